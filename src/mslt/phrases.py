@@ -1,0 +1,64 @@
+"""Small helpers that word notes and errors alike everywhere."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
+
+from mslt.errors import MsltError
+
+Choice = TypeVar("Choice", bound=str)
+
+
+def number(value: object) -> str:
+    """Write a value as a person would: 65 for 65.0, and text unchanged."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, and count those past `most`."""
+    texts = [number(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def count(amount: int, singular: str, plural: str | None = None) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{amount:,} {singular if amount == 1 else plural or singular + 's'}"
+
+
+def pairs(values: Mapping[str, object]) -> str:
+    """Write a group as it is typed in a flag: sex=f, year=2010."""
+    return ", ".join(f"{name}={number(value)}" for name, value in values.items())
+
+
+def choose(flag: str, value: str, choices: Sequence[Choice]) -> Choice:
+    """Return the choice that `value` names, or refuse with the list."""
+    for choice in choices:
+        if choice == value:
+            return choice
+    raise MsltError(f"{flag} cannot be {value!r}. Choose from: {listing(choices, 40)}.")
+
+
+def fold(label: object) -> str:
+    """Reduce a label to what identifies it: letter case and stray spaces do not."""
+    return " ".join(number(label).split()).casefold()
+
+
+def position(what: str, name: object, names: Sequence[str]) -> int:
+    """Find a name among `names`, whatever its letter case, or refuse with the list."""
+    if name in names:
+        return names.index(name)
+    for index, known in enumerate(names):
+        if fold(known) == fold(name):
+            return index
+    raise MsltError(f"{what} names {number(name)!r}, which is not one of: {listing(names, 20)}.")
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a label is shown and never obeyed."""
+    if text.isprintable():
+        return text
+    return "".join(
+        ascii(letter)[1:-1] if unicodedata.category(letter) in ("Cc", "Cf", "Cs") else letter
+        for letter in text
+    )

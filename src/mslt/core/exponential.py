@@ -1,0 +1,71 @@
+"""The exponential of a batch of small matrices, together with its integral.
+
+One Taylor series gives both, so `Q` is never inverted and may be singular. The step is halved
+until the series converges and doubled back on `P - I`, which keeps slow rates accurate beside
+very fast ones.
+"""
+
+from math import factorial
+
+import numpy as np
+
+from mslt.arrays import Floats
+from mslt.core.parallel import worth_compiling
+
+# (exp(A) - I) / A to degree 15 is exact to rounding for norms up to RADIUS.
+SERIES = tuple(1 / factorial(power + 1) for power in range(16))
+RADIUS = 0.8
+
+# Above this many states BLAS beats the unrolled kernels.
+KERNEL_STATES = 12
+
+
+def use_kernel(matrices: Floats) -> bool:
+    """Say whether a stack of matrices (..., S, any) should go to the compiled kernels."""
+    return matrices.shape[-2] <= KERNEL_STATES and worth_compiling(matrices.size)
+
+
+def generator_matrix(rates: Floats) -> Floats:
+    """Build `Q` (..., S, S) from rates (..., S, S + K): its diagonal is minus all exits."""
+    states = np.arange(rates.shape[-2])
+    q = rates[..., : len(states)].copy()
+    q[..., states, states] -= rates.sum(axis=-1)
+    return q
+
+
+def constant_rates(rates: Floats, widths: Floats) -> tuple[Floats, Floats]:
+    """Return `P` and `Y` (..., A, S, S) for rates (..., A, S, S + K) over finite widths (A,)."""
+    if use_kernel(rates):
+        from mslt.core import kernels
+
+        return kernels.constant_rates(rates, widths)
+    return exp_and_integral(generator_matrix(rates), widths)
+
+
+def exp_and_integral(q: Floats, widths: Floats | float) -> tuple[Floats, Floats]:
+    """Return `expm(n Q)` and the integral of `expm(t Q)` from 0 to n, for any square `q`.
+
+    `widths` broadcasts against `q.shape[:-2]`.
+    """
+    identity = np.eye(q.shape[-1])
+    norms = np.abs(q).sum(axis=-1).max(axis=-1) * widths
+    halvings = np.maximum(np.frexp(norms / RADIUS)[1], 0)
+    step = np.ldexp(widths, -halvings)[..., None, None]
+    a = q * step
+    a2 = a @ a
+    a3, a4 = a2 @ a, a2 @ a2
+
+    def cubic(first: int) -> Floats:
+        c0, c1, c2, c3 = SERIES[first : first + 4]
+        return c0 * identity + c1 * a + c2 * a2 + c3 * a3
+
+    series = cubic(12)
+    for first in (8, 4, 0):
+        series = cubic(first) + a4 @ series
+    change, integral = a @ series, step * series
+    for doubling in range(int(halvings.max(initial=0))):
+        due = halvings > doubling
+        w, y = change[due], integral[due]
+        integral[due] = 2 * y + w @ y
+        change[due] = 2 * w + w @ w
+    return change + identity, integral

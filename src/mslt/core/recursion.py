@@ -1,0 +1,68 @@
+"""The recursion that turns interval matrices into survivors and expectancies."""
+
+import numpy as np
+
+from mslt.arrays import Floats, Ints
+from mslt.core.exponential import use_kernel
+
+
+def backward(p: Floats, y: Floats) -> Floats:
+    """Return `E[x] = Y[x] + P[x] E[x + 1]`.
+
+    Parameters
+    ----------
+    p : (..., A, S, S)
+    y : (..., A, S, M)
+        What someone in each state at the start of an interval gains during it: years in each
+        state, or any M rewards.
+
+    Returns
+    -------
+    (..., A, S, M)
+        The expected gain from each age on.
+    """
+    if p.shape[:-1] == y.shape[:-1] and use_kernel(p):
+        from mslt.core import kernels
+
+        return kernels.backward(p, y)
+    total = np.empty((*np.broadcast_shapes(p.shape[:-1], y.shape[:-1]), y.shape[-1]))
+    total[...] = y
+    for age in range(p.shape[-3] - 2, -1, -1):
+        total[..., age, :, :] += p[..., age, :, :] @ total[..., age + 1, :, :]
+    return total
+
+
+def forward(p: Floats, start: Floats) -> Floats:
+    """Return survivors `l` (..., A, B, S) at each interval's start, for B cohorts (..., B, S)."""
+    leading = np.broadcast_shapes(p.shape[:-3], start.shape[:-2])
+    survivors = np.empty((*leading, p.shape[-3], *start.shape[-2:]))
+    survivors[..., 0, :, :] = start
+    for age in range(1, p.shape[-3]):
+        survivors[..., age, :, :] = survivors[..., age - 1, :, :] @ p[..., age - 1, :, :]
+    return survivors
+
+
+def remaining(person_years: Floats, axis: int = -3) -> Floats:
+    """Return `T`: the sum of `L` from each age on."""
+    return np.flip(np.cumsum(np.flip(person_years, axis), axis), axis)
+
+
+def merge_steps(p: Floats, y: Floats, starts: Ints) -> tuple[Floats, Floats]:
+    """Join runs of steps, each beginning at an index in `starts`, into single intervals."""
+    if len(starts) == p.shape[-3]:
+        return p, y
+    ends = np.append(starts[1:], p.shape[-3])
+    joined_p, joined_y = p[..., starts, :, :], y[..., starts, :, :]
+    for offset in range(1, int((ends - starts).max())):
+        runs = np.flatnonzero(starts + offset < ends)
+        steps = starts[runs] + offset
+        so_far = joined_p[..., runs, :, :]
+        joined_y[..., runs, :, :] += so_far @ y[..., steps, :, :]
+        joined_p[..., runs, :, :] = so_far @ p[..., steps, :, :]
+    return joined_p, joined_y
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, giving NaN (undefined, never reported) where the denominator is zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(denominator != 0, numerator / denominator, np.nan)

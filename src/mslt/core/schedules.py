@@ -1,0 +1,127 @@
+"""Rates or probabilities by age, with the method and closing rule that turn them into pieces."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mslt.arrays import Bools, Floats
+from mslt.core.pieces import Continuous, Discrete, Linear, Piece
+
+Close = Literal["open", "die", "stop"]
+Method = Literal["exponential", "linear", "single-move"]
+CLOSES: tuple[Close, ...] = ("open", "die", "stop")
+METHODS: tuple[Method, ...] = ("exponential", "linear", "single-move")
+
+
+@dataclass(frozen=True)
+class RateSchedule:
+    """Rates per year.
+
+    Attributes
+    ----------
+    flows : (..., A, S, S + K)
+        Rates, zero on the diagonal.
+    widths : (A,)
+        Finite, in years. The last is not used when `close` is "open".
+    ax : (..., A, S), optional
+        Years lived in the interval by those who leave each state; half the width by default.
+        Used by the linear method, and by the last interval when `close` is "die".
+    """
+
+    flows: Floats
+    widths: Floats
+    close: Close
+    method: Method = "exponential"
+    ax: Floats | None = None
+
+    def pieces(self) -> tuple[Piece, ...]:
+        rates, widths = self.flows, self.widths
+        ax = widths[:, None] / 2 if self.ax is None else self.ax
+        if self.close == "stop":
+            return (self._ordinary(rates, widths, ax),)
+        if self.close == "open" and self.method == "exponential":
+            return (Continuous(rates, np.append(widths[:-1], np.inf)),)
+        last: Piece
+        if self.close == "open":
+            last = Continuous(rates[..., -1:, :, :], np.array([np.inf]))
+        else:
+            last = Discrete(all_die(rates[..., -1:, :, :]), widths[-1:], ax[..., -1:, :, None])
+        if len(widths) == 1:
+            return (last,)
+        return self._ordinary(rates[..., :-1, :, :], widths[:-1], ax[..., :-1, :]), last
+
+    def _ordinary(self, rates: Floats, widths: Floats, ax: Floats) -> Piece:
+        if self.method == "exponential":
+            return Continuous(rates, widths)
+        if self.method == "linear":
+            return Linear(rates, widths, ax)
+        n = widths[:, None, None]
+        moves = n * rates / (1 + n * rates.sum(axis=-1, keepdims=True) / 2)
+        return Discrete(with_staying(moves), widths, n / 2)
+
+
+@dataclass(frozen=True)
+class ProbabilitySchedule:
+    """Probabilities per step.
+
+    Attributes
+    ----------
+    flows : (..., A, S, S + K)
+        Probabilities; each row sums to 1 and the diagonal is staying.
+    widths : (A,)
+    timing : (..., A, S or 1, S + K or 1)
+        Years spent in the origin before each move.
+    """
+
+    flows: Floats
+    widths: Floats
+    close: Close
+    timing: Floats
+
+    def pieces(self) -> tuple[Piece, ...]:
+        probabilities = self.flows
+        if self.close == "die":
+            probabilities = probabilities.copy()
+            probabilities[..., -1, :, :] = all_die(probabilities[..., -1, :, :])
+        return (Discrete(probabilities, self.widths, self.timing, self.close == "open"),)
+
+
+Schedule = RateSchedule | ProbabilitySchedule
+
+
+def staying(flows: Floats) -> Floats:
+    """Return (S, S + K) with ones on the diagonal of `flows`."""
+    return np.eye(flows.shape[-2], flows.shape[-1])
+
+
+def with_staying(probabilities: Floats) -> Floats:
+    """Set the diagonal of (..., S, S + K) to what the moves leave over."""
+    diagonal = staying(probabilities)
+    moves = probabilities * (1 - diagonal)
+    return moves + diagonal * (1 - moves.sum(axis=-1, keepdims=True))
+
+
+def all_die(flows: Floats) -> Floats:
+    """Return probabilities in which everyone is absorbed.
+
+    Several absorbing states share the deaths as `flows` does, or equally where it has none.
+    """
+    size = flows.shape[-2]
+    deaths = flows[..., size:]
+    deaths = np.where(deaths.sum(axis=-1, keepdims=True) > 0, deaths, 1.0)
+    result = np.zeros(flows.shape)
+    result[..., size:] = deaths / deaths.sum(axis=-1, keepdims=True)
+    return result
+
+
+def trapped(flows: Floats) -> Bools:
+    """Mark the states (..., S) from which `flows` (..., S, S + K) never leads to absorption."""
+    size = flows.shape[-2]
+    escapes = flows[..., size:].sum(axis=-1) > 0
+    moves = flows[..., :size] > 0
+    while True:
+        wider = escapes | (moves & escapes[..., None, :]).any(axis=-1)
+        if (wider == escapes).all():
+            return ~escapes
+        escapes = wider

@@ -1,0 +1,1 @@
+"""`LifeTable` as users meet it: thin methods over `results`, `io` and `report`."""

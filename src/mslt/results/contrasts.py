@@ -1,0 +1,156 @@
+"""Comparisons between groups, draw by draw, so that what the groups share cancels."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import Bools, Floats
+from mslt.core.recursion import ratio
+from mslt.errors import MsltError
+from mslt.phrases import fold, listing, pairs, position
+from mslt.results.data import TableData
+from mslt.results.evaluate import Question, estimates, omission_notes, with_groups
+from mslt.results.summaries import chance_positive, summarise
+
+# A gap smaller than this, relative to the values compared, is rounding error.
+NO_GAP = 1e-12
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A function of several groups' values, and the words for it."""
+
+    compute: Callable[..., Floats]
+    wording: str
+    keeps_unit: bool = False
+
+
+def _explained(first: Floats, second: Floats, adjusted: Floats) -> Floats:
+    gap = np.where(np.abs(first - second) > NO_GAP * np.abs(first), first - second, 0.0)
+    return 1 - ratio(first - adjusted, gap)
+
+
+DIFFERENCE = Comparison(np.subtract, "({0}) minus ({1})", keeps_unit=True)
+RATIO = Comparison(ratio, "({0}) divided by ({1})")
+EXPLAINED = Comparison(
+    _explained,
+    "the share of the gap between ({0}) and ({1}) that goes when the second becomes ({2})",
+)
+
+
+def compare(
+    data: TableData,
+    question: Question,
+    comparison: Comparison,
+    selections: Sequence[options.Assignments],
+    level: float,
+) -> pd.DataFrame:
+    """Return a comparison as a tidy frame, with `p_greater` where there are draws."""
+    chosen = [options.assignments("--contrast", selection) for selection in selections]
+    others, sets = matched_groups(data, chosen)
+    wording = comparison.wording.format(*map(pairs, chosen))
+    notes = [f"Contrast: {wording}."]
+    frames = []
+    for index, groups in enumerate(sets):
+        rows, values, draws, found_notes = _aligned(data, question, groups)
+        estimate = comparison.compute(*values)
+        sampled = None if draws is None else comparison.compute(*draws)
+        summary = summarise(estimate, sampled, data.interval, level)
+        if draws is not None and comparison is not EXPLAINED:
+            gap = values[0] - values[1], draws[0] - draws[1]
+            summary["p_greater"] = chance_positive(*gap, data.interval)
+        frame = rows.assign(**summary)[~np.isnan(estimate)]
+        frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
+        notes += [*found_notes, *omission_notes(0, len(rows) - len(frame))]
+    result = pd.concat(frames, ignore_index=True)
+    if comparison.keeps_unit:
+        result = result.rename(columns={"value": question.measure.column})
+    result.attrs["notes"] = tuple(dict.fromkeys(notes))
+    return result
+
+
+def matched_groups(
+    data: TableData, selections: Sequence[Mapping[str, Any]]
+) -> tuple[pd.DataFrame, list[list[int]]]:
+    """Find the groups that selections name.
+
+    Where each names several (sex=f, in a table by sex and year) they are paired on the columns
+    left over. Returns those columns' values and the groups, for each pairing.
+    """
+    if data.groups.columns.empty:
+        raise MsltError("A contrast needs groups. Build the table with --by or with profiles.")
+    found = [np.flatnonzero(select(data.groups, selection)) for selection in selections]
+    if np.array_equal(found[0], found[1]):
+        raise MsltError("Both sides of the contrast name the same group. Name two groups.")
+    if all(len(groups) == 1 for groups in found):
+        return pd.DataFrame(index=[0]), [[int(groups[0]) for groups in found]]
+    named = {fold(name) for selection in selections for name in selection}
+    rest = data.groups[[name for name in data.groups.columns if fold(name) not in named]]
+    keys = [{tuple(rest.iloc[group]): int(group) for group in groups} for groups in found]
+    if any(k.keys() != keys[0].keys() or len(k) < len(g) for k, g in zip(keys, found, strict=True)):
+        raise MsltError(
+            "The sides of the contrast name several groups that do not pair up. Name one group "
+            f"on each side, using the columns {listing(data.groups.columns)}."
+        )
+    return rest.iloc[found[0]], [[side[key] for side in keys] for key in keys[0]]
+
+
+def select(groups: pd.DataFrame, selection: Mapping[str, Any]) -> Bools:
+    """Mark the groups that have all the given values, or refuse with the values there are."""
+    marks = np.ones(len(groups), dtype=bool)
+    for name, value in selection.items():
+        column = groups.iloc[:, position("The group", name, list(groups.columns))]
+        same = column.map(fold) == fold(value)
+        if pd.api.types.is_numeric_dtype(column):
+            same |= np.isclose(column, pd.to_numeric(value, errors="coerce"), rtol=1e-9, atol=0)
+        if not (marks & same.to_numpy()).any():
+            raise MsltError(
+                f"No group has {pairs(selection)}. {column.name} takes the values "
+                f"{listing(column[marks].unique(), 20)}."
+            )
+        marks &= same.to_numpy()
+    return marks
+
+
+def joint_draws(data: TableData, values: Sequence[Floats], draws: Sequence[Floats]) -> list[Floats]:
+    """Line up several groups' draws (D, ...) so that they can be combined draw by draw."""
+    if data.interval != "delta":
+        return list(draws)
+    # Each group's own errors move in turn, while the other groups stay at their estimates.
+    shared = data.shared_draws
+    return [
+        np.concatenate(
+            [own[:shared]]
+            + [
+                own[shared:] if turn == side else np.broadcast_to(value, own[shared:].shape)
+                for turn in range(len(draws))
+            ]
+        )
+        for side, (value, own) in enumerate(zip(values, draws, strict=True))
+    ]
+
+
+def _aligned(
+    data: TableData, question: Question, groups: Sequence[int]
+) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, list[str]]:
+    found = [estimates(data, question, group) for group in groups]
+    keys = [pd.MultiIndex.from_frame(each.rows) for each in found]
+    common = np.logical_and.reduce([keys[0].isin(key) for key in keys])
+    if not common.any():
+        raise MsltError("These groups start at different ages. Name one that they share with --at.")
+    places = [key.get_indexer(keys[0][common]) for key in keys]
+    notes = [note for each in found for note in each.notes]
+    grids = [data.locate(group)[0].grid for group in groups]
+    if len({grid.end for grid in grids}) > 1 and question.until is None:
+        notes.append("These groups' tables end at different ages; --until gives them one end.")
+    values = [each.values[0, place] for each, place in zip(found, places, strict=True)]
+    draws = [
+        each.draws[:, 0, place]
+        for each, place in zip(found, places, strict=True)
+        if each.draws is not None
+    ]
+    return found[0].rows[common], values, joint_draws(data, values, draws) if draws else None, notes

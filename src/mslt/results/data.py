@@ -1,0 +1,154 @@
+"""What every method hands over: labels, and sources that make the arrays a chunk at a time.
+
+Draws are never all in memory. A source makes the tables of a few groups and draws on request,
+and makes the same ones each time it is asked.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mslt.arrays import Floats, Ints
+from mslt.core.cohorts import Cohort
+from mslt.core.schedules import Close
+
+ALL = "all"
+TOTAL = "total"
+
+# How draws become intervals:
+#   percentile  the estimate, with the spread and percentiles of its draws
+#   posterior   the mean, spread and percentiles of the draws
+#   delta       the estimate with a normal interval. Draws 2k and 2k + 1 move the k-th independent
+#               source of error by plus and minus DELTA_STEP standard errors.
+Interval = Literal["percentile", "posterior", "delta"]
+DELTA_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The age intervals of a table.
+
+    Attributes
+    ----------
+    ages, widths : (A,)
+        The start and width of each step. The last width is nominal when `close` is "open".
+    shown : optional
+        The steps whose ages are reported, where a table is computed on finer steps than it shows.
+        It begins with 0.
+    """
+
+    ages: Floats
+    widths: Floats
+    close: Close
+    shown: Ints | None = None
+
+    @property
+    def reported(self) -> Ints:
+        return np.arange(len(self.ages)) if self.shown is None else self.shown
+
+    @property
+    def end(self) -> float:
+        return np.inf if self.close == "open" else float(self.ages[-1] + self.widths[-1])
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A place where the data say nothing, and the error to give if a result depends on it.
+
+    `group` counts within the block. `cell` means something to the source alone.
+    """
+
+    group: int
+    cell: tuple[int, ...]
+    message: str
+
+
+class Source(ABC):
+    """Makes the tables of one block. Cohorts have the leading axes (groups, draws).
+
+    A source can be pickled, holds no individual records and never changes.
+    """
+
+    @property
+    @abstractmethod
+    def cells(self) -> int:
+        """About how many numbers one table takes. It sets the size of a chunk."""
+
+    @abstractmethod
+    def estimate(self, groups: slice) -> Cohort:
+        """Return the point estimate, with a draw axis of length 1."""
+
+    def sample(self, groups: slice, draws: slice) -> Cohort:
+        """Return some draws. For one source, draws are always cut into the same slices."""
+        raise NotImplementedError
+
+    def gaps(self, groups: slice) -> Sequence[Gap]:
+        """List the gaps that `estimate` has filled with a stand-in value."""
+        return ()
+
+    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
+        """Return the estimate with other values in `gaps`: what changes depends on them."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Block:
+    """Groups that share an age grid, and so are computed together. `groups` are row positions."""
+
+    groups: Ints
+    grid: Grid
+    source: Source
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that a result was made from."""
+
+    name: str
+    sha256: str
+
+
+@dataclass(frozen=True)
+class TableData:
+    """Everything that a `LifeTable` knows.
+
+    Attributes
+    ----------
+    method
+        The command that made it and its variant, such as "rates, exponential".
+    groups
+        One row for each group or profile; no columns if there is only the one.
+    shared_draws
+        For "delta" only: how many leading draws move errors that all groups share. The rest move
+        each group's own, independent, errors.
+    details
+        Further frames by name, such as "coefficients" or "rows".
+    """
+
+    method: str
+    living: tuple[str, ...]
+    absorbing: tuple[str, ...]
+    groups: pd.DataFrame
+    blocks: tuple[Block, ...]
+    notes: tuple[str, ...] = ()
+    draws: int = 0
+    interval: Interval = "percentile"
+    shared_draws: int = 0
+    level: float = 0.95
+    seed: int | None = None
+    jobs: int | None = None
+    inputs: tuple[Input, ...] = ()
+    details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+    def locate(self, group: int) -> tuple[Block, slice]:
+        """Return the block of a group, and its place there."""
+        block = next(block for block in self.blocks if group in block.groups)
+        place = int(np.flatnonzero(block.groups == group)[0])
+        return block, slice(place, place + 1)
+
+    def group_values(self, group: int) -> dict[str, object]:
+        return {name: self.groups[name].iloc[group] for name in self.groups.columns}

@@ -1,0 +1,201 @@
+"""Running a measure over every group and draw, a chunk at a time, and framing the result."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits
+from mslt.arrays import Floats
+from mslt.core import parallel
+from mslt.core.cohorts import Cohort
+from mslt.errors import MsltError
+from mslt.phrases import count, number
+from mslt.results import gaps
+from mslt.results.data import Block, Interval, Source, TableData
+from mslt.results.measures import Answer, Measure
+from mslt.results.summaries import summarise
+from mslt.results.view import At, Combine, View, make_view
+
+CHUNK_CELLS = 1_000_000
+DRAWS_PER_CHUNK = 250
+
+
+@dataclass(frozen=True)
+class Question:
+    """A measure, the part of the table that it is asked of, and its own options."""
+
+    measure: Measure
+    at: At = None
+    until: float | str | None = None
+    combine: Combine = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def view(self, data: TableData, block: Block) -> View:
+        at = "all" if self.at is None and self.measure.every_age else self.at
+        return make_view(data, block.grid, at, self.until, self.combine)
+
+    def answer(self, cohort: Cohort, view: View) -> Answer:
+        return self.measure.compute(cohort, view, **self.options)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A measure for some groups of one block.
+
+    Attributes
+    ----------
+    rows
+        The labels of the R rows that each group has.
+    values : (groups, R)
+        NaN where a row cannot be reported.
+    draws : (D, groups, R), optional
+    unsupported
+        How many of the NaN are due to gaps in the data.
+    """
+
+    rows: pd.DataFrame
+    values: Floats
+    draws: Floats | None
+    unsupported: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    source: Source
+    groups: slice
+    question: Question
+    view: View
+    draws: int
+    job_cells: int
+    jobs: int | None
+
+
+def estimates(data: TableData, question: Question, group: int) -> Estimates:
+    """Return a measure for one group, with its draws."""
+    block, place = data.locate(group)
+    return _estimate(_chunk(data, question, block, place))
+
+
+def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
+    """Return a measure for every group as a tidy frame, with notes in `attrs["notes"]`."""
+    chunks, members = [], []
+    for block in data.blocks:
+        first = _chunk(data, question, block, slice(0, 1))
+        per_group = block.source.cells * min(max(first.draws, 1), _draws_at_once(block.source))
+        # All the draws of a chunk's rows are held for their percentiles.
+        held = first.draws * len(first.view.at) * len(first.view.sets) ** 2
+        for groups in parallel.spans(len(block.groups), max(1, CHUNK_CELLS // (per_group + held))):
+            chunks.append((replace(first, groups=groups), data.interval, level))
+            members.append(block.groups[groups])
+    parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, "Life tables")
+
+    frame = pd.concat([part.frame for part in parts], ignore_index=True)
+    owners = np.concatenate([np.repeat(m, p.rows) for m, p in zip(members, parts, strict=True)])
+    defined = frame["value"].notna().to_numpy()
+    order = np.flatnonzero(defined)[np.argsort(owners[defined], kind="stable")]
+    frame = frame.iloc[order].rename(columns={"value": question.measure.column})
+    frame = with_groups(data.groups.iloc[owners[order]], frame)
+
+    notes = [note for part in parts for note in part.notes]
+    unsupported = sum(part.unsupported for part in parts)
+    notes += omission_notes(unsupported, int((~defined).sum()) - unsupported)
+    if question.until is not None:
+        notes.append(f"Counted up to exact age {number(question.until)} only.")
+    frame.attrs["notes"] = tuple(dict.fromkeys(notes))
+    return frame
+
+
+def with_groups(groups: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    """Put group columns in front of a result's own."""
+    for name in groups.columns.intersection(frame.columns):
+        raise MsltError(f"The result has a column {name!r} of its own. Rename that group column.")
+    return pd.concat([groups.reset_index(drop=True), frame.reset_index(drop=True)], axis=1)
+
+
+def omission_notes(unsupported: int, undefined: int) -> Iterator[str]:
+    """Say which rows were left out, and why."""
+    if unsupported:
+        yield (
+            f"Left out {count(unsupported, 'value')} for states that nobody in the table is in, "
+            "where the data are missing."
+        )
+    if undefined:
+        yield f"Left out {count(undefined, 'undefined value')}, such as an average over nobody."
+
+
+def _chunk(data: TableData, question: Question, block: Block, groups: slice) -> _Chunk:
+    draws = data.draws if question.measure.intervals else 0
+    cells = sum(len(each.groups) * each.source.cells for each in data.blocks) * max(draws, 1)
+    view = question.view(data, block)
+    return _Chunk(block.source, groups, question, view, draws, cells, data.jobs)
+
+
+def _draws_at_once(source: Source) -> int:
+    return max(1, min(DRAWS_PER_CHUNK, CHUNK_CELLS // source.cells))
+
+
+def _estimate(chunk: _Chunk) -> Estimates:
+    source, groups = chunk.source, chunk.groups
+
+    def compute(cohort: Cohort) -> Floats:
+        return chunk.question.answer(cohort, chunk.view).flat()
+
+    def compute_draws(draws: slice) -> Floats:
+        result = compute(source.sample(groups, draws))
+        return np.broadcast_to(result, (len(values), draws.stop - draws.start, values.shape[-1]))
+
+    with parallel.expecting(chunk.job_cells):
+        answer = chunk.question.answer(source.estimate(groups), chunk.view)
+        values = answer.flat()
+        missing = gaps.unsupported(source, groups, compute, values, chunk.view.until)
+        sampled = None
+        if chunk.draws:
+            limits.check("table cells", chunk.draws * values.size)
+            batches = parallel.spans(chunk.draws, _draws_at_once(source))
+            parts = parallel.map_threads(compute_draws, batches, chunk.jobs)
+            sampled = np.concatenate([part.swapaxes(0, 1) for part in parts])
+
+    values = np.where(missing, np.nan, values)[:, 0]
+    notes = answer.notes
+    if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
+        notes += ("Some values are undefined in some draws; their intervals use the other draws.",)
+    return Estimates(_rows(answer), values, sampled, int(missing.sum()), notes)
+
+
+def _rows(answer: Answer) -> pd.DataFrame:
+    shape = [len(labels) for labels in answer.axes.values()]
+    places = np.indices(shape).reshape(len(shape), -1)
+    if answer.keep is not None:
+        places = places[:, np.broadcast_to(answer.keep, shape).ravel()]
+    named = zip(answer.axes.items(), places, strict=True)
+    return pd.DataFrame({name: _labels(labels)[place] for (name, labels), place in named})
+
+
+def _labels(labels: Sequence[Any] | Floats) -> Any:
+    if any(isinstance(label, str) for label in islice(labels, 1)):
+        return pd.Index(labels)
+    values = np.asarray(labels)
+    return values.astype(np.int64) if (values == np.round(values)).all() else values
+
+
+@dataclass(frozen=True)
+class _Part:
+    frame: pd.DataFrame
+    rows: int
+    unsupported: int
+    notes: tuple[str, ...]
+
+
+def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:
+    chunk, interval, level = task
+    found = _estimate(chunk)
+    summary = summarise(found.values, found.draws, interval, level)
+    summary["value"] = np.where(np.isnan(found.values), np.nan, summary["value"])
+    frame = found.rows.iloc[np.tile(np.arange(len(found.rows)), len(found.values))]
+    frame = frame.assign(**{name: values.ravel() for name, values in summary.items()})
+    return _Part(frame, len(found.rows), found.unsupported, found.notes)

@@ -1,0 +1,86 @@
+"""Expected years in each state, their share of remaining life, and the full table."""
+
+import numpy as np
+
+from mslt.arrays import Floats
+from mslt.core import recursion
+from mslt.core.cohorts import Cohort, Population
+from mslt.core.schedules import staying
+from mslt.errors import MsltError
+from mslt.results.data import ALL
+from mslt.results.measures import Answer, by_start, measure, needs_probabilities
+from mslt.results.view import View
+
+COHORT_SIZE = 100_000
+BY_BIRTH = "`start` is the state at the table's first age, not at the age shown."
+
+
+@measure("expectancy", column="years")
+def expectancy(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
+    population, states = cohort.expectancies(view.until, view.at)
+    if by_birth:
+        states = _born_in(cohort, view).expectancies[:, :, view.at]
+    starts, years = by_start(view, population, states)
+    axes = {"age": view.ages, "start": starts, "state": view.sets_and_total}
+    return Answer(axes, view.add_up(years), notes=(BY_BIRTH,) if by_birth else ())
+
+
+@measure("share")
+def share(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
+    years = expectancy(cohort, view, by_birth)
+    shares = recursion.ratio(years.values[..., :-1], years.values[..., -1:])
+    return Answer({**years.axes, "state": view.sets}, shares, notes=years.notes)
+
+
+@measure("table", every_age=True, intervals=False)
+def table(
+    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
+) -> Answer:
+    starts, people, notes = followed(cohort, view, by_birth)
+    survivors = people.survivors[:, :, view.at]
+    ahead = recursion.remaining(people.person_years)[:, :, view.at]
+    columns = {
+        "l": cohort_size * survivors,
+        "L": cohort_size * view.over_shown(people.person_years),
+        "T": cohort_size * ahead,
+        "e": people.expectancies[:, :, view.at],
+    }
+    values = np.stack([view.add_up(column) for column in columns.values()], axis=-1)
+    names = list(columns)
+    if people.moves is not None:
+        moves = cohort_size * view.over_shown(people.moves)
+        from_sets = view.add_up(moves.swapaxes(-1, -2)).swapaxes(-1, -2)
+        values = np.concatenate([values, from_sets], axis=-1)
+        names += [f"to_{state}" for state in (*view.living, *view.absorbing)]
+    axes = {"age": view.ages, "start": starts, "state": view.sets_and_total, "column": names}
+    return Answer(axes, values, notes=notes)
+
+
+@measure("moves", every_age=True)
+def moves(
+    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
+) -> Answer:
+    starts, people, notes = followed(cohort, view, by_birth)
+    if people.moves is None:
+        raise MsltError("This table's method does not count moves. Ask for --measure table.")
+    counts: Floats = cohort_size * view.over_shown(people.moves)
+    destinations = (*view.living, *view.absorbing)
+    axes = {"age": view.ages, "start": starts, "from": view.living, "to": destinations}
+    return Answer(axes, counts, keep=staying(counts) == 0, notes=notes)
+
+
+def followed(
+    cohort: Cohort, view: View, by_birth: bool
+) -> tuple[tuple[str, ...], Population, tuple[str, ...]]:
+    """Return the table's population, or its cohorts by first state, with labels and notes."""
+    population = None if by_birth else cohort.population(view.until, moves=True)
+    if population is not None:
+        return (ALL,), population, ()
+    return view.living, _born_in(cohort, view, moves=True), (BY_BIRTH,)
+
+
+def _born_in(cohort: Cohort, view: View, moves: bool = False) -> Population:
+    born = cohort.born_in(view.until, moves)
+    if born is None:
+        raise needs_probabilities("--by-birth")
+    return born

@@ -1,0 +1,127 @@
+"""The part of a table that a question is about: ages, an end age and sets of states."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.errors import MsltError
+from mslt.phrases import fold, listing, number, position
+from mslt.results.data import ALL, TOTAL, Grid, TableData
+
+At = float | str | Iterable[float] | None
+Combine = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
+
+
+@dataclass(frozen=True)
+class View:
+    """What a measure needs to label its arrays.
+
+    Attributes
+    ----------
+    at
+        The steps asked for.
+    shown
+        The steps at which a reported interval starts, up to `until`.
+    until
+        Years from the table's first age to the end of the count, or None.
+    sets
+        Names for `members` (S, M): each living state, then each combined set.
+    """
+
+    grid: Grid
+    living: tuple[str, ...]
+    absorbing: tuple[str, ...]
+    at: Ints
+    shown: Ints
+    until: float | None
+    sets: tuple[str, ...]
+    members: Floats
+
+    @property
+    def ages(self) -> Floats:
+        return self.grid.ages[self.at]
+
+    @property
+    def at_among_shown(self) -> Ints:
+        return np.searchsorted(self.shown, self.at)
+
+    @property
+    def sets_and_total(self) -> tuple[str, ...]:
+        return (*self.sets, TOTAL)
+
+    def add_up(self, values: Floats) -> Floats:
+        """Turn a last axis of living states into one of `sets_and_total`."""
+        combined = values @ self.members[:, len(self.living) :]
+        return np.concatenate([values, combined, values.sum(axis=-1, keepdims=True)], axis=-1)
+
+    def over_shown(self, values: Floats) -> Floats:
+        """Sum (groups, draws, steps, ...) over the steps of each interval asked for."""
+        return np.add.reduceat(values, self.shown, axis=2)[:, :, self.at_among_shown]
+
+
+def make_view(
+    data: TableData, grid: Grid, at: At, until: float | str | None, combine: Combine
+) -> View:
+    """Check a question against one grid. `at=None` is the first age."""
+    shown, years = grid.reported, None
+    if until is not None:
+        end = _end_age(grid, until)
+        shown = shown[grid.ages[shown] < end - AGE_TOLERANCE]
+        years = end - float(grid.ages[0])
+    sets, members = _sets(data.living, combine)
+    steps = _steps(grid, shown, at)
+    return View(grid, data.living, data.absorbing, steps, shown, years, sets, members)
+
+
+def _end_age(grid: Grid, until: float | str) -> float:
+    end = options.finite("--until", until)
+    if end <= grid.ages[0] + AGE_TOLERANCE:
+        raise MsltError(
+            f"--until {number(end)} is not past the table's first age, {number(grid.ages[0])}. "
+            "Give the exact age at which counting stops."
+        )
+    if grid.close == "stop" and end > grid.end + AGE_TOLERANCE:
+        raise MsltError(
+            f"--until {number(end)} is past the end of the table at {number(grid.end)}. "
+            "Choose an earlier age, or let the last interval go on with --close open."
+        )
+    if end > grid.ages[-1] + 10_000 * grid.widths[-1]:
+        raise MsltError(f"--until {number(end)} is far past any age. Leave it out to count all.")
+    return end
+
+
+def _steps(grid: Grid, shown: Ints, at: At) -> Ints:
+    if at is None:
+        return shown[:1]
+    if isinstance(at, str) and fold(at) == ALL:
+        return shown
+    asked: Iterable[Any] = options.names(at) if isinstance(at, str | Iterable) else [at]
+    steps = []
+    for age in (options.finite("--at", value) for value in asked):
+        nearest = int(np.abs(grid.ages[shown] - age).argmin())
+        if abs(grid.ages[shown[nearest]] - age) > 1e-6:
+            around = grid.ages[shown[max(0, nearest - 1) : nearest + 2]]
+            cut = " before --until" if len(shown) < len(grid.reported) else ""
+            raise MsltError(
+                f"--at {number(age)}: no interval starts at that age{cut}. "
+                f"The nearest start at {listing(around)}."
+            )
+        steps.append(shown[nearest])
+    if not steps:
+        raise MsltError("--at names no age. Give ages such as 50,65, or all.")
+    return np.unique(steps)
+
+
+def _sets(living: tuple[str, ...], combine: Combine) -> tuple[tuple[str, ...], Floats]:
+    combined = options.assignments("--combine", combine)
+    members = np.eye(len(living), len(living) + len(combined))
+    for column, (name, parts) in enumerate(combined.items(), start=len(living)):
+        if fold(name) in {fold(taken) for taken in (*living, ALL, TOTAL)}:
+            raise MsltError(f"--combine: the name {name!r} is taken. Choose another for the set.")
+        for part in parts.split("+") if isinstance(parts, str) else parts:
+            members[position("--combine", part, living), column] = 1.0
+    return (*living, *map(str, combined)), members

@@ -1,0 +1,1 @@
+"""Formulas, survey designs and fitted models."""

@@ -1,0 +1,1 @@
+"""Estimation on arrays: likelihoods, samplers, resampling and diagnostics."""

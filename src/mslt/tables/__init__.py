@@ -1,0 +1,1 @@
+"""The direct methods: a frame in, a `LifeTable` out."""

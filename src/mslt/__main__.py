@@ -1,0 +1,3 @@
+from mslt.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Flags to library calls. Nothing here imports pandas until a command runs."""

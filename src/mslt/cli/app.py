@@ -1,0 +1,71 @@
+"""The `mslt` command."""
+
+import gc
+import os
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from cyclopts import App, CycloptsError, Parameter
+
+import mslt
+from mslt.cli import commands
+from mslt.errors import MsltError, MsltWarning
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def build(command: str | None = None) -> App:
+    """Return the application. If `command` names one, only that is loaded."""
+    app = App(
+        name="mslt",
+        help="Multistate life tables: the years that people spend in each state. "
+        "Start with: mslt example",
+        version=mslt.__version__,
+        help_format="plaintext",
+        default_parameter=Parameter(negative=(), json_dict=False, json_list=False),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    modules = {m.name.replace("_", "-"): m.name for m in pkgutil.iter_modules(commands.__path__)}
+    for name in [command] if command in modules else modules:
+        app.command(import_module(f"{commands.__name__}.{modules[name]}").run, name=name)
+    return app
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command and return its exit status."""
+    app = build(arguments[0] if arguments else None)
+    try:
+        with warnings.catch_warnings():
+            # Each warning is a note too, and the notes are printed.
+            warnings.simplefilter("ignore", MsltWarning)
+            app(list(arguments), print_error=False, exit_on_error=False)
+    except (MsltError, CycloptsError) as error:
+        from mslt.phrases import printable
+
+        print(f"mslt: error: {printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("mslt: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return 0
+
+
+def main() -> None:
+    # Collections during imports and at exit find nothing, and cost a fifth of a short run.
+    gc.set_threshold(200_000)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        status = run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 0
+    gc.freeze()
+    sys.exit(status)

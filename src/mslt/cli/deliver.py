@@ -1,0 +1,20 @@
+"""The last step of every command: from a table to what the user asked for."""
+
+from typing import TYPE_CHECKING, Any
+
+from mslt.cli.flags import Shared
+
+if TYPE_CHECKING:
+    from mslt.api.table import LifeTable
+
+
+def deliver(table: "LifeTable", shared: Shared, model: object = None, **settings: Any) -> None:
+    """Answer the shared flags. `settings` are a command's own options for the measure.
+
+    `--measure` may also name one of the table's `details`, such as "coefficients".
+    """
+    table = shared.life_course.change(table)
+    frame = table.details.get(shared.query.measure)
+    if frame is None:
+        frame = shared.life_course.answer(table, shared.query, **settings)
+    shared.output.write(table, frame, model)

@@ -1,0 +1,26 @@
+"""Flags that say how to read a file."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from cyclopts import Group, Parameter
+
+
+@Parameter(name="*", group=Group("Reading files", sort_key=3))
+@dataclass(frozen=True)
+class Reading:
+    """How to read a file.
+
+    Parameters
+    ----------
+    column
+        Which column plays which part, as in rate=mx. Repeatable.
+    missing
+        Further values that mean missing, as in --missing=-9,refused.
+    """
+
+    column: list[str] | None = None
+    missing: str | None = None
+
+    def keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}

@@ -1,0 +1,100 @@
+"""From the ages in a file to intervals and a closing rule, for each group."""
+
+import numpy as np
+
+from mslt import limits, options
+from mslt.arrays import Floats, Ints
+from mslt.core.schedules import CLOSES, Close
+from mslt.errors import MsltError, warn
+from mslt.io.ages import Ages
+from mslt.io.sheet import Sheet
+from mslt.phrases import choose, listing, number
+from mslt.results.data import Grid
+
+# Ages typed to three decimals, such as months, still count as an even grid.
+WIDTH_TOLERANCE = 2e-3
+
+
+def read_ages(sheet: Sheet) -> Ages:
+    """Read `age`, which may not be blank."""
+    ages = sheet.ages()
+    sheet.refuse(np.isnan(ages.start), "age", "is not an age. Fill it in, or remove the row.")
+    return Ages(np.round(ages.start, 9), ages.end)
+
+
+def read_widths(sheet: Sheet, ages: Ages) -> Floats:
+    """Return the width that each row states, in a `width` column or its label; NaN if none."""
+    labelled = np.where(np.isfinite(ages.end), ages.end - ages.start, np.nan)
+    if not sheet.has("width"):
+        return labelled
+    widths = sheet.numbers("width")
+    sheet.refuse(widths <= 0, "width", "is not above 0. Give the interval's length in years.")
+    return np.where(np.isnan(widths), labelled, widths)
+
+
+def make_grid(
+    sheet: Sheet,
+    rows: Ints,
+    ages: Ages,
+    stated: Floats,
+    close: str | None,
+    last_width: float | None = None,
+) -> Grid:
+    """Build the grid of one group from its `rows`. `stated` comes from `read_widths`."""
+    starts, step = np.unique(ages.start[rows], return_inverse=True)
+    limits.check("ages", len(starts))
+    widths = np.append(np.diff(starts), np.nan)
+    last = rows[step == len(starts) - 1]
+    widths[-1] = np.fmax.reduce(stated[last])
+    wrong = np.abs(stated[rows] - widths[step]) > WIDTH_TOLERANCE
+    wrong |= np.isinf(ages.end[rows]) & (step < len(starts) - 1)
+    if wrong.any():
+        place = int(wrong.argmax())
+        raise sheet.error(
+            int(rows[place]),
+            "age",
+            f"should end at {number(starts[step[place]] + widths[step[place]])} to fit the other "
+            "rows, but its label or width says otherwise. Add the missing ages, or correct it.",
+        )
+
+    default: Close = "stop" if np.isfinite(ages.end[last]).any() else "open"
+    rule = default if close is None else choose("--close", close, CLOSES)
+    if last_width is not None:
+        widths[-1] = options.positive("--last-width", last_width)
+    elif np.isnan(widths[-1]):
+        widths[-1] = widths[-2] if len(starts) > 1 else 1.0
+    return Grid(starts, widths, rule)
+
+
+def describe(grid: Grid, what: str) -> list[str]:
+    """Note the intervals and how the last one ends. `what` is "rates" or "probabilities"."""
+    last, width = number(grid.ages[-1]), number(round(grid.widths[-1], 6))
+    step = "" if what == "rates" else f", in steps of {width}"
+    closing = {
+        "open": f"The last interval, {last}+, is open: its {what} hold for ever{step}",
+        "die": f"Everyone alive at {last} dies in the last interval, of width {width}",
+        "stop": f"The table stops at {number(round(grid.end, 6))}; later years are not counted",
+    }
+    notes = [f"{closing[grid.close]} (--close {grid.close})."]
+    inner = grid.widths[:-1]
+    wide = np.flatnonzero(inner[1:-1] > 1.5 * np.maximum(inner[:-2], inner[2:])) + 1
+    if len(wide):
+        notes.append(
+            warn(
+                f"The intervals starting at {listing(grid.ages[wide])} are wider than their "
+                "neighbours. If ages are missing there, add their rows."
+            )
+        )
+    elif len(inner) and np.ptp(inner) > WIDTH_TOLERANCE:
+        notes.append(
+            f"Each interval ends at the next age: widths {listing(np.unique(inner.round(6)))}."
+        )
+    return notes
+
+
+def check_closable(close: Close, absorbing: tuple[str, ...]) -> None:
+    if close != "stop" and not absorbing:
+        raise MsltError(
+            "No state is absorbing, so the table never ends and expectancies are infinite. "
+            "End it after the last interval with --close stop, or name a state with --absorbing."
+        )

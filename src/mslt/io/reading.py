@@ -1,10 +1,13 @@
 """The one way in: a path or a frame becomes a `Sheet`."""
 
+import gzip
 import hashlib
 import io
 import os
+import re
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypedDict, Unpack
 
@@ -24,6 +27,26 @@ class ReadOptions(TypedDict, total=False):
     missing: options.Names
 
 
+class MortalityOptions(ReadOptions, total=False):
+    """`ReadOptions`, and their counterparts for a `mortality` file."""
+
+    mortality_column: str | Mapping[str, str] | list[str] | None
+
+
+def read_with_mortality(
+    data: Data, mortality: Data | None, **reading: Unpack[MortalityOptions]
+) -> tuple[Sheet, Sheet | None]:
+    """Read a command's file and its `mortality` file, which share their notes but no option."""
+    given: dict[str, Any] = {name: value for name, value in reading.items() if value is not None}
+    own = {n.removeprefix("mortality_"): given.pop(n) for n in list(given) if "mortality_" in n}
+    sheet = read(data, **given)
+    if mortality is None:
+        for name in own:
+            raise MsltError(f"--mortality-{name} needs --mortality FILE. Add it, or leave it out.")
+        return sheet, None
+    return sheet, replace(read(mortality, **own), notes=sheet.notes)
+
+
 def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
     """Read a path, "-" for standard input, or a pandas, polars or Arrow frame."""
     for name in reading.keys() - ReadOptions.__annotations__.keys():
@@ -37,11 +60,14 @@ def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
     name = os.fspath(data)
     try:
         raw = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
+        text = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        typed = len(text) > 10**6 and not re.search(rb",0\d|\n0\d", text)
         frame = pd.read_csv(
-            io.BytesIO(raw),
-            dtype=str,
+            io.BytesIO(text),
+            dtype=None if typed else str,
             keep_default_na=False,
-            compression="gzip" if raw.startswith(b"\x1f\x8b") else None,
+            na_values=[""] if typed else None,
+            low_memory=False,
         )
     except (OSError, ValueError) as error:
         raise MsltError(f"{name} cannot be read: {error}. Check the path and the file.") from error

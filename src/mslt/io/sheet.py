@@ -10,6 +10,7 @@ import pandas as pd
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io.ages import Ages, parse_ages
+from mslt.io.dates import parse_dates
 from mslt.phrases import fold, listing, number
 
 NOT_A_NUMBER = frozenset({"", "na", "nan", "."})
@@ -130,17 +131,34 @@ class Sheet:
     def values(self, role: str) -> Any:
         """Read a group or covariate: a NumPy array if all are numbers, else a Categorical."""
         values, bad = self._numbers(role)
-        if bad.any() or any(re.match(r"\s*0\d", text) for text in self._texts(role)[1]):
+        typed = self.frame[self.column(role)].dtype.kind in "iuf"
+        if bad.any() or (not typed and any(re.match(r"\s*0\d", t) for t in self._texts(role)[1])):
             labels = self.labels(role)
             return pd.Categorical.from_codes(labels.codes, labels.names)
         return values.astype(np.int64) if (values == np.round(values)).all() else values
 
     def ages(self, role: str = "age") -> Ages:
         """Read ages or durations, which may be labels such as 5-9 or 85+. A blank is NaN."""
+        if self.frame[self.column(role)].dtype.kind in "iuf":
+            return Ages(self.numbers(role), np.full(len(self), np.nan))
         codes, texts = self._texts(role)
         ages, bad = parse_ages(texts)
         self.refuse(bad[codes], role, "is not an age. Write 65, 65-69 or 85+.")
         return Ages(ages.start[codes], ages.end[codes])
+
+    def dates(self, role: str) -> Floats:
+        """Read dates as years, such as 1998.37: a difference is days / 365.25. A blank is NaN."""
+        codes, texts = self._texts(role)
+        blank = NOT_A_NUMBER | set(map(fold, self.missing))
+        given = np.array([fold(text) not in blank for text in texts])
+        first, second = (np.where(given, y, np.nan) for y in parse_dates(texts).years.values())
+        if np.isnan(first).sum() == np.isnan(second).sum():
+            self.refuse(
+                (np.abs(first - second) > 0)[codes], role, "is ambiguous. Write 2010-12-31."
+            )
+        years = min(first, second, key=lambda each: np.isnan(each).sum())
+        self.refuse((np.isnan(years) & given)[codes], role, "is not a date. Write 2010-12-31.")
+        return years[codes]
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -154,6 +172,10 @@ class Sheet:
         return codes, texts
 
     def _numbers(self, role: str) -> tuple[Floats, Bools]:
+        column = self.frame[self.column(role)]
+        if column.dtype.kind in "iuf" and not self.missing:
+            values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            return values, np.isinf(values)
         codes, texts = self._texts(role)
         blank = NOT_A_NUMBER | set(map(fold, self.missing))
         values, bad = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)

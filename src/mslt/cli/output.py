@@ -1,9 +1,10 @@
 """Flags that say where a result goes, and in what form."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -29,7 +30,13 @@ class Output:
     format: Literal["table", "csv", "json"] = "table"
     out: Path | None = None
 
-    def write(self, table: "LifeTable", frame: "pd.DataFrame", model: object = None) -> None:
+    def write(
+        self,
+        table: "LifeTable",
+        frame: "pd.DataFrame",
+        model: object = None,
+        asked: Mapping[str, Any] | None = None,
+    ) -> None:
         """Send the result to standard output or a file, and the notes to standard error."""
         from mslt.io import writing
         from mslt.report import text

@@ -1,0 +1,193 @@
+"""Exact posterior draws by independence Metropolis-Hastings, for any smooth log-posterior.
+
+Proposals do not depend on the chain's state, so all of them are scored in batches, side by side,
+and only the cheap accept-or-reject pass is sequential.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mslt.arrays import Floats, Ints
+from mslt.core import parallel
+from mslt.stats.diagnostics import Diagnostics, diagnose
+
+# (points, parameters) to (points,), up to a constant. NaN counts as impossible.
+LogDensity = Callable[[Floats], Floats]
+
+CHAINS = 4
+# Shorter chains would fail R-hat by chance, so few draws are thinned from chains of this length.
+LEAST_ITERATIONS = 500
+MOST_THINNING = 25
+# The numbers that one call of a log-density may hold at once: points times rows.
+BATCH_CELLS = 1_000_000
+
+_PILOT, _PROPOSE, _ACCEPT = 101, 102, 103
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Markov chains after their warm-up.
+
+    Attributes
+    ----------
+    chains : (chains, iterations, parameters)
+    size
+        The number of draws asked for, which `draws` spreads evenly over the chains.
+    acceptance
+        The share of proposals accepted; None for a sampler that has no proposals.
+    """
+
+    chains: Floats
+    size: int
+    acceptance: float | None = None
+
+    @property
+    def places(self) -> tuple[Ints, Ints]:
+        """The chain and the iteration of each of `draws`."""
+        chains, iterations, _ = self.chains.shape
+        return np.divmod(np.arange(self.size) * (chains * iterations) // self.size, iterations)
+
+    @property
+    def draws(self) -> Floats:
+        """The draws to use, (size, parameters)."""
+        return self.chains[self.places]
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnose(self.chains)
+
+    def mapped(self, matrix: Floats) -> "Posterior":
+        """Return the posterior of `matrix @ parameters`, as when undoing a scaling of columns."""
+        return replace(self, chains=self.chains @ matrix.T)
+
+    def adjusted(self, covariance: Floats, design_covariance: Floats) -> "Posterior":
+        """Stretch the draws about their mean from the model's covariance to a survey design's.
+
+        This is Williams and Savitsky's (2021) correction of a weighted pseudo-posterior, with a
+        symmetric root, so that the design's covariance may be singular.
+        """
+        root = np.linalg.cholesky(covariance)
+        whiten = np.linalg.inv(root)
+        effects, axes = np.linalg.eigh(whiten @ design_covariance @ whiten.T)
+        stretch = root @ (axes * np.sqrt(np.maximum(effects, 0))) @ axes.T @ whiten
+        mean = self.chains.mean(axis=(0, 1))
+        return replace(self, chains=mean + (self.chains - mean) @ stretch.T)
+
+
+def sample(
+    log_density: LogDensity,
+    mode: Floats,
+    covariance: Floats,
+    *,
+    draws: int,
+    seed: int,
+    rows: int = 1,
+    chains: int = CHAINS,
+    design_covariance: Floats | None = None,
+    jobs: int | None = None,
+) -> Posterior:
+    """Draw from a posterior, starting from a t approximation at its mode.
+
+    A pilot run refits the proposal where it fits badly, and lengthens the chains to make up for
+    the rejections that remain.
+
+    Parameters
+    ----------
+    log_density
+        The log-posterior of a batch of points. It must be picklable.
+    mode : (parameters,)
+    covariance : (parameters, parameters)
+        The inverse of minus the Hessian at the mode.
+    rows
+        The numbers that `log_density` holds, or works through, per point. Batches are cut so that
+        memory never grows as rows times draws.
+    design_covariance : (parameters, parameters)
+        The sandwich covariance of a survey design, to which the draws are adjusted.
+    """
+    score = partial(_score, log_density, max(1, min(BATCH_CELLS // rows, 500)), jobs)
+    first = _StudentT(mode, np.linalg.cholesky(covariance), 30 + 10 * len(mode))
+    proposal, efficiency = _tune(first, score, parallel.generator(seed, _PILOT))
+    # Rejections cost about 2 / efficiency - 1 iterations for each effective draw.
+    thinning = min(math.ceil(2 / efficiency - 1.25), MOST_THINNING)
+    kept = max(math.ceil(draws / chains), LEAST_ITERATIONS)
+    warm_up = 25 * thinning
+    length = warm_up + kept * thinning
+
+    points = proposal.draw(parallel.generator(seed, _PROPOSE), chains * length)
+    weights = (score(points) - proposal.log_density(points)).reshape(chains, length)
+    allowances = parallel.generator(seed, _ACCEPT).standard_exponential(weights.shape)
+    states = np.array(list(map(_walk, weights, allowances)))[:, warm_up:]
+    acceptance = float((states == np.arange(warm_up, length)).mean())
+    found = points[states[:, ::thinning] + length * np.arange(chains)[:, None]]
+    posterior = Posterior(found, draws, acceptance)
+    if design_covariance is None:
+        return posterior
+    return posterior.adjusted(covariance, design_covariance)
+
+
+@dataclass(frozen=True)
+class _StudentT:
+    centre: Floats
+    root: Floats
+    freedom: float
+
+    def draw(self, random: np.random.Generator, size: int) -> Floats:
+        radii = np.sqrt(self.freedom / random.chisquare(self.freedom, (size, 1)))
+        return self.centre + radii * random.standard_normal((size, len(self.centre))) @ self.root.T
+
+    def log_density(self, points: Floats) -> Floats:
+        distances = (((points - self.centre) @ np.linalg.inv(self.root).T) ** 2).sum(axis=1)
+        return -(self.freedom + len(self.centre)) / 2 * np.log1p(distances / self.freedom)
+
+
+def _score(log_density: LogDensity, batch: int, jobs: int | None, points: Floats) -> Floats:
+    tasks = [points[span] for span in parallel.spans(len(points), batch)]
+    found = np.concatenate(parallel.map_tasks(log_density, tasks, jobs, "Sampling"))
+    return np.where(np.isfinite(found), found, -np.inf)
+
+
+def _tune(
+    proposal: _StudentT, score: LogDensity, random: np.random.Generator
+) -> tuple[_StudentT, float]:
+    """Return the best of a few proposals, and its share of effective importance draws."""
+    parameters = len(proposal.centre)
+    best, best_efficiency = proposal, 1 / MOST_THINNING
+    for size in (200 + 10 * parameters, *[1000 + 50 * parameters] * 4):
+        points = proposal.draw(random, size)
+        logs = score(points) - proposal.log_density(points)
+        if not np.isfinite(logs).any():
+            break
+        weights = np.exp(logs - logs.max())
+        effective = weights.sum() ** 2 / (weights @ weights)
+        # A first proposal that fits badly has light tails, so its efficiency is not to be trusted.
+        is_first = size < 1000 + 50 * parameters
+        if is_first and effective / size > 0.9:
+            return proposal, effective / size
+        if not is_first and effective / size > best_efficiency:
+            best, best_efficiency = proposal, effective / size
+        if best_efficiency > 0.7:
+            break
+        # Move towards the weighted moments only as far as their effective size warrants.
+        trust = effective / (effective + 3 * parameters)
+        spread = np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))
+        proposal = _StudentT(
+            proposal.centre + trust * (weights @ points / weights.sum() - proposal.centre),
+            np.linalg.cholesky(trust * spread + (1 - trust) * proposal.root @ proposal.root.T),
+            4 + parameters,
+        )
+    return best, best_efficiency
+
+
+def _walk(log_weights: Floats, allowances: Floats) -> list[int]:
+    """Return which proposal the chain holds after each one is offered."""
+    states, state, held = [], 0, -math.inf
+    offers = zip(log_weights.tolist(), allowances.tolist(), strict=True)
+    for offer, (weight, allowance) in enumerate(offers):
+        if weight + allowance > held:
+            state, held = offer, weight
+        states.append(state)
+    return states

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -46,7 +47,12 @@ def describe(name: str) -> str:
 
 def load(name: str) -> pd.DataFrame:
     """Return a data set as a frame."""
-    make = _CATALOGUE[choose("The data set", name, names())][0]
+    return _built(choose("The data set", name, names())).copy()
+
+
+@cache
+def _built(name: str) -> pd.DataFrame:
+    make = _CATALOGUE[name][0]
     return make() if make else pd.read_csv(Path(__file__).parent / "files" / f"{name}.csv")
 
 

@@ -46,7 +46,7 @@ def probabilities() -> pd.DataFrame:
 def rates() -> pd.DataFrame:
     cell = ["sex", "age", "from"]
     months = _person_months()
-    events = pd.crosstab([months[name] for name in cell], months["to"])
+    events = months.groupby([*cell, "to"]).size().unstack(fill_value=0)
     exposure = (events.sum(axis=1) / 12).round(2).rename("exposure")
     frame = events.stack().rename("events").reset_index().join(exposure, on=cell)
     return frame[frame["from"] != frame["to"]].reset_index(drop=True)

@@ -1,0 +1,52 @@
+"""The manual's examples run as printed, in a folder that holds the example files."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import mslt
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^```(console|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("examples")
+    mslt.datasets.copy(folder)
+    return folder
+
+
+def run_commands(block, cli):
+    for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
+        line, *shown = entry.rstrip().split("\n")
+        program, *arguments = shlex.split(line)
+        assert program == "mslt", f"Put other programs in an sh block: {line}"
+        run = cli(*arguments)
+        assert run.status == 0, f"{line}\n{run.err}"
+        pattern = "".join("(?:.*\n)*?" if s == "..." else re.escape(s) + "\n" for s in shown)
+        assert not shown or re.fullmatch(pattern, run.out), f"{line}\n{run.out}"
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(text(page))], ids=name)
+def test_examples_run_as_printed(page, examples, cli, tmp_path, monkeypatch):
+    shutil.copytree(examples, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, block in BLOCK.findall(text(page)):
+        if language == "python":
+            exec(compile(block, name(page), "exec"), names)
+        else:
+            run_commands(block, cli)

@@ -1,5 +1,6 @@
 """The last step of every command: from a table to what the user asked for."""
 
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from mslt.cli.flags import Shared
@@ -17,4 +18,6 @@ def deliver(table: "LifeTable", shared: Shared, model: object = None, **settings
     frame = table.details.get(shared.query.measure)
     if frame is None:
         frame = shared.life_course.answer(table, shared.query, **settings)
-    shared.output.write(table, frame, model)
+    flags = asdict(shared.query) | settings
+    asked = {name: v for name, v in flags.items() if v is not None and v is not False}
+    shared.output.write(table, frame, model, asked)

@@ -5,12 +5,13 @@ it cuts short have fewer intervals; steps that it unrolls from an open interval 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core import recursion
+from mslt.core.chains import Chain
 from mslt.core.pieces import Intervals, Piece, cut, intervals
 from mslt.core.schedules import Schedule
 from mslt.errors import MsltError
@@ -61,6 +62,22 @@ class Cohort(ABC):
             None if by_start is None else by_start[..., at, :, :],
         )
 
+    def chain(self, until: float | None) -> Chain | None:
+        """Return the table as a chain on C cells; None without transition probabilities."""
+        return None
+
+    def chain_starts(self, at: Ints) -> tuple[Floats | None, Floats]:
+        """Return how people are spread over the cells of `chain` at the intervals `at`.
+
+        The first is for the population (..., len(at), 1, C), the second for those in each state
+        (..., len(at), S, C). They are the starts that `expectancies` has.
+        """
+        raise NotImplementedError
+
+    def scaled(self, factors: Floats) -> "Cohort | None":
+        """Multiply each move's rate by `factors` (..., A, S, S + K); None if there are no rates."""
+        return None
+
 
 @dataclass(frozen=True)
 class MarkovCohort(Cohort):
@@ -92,6 +109,20 @@ class MarkovCohort(Cohort):
         by_start = recursion.backward(steps.p, steps.y)[..., at, :, :]
         mix = self.mix(steps.p, at)
         return None if mix is None else mix @ by_start, by_start
+
+    def chain(self, until: float | None) -> Chain:
+        return Chain(self.pieces(until), np.arange(self.schedule.flows.shape[-2]))
+
+    def chain_starts(self, at: Ints) -> tuple[Floats | None, Floats]:
+        size = self.schedule.flows.shape[-2]
+        by_state = np.broadcast_to(np.eye(size), (1, 1, len(at), size, size))
+        if self.radix is None:
+            return None, by_state
+        needed = self.schedule.widths[: int(at.max()) + 1]
+        return self.mix(self.intervals(float(needed.sum())).p, at), by_state
+
+    def scaled(self, factors: Floats) -> "MarkovCohort":
+        return replace(self, schedule=self.schedule.scaled(factors))
 
     def mix(self, p: Floats, at: Ints) -> Floats | None:
         """Return the shares (..., len(at), 1, S) of the living in each state; NaN if none live."""

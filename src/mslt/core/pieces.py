@@ -149,6 +149,11 @@ class Discrete:
 Piece = Continuous | Linear | Discrete
 
 
+def flows_of(piece: Piece) -> Floats:
+    """Return a piece's rates or probabilities."""
+    return piece.probabilities if isinstance(piece, Discrete) else piece.rates
+
+
 def cut(pieces: Sequence[Piece], years: float | None) -> tuple[Piece, ...]:
     """Keep the first `years` of a table, splitting an interval if need be. None keeps all."""
     if years is None:

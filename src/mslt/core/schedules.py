@@ -1,6 +1,6 @@
 """Rates or probabilities by age, with the method and closing rule that turn them into pieces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -51,6 +51,9 @@ class RateSchedule:
             return (last,)
         return self._ordinary(rates[..., :-1, :, :], widths[:-1], ax[..., :-1, :]), last
 
+    def scaled(self, factors: Floats) -> "RateSchedule":
+        return replace(self, flows=self.flows * factors)
+
     def _ordinary(self, rates: Floats, widths: Floats, ax: Floats) -> Piece:
         if self.method == "exponential":
             return Continuous(rates, widths)
@@ -86,6 +89,10 @@ class ProbabilitySchedule:
             probabilities[..., -1, :, :] = all_die(probabilities[..., -1, :, :])
         return (Discrete(probabilities, self.widths, self.timing, self.close == "open"),)
 
+    def scaled(self, factors: Floats) -> "ProbabilitySchedule":
+        moves = self.flows * (1 - staying(self.flows))
+        return replace(self, flows=with_staying(scaled_moves(moves, factors)))
+
 
 Schedule = RateSchedule | ProbabilitySchedule
 
@@ -100,6 +107,22 @@ def with_staying(probabilities: Floats) -> Floats:
     diagonal = staying(probabilities)
     moves = probabilities * (1 - diagonal)
     return moves + diagonal * (1 - moves.sum(axis=-1, keepdims=True))
+
+
+def scaled_moves(moves: Floats, factors: Floats) -> Floats:
+    """Multiply the competing rates behind the probabilities of `moves` (..., ways out).
+
+    The rates are taken to keep their proportions through the step, so the chance of staying is
+    raised to a power and the results are always probabilities.
+    """
+    leaving = moves.sum(axis=-1, keepdims=True)
+    weighted = moves * factors
+    total = weighted.sum(axis=-1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A chance of staying that is rounding error would become a real one under a small power.
+        log_staying = np.where(leaving > 1 - 1e-14, -np.inf, np.log1p(-leaving))
+        result = -np.expm1(log_staying * total / leaving) * weighted / total
+    return np.where(total > 0, result, 0.0)
 
 
 def all_die(flows: Floats) -> Floats:

@@ -15,6 +15,7 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.schedules import Close
+from mslt.results.links import ErrorLinks
 
 ALL = "all"
 TOTAL = "total"
@@ -125,6 +126,9 @@ class TableData:
     shared_draws
         For "delta" only: how many leading draws move errors that all groups share. The rest move
         each group's own, independent, errors.
+    links
+        For "delta" only: how different groups' sources of error are correlated; None if they are
+        independent.
     details
         Further frames by name, such as "coefficients" or "rows".
     """
@@ -143,6 +147,7 @@ class TableData:
     jobs: int | None = None
     inputs: tuple[Input, ...] = ()
     details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    links: ErrorLinks | None = None
 
     def locate(self, group: int) -> tuple[Block, slice]:
         """Return the block of a group, and its place there."""

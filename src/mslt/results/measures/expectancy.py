@@ -5,6 +5,7 @@ import numpy as np
 from mslt.arrays import Floats
 from mslt.core import recursion
 from mslt.core.cohorts import Cohort, Population
+from mslt.core.durations import DurationCohort
 from mslt.core.schedules import staying
 from mslt.errors import MsltError
 from mslt.results.data import ALL
@@ -13,6 +14,10 @@ from mslt.results.view import View
 
 COHORT_SIZE = 100_000
 BY_BIRTH = "`start` is the state at the table's first age, not at the age shown."
+BY_STATE = (
+    "Rows by `start` average over the durations that the table's population has in that state at "
+    "that age; where it has nobody there, they are for duration 0."
+)
 
 
 @measure("expectancy", column="years")
@@ -22,7 +27,8 @@ def expectancy(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
         states = _born_in(cohort, view).expectancies[:, :, view.at]
     starts, years = by_start(view, population, states)
     axes = {"age": view.ages, "start": starts, "state": view.sets_and_total}
-    return Answer(axes, view.add_up(years), notes=(BY_BIRTH,) if by_birth else ())
+    notes = (BY_BIRTH,) if by_birth else (BY_STATE,) if isinstance(cohort, DurationCohort) else ()
+    return Answer(axes, view.add_up(years), notes=notes)
 
 
 @measure("share")
@@ -66,7 +72,10 @@ def moves(
     counts: Floats = cohort_size * view.over_shown(people.moves)
     destinations = (*view.living, *view.absorbing)
     axes = {"age": view.ages, "start": starts, "from": view.living, "to": destinations}
-    return Answer(axes, counts, keep=staying(counts) == 0, notes=notes)
+    is_move = staying(counts) == 0
+    if isinstance(cohort, DurationCohort) and cohort.schedule.restart is not None:
+        is_move |= cohort.schedule.restart[:, None]
+    return Answer(axes, counts, keep=is_move, notes=notes)
 
 
 def followed(

@@ -1,0 +1,116 @@
+"""The recursion on (duration, state), at a cost that is linear in the number of durations.
+
+Arrays here have the axes (..., D, A, rows, columns), so that each duration is a table of its own
+to `pieces`. People in an age-only state are all held at duration 0.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mslt.arrays import Floats, Ints
+from mslt.core.durations.schedule import DurationSchedule
+from mslt.core.pieces import Discrete, cut, intervals
+
+
+@dataclass(frozen=True)
+class Steps:
+    """What an interval holds for someone in each state and duration at its start.
+
+    Attributes
+    ----------
+    enter, carry : (..., D, A, S, S)
+        The probability of ending it in a state at duration 0 (or an age-only state), and at the
+        `following` duration.
+    y, at_risk : (..., D, A, S, S + T)
+    flows : (..., D, A, S + T, S + T + K)
+        As in `Intervals`, for the cells of a block.
+    repeats
+        Whether the last step is taken again and again.
+    """
+
+    enter: Floats
+    carry: Floats
+    y: Floats
+    at_risk: Floats
+    flows: Floats
+    following: Ints
+    repeats: bool
+
+
+def solve_blocks(schedule: DurationSchedule, until: float | None) -> Steps:
+    """Return the interval matrices of every block."""
+    *pieces, last = cut(schedule.blocks().pieces(), until)
+    repeats = False
+    if isinstance(last, Discrete):
+        last, repeats = replace(last, repeats=False), last.repeats
+    found, rows = intervals([*pieces, last]), schedule.birthday_cells
+    p, y = found.p[..., rows, :], found.y[..., rows, :]
+    at_risk = y if found.at_risk is found.y else found.at_risk[..., rows, :]
+    enter, carry = p[..., : len(rows)], p[..., rows] * schedule.timed
+    return Steps(enter, carry, y, at_risk, found.flows, schedule.following, repeats)
+
+
+def forward(steps: Steps, start: Floats) -> Floats:
+    """Return survivors (..., D, A, B, S) at each birthday, for B cohorts (..., D, B, S)."""
+    ages = steps.enter.shape[-3]
+    leading = np.broadcast_shapes(steps.enter.shape[:-3], start.shape[:-2])
+    survivors = np.zeros((*leading, ages, *start.shape[-2:]))
+    survivors[..., 0, :, :] = start
+    for age in range(ages - 1):
+        now, later = survivors[..., age, :, :], survivors[..., age + 1, :, :]
+        carried = now @ steps.carry[..., age, :, :]
+        later[..., 0, :, :] = (now @ steps.enter[..., age, :, :]).sum(axis=-3)
+        later[..., 1:, :, :] = carried[..., :-1, :, :]
+        later[..., -1, :, :] += carried[..., -1, :, :]
+    return survivors
+
+
+def steps_begun(steps: Steps, survivors: Floats) -> Floats:
+    """Return `survivors`, with every repeat of a last step added to its own."""
+    if not steps.repeats:
+        return survivors
+    enter, carry = steps.enter[..., -1, :, :], steps.carry[..., -1, :, :]
+    cohorts, size = survivors.shape[-2:]
+    identity = np.eye(size)
+    # Follow the survivors, and one entrant to each state, until they next enter a state.
+    begun = np.zeros((*survivors.shape[:-3], cohorts + size, size))
+    begun[..., :cohorts, :] = survivors[..., -1, :, :]
+    begun[..., 0, cohorts:, :] = identity
+    for duration in range(len(steps.following) - 1):
+        begun[..., duration + 1, :, :] += begun[..., duration, :, :] @ carry[..., duration, :, :]
+    begun[..., -1, :, :] = begun[..., -1, :, :] @ np.linalg.inv(identity - carry[..., -1, :, :])
+    entries = (begun @ enter).sum(axis=-3, keepdims=True)
+    entrants = entries[..., :cohorts, :] @ np.linalg.inv(identity - entries[..., cohorts:, :])
+    result = survivors.copy()
+    result[..., -1, :, :] = begun[..., :cohorts, :] + entrants @ begun[..., cohorts:, :]
+    return result
+
+
+def backward(steps: Steps, gains: Floats) -> Floats:
+    """Return the expected total (..., D, A, S, M) of `gains` of that shape, from each age on."""
+    total = gains.copy()
+    if steps.repeats:
+        total[..., -1, :, :] = _for_ever(steps, gains[..., -1, :, :])
+    for age in range(total.shape[-3] - 2, -1, -1):
+        later = total[..., age + 1, :, :]
+        total[..., age, :, :] += (
+            steps.enter[..., age, :, :] @ later[..., :1, :, :]
+            + steps.carry[..., age, :, :] @ later[..., steps.following, :, :]
+        )
+    return total
+
+
+def _for_ever(steps: Steps, gains: Floats) -> Floats:
+    enter, carry = steps.enter[..., -1, :, :], steps.carry[..., -1, :, :]
+    size, columns = gains.shape[-2:]
+    identity = np.eye(size)
+    # The gain until a state is next entered, and beside it which state that is.
+    spell = np.concatenate([gains, enter], axis=-1)
+    spell[..., -1, :, :] = np.linalg.solve(identity - carry[..., -1, :, :], spell[..., -1, :, :])
+    for duration in range(len(steps.following) - 2, -1, -1):
+        spell[..., duration, :, :] += carry[..., duration, :, :] @ spell[..., duration + 1, :, :]
+    gained, entered = spell[..., :columns], spell[..., columns:]
+    return gained + entered @ np.linalg.solve(
+        identity - entered[..., :1, :, :], gained[..., :1, :, :]
+    )

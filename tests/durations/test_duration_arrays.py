@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from mslt.core import recursion
 from mslt.core.cohorts import MarkovCohort
-from mslt.core.durations import DurationCohort, DurationSchedule, expand
+from mslt.core.durations import DurationCohort, DurationSchedule
 
 METHODS = ["exponential", "linear", "probabilities"]
 CLOSES = ["open", "stop", "die"]
@@ -113,14 +114,17 @@ def test_the_literal_matrices_agree(method, close):
 def test_the_expanded_chain_and_both_directions_agree(method, close, share):
     for seed in range(4):
         cohort = random_cohort(seed, method, close)
-        schedule, chain = cohort.schedule, expand(cohort)
-        until = share and share * schedule.width * schedule.flows.shape[-4]
-        members = np.eye(len(schedule.timed))[chain.state]
-        ours, theirs = cohort.population(until), chain.population(until)
-        np.testing.assert_allclose(ours.survivors, theirs.survivors @ members, atol=1e-12)
-        np.testing.assert_allclose(ours.person_years, theirs.person_years @ members, atol=1e-11)
-        backwards, _ = cohort.expectancies(until, np.arange(ours.survivors.shape[2]))
-        np.testing.assert_allclose(backwards, ours.expectancies, atol=1e-11)
+        schedule = cohort.schedule
+        ages = schedule.flows.shape[-4]
+        until = share and share * schedule.width * ages
+        ours, chain = cohort.population(until), cohort.chain(until)
+        at = np.arange(min(ages, ours.survivors.shape[2]))
+        everyone, by_state = cohort.expectancies(until, at)
+        np.testing.assert_allclose(everyone, ours.expectancies[:, :, at], atol=1e-11)
+        steps = chain.intervals()
+        ahead = recursion.backward(steps.p, steps.y @ np.eye(len(schedule.timed))[chain.states])
+        for start, expected in zip(cohort.chain_starts(at), (everyone, by_state), strict=True):
+            np.testing.assert_allclose(start @ ahead[:, :, at], expected, atol=1e-11)
         survivors, years = cohort.table(until, by_birth=False)
         np.testing.assert_allclose(survivors.sum(axis=-1), ours.survivors, atol=1e-12)
         np.testing.assert_allclose(years.sum(axis=-1), ours.person_years, atol=1e-11)

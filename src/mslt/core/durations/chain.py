@@ -1,79 +1,42 @@
-"""A table by duration written out as one large chain, for questions that need every path."""
+"""A table by duration written out as one large chain, for questions that need every path.
 
-from dataclasses import dataclass, field, replace
+The first S cells are the base cells. The timed states follow, once for each duration.
+"""
 
 import numpy as np
 
-from mslt.arrays import Floats, Ints
-from mslt.core.cohorts import MarkovCohort
-from mslt.core.durations.cohort import DurationCohort
-from mslt.core.pieces import Intervals
-from mslt.core.schedules import ProbabilitySchedule
+from mslt import limits
+from mslt.arrays import Floats
+from mslt.core.chains import Chain, ageing_chain
+from mslt.core.durations.schedule import DurationSchedule
 
 
-@dataclass(frozen=True)
-class CellChain(MarkovCohort):
-    """An ordinary chain on C cells. Its cost grows with the cube of the number of durations.
-
-    Cells 0 to S - 1 are the states themselves: age-only, or entered during the interval. The timed
-    states follow, once for each duration. A move between two cells of one state is no change of
-    state.
-
-    Attributes
-    ----------
-    state, duration : (C,)
-        The duration counts intervals, and is -1 in the first S cells.
-    first : (S,)
-        The cell of each state at duration 0 on a birthday.
-    birthday : (C,)
-        The cell that each becomes at the end of an interval. `intervals` applies it to `p`, but
-        `pieces` cannot. From probabilities it changes nothing: the steps advance the duration.
-    """
-
-    state: Ints = field(kw_only=True)
-    duration: Ints = field(kw_only=True)
-    first: Ints = field(kw_only=True)
-    birthday: Ints = field(kw_only=True)
-
-    def intervals(self, until: float | None) -> Intervals:
-        found = super().intervals(until)
-        return replace(found, p=found.p @ np.eye(len(self.state))[self.birthday])
-
-
-def expand(cohort: DurationCohort) -> CellChain:
-    """Write out the chain on (state, duration) cells."""
-    schedule = cohort.schedule
+def dense_chain(schedule: DurationSchedule, until: float | None) -> Chain:
+    """Return the chain on all cells. Its cost grows with the cube of the number of durations."""
     size, durations = len(schedule.timed), schedule.durations
     timed = np.flatnonzero(schedule.timed)
-    own = size + np.arange(durations * len(timed)).reshape(durations, len(timed))
-    cells = size + own.size
-    birthday = np.append(schedule.birthday_cells, own[schedule.following])
-    blocks = schedule.blocks()
-    absorbing = cells + np.arange(schedule.flows.shape[-1] - size)
+    states = np.append(np.arange(size), np.tile(timed, durations))
+    own = np.arange(size, len(states)).reshape(durations, len(timed))
+    columns = np.append(states, np.arange(size, schedule.flows.shape[-1]))
+    blocks = schedule.blocks().flows
+    shape = (*blocks.shape[:-4], blocks.shape[-3], len(states), len(columns))
+    limits.check("table cells", int(np.prod(shape)))
 
-    def spread(values: Floats) -> Floats:
-        values = np.broadcast_to(values, blocks.flows.shape)
-        result = np.zeros((*values.shape[:-4], values.shape[-3], cells, cells + len(absorbing)))
-        for duration in range(durations):
-            rows = np.append(np.arange(size), own[duration])
-            result[..., rows[:, None], np.append(rows, absorbing)] = values[..., duration, :, :, :]
-        return result
+    flows = np.zeros(shape)
+    for duration in range(durations):
+        rows = np.append(np.arange(size), own[duration])
+        targets = np.append(rows, np.arange(len(states), len(columns)))
+        flows[..., rows[:, None], targets] = blocks[..., duration, :, :, :]
+    timing = None
+    if schedule.timing is not None:
+        held = np.append(np.zeros(size, np.int64), np.repeat(np.arange(durations), len(timed)))
+        timing = np.broadcast_to(schedule.timing, schedule.flows.shape)
+        timing = timing[..., held, states, :][..., columns]
+    ageing = np.append(schedule.birthday_cells, own[schedule.following])
+    return ageing_chain(schedule.ordinary(flows, timing).pieces(), states, ageing, until)
 
-    flows, timing = spread(blocks.flows), None
-    if isinstance(blocks, ProbabilitySchedule):
-        advance = np.eye(flows.shape[-1])[np.append(birthday, absorbing)]
-        before, flows = (flows * spread(blocks.timing)) @ advance, flows @ advance
-        timing = np.divide(before, flows, out=np.zeros(flows.shape), where=flows > 0)
-        birthday = np.arange(cells)
-    radix = None
-    if cohort.radix is not None:
-        by_duration = cohort.radix[..., timed].reshape(*cohort.radix.shape[:-2], -1)
-        radix = np.concatenate([cohort.radix[..., 0, :] * ~schedule.timed, by_duration], axis=-1)
-    return CellChain(
-        schedule.ordinary(flows, timing),
-        radix,
-        state=np.append(np.arange(size), np.tile(timed, durations)),
-        duration=np.append(np.full(size, -1), np.repeat(np.arange(durations), len(timed))),
-        first=schedule.birthday_cells,
-        birthday=birthday,
-    )
+
+def on_cells(schedule: DurationSchedule, people: Floats) -> Floats:
+    """Lay out people (..., D, S) at a birthday over the cells (..., C) of `dense_chain`."""
+    by_duration = people[..., schedule.timed].reshape(*people.shape[:-2], -1)
+    return np.concatenate([people[..., 0, :] * ~schedule.timed, by_duration], axis=-1)

@@ -1,11 +1,13 @@
 """What a table by age and duration can be asked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mslt.arrays import Floats, Ints
+from mslt.core.chains import Chain
 from mslt.core.cohorts import Cohort, MarkovCohort, Population
+from mslt.core.durations.chain import dense_chain, on_cells
 from mslt.core.durations.recursion import Steps, backward, forward, solve_blocks, steps_begun
 from mslt.core.durations.schedule import DurationSchedule
 from mslt.core.recursion import ratio
@@ -35,6 +37,25 @@ class DurationCohort(Cohort):
 
     def expectancies(self, until: float | None, at: Ints) -> tuple[Floats | None, Floats]:
         return self._by_state(until, at)
+
+    def chain(self, until: float | None) -> Chain:
+        return dense_chain(self.schedule, until)
+
+    def chain_starts(self, at: Ints) -> tuple[Floats | None, Floats]:
+        entrants = on_cells(self.schedule, self._births().swapaxes(0, 1))
+        if self.radix is None:
+            return None, np.broadcast_to(entrants, (1, 1, len(at), *entrants.shape))
+        steps = solve_blocks(self.schedule, (int(at.max()) + 1) * self.schedule.width)
+        survivors = forward(steps, self.radix[..., None, :])[..., at, :, :]
+        people = on_cells(self.schedule, np.moveaxis(survivors, -4, -2))
+        each = np.eye(len(entrants))[:, None].repeat(self.schedule.durations, axis=1)
+        by_state = people * on_cells(self.schedule, each)
+        totals = by_state.sum(axis=-1, keepdims=True)
+        everyone = ratio(people, people.sum(axis=-1, keepdims=True))
+        return everyone, np.where(totals > 0, ratio(by_state, totals), entrants)
+
+    def scaled(self, factors: Floats) -> "DurationCohort":
+        return replace(self, schedule=self.schedule.scaled(factors))
 
     def by_duration(self, until: float | None) -> Floats:
         """Return the years (..., A, D, S, S) ahead of someone at each duration in each state."""

@@ -5,7 +5,7 @@ a *base* cell: an age-only state, or a timed state entered during the interval. 
 is an ordinary model of its own, on the S base cells followed by the T timed states at `d`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +16,7 @@ from mslt.core.schedules import (
     ProbabilitySchedule,
     RateSchedule,
     Schedule,
+    scaled_moves,
     trapped,
     with_staying,
 )
@@ -103,6 +104,20 @@ class DurationSchedule:
         last = np.full((self.flows.shape[-4], len(self.timed)), self.durations - 1)
         return (last if self.top is None else self.top)[..., None, :]
 
+    @property
+    def _moves(self) -> Floats:
+        counted = 1 - np.eye(*self.flows.shape[-2:])
+        if self.restart is not None:
+            counted[:, : len(self.timed)] += np.diag(self.restart & self.timed)
+        return self.flows * counted
+
+    def scaled(self, factors: Floats) -> "DurationSchedule":
+        """Multiply each move's rate, at every duration, by `factors` (..., A, S, S + K)."""
+        moves, factors = self._moves, factors[..., None, :, :]
+        return replace(
+            self, flows=scaled_moves(moves, factors) if self.in_steps else moves * factors
+        )
+
     def ordinary(self, flows: Floats, timing: Floats | None) -> Schedule:
         """Return a schedule by age alone, on this grid and with this method."""
         widths = np.full(flows.shape[-3], self.width)
@@ -113,7 +128,7 @@ class DurationSchedule:
 
     def blocks(self) -> Schedule:
         """Return the blocks, with flows (..., D, A, S + T, S + T + K)."""
-        flows = self._block_flows(self.flows)
+        flows = self._block_flows()
         if self.close == "open" and self.way_out is not None:
             last = flows[..., -1, :, :]
             stand_in = self._trapped(last) * self.way_out
@@ -123,15 +138,12 @@ class DurationSchedule:
 
     def endless(self) -> Bools:
         """Mark the cells (..., D, S + T) of the last interval that never lead to absorption."""
-        return self._trapped(self._block_flows(self.flows)[..., -1, :, :])
+        return self._trapped(self._block_flows()[..., -1, :, :])
 
-    def _block_flows(self, flows: Floats) -> Floats:
+    def _block_flows(self) -> Floats:
         size, cells = len(self.timed), len(self.cell_states)
         timed = np.flatnonzero(self.timed)
-        counted = 1 - np.eye(*flows.shape[-2:])
-        if self.restart is not None:
-            counted[:, :size] += np.diag(self.restart & self.timed)
-        flows = flows * counted
+        flows = self._moves
         base, own = flows[..., :1, :, :], flows[..., timed, :]
         if not self.in_steps:
             own = own + self.spill[..., timed, None] * (own[..., self.following, :, :] - own)

@@ -12,9 +12,10 @@ from mslt.arrays import Bools, Floats
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
 from mslt.phrases import fold, listing, pairs, position
-from mslt.results.data import TableData
+from mslt.results.data import DELTA_STEP, TableData
 from mslt.results.evaluate import Question, estimates, omission_notes, with_groups
-from mslt.results.summaries import chance_positive, summarise
+from mslt.results.links import independent_parts
+from mslt.results.summaries import chance_positive, difference, slopes, summarise
 
 # A gap smaller than this, relative to the values compared, is rounding error.
 NO_GAP = 1e-12
@@ -34,7 +35,7 @@ def _explained(first: Floats, second: Floats, adjusted: Floats) -> Floats:
     return 1 - ratio(first - adjusted, gap)
 
 
-DIFFERENCE = Comparison(np.subtract, "({0}) minus ({1})", keeps_unit=True)
+DIFFERENCE = Comparison(difference, "({0}) minus ({1})", keeps_unit=True)
 RATIO = Comparison(ratio, "({0}) divided by ({1})")
 EXPLAINED = Comparison(
     _explained,
@@ -61,7 +62,7 @@ def compare(
         sampled = None if draws is None else comparison.compute(*draws)
         summary = summarise(estimate, sampled, data.interval, level)
         if draws is not None and comparison is not EXPLAINED:
-            gap = values[0] - values[1], draws[0] - draws[1]
+            gap = difference(*values), difference(*draws)
             summary["p_greater"] = chance_positive(*gap, data.interval)
         frame = rows.assign(**summary)[~np.isnan(estimate)]
         frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
@@ -116,21 +117,25 @@ def select(groups: pd.DataFrame, selection: Mapping[str, Any]) -> Bools:
     return marks
 
 
-def joint_draws(data: TableData, values: Sequence[Floats], draws: Sequence[Floats]) -> list[Floats]:
+def joint_draws(
+    data: TableData, groups: Sequence[int], values: Sequence[Floats], draws: Sequence[Floats]
+) -> list[Floats]:
     """Line up several groups' draws (D, ...) so that they can be combined draw by draw."""
     if data.interval != "delta":
         return list(draws)
-    # Each group's own errors move in turn, while the other groups stay at their estimates.
-    shared = data.shared_draws
+    # The groups' own sources of error are written in terms of new ones, all independent.
+    own = len(draws[0]) // 2
+    if data.links is None:
+        same = np.equal.outer(groups, groups)
+        correlation = np.kron(same, np.eye(own))
+    else:
+        correlation = data.links.among(groups)
+    parts = independent_parts(correlation)
+    parts = parts[parts.any(axis=1)]
+    steps = DELTA_STEP * np.stack([parts, -parts], axis=1).reshape(-1, len(groups), own)
     return [
-        np.concatenate(
-            [own[:shared]]
-            + [
-                own[shared:] if turn == side else np.broadcast_to(value, own[shared:].shape)
-                for turn in range(len(draws))
-            ]
-        )
-        for side, (value, own) in enumerate(zip(values, draws, strict=True))
+        value + np.tensordot(steps[:, side], slopes(sampled), axes=1)
+        for side, (value, sampled) in enumerate(zip(values, draws, strict=True))
     ]
 
 
@@ -153,4 +158,5 @@ def _aligned(
         for each, place in zip(found, places, strict=True)
         if each.draws is not None
     ]
-    return found[0].rows[common], values, joint_draws(data, values, draws) if draws else None, notes
+    joint = joint_draws(data, groups, values, draws) if draws else None
+    return found[0].rows[common], values, joint, notes

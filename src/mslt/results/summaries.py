@@ -7,6 +7,9 @@ import numpy as np
 from mslt.arrays import Floats
 from mslt.results.data import DELTA_STEP, Interval
 
+# Values closer than this, relative to their size, differ by rounding error alone.
+ROUNDING = 1e-14
+
 
 def summarise(
     estimate: Floats, draws: Floats | None, interval: Interval, level: float
@@ -18,7 +21,7 @@ def summarise(
     if draws is None:
         return {"value": estimate}
     if interval == "delta":
-        se = np.sqrt((((draws[0::2] - draws[1::2]) / (2 * DELTA_STEP)) ** 2).sum(axis=0))
+        se = np.sqrt((slopes(draws) ** 2).sum(axis=0))
         margin = NormalDist().inv_cdf((1 + level) / 2) * se
         return {"value": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
 
@@ -43,6 +46,17 @@ def summarise(
         "lower": quantile((1 - level) / 2),
         "upper": quantile((1 + level) / 2),
     }
+
+
+def difference(first: Floats, second: Floats) -> Floats:
+    """Subtract, giving exactly 0 where the two differ by rounding error alone."""
+    gap = first - second
+    return np.where(np.abs(gap) < ROUNDING * np.abs(first), 0.0, gap)
+
+
+def slopes(draws: Floats) -> Floats:
+    """Turn "delta" draws (D, ...) into the change (D / 2, ...) that each standard error makes."""
+    return difference(draws[0::2], draws[1::2]) / (2 * DELTA_STEP)
 
 
 def chance_positive(estimate: Floats, draws: Floats, interval: Interval) -> Floats:

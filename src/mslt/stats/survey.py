@@ -1,10 +1,15 @@
 """Variance under a sample design of clusters drawn, with replacement, within strata."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mslt import limits
 from mslt.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,35 @@ class Clusters:
         """Return the covariance (P, P) of the sum of weighted scores (rows, P)."""
         deviations = self.deviations(self.totals(scores))
         return deviations.T @ deviations
+
+    def share_covariance(self, cells: Ints, states: Ints, weights: Floats, shares: Floats) -> "csr_array":
+        """Return the covariance (C * S, C * S) of the weighted shares (C, S) of states in cells.
+
+        Each row has a cell, a state and a weight. The matrix is sparse, since cells that meet in
+        no stratum are independent.
+        """
+        from scipy.sparse import csr_array
+
+        size = shares.shape[1]
+        relative = weights / np.bincount(cells, weights)[cells]
+        scores = relative[:, None] * (np.eye(size)[states] - shares[cells])
+        columns = cells[:, None] * size + np.arange(size)
+        sizes = np.bincount(self.stratum)
+
+        def summed(units: Ints, count: int, factors: Floats) -> "csr_array":
+            places = np.repeat(units, size), columns.ravel()
+            values = (scores * np.sqrt(factors)[:, None]).ravel()
+            return csr_array((values, places), shape=(count, shares.size))
+
+        stratum = self.stratum[self.of_row]
+        totals = summed(self.of_row, len(self.stratum), (sizes / (sizes - 1))[stratum])
+        centres = summed(stratum, len(sizes), (1 / (sizes - 1))[stratum])
+        # The scores of a cell that lies within one stratum sum to zero, but for rounding.
+        centres.data[np.abs(centres.data) < 1e-14] = 0.0
+        centres.eliminate_zeros()
+        reach = sum(int((np.diff(part.indptr) ** 2.0).sum()) for part in (totals, centres))
+        limits.check("table cells", min(reach, shares.size**2))
+        return csr_array(totals.T @ totals - centres.T @ centres)
 
     def resample(self, random: np.random.Generator, replicates: int) -> Floats:
         """Return Rao and Wu's bootstrap weights (replicates, clusters).

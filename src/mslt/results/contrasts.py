@@ -57,7 +57,7 @@ def compare(
     notes = [f"Contrast: {wording}."]
     frames = []
     for index, groups in enumerate(sets):
-        rows, values, draws, found_notes = _aligned(data, question, groups)
+        rows, values, draws, found_notes = aligned(data, question, groups)
         estimate = comparison.compute(*values)
         sampled = None if draws is None else comparison.compute(*draws)
         summary = summarise(estimate, sampled, data.interval, level)
@@ -139,9 +139,10 @@ def joint_draws(
     ]
 
 
-def _aligned(
+def aligned(
     data: TableData, question: Question, groups: Sequence[int]
 ) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, list[str]]:
+    """Return the rows that groups share, each group's values and joint draws there, and notes."""
     found = [estimates(data, question, group) for group in groups]
     keys = [pd.MultiIndex.from_frame(each.rows) for each in found]
     common = np.logical_and.reduce([keys[0].isin(key) for key in keys])

@@ -123,9 +123,6 @@ class TableData:
         The command that made it and its variant, such as "rates, exponential".
     groups
         One row for each group or profile; no columns if there is only the one.
-    shared_draws
-        For "delta" only: how many leading draws move errors that all groups share. The rest move
-        each group's own, independent, errors.
     links
         For "delta" only: how different groups' sources of error are correlated; None if they are
         independent.
@@ -141,7 +138,6 @@ class TableData:
     notes: tuple[str, ...] = ()
     draws: int = 0
     interval: Interval = "percentile"
-    shared_draws: int = 0
     level: float = 0.95
     seed: int | None = None
     jobs: int | None = None

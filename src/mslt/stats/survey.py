@@ -47,7 +47,9 @@ class Clusters:
         deviations = self.deviations(self.totals(scores))
         return deviations.T @ deviations
 
-    def share_covariance(self, cells: Ints, states: Ints, weights: Floats, shares: Floats) -> "csr_array":
+    def share_covariance(
+        self, cells: Ints, states: Ints, weights: Floats, shares: Floats
+    ) -> "csr_array":
         """Return the covariance (C * S, C * S) of the weighted shares (C, S) of states in cells.
 
         Each row has a cell, a state and a weight. The matrix is sparse, since cells that meet in

@@ -117,9 +117,13 @@ def sullivan(
             )
         beside = institutions if life is None or sheet.has(str(institutions)) else None
         prevalence = read_prevalence(sheet, groups, state, unhealthy, beside, per, blank)
-        tables = find_mortality(mortality_beside(sheet, groups) if life is None else life, groups, rule)
+        tables = find_mortality(
+            mortality_beside(sheet, groups) if life is None else life, groups, rule
+        )
     else:
-        _refuse({"blank": blank, "per": None if institutions else per}, "prevalence, not to records")
+        _refuse(
+            {"blank": blank, "per": None if institutions else per}, "prevalence, not to records"
+        )
         if life is None:
             raise MsltError(
                 f"{sheet.name} has no prevalence column, so it is read as a survey's records, "
@@ -167,7 +171,11 @@ def _refuse(flags: dict[str, object], applies_to: str) -> None:
 
 
 def _institutions(
-    prevalence: Prevalence, mortality: Mortality, column: str | None, state: str | None, per: float | None
+    prevalence: Prevalence,
+    mortality: Mortality,
+    column: str | None,
+    state: str | None,
+    per: float | None,
 ) -> tuple[tuple[str, ...], Institutions | None]:
     """Return the table's states, and where people in institutions are counted."""
     states = prevalence.states
@@ -197,7 +205,9 @@ def _variance(
     """Settle `--mortality-variance`, and note what the standard errors cover."""
     note = prevalence.sheet.note
     chosen = choose("--mortality-variance", asked or "closed", list(MORTALITY_VARIANCES))
-    deaths = mortality.column("deaths")[np.unique(np.concatenate([m.intervals for m in matches], None))]
+    deaths = mortality.column("deaths")[
+        np.unique(np.concatenate([m.intervals for m in matches], None))
+    ]
     if asked not in (None, "none") and not (prevalence.has_errors and (deaths >= 0).any()):
         raise MsltError(
             "--mortality-variance needs counted deaths, and n or se beside prevalence. "
@@ -218,5 +228,5 @@ def _variance(
     if chosen != "none" and (uncounted := int(np.isnan(deaths).sum())):
         note(warn(f"Deaths are blank in {count(uncounted, 'interval')}, which add no error."))
     if extreme := int((prevalence.shares.max(axis=1) == 1).sum()):
-        note(f"In {count(extreme, 'age group')} everyone surveyed is in one state, which shows no error.")
+        note(f"In {count(extreme, 'age group')} all are in one state, so prevalence adds no error.")
     return chosen

@@ -115,7 +115,9 @@ def _prevalence_errors(
     elif prevalence.n is not None:
         # Jagger's guide takes the binomial variance at the prevalence with institutions included.
         starts = np.flatnonzero(np.diff(match.cell_of_interval, prepend=-1))
-        mean = np.add.reduceat(inside, starts, axis=1) / np.bincount(match.cell_of_interval)[:, None]
+        mean = (
+            np.add.reduceat(inside, starts, axis=1) / np.bincount(match.cell_of_interval)[:, None]
+        )
         overall = mean + (1 - mean.sum(axis=-1, keepdims=True)) * shares
         covariance = np.nan_to_num(multinomial_covariance(overall, prevalence.n[match.cells]))
     else:

@@ -1,6 +1,6 @@
 """Finding each group's life table, and the age group of prevalence for each of its intervals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -55,19 +55,21 @@ def mortality_beside(sheet: Sheet, groups: Groups) -> Sheet:
     cell, rows = cells_of(groups.codes, grids.read_ages(sheet).start)
     if len(rows) == len(sheet):
         return sheet
-    found = {
-        sheet.column(role): one_per_cell(sheet, role, sheet.numbers(role), cell)
-        for role in MORTALITY_ROLES
-        if sheet.has(role)
-    }
-    sheet = sheet.take(rows)
-    return replace(sheet, frame=sheet.frame.assign(**found))
+    filled = np.zeros(len(sheet))
+    for role in filter(sheet.has, MORTALITY_ROLES):
+        values = sheet.numbers(role)
+        one_per_cell(sheet, role, values, cell)
+        filled += ~np.isnan(values)
+    order = np.lexsort((-filled, cell))
+    return sheet.take(order[np.diff(cell[order], prepend=-1) > 0])
 
 
 def find_mortality(sheet: Sheet, groups: Groups, close: Close | None) -> Mortality:
     """Read life tables, and match them to groups on the group columns that they have."""
     shared = [name for name in groups.frame.columns if sheet.has(name)]
-    frame = read_mortality(sheet, shared, close="stop" if close == "die" else close)
+    if close is not None:
+        raise MsltError("--close does not apply to this table yet. Leave it out.")
+    frame = read_mortality(sheet, shared)
     if others := [name for name in groups.frame.columns if name not in shared]:
         sheet.note(
             f"{sheet.name} has no column {listing(others)}: groups that differ only in that have "
@@ -92,7 +94,9 @@ def match(prevalence: Prevalence, mortality: Mortality, close: Close | None) -> 
     ages, widths = mortality.column("age"), mortality.column("width")
     codes = prevalence.groups.codes
     alike: dict[tuple[object, ...], tuple[Grid, Ints, list[tuple[int, Ints, Ints]]]] = {}
-    for group, cells in enumerate(np.split(np.arange(len(codes)), np.flatnonzero(np.diff(codes)) + 1)):
+    for group, cells in enumerate(
+        np.split(np.arange(len(codes)), np.flatnonzero(np.diff(codes)) + 1)
+    ):
         rows = mortality.of_group[group]
         kept = _covered(prevalence, cells, ages[rows], widths[rows], close)
         rows = rows[kept]
@@ -122,7 +126,7 @@ def _covered(
     def refuse(cell: int, problem: str) -> MsltError:
         return prevalence.sheet.error(int(prevalence.rows[cells[cell]]), "age", problem)
 
-    for cell in np.flatnonzero(np.abs(end[:-1] - start[1:]) > grids.WIDTH_TOLERANCE):
+    for cell in np.flatnonzero(np.abs(end[:-1] - start[1:]) > grids.WIDTH_TOLERANCE).tolist():
         raise refuse(
             cell,
             f"does not end where the next age group starts, at {number(start[cell + 1])}. "

@@ -108,7 +108,9 @@ def read_prevalence(
 
     if labels is None:
         if unhealthy is not None:
-            raise MsltError(f"--unhealthy picks among states, and {sheet.name} has no state column.")
+            raise MsltError(
+                f"--unhealthy picks among states, and {sheet.name} has no state column."
+            )
         states: tuple[str, ...] = (HEALTHY, UNHEALTHY)
         shares, merge = np.column_stack([1 - values[rows], values[rows]]), np.eye(2)
         spread = None if errors is None else np.column_stack([errors[rows]] * 2)
@@ -132,12 +134,14 @@ def read_prevalence(
         _warn_of_copies(sheet, rows, shares, precision)
     living_in = None
     if institutions is not None:
-        living_in = one_per_cell(sheet, institutions, read_institutions(sheet, institutions, per), cell)
+        living_in = one_per_cell(
+            sheet, institutions, read_institutions(sheet, institutions, per), cell
+        )
     return Prevalence(
         sheet,
         rows,
         Groups(groups.frame, groups.codes[rows]),
-        Ages(ages.start[rows], _ends(sheet, ages)[rows]),
+        Ages(ages.start[rows], _ends(sheet, ages, rows, groups.codes)),
         states,
         shares @ merge,
         n,
@@ -199,9 +203,11 @@ def _looks_missing(name: str) -> bool:
     return negative or fold(name) in ("refused", "don't know", "dk", "unknown", "missing")
 
 
-def _ends(sheet: Sheet, ages: Ages) -> Floats:
-    widths = grids.read_widths(sheet, ages)
-    return np.where(np.isnan(widths) | np.isinf(ages.end), ages.end, ages.start + widths)
+def _ends(sheet: Sheet, ages: Ages, rows: Ints, groups: Ints) -> Floats:
+    """Return where each cell says it ends. Only a label can close a group's last cell."""
+    stated = (ages.start + grids.read_widths(sheet, ages))[rows]
+    inner = np.append(np.diff(groups[rows]) == 0, False)
+    return np.where(inner & ~np.isinf(ages.end[rows]), stated, ages.end[rows])
 
 
 def _by_state(cell: Ints, labels: Labels, values: Floats) -> Floats:

@@ -72,7 +72,9 @@ def read_records(
     if not kept.any():
         raise MsltError(f"{sheet.name}: no row has both an age and a {state}. Check the columns.")
     sheet = sheet.take(kept)
-    states, places = health_states(sheet, Labels(labels.codes[kept], labels.names), state, unhealthy)
+    states, places = health_states(
+        sheet, Labels(labels.codes[kept], labels.names), state, unhealthy
+    )
     return Records(
         sheet,
         survey.take(kept),

@@ -75,7 +75,9 @@ class SullivanSource(Source):
             shares[gap.group - groups.start, 0, gap.cell[0]] = other / other.sum()
         return self._cohort(groups, shares)
 
-    def _cohort(self, groups: slice, shares: Floats, change: Floats | float = 0.0) -> StationaryCohort:
+    def _cohort(
+        self, groups: slice, shares: Floats, change: Floats | float = 0.0
+    ) -> StationaryCohort:
         institutions, is_open = self.institutions[groups, None], np.isinf(self.widths)
         outside = 1 - institutions.sum(axis=-1, keepdims=True)
         return stationary_cohort(

@@ -1,0 +1,157 @@
+"""The sampling error of multinomial logits: influence by unit, and refitted replicates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from mslt.arrays import Bools, Floats, Ints
+from mslt.core import parallel
+from mslt.errors import MsltError
+from mslt.stats.multinomial import Logit, falling, maximise, prepare
+from mslt.stats.resampling import Resampling, Totals, tally
+
+# The counts that one batch of replicates may hold at once.
+BATCH_COUNTS = 400_000
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Weighted observations (entries,): who was seen in which cell with which outcome."""
+
+    unit: Ints
+    cell: Ints
+    outcome: Ints
+    weight: Floats
+
+    def counts(self, outcomes: int, cells: int) -> Floats:
+        """Return (J, cells)."""
+        flat = np.bincount(self.outcome * cells + self.cell, self.weight, outcomes * cells)
+        return flat.reshape(outcomes, cells).astype(float)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One logit at its maximum.
+
+    Attributes
+    ----------
+    counts, vanishing : (J, cells)
+        `vanishing` marks the probabilities whose estimate is 0 in the limit.
+    parameters, last_step : (Q,)
+    information : (Q, Q)
+    """
+
+    logit: Logit
+    entries: Entries
+    counts: Floats
+    parameters: Floats
+    last_step: Floats
+    information: Floats
+    vanishing: Bools
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """The covariance if observations were independent and unweighted."""
+        return np.linalg.pinv(self.information, hermitian=True, rcond=1e-16)
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        return self.logit.probabilities(self.parameters[None])[0]
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.logit.log_likelihood(self.parameters[None], self.counts)[0])
+
+    @property
+    def prior(self) -> Floats:
+        """What the penalty, read as a prior, adds to the sandwich covariance."""
+        return (self.inverse * self.logit.precision) @ self.inverse
+
+    def influence(self, units: int) -> Floats:
+        """Return how far each unit moves the parameters, (units, Q)."""
+        entries, logit = self.entries, self.logit
+        order = np.argsort(entries.unit, kind="stable")
+        cell, outcome, weight = entries.cell[order], entries.outcome[order], entries.weight[order]
+        ends = np.append(0, np.cumsum(np.bincount(entries.unit, minlength=units)))
+        rows = np.ascontiguousarray(logit.columns.T)
+        by_cell = sparse.csr_array((weight, cell, ends), shape=(units, len(rows)))
+        scores = np.empty((units, logit.outcomes - 1, len(logit.columns)))
+        for other in range(1, logit.outcomes):
+            by_cell.data = weight * ((outcome == other) - self.probabilities[other, cell])
+            scores[:, other - 1] = by_cell @ rows
+        return scores.reshape(units, -1)[:, logit.free] @ self.inverse
+
+
+def fit(
+    design: Floats,
+    entries: Entries,
+    outcomes: int,
+    allowed: Bools | None = None,
+    penalty: float = 0.0,
+) -> Fit:
+    """Fit a design (cells, P). Every cell and every outcome must have some weight."""
+    counts = entries.counts(outcomes, len(design))
+    logit, start = prepare(design, counts, allowed, penalty)
+    found = maximise(logit, counts[None], start)
+    if not found.converged[0]:
+        raise MsltError("The fit does not converge. Simplify --formula, or add a --penalty.")
+    vanishing = falling(logit, found.parameters, found.last_step, counts[None])[0]
+    at_maximum = found.parameters[0], found.last_step[0], found.information[0]
+    return Fit(logit, entries, counts, *at_maximum, vanishing)
+
+
+def refit(fits: Sequence[Fit], resampling: Resampling, jobs: int | None) -> tuple[Floats, Bools]:
+    """Refit logits in every replicate.
+
+    Returns the changes (draws, all Q) in their parameters, NaN where a replicate fails, and marks
+    for the replicates in which some probability vanishes.
+    """
+    problems = [
+        _Problem(
+            each.logit,
+            tally(
+                each.entries.outcome * each.counts.shape[1] + each.entries.cell,
+                each.entries.unit,
+                each.entries.weight,
+                each.counts.size,
+                resampling.units,
+            ),
+            each.parameters,
+            each.information,
+        )
+        for each in fits
+    ]
+    work = partial(_refit_batch, problems, resampling)
+    changes, marks = zip(
+        *parallel.map_tasks(work, resampling.batches(), jobs, "Bootstrap"), strict=True
+    )
+    return np.concatenate(changes), np.concatenate(marks)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    logit: Logit
+    counts_by_unit: Totals
+    parameters: Floats
+    information: Floats
+
+
+def _refit_batch(
+    problems: Sequence[_Problem], resampling: Resampling, batch: slice
+) -> tuple[Floats, Bools]:
+    factors = resampling.factors(batch)
+    changes = [np.empty((len(factors), len(each.parameters))) for each in problems]
+    runaway = np.zeros(len(factors), dtype=bool)
+    for each, change in zip(problems, changes, strict=True):
+        size = max(each.counts_by_unit.shape[0], len(each.parameters) ** 2)
+        for some in parallel.spans(len(factors), BATCH_COUNTS // size + 1):
+            counts = np.ascontiguousarray((each.counts_by_unit @ factors[some].T).T)
+            counts = counts.reshape(len(counts), each.logit.outcomes, -1)
+            found = maximise(each.logit, counts, each.parameters, each.information)
+            moved = found.parameters - each.parameters
+            change[some] = np.where(found.converged[:, None], moved, np.nan)
+            runaway[some] |= found.runaway
+    return np.hstack(changes), runaway

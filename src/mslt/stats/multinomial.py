@@ -1,0 +1,253 @@
+"""The multinomial logit on counts, by Newton's method, for many sets of counts at once.
+
+Cells run along the last axis. Outcome 0 is the reference. Parameters are those of the centred and
+scaled columns, outcome after outcome, less any that the data cannot tell from the others.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mslt.arrays import Bools, Floats, Ints
+from mslt.core.parallel import spans
+
+MOST_ITERATIONS = 100
+# A step that promises less log-likelihood than this is the last.
+LEAST_GAIN = 1e-8
+# If that last step still moves a log odds by this much, the maximum lies at infinity.
+RUNAWAY = 0.1
+ALIASED = 1e-11
+# Cells are taken in runs whose products stay in the processor's cache.
+RUN_NUMBERS = 100_000
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The maxima for R sets of counts.
+
+    Attributes
+    ----------
+    parameters, last_step : (R, Q)
+    information : (R, Q, Q)
+        Minus the Hessian before the last step, the penalty included.
+    converged, runaway : (R,)
+        A runaway maximum is a limit in which some probabilities are 0.
+    """
+
+    parameters: Floats
+    last_step: Floats
+    information: Floats
+    converged: Bools
+    runaway: Bools
+
+
+@dataclass(frozen=True)
+class Logit:
+    """A model without its counts.
+
+    Attributes
+    ----------
+    columns : (P, cells)
+        The design, centred and scaled.
+    unscale : (P, P)
+        Turns an outcome's parameters into coefficients of the original columns.
+    barred : (J, cells), optional
+        -inf where an outcome cannot happen, else 0.
+    free : (Q,)
+        The places of the parameters among all (J - 1) * P.
+    precision : (Q,)
+        The penalty is half the sum of `precision` times the squared parameters.
+    blind : ((J - 1) * P,)
+        A direction, among all parameters, in which the likelihood is flat; 0 if there is none.
+    """
+
+    columns: Floats
+    unscale: Floats
+    outcomes: int
+    barred: Floats | None
+    free: Ints
+    precision: Floats
+    blind: Floats
+
+    @property
+    def to_coefficients(self) -> Floats:
+        """The map (J, P, Q) from parameters to coefficients; the reference's are 0."""
+        size = len(self.unscale)
+        every = np.kron(np.eye(self.outcomes)[:, 1:], self.unscale)
+        return every[:, self.free].reshape(self.outcomes, size, len(self.free))
+
+    def log_odds(self, parameters: Floats, cells: slice = slice(None)) -> Floats:
+        """Return (R, J, cells) for parameters (R, Q)."""
+        size, columns = len(self.columns), self.columns[:, cells]
+        every = np.zeros((len(parameters), self.outcomes * size))
+        every[:, size + self.free] = parameters
+        return (every.reshape(-1, size) @ columns).reshape(len(parameters), self.outcomes, -1)
+
+    def probabilities(self, parameters: Floats, cells: slice = slice(None)) -> Floats:
+        """Return (R, J, cells)."""
+        return self._softmax(parameters, cells)[0]
+
+    def log_likelihood(self, parameters: Floats, counts: Floats) -> Floats:
+        """Return (R,) for counts (R or 1, J, cells), without the penalty."""
+        total = np.zeros(len(parameters))
+        for cells in self._runs(len(parameters)):
+            total += np.einsum(
+                "...jn,...jn->...", self._softmax(parameters, cells)[1], counts[..., cells]
+            )
+        return total
+
+    def log_posterior(self, counts: Floats, parameters: Floats) -> Floats:
+        return self.log_likelihood(parameters, counts) - parameters**2 @ self.precision / 2
+
+    def derivatives(self, parameters: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the penalised log-likelihood (R,), its gradient and minus its Hessian."""
+        sets, size, others = len(parameters), len(self.columns), self.outcomes - 1
+        value = -(parameters**2) @ self.precision / 2
+        gradient = np.zeros((sets, others, size))
+        own, shared = np.zeros((sets, others * size, size)), np.zeros((sets, *[others * size] * 2))
+        for cells in self._runs(sets):
+            seen, columns = counts[..., cells], self.columns[:, cells]
+            chances, logs = self._softmax(parameters, cells)
+            people = seen.sum(axis=1, keepdims=True)
+            value += np.einsum("rjn,rjn->r", logs, seen)
+            gradient += (seen[:, 1:] - people * chances[:, 1:]) @ columns.T
+            rooted = np.sqrt(people) * columns
+            products = (chances[:, 1:, None] * rooted[:, None]).reshape(sets, others * size, -1)
+            own += products @ rooted.swapaxes(1, 2)
+            shared += products @ products.swapaxes(1, 2)
+        information = -shared
+        for block in spans(others * size, size):
+            information[:, block, block] += own[:, block]
+        information = information[:, self.free[:, None], self.free] + np.diag(self.precision)
+        slope = gradient.reshape(sets, -1)[:, self.free] - parameters * self.precision
+        return value, slope, information
+
+    def _runs(self, sets: int) -> list[slice]:
+        size, cells = self.columns.shape
+        return spans(cells, max(256, RUN_NUMBERS // (sets * size * self.outcomes)))
+
+    def _softmax(self, parameters: Floats, cells: slice) -> tuple[Floats, Floats]:
+        """Return probabilities and their logarithms, which stay finite where barred."""
+        logs = self.log_odds(parameters, cells)
+        open_logs = logs if self.barred is None else logs + self.barred[:, cells]
+        top = open_logs.max(axis=1, keepdims=True)
+        chances = open_logs - top
+        np.exp(chances, out=chances)
+        total = chances.sum(axis=1, keepdims=True)
+        chances /= total
+        logs -= top + np.log(total)
+        return chances, logs
+
+
+def prepare(
+    design: Floats, counts: Floats, allowed: Bools | None = None, penalty: float = 0.0
+) -> tuple[Logit, Floats]:
+    """Return the model of a design (cells, P) and counts (J, cells), and starting values (Q,).
+
+    The penalty is a normal prior of precision `penalty` on each coefficient but the intercept:
+    per unit of a 0/1 column, and per standard deviation of any other.
+    """
+    columns = np.array(design.T, order="C")
+    size, outcomes = len(columns), len(counts)
+    shares = counts.sum(axis=0) / counts.sum()
+    low, high = columns.min(axis=1), columns.max(axis=1)
+    intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
+    is_dummy = ((columns == 0) | (columns == 1)).all(axis=1)
+    means = np.where(low == high, low, columns @ shares)
+    columns -= means[:, None]
+    scales = np.where(low == high, 1.0, np.sqrt(columns**2 @ shares))
+    centres = means * len(intercepts)
+    centres[intercepts] = 0.0
+    columns += (means - centres)[:, None]
+    columns /= scales[:, None]
+    unscale = np.diag(1 / scales)
+    unscale[intercepts] -= centres / scales
+
+    precision = penalty * np.where(is_dummy, 1 / scales**2, 1.0)
+    precision[intercepts] = 0.0
+    barred = None if allowed is None or allowed.all() else np.where(allowed, 0.0, -np.inf)
+    every = np.arange((outcomes - 1) * size)
+    logit = Logit(
+        columns, unscale, outcomes, barred, every, np.tile(precision, outcomes - 1), 0.0 * every
+    )
+    start = np.zeros((outcomes - 1, size))
+    start[:, intercepts] = np.log(counts[1:].sum(axis=1) / counts[0].sum())[:, None]
+
+    if barred is None:
+        gram = np.kron(np.eye(outcomes - 1), (columns * counts.sum(axis=0)) @ columns.T)
+        information = gram + np.diag(logit.precision)
+    else:
+        information = logit.derivatives(np.zeros((1, len(every))), counts[None])[2][0]
+    free, blind = _identified(information)
+    logit = replace(logit, free=free, precision=logit.precision[free], blind=blind)
+    return logit, start.ravel()[free]
+
+
+def maximise(logit: Logit, counts: Floats, start: Floats, fitted: Floats | None = None) -> Solution:
+    """Fit each of R sets of counts (R, J, cells), from `start` (Q,).
+
+    `fitted` is the information of a full fit, of which these are replicates: one that has lost
+    all its information in some direction does not converge.
+    """
+    sets, size = len(counts), len(start)
+    parameters = np.tile(start, (sets, 1))
+    value, slope, information = logit.derivatives(parameters, counts)
+    step, converged = np.zeros((sets, size)), np.zeros(sets, dtype=bool)
+    least_gain = np.maximum(LEAST_GAIN, 1e-13 * np.abs(value))
+    active = np.arange(sets)
+    if fitted is not None:
+        whiten = np.linalg.inv(np.linalg.cholesky(fitted))
+        active = active[np.linalg.eigvalsh(whiten @ information @ whiten.T)[:, 0] > 1e-7]
+    length = np.ones(sets)
+    for _ in range(MOST_ITERATIONS):
+        curvature = information[active]
+        floor = 1e-15 * np.trace(curvature, axis1=1, axis2=2)[:, None, None] + 1e-100
+        step[active] = np.linalg.solve(curvature + floor * np.eye(size), slope[active, :, None])[
+            ..., 0
+        ]
+        done = np.abs((step[active] * slope[active]).sum(axis=1)) < least_gain[active]
+        converged[active[done]] = True
+        active = active[~done]
+        if not len(active):
+            break
+        trial = parameters[active] + length[active, None] * step[active]
+        found = logit.derivatives(trial, counts if len(active) == sets else counts[active])
+        better = found[0] >= value[active] - 1e-12 * np.abs(value[active])
+        moved = active[better]
+        parameters[moved] = trial[better]
+        value[moved], slope[moved], information[moved] = (each[better] for each in found)
+        length[active] = np.where(better, np.minimum(4 * length[active], 1), length[active] / 4)
+    step[~converged] = 0.0
+    runaway = np.asarray(falling(logit, parameters, step, counts).any(axis=(1, 2)))
+    return Solution(parameters + step, step, information, converged, runaway)
+
+
+def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> Bools:
+    """Mark the probabilities (R, J, cells) that the last step still drives towards 0."""
+    marks = np.zeros(counts.shape, dtype=bool)
+    # No column is further from its centre than this, so most steps need no second look.
+    reach = np.abs(step).sum(axis=1) * max(logit.columns.max(), -logit.columns.min())
+    for one in np.flatnonzero(reach > RUNAWAY / 2):
+        chances, change = (
+            logit.probabilities(parameters[one, None]),
+            logit.log_odds(step[one, None]),
+        )
+        change -= (chances * change).sum(axis=1, keepdims=True)
+        marks[one] = (change[0] < -RUNAWAY) & (counts[one].sum(axis=0) > 0)
+    return marks if logit.barred is None else marks & (logit.barred == 0)
+
+
+def _identified(information: Floats) -> tuple[Ints, Floats]:
+    """Return the parameters that earlier ones do not determine, and a direction that is flat."""
+    rest, sizes = information.copy(), np.diag(information)
+    kept = np.zeros(len(sizes), dtype=bool)
+    for place in range(len(sizes)):
+        kept[place] = rest[place, place] > ALIASED * max(sizes[place], 1e-3 * sizes.max())
+        if kept[place]:
+            column = rest[place:, place] / np.sqrt(rest[place, place])
+            rest[place:, place:] -= np.outer(column, column)
+    free = np.flatnonzero(kept)
+    # Unequal amounts, so that no two flat directions cancel.
+    blind = np.where(kept, 0.0, 1 / np.sqrt(np.arange(len(kept)) + 2))
+    blind[free] = -np.linalg.solve(information[np.ix_(free, free)], information[free] @ blind)
+    return free, blind

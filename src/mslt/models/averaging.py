@@ -1,0 +1,110 @@
+"""`--average`: a profile's table as the average of the tables of the people in the sample."""
+
+import heapq
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits
+from mslt.arrays import Floats, Ints
+from mslt.errors import MsltError
+from mslt.models.profiles import MEAN, MEANS, WEIGHT, Covariates, Profile, _conditions
+from mslt.phrases import count, fold, listing, pairs
+from mslt.results.contrasts import select
+
+# Covariates with many values are kept as the means of about this many bins, none of them tiny.
+BINS = 200
+LEAST_IN_BIN = 5
+
+
+def describe_people(frame: pd.DataFrame, weights: Floats, covariates: Covariates) -> pd.DataFrame:
+    """Return the sample's joint distribution of covariates, from one row for each person.
+
+    People who agree in `covariates.keys` are split again and again at the median of their most
+    varied other covariate. Each bin is one row, with its means and its weight.
+    """
+    keys = list(covariates.keys)
+    rest = [name for name in covariates.names if name not in keys]
+    frame, weights = frame[weights > 0].reset_index(drop=True), weights[weights > 0]
+    bins: Ints = np.zeros(len(frame), dtype=np.int64)
+    if keys:
+        bins = frame.groupby(keys, observed=True).ngroup().to_numpy()
+    values = frame[rest].to_numpy(dtype=float)
+    if rest:
+        bins = _split(values / np.maximum(values.std(axis=0), 1e-100), weights, bins)
+    people = frame[keys].iloc[np.unique(bins, return_index=True)[1]].reset_index(drop=True)
+    totals = np.bincount(bins, weights)
+    means = {
+        name: np.bincount(bins, weights * v) / totals
+        for name, v in zip(rest, values.T, strict=True)
+    }
+    people = people.astype(dict.fromkeys(people.select_dtypes("category"), str))
+    return people.assign(**means, **{WEIGHT: totals})
+
+
+def read_members(
+    people: pd.DataFrame,
+    covariates: Covariates,
+    labels: pd.DataFrame,
+    profiles: Sequence[Profile],
+    notes: list[str],
+) -> tuple[list[Profile], Floats]:
+    """Return M kinds of people for each of G profiles, profile by profile, and shares (G, M).
+
+    A kind keeps its profile's `fixed`. Profiles with fewer kinds are padded with shares of 0.
+    """
+    kinds = []
+    for (_, label), profile in zip(labels.iterrows(), profiles, strict=True):
+        rest = [name for name in covariates.names if name not in profile.fixed]
+        for name in (name for name in rest if label.get(name, MEAN) != MEAN):
+            raise MsltError(f"--average cannot hold {name} at {label[name]}. Give it a value.")
+        whose = str(label.get(MEANS, "all")) if MEANS not in covariates.names else "all"
+        group = {key: value for key, value in profile.fixed.items() if key in covariates.keys}
+        if fold(whose) != "own":
+            group = {} if fold(whose) == "all" else _conditions(whose)
+        chosen = people[select(people[list(covariates.keys)], group)]
+        found = pd.DataFrame({WEIGHT: [1.0]})
+        if rest:
+            found = chosen.groupby(rest)[WEIGHT].sum().reset_index()
+            notes.append(
+                f"Averaged over the {listing(rest)} of "
+                f"{f'those with {pairs(group)}' if group else 'the sample'}, each person as first "
+                f"seen ({count(len(found), 'combination')}). Intervals take these shares as fixed."
+            )
+        kinds.append(found.assign(**profile.fixed))
+    size = max(map(len, kinds))
+    limits.check("profiles", size * len(kinds))
+    shares, members = np.zeros((len(kinds), size)), []
+    for own, found, profile in zip(shares, kinds, profiles, strict=True):
+        own[: len(found)] = found[WEIGHT] / found[WEIGHT].sum()
+        rows = found[covariates.names]
+        members += [
+            Profile(profile.fixed, rows.iloc[[min(kind, len(rows) - 1)]], np.ones(1))
+            for kind in range(size)
+        ]
+    return members, shares
+
+
+def _split(values: Floats, weights: Floats, bins: Ints) -> Ints:
+    """Halve the bin with the most variation in `values` (rows, K), until there are enough."""
+    waiting: list[tuple[float, int, int, Ints]] = []
+    bins, size = bins.copy(), int(bins.max()) + 1
+
+    def offer(place: int, rows: Ints) -> None:
+        if len(rows) >= 2 * LEAST_IN_BIN and (spread := values[rows].var(axis=0)).any():
+            gain = float(spread.max() * weights[rows].sum())
+            heapq.heappush(waiting, (-gain, place, int(spread.argmax()), rows))
+
+    order = np.argsort(bins, kind="stable")
+    for place, own in enumerate(np.split(order, np.cumsum(np.bincount(bins))[:-1])):
+        offer(place, own)
+    while waiting and size < BINS:
+        _, place, column, rows = heapq.heappop(waiting)
+        rows = rows[np.argsort(values[rows, column], kind="stable")]
+        lower, upper = np.array_split(rows, 2)
+        bins[upper] = size
+        offer(place, lower)
+        offer(size, upper)
+        size += 1
+    return bins

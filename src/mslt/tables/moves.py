@@ -81,14 +81,20 @@ def read_rows(
     moves = Moves(
         sheet, states, read_groups(sheet, by), grids.read_ages(sheet), origin, destination
     )
+    return checked(moves, absorbing, value, keys)
+
+
+def checked(moves: Moves, absorbing: options.Names, value: str, keys: Sequence[str] = ()) -> Moves:
+    """Refuse rows that repeat, and leave out those from an absorbing state."""
+    sheet, origin, destination = moves.sheet, moves.origin, moves.destination
     refuse_repeats(
         sheet,
         [moves.groups.codes, moves.ages.start, origin, destination]
         + [sheet.ages(key).start for key in keys],
         ["age", "from", "to", *keys, *VALUE_ROLES, *moves.groups.frame.columns],
-        "age and move",
+        ", ".join(["age", *keys]) + " and move",
     )
-    from_absorbing = origin >= len(states.living)
+    from_absorbing = origin >= len(moves.states.living)
     if not from_absorbing.any():
         return moves
     if absorbing is None:
@@ -98,8 +104,8 @@ def read_rows(
     return moves.take(~from_absorbing)
 
 
-def lay_out(moves: Moves, close: str | None, last_width: float | None) -> list[Layout]:
-    """Gather the groups that share a grid. Moves absent at some ages are noted."""
+def gather(moves: Moves, close: str | None, last_width: float | None) -> list[tuple[Grid, Ints]]:
+    """Return each distinct age grid, with the rows of the groups that share it."""
     sheet, codes = moves.sheet, moves.groups.codes
     stated = grids.read_widths(sheet, moves.ages)
     order = np.argsort(codes, kind="stable")
@@ -110,12 +116,16 @@ def lay_out(moves: Moves, close: str | None, last_width: float | None) -> list[L
         alike.setdefault(key, (grid, []))[1].append(rows)
     for group in np.setdiff1d(np.arange(len(moves.groups.frame)), codes):
         sheet.note(f"There is no table{moves.groups.phrase(group)}: it has no usable rows.")
-
-    layouts = []
-    for grid, members in alike.values():
+    for grid, _ in alike.values():
         grids.check_closable(grid.close, moves.states.absorbing)
-        rows = np.concatenate(members)
-        groups, place = np.unique(codes[rows], return_inverse=True)
+    return [(grid, np.concatenate(members)) for grid, members in alike.values()]
+
+
+def lay_out(moves: Moves, close: str | None, last_width: float | None) -> list[Layout]:
+    """Gather the groups that share a grid. Moves absent at some ages are noted."""
+    layouts = []
+    for grid, rows in gather(moves, close, last_width):
+        groups, place = np.unique(moves.groups.codes[rows], return_inverse=True)
         shape = (len(groups), len(grid.ages), len(moves.states.living), len(moves.states.names))
         limits.check("table cells", int(np.prod(shape)))
         cells = np.full(shape, -1)

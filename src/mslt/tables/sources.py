@@ -64,11 +64,7 @@ class ScheduleSource(Source):
         assert self.unknown is not None
         cohort = self.estimate(groups)
         flows = cohort.schedule.flows.copy()
-        # Unequal amounts, so that no two changes cancel.
-        moves: Floats = self.unknown * np.linspace(0.1, 0.2, self.unknown.size).reshape(
-            self.unknown.shape
-        )
-        moves /= self.unknown.shape[1]
+        moves = stand_in_moves(self.unknown)
         if isinstance(cohort.schedule, ProbabilitySchedule):
             moves = with_staying(moves)
         for gap in gaps:
@@ -76,6 +72,13 @@ class ScheduleSource(Source):
             row = flows[gap.group - groups.start, 0, age, origin]
             row[:] = (row + moves[origin]) / 2
         return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
+
+
+def stand_in_moves(unknown: Bools) -> Floats:
+    """Return flows for the moves marked in (..., S, S + K), to probe a gap with."""
+    rows, columns = unknown.shape[-2:]
+    # Unequal amounts, so that no two changes cancel.
+    return unknown * np.linspace(0.1, 0.2, rows * columns).reshape(rows, columns) / columns
 
 
 def poisson_noise(events: Floats, draws: int, random: "np.random.Generator") -> Floats:

@@ -1,0 +1,262 @@
+"""Rows of `age, duration, from, to`: their states, durations and values."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.errors import MsltError
+from mslt.io.ages import Ages
+from mslt.io.sheet import Sheet
+from mslt.phrases import count, fold, listing, number, position
+from mslt.tables import grids
+from mslt.tables.groups import read_groups
+from mslt.tables.moves import Moves, checked, fill_blanks
+from mslt.tables.probabilities import read_probabilities
+from mslt.tables.rate_rows import RateRows, _drop_empty_top, read_values
+from mslt.tables.states import States, classify
+
+Keep = str | Iterable[str | tuple[str, str]] | None
+
+# The origin of a row with a blank `from`, which holds for every living state.
+ANY = -1
+DEAD = "dead"
+
+
+@dataclass(frozen=True)
+class DurationRows:
+    """One value for each row of `moves`. A blank duration is NaN.
+
+    A probability of staying has the destination S + K, so that the diagonal means a restart.
+    """
+
+    moves: Moves
+    durations: Ages
+    values: Floats
+    events: Floats | None
+    exposure: Floats | None
+
+    def take(self, rows: Bools) -> "DurationRows":
+        events, exposure = (None if v is None else v[rows] for v in (self.events, self.exposure))
+        durations = Ages(self.durations.start[rows], self.durations.end[rows])
+        return DurationRows(self.moves.take(rows), durations, self.values[rows], events, exposure)
+
+    @property
+    def timed(self) -> Bools:
+        """Mark the living states (S,) that have a duration in some row."""
+        origins = self.moves.origin[~np.isnan(self.durations.start)]
+        return np.isin(np.arange(len(self.moves.states.living)), origins)
+
+
+def value_role(sheet: Sheet) -> str:
+    """Say what a file holds: "events" (with exposure), "rate" or "probability"."""
+    found = [role for role in ("rate", "probability") if sheet.has(role)]
+    if sheet.has("events", "exposure"):
+        found.insert(0, "events")
+    named = [role for role in found if role in sheet.roles]
+    if not found:
+        advice = (
+            "Give rate, or events and exposure, or probability; name others with --column "
+            "rate=NAME."
+        )
+        sheet.require("age", "rate", advice=advice)
+    if found == ["rate", "probability"] and len(named) != 1:
+        raise MsltError(
+            f"{sheet.name} has both rates and probabilities. Remove one, or choose with --column "
+            f"rate={sheet.column('rate')}."
+        )
+    role = (named or found)[0]
+    if len(found) > 1:
+        sheet.note(f"{sheet.name}: of the columns {listing(found)}, {role} was used.")
+    return role
+
+
+def read_states(
+    sheet: Sheet, mortality: Sheet | None, restart: list[str], absorbing: options.Names
+) -> States:
+    """Find the states of both files. `restart` names destinations that are no state."""
+    origins, destinations = sheet.labels("from"), sheet.labels("to")
+    sheet.refuse(destinations.codes < 0, "to", "is no state. Fill it in, or remove the row.")
+    for name in restart:
+        position("--restart", name, destinations.names)
+        if fold(name) in map(fold, origins.names):
+            raise MsltError(
+                f"--restart {name!r} is a state that people leave. Name a `to` value that only "
+                "stands for re-entering the origin."
+            )
+    names = [*origins.names, *destinations.names]
+    same = np.array([fold(name) for name in [*origins.names, ""]])[origins.codes] == np.array(
+        [fold(name) for name in destinations.names]
+    )[destinations.codes]
+    left = {fold(origins.names[code]) for code in np.unique(origins.codes[~same]) if code >= 0}
+    if mortality is not None:
+        names += mortality.labels("to").names if mortality.has("to") else [DEAD]
+        if role := state_role(mortality):
+            left |= set(map(fold, mortality.labels(role).names))
+    spelling: dict[str, str] = {}
+    for name in names:
+        if fold(name) not in map(fold, restart) and spelling.setdefault(fold(name), name) != name:
+            sheet.note(f"{name!r} was read as the state {spelling[fold(name)]!r}.")
+    leaving = {name for key, name in spelling.items() if key in left}
+    return classify(list(spelling.values()), leaving, absorbing, sheet.notes)
+
+
+def state_role(sheet: Sheet) -> str | None:
+    """Return the role of the column that says whose row it is, if there is one."""
+    return next((role for role in ("from", "state") if sheet.has(role)), None)
+
+
+def state_codes(sheet: Sheet, role: str | None, states: States, restart: Iterable[str] = ()) -> Ints:
+    """Return each row's state: `ANY` for a blank, and S + K for a name in `restart`."""
+    if role is None:
+        return np.full(len(sheet), ANY)
+    labels, known = sheet.labels(role), (*states.names, *restart)
+    places = [position(sheet.name, name, known) for name in labels.names]
+    return np.minimum([*places, ANY], len(states.names))[labels.codes]
+
+
+def read_duration_rows(
+    sheet: Sheet,
+    role: str,
+    states: States,
+    by: options.Names,
+    *,
+    restart: Iterable[str] = (),
+    absorbing: options.Names = None,
+    per: float | None = None,
+    blank: str | None = None,
+    drop_empty_top: bool = False,
+) -> DurationRows:
+    """Read one file whose values are in the column `role`."""
+    extra = len(states.names)
+    origin = state_codes(sheet, state_role(sheet), states)
+    if sheet.has("to"):
+        destination = state_codes(sheet, "to", states, restart)
+        sheet.refuse(destination < 0, "to", "is no state. Fill it in, or remove the row.")
+    else:
+        destination = np.full(len(sheet), position("--mortality", DEAD, states.names))
+    if state_role(sheet):
+        everyone = (origin == ANY) & ~np.isin(destination, range(len(states.living), extra))
+        problem = "is no state. Fill it in: only deaths can be given for all states at once."
+        sheet.refuse(everyone, str(state_role(sheet)), problem)
+    keys = ["duration"] if sheet.has("duration") else []
+    destination = np.where(destination == extra, -2 - origin, destination)
+    moves = Moves(sheet, states, read_groups(sheet, by), grids.read_ages(sheet), origin, destination)
+    moves = checked(moves, absorbing, role, keys)
+    restarts = moves.destination < 0
+    if restarts.any() and role != "probability" and (moves.origin == moves.destination).any():
+        raise MsltError(
+            f"{sheet.name} has rows from a state to itself as well as those named by --restart. "
+            "Both restart the duration: add them up, or remove one kind."
+        )
+    stays = (moves.origin == moves.destination) & (role == "probability")
+    moves = replace(
+        moves, destination=np.select([restarts, stays], [moves.origin, extra], moves.destination)
+    )
+
+    if role == "probability":
+        found = RateRows(moves, read_probabilities(moves.sheet, per), None, None)
+    else:
+        found = read_values(moves, role == "events", per)
+    if drop_empty_top:
+        found = _drop_empty_top(found)
+    moves = found.moves
+    rows = DurationRows(moves, _read_durations(moves), found.rates, found.events, found.exposure)
+    idle = (moves.origin == moves.destination) & ~rows.timed[moves.origin]
+    if idle.any():
+        sheet.note(f"Left out {count(int(idle.sum()), 'row')} from an age-only state to itself.")
+    rows = _without_empty_durations(rows.take(~idle))
+    values, is_move = rows.values.copy(), rows.moves.destination != extra
+    values[is_move] = fill_blanks(sheet, values[is_move], blank)
+    return replace(rows, values=values)
+
+
+def read_keep(keep: Keep, states: States, timed: Bools, notes: list[str]) -> Bools:
+    """Read "part:full,full:part" as a mask (S, S)."""
+    mask = np.zeros((len(timed), len(timed)), dtype=bool)
+    for move in options.names(keep) if keep is None or isinstance(keep, str) else keep:
+        origin, destination = states.move("--keep", move)
+        for state in (origin, destination):
+            if state >= len(timed) or not timed[state]:
+                raise MsltError(
+                    f"--keep: {states.names[state]} has no duration to keep. Name moves between "
+                    "states that have a duration in the file."
+                )
+        mask[origin, destination] = True
+    kept = [f"{states.names[i]} to {states.names[j]}" for i, j in np.argwhere(mask)]
+    notes.append(
+        f"These moves keep the duration, and any other restarts it: {listing(kept, 20)}."
+        if kept
+        else "Every move restarts the duration (see --keep)."
+    )
+    return mask
+
+
+def pool(rows: DurationRows, open_age: float | None, open_duration: float | None) -> DurationRows:
+    """Start the last age and duration where asked: add up later counts, or drop later values."""
+    moves, used = rows.moves, np.ones(len(rows.values), dtype=bool)
+    own = {"own_age": moves.ages.start, "own_duration": rows.durations.start}
+    clipped = [moves.ages, rows.durations]
+    for axis, (name, limit) in enumerate((("age", open_age), ("duration", open_duration))):
+        if limit is None:
+            continue
+        start, end = clipped[axis].start, clipped[axis].end
+        later = start > limit - AGE_TOLERANCE
+        used &= ~(start > limit + AGE_TOLERANCE)
+        clipped[axis] = Ages(np.where(later, limit, start), np.where(later, np.inf, end))
+        moves.sheet.note(
+            f"Values past {name} {number(limit)} were not used (--open-{name})."
+            if rows.events is None
+            else f"Events and exposure from {name} {number(limit)} on were pooled (--open-{name})."
+        )
+    if open_age is None and open_duration is None:
+        return rows
+    rows = replace(rows, moves=replace(moves, ages=clipped[0]), durations=clipped[1])
+    if rows.events is None or rows.exposure is None:
+        return rows.take(used)
+
+    keys = {"group": moves.groups.codes, "origin": moves.origin, "age": clipped[0].start}
+    frame = pd.DataFrame({**keys, "duration": clipped[1].start, "to": moves.destination, **own})
+    frame = frame.fillna(-1.0).assign(events=rows.events, exposure=rows.exposure)
+    cell = [*keys, "duration"]
+    at_risk = frame.groupby([*cell, *own])["exposure"]
+    frame["mean"] = at_risk.transform("mean")
+    frame["share"] = frame["mean"] / at_risk.transform("size")
+    sums = frame.groupby([*cell, "to"])[["events", "exposure", "mean"]].transform(
+        "sum", skipna=False
+    )
+    # A move with no row in some cell had no events there, but its origin was still at risk.
+    elsewhere = frame.groupby(cell)["share"].transform("sum") - sums["mean"]
+    events, exposure = sums["events"].to_numpy(), (sums["exposure"] + elsewhere).to_numpy()
+    rates = events / np.where(exposure > 0, exposure, np.nan)
+    pooled = replace(rows, values=rates, events=events, exposure=exposure)
+    return pooled.take(~frame.duplicated([*cell, "to"]).to_numpy())
+
+
+def _read_durations(moves: Moves) -> Ages:
+    sheet = moves.sheet
+    if not sheet.has("duration"):
+        return Ages(*np.full((2, len(sheet)), np.nan))
+    durations = sheet.ages("duration")
+    sheet.refuse(durations.start < 0, "duration", "is negative. Correct it.")
+    problem = "needs a state in `from`. Give a row for each state, or leave the duration blank."
+    sheet.refuse((moves.origin == ANY) & ~np.isnan(durations.start), "duration", problem)
+    return Ages(np.round(durations.start, 9), durations.end)
+
+
+def _without_empty_durations(rows: DurationRows) -> DurationRows:
+    """End each state at its longest duration with any exposure, since 0/0 is not a rate of 0."""
+    if rows.exposure is None:
+        return rows
+    start = rows.durations.start
+    seen = pd.Series(np.where(rows.exposure != 0, start, np.nan))
+    longest = seen.groupby([rows.moves.groups.codes, rows.moves.origin]).transform("max")
+    empty = start > longest.to_numpy()
+    if empty.any():
+        rows.moves.sheet.note(
+            f"Left out {count(int(empty.sum()), 'row')} at durations longer than anyone reached."
+        )
+    return rows.take(~empty)

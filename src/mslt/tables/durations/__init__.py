@@ -24,6 +24,7 @@ from mslt.tables.durations.rows import (
     read_keep,
     read_states,
     value_role,
+    with_blanks,
 )
 from mslt.tables.groups import inputs
 from mslt.tables.moves import gather
@@ -107,11 +108,11 @@ def from_durations(
         restart=restarts,
         absorbing=absorbing,
         per=per,
-        blank=blank,
         drop_empty_top=close != "stop",
     )
     limits = _open_limit(rows, "age", open_age), _open_limit(rows, "duration", open_duration)
-    files, dying = [rows := pool(rows, *limits)], None
+    rows = with_blanks(pool(rows, *limits), blank)
+    files, dying = [rows], None
     if deaths is not None:
         in_steps = chosen == "probabilities"
         dying = read_mortality_file(deaths, states, rows.moves.groups, in_steps, *limits)
@@ -157,7 +158,9 @@ def from_durations(
     )
 
 
-def _method(method: str | None, role: str, timing: TimingOption, notes: list[str]) -> DurationMethod:
+def _method(
+    method: str | None, role: str, timing: TimingOption, notes: list[str]
+) -> DurationMethod:
     if role == "probability":
         if method is not None:
             raise MsltError("--method is for rates. With probabilities, use --timing instead.")
@@ -205,8 +208,9 @@ def _restarting(rows: DurationRows, keep: Bools) -> Bools:
 def _describe_states(files: list[DurationRows], timed: Bools) -> list[str]:
     living, notes = files[0].moves.states.living, []
     for rows in files:
+        start, origin = rows.durations.start, rows.moves.origin
         longest = [
-            f"{living[state]} {number(np.nanmax(rows.durations.start[rows.moves.origin == state]))}+"
+            f"{living[state]} {number(np.nanmax(start[origin == state]))}+"
             for state in np.flatnonzero(rows.timed)
         ]
         if longest:

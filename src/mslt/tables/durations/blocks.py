@@ -1,6 +1,6 @@
 """From rows to the checked arrays of the groups that share a grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -78,7 +78,8 @@ def make_block(model: Model, frame: Frame) -> Block:
     if model.method == "linear":
         _refuse_negative(model, frame, schedule)
     gaps = (*_empty_cells(model, frame, missing, reach), *_endless(model, frame, schedule))
-    source = DurationSource(schedule, radix, index[..., :-1], entries, missing, gaps, model.seed)
+    lines = model.rows.moves.sheet.frame.index.to_numpy()
+    source = DurationSource(schedule, radix, index[..., :-1], entries, lines, missing, gaps, model.seed)
     return Block(frame.groups, frame.grid, source)
 
 
@@ -195,7 +196,7 @@ def _refuse_negative(model: Model, frame: Frame, schedule: DurationSchedule) -> 
 
 
 def _empty_cells(model: Model, frame: Frame, missing: Bools, reach: Ints) -> list[Gap]:
-    empty, gaps = missing.any(axis=-1), []
+    empty, gaps = np.asarray(missing.any(axis=-1)), []
     for group, age, state in np.argwhere(empty.any(axis=2)).tolist():
         durations = np.flatnonzero(empty[group, age, :, state])
         reachable = durations[durations <= reach[group, age, state]]
@@ -212,7 +213,7 @@ def _empty_cells(model: Model, frame: Frame, missing: Bools, reach: Ints) -> lis
 def _endless(model: Model, frame: Frame, schedule: DurationSchedule) -> list[Gap]:
     if frame.grid.close != "open":
         return []
-    endless, gaps = replace(schedule, way_out=None).endless()[:, 0], []
+    endless, gaps = schedule.endless()[:, 0], []
     for group in np.flatnonzero(endless.any(axis=(1, 2))).tolist():
         state = schedule.cell_states[np.argwhere(endless[group])[0, 1]]
         durations = np.flatnonzero(endless[group][:, schedule.cell_states == state].any(axis=1))

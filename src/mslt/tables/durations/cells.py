@@ -109,7 +109,13 @@ def place(rows: DurationRows, frame: Frame, codes: Ints, first_entry: int = 0) -
         offsets = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         row, duration = np.repeat(row, lengths), np.repeat(start, lengths) + offsets
         origin = np.maximum(moves.origin, 0)
-        cell = (group[row], age[row].astype(np.int64), duration, origin[row], moves.destination[row])
+        cell = (
+            group[row],
+            age[row].astype(np.int64),
+            duration,
+            origin[row],
+            moves.destination[row],
+        )
         index = np.full((*shape[:2], durations, origins, columns), ZERO)
         index[cell] = row
         for clash in row[index[cell] != row][:1]:

@@ -30,7 +30,7 @@ LIFE_TABLE_NAMES = {"rate": "mx", "probability": "qx", "events": "deaths", "expo
 
 @dataclass(frozen=True)
 class Entries:
-    """Values (N,), the events behind each (0 if not counted), and the group that each belongs to."""
+    """Values (N,), the events behind each (0 if not counted), and the group that owns each."""
 
     values: Floats
     events: Floats
@@ -100,7 +100,7 @@ def read_mortality_file(
     own = read_groups(sheet, by)
     keys = {tuple(map(fold, row)): code for code, row in enumerate(own.frame.to_numpy(object))}
     codes = np.array([keys.get(tuple(map(fold, r)), -1) for r in groups.frame[by].to_numpy(object)])
-    for group in np.flatnonzero(codes < 0):
+    for group in np.flatnonzero(codes < 0).tolist():
         raise MsltError(
             f"{sheet.name} has no mortality{groups.phrase(group)}. Add it, or spell the groups "
             "alike in both files."

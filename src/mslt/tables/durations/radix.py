@@ -62,7 +62,10 @@ def _given(
         label = living[state] + (f":{number(float(years))}" if timed[state] else "")
         cells[label] = min(int(duration), frame.durations - 1), state
         amounts[label] = amounts.get(label, 0.0) + options.finite("--radix", amount)
-    shares, found = np.zeros((frame.durations, len(living))), read_radix(amounts, list(cells), notes)
+    shares, found = (
+        np.zeros((frame.durations, len(living))),
+        read_radix(amounts, list(cells), notes),
+    )
     assert found is not None
     np.add.at(shares, tuple(np.array(list(cells.values())).T), found)
     return shares

@@ -88,9 +88,10 @@ def read_states(
                 "stands for re-entering the origin."
             )
     names = [*origins.names, *destinations.names]
-    same = np.array([fold(name) for name in [*origins.names, ""]])[origins.codes] == np.array(
-        [fold(name) for name in destinations.names]
-    )[destinations.codes]
+    same = (
+        np.array([fold(name) for name in [*origins.names, ""]])[origins.codes]
+        == np.array([fold(name) for name in destinations.names])[destinations.codes]
+    )
     left = {fold(origins.names[code]) for code in np.unique(origins.codes[~same]) if code >= 0}
     if mortality is not None:
         names += mortality.labels("to").names if mortality.has("to") else [DEAD]
@@ -109,7 +110,9 @@ def state_role(sheet: Sheet) -> str | None:
     return next((role for role in ("from", "state") if sheet.has(role)), None)
 
 
-def state_codes(sheet: Sheet, role: str | None, states: States, restart: Iterable[str] = ()) -> Ints:
+def state_codes(
+    sheet: Sheet, role: str | None, states: States, restart: Iterable[str] = ()
+) -> Ints:
     """Return each row's state: `ANY` for a blank, and S + K for a name in `restart`."""
     if role is None:
         return np.full(len(sheet), ANY)
@@ -127,7 +130,6 @@ def read_duration_rows(
     restart: Iterable[str] = (),
     absorbing: options.Names = None,
     per: float | None = None,
-    blank: str | None = None,
     drop_empty_top: bool = False,
 ) -> DurationRows:
     """Read one file whose values are in the column `role`."""
@@ -144,7 +146,9 @@ def read_duration_rows(
         sheet.refuse(everyone, str(state_role(sheet)), problem)
     keys = ["duration"] if sheet.has("duration") else []
     destination = np.where(destination == extra, -2 - origin, destination)
-    moves = Moves(sheet, states, read_groups(sheet, by), grids.read_ages(sheet), origin, destination)
+    moves = Moves(
+        sheet, states, read_groups(sheet, by), grids.read_ages(sheet), origin, destination
+    )
     moves = checked(moves, absorbing, role, keys)
     restarts = moves.destination < 0
     if restarts.any() and role != "probability" and (moves.origin == moves.destination).any():
@@ -168,9 +172,14 @@ def read_duration_rows(
     idle = (moves.origin == moves.destination) & ~rows.timed[moves.origin]
     if idle.any():
         sheet.note(f"Left out {count(int(idle.sum()), 'row')} from an age-only state to itself.")
-    rows = _without_empty_durations(rows.take(~idle))
-    values, is_move = rows.values.copy(), rows.moves.destination != extra
-    values[is_move] = fill_blanks(sheet, values[is_move], blank)
+    return _without_empty_durations(rows.take(~idle))
+
+
+def with_blanks(rows: DurationRows, blank: str | None) -> DurationRows:
+    """Apply `--blank` to the moves. A blank probability of staying is simply not given."""
+    moves = rows.moves
+    values, is_move = rows.values.copy(), moves.destination < len(moves.states.names)
+    values[is_move] = fill_blanks(moves.sheet, values[is_move], blank)
     return replace(rows, values=values)
 
 

@@ -29,6 +29,8 @@ class DurationSource(Source):
     radix : (groups, 1, D, S), optional
     index : (groups, A, D, S, S + K)
         The place of each rate in `entries`, whose owners, with `seed`, fix their draws.
+    lines
+        The line of the main file behind each of the first entries.
     missing : like `index`
         A gap's cell is (age, origin), and covers every duration that is missing there.
     """
@@ -37,6 +39,7 @@ class DurationSource(Source):
     radix: Floats | None
     index: Ints
     entries: Entries
+    lines: Ints
     missing: Bools
     all_gaps: tuple[Gap, ...]
     seed: int
@@ -47,15 +50,20 @@ class DurationSource(Source):
         return int(ages * durations * len(self.schedule.cell_states) ** 2)
 
     def estimate(self, groups: slice) -> DurationCohort:
-        arrays = {name: getattr(self.schedule, name) for name in ("flows", "timing", "top", "way_out")}
+        arrays = {
+            name: getattr(self.schedule, name) for name in ("flows", "timing", "top", "way_out")
+        }
         chosen = {name: value[groups] for name, value in arrays.items() if value is not None}
         radix = None if self.radix is None else self.radix[groups]
         return DurationCohort(replace(self.schedule, **chosen), radix)
 
     def with_rates(self, groups: slice, rates: Floats) -> DurationCohort:
-        """Return the tables with other `rates` (draws, N) in place of the entries' values."""
+        """Return the tables with other `rates` (draws, len(lines)) for the main file's rows."""
         cohort = self.estimate(groups)
-        flows = np.nan_to_num(look_up(rates, self.index[groups])).swapaxes(0, 1)
+        values = np.tile(self.entries.values, (len(rates), 1))
+        values[:, : len(self.lines)] = rates
+        flows = look_up(values, self.index[groups]).swapaxes(0, 1)
+        flows = np.where(self.missing[groups, None], 0.0, flows)
         return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
 
     def sample(self, groups: slice, draws: slice) -> DurationCohort:

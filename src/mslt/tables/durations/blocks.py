@@ -79,7 +79,9 @@ def make_block(model: Model, frame: Frame) -> Block:
         _refuse_negative(model, frame, schedule)
     gaps = (*_empty_cells(model, frame, missing, reach), *_endless(model, frame, schedule))
     lines = model.rows.moves.sheet.frame.index.to_numpy()
-    source = DurationSource(schedule, radix, index[..., :-1], entries, lines, missing, gaps, model.seed)
+    source = DurationSource(
+        schedule, radix, index[..., :-1], entries, lines, missing, gaps, model.seed
+    )
     return Block(frame.groups, frame.grid, source)
 
 

@@ -1,6 +1,5 @@
 """The result of every method."""
 
-from html import escape
 from typing import Any
 
 import pandas as pd
@@ -171,10 +170,9 @@ class LifeTable(LifeCourseMethods, OutputMethods):
         return f"{title}\n\n{text.render(frame)}\n{text.render_notes(notes)}".rstrip()
 
     def _repr_html_(self) -> str:
-        title, frame, notes = self._preview()
-        table = text.states_across(frame).to_html(index=False, float_format="{:.3f}".format)
-        items = "".join(f"<li>{escape(note)}</li>" for note in notes)
-        return f"<p><strong>{escape(title)}</strong></p>{table}<ul>{items}</ul>"
+        from mslt.report import markup
+
+        return markup.preview(*self._preview())
 
     def _preview(self) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
         title = f"Life table ({self._data.method}): expected years in each state"

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _arguments: ContextVar[tuple[str, ...]] = ContextVar("arguments", default=())
+_earlier: ContextVar[tuple[str, ...]] = ContextVar("earlier", default=())
 
 
 @contextmanager
@@ -18,9 +19,19 @@ def recording(arguments: Sequence[str]) -> Iterator[None]:
         _arguments.reset(token)
 
 
-def command() -> str | None:
-    """Return the running command, quoted for a shell."""
-    return shlex.join(["mslt", *_arguments.get()]) if _arguments.get() else None
+@contextmanager
+def following(earlier: Sequence[str]) -> Iterator[None]:
+    """Remember the commands that made a saved file while it is in use."""
+    token = _earlier.set(tuple(earlier))
+    try:
+        yield
+    finally:
+        _earlier.reset(token)
+
+
+def commands() -> list[str]:
+    """Return the commands behind a result, quoted for a shell. The running one is the last."""
+    return [*_earlier.get(), shlex.join(["mslt", *_arguments.get()])]
 
 
 def values(but: str) -> list[str]:

@@ -2,21 +2,19 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
-from mslt import limits, options
+from mslt import options
 from mslt.api.table import LifeTable
-from mslt.arrays import Floats
-from mslt.errors import MsltError
 from mslt.models.profiles import Profiles
-from mslt.phrases import number
 from mslt.report import text
+from mslt.tables.age_range import AgeRange, table_ages
 
-AgeRange = str | Sequence[float] | None
+__all__ = ["AgeRange", "Model", "table_ages"]
 
 
 class Model(ABC):
@@ -70,25 +68,15 @@ class Model(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a `.mslt` file, which `mslt.load` opens."""
-        raise NotImplementedError
+        from mslt.saved import files
+
+        files.save(Path(path), (), model=(self._kind, self._record()))
 
     def __repr__(self) -> str:
         table, notes = text.render(self.coefficients), text.render_notes(self.notes)
         return f"Fitted model ({self._kind})\n\n{table}\n{notes}".rstrip()
 
+    def _repr_html_(self) -> str:
+        from mslt.report import markup
 
-def table_ages(ages: AgeRange, step: float, default: tuple[float, float]) -> Floats:
-    """Return interval starts from `--ages FIRST:LAST`, or from the default range."""
-    ends = ages.split(":") if isinstance(ages, str) else default if ages is None else list(ages)
-    if len(ends) != 2:
-        raise MsltError(f"--ages {ages!r} is not understood. Write FIRST:LAST, as in 50:99.")
-    first, last = (options.finite("--ages", end) for end in ends)
-    steps = (last - first) / step
-    if steps < 0 or (ages is not None and abs(steps - round(steps)) > 1e-3):
-        raise MsltError(
-            f"--ages {number(first)}:{number(last)} must run upwards in whole steps of "
-            f"{number(step)}. Give the starts of the first and last intervals."
-        )
-    size = int(steps + 1e-3) + 1
-    limits.check("ages", size)
-    return np.round(first + step * np.arange(size), 9)
+        return markup.preview(f"Fitted model ({self._kind})", self.coefficients, self.notes)

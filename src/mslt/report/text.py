@@ -1,6 +1,9 @@
 """Frames as aligned plain text. Nothing in a label can steer the terminal."""
 
+import math
+import unicodedata
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,7 +12,29 @@ from mslt.phrases import number, printable
 from mslt.results.frames import spread
 
 MOST_STATES_ACROSS = 9
-LABEL_COLUMNS = ("age", "later_age", "duration")
+LABEL_COLUMNS = ("age", "later_age", "duration", "width")
+COUNT_COLUMNS = ("n", "rows", "events", "ess", "ess_bulk", "ess_tail")
+VALUE_COLUMNS = ("years", "value", "estimate")
+INTERVAL_COLUMNS = ("se", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column written out for people."""
+
+    name: str
+    cells: list[str]
+    numeric: bool
+
+
+def value_column(frame: pd.DataFrame) -> str | None:
+    """Name a tidy result's value column. Its labels come before it, and its interval after."""
+    return next((name for name in reversed(frame.columns) if name in VALUE_COLUMNS), None)
+
+
+def label_columns(frame: pd.DataFrame) -> list[str]:
+    names, value = list(frame.columns), value_column(frame)
+    return names if value is None else names[: names.index(value)]
 
 
 def states_across(frame: pd.DataFrame) -> pd.DataFrame:
@@ -17,40 +42,81 @@ def states_across(frame: pd.DataFrame) -> pd.DataFrame:
     if list(frame.columns[-2:]) not in (["state", "years"], ["state", "value"]):
         return frame
     keys, states = list(frame.columns[:-2]), list(frame["state"].unique())
-    if not keys or len(states) > MOST_STATES_ACROSS or set(states) & set(keys):
+    if not keys or not 0 < len(states) <= MOST_STATES_ACROSS or set(states) & set(keys):
         return frame
     return spread(frame, "state")
 
 
-def cells(column: pd.Series) -> list[str]:
-    """Write a column, with as many decimals as its size calls for."""
-    if not pd.api.types.is_float_dtype(column) or column.name in LABEL_COLUMNS:
-        return ["" if pd.isna(value) else printable(number(value)) for value in column]
-    largest = np.abs(column[np.isfinite(column)].to_numpy()).max(initial=0.0)
-    decimals = 1 if largest >= 10_000 else 3 if largest > 1 or largest == 0 else 5
-    return ["" if np.isnan(value) else f"{value:z.{decimals}f}" for value in column]
+def decimals(values: pd.Series) -> int:
+    """Return as many decimals as the size of the values calls for."""
+    largest = np.abs(values[np.isfinite(values)].to_numpy()).max(initial=0.0)
+    return 1 if largest >= 10_000 else 3 if largest > 1 or largest == 0 else 5
+
+
+def columns(frame: pd.DataFrame) -> list[Column]:
+    """Write a frame's cells. A value and its interval get the same decimals."""
+    value = value_column(frame)
+    labels = {*LABEL_COLUMNS, *(label_columns(frame) if value else ())}
+    shown, written = states_across(frame), []
+    for name, column in shown.items():
+        is_value = name == value or name not in frame.columns
+        if not pd.api.types.is_float_dtype(column) or (name in labels and not is_value):
+            cells = ["" if pd.isna(cell) else printable(number(cell)) for cell in column]
+        elif list(frame.columns[-2:]) == ["statistic", "value"] and "age" not in frame:
+            cells = [_alone(cell) for cell in column]
+        elif value == "estimate" and (is_value or name in INTERVAL_COLUMNS):
+            cells = _coefficients(column)
+        elif value is not None and (is_value or name in INTERVAL_COLUMNS):
+            cells = _fixed(column, 3 if value == "years" else decimals(frame[value]))
+        elif name in COUNT_COLUMNS and (name.startswith("ess") or not (column % 1).any()):
+            cells = _fixed(column, 0)
+        else:
+            cells = _fixed(column, 3 if name in ("p_greater", "rhat") else decimals(column))
+        written.append(Column(printable(str(name)), cells, pd.api.types.is_numeric_dtype(column)))
+    return written
 
 
 def render(frame: pd.DataFrame) -> str:
     """Return a frame as a readable table."""
-    in_years = "years" in frame.columns
-    shown = states_across(frame)
-    columns = []
-    for place, name in enumerate(shown.columns):
-        column = shown.iloc[:, place]
-        values = name not in frame.columns or name in ("years", "se", "lower", "upper")
-        texts = [printable(str(name))]
-        if in_years and values:
-            texts += ["" if np.isnan(value) else f"{value:z.3f}" for value in column]
-        else:
-            texts += cells(column)
-        width = max(map(len, texts))
-        align = str.rjust if pd.api.types.is_numeric_dtype(column) else str.ljust
-        columns.append([align(text, width) for text in texts])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)) + "\n"
+    padded = []
+    for column in columns(frame):
+        texts = [column.name, *column.cells]
+        widths = [_width(text) for text in texts]
+        most = max(widths)
+        spaces = [" " * (most - width) for width in widths]
+        pairs = zip(spaces, texts, strict=True)
+        padded.append([space + text if column.numeric else text + space for space, text in pairs])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True)) + "\n"
 
 
 def render_notes(notes: Iterable[str]) -> str:
     """Return notes as a list, one to a line."""
     lines = [f"- {printable(note)}" for note in notes]
     return "\n".join(["Notes:", *lines]) + "\n" if lines else ""
+
+
+def _fixed(values: Iterable[float], places: int) -> list[str]:
+    return ["" if pd.isna(value) else f"{value:z.{places}f}" for value in values]
+
+
+def _coefficients(values: pd.Series) -> list[str]:
+    """Terms have their own units, so a small one keeps its digits."""
+    cells = zip(values, _fixed(values, 5), strict=True)
+    return [f"{value:.2e}" if 0 < abs(value) < 1e-4 else cell for value, cell in cells]
+
+
+def _alone(value: float) -> str:
+    """Write a number that shares no scale with its neighbours."""
+    if math.isnan(value):
+        return ""
+    return (
+        f"{value:.0f}" if value % 1 == 0 else f"{value:.3f}" if abs(value) >= 1 else f"{value:.4g}"
+    )
+
+
+def _width(text: str) -> int:
+    """Count the columns that text takes in a terminal."""
+    if text.isascii():
+        return len(text)
+    letters = [letter for letter in text if not unicodedata.combining(letter)]
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in letters)

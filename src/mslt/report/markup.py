@@ -1,0 +1,33 @@
+"""HTML from templates. Everything is escaped, so users' labels stay text."""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from mslt.phrases import printable
+from mslt.report import text
+
+
+def fill(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(**values)
+
+
+def preview(title: str, frame: pd.DataFrame, notes: Iterable[str]) -> str:
+    """Return a result for a notebook."""
+    return fill("preview.html", title=title, frame=frame, notes=list(notes))
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("mslt.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"columns": text.columns, "printable": printable}
+    return environment

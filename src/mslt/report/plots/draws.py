@@ -1,0 +1,119 @@
+"""The draws behind an interval: in the order they were made, and as histograms."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.ticker import MaxNLocator
+
+from mslt.arrays import Floats
+from mslt.report import wording
+from mslt.report.plots import style
+from mslt.report.plots.ages import series_column
+from mslt.report.plots.canvas import MOST_PANELS, Canvas, check_count, main_starts, split
+from mslt.report.plots.comparisons import constants
+from mslt.report.subject import Subject, varying
+
+MOST_TRACES = 8
+MOST_HISTOGRAMS = 16
+MOST_POINTS = 2_000
+
+
+def trace(subject: Subject, canvas: Canvas) -> str:
+    """Each group's draws in order, with their histogram beside them."""
+    rows, draws, series, parts = _sampled(subject)
+    check_count(len(parts), MOST_TRACES, "groups")
+    palette = style.Palette(subject.data, rows[series])
+    check_count(rows[series].nunique(), MOST_PANELS, "lines")
+    height = 2.8 if len(parts) == 1 else 1.9
+    axes = canvas.panels(len(parts), height, columns=1, sharex=True, sharey=True)
+    places = np.arange(0, len(draws), -(-len(draws) // MOST_POINTS))
+    entries: dict[str, Artist] = {}
+    for ax, (title, own) in zip(axes, parts, strict=True):
+        side = ax.inset_axes((1.01, 0, 0.16, 1), sharey=ax)
+        side.set_axis_off()
+        for row, name in own[series].items():
+            colour, values = palette.colour(name), draws[:, row]
+            ax.plot(places + 1, values[places], color=colour, linewidth=0.45)
+            edges, heights = _histogram(values)
+            entries[name] = side.stairs(
+                heights, edges, orientation="horizontal", fill=True, color=colour, alpha=0.75, lw=0
+            )
+        for start in _chain_starts(subject, len(draws)):
+            ax.axvline(start + 0.5, color=style.GREY, linewidth=0.6, linestyle=":")
+        canvas.title(ax, title)
+        ax.margins(x=0)
+    unit = wording.unit_in_full(subject, constants(rows, list(rows.columns.drop(series))))
+    canvas.label("Draw", unit)
+    canvas.legend({name: entries[name] for name in palette.sorted(entries)})
+    chains = " Dotted lines part the chains." if len(_chain_starts(subject, len(draws))) else ""
+    return f"{wording.title(subject)}: the draws in order, and their histograms.{chains}"
+
+
+def histogram(subject: Subject, canvas: Canvas) -> str:
+    """A histogram for each group, in a panel for each state."""
+    rows, draws, series, parts = _sampled(subject)
+    palette = style.Palette(subject.data, rows[series])
+    states = palette.sorted(rows[series])
+    check_count(len(parts), MOST_HISTOGRAMS, "groups")
+    check_count(len(states), MOST_PANELS, "panels")
+    height = 1.7 if len(parts) == 1 else 0.6 + 0.65 * len(parts)
+    axes = dict(zip(states, canvas.panels(len(states), height, sharey=True), strict=True))
+    tails = [(1 - subject.level) / 2, (1 + subject.level) / 2]
+    for place, (_, own) in enumerate(parts):
+        floor = len(parts) - 1 - place
+        for row, name in own[series].items():
+            ax, values = axes[name], draws[:, row]
+            edges, heights = _histogram(values)
+            look: dict[str, Any] = {"color": palette.colour(name), "alpha": 0.75, "lw": 0}
+            ax.stairs(floor + 0.72 * heights, edges, baseline=floor, fill=True, **look)
+            ax.plot(np.nanquantile(values, tails), [floor - 0.08] * 2, color=style.INK, lw=1.1)
+            ax.plot(np.nanmean(values), floor - 0.08, "o", color=style.INK, markersize=3)
+    for state, ax in axes.items():
+        canvas.title(ax, state)
+        ticks = [style.label(title, 24) for title, _ in reversed(parts)]
+        ax.set_yticks(np.arange(len(parts)) + 0.25, ticks)
+        ax.set_ylim(-0.25, len(parts) - 0.2)
+        ax.tick_params(axis="y", length=0, labelsize=8.5)
+        ax.spines["left"].set_visible(False)
+        ax.xaxis.set_major_locator(MaxNLocator(4 if len(states) > 1 else 8, steps=[1, 2, 5, 10]))
+        ax.grid(axis="x")
+        ax.use_sticky_edges = False
+        if subject.comparison:
+            ax.axvline(float(subject.comparison == "ratio"), color=style.GREY, linewidth=0.7)
+    shared = constants(rows, list(rows.columns.drop(series)))
+    canvas.label(wording.unit_in_full(subject, shared, with_interval=True), None)
+    return (
+        f"{wording.title(subject)}: histograms of {len(draws):,} draws, each scaled to the same "
+        f"height, over their mean and {wording.interval(subject)}."
+    )
+
+
+def _sampled(
+    subject: Subject,
+) -> tuple[pd.DataFrame, Floats, str, list[tuple[str, pd.DataFrame]]]:
+    """Return rows, their draws (D, rows), the column of states, and the rows of each group."""
+    rows, draws = subject.draws()
+    rows = rows[main_starts(subject, rows)]
+    series = series_column(rows)
+    parts = split(rows, varying(rows, list(rows.columns.drop(series))))
+    return rows, draws, series, [(title or "everyone" * (len(parts) > 1), p) for title, p in parts]
+
+
+def _histogram(values: Floats) -> tuple[Floats, Floats]:
+    """Return edges, and heights whose greatest is 1."""
+    values = values[np.isfinite(values)]
+    bins = int(np.clip(np.sqrt(len(values)), 5, 40))
+    # A quantity with no sampling error still gets a bar.
+    margin = 1e-6 * max(np.abs(values).max(), 1e-3)
+    counts, edges = np.histogram(values, bins, (values.min() - margin, values.max() + margin))
+    return edges, counts / counts.max()
+
+
+def _chain_starts(subject: Subject, draws: int) -> Floats:
+    chains = subject.data.details.get("draws")
+    if chains is None or subject.data.interval != "posterior":
+        return np.zeros(0)
+    ends = chains.groupby("chain")["draw"].max().cumsum().to_numpy()
+    return ends[:-1] if ends[-1] == draws else np.zeros(0)

@@ -1,0 +1,117 @@
+"""Words for results: titles, units, and the headline in plain sentences."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.phrases import number, pairs
+from mslt.report.subject import Subject
+from mslt.results.data import ALL
+
+# Columns of numbers that a result can run along.
+AXES = {
+    "age": "Age (years)",
+    "later_age": "Later age (years)",
+    "duration": "Time in the current state (years)",
+}
+# measure: (what it is, its unit on an axis)
+MEASURES = {
+    "expectancy": ("expected years in each state", "Expected years"),
+    "share": ("share of remaining life in each state", "Share of remaining life"),
+    "table": ("life table", ""),
+    "moves": ("expected moves", "Moves in the cohort"),
+    "transitions": ("transition probabilities", "Transition probability"),
+    "rates": ("rates of moving", "Rate per person per year"),
+    "survivorship-ratios": ("survivorship ratios", "Survivorship ratio"),
+    "fundamental": ("fundamental matrix", "Expected steps begun"),
+    "reward": ("expected total reward", "Expected reward"),
+    "duration-table": ("life table by age and duration", ""),
+    "duration-expectancy": ("expected years by current duration", "Expected years"),
+    "duration-effect": ("expected years with and without duration", "Expected years"),
+}
+
+
+def what(subject: Subject) -> str:
+    """Name the measure in words."""
+    return MEASURES.get(subject.measure, (subject.measure.replace("-", " "),))[0]
+
+
+def sides(subject: Subject) -> list[str]:
+    """Name the groups of a comparison."""
+    flags = [flag for flag in ("contrast", "versus", "adjusted") if flag in subject.asked]
+    return [describe(options.assignments(f"--{flag}", subject.asked[flag])) for flag in flags]
+
+
+def title(subject: Subject) -> str:
+    """Say what was asked for."""
+    pattern = {
+        None: "{what}",
+        "difference": "{what}: ({0}) minus ({1})",
+        "ratio": "{what}: ({0}) divided by ({1})",
+        "explained": "share of the gap in {what} between ({0}) and ({1}) that covariates explain",
+        "decomposition": "parts of the gap in expected years, ({0}) minus ({1})",
+    }[subject.comparison]
+    return capital(pattern.format(*sides(subject), what=what(subject)))
+
+
+def unit(subject: Subject) -> str:
+    """Label an axis of the values."""
+    own = MEASURES.get(subject.measure, ("", capital(what(subject))))[1]
+    if "until" in subject.asked:
+        own += f" before age {number(subject.asked['until'])}"
+    pattern = {
+        "difference": "{own}: ({0}) minus ({1})",
+        "ratio": "{own}: ({0}) / ({1})",
+        "explained": "Share of the gap explained, ({0}) against ({1})",
+    }.get(subject.comparison or "", "{own}")
+    return pattern.format(*sides(subject), own=own)
+
+
+def unit_in_full(subject: Subject, shared: str, with_interval: bool = False) -> str:
+    """Label an axis, adding the labels that all rows share."""
+    words = f"{unit(subject)}, {shared}" if shared else unit(subject)
+    return words.replace("years, at age", "years at age") + (
+        f" ({interval(subject)})" if with_interval else ""
+    )
+
+
+def interval(subject: Subject) -> str:
+    kind = "credible" if subject.data.interval == "posterior" else "confidence"
+    return f"{100 * subject.level:.6g}% {kind} interval"
+
+
+def describe(labels: Mapping[str, Any]) -> str:
+    """Write labels as in "sex=f, starting in healthy". A profile's label stands for its values."""
+    words = {"start": "starting in {}", "from": "from {}", "age": "at age {}", "label": "{}"}
+    if labels.get("label"):
+        labels = {name: value for name, value in labels.items() if name in (*words, "state")}
+    parts = [
+        words[name].format(number(value)) if name in words else pairs({name: value})
+        for name, value in labels.items()
+        if not pd.isna(value) and value != "" and (name, value) != ("start", ALL)
+    ]
+    return ", ".join(parts)
+
+
+def decimals(values: Sequence[float] | pd.Series) -> int:
+    """Return the decimals that give the largest value three digits."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    largest = sizes[np.isfinite(sizes)].max(initial=0.0)
+    return min(6, max(0, 2 - math.floor(math.log10(largest)))) if largest else 1
+
+
+def amount(value: float, places: int) -> str:
+    return f"{value:z,.{places}f}".replace("-", "−")
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def together(parts: Sequence[str]) -> str:
+    """Join as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

@@ -1,5 +1,6 @@
-"""Timing and reporting for the benchmarks. Each `bench_*.py` has a `main()` that prints rows."""
+"""Timing and reporting for the benchmarks. Each `bench_*.py` has a `main(scale)`."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,14 @@ import time
 from pathlib import Path
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# A child's peak memory starts at its parent's, so a small process stands between them.
+_MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def best_time(work, repeats=3):
@@ -29,6 +38,16 @@ def program(*arguments):
     return lambda: subprocess.run(call, check=True, capture_output=True, text=True).stdout
 
 
+def measured_command(*arguments, **environment):
+    """Run the command line once, and return its seconds and its peak memory in megabytes."""
+    call = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "mslt", *map(str, arguments)]
+    done = subprocess.run(call, capture_output=True, text=True, env=os.environ | environment)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, _megabytes(peak)
+
+
 def has_r(package):
     """Say whether R and one of its packages are installed, and say so if not."""
     found = shutil.which("Rscript") is not None
@@ -44,7 +63,10 @@ def peak_megabytes():
     """Return this process's peak resident memory."""
     import resource
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return _megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _megabytes(peak):
     return peak / 2**20 if sys.platform == "darwin" else peak / 2**10
 
 

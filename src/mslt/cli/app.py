@@ -5,13 +5,14 @@ import os
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from cyclopts import App, CycloptsError, Parameter
 
 import mslt
-from mslt.cli import commands
+from mslt.cli import commands, flags, invocation
 from mslt.errors import MsltError, MsltWarning
 
 BAD_INPUT = 2
@@ -27,8 +28,6 @@ def build(command: str | None = None) -> App:
         version=mslt.__version__,
         help_format="plaintext",
         default_parameter=Parameter(negative=(), json_dict=False, json_list=False),
-        result_action="return_value",
-        suppress_keyboard_interrupt=False,
     )
     modules = {m.name.replace("_", "-"): m.name for m in pkgutil.iter_modules(commands.__path__)}
     for name in [command] if command in modules else modules:
@@ -43,7 +42,12 @@ def run(arguments: Sequence[str]) -> int:
         with warnings.catch_warnings():
             # Each warning is a note too, and the notes are printed.
             warnings.simplefilter("ignore", MsltWarning)
-            app(list(arguments), print_error=False, exit_on_error=False)
+            command, bound, _ = app.parse_args(
+                list(arguments), print_error=False, exit_on_error=False
+            )
+            shared = bound.kwargs.get("shared", flags.DEFAULTS)
+            with invocation.recording(arguments), _cluster(shared.scheduler):
+                command(*bound.args, **bound.kwargs)
     except (MsltError, CycloptsError) as error:
         from mslt.phrases import printable
 
@@ -53,6 +57,17 @@ def run(arguments: Sequence[str]) -> int:
         print("mslt: interrupted", file=sys.stderr)
         return INTERRUPTED
     return 0
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    from mslt.core import cluster, parallel
+
+    with cluster.connect(address) as client, parallel.on_cluster(client):
+        yield
 
 
 def main() -> None:
@@ -67,5 +82,8 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 0
+    if status == INTERRUPTED:
+        # Partial files are gone by now; threads that are still computing need not finish.
+        os._exit(status)
     gc.freeze()
     sys.exit(status)

@@ -56,6 +56,10 @@ class Shared:
     life_course: LifeCourse = field(default_factory=LifeCourse)
     reading: Reading = field(default_factory=Reading)
     output: Output = field(default_factory=Output)
+    scheduler: Annotated[
+        str | None,
+        Parameter(help="Spread the work over the Dask cluster at this address, which you trust."),
+    ] = None
 
 
 DEFAULTS = Shared()

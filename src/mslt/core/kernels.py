@@ -4,19 +4,18 @@ Each kernel is compiled for one number of states, so that its loops unroll, and 
 interpreter lock, so that threads share the batch. Importing this module loads Numba.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 from mslt.arrays import Floats
 from mslt.core.exponential import RADIUS, SERIES
+from mslt.core.lanes import LANES, load, multiply_add, spread, store
 from mslt.core.parallel import map_threads, spans
 
-# Matrices worked on at once, one to a vector lane; their scratch space stays in the first cache.
-LANES = 64
 MATRICES_PER_TASK = 32_768
 
 _compile = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
@@ -38,7 +37,7 @@ def backward(p: Floats, y: Floats) -> Floats:
     """Compiled `recursion.backward`, for `p` and `y` with the same leading axes."""
     steps, gains = _tables(p), _tables(y)
     result = np.empty(gains.shape)
-    kernel = _backward(p.shape[-1])
+    kernel = _backward(*y.shape[-2:])
     _share(lambda part: kernel(steps[part], gains[part], result[part]), steps)
     return result.reshape(y.shape)
 
@@ -55,86 +54,105 @@ def _share(work: Callable[[slice], None], tables: Floats) -> None:
 @cache
 def _exponential(size: int) -> Callable[[Floats, Floats, Floats, Floats], None]:
     cells = size * size
-    # Offsets of seven matrices in one flat scratch array: constant offsets let the compiler see
-    # that they do not overlap, and so vectorise across lanes.
-    a, a2, a3, a4, w, f, spare = (slot * cells * LANES for slot in range(7))
+    # The first rows, in the scratch array, of the matrices that each lane works on.
+    a, a2, a3, a4, f, g, w, v = (slot * cells for slot in range(8))
 
     def kernel(rates: Floats, widths: Floats, p: Floats, y: Floats) -> None:
-        tables, ages, _, columns = rates.shape
-        work = np.zeros(7 * cells * LANES)
+        count, _, columns = rates.shape
+        space = np.zeros((8 * cells + 1) * LANES)
+        # A vector that straddles two cache lines takes twice as long to load.
+        skip = -(space.ctypes.data // 8) % LANES
+        work = space[skip : skip + 8 * cells * LANES].reshape(8 * cells, LANES)
+        steps = np.empty(LANES)
+        zero, two = spread(0.0), spread(2.0)
+
+        def product(total: Any, left: int, right: int, i: int, j: int) -> Any:
+            for k in range(size):
+                across, down = load(work, left + i * size + k), load(work, right + k * size + j)
+                total = multiply_add(across, down, total)
+            return total
 
         def multiply(out: int, left: int, right: int) -> None:
             for i in range(size):
                 for j in range(size):
-                    for lane in range(LANES):
-                        total = 0.0
-                        for k in range(size):
-                            total += (
-                                work[left + (i * size + k) * LANES + lane]
-                                * work[right + (k * size + j) * LANES + lane]
-                            )
-                        work[out + (i * size + j) * LANES + lane] = total
+                    store(work, out + i * size + j, product(zero, left, right, i, j))
 
-        # The lanes hold one age of many tables: like rates need like numbers of doublings.
-        for first in range(0, tables, LANES):
-            used = min(LANES, tables - first)
-            for age in range(ages):
-                norm = 0.0
-                for lane in range(used):
-                    for i in range(size):
-                        exits, moves = 0.0, 0.0
-                        for j in range(size):
-                            rate = rates[first + lane, age, i, j]
-                            work[a + (i * size + j) * LANES + lane] = rate
-                            exits += rate
-                            moves += abs(rate)
-                        for j in range(size, columns):
-                            exits += rates[first + lane, age, i, j]
-                        work[a + (i * size + i) * LANES + lane] -= exits
-                        norm = max(norm, moves + abs(exits))
-                halvings = max(math.frexp(norm * widths[age] / RADIUS)[1], 0)
-                step = math.ldexp(widths[age], -halvings)
-                for cell in range(cells * LANES):
-                    work[a + cell] *= step
-                    work[spare + cell] = 0.0
-                multiply(a2, a, a)
-                multiply(a3, a2, a)
-                multiply(a4, a2, a2)
-                for power in range(12, -1, -4):
-                    c1, c2, c3 = SERIES[power + 1], SERIES[power + 2], SERIES[power + 3]
-                    for cell in range(cells * LANES):
-                        work[f + cell] = (
-                            work[spare + cell]
-                            + c1 * work[a + cell]
-                            + c2 * work[a2 + cell]
-                            + c3 * work[a3 + cell]
-                        )
-                    for i in range(size):
-                        for lane in range(LANES):
-                            work[f + (i * size + i) * LANES + lane] += SERIES[power]
-                    if power:
-                        multiply(spare, a4, f)
-                multiply(w, a, f)
-                for _ in range(halvings):
-                    multiply(a2, w, f)
-                    multiply(a3, w, w)
-                    for cell in range(cells * LANES):
-                        work[f + cell] = 2.0 * work[f + cell] + work[a2 + cell]
-                        work[w + cell] = 2.0 * work[w + cell] + work[a3 + cell]
-                for lane in range(used):
-                    for i in range(size):
-                        for j in range(size):
-                            cell = (i * size + j) * LANES + lane
-                            p[first + lane, age, i, j] = work[w + cell] + (i == j)
-                            y[first + lane, age, i, j] = work[f + cell] * step
+        def horner(out: int, power: int, higher: int) -> None:
+            for i in range(size):
+                for j in range(size):
+                    cell = i * size + j
+                    total = spread(SERIES[power] if i == j else 0.0)
+                    total = multiply_add(spread(SERIES[power + 1]), load(work, a + cell), total)
+                    total = multiply_add(spread(SERIES[power + 2]), load(work, a2 + cell), total)
+                    total = multiply_add(spread(SERIES[power + 3]), load(work, a3 + cell), total)
+                    store(work, out + cell, product(total, a4, higher, i, j) if higher else total)
 
-    return _compile(kernel)
+        def double(out: int, matrix: int) -> None:
+            for i in range(size):
+                for j in range(size):
+                    twice = multiply_add(two, load(work, matrix + i * size + j), zero)
+                    store(work, out + i * size + j, product(twice, w, matrix, i, j))
+
+        age = 0
+        for first in range(0, count, LANES):
+            used = min(LANES, count - first)
+            norm = 0.0
+            for lane in range(used):
+                width = steps[lane] = widths[age]
+                age = age + 1 if age + 1 < len(widths) else 0
+                for i in range(size):
+                    exits, moves = 0.0, 0.0
+                    for j in range(size):
+                        rate = rates[first + lane, i, j] * width
+                        work[w + i * size + j, lane] = rate
+                        exits += rate
+                        moves += abs(rate)
+                    for j in range(size, columns):
+                        exits += rates[first + lane, i, j] * width
+                    work[w + i * size + i, lane] -= exits
+                    norm = max(norm, moves + abs(exits))
+            halvings, shrink = 0, 1.0
+            while norm * shrink > RADIUS:
+                halvings, shrink = halvings + 1, shrink / 2
+            for cell in range(cells):
+                store(work, a + cell, multiply_add(spread(shrink), load(work, w + cell), zero))
+            multiply(a2, a, a)
+            multiply(a3, a2, a)
+            multiply(a4, a2, a2)
+            horner(g, 12, 0)
+            horner(f, 8, g)
+            horner(g, 4, f)
+            horner(f, 0, g)
+            multiply(w, a, f)
+            for _ in range(halvings):
+                double(g, f)
+                double(v, w)
+                for cell in range(cells):
+                    store(work, f + cell, load(work, g + cell))
+                    store(work, w + cell, load(work, v + cell))
+            for lane in range(used):
+                step = steps[lane] * shrink
+                for i in range(size):
+                    for j in range(size):
+                        p[first + lane, i, j] = work[w + i * size + j, lane] + (i == j)
+                        y[first + lane, i, j] = work[f + i * size + j, lane] * step
+
+    compiled = _compile(kernel)
+
+    def on_tables(rates: Floats, widths: Floats, p: Floats, y: Floats) -> None:
+        compiled(
+            rates.reshape(-1, *rates.shape[2:]),
+            widths,
+            *(m.reshape(-1, size, size) for m in (p, y)),
+        )
+
+    return on_tables
 
 
 @cache
-def _backward(size: int) -> Callable[[Floats, Floats, Floats], None]:
+def _backward(size: int, columns: int) -> Callable[[Floats, Floats, Floats], None]:
     def kernel(p: Floats, y: Floats, result: Floats) -> None:
-        tables, ages, _, columns = y.shape
+        tables, ages = y.shape[:2]
         for table in range(tables):
             for age in range(ages - 1, -1, -1):
                 for i in range(size):

@@ -5,10 +5,12 @@ own generator. That is why a seed gives the same numbers for any `--jobs`.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +24,18 @@ COMPILE_FROM_CELLS = 2_000_000
 
 _expected_cells: ContextVar[int] = ContextVar("expected_cells", default=0)
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+_client: ContextVar[Any] = ContextVar("client", default=None)
+
+
+@contextmanager
+def on_cluster(client: Any) -> Iterator[None]:
+    """Send `map_tasks` to a Dask client. None changes nothing."""
+    token = _client.set(_client.get() if client is None else client)
+    try:
+        yield
+    finally:
+        _client.reset(token)
 
 
 @contextmanager
@@ -53,23 +67,29 @@ def map_threads(
     work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None
 ) -> list[Result]:
     """Run `work` on each task in this process, in order. A nested call stays on its thread."""
-    workers = min(_threads.get() or jobs or _cores(), len(tasks))
+    workers = _threads.get() or jobs or _cores()
+    abandoned = _abandoned.get() or threading.Event()
 
-    def alone(task: Task) -> Result:
-        _threads.set(1)
+    def run(task: Task) -> Result:
+        if abandoned.is_set():
+            raise KeyboardInterrupt
+        _abandoned.set(abandoned)
+        # A lone task may share out its own parts.
+        _threads.set(workers if len(tasks) == 1 else 1)
         return work(task)
 
-    if len(tasks) == 1 and jobs is None:
-        return [work(tasks[0])]
-    if workers <= 1:
-        return [copy_context().run(alone, task) for task in tasks]
+    if min(workers, len(tasks)) <= 1:
+        return [copy_context().run(run, task) for task in tasks]
 
     from concurrent.futures import ThreadPoolExecutor
 
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(min(workers, len(tasks)))
     try:
-        futures = [pool.submit(copy_context().run, alone, task) for task in tasks]
+        futures = [pool.submit(copy_context().run, run, task) for task in tasks]
         return [future.result() for future in futures]
+    except BaseException:
+        abandoned.set()
+        raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -80,11 +100,17 @@ def map_tasks(
     jobs: int | None = None,
     label: str | None = None,
 ) -> list[Result]:
-    """Run tasks that share no memory: `work`, the tasks and the results can all be pickled.
+    """Run tasks that share no memory, on the cluster if there is one.
 
-    With a `label`, a long run shows a progress bar.
+    `work`, the tasks and the results can all be pickled. With a `label`, a long run shows a
+    progress bar.
     """
     with progress(label, len(tasks)) as advance:
+        if _client.get() is not None:
+            from mslt.core.cluster import map_on
+
+            sized = partial(_with_job_size, _expected_cells.get(), work)
+            return map_on(_client.get(), sized, tasks, advance)
 
         def counted(task: Task) -> Result:
             result = work(task)
@@ -92,6 +118,11 @@ def map_tasks(
             return result
 
         return map_threads(counted, tasks, jobs)
+
+
+def _with_job_size(cells: int, work: Callable[[Task], Result], task: Task) -> Result:
+    with expecting(cells):
+        return work(task)
 
 
 def _cores() -> int:

@@ -4,6 +4,7 @@ Left to itself the compiler vectorises little of a small matrix product. These f
 vectors outright; LLVM splits them where the processor's are narrower.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -29,12 +30,16 @@ class _LanesModel(PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
+# Compiled code calls these without their first argument, which a type checker cannot know.
+_compiled: Callable[[Any], Callable[..., Any]] = intrinsic
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
-@intrinsic
+@_compiled
 def load(_: Any, array: Any, row: Any) -> Any:
     """Return a row of a C-ordered array (rows, LANES)."""
 
@@ -44,7 +49,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     return _lanes(array, types.intp), build
 
 
-@intrinsic
+@_compiled
 def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     """Set a row of a C-ordered array (rows, LANES)."""
 
@@ -54,7 +59,7 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     return types.void(array, types.intp, _lanes), build
 
 
-@intrinsic
+@_compiled
 def spread(_: Any, number: Any) -> Any:
     """Return one number in every lane."""
 
@@ -67,7 +72,7 @@ def spread(_: Any, number: Any) -> Any:
     return _lanes(types.float64), build
 
 
-@intrinsic
+@_compiled
 def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return `left * right + addend`, lane by lane."""
 

@@ -120,7 +120,7 @@ def constant_force_rates(p: Floats, widths: Floats) -> Floats:
 
 
 def linear_rates(p: Floats, widths: Floats, ax: Floats) -> Floats:
-    """Return the rates (..., A, 2, 3) from which the linear method, with `ax` (..., A), gives `p`."""
+    """Return the rates (..., A, 2, 3) that give `p` by the linear method, with `ax` (..., A)."""
     early = ax[..., None, None]
     years = early * np.eye(2) + (widths[:, None, None] - early) * p
     return _rates(np.linalg.solve(years, p - np.eye(2)))

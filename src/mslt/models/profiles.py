@@ -37,6 +37,8 @@ WEIGHT, SIZE = "(weight)", "(rows)"
 
 # A number with this few values, such as a 0/1 code, can define a group for means.
 FEW_VALUES = 12
+# What is saved describes no group of fewer people than this.
+SMALLEST_CELL = 5
 
 
 @dataclass(frozen=True)
@@ -227,12 +229,11 @@ def _column(values: list[Any]) -> Any:
     return numbers.astype(np.int64) if (numbers == numbers.round()).all() else numbers
 
 
-def _conditions(text: str) -> dict[str, str]:
+def conditions(text: str, flag: str = "--profile") -> dict[str, str]:
+    """Read "a:1+b:2"."""
     parts = [part.partition(":") for part in re.split(r"\+(?=[^+:]+:)", text)]
     if not all(sign for _, sign, _ in parts):
-        raise MsltError(
-            f"--profile: {text!r} is not understood. Write own, or NAME:VALUE+NAME:VALUE."
-        )
+        raise MsltError(f"{flag}: {text!r} is not understood. Write pairs, as in A:B+C:D.")
     return {name.strip(): value.strip() for name, _, value in parts}
 
 
@@ -276,7 +277,7 @@ def _shares(
     if rule.startswith("mix"):
         amounts = {
             _plain(covariates, name, level): options.positive(f"--profile {name}", share)
-            for level, share in _conditions(argument).items()
+            for level, share in conditions(argument).items()
         }
         return {level: amount / sum(amounts.values()) for level, amount in amounts.items()}
     cells = covariates.cells
@@ -286,7 +287,7 @@ def _shares(
             raise MsltError("--profile: `own` needs a group. Fix a category too, as in sex=f.")
         cells = cells[select(cells[list(covariates.keys)], group)]
     elif fold(argument) != "all":
-        cells = cells[select(cells[list(covariates.keys)], _conditions(argument))]
+        cells = cells[select(cells[list(covariates.keys)], conditions(argument))]
     weights = cells[WEIGHT] / cells[WEIGHT].sum()
     if name in covariates.levels:
         return dict(weights.groupby(cells[name]).sum().items())

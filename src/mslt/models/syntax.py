@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import formulaic
 
@@ -24,11 +24,13 @@ class Syntax:
     """A formula that is safe to evaluate.
 
     `dummies` are the variables that stand alone in `C(...)`, and so are categories even if numbers.
+    `grouped` are those anywhere inside it.
     """
 
     text: str
     variables: tuple[str, ...]
     dummies: frozenset[str]
+    grouped: frozenset[str]
 
 
 def check(formula: str) -> Syntax:
@@ -42,14 +44,19 @@ def check(formula: str) -> Syntax:
     except Exception as error:
         reason = str(error).split("\n")[0]
         raise _refusal(formula, f"cannot be read ({reason}). Write terms like age + sex") from None
-    variables: dict[str, None] = {}
-    dummies: set[str] = set()
+    found = _Checker(formula)
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
-            variables[factor.expr] = None
+            found.variables[factor.expr] = None
         elif factor.eval_method.value == "python":
-            _Checker(formula, variables, dummies).check(factor.expr)
-    return Syntax(text.strip() or "1", tuple(variables), frozenset(dummies))
+            found.check(factor.expr)
+    kinds = frozenset(found.dummies), frozenset(found.grouped)
+    return Syntax(text.strip() or "1", tuple(found.variables), *kinds)
+
+
+def quoted(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def _check_outline(formula: str, text: str) -> None:
@@ -81,8 +88,9 @@ def _refusal(formula: str, problem: str) -> MsltError:
 @dataclass
 class _Checker:
     formula: str
-    variables: dict[str, None]
-    dummies: set[str]
+    variables: dict[str, None] = field(default_factory=dict)
+    dummies: set[str] = field(default_factory=set)
+    grouped: set[str] = field(default_factory=set)
 
     def check(self, expression: str) -> None:
         self.quoted = re.findall(r"`([^`]*)`", expression)
@@ -119,6 +127,9 @@ class _Checker:
             case ast.Call(ast.Name(name), arguments, keywords) if name in FUNCTIONS and arguments:
                 if name == "C" and isinstance(arguments[0], ast.Name):
                     self.dummies.add(self._name(arguments[0]))
+                if name == "C":
+                    inside = (part for part in ast.walk(node) if isinstance(part, ast.Name))
+                    self.grouped.update(map(self._name, inside))
                 for argument in arguments:
                     self._visit(argument)
                 for keyword in keywords:

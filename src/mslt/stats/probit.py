@@ -87,7 +87,7 @@ class Probit:
         signed = np.ascontiguousarray(self.signed[:, first])
         if not np.allclose(signed[:, same], self.signed, rtol=0, atol=1e-13):
             return self
-        return replace(self, signed=signed, weights=np.bincount(same, self.weights))
+        return replace(self, signed=signed, weights=np.bincount(same, self.weights).astype(float))
 
 
 def first_aliased(x: Floats) -> int | None:

@@ -1,8 +1,8 @@
 """Compiled probit likelihood and Gibbs sampler. Importing this module loads Numba.
 
 The normal distribution function, its logarithm and its inverse are read from tables of cubics,
-fitted to SciPy's functions to about ten digits. That is several times faster than the C library, and
-has no branch for the processor to guess.
+fitted to SciPy's functions to about ten digits. That is several times faster than the C library,
+and has no branch for the processor to guess.
 """
 
 import math
@@ -118,7 +118,7 @@ def _positive_normal(
     for row in range(len(means)):
         # The bits of a probability name its piece of the table, and the place within it.
         tail = max(min(scores[row], 1 - scores[row]), _SMALLEST)
-        bits = np.float64(tail).view(np.int64)
+        bits = int(np.float64(tail).view(np.int64))
         t = (bits & ((1 << _SHIFT) - 1)) / (1 << _SHIFT)
         distance = _cubic(quantile, (bits >> _SHIFT) - _FIRST_PIECE, t)
         scores[row] = max(means[row] + math.copysign(distance, 0.5 - scores[row]), 0.0)

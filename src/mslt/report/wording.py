@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.phrases import number, pairs
+from mslt.phrases import number
 from mslt.report.subject import Subject
 from mslt.results.data import ALL
 
@@ -85,12 +85,12 @@ def interval(subject: Subject) -> str:
 
 
 def describe(labels: Mapping[str, Any]) -> str:
-    """Write labels as in "sex=f, starting in healthy". A profile's label stands for its values."""
+    """Write labels as in "sex = f, starting in healthy". A profile's label stands for its values."""
     words = {"start": "starting in {}", "from": "from {}", "age": "at age {}", "label": "{}"}
     if labels.get("label"):
         labels = {name: value for name, value in labels.items() if name in (*words, "state")}
     parts = [
-        words[name].format(number(value)) if name in words else pairs({name: value})
+        words[name].format(number(value)) if name in words else f"{name} = {number(value)}"
         for name, value in labels.items()
         if not pd.isna(value) and value != "" and (name, value) != ("start", ALL)
     ]

@@ -46,7 +46,7 @@ def survivors(subject: Subject, canvas: Canvas) -> str:
         ax.grid(axis="y")
         age_axis(ax)
     axes[0].set_ylim(0, None if frame["l"].max() > 100.5 else max(100, _tallest(frame)))
-    canvas.label("Age (years)", "Survivors (% of the starting cohort)")
+    canvas.label("Age (years)", "Survivors (% of the cohort)")
     canvas.legend(dict(zip(states, areas, strict=True)))
     return "Survivors at each age by state. The area of each colour is the time lived in it."
 

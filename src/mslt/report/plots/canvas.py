@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -58,8 +59,9 @@ class Canvas:
             return self.axes
         self.columns = columns or (count if count <= 3 else 2 if count == 4 else 3 + (count > 9))
         rows = math.ceil(count / self.columns)
-        height = height or (3.7, 2.7, 2.0, 1.6)[self.columns - 1]
-        figure = self._make(figsize=(WIDTH, rows * height + 0.6), layout="constrained")
+        height = height or (3.7, 2.7, 2.0, 1.6)[min(self.columns, 4) - 1]
+        layout = ConstrainedLayoutEngine(wspace=0.06, hspace=0.04, w_pad=0.06, h_pad=0.05)
+        figure = self._make(figsize=(WIDTH, rows * height + 0.6), layout=layout)
         grid = figure.subplots(rows, self.columns, squeeze=False, **sharing).ravel()
         for place, spare in enumerate(grid[count:], start=count):
             spare.remove()
@@ -72,9 +74,13 @@ class Canvas:
     def title(self, ax: Axes, text: str) -> None:
         ax.set_title(style.label(text, 78 // self.columns))
 
+    def ticks(self) -> MaxNLocator:
+        """Return as many round ticks as fit along a panel."""
+        return MaxNLocator(max(2, 11 // self.columns), steps=[1, 2, 5, 10])
+
     def label(self, x: str | None, y: str | None) -> None:
         """Label the axes, once for all panels."""
-        tall = 9 * self.figure.get_figheight()
+        tall = 11 * self.figure.get_figheight()
         for text, width, alone, together in (
             (x, 90, self.axes[0].set_xlabel, self.figure.supxlabel),
             (y, int(max(tall, 30)), self.axes[0].set_ylabel, self.figure.supylabel),

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 
 from mslt.errors import MsltError
 from mslt.phrases import number
@@ -47,14 +46,24 @@ def groups(subject: Subject, canvas: Canvas) -> str:
     frame = pd.concat([own.assign(_row=place) for place, (_, own) in enumerate(rows)])
 
     ticks = [style.label(name, 28) for name in names]
-    pitch = 0.18 + 0.15 * max(tick.count("\n") + 1 for tick in ticks)
-    axes = canvas.panels(len(states), height=0.55 + pitch * len(names), sharey=True)
+    pitch = 0.16 + 0.14 * max(tick.count("\n") + 1 for tick in ticks)
+    unit = wording.unit_in_full(subject, constants(frame, labels), "lower" in frame)
+    adds_up = subject.measure in ("expectancy", "share") and not subject.comparison
+    if adds_up and "lower" not in frame and len(set(states) & set(subject.data.living)) > 4:
+        (ax,) = canvas.panels(1, height=0.6 + pitch * len(names))
+        _stacked(canvas, palette, frame[frame["state"].isin(subject.data.living)])
+        _rows_axis(ax, ticks)
+        canvas.label(unit, None)
+        return f"{wording.title(subject)}, laid end to end."
+
+    columns = 5 if len(states) > 6 and len(names) > 6 else None
+    axes = canvas.panels(len(states), 0.55 + pitch * len(names), columns, sharey=True)
+    decimals = wording.decimals(frame[value])
     for ax, state in zip(axes, states, strict=True):
         own, colour = frame[frame[series] == state], palette.colour(state)
         if "lower" in own:
             ax.hlines(own["_row"], own["lower"], own["upper"], color=colour, linewidth=1.5)
         ax.plot(own[value], own["_row"], "o", color=colour, markersize=5, mec="white", mew=0.6)
-        decimals = wording.decimals(own[value])
         for amount, row in zip(own[value], own["_row"], strict=True):
             place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 7.5}
             ax.annotate(wording.amount(amount, decimals), (amount, row), (0, 4.5), **place)
@@ -63,10 +72,25 @@ def groups(subject: Subject, canvas: Canvas) -> str:
         canvas.title(ax, state)
         _rows_axis(ax, ticks)
         ax.margins(x=0.18)
-        ax.xaxis.set_major_locator(MaxNLocator(4 if len(states) > 1 else 8, steps=[1, 2, 5, 10]))
-    canvas.label(wording.unit_in_full(subject, constants(frame, labels), "lower" in frame), None)
+        ax.xaxis.set_major_locator(canvas.ticks())
+    canvas.label(unit, None)
     bars = f" Lines are {wording.interval(subject)}s." if "lower" in frame else ""
     return f"{wording.title(subject)}. Each panel has its own scale.{bars}"
+
+
+def _stacked(canvas: Canvas, palette: style.Palette, frame: pd.DataFrame) -> None:
+    """Draw a bar for each row with a part for each state, and its value where that fits."""
+    ax, entries = canvas.axes[0], {}
+    parts = frame.pivot(index="_row", columns="state", values=value_column(frame)).fillna(0.0)
+    longest, left = parts.sum(axis=1).max(), np.zeros(len(parts))
+    for state in palette.sorted(parts.columns):
+        colour, amounts = palette.colour(state), parts[state].to_numpy()
+        bars = ax.barh(parts.index, amounts, 0.75, left, color=colour, ec="white", lw=0.5)
+        texts = [wording.amount(amount, wording.decimals([longest])) for amount in amounts]
+        fitting = np.where(amounts > 0.06 * longest, texts, "")
+        ax.bar_label(bars, fitting, label_type="center", size=7.5, color=style.ink_on(colour))
+        left, entries[state] = left + amounts, bars[0]
+    canvas.legend(entries)
 
 
 def constants(frame: pd.DataFrame, labels: list[str]) -> str:
@@ -103,7 +127,7 @@ def decomposition(subject: Subject, canvas: Canvas) -> str:
     draw(subject, canvas, [rows for _, rows in panels])
     for ax, (title, rows) in zip(canvas.axes, panels, strict=True):
         gap = wording.amount(rows["years"].sum(), 2)
-        canvas.title(ax, f"{title.replace('state=', '')}: gap {gap}")
+        canvas.title(ax, f"{title.replace('state = ', '')}: gap {gap}")
     at = f" at age {number(frame['age'].iloc[0])}" if not varying(frame, ["age"]) else ""
     return f"{wording.title(subject)}{at}. The bars of a panel add up to its gap, in years."
 

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
-from matplotlib.ticker import MaxNLocator
+from matplotlib.axes import Axes
 
 from mslt.arrays import Floats
 from mslt.report import wording
@@ -15,38 +14,41 @@ from mslt.report.plots.canvas import MOST_PANELS, Canvas, check_count, main_star
 from mslt.report.plots.comparisons import constants
 from mslt.report.subject import Subject, varying
 
-MOST_TRACES = 8
 MOST_HISTOGRAMS = 16
 MOST_POINTS = 2_000
 
 
 def trace(subject: Subject, canvas: Canvas) -> str:
-    """Each group's draws in order, with their histogram beside them."""
+    """The draws of each group and state in order, with their histogram beside them."""
     rows, draws, series, parts = _sampled(subject)
-    check_count(len(parts), MOST_TRACES, "groups")
     palette = style.Palette(subject.data, rows[series])
-    check_count(rows[series].nunique(), MOST_PANELS, "lines")
-    height = 2.8 if len(parts) == 1 else 1.9
-    axes = canvas.panels(len(parts), height, columns=1, sharex=True, sharey=True)
+    panels = [
+        (title, state, own.index[own[series] == state][0])
+        for title, own in parts
+        for state in palette.sorted(own[series])
+    ]
+    check_count(len(panels), MOST_PANELS, "panels")
+    columns = min(3, rows[series].nunique())
+    axes = canvas.panels(len(panels), 2.2 if columns == 1 else 1.6, columns, sharex=True)
     places = np.arange(0, len(draws), -(-len(draws) // MOST_POINTS))
-    entries: dict[str, Artist] = {}
-    for ax, (title, own) in zip(axes, parts, strict=True):
-        side = ax.inset_axes((1.01, 0, 0.16, 1), sharey=ax)
+    first_of_state: dict[str, Axes] = {}
+    for ax, (title, state, row) in zip(axes, panels, strict=True):
+        if first_of_state.setdefault(state, ax) is not ax:
+            ax.sharey(first_of_state[state])
+        colour, values = palette.colour(state), draws[:, row]
+        ax.plot(places + 1, values[places], color=colour, linewidth=0.4)
+        edges, heights = _histogram(values)
+        side = ax.inset_axes((1.02, 0, 0.2, 1), sharey=ax)
+        side.stairs(heights, edges, orientation="horizontal", fill=True, color=colour, alpha=0.75)
+        side.use_sticky_edges = False
         side.set_axis_off()
-        for row, name in own[series].items():
-            colour, values = palette.colour(name), draws[:, row]
-            ax.plot(places + 1, values[places], color=colour, linewidth=0.45)
-            edges, heights = _histogram(values)
-            entries[name] = side.stairs(
-                heights, edges, orientation="horizontal", fill=True, color=colour, alpha=0.75, lw=0
-            )
         for start in _chain_starts(subject, len(draws)):
-            ax.axvline(start + 0.5, color=style.GREY, linewidth=0.6, linestyle=":")
-        canvas.title(ax, title)
-        ax.margins(x=0)
+            ax.axvline(start + 0.5, color=style.GREY, linewidth=0.7, linestyle=":")
+        canvas.title(ax, f"{state} ({title})" if title else state)
+        ax.set_xlim(0, len(draws))
+        ax.xaxis.set_major_locator(canvas.ticks())
     unit = wording.unit_in_full(subject, constants(rows, list(rows.columns.drop(series))))
     canvas.label("Draw", unit)
-    canvas.legend({name: entries[name] for name in palette.sorted(entries)})
     chains = " Dotted lines part the chains." if len(_chain_starts(subject, len(draws))) else ""
     return f"{wording.title(subject)}: the draws in order, and their histograms.{chains}"
 
@@ -77,7 +79,7 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
         ax.set_ylim(-0.25, len(parts) - 0.2)
         ax.tick_params(axis="y", length=0, labelsize=8.5)
         ax.spines["left"].set_visible(False)
-        ax.xaxis.set_major_locator(MaxNLocator(4 if len(states) > 1 else 8, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(canvas.ticks())
         ax.grid(axis="x")
         ax.use_sticky_edges = False
         if subject.comparison:

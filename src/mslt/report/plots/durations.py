@@ -54,7 +54,7 @@ def heat_map(subject: Subject, canvas: Canvas) -> str:
             vmax=frame[value].max(),
             rasterized=True,
         )
-        canvas.title(ax, title.replace("state=", "years "))
+        canvas.title(ax, title.replace("state = ", "years "))
         age_axis(ax)
     bar = canvas.figure.colorbar(mesh, ax=axes, label=style.label(unit, 45), aspect=25, pad=0.02)
     bar.ax.set_frame_on(False)

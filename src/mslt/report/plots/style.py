@@ -96,6 +96,11 @@ class Palette:
         return [state for state in self.order if state in present]
 
 
+def ink_on(colour: str) -> str:
+    """Return white or black, whichever reads better on a colour."""
+    return "black" if np.dot(to_rgb(colour), (0.3, 0.59, 0.11)) > 0.5 else "white"
+
+
 def paler(colour: str, steps: float) -> str:
     """Mix a colour with white."""
     return to_hex(tuple(1 - (1 - np.array(to_rgb(colour))) * 0.45**steps))

@@ -47,9 +47,17 @@ def transitions(subject: Subject, canvas: Canvas) -> str:
         else:
             ax.set_ylim(0, None, auto=None)
     scale = ", log scale" if wide else ""
-    canvas.label("Age at the start of the interval (years)", f"Transition probability{scale}")
+    canvas.label("Age at the start of the interval (years)", f"{_per_step(subject)}{scale}")
     bands = f", with {wording.interval(subject)}s" if "lower" in frame else ""
     return f"The probability of ending each age interval in another state{bands}."
+
+
+def _per_step(subject: Subject) -> str:
+    ages = [block.grid.ages[block.grid.reported] for block in subject.data.blocks]
+    widths = np.unique(np.concatenate([np.diff(own) for own in ages]).round(6))
+    if len(widths) != 1:
+        return "Probability per interval"
+    return "Probability per year" if widths[0] == 1 else f"Probability per {widths[0]:g} years"
 
 
 def _against_data(subject: Subject, canvas: Canvas, frame: pd.DataFrame) -> str:

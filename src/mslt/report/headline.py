@@ -106,10 +106,10 @@ def _general(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
     ]
     what = wording.what(subject).removesuffix(" in each state") + _end(subject)
     pattern = {
-        "difference": "the difference in {what}, ({0}) minus ({1}), is",
-        "ratio": "the ratio of {what}, ({0}) to ({1}), is",
-        "explained": "the share of the gap in {what} between ({0}) and ({1}) that goes when the "
-        "second becomes ({2}) is",
+        "difference": "the difference in {what}, {0} minus {1}, is",
+        "ratio": "the ratio of {what}, {0} to {1}, is",
+        "explained": "the share of the gap in {what} between {0} and {1} that goes when the "
+        "second becomes {2} is",
     }.get(subject.comparison or "", "the {what} comes to")
     claim = pattern.format(*wording.sides(subject), what=what)
     age = number(rows["age"].iloc[0])
@@ -127,7 +127,7 @@ def _parts(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
     first, second = wording.sides(subject)
     return (
         f"At age {number(rows['age'].iloc[0])}{_who(rows, keys)}, the gap in expected years"
-        f"{'' if state == TOTAL else f' in “{state}”'}{_end(subject)}, ({first}) minus ({second}), "
+        f"{'' if state == TOTAL else f' in “{state}”'}{_end(subject)}, {first} minus {second}, "
         f"is {wording.amount(sums.sum(), 2)}. Its largest part, "
         f"{wording.amount(sums[largest], 2)} years, comes from {source}."
     )

@@ -68,7 +68,9 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
         with suppress(MsltError):
             expectancies = plain.frame()
             tables.append(_table(wording.title(plain), expectancies))
-            lead = lead or headline.sentences(plain, expectancies)
+            lead += (
+                headline.sentences(plain, expectancies) if subject.comparison or not lead else []
+            )
 
     wanted: list[tuple[str, Subject]] = []
     if subject.comparison == "decomposition":
@@ -124,9 +126,9 @@ def _table(heading: str, frame: pd.DataFrame) -> Table:
 def _pictures(wanted: list[tuple[str, Subject]], number: int) -> Iterator[Picture]:
     """Draw each plot that this table can give."""
     for kind, subject in wanted:
-        canvas = Canvas()
+        canvas, own = Canvas(), replace(subject, notes=[])
         try:
-            caption = plots.draw(kind, subject, canvas)
+            caption = plots.draw(kind, own, canvas)
         except TooCrowded:
             subject.notes.append(
                 f"The {kind} plot is left out, as it would be too crowded to read. Draw part of "
@@ -135,6 +137,9 @@ def _pictures(wanted: list[tuple[str, Subject]], number: int) -> Iterator[Pictur
             continue
         except MsltError:
             continue
+        # A figure's notes are about its own question, and would mislead among the tables'.
+        cautions = [note for note in own.notes if note.startswith(("Warning", "Left out"))]
+        caption = " ".join([caption, *dict.fromkeys(cautions)])
         content = io.BytesIO()
         # The browser draws the letters, with its own fonts.
         with plots.missing_letters():

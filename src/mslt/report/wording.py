@@ -43,17 +43,23 @@ def what(subject: Subject) -> str:
 def sides(subject: Subject) -> list[str]:
     """Name the groups of a comparison."""
     flags = [flag for flag in ("contrast", "versus", "adjusted") if flag in subject.asked]
-    return [describe(options.assignments(f"--{flag}", subject.asked[flag])) for flag in flags]
+    groups = [options.assignments(f"--{flag}", subject.asked[flag]) for flag in flags]
+    values = [value for group in groups for value in group.values()]
+    # Words such as "female" and "male" need no column name.
+    words = all(isinstance(value, str) and value[:3].isalpha() and value[3:] for value in values)
+    if words and len({name for group in groups for name in group}) == 1:
+        return values
+    return [f"({describe(group)})" for group in groups]
 
 
 def title(subject: Subject) -> str:
     """Say what was asked for."""
     pattern = {
         None: "{what}",
-        "difference": "{what}: ({0}) minus ({1})",
-        "ratio": "{what}: ({0}) divided by ({1})",
-        "explained": "share of the gap in {what} between ({0}) and ({1}) that covariates explain",
-        "decomposition": "parts of the gap in expected years, ({0}) minus ({1})",
+        "difference": "{what}: {0} minus {1}",
+        "ratio": "{what}: {0} divided by {1}",
+        "explained": "share of the gap in {what} between {0} and {1} that covariates explain",
+        "decomposition": "parts of the gap in expected years, {0} minus {1}",
     }[subject.comparison]
     return capital(pattern.format(*sides(subject), what=what(subject)))
 
@@ -64,9 +70,9 @@ def unit(subject: Subject) -> str:
     if "until" in subject.asked:
         own += f" before age {number(subject.asked['until'])}"
     pattern = {
-        "difference": "{own}: ({0}) minus ({1})",
-        "ratio": "{own}: ({0}) / ({1})",
-        "explained": "Share of the gap explained, ({0}) against ({1})",
+        "difference": "{own}: {0} minus {1}",
+        "ratio": "{own}: ratio of {0} to {1}",
+        "explained": "Share of the gap explained, {0} against {1}",
     }.get(subject.comparison or "", "{own}")
     return pattern.format(*sides(subject), own=own)
 

@@ -22,7 +22,7 @@ from mslt.report.plots.canvas import (
 )
 from mslt.report.subject import Subject, varying
 from mslt.report.text import label_columns, value_column
-from mslt.results.data import TOTAL
+from mslt.results.data import ALL, TOTAL
 
 
 def survivors(subject: Subject, canvas: Canvas) -> str:
@@ -76,7 +76,11 @@ def by_age(subject: Subject, canvas: Canvas) -> str:
         baseline(subject, ax, frame)
     canvas.label(wording.AXES.get(x, x), wording.unit(subject))
     bands = f", with {wording.interval(subject)}s" if "lower" in frame else ""
-    return f"{wording.title(subject)}, by {'age' if 'age' in x else x}{bands}."
+    caption = f"{wording.title(subject)}, by {'age' if 'age' in x else x}{bands}."
+    if x == "age" and "start" in frame and (frame["start"] != ALL).any():
+        when = "the table's first age" if subject.asked.get("by_birth") else "each age shown"
+        caption += f" The starting state is the one at {when}."
+    return caption
 
 
 def along(frame: pd.DataFrame) -> str | None:

@@ -3,7 +3,8 @@ import pytest
 
 from mslt import MsltError
 from mslt.io.reading import read
-from mslt.models.histories import AFTER_END, ALIVE, UNKNOWN, read_histories
+from mslt.models.histories import AFTER_END, read_histories
+from mslt.tables.people import ALIVE, UNKNOWN
 
 from support import noted
 

@@ -1,7 +1,6 @@
 """Long panels, with one row for each person and visit, read as sorted and checked histories."""
 
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,25 +8,14 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.errors import MsltError, warn
-from mslt.io.sheet import Labels, Sheet
-from mslt.models.account import Account
-from mslt.phrases import fold, listing, number
+from mslt.errors import MsltError
+from mslt.io.sheet import Sheet
+from mslt.phrases import number
+from mslt.tables.account import Account
+from mslt.tables.people import ALIVE, UNKNOWN, People, read_people, read_states
 from mslt.tables.states import States, classify
 
-# State codes for a blank, and for "alive, but in which state is not known".
-UNKNOWN, ALIVE = -1, -2
 AFTER_END = "after an absorbing state"
-BLANK_STATES = ("na", "nan", "n/a", ".")
-_NONRESPONSE = re.compile(r"-\d+|9{2,}[78]?|\.[a-z]|refus\w+|(don.?t|not) know\w?|unknown|missing")
-
-
-@dataclass(frozen=True)
-class People:
-    """Each row's person, numbered from 0 in the order of their sorted identifiers, `names`."""
-
-    codes: Ints
-    names: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -93,7 +81,9 @@ def read_histories(
         Further columns in which two rows for one visit must agree, such as the weight.
     """
     columns = (id, age, state) if isinstance(age, str) else (id, state)
-    sheet.require(*columns, advice=_advice(sheet))
+    sheet.require(
+        *columns, advice=other_commands(sheet) or "Name them with --id, --age and --state."
+    )
     people = read_people(sheet, id)
     ages = sheet.numbers(age) if isinstance(age, str) else age
     labels = read_states(sheet, state, alive)
@@ -119,46 +109,15 @@ def read_histories(
     return _end_at_absorption(_drop_repeats(coded, covariates))
 
 
-def read_people(sheet: Sheet, id: str) -> People:
-    """Read identifiers. Unlike other labels, two that differ in letter case are two people."""
-    codes, values = pd.factorize(sheet.frame[sheet.column(id)])
-    texts = pd.Index(np.asarray(values)).astype(str).str.strip()
-    if pd.api.types.is_float_dtype(values):
-        texts = texts.str.removesuffix(".0")
-    blank = np.append(texts.isin(["", "NA", "."]), True)
-    sheet.refuse(blank[codes], id, "identifies nobody. Fill it in, or remove the row.")
-    merged, names = pd.factorize(texts, sort=True)
-    # Shorter first, so that numbers come in their own order.
-    order = np.argsort(names.str.len().to_numpy(), kind="stable")
-    return People(np.argsort(order)[merged][codes], names[order].tolist())
-
-
-def read_states(sheet: Sheet, column: str, alive: options.Names = None) -> Labels:
-    """Read a column of observed states. Codes are UNKNOWN for a blank and ALIVE for `alive`."""
-    labels = sheet.labels(column, BLANK_STATES)
-    vague = set(map(fold, options.names(alive)))
-    names = tuple(name for name in labels.names if fold(name) not in vague)
-    if not names:
-        raise MsltError(f"{sheet.name}: column {column!r} holds no state. Check --state.")
-    if suspect := [name for name in names if _NONRESPONSE.fullmatch(fold(name))]:
-        sheet.note(
-            warn(
-                f"Column {column!r} has {listing(suspect)}, counted as a state. If it means that "
-                f"the state is not known, add --missing={','.join(suspect)}."
-            )
-        )
-    places = [names.index(name) if name in names else ALIVE for name in labels.names]
-    return Labels(np.array([*places, UNKNOWN])[labels.codes], names)
-
-
-def _advice(sheet: Sheet) -> str:
+def other_commands(sheet: Sheet) -> str:
+    """Say which command fits a file that is no panel; nothing if none does."""
     if sheet.has("age_start") or sheet.has("age_end"):
         return "These are spells: use mslt spells."
     if sheet.has("from", "to", "probability"):
         return "For transition probabilities, use mslt probabilities."
     if sheet.has("from", "to") and (sheet.has("rate") or sheet.has("exposure")):
         return "For rates, or events and exposure, use mslt rates."
-    return "Name the columns with --id, --age and --state."
+    return ""
 
 
 def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Histories:

@@ -14,12 +14,12 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.io.reading import Data, read
 from mslt.io.sheet import Sheet
-from mslt.models.histories import People, read_people
 from mslt.phrases import choose, count, fold, listing
 from mslt.results.data import Input
 from mslt.stats.resampling import Resampling, Scheme, Totals, tally
 from mslt.stats.survey import Clusters
 from mslt.tables.groups import inputs
+from mslt.tables.people import People, read_people
 from mslt.tables.survey import read_survey
 
 IntervalKind = Literal["normal", "bootstrap", "bayes"]

@@ -9,7 +9,7 @@ import pandas as pd
 from mslt import limits
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
-from mslt.models.profiles import MEAN, MEANS, WEIGHT, Covariates, Profile, _conditions
+from mslt.models.profiles import MEAN, MEANS, WEIGHT, Covariates, Profile, conditions
 from mslt.phrases import count, fold, listing, pairs
 from mslt.results.contrasts import select
 
@@ -62,7 +62,7 @@ def read_members(
         whose = str(label.get(MEANS, "all")) if MEANS not in covariates.names else "all"
         group = {key: value for key, value in profile.fixed.items() if key in covariates.keys}
         if fold(whose) != "own":
-            group = {} if fold(whose) == "all" else _conditions(whose)
+            group = {} if fold(whose) == "all" else conditions(whose)
         chosen = people[select(people[list(covariates.keys)], group)]
         found = pd.DataFrame({WEIGHT: [1.0]})
         if rest:

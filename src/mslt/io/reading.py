@@ -1,81 +1,184 @@
 """The one way in: a path or a frame becomes a `Sheet`."""
 
-import gzip
-import hashlib
-import io
 import os
-import re
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeAlias, TypedDict, Unpack
 
 import pandas as pd
 
 from mslt import options
 from mslt.errors import MsltError
+from mslt.io import files, selection, stacking, text, typed
+from mslt.io.cells import decimal_marks
+from mslt.io.roles import same_name
+from mslt.io.selection import Conditions
+from mslt.io.settings import Settings, read_settings
 from mslt.io.sheet import Sheet
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any
+Roles: TypeAlias = str | Mapping[str, str] | list[str] | None
+MORTALITY = "mortality_"
 
 
 class ReadOptions(TypedDict, total=False):
-    """Keyword arguments that every function that reads a file accepts."""
+    """Keyword arguments that every function that reads a file accepts; see `read_table`."""
 
-    column: str | Mapping[str, str] | list[str] | None
+    column: Roles
+    where: Conditions
     missing: options.Names
+    sheet: str | int | None
+    exposure: Data | None
+    header: int | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    date_order: str | None
 
 
 class MortalityOptions(ReadOptions, total=False):
     """`ReadOptions`, and their counterparts for a `mortality` file."""
 
-    mortality_column: str | Mapping[str, str] | list[str] | None
+    mortality_column: Roles
+    mortality_where: Conditions
+    mortality_missing: options.Names
+    mortality_sheet: str | int | None
+    mortality_exposure: Data | None
+    mortality_header: int | None
+    mortality_separator: str | None
+    mortality_decimal: str | None
+    mortality_encoding: str | None
+
+
+def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
+    """Read a path, "-" for standard input, an open file, or a pandas, polars or Arrow frame."""
+    _check_keywords(reading, ReadOptions)
+    return _read(data, reading, "--", [])
 
 
 def read_with_mortality(
     data: Data, mortality: Data | None, **reading: Unpack[MortalityOptions]
 ) -> tuple[Sheet, Sheet | None]:
     """Read a command's file and its `mortality` file, which share their notes but no option."""
-    given: dict[str, Any] = {name: value for name, value in reading.items() if value is not None}
-    own = {n.removeprefix("mortality_"): given.pop(n) for n in list(given) if "mortality_" in n}
-    sheet = read(data, **given)
+    _check_keywords(reading, MortalityOptions)
+    given = {name: value for name, value in reading.items() if value is not None}
+    own = {n.removeprefix(MORTALITY): v for n, v in given.items() if n.startswith(MORTALITY)}
     if mortality is None:
         for name in own:
             raise MsltError(f"--mortality-{name} needs --mortality FILE. Add it, or leave it out.")
-        return sheet, None
-    return sheet, replace(read(mortality, **own), notes=sheet.notes)
-
-
-def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
-    """Read a path, "-" for standard input, or a pandas, polars or Arrow frame."""
-    for name in reading.keys() - ReadOptions.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {name!r}")
-    roles = options.assignments("--column", reading.get("column"))
-    missing = tuple(options.names(reading.get("missing")))
-    if not isinstance(data, str | os.PathLike):
-        frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(data.to_pandas())
-        frame = frame.set_axis(range(1, len(frame) + 1)).rename(columns=str)
-        return Sheet(frame, "the data frame", roles, missing, unit="row")
-    name = os.fspath(data)
-    try:
-        raw = sys.stdin.buffer.read() if name == "-" else Path(name).read_bytes()
-        text = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-        typed = len(text) > 10**6 and not re.search(rb",0\d|\n0\d", text)
-        frame = pd.read_csv(
-            io.BytesIO(text),
-            dtype=None if typed else str,
-            keep_default_na=False,
-            na_values=[""] if typed else None,
-            low_memory=False,
-        )
-    except (OSError, ValueError) as error:
-        raise MsltError(f"{name} cannot be read: {error}. Check the path and the file.") from error
-    frame.index += 2
-    return Sheet(frame, name, roles, missing, sha256=hashlib.sha256(raw).hexdigest())
+    sheet = _read(data, given, "--", [])
+    return sheet, None if mortality is None else _read(mortality, own, "--mortality-", sheet.notes)
 
 
 def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
-    """Read a file as every command does, and return its rows as a frame."""
+    """Read a file as every command does, and return its rows as a frame.
+
+    Parameters
+    ----------
+    data
+        A path, "-" for standard input, an open file, or a pandas, polars or Arrow frame. A file may
+        be delimited text (compressed or not), Excel, Stata, SPSS, SAS or Parquet.
+    column
+        Which column plays which part, as in ``{"rate": "m"}``. Here it renames the columns.
+    where
+        The rows to keep, as in ``{"Year": 2012}`` or ``"Year=2011,2012,age>=50"``.
+    missing
+        Further values that mean missing: ``[-9, "refused"]``, or ``"state=9"`` for one column.
+    sheet
+        A workbook's sheet, by name or by number from 1.
+    exposure
+        A second file or frame, with the exposures that go with the deaths or events in `data`.
+    header, separator, decimal, encoding
+        The line of the column names (from 1), the character between values, the decimal mark
+        ("point" or "comma") and the text encoding. By default the file decides each.
+    date_order : {"dmy", "mdy"}
+        How commands read dates such as 01/02/2010.
+
+    Returns
+    -------
+    DataFrame
+        Columns of numbers, and categorical columns of text. ``attrs["notes"]`` lists what was
+        assumed and left out.
+    """
     sheet = read(data, **reading)
-    return pd.DataFrame({name: sheet.values(name) for name in sheet.frame.columns})
+    renamed = {column: role for role, column in sheet.roles.items()}
+    sheet = replace(sheet, roles={}, repeated=())
+    kept = [name for name in sheet.columns if name in renamed or name not in renamed.values()]
+    frame = pd.DataFrame(
+        {renamed.get(name, name): sheet.values(name, covariate=False) for name in kept}
+    )
+    frame.attrs["notes"] = tuple(sheet.notes)
+    return frame
+
+
+def _check_keywords(given: Mapping[str, Any], known: type) -> None:
+    for name in given.keys() - known.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {name!r}")
+
+
+def _read(data: Data, given: Mapping[str, Any], prefix: str, notes: list[str]) -> Sheet:
+    settings = read_settings(given, prefix)
+    roles = options.assignments(settings.flag("column"), given.get("column"))
+    listed = given.get("missing")
+    missing = tuple(options.names([listed] if isinstance(listed, int | float) else listed))
+    empty = Sheet(pd.DataFrame(), "the data frame", missing=missing, notes=notes, settings=settings)
+    sheet = _load(data, empty, {str(role): str(name) for role, name in roles.items()})
+    for entry in missing:
+        if "=" in entry:
+            sheet.require(
+                entry.rpartition("=")[0].strip(), advice=f"Check {sheet.flag('missing')}."
+            )
+    sheet = selection.select(sheet, given.get("where"))
+    if given.get("exposure") is None:
+        return sheet
+    spelling = Settings(prefix, decimal=settings.decimal)
+    exposures = _load(given["exposure"], replace(empty, settings=spelling, asked=set()), {})
+    return selection.join_exposure(sheet, exposures)
+
+
+def _load(data: Data, empty: Sheet, roles: dict[str, str]) -> Sheet:
+    """Read the cells, make the table long, and settle what holds for whole columns."""
+    try:
+        sheet, separator = _cells(data, empty)
+    except MemoryError:
+        raise MsltError(
+            "There is not enough memory to read this file. Keep fewer rows or columns."
+        ) from None
+    sheet = stacking.spread_functions(stacking.stack_sexes(_with_roles(sheet, roles, False)))
+    sheet = _with_roles(sheet, roles | sheet.roles, True)
+    if sheet.settings.decimal is not None:
+        return sheet
+    return replace(sheet, marks=decimal_marks(sheet.frame, semicolons=separator == ";"))
+
+
+def _with_roles(sheet: Sheet, roles: dict[str, str], all_of_them: bool) -> Sheet:
+    """Spell the columns in `roles` as the file does. Some may appear only once it is long."""
+    found = {}
+    for role, name in roles.items():
+        if all_of_them or same_name(name, sheet.columns):
+            found[role] = str(replace(sheet, roles={role: name}, asked=set()).find(role))
+    return replace(sheet, roles=found)
+
+
+def _cells(data: Data, empty: Sheet) -> tuple[Sheet, str | None]:
+    unused = empty.settings.refuse_unused
+    if isinstance(data, pd.DataFrame) or not (
+        isinstance(data, str | os.PathLike) or hasattr(data, "read")
+    ):
+        unused("The input", "a frame", "sheet", "header", "separator", "encoding")
+        return typed.read_frame(empty, data), None
+    file = files.fetch(data)
+    empty = replace(empty, name=file.name, sha256=file.sha256)
+    if file.kind == "text":
+        unused(file.name, "text", "sheet")
+        return text.read_text(empty, file.content)
+    if file.kind in ("xlsx", "xls"):
+        from mslt.io.workbooks import read_workbook
+
+        unused(file.name, "a workbook", "separator", "encoding")
+        return read_workbook(empty, file), None
+    if file.kind == "parquet":
+        unused(file.name, "Parquet", "sheet", "header", "separator", "encoding")
+        return typed.read_parquet(empty, file), None
+    unused(file.name, f"a {typed.PROGRAMS[file.kind]} file", "sheet", "header", "separator")
+    return typed.read_labelled(empty, file), None

@@ -1,6 +1,7 @@
 """Rows that remember where they came from, and turn into numbers, labels and ages on request."""
 
 import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,19 +10,16 @@ import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.io.ages import Ages, parse_ages
-from mslt.io.dates import parse_dates
-from mslt.phrases import fold, listing, number
+from mslt.io import roles as names
+from mslt.io.ages import Ages
+from mslt.io.cells import distinct, spell
+from mslt.io.columns import Column, Labels, natural_order
+from mslt.io.settings import Settings
+from mslt.phrases import listing
 
-NOT_A_NUMBER = frozenset({"", "na", "nan", "."})
+__all__ = ["Labels", "Sheet", "natural_order"]
 
-
-@dataclass(frozen=True)
-class Labels:
-    """A column of labels: `names` in natural order, and each row's place in them (-1 if blank)."""
-
-    codes: Ints
-    names: tuple[str, ...]
+LONGEST_SHOWN = 60
 
 
 @dataclass(frozen=True)
@@ -34,8 +32,25 @@ class Sheet:
         Indexed by line number. Read it through the methods: its types are not settled.
     roles
         What `--column` says.
+    missing
+        What `--missing` says: VALUE for every column, or COLUMN=VALUE.
     notes
         Every assumption made in reading. It grows as columns are read.
+    title
+        The text above the column names.
+    marks
+        The decimal mark of columns where it may be other than a point.
+    value_labels
+        For columns of numbers in which only some have labels.
+    respell
+        For a large file that was parsed straight to numbers: returns a column as it is spelled,
+        or None if that is no different. Its flag says that only leading zeros matter.
+    repeated
+        Names that the file gives to several columns.
+    companions
+        The name and digest of other files that the rows draw on.
+    asked, used
+        The roles looked up and the columns read so far, by this sheet and those taken from it.
     """
 
     frame: pd.DataFrame
@@ -45,6 +60,15 @@ class Sheet:
     unit: str = "line"
     sha256: str = ""
     notes: list[str] = field(default_factory=list)
+    settings: Settings = field(default_factory=Settings)
+    title: str = ""
+    marks: Mapping[str, str] = field(default_factory=dict)
+    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    respell: Callable[[pd.Series, bool], pd.Series | None] | None = None
+    repeated: tuple[str, ...] = ()
+    companions: tuple[tuple[str, str], ...] = ()
+    asked: set[str] = field(default_factory=set)
+    used: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -53,18 +77,35 @@ class Sheet:
     def columns(self) -> list[str]:
         return list(self.frame.columns)
 
+    def flag(self, name: str) -> str:
+        """Name one of this file's reading flags: --where, or --mortality-where."""
+        return self.settings.flag(name)
+
     def find(self, role: str) -> str | None:
-        """Return the column that plays a role, if any."""
-        wanted = self.roles.get(role, role)
-        if wanted in self.frame.columns:
-            return wanted
-        found = [name for name in self.columns if fold(name) == fold(wanted)]
-        if not found and role in self.roles:
+        """Return the column that plays a role, if any: as `--column` says, or by its name."""
+        self.asked.add(names.key(role))
+        columns = self.columns
+        given = names.same_name(role, list(self.roles))
+        if given:
+            found = names.same_name(self.roles[given[0]], columns)
+        else:
+            found = names.same_name(role, columns)
+            found = found or names.usual_name(role, columns, self.roles.values())
+        if given and not found:
             raise MsltError(
-                f"{self.name} has no column {wanted!r} (from --column). "
-                f"Its columns are: {listing(self.columns, 30)}."
+                f"{self.name} has no column {self.roles[given[0]]!r} (from {self.flag('column')}). "
+                f"Its columns are: {listing(columns, 30)}."
+            )
+        if len(found) > 1:
+            raise MsltError(
+                f"{self.name} has several columns that could be {role}: {listing(found)}. "
+                f"Choose one with {self.flag('column')} {role}=NAME."
             )
         return found[0] if found else None
+
+    def is_given(self, role: str) -> bool:
+        """Say whether `--column` names a column for this role."""
+        return bool(names.same_name(role, list(self.roles)))
 
     def has(self, *roles: str) -> bool:
         return all(self.find(role) is not None for role in roles)
@@ -73,32 +114,66 @@ class Sheet:
         """Refuse a file that lacks columns or rows, saying what was found and what is needed."""
         absent = [role for role in roles if not self.has(role)]
         if absent:
+            usual = f"If one has another name, say so with {self.flag('column')} {absent[0]}=NAME."
+            strays = [role for role in self.roles if not names.is_known(role)]
+            strays = [role for role in strays if names.key(role) not in self.asked]
             raise MsltError(
                 f"{self.name} has no column for {listing(absent)}. It has: "
-                f"{listing(self.columns, 30)}. Needed: {listing(roles)}. "
-                + (advice or f"If one has another name, say so with --column {absent[0]}=NAME.")
+                f"{listing(map(shortened, self.columns), 30)}. Needed: {listing(roles)}. "
+                + (advice or usual)
+                + (f" Check {listing(strays)} in {self.flag('column')}." if strays else "")
             )
         if not len(self):
             raise MsltError(f"{self.name} has column names but no rows. Check the file.")
 
     def column(self, role: str) -> str:
+        """Return the column of a role that is about to be read."""
         self.require(role)
-        return str(self.find(role))
+        column = str(self.find(role))
+        if column in self.repeated:
+            raise MsltError(
+                f"{self.name} has several columns named {column!r}. Rename or drop one."
+            )
+        if not self.is_given(role) and names.key(column) not in (names.key(role), f"{role}x"):
+            self.note(f"The column {column!r} was read as {role}.")
+        self.used.add(column)
+        return column
+
+    def check_roles(self) -> None:
+        """Refuse a `--column` that made no difference. Call it once the columns have been read."""
+        for role, column in self.roles.items():
+            if names.key(role) not in self.asked or not names.same_name(column, list(self.used)):
+                raise MsltError(
+                    f"{self.flag('column')} {role}={column} was not used: nothing here reads a "
+                    f"column as {role!r}. Check its spelling, or leave it out."
+                )
 
     def take(self, rows: Bools | Ints) -> "Sheet":
         """Return some rows, which keep their line numbers and share `notes`."""
         return replace(self, frame=self.frame.iloc[rows])
 
+    def derive(self, rows: Ints, carried: Sequence[str], made: Mapping[str, Any]) -> "Sheet":
+        """Return some `rows` of the `carried` columns, beside columns `made` from the others."""
+        carried = [name for name in dict.fromkeys(carried) if name not in made]
+        frame = self.frame[carried].iloc[rows].assign(**made)
+        kept = {role: name for role, name in self.roles.items() if name in carried}
+        gone = {role: column for role, column in self.roles.items() if role not in kept}
+        replace(self, roles=gone).check_roles()
+        marks = {name: mark for name, mark in self.marks.items() if name in carried}
+        # `--missing` has been applied to what was made, and must not blank a computed 0 or 1.
+        missing = tuple(f"{name}={value}" for name in carried for value in self.missing_in(name))
+        return replace(self, frame=frame, roles=kept, marks=marks, missing=missing)
+
     def place(self, *rows: int) -> str:
         """Name rows as the user sees them: "rates.csv, lines 4, 9"."""
-        lines = [int(self.frame.index[row]) for row in rows]
+        lines = list(dict.fromkeys(int(self.frame.index[row]) for row in rows))
         return f"{self.name}, {self.unit}{'s' if len(lines) > 1 else ''} {listing(lines)}"
 
     def error(self, row: int, role: str, problem: str) -> MsltError:
         """Describe a bad cell. `problem` continues "the value ..." and ends with the remedy."""
         column = self.column(role)
-        value = self.frame[column].iloc[row]
-        shown = "a blank" if pd.isna(value) or value == "" else repr(number(value))
+        text = spell(distinct(self.frame[column].iloc[[row]])[1][0]).strip()
+        shown = repr(shortened(text)) if text else "a blank"
         return MsltError(f"{self.place(row)}, column {column!r}: {shown} {problem}")
 
     def refuse(self, bad: Bools, role: str, problem: str) -> None:
@@ -106,90 +181,60 @@ class Sheet:
         if bad.any():
             raise self.error(int(bad.argmax()), role, problem)
 
-    def numbers(self, role: str) -> Floats:
-        """Read finite numbers; a blank or missing value is NaN."""
-        values, bad = self._numbers(role)
-        self.refuse(bad, role, "is not a number. Correct it, or list it in --missing.")
-        return values
-
-    def labels(self, role: str, missing: tuple[str, ...] = ()) -> Labels:
-        """Read labels. Spellings that differ in letter case or spaces are one label, noted."""
-        codes, texts = self._texts(role)
-        blank = {"", *map(fold, missing + self.missing)}
-        counts = np.bincount(codes, minlength=len(texts))
-        spellings: dict[str, list[str]] = {}
-        for index in sorted(range(len(texts)), key=lambda i: (-counts[i], texts[i].swapcase())):
-            if fold(texts[index]) not in blank:
-                spellings.setdefault(fold(texts[index]), []).append(texts[index])
-        keys = sorted(spellings, key=natural_order)
-        for same in (spellings[key] for key in keys if len(spellings[key]) > 1):
-            self.note(f"{listing(map(repr, same))} were read as one label, {same[0].strip()!r}.")
-        places = {key: place for place, key in enumerate(keys)}
-        recoded = np.array([places.get(fold(text), -1) for text in texts], dtype=np.int64)
-        return Labels(recoded[codes], tuple(spellings[key][0].strip() for key in keys))
-
-    def values(self, role: str) -> Any:
-        """Read a group or covariate: a NumPy array if all are numbers, else a Categorical."""
-        values, bad = self._numbers(role)
-        typed = self.frame[self.column(role)].dtype.kind in "iuf"
-        if bad.any() or (not typed and any(re.match(r"\s*0\d", t) for t in self._texts(role)[1])):
-            labels = self.labels(role)
-            return pd.Categorical.from_codes(labels.codes, labels.names)
-        return values.astype(np.int64) if (values == np.round(values)).all() else values
-
-    def ages(self, role: str = "age") -> Ages:
-        """Read ages or durations, which may be labels such as 5-9 or 85+. A blank is NaN."""
-        if self.frame[self.column(role)].dtype.kind in "iuf":
-            return Ages(self.numbers(role), np.full(len(self), np.nan))
-        codes, texts = self._texts(role)
-        ages, bad = parse_ages(texts)
-        self.refuse(bad[codes], role, "is not an age. Write 65, 65-69 or 85+.")
-        return Ages(ages.start[codes], ages.end[codes])
-
-    def dates(self, role: str) -> Floats:
-        """Read dates as years, such as 1998.37: a difference is days / 365.25. A blank is NaN."""
-        codes, texts = self._texts(role)
-        blank = NOT_A_NUMBER | set(map(fold, self.missing))
-        given = np.array([fold(text) not in blank for text in texts])
-        first, second = (np.where(given, y, np.nan) for y in parse_dates(texts).years.values())
-        if np.isnan(first).sum() == np.isnan(second).sum():
-            self.refuse(
-                (np.abs(first - second) > 0)[codes], role, "is ambiguous. Write 2010-12-31."
-            )
-        years = min(first, second, key=lambda each: np.isnan(each).sum())
-        self.refuse((np.isnan(years) & given)[codes], role, "is not a date. Write 2010-12-31.")
-        return years[codes]
-
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
 
-    def _texts(self, role: str) -> tuple[Ints, list[str]]:
-        codes, values = pd.factorize(self.frame[self.column(role)], use_na_sentinel=False)
-        texts = ["" if pd.isna(value) else str(value) for value in values]
-        if pd.api.types.is_float_dtype(values):
-            texts = [text.removesuffix(".0") for text in texts]
-        return codes, texts
+    def numbers(self, role: str, per: float | None = None) -> Floats:
+        """Read finite numbers; a blank or missing value is NaN.
 
-    def _numbers(self, role: str) -> tuple[Floats, Bools]:
-        column = self.frame[self.column(role)]
-        if column.dtype.kind in "iuf" and not self.missing:
-            values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            return values, np.isinf(values)
-        codes, texts = self._texts(role)
-        blank = NOT_A_NUMBER | set(map(fold, self.missing))
-        values, bad = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
-        for index, text in enumerate(texts):
-            if fold(text) not in blank:
-                try:
-                    values[index] = float(text)
-                except ValueError:
-                    values[index] = np.nan
-                bad[index] = not np.isfinite(values[index])
-        return values[codes], bad[codes]
+        `per` is what the caller will divide by, so that 12% is not scaled twice.
+        """
+        return self._reader(role).numbers(per)
+
+    def labels(self, role: str, missing: tuple[str, ...] = ()) -> Labels:
+        """Read labels. Spellings that differ in letter case or spaces are one label, noted."""
+        return self._reader(role).labels(missing)
+
+    def values(self, role: str, covariate: bool = True) -> Any:
+        """Read a group or covariate: a NumPy array if all are numbers, else a Categorical.
+
+        In a `covariate`, NA is missing, and a stray text among many numbers is refused.
+        """
+        return self._reader(role).values(covariate)
+
+    def ages(self, role: str = "age") -> Ages:
+        """Read ages or durations, which may be labels such as 5-9 or 85+. A blank is NaN."""
+        return self._reader(role).ages()
+
+    def dates(self, role: str) -> Floats:
+        """Read dates as years, such as 1998.37: a difference is days / 365.25. A blank is NaN."""
+        return self._reader(role).dates()
+
+    def missing_in(self, column: str) -> tuple[str, ...]:
+        """Return the values that `--missing` lists for a column."""
+        entries = [entry.rpartition("=") for entry in self.missing]
+        return tuple(
+            value.strip()
+            for name, _, value in entries
+            if name in ("", column) or self.find(name.strip()) == column
+        )
+
+    def _reader(self, role: str) -> Column:
+        column = self.column(role)
+        respell = self.respell
+        return Column(
+            self.frame[column],
+            self.settings,
+            self.settings.decimal or self.marks.get(column, "."),
+            self.missing_in(column),
+            self.value_labels.get(column, {}),
+            lambda zeros: respell(self.frame[column], zeros) if respell else None,
+            lambda bad, problem: self.refuse(bad, role, problem),
+            self.note,
+        )
 
 
-def natural_order(label: str) -> tuple[list[str | int], str]:
-    """Sort key that puts parity2 before parity10."""
-    parts = re.split(r"(\d+)", label.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
+def shortened(text: str) -> str:
+    text = re.sub(r"\s+", " ", text[: 10 * LONGEST_SHOWN])
+    return text if len(text) <= LONGEST_SHOWN else text[: LONGEST_SHOWN - 3] + "..."

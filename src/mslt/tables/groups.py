@@ -1,18 +1,18 @@
 """`--by`: which group each row belongs to, and rows that repeat."""
 
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from mslt import options
 from mslt.arrays import Ints
-from mslt.errors import MsltError
+from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
 from mslt.phrases import pairs
 from mslt.results.data import Input
+
+__all__ = ["Groups", "inputs", "read_groups", "refuse_repeats"]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def read_groups(sheet: Sheet, by: options.Names) -> Groups:
     if not names:
         return Groups(pd.DataFrame(index=range(1)), np.zeros(len(sheet), dtype=np.int64))
     sheet.require(*names, advice="Check the names given to --by.")
-    columns = pd.DataFrame({name: sheet.values(name) for name in names})
+    columns = pd.DataFrame({name: sheet.values(name, covariate=False) for name in names})
     for name in names:
         sheet.refuse(columns[name].isna().to_numpy(), name, "is no group. Fill it in.")
     codes = columns.groupby(names, observed=True).ngroup().to_numpy()
@@ -41,26 +41,10 @@ def read_groups(sheet: Sheet, by: options.Names) -> Groups:
     return Groups(frame.astype(dict.fromkeys(frame.select_dtypes("category"), str)), codes)
 
 
-def refuse_repeats(
-    sheet: Sheet, keys: Sequence[ArrayLike], claimed: Collection[str], what: str
-) -> None:
-    """Refuse rows with equal `keys`, naming any unclaimed columns that would tell them apart."""
-    frame = pd.DataFrame(dict(enumerate(keys)))
-    repeated = frame.duplicated().to_numpy()
-    if not repeated.any():
-        return
-    same = frame.groupby(list(frame.columns), dropna=False).ngroup().to_numpy()
-    second = int(repeated.argmax())
-    first = int((same == same[second]).argmax())
-    taken = {sheet.find(role) for role in claimed}
-    spare = sheet.frame[[name for name in sheet.columns if name not in taken]]
-    varying = spare.groupby(same).nunique().max() > 1
-    remedy = "Keep one of them, or add them up."
-    if varying.any():
-        remedy = f"For one table per group, add --by {','.join(spare.columns[varying])}."
-    raise MsltError(f"{sheet.place(first, second)} give the same {what}. {remedy}")
-
-
 def inputs(*sheets: Sheet) -> tuple[Input, ...]:
-    """Record the files behind a result."""
-    return tuple(Input(sheet.name, sheet.sha256) for sheet in sheets if sheet.sha256)
+    """Record the files behind a result, once read. Refuses a `--column` that nothing used."""
+    files = []
+    for sheet in sheets:
+        sheet.check_roles()
+        files += [(sheet.name, sheet.sha256), *sheet.companions]
+    return tuple(Input(name, digest) for name, digest in files if digest)

@@ -9,6 +9,7 @@ from mslt.api.table import LifeTable
 from mslt.arrays import Floats
 from mslt.core.schedules import ProbabilitySchedule, staying, with_staying
 from mslt.errors import MsltError
+from mslt.io.layouts import as_moves
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
 from mslt.phrases import count
@@ -48,7 +49,8 @@ def from_probabilities(
     ----------
     data
         A path or a frame with `age, from, to, probability`; optionally `time_in_origin` (years
-        before the move) and `width`. The row for staying may be left out.
+        before the move) and `width`. The row for staying may be left out. A column for
+        each move (`p12`, `H->U`) and a plain life table are read too.
     timing
         When moves happen: "start", "mid" (default), "end" or a fraction of the interval; or by
         move, as in ``"working:retired=0.25"``. It overrides `time_in_origin`.
@@ -57,7 +59,7 @@ def from_probabilities(
     by, radix, close, absorbing, last_width, blank, jobs, **reading
         As for `from_rates`.
     """
-    sheet = read(data, **reading)
+    sheet = as_moves(read(data, **reading), "probability", by, per, close)
     has_rates = sheet.has("rate") or sheet.has("events")
     advice = "For rates, or events and exposure, use mslt rates." if has_rates else ""
     sheet.require("age", "from", "to", "probability", advice=advice)

@@ -1,13 +1,14 @@
 """Rates recovered from a finished table of survivors and person-years by state of birth."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from mslt import options
+from mslt.arrays import Floats
 from mslt.core.derived import recovered_rates
-from mslt.errors import MsltError
+from mslt.core.exponential import constant_rates
+from mslt.errors import MsltError, warn
+from mslt.io.numbers import rounding_unit
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, number
 from mslt.results.data import TOTAL
@@ -23,8 +24,11 @@ def is_table(sheet: Sheet) -> bool:
     return not sheet.has("from") and sheet.has("start", "state", "l", "L")
 
 
-def as_rates(sheet: Sheet, by: options.Names) -> Sheet:
-    """Turn `age, start, state, l, L` into tidy rates. The last interval is taken to be open."""
+def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
+    """Turn `age, start, state, l, L` into tidy rates, and name the method that rebuilds the table.
+
+    The last interval is taken to be open.
+    """
     labels = sheet.labels("state")
     sheet.refuse(labels.codes < 0, "state", "is no state. Fill it in.")
     sheet = sheet.take(np.array(labels.names)[labels.codes] != TOTAL)
@@ -43,7 +47,7 @@ def as_rates(sheet: Sheet, by: options.Names) -> Sheet:
         sheet.refuse(~(values >= 0), role, "is blank or negative. Write 0 for none.")
 
     states, size = States(held.names, ("dead",)), len(held.names)
-    frames, clipped = [], 0
+    frames, clipped, tables = [], 0, []
     for group in range(len(groups.frame)):
         rows = groups.codes == group
         grid, step = np.unique(ages[rows], return_inverse=True)
@@ -56,6 +60,7 @@ def as_rates(sheet: Sheet, by: options.Names) -> Sheet:
                 f"{sheet.name}: no rates give this table at age {number(grid[age])}"
                 f"{groups.phrase(group)}. Check l and L there, or give them with more digits."
             )
+        tables.append((np.diff(grid), table, rates))
         clipped += int((rates < -1e-12).sum())
         age, origin, destination = np.nonzero(
             np.broadcast_to(~np.eye(size, size + 1, dtype=bool), rates.shape)
@@ -74,4 +79,33 @@ def as_rates(sheet: Sheet, by: options.Names) -> Sheet:
             f"{count(clipped, 'rate')} came out just below 0 from rounding, and were set to 0."
         )
     frame = pd.concat(frames, ignore_index=True)
-    return replace(sheet, frame=frame, roles={}, unit="recovered rate")
+    sheet.check_roles()
+    tidy = Sheet(frame, sheet.name, unit="recovered rate", sha256=sheet.sha256, notes=sheet.notes)
+    return tidy, _method(sheet, tables, max(map(rounding_unit, columns)))
+
+
+def _method(sheet: Sheet, tables: list[tuple[Floats, Floats, Floats]], unit: float) -> str:
+    """Choose by the closed intervals of each group's widths, l and L, and recovered rates."""
+    linear, exponential = True, True
+    for widths, (survivors, lived), rates in tables:
+        n = widths[:, None, None]
+        slack = (n + 1) * (unit + 1e-10 * survivors.max())
+        linear &= bool(
+            (np.abs(n * (survivors[:-1] + survivors[1:]) / 2 - lived[:-1]) <= slack).all()
+        )
+        if not linear:
+            expected = survivors[:-1] @ constant_rates(rates[:-1].clip(min=0), widths)[1]
+            exponential &= bool((np.abs(expected - lived[:-1]) <= 2 * slack).all())
+    if linear:
+        sheet.note("L is the width times the mean of l at both ends, as in a linear table.")
+        return "linear"
+    if exponential:
+        sheet.note("L fits rates that are constant within each interval.")
+    else:
+        sheet.note(
+            warn(
+                "L fits neither the linear nor the exponential method, so the rebuilt table "
+                "differs a little from the one given. Its rates do not depend on the method."
+            )
+        )
+    return "exponential"

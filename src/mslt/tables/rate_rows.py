@@ -44,7 +44,7 @@ def read_rate_rows(
     close: str | None = None,
 ) -> RateRows:
     """Read `age, from, to` with `rate`, or with `events, exposure`."""
-    counted = sheet.has("events", "exposure") and "rate" not in sheet.roles
+    counted = sheet.has("events", "exposure") and not sheet.is_given("rate")
     if not counted:
         hint = " For probabilities, use mslt probabilities." if sheet.has("probability") else ""
         advice = f"Give rate, or events and exposure; name others with --column rate=NAME.{hint}"
@@ -60,7 +60,7 @@ def read_rate_rows(
     if open_age is not None:
         rows = _pool_from(rows, options.finite("--open-age", open_age))
     if close in (None, "open", "die"):
-        rows = _drop_empty_top(rows)
+        rows = drop_empty_top(rows)
     return replace(rows, rates=fill_blanks(sheet, rows.rates, blank))
 
 
@@ -124,7 +124,7 @@ def _pool_from(rows: RateRows, age: float) -> RateRows:
     return pooled.take(~frame.duplicated(move).to_numpy())
 
 
-def _drop_empty_top(rows: RateRows) -> RateRows:
+def drop_empty_top(rows: RateRows) -> RateRows:
     """End each group at its last age with any exposure, since 0/0 is not a rate of 0."""
     if rows.exposure is None:
         return rows

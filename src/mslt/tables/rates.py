@@ -10,6 +10,7 @@ from mslt.arrays import Floats
 from mslt.core.pieces import intervals
 from mslt.core.schedules import METHODS, Method, RateSchedule
 from mslt.errors import MsltError
+from mslt.io.layouts import as_moves
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.phrases import choose, count
 from mslt.results.data import Block, TableData
@@ -56,7 +57,8 @@ def from_rates(
     data
         A path or a frame with `age, from, to` and `rate` (per person per year), or `events` and
         `exposure` (person-years); optionally `ax` (years) and `width`. A finished table with
-        `age, start, state, l, L` is read too, and its rates are recovered.
+        `age, start, state, l, L` is read too, and its rates are recovered. So are a column
+        for each move (`H->U`) and a plain life table.
     method : {"exponential", "linear", "single-move"}
         Default "exponential", or "linear" where `ax` is given.
     by
@@ -83,8 +85,9 @@ def from_rates(
     """
     sheet = read(data, **reading)
     if published.is_table(sheet):
-        sheet, default_method = published.as_rates(sheet, by), "linear"
+        sheet, default_method = published.as_rates(sheet, by)
     else:
+        sheet = as_moves(sheet, "rate", by, per, close)
         default_method = "linear" if sheet.has("ax") else "exponential"
     chosen = choose("--method", method or default_method, METHODS)
     rows = read_rate_rows(sheet, by, absorbing, per, blank, open_age, close)

@@ -1,0 +1,85 @@
+"""A column's distinct cells, whatever kind of file they came from."""
+
+import datetime
+import re
+import unicodedata
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt.arrays import Ints
+from mslt.io.numbers import UNDECIDED, decimal_mark
+
+Cell = str | float
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+# How spreadsheets, and `writing`, protect a text: ="01" and '=1+1.
+_PROTECTED = re.compile(r"""="(.*)"|'(\s*[=+\-@].*)""", re.DOTALL)
+_LIKE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*")
+
+
+def is_typed(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf"
+
+
+def distinct(column: pd.Series) -> tuple[Ints, list[Cell]]:
+    """Return each row's place among the distinct cells. A missing value is the text ""."""
+    codes, values = pd.factorize(column)
+    if values.dtype == np.float32:
+        values = values.to_numpy().astype(str).astype(float)
+    cells = [_cell(value) for value in values.tolist()]
+    if (absent := codes < 0).any():
+        return np.where(absent, len(cells), codes), [*cells, ""]
+    return codes, cells
+
+
+def spell(cell: Cell) -> str:
+    """Write a cell in full: 65 for 65.0."""
+    return cell if isinstance(cell, str) else repr(cell).removesuffix(".0")
+
+
+def decimal_marks(frame: pd.DataFrame, semicolons: bool) -> dict[str, str]:
+    """Return the decimal mark of each column where it may be other than a point.
+
+    1.234 is taken at face value unless the file gives cause for doubt: decimal commas elsewhere,
+    or the semicolons that go with them and no decimal point anywhere.
+    """
+    texts = {
+        name: [cell for cell in column.unique().tolist() if isinstance(cell, str)]
+        for name, column in frame.items()
+        if not is_typed(column)
+    }
+    with_commas = [name for name in texts if re.search(r"[,，]\d", "\n".join(texts[name]))]
+    if not (with_commas or semicolons):
+        return {}
+    marks = {name: decimal_mark(texts[name]) for name in with_commas}
+    if not (semicolons or "," in marks.values()):
+        return {name: mark for name, mark in marks.items() if mark}
+    marks |= {name: decimal_mark(texts[name]) for name in texts if name not in marks}
+    doubt = "," in marks.values() or "." not in marks.values()
+    for name in texts:
+        if doubt and marks[name] is None and any(map(_LIKE_THOUSANDS.fullmatch, texts[name])):
+            marks[name] = UNDECIDED
+    return {name: mark for name, mark in marks.items() if mark}
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        if not value.isascii():
+            value = unicodedata.normalize("NFC", value).translate(_INVISIBLE)
+        protected = value[:1] in ("=", "'") and _PROTECTED.fullmatch(value)
+        return protected[1] or protected[2] or "" if protected else value
+    if isinstance(value, bool | np.bool_):
+        return str(value)
+    if isinstance(value, int | np.integer):
+        # Long identifiers do not survive as floats.
+        return str(value)
+    if isinstance(value, float | Real | Decimal):
+        return float(value)
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return str(value)

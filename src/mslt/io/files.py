@@ -1,0 +1,169 @@
+"""A file's bytes: fetched, unpacked within the limits, and told apart by how they begin."""
+
+import hashlib
+import io
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+from mslt import limits
+from mslt.errors import MsltError
+from mslt.phrases import listing
+
+STANDARD_INPUT = "standard input"
+CHUNK = 2**22
+# Up to this size, unpacked bytes are kept at once; larger contents are measured first.
+KEPT_AT_ONCE = 2**26
+
+_PACKED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_KINDS = {
+    "zip": rb"PK\x03\x04",
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1",
+    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
+_UNREAD = {
+    "a PDF document": rb"%PDF-",
+    "an R data file": rb"RD[ABX]\d\n|X\n\x00\x00\x00",
+    "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)",
+    "JSON": rb"(\xef\xbb\xbf)?\s*(\[\s*\{|\{\s*\")",
+    "an OpenDocument file": rb"(?s)PK.{28}mimetypeapplication/vnd.oasis",
+}
+
+
+@dataclass(frozen=True)
+class File:
+    """A file's unpacked `content`. `kind` is text, xlsx, or a key of `_KINDS`."""
+
+    name: str
+    content: bytes
+    sha256: str
+    kind: str = "text"
+
+
+@contextmanager
+def damaged(name: str, what: str) -> Iterator[None]:
+    """Turn whatever a format's library raises on a broken file into one message."""
+    try:
+        yield
+    except (MsltError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    # Libraries written in Rust report a panic with an exception outside `Exception`.
+    except BaseException as error:
+        cause = " ".join(str(error).split())[:120].rstrip(".") or type(error).__name__
+        raise MsltError(
+            f"{name} cannot be read as {what} ({cause}). If it is damaged, cut short or locked "
+            "with a password, save or download it again."
+        ) from error
+
+
+def fetch(source: "str | os.PathLike[str] | IO[Any]") -> File:
+    """Read a path, "-" for standard input, or an open file."""
+    name, raw = _raw(source)
+    file = File(name, raw, hashlib.sha256(raw).hexdigest())
+    for magic, module in _PACKED.items():
+        if raw.startswith(magic):
+            with damaged(name, f"a {module} file"):
+                opener = import_module(module).open
+                content = _unpack(name, len(raw), lambda: opener(io.BytesIO(raw)))  # noqa: B023
+            file = replace(file, content=content)
+    file = _identified(file)
+    return _unzipped(file) if file.kind == "zip" else file
+
+
+def chunks(name: str, packed: int, stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield what `packed` bytes unpack to, and stop at the limits."""
+    size = 0
+    while chunk := stream.read(CHUNK):
+        size += len(chunk)
+        check_unpacked(name, packed, size)
+        yield chunk
+
+
+def check_unpacked(name: str, packed: int, size: int) -> None:
+    limits.check("bytes", size, name)
+    if size > KEPT_AT_ONCE:
+        limits.check("bytes for each packed byte", size // packed, name)
+
+
+def _raw(source: "str | os.PathLike[str] | IO[Any]") -> tuple[str, bytes]:
+    if not isinstance(source, str | os.PathLike):
+        content = source.read()
+        return "the open file", content.encode() if isinstance(content, str) else content
+    name = os.fspath(source)
+    if name == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise MsltError("Nothing was piped to standard input. Give a file's name instead of -.")
+        return STANDARD_INPUT, _stream(STANDARD_INPUT, sys.stdin.buffer)
+    if re.match(r"(https?|ftp|s3)://", name):
+        raise MsltError(f"{name} is a web address. Download the file, and give its path.")
+    try:
+        path = Path(os.path.expanduser(name))
+        if path.is_dir():
+            raise MsltError(f"{name or 'An empty name'} is a folder. Name a file.")
+        limits.check("bytes", path.stat().st_size, name)
+        with path.open("rb") as stream:
+            return str(path) if name[0] == "~" else name, (
+                stream.read() if path.is_file() else _stream(name, stream)
+            )
+    except MsltError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise MsltError(f"{name} cannot be read: {cause}. Check the path.") from error
+
+
+def _stream(name: str, stream: IO[bytes]) -> bytes:
+    return b"".join(chunks(name, sys.maxsize, stream))
+
+
+def _unpack(name: str, packed: int, opened: Callable[[], IO[bytes]]) -> bytes:
+    with opened() as stream:
+        kept = []
+        for chunk in chunks(name, packed, stream):
+            if len(kept) * CHUNK <= KEPT_AT_ONCE:
+                kept.append(chunk)
+    if len(kept) * CHUNK <= KEPT_AT_ONCE:
+        return b"".join(kept)
+    del kept
+    with opened() as stream:
+        return stream.read()
+
+
+def _identified(file: File) -> File:
+    start = file.content[:200]
+    for what, pattern in _UNREAD.items():
+        if re.match(pattern, start):
+            raise MsltError(f"{file.name} is {what}, which is not read. Save it as CSV or xlsx.")
+    kinds = [kind for kind, pattern in _KINDS.items() if re.match(pattern, start)]
+    return replace(file, kind=kinds[0] if kinds else "text")
+
+
+def _unzipped(file: File, nested: bool = False) -> File:
+    """Return a workbook as it is, or the one file in any other archive."""
+    import zipfile
+
+    with damaged(file.name, "a workbook or zip file"):
+        archive = zipfile.ZipFile(io.BytesIO(file.content))
+        if "xl/workbook.xml" in archive.namelist():
+            return replace(file, kind="xlsx")
+        members = [n for n in archive.namelist() if not re.search(r"^__MACOSX/|/$", n)]
+        if len(members) != 1 or nested:
+            raise MsltError(
+                f"{file.name} is an archive of {listing(members) or 'nothing'}. Unpack it and "
+                "name one file; save a workbook as xlsx."
+            )
+        packed = len(file.content)
+        check_unpacked(file.name, packed, archive.getinfo(members[0]).file_size)
+        content = _unpack(file.name, packed, lambda: archive.open(members[0]))
+    inner = _identified(replace(file, content=content))
+    return _unzipped(inner, nested=True) if inner.kind == "zip" else inner

@@ -1,0 +1,91 @@
+"""The usual names of columns, and which column plays a role."""
+
+import re
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+
+from mslt.phrases import fold
+
+_DEATH_RATES = "mx nmx death_rate mortality_rate central_death_rate"
+_DEATH_PROBABILITIES = "qx nqx death_probability probability_of_dying"
+_EXPOSURES = "exposures person_years pyears pyrs py pop mid_year_population"
+USUAL_NAMES = {
+    role: names.split()
+    for role, names in {
+        "age": "ages age_group agegrp age_class age_interval age_years age_x exact_age alter edad",
+        "duration": "dur duration_years",
+        "from": "origin orig from_state state_from origin_state",
+        "to": "destination dest to_state state_to destination_state",
+        "rate": f"rates hazard intensity transition_rate {_DEATH_RATES}",
+        "probability": f"probabilities prob p transition_probability {_DEATH_PROBABILITIES}",
+        "events": "transitions occurrences moves n_events deaths",
+        "exposure": f"population {_EXPOSURES}",
+        "time_in_origin": "ax nax",
+        "prevalence": "prev",
+        "deaths": "n_deaths number_of_deaths",
+        "population": f"exposure {_EXPOSURES}",
+        "mx": _DEATH_RATES,
+        "qx": _DEATH_PROBABILITIES,
+        "ax": "nax",
+        "l": "lx survivors",
+        "L": "Lx nLx",
+        "dx": "ndx",
+        "Tx": "",
+        "ex": "life_expectancy",
+        "id": "pid person_id",
+        "state": "",
+        "width": "",
+    }.items()
+}
+LIFE_TABLE = ("mx", "qx", "ax", "l", "dx", "L", "Tx", "ex")
+SEXES = {
+    word: sex
+    for sex, words in {
+        "female": "female females women woman",
+        "male": "male males men man",
+        "total": "total both bothsexes persons all",
+    }.items()
+    for word in words.split()
+}
+
+
+@lru_cache(maxsize=4096)
+def key(name: str) -> str:
+    """Reduce a name to its letters: q(x), Q_X and qx are one. Only l and L keep their case."""
+    letters = re.sub(r"[\s_.()\[\]-]", "", name)
+    if letters in ("L", "Lx") or letters.lower() == "nlx":
+        return letters[-2:].capitalize()
+    return fold(letters) or name
+
+
+_KNOWN = {key(name) for role, names in USUAL_NAMES.items() for name in (role, *names)}
+_SYMBOLS = {key(name): role for role in LIFE_TABLE for name in (role, *USUAL_NAMES[role])}
+
+
+def is_known(name: str) -> bool:
+    """Say whether a text is likely to be the name of a column."""
+    return key(name) in _KNOWN or key(name) in ("year", "sex", "female", "male")
+
+
+def symbol(text: str) -> str | None:
+    """Return the life-table column that "nqx - probability of dying" begins with, if any."""
+    role = _SYMBOLS.get(key(re.split(r"[\s:,]", text.strip())[0]))
+    return {"l": "lx", "L": "Lx"}.get(role or "", role)
+
+
+def same_name(name: str, columns: Sequence[str]) -> list[str]:
+    """Return the columns that are spelled most like `name`."""
+    if name in columns:
+        return [name]
+    alike = [column for column in columns if key(column) == key(name)]
+    return [column for column in alike if fold(column) == fold(name)] or alike
+
+
+def usual_name(role: str, columns: Sequence[str], taken: Collection[str]) -> list[str]:
+    """Return the columns, other than those `taken`, that have one of a role's usual names."""
+    usual = set(map(key, USUAL_NAMES.get(role, ())))
+    keys = {column: key(column) for column in columns if column not in taken}
+    found = [column for column in keys if keys[column] in usual]
+    if not found and role == "age" and any(each in _SYMBOLS for each in keys.values()):
+        return [column for column in keys if keys[column] == "x"]
+    return found

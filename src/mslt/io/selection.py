@@ -1,0 +1,159 @@
+"""`--where`, rows that repeat for want of it, and exposures joined from a second file."""
+
+import operator
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mslt import options
+from mslt.arrays import Bools
+from mslt.errors import MsltError
+from mslt.io import roles
+from mslt.io.numbers import parse_numbers
+from mslt.io.sheet import Sheet
+from mslt.phrases import fold, listing, number
+
+Conditions = str | Mapping[str, Any] | Iterable[str] | None
+_CONDITION = re.compile(r"([^=!<>]+)(==?|!=|<=?|>=?)(.*)", re.DOTALL)
+_ORDERED = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def select(sheet: Sheet, where: Conditions) -> Sheet:
+    """Keep the rows that meet every condition."""
+    flag, size, wording = sheet.flag("where"), len(sheet), []
+    for name, sign, wanted in _conditions(flag, where):
+        sheet.require(name, advice=f"Check the names given to {flag}.")
+        wording.append(f"{name}{sign}{','.join(wanted)}")
+        if sign in _ORDERED:
+            keep = _ORDERED[sign](sheet.ages(name).start, options.finite(flag, ",".join(wanted)))
+        else:
+            keep = _equal(sheet, name, wanted) == (sign != "!=")
+        if not keep.any():
+            raise MsltError(f"{flag} {listing(wording)} leaves no rows of {sheet.name}. Widen it.")
+        sheet = sheet.take(keep)
+    if wording:
+        sheet.note(f"Kept {len(sheet):,} of {size:,} rows of {sheet.name}: {listing(wording)}.")
+    return sheet
+
+
+def _conditions(flag: str, where: Conditions) -> list[tuple[str, str, list[str]]]:
+    """Read "year=2011,2012,sex!=total": a part with no sign is one more value."""
+    if where is None:
+        return []
+    if isinstance(where, Mapping):
+        listed = {n: v if pd.api.types.is_list_like(v) else [v] for n, v in where.items()}
+        return [(str(name), "=", list(map(str, values))) for name, values in listed.items()]
+    found = []
+    for text in [where] if isinstance(where, str) else where:
+        for place, part in enumerate(text.split(",")):
+            if match := _CONDITION.fullmatch(part.strip()):
+                found.append((match[1].strip(), match[2].replace("==", "="), [match[3]]))
+            elif place:
+                found[-1][2].append(part)
+            else:
+                raise MsltError(f"{flag} {text!r} is not understood. Write Year=2012 or age>=50.")
+    return found
+
+
+def _equal(sheet: Sheet, name: str, wanted: list[str]) -> Bools:
+    labels = sheet.labels(name)
+    folded = np.array([*map(fold, labels.names), ""], dtype=object)
+    if fold(",".join(wanted)) in folded:
+        # One label with a comma in it, such as "Korea, Republic of".
+        wanted = [",".join(wanted)]
+    chosen = np.zeros(len(folded), dtype=bool)
+    for value in wanted:
+        same = folded == fold(value)
+        if not same.any() and roles.key(value) in roles.SEXES:
+            sex = roles.SEXES[roles.key(value)]
+            same = np.array([roles.SEXES.get(roles.key(label)) == sex for label in folded])
+        if not same.any():
+            numbers = parse_numbers([value, *folded], ".").values
+            same = numbers[1:] == numbers[0]
+        if not same.any():
+            raise MsltError(
+                f"No row of {sheet.name} has {name}={value.strip()} ({sheet.flag('where')}). "
+                f"That column has: {listing(labels.names, 20)}."
+            )
+        chosen |= same
+    return chosen[labels.codes]
+
+
+def refuse_repeats(
+    sheet: Sheet, keys: Sequence[ArrayLike], claimed: Collection[str], what: str
+) -> None:
+    """Refuse rows with equal `keys`, naming any unclaimed columns that would tell them apart."""
+    frame = pd.DataFrame(dict(enumerate(keys)))
+    repeated = frame.duplicated().to_numpy()
+    if not repeated.any():
+        return
+    same = frame.groupby(list(frame.columns), dropna=False).ngroup().to_numpy()
+    second = int(repeated.argmax())
+    first = int((same == same[second]).argmax())
+    taken = {sheet.find(role) for role in claimed}
+    telling = _telling(sheet, same, [name for name in sheet.columns if name not in taken])
+    remedy = "Keep one of them, or add them up."
+    if telling:
+        names = ",".join(telling)
+        example = ",".join(f"{n}={number(sheet.frame[n].iloc[first]).strip()}" for n in telling)
+        is_main = sheet.flag("where") == "--where"
+        remedy = f"For one table per group, add --by {names}" if is_main else f"Match on {names}"
+        remedy += f"; or keep one with {sheet.flag('where')} {example}."
+    rows = sheet.place(first, second)
+    if sheet.frame.index[first] == sheet.frame.index[second]:
+        raise MsltError(f"{rows} gives the same {what} several times. {remedy}")
+    raise MsltError(f"{rows} give the same {what}. {remedy}")
+
+
+def _telling(sheet: Sheet, same: "np.ndarray", spare: list[str]) -> list[str]:
+    """Return few columns that split repeated rows, trying those with fewest values first."""
+    codes = {name: pd.factorize(sheet.frame[name], use_na_sentinel=False)[0] for name in spare}
+    telling = []
+    for name in sorted(spare, key=lambda name: codes[name].max()):
+        finer = pd.factorize(same * (codes[name].max() + 1) + codes[name])[0]
+        if finer.max() > same.max():
+            telling.append(name)
+            same = finer
+    return [name for name in spare if name in telling]
+
+
+def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
+    """Add a column `exposure` from a second file, matching on the columns that both have."""
+    flag = deaths.flag("exposure")
+    if deaths.has("exposure") or not deaths.has("events"):
+        raise MsltError(
+            f"{flag} goes with a file of deaths or events alone, but {deaths.name} has: "
+            f"{listing(deaths.columns, 30)}. Check the files, or name the counts with "
+            f"{deaths.flag('column')} events=NAME."
+        )
+    role = "value" if exposures.has("value") and not exposures.has("exposure") else "exposure"
+    exposures.require("age", role, advice=f"Check the file given to {flag}.")
+    counts = (deaths.find("events"), deaths.column("age"))
+    keys = [name for name in deaths.columns if name not in counts and exposures.has(name)]
+
+    def index(sheet: Sheet) -> pd.MultiIndex:
+        labels = [sheet.labels(name) for name in keys]
+        texts = [np.array([*map(fold, each.names), ""])[each.codes] for each in labels]
+        ages = sheet.ages()
+        return pd.MultiIndex.from_arrays([ages.start, np.nan_to_num(ages.end, nan=-1.0), *texts])
+
+    known = index(exposures)
+    exposures.refuse(
+        known.duplicated(), "age", "repeats an earlier row. Keep one exposure for each."
+    )
+    rows = known.get_indexer(index(deaths))
+    deaths.refuse(
+        rows < 0,
+        "age",
+        f"has no row in {exposures.name} with the same {listing(['age group', *keys])}. "
+        f"Give files that match, or select rows with {deaths.flag('where')}.",
+    )
+    deaths.note(f"Exposures from {exposures.name} were matched on {listing(['age', *keys])}.")
+    companion = ((exposures.name, exposures.sha256),) if exposures.sha256 else ()
+    frame = deaths.frame.assign(exposure=exposures.numbers(role)[rows])
+    return replace(deaths, frame=frame, companions=deaths.companions + companion)

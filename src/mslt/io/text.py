@@ -1,0 +1,245 @@
+"""Delimited text. Large, regular files go to pandas's parser; all others are read line by line."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits
+from mslt.errors import MsltError
+from mslt.io import outline
+from mslt.io.cells import is_typed
+from mslt.io.encodings import as_utf8
+from mslt.io.numbers import is_blank
+from mslt.io.settings import SPACES
+from mslt.io.sheet import Sheet
+
+ALIGNED = "  "
+SEPARATORS = (",", "\t", ";", "|", SPACES, ALIGNED)
+LARGE = 2**17
+SAMPLE = 2**16
+# Parsing numbers to the last bit takes twice as long, which only matters past this size.
+EXACT_UP_TO = 2**23
+
+_WORDS = {SPACES: re.compile(r'"([^"]*)"|([^ \t]+)'), ALIGNED: re.compile(r"()(\S+(?: \S+)*)")}
+_PLAIN = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def read_text(sheet: Sheet, content: bytes) -> tuple[Sheet, str]:
+    """Fill an empty sheet from text. Also returns the separator."""
+    content = as_utf8(sheet.name, content, sheet.settings, sheet.notes)
+    separator = sheet.settings.separator
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;]*(?=\n)', content, re.IGNORECASE):
+        separator, content = separator or declared[1].decode(), content[declared.end() :]
+    cut = content.find(b"\n", SAMPLE)
+    limits.check("bytes in a line", (len(content) if cut < 0 else cut) - SAMPLE, sheet.name)
+    head = content[: len(content) if cut < 0 else cut].decode()
+    separator = separator or _separator(head)
+    if len(content) > LARGE and separator not in _WORDS:
+        quick = _read_regular(sheet, content, head, separator)
+        if quick is not None:
+            return quick, separator
+    limits.check("cells", content.count(separator[0].encode()) + content.count(b"\n"), sheet.name)
+    rows, lines = _split(sheet.name, content.decode(), separator)
+    return outline.table(sheet, rows, lines, separator), separator
+
+
+def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with the number of its first line."""
+    if separator in _WORDS:
+        for number, line in enumerate(text.split("\n"), 1):
+            yield number, [quoted or bare for quoted, bare in _WORDS[separator].findall(line)]
+        return
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    number = 1
+    for row in reader:
+        yield number, row
+        number = reader.line_num + 1
+
+
+def _split(name: str, text: str, separator: str) -> tuple[list[list[str]], list[int]]:
+    """Return the rows that are not empty, and their line numbers."""
+    rows, lines, line, quoted = [], [], 0, '"' in text
+    unclosed = "has a quotation mark that is never closed, or a very long value. Correct it."
+    try:
+        for line, row in _rows(text, separator):
+            if quoted and any(_holds_rows(cell, separator, rows) for cell in row if "\n" in cell):
+                raise MsltError(f"{name}, line {line} {unclosed}")
+            if "".join(row).strip():
+                rows.append(row)
+                lines.append(line)
+    except csv.Error as error:
+        raise MsltError(f"{name}, line {line + 1} {unclosed}") from error
+    return rows, lines
+
+
+def _holds_rows(cell: str, separator: str, earlier: Sequence[Sequence[str]]) -> bool:
+    """Say whether a value of several lines has swallowed rows of the table."""
+    width = len(earlier[-1]) if earlier else 0
+    return width > 1 and cell.count(separator) >= width - 1
+
+
+def _separator(head: str) -> str:
+    """Choose the separator that gives a row of familiar names, with rows of data to match."""
+
+    def merit(separator: str) -> tuple[bool, int, bool, int]:
+        try:
+            rows = [row for _, row in islice(_rows(head, separator), 150) if "".join(row).strip()]
+        except csv.Error:
+            rows = []
+        if not rows:
+            return False, 0, False, 0
+        header = outline.find_header(rows)
+        body = rows[header.row + 1 :][:30] or rows
+        usual = max(Counter(map(len, body)).items(), key=lambda each: each[0] * each[1])[0]
+        names, spaced = len(rows[header.row]), separator in _WORDS
+        fits = min(usual, names) > 1 and (0 <= usual - names <= 1 or not spaced)
+        if spaced:
+            fits = fits and 2 * sum(len(row) == usual for row in body) > len(body)
+        data = sum(outline.is_datum(cell.strip()) for row in body for cell in row[:30])
+        regular = sum(len(row) == names for row in body)
+        return fits, header.known * (names > 1), not spaced, regular if spaced else data + regular
+
+    return max((each for each in SEPARATORS if each[0] in head), key=merit, default=",")
+
+
+def _read_regular(sheet: Sheet, content: bytes, head: str, separator: str) -> Sheet | None:
+    """Read a file that has one row to a line and nothing below them, or return None."""
+    tail = content[content.rfind(b"\n", 0, len(content) - SAMPLE // 8) + 1 :].decode()
+    try:
+        rows, lines = _split(sheet.name, head, separator)
+        last = _split(sheet.name, tail, separator)[0]
+    except MsltError:
+        return None
+    if not (rows and last) or (sheet.settings.header or 0) > lines[-1]:
+        return None
+    header = outline.locate(sheet, rows, lines)
+    names = outline.column_names(sheet, rows[header], rows[header - 1] if header else ())
+    body = rows[header + 1 :]
+    regular = body and all(len(row) == len(names) for row in [*body, *last])
+    if not regular or len(set(names)) < len(names) or not names[-1] or len(names) < 2:
+        return None
+    if outline.footer_start([*body, *last], len(names)) < len(body) + len(last):
+        return None
+
+    commas = separator == ";" or sheet.settings.decimal == ","
+    commas = commas or any(re.search(r"\d,\d", cell) for row in body[:200] for cell in row)
+    kinds, blanks = {}, {}
+    for place, cells in enumerate(map(set, zip(*body, strict=True))):
+        others = [cell for cell in cells if not _PLAIN.fullmatch(cell)]
+        if commas or not all(map(is_blank, others)):
+            kinds[place] = "category" if len(cells) < len(body) / 2 else "object"
+        else:
+            blanks[place] = ["", "NA", *others]
+    names = outline.distinct_names(names)[0]
+    parser = _Parser(content, separator, lines[header], names)
+    frame = parser.table(kinds, blanks)
+    if frame is None:
+        return None
+    title = outline.note_titles(sheet, rows[:header], lines[header])
+    return replace(sheet, frame=frame, title=title, respell=parser.respell)
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """pandas's parser on the lines of `content` after the first `skipped`."""
+
+    content: bytes
+    separator: str
+    skipped: int
+    names: list[str]
+    spelled: dict[str, pd.Series] = field(default_factory=dict)
+
+    def table(self, kinds: dict[int, str], blanks: dict[int, list[str]]) -> pd.DataFrame | None:
+        """Parse columns as `kinds` says, and the rest as numbers if they all prove to be."""
+        exact = "round_trip" if len(self.content) < EXACT_UP_TO else None
+        try:
+            frame = self._parse(dtype=kinds, na_values=blanks, float_precision=exact)
+        except (ValueError, OverflowError):
+            return None
+        for place in blanks:
+            if not is_typed(frame[self.names[place]]):
+                frame[self.names[place]] = self._text(self.names[place])
+        first, final = frame.iloc[:, 0], frame.iloc[:, -1]
+        if not is_typed(first):
+            labels = map(str, first.unique().tolist())
+            if any(each.startswith("#") or each == self.names[0] for each in labels):
+                return None
+        start = self._start
+        if b'"' in self.content:
+            lines = self.content.count(b"\n", start) + (not self.content.endswith(b"\n"))
+            if lines != len(frame):
+                return None
+        if not _blank(final).any():
+            return frame
+        maybe = frame[_blank(final) & _blank(first)]
+        empty = maybe.index[np.all([_blank(column) for _, column in maybe.items()], axis=0)]
+        needed = (len(frame) - len(empty)) * (len(self.names) - 1)
+        short = self.content.count(self.separator.encode(), start) < needed
+        return None if short else frame.drop(empty)
+
+    def respell(self, column: pd.Series, zeros_only: bool) -> pd.Series | None:
+        """Return the rows of a column of numbers as text, unless that can add nothing."""
+        name = str(column.name)
+        if name not in self.names:
+            return None
+        if (zeros_only or column.dtype.kind in "iu") and not self._has_leading_zeros:
+            return None
+        return self._text(name).loc[column.index]
+
+    def _text(self, name: str) -> pd.Series:
+        if name not in self.spelled:
+            only = [self.names.index(name)]
+            self.spelled[name] = self._parse(usecols=only, dtype=object, na_filter=False)[name]
+        return self.spelled[name]
+
+    @cached_property
+    def _start(self) -> int:
+        start = 0
+        for _ in range(self.skipped):
+            start = self.content.index(b"\n", start) + 1
+        return start
+
+    @cached_property
+    def _has_leading_zeros(self) -> bool:
+        text = np.frombuffer(self.content, np.uint8)
+        begins = np.zeros(256, dtype=bool)
+        begins[list(b'\n" ' + self.separator.encode())] = True
+        for at in range(0, len(text), LARGE):
+            part = text[at : at + LARGE + 2]
+            zero_then_digit = (part[1:-1] == ord("0")) & (part[2:] - ord("0") < 10)
+            if begins[part[:-2][zero_then_digit]].any():
+                return True
+        return False
+
+    def _parse(self, **settings: Any) -> pd.DataFrame:
+        stream = io.BytesIO(self.content)
+        stream.seek(self._start)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                stream,
+                sep=self.separator,
+                header=None,
+                names=range(len(self.names)),
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                **settings,
+            )
+        frame.columns = pd.Index([self.names[place] for place in frame.columns])
+        frame.index = pd.RangeIndex(self.skipped + 1, self.skipped + 1 + len(frame))
+        return frame
+
+
+def _blank(column: pd.Series) -> "np.ndarray":
+    return (column.isna() if is_typed(column) else column.isna() | (column == "")).to_numpy()

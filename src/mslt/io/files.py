@@ -128,7 +128,7 @@ def _stream(name: str, stream: IO[bytes]) -> bytes:
 
 def _unpack(name: str, packed: int, opened: Callable[[], IO[bytes]]) -> bytes:
     with opened() as stream:
-        kept = []
+        kept: list[bytes] = []
         for chunk in chunks(name, packed, stream):
             if len(kept) * CHUNK <= KEPT_AT_ONCE:
                 kept.append(chunk)

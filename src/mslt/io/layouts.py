@@ -64,10 +64,6 @@ def as_moves(
                 f"column holds with --column {value}=NAME.",
             )
         return sheet
-    if sheet.has("state") and sheet.find("state") not in map(sheet.find, groups):
-        # A table by state that lacks `to` is no life table of one state.
-        if len(sheet.labels("state").names) > 1:
-            return sheet
     sheet.note(f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}.")
     return _from_life_table(sheet, found, value, groups, per, close)
 
@@ -129,7 +125,7 @@ def _steps(sheet: Sheet, columns: Sequence[str], groups: Sequence[str]) -> _Step
     codes, ages = _group_codes(sheet, groups, columns), sheet.ages()
     order = np.lexsort((ages.start, codes))
     is_first = np.diff(codes[order], prepend=-1) != 0
-    blank = np.isnan([sheet.numbers(name) for name in columns]).all(axis=0)[order]
+    blank = np.isnan(np.fmax.reduce([sheet.numbers(name) for name in columns]))[order]
     numbered = all(_NUMBERED.fullmatch(name) or _REWARD.fullmatch(name) for name in columns)
     labelled = sheet.has("width") or np.isfinite(ages.end).any()
     if not (numbered and blank[is_first].all()) or is_first.all() or labelled:
@@ -276,11 +272,9 @@ def _from_deaths(
         sheet.refuse(
             columns[role] < 0, found[source], "is negative. Correct it, or list it in --missing."
         )
-    into = np.arange(len(sheet))
+    into: Ints = np.arange(len(sheet))
     if close != "stop":
-        into = mortality.sparse_top(
-            sheet, codes, sheet.ages(), np.min(list(columns.values()), 0) > 0
-        )
+        into = mortality.sparse_top(sheet, codes, sheet.ages(), *columns.values())
     rows = np.unique(into)
     if counted:
         pooled = pd.DataFrame(columns).groupby(into).sum(min_count=1)

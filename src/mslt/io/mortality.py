@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Bools, Ints
+from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.io import roles
 from mslt.io.ages import Ages
@@ -16,6 +16,7 @@ from mslt.phrases import listing, number
 
 # From this age on, a population may be too small to have a death every year.
 SPARSE_AGE = 90
+CENTENARIAN = 100
 # Rates printed this coarsely round the mortality of the young to 0.
 COARSE = 1e-3
 # A rebuilt life expectancy further than this from the file's own, in years, gets a warning.
@@ -102,21 +103,30 @@ def read_mortality(
     return frame[kept].rename(columns=lambda name: name.removeprefix("by "))
 
 
-def sparse_top(sheet: Sheet, groups: Ints, ages: Ages, has_deaths: Bools) -> Ints:
+def sparse_top(
+    sheet: Sheet, groups: Ints, ages: Ages, deaths: Floats, exposure: Floats | None = None
+) -> Ints:
     """Return the row that each row is merged into: itself, unless it lies past the last death.
 
-    An open interval needs deaths, and the oldest ages of a download often have none.
+    An open interval needs deaths, and the oldest ages of a download often have none, or have
+    nobody at risk. `deaths` are rates where there is no `exposure`.
     """
     rows = pd.DataFrame({"group": groups, "age": ages.start})
-    tops = rows[has_deaths].groupby("group")["age"].idxmax()
+    if exposure is None:
+        hole = np.isnan(deaths) & (ages.start >= CENTENARIAN)
+    else:
+        hole = (exposure == 0) & (ages.start >= SPARSE_AGE)
+    first_hole = rows["age"].where(hole, np.inf).groupby(groups).transform("min")
+    tops = rows[(deaths > 0) & (rows["age"] < first_hole)].groupby("group")["age"].idxmax()
     top = tops.reindex(groups, fill_value=-1).to_numpy()
     oldest = rows.groupby("group")["age"].transform("idxmax").to_numpy()
     merged = (top >= 0) & (ages.start[top] >= SPARSE_AGE) & (ages.start > ages.start[top])
     merged &= ~np.isfinite(ages.end[oldest])
     if merged.any():
         sheet.note(
-            f"The oldest ages in {sheet.name} have no deaths or no data, so the open interval "
-            f"starts at the last age with deaths: {listing(np.unique(ages.start[top[merged]]))}."
+            f"Some of the oldest ages in {sheet.name} have no deaths or no data, so the open "
+            f"interval starts before them, at {listing(np.unique(ages.start[top[merged]]))}."
+            + ("" if exposure is None else " Later deaths and exposure were pooled into it.")
         )
     return np.where(merged, top, np.arange(len(groups)))
 
@@ -127,8 +137,8 @@ def warn_of_rounding(sheet: Sheet, role: str) -> None:
     if (values == 0).sum() > 1 and len(small) > 5 and small.min() == rounding_unit(small) == COARSE:
         sheet.note(
             warn(
-                f"{sheet.column(role)!r} in {sheet.name} is rounded to {COARSE:g}, and is 0 at some "
-                "ages. Life expectancy is too rough as a result; use lx and Lx if you have them."
+                f"{sheet.column(role)!r} in {sheet.name} is rounded to {COARSE:g}, and is 0 at "
+                "some ages, so the result is rough. Use lx and Lx if you have them."
             )
         )
 
@@ -142,8 +152,8 @@ def _rows(
         sheet.require(
             "age",
             "qx",
-            advice=f"Give qx, mx, lx, or deaths and population; name one with {sheet.flag('column')} "
-            f"qx=NAME, or give exposures in a second file with {sheet.flag('exposure')} FILE.",
+            advice="Give qx, mx, lx, or deaths and population. Name one with "
+            f"{sheet.flag('column')} qx=NAME, or add exposures with {sheet.flag('exposure')} FILE.",
         )
     ages = sheet.ages()
     sheet.refuse(np.isnan(ages.start), "age", "is not an age. Fill it in.")
@@ -173,8 +183,8 @@ def _rows(
 
 def _without_empty_top(sheet: Sheet, frame: pd.DataFrame, ages: Ages) -> pd.DataFrame:
     rows = frame.sort_index()
-    has_deaths = rows["mx"].fillna(rows["deaths"].where(rows["population"] > 0)) > 0
-    into = sparse_top(sheet, rows["group"].to_numpy(), ages, has_deaths.to_numpy())
+    given = rows[["mx"] if rows["mx"].notna().any() else list(COUNTS)]
+    into = sparse_top(sheet, rows["group"].to_numpy(), ages, *given.to_numpy().T)
     pooled = rows[list(COUNTS)].groupby(into).sum(min_count=1)
     ages.end[into[into != rows.index]] = np.inf
     return frame[frame.index.isin(pooled.index)].assign(**dict(pooled.items()))

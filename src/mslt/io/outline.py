@@ -119,9 +119,11 @@ def column_names(sheet: Sheet, names: Row, above: Row = ()) -> list[str]:
         tidied.append(over if own in ("", "x") and roles.is_known(over) else own)
     if tidied and roles.is_known(tidied[0].lstrip("# ")):
         tidied[0] = tidied[0].lstrip("# ")
+    twice = [name for name, times in Counter(tidied).items() if name and times > 1]
+    in_blocks = len(twice) > 1
     for pair in (("l", "L"), ("lx", "Lx")):
         places = [place for place, name in enumerate(tidied) if name.lower() == pair[0]]
-        if len(places) == 2 and tidied[places[0]] == tidied[places[1]]:
+        if len(places) == 2 and tidied[places[0]] == tidied[places[1]] and not in_blocks:
             sheet.note(
                 f"Two columns are named {tidied[places[0]]}: they were read as {listing(pair)}."
             )
@@ -253,8 +255,8 @@ def _fitted(
             raise MsltError(
                 f"{sheet.name}, line {line} has {count(len(row), 'value')}, but there are "
                 f"{count(size, 'column name')}. Put quotes round values that hold the separator "
-                f"({separator!r}), such as numbers with commas; or set {settings.flag('separator')} "
-                f"or {settings.flag('header')}."
+                f"({separator!r}), such as numbers with commas; or set "
+                f"{settings.flag('separator')} or {settings.flag('header')}."
             )
         if len(row) < size:
             short.append(line)

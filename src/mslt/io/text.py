@@ -27,8 +27,6 @@ ALIGNED = "  "
 SEPARATORS = (",", "\t", ";", "|", SPACES, ALIGNED)
 LARGE = 2**17
 SAMPLE = 2**16
-# Parsing numbers to the last bit takes twice as long, which only matters past this size.
-EXACT_UP_TO = 2**23
 
 _WORDS = {SPACES: re.compile(r'"([^"]*)"|([^ \t]+)'), ALIGNED: re.compile(r"()(\S+(?: \S+)*)")}
 _PLAIN = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -68,7 +66,8 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 def _split(name: str, text: str, separator: str) -> tuple[list[list[str]], list[int]]:
     """Return the rows that are not empty, and their line numbers."""
-    rows, lines, line, quoted = [], [], 0, '"' in text
+    rows: list[list[str]] = []
+    lines, line, quoted = [], 0, '"' in text
     unclosed = "has a quotation mark that is never closed, or a very long value. Correct it."
     try:
         for line, row in _rows(text, separator):
@@ -161,9 +160,8 @@ class _Parser:
 
     def table(self, kinds: dict[int, str], blanks: dict[int, list[str]]) -> pd.DataFrame | None:
         """Parse columns as `kinds` says, and the rest as numbers if they all prove to be."""
-        exact = "round_trip" if len(self.content) < EXACT_UP_TO else None
         try:
-            frame = self._parse(dtype=kinds, na_values=blanks, float_precision=exact)
+            frame = self._parse(dtype=kinds, na_values=blanks)
         except (ValueError, OverflowError):
             return None
         for place in blanks:

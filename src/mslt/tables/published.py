@@ -1,5 +1,7 @@
 """Rates recovered from a finished table of survivors and person-years by state of birth."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -84,7 +86,7 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
     return tidy, _method(sheet, tables, max(map(rounding_unit, columns)))
 
 
-def _method(sheet: Sheet, tables: list[tuple[Floats, Floats, Floats]], unit: float) -> str:
+def _method(sheet: Sheet, tables: Sequence[tuple[Floats, Floats, Floats]], unit: float) -> str:
     """Choose by the closed intervals of each group's widths, l and L, and recovered rates."""
     linear, exponential = True, True
     for widths, (survivors, lived), rates in tables:

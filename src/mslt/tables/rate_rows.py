@@ -60,7 +60,7 @@ def read_rate_rows(
     if open_age is not None:
         rows = _pool_from(rows, options.finite("--open-age", open_age))
     if close in (None, "open", "die"):
-        rows = drop_empty_top(rows)
+        rows = end_at_last_exposure(rows)
     return replace(rows, rates=fill_blanks(sheet, rows.rates, blank))
 
 
@@ -124,7 +124,7 @@ def _pool_from(rows: RateRows, age: float) -> RateRows:
     return pooled.take(~frame.duplicated(move).to_numpy())
 
 
-def drop_empty_top(rows: RateRows) -> RateRows:
+def end_at_last_exposure(rows: RateRows) -> RateRows:
     """End each group at its last age with any exposure, since 0/0 is not a rate of 0."""
     if rows.exposure is None:
         return rows

@@ -16,7 +16,7 @@ from mslt.tables import grids
 from mslt.tables.groups import read_groups
 from mslt.tables.moves import Moves, checked, fill_blanks
 from mslt.tables.probabilities import read_probabilities
-from mslt.tables.rate_rows import RateRows, _drop_empty_top, read_values
+from mslt.tables.rate_rows import RateRows, end_at_last_exposure, read_values
 from mslt.tables.states import States, classify
 
 Keep = str | Iterable[str | tuple[str, str]] | None
@@ -166,7 +166,7 @@ def read_duration_rows(
     else:
         found = read_values(moves, role == "events", per)
     if drop_empty_top:
-        found = _drop_empty_top(found)
+        found = end_at_last_exposure(found)
     moves = found.moves
     rows = DurationRows(moves, _read_durations(moves), found.rates, found.events, found.exposure)
     idle = (moves.origin == moves.destination) & ~rows.timed[moves.origin]

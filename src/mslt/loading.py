@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from mslt.models.fitted import Model
 
 # A model's name in a file: the module and the class that rebuild it.
-MODELS: dict[str, tuple[str, str]] = {}
+MODELS = {
+    "cross-section": ("cross_section.model", "CrossSectionModel"),
+}
 
 
 def load(path: str | os.PathLike[str], part: str | None = None) -> Any:

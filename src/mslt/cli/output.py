@@ -11,6 +11,7 @@ from cyclopts import Group, Parameter
 from mslt.cli import invocation
 from mslt.errors import MsltError
 from mslt.phrases import listing
+from mslt.report import kinds
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,17 +19,6 @@ if TYPE_CHECKING:
     from mslt.api.table import LifeTable
     from mslt.models.fitted import Model
 
-Plot = Literal[
-    "survivors",
-    "expectancy",
-    "groups",
-    "transitions",
-    "diagram",
-    "durations",
-    "decomposition",
-    "trace",
-    "histogram",
-]
 FIGURES = (".png", ".svg", ".pdf")
 REPORT, SAVED = ".html", ".mslt"
 
@@ -55,12 +45,20 @@ class Output:
 
     format: Literal["table", "csv", "json"] = "table"
     out: Path | None = None
-    plot: Plot | None = None
+    plot: kinds.Plot | None = None
     plot_only: str | None = None
     title: str | None = None
 
-    def __post_init__(self) -> None:
-        # This runs before the command does, so that no long fit is lost to a slip here.
+    def check(self, command: str, asked: Mapping[str, Any], draws: int | None) -> None:
+        """Refuse what could not be written, before a long fit is lost to a slip here."""
+        if "simulate" in asked and self._extension in (REPORT, SAVED, *FIGURES):
+            raise MsltError("--simulate gives rows of data. Write them with --out lives.csv.")
+        if self.plot:
+            kinds.check(self.plot, asked)
+        if self.plot in ("trace", "histogram") and draws == 0:
+            raise MsltError(f"--plot {self.plot} shows draws. Add --draws 1000.")
+        if self.plot == "durations" and command in ("cross-section", "hazards"):
+            raise MsltError(f"--plot durations does not apply to mslt {command}. Choose another.")
         if self.plot and self._extension not in FIGURES:
             raise MsltError(f"--plot needs --out with a name that ends in {listing(FIGURES)}.")
         if self._extension in FIGURES and not self.plot:

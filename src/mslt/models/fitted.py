@@ -12,6 +12,7 @@ from mslt import options
 from mslt.api.table import LifeTable
 from mslt.models.profiles import Profiles
 from mslt.report import text
+from mslt.results.data import Input
 from mslt.tables.age_range import AgeRange, table_ages
 
 __all__ = ["AgeRange", "Model", "table_ages"]
@@ -22,6 +23,8 @@ class Model(ABC):
 
     # The command that fits it, which is also its name in a saved file.
     _kind: ClassVar[str]
+    # The files it was fitted to.
+    _inputs: tuple[Input, ...]
 
     @property
     @abstractmethod
@@ -70,7 +73,8 @@ class Model(ABC):
         """Write the model to a `.mslt` file, which `mslt.load` opens."""
         from mslt.saved import files
 
-        files.save(Path(path), (), model=(self._kind, self._record()))
+        inputs = [each.name for each in self._inputs]
+        files.save(Path(path), inputs, model=(self._kind, self._record()))
 
     def __repr__(self) -> str:
         table, notes = text.render(self.coefficients), text.render_notes(self.notes)

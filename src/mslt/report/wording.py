@@ -91,7 +91,7 @@ def interval(subject: Subject) -> str:
 
 
 def describe(labels: Mapping[str, Any]) -> str:
-    """Write labels as in "sex = f, starting in healthy". A profile's label stands for its values."""
+    """Write labels as in "sex = f, starting in healthy". A profile's label stands for it."""
     words = {"start": "starting in {}", "from": "from {}", "age": "at age {}", "label": "{}"}
     if labels.get("label"):
         labels = {name: value for name, value in labels.items() if name in (*words, "state")}

@@ -3,39 +3,28 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from mslt.errors import MsltError
 from mslt.io.writing import atomic
-from mslt.phrases import choose
+from mslt.report import kinds
 from mslt.report.plots import ages, comparisons, diagram, draws, durations, style, transitions
 from mslt.report.plots.canvas import Canvas
 from mslt.report.subject import Subject
 
-
-@dataclass(frozen=True)
-class Kind:
-    """A kind of plot, and the parts of a question that it heeds (None: all of them)."""
-
-    draw: Callable[[Subject, Canvas], str]
-    heeds: tuple[str, ...] | None = None
-
-
-KINDS = {
-    "survivors": Kind(ages.survivors, ("until", "by_birth")),
-    "expectancy": Kind(ages.by_age),
-    "groups": Kind(comparisons.groups),
-    "transitions": Kind(transitions.transitions, ("until", "level")),
-    "diagram": Kind(diagram.diagram, ("until",)),
-    "durations": Kind(durations.heat_map, ("measure", "until", "combine")),
-    "decomposition": Kind(comparisons.decomposition),
-    "trace": Kind(draws.trace),
-    "histogram": Kind(draws.histogram),
+KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
+    "survivors": ages.survivors,
+    "expectancy": ages.by_age,
+    "groups": comparisons.groups,
+    "transitions": transitions.transitions,
+    "diagram": diagram.diagram,
+    "durations": durations.heat_map,
+    "decomposition": comparisons.decomposition,
+    "trace": draws.trace,
+    "histogram": draws.histogram,
 }
 
 # Dates and program versions are left out, so that the same figure is the same bytes.
@@ -48,13 +37,9 @@ _METADATA: dict[str, dict[str, None]] = {
 
 def draw(kind: str, subject: Subject, canvas: Canvas) -> str:
     """Draw a plot and return its caption. A flag that it would ignore is refused."""
-    found = KINDS[choose("--plot", kind, list(KINDS))]
-    for name in subject.asked:
-        if found.heeds is not None and name not in found.heeds:
-            flag = "--" + name.replace("_", "-")
-            raise MsltError(f"{flag} does not apply to --plot {kind}. Leave it out.")
+    kinds.check(kind, subject.asked)
     with matplotlib.rc_context(style.settings()):
-        return found.draw(subject, canvas)
+        return KINDS[kind](subject, canvas)
 
 
 def write(figure: Figure, target: Path | IO[bytes], form: str) -> None:

@@ -8,7 +8,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from mslt.errors import MsltError
 from mslt.phrases import number
 from mslt.report import wording
 from mslt.report.plots import style
@@ -109,10 +108,6 @@ def _rows_axis(ax: Axes, ticks: list[str]) -> None:
 
 def decomposition(subject: Subject, canvas: Canvas) -> str:
     """Bars for the parts of a gap: stacked by age, or one for each component."""
-    if "contrast" not in subject.asked:
-        raise MsltError(
-            "--plot decomposition needs two groups, as in --contrast sex=f --versus sex=m."
-        )
     subject = subject.asking(decompose=True)
     frame = subject.frame()
     frame = frame[main_starts(subject, frame)]

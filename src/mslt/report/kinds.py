@@ -1,0 +1,51 @@
+"""The kinds of plot and the questions that each takes. It is light, to be checked before a fit."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
+
+from mslt.errors import MsltError
+from mslt.phrases import choose
+
+Plot = Literal[
+    "survivors",
+    "expectancy",
+    "groups",
+    "transitions",
+    "diagram",
+    "durations",
+    "decomposition",
+    "trace",
+    "histogram",
+]
+
+# The other kinds show whichever measure or contrast is asked for.
+_HEEDS = {
+    "survivors": ("until", "by_birth"),
+    "transitions": ("until", "level"),
+    "diagram": ("until",),
+    "durations": ("measure", "until", "combine"),
+    "decomposition": (
+        "contrast",
+        "versus",
+        "decompose",
+        "split",
+        "at",
+        "until",
+        "combine",
+        "level",
+    ),
+}
+
+
+def check(kind: str, asked: Mapping[str, Any]) -> None:
+    """Refuse an unknown kind, and any flag that the plot would ignore."""
+    choose("--plot", kind, get_args(Plot))
+    for name, value in asked.items():
+        heeded = name in _HEEDS[kind] if kind in _HEEDS else name not in ("decompose", "split")
+        if not heeded and (name, str(value)) != ("measure", "expectancy"):
+            flag = "--" + name.replace("_", "-")
+            raise MsltError(f"{flag} does not apply to --plot {kind}. Leave it out.")
+    if kind == "decomposition" and "contrast" not in asked:
+        raise MsltError(
+            "--plot decomposition needs two groups, as in --contrast sex=f --versus sex=m."
+        )

@@ -1,0 +1,201 @@
+"""Events, exposure and risk sets from spells, for the sample or for any weights of its clusters.
+
+A spell is at risk on (start, end]: a move at an exact age belongs to the interval that ends there.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core import parallel
+from mslt.stats.survey import Clusters
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# A task holds about this many numbers, whatever the size of the sample.
+TASK_CELLS = 2_000_000
+REPLICATES_PER_TASK = 100
+
+Statistic = Callable[[Floats], Sequence[Floats]]
+
+
+@dataclass(frozen=True)
+class Spells:
+    """One value for each spell.
+
+    Attributes
+    ----------
+    start, end
+        Exact ages, with `start < end`.
+    origin, destination
+        States; equal where the spell is censored.
+    entered
+        The age at which the stay in `origin` began.
+    """
+
+    group: Ints
+    cluster: Ints
+    weight: Floats
+    start: Floats
+    end: Floats
+    origin: Ints
+    destination: Ints
+    entered: Floats
+
+    @property
+    def moved(self) -> Bools:
+        return self.origin != self.destination
+
+    def take(self, rows: Bools | Ints) -> Self:
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+    def within(self, first: float, last: float) -> Self:
+        """Keep the time between two ages. A spell that goes on past `last` is censored there."""
+        return self.take((self.end > first) & (self.start < last))._cut(first, last)
+
+    def split(self, bounds: Floats, zero: Floats | float = 0.0) -> tuple[Self, Ints]:
+        """Cut spells at the ages `zero + bounds`. Returns the pieces, and each one's interval.
+
+        `bounds` (B,) rise from at most the earliest start, and the last interval has no end.
+        """
+        zero = np.broadcast_to(zero, self.start.shape)
+        first = np.searchsorted(bounds, self.start - zero + AGE_TOLERANCE, "right") - 1
+        last = np.maximum(np.searchsorted(bounds, self.end - zero - AGE_TOLERANCE) - 1, first)
+        pieces = last - first + 1
+        spell = np.repeat(np.arange(len(pieces)), pieces)
+        interval = np.arange(len(spell)) - (np.cumsum(pieces) - pieces - first)[spell]
+        ends = np.append(bounds, np.inf)[interval + 1]
+        low = np.where(interval == first[spell], -np.inf, zero[spell] + bounds[interval])
+        high = np.where(interval == last[spell], np.inf, zero[spell] + ends)
+        return self.take(spell)._cut(low, high), interval
+
+    def _cut(self, low: Floats | float, high: Floats | float) -> Self:
+        return replace(
+            self,
+            start=np.maximum(self.start, low),
+            end=np.minimum(self.end, high),
+            destination=np.where(self.end > high, self.origin, self.destination),
+        )
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Amounts, each from one cluster, that add up into the cells of an array of `shape`."""
+
+    cells: Ints
+    clusters: Ints
+    amounts: Floats
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        spells: Spells,
+        places: Sequence[Ints],
+        shape: Sequence[int],
+        values: Floats | float = 1.0,
+    ) -> Self:
+        """Tally weighted `values` of spells at their `places`, one array for each axis."""
+        cells = np.ravel_multi_index(tuple(places), shape)
+        return cls(np.asarray(cells), spells.cluster, spells.weight * values, tuple(shape))
+
+    def sums(self, weights: Floats | None = None) -> Floats:
+        """Return (R, *shape) for weights (R, clusters); or (1, *shape) for the sample itself."""
+        if weights is None:
+            sums = np.bincount(self.cells, self.amounts, math.prod(self.shape)).astype(float)
+        else:
+            sums = (self._matrix @ weights.T[: self._matrix.shape[1]]).T
+        return sums.reshape(1 if weights is None else len(weights), *self.shape)
+
+    @cached_property
+    def _matrix(self) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        shape = math.prod(self.shape), self.clusters.max(initial=0) + 1
+        return csr_array((self.amounts, (self.cells, self.clusters)), shape=shape)
+
+
+def under_observation(spells: Spells, ages: Floats) -> Ints:
+    """Count the spells at risk just after each age."""
+    begun, over = (np.searchsorted(np.sort(v), ages, "right") for v in (spells.start, spells.end))
+    return begun - over
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Who is at risk at the end of each of A steps, and the moves that happen then.
+
+    Attributes
+    ----------
+    places : (N,)
+        The cells of (A, S, S + K) in which some move happens, as flat positions.
+    """
+
+    places: Ints
+    moves: Tally
+    entries: Tally
+    exits: Tally
+    states: int
+
+    @classmethod
+    def of(cls, spells: Spells, knots: Floats, living: int, states: int) -> Self:
+        """`knots` (A + 1,) are the steps' edges. They span the spells and hold each move's age."""
+        first, stop = (np.searchsorted(knots, v, "right") - 1 for v in (spells.start, spells.end))
+        moves = spells.take(spells.moved)
+        flat = ((stop[spells.moved] - 1) * living + moves.origin) * states + moves.destination
+        places, move = np.unique(flat, return_inverse=True)
+        shape = len(knots), living
+        return cls(
+            places,
+            Tally.of(moves, [move], places.shape) if len(places) else _nothing(),
+            Tally.of(spells, [first, spells.origin], shape),
+            Tally.of(spells, [stop, spells.origin], shape),
+            states,
+        )
+
+    def probabilities(self, weights: Floats | None = None) -> Floats:
+        """Return moves over the number at risk (R, N); NaN where a replicate has nobody at risk."""
+        entries = self.entries.sums(weights)
+        at_risk = np.cumsum(entries - self.exits.sums(weights), axis=1).reshape(len(entries), -1)
+        at_risk, moves = at_risk[:, self.places // self.states], self.moves.sums(weights)
+        # Entries and exits cancel only to rounding error, and all at risk may be moving.
+        rounding = 1e-13 * entries.sum(axis=(1, 2))[:, None]
+        at_risk = np.where(np.abs(at_risk - moves) < rounding, moves, at_risk)
+        return moves / np.where(at_risk > rounding, at_risk, np.nan)
+
+
+def bootstrap(
+    statistic: Statistic,
+    cells: int,
+    clusters: Clusters,
+    replicates: int,
+    seed: int,
+    jobs: int | None,
+) -> list[Floats]:
+    """Return each of a statistic's arrays (replicates, ...) over resamples of the clusters.
+
+    `statistic` takes weights (R, clusters), and works with about `cells` numbers for each.
+    """
+    size = TASK_CELLS // max(cells, len(clusters.stratum))
+    spans = parallel.spans(replicates, max(1, min(size, REPLICATES_PER_TASK)))
+    tasks = [(statistic, clusters, seed, span) for span in spans]
+    parts = parallel.map_tasks(_replicate, tasks, jobs, "Bootstrap")
+    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
+
+def _replicate(task: tuple[Statistic, Clusters, int, slice]) -> Sequence[Floats]:
+    statistic, clusters, seed, span = task
+    weights = clusters.resample(parallel.generator(seed, span.start), span.stop - span.start)
+    # Sparse products read a cluster's weights side by side.
+    return statistic(np.asfortranarray(weights))
+
+
+def _nothing() -> Tally:
+    none = np.zeros(0, dtype=np.int64)
+    return Tally(none, none, np.zeros(0), (0,))

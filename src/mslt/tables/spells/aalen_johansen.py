@@ -1,0 +1,209 @@
+"""The Aalen-Johansen table: one step for each age at which anyone moves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mslt import limits
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.core.recursion import forward
+from mslt.core.schedules import ProbabilitySchedule
+from mslt.errors import warn
+from mslt.phrases import count, number
+from mslt.results.data import Block, Gap, Grid
+from mslt.stats.spells import RiskSets, Spells, Tally, under_observation
+from mslt.tables.spells.ages import ENOUGH, Ages, by_group
+from mslt.tables.spells.resampling import Bootstrap, observed_mix, replicate_mixes
+from mslt.tables.spells.rows import EventHistories
+from mslt.tables.spells.source import StepSource, with_stayers
+
+# A share of the table's cohort that is worth a warning.
+MUCH = 0.05
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """One group's A steps.
+
+    Attributes
+    ----------
+    knots : (A + 1,)
+    at_risk : (A, S)
+        The spells at risk at the end of each step. A step with none has none throughout.
+    flows : (A, S, S + K)
+    """
+
+    knots: Floats
+    at_risk: Floats
+    risk_sets: RiskSets
+    flows: Floats
+
+    def occupation(self, mix: Floats) -> Floats:
+        """Return the shares (A + 1, S) in each state at each knot."""
+        steps = self.flows[..., : len(mix)]
+        return forward(np.concatenate([steps, steps[-1:]]), mix[None])[:, 0]
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """A statistic: who is in which state at the first age, then each group's probabilities."""
+
+    starters: Tally
+    risk_sets: tuple[RiskSets, ...]
+
+    def __call__(self, weights: Floats) -> list[Floats]:
+        return [self.starters.sums(weights), *(r.probabilities(weights) for r in self.risk_sets)]
+
+
+def aalen_johansen_blocks(
+    histories: EventHistories,
+    ages: Ages,
+    mix: Floats | None,
+    sparse: str | None,
+    resampling: Bootstrap,
+) -> list[Block]:
+    """Return one block for each group. All have the same first age and the same end."""
+    groups, size, first = by_group(histories), len(histories.states.living), ages.starts[0]
+    starting = histories.spells.take(
+        (histories.spells.start <= first) & (histories.spells.end > first)
+    )
+    starters = Tally.of(starting, [starting.group, starting.origin], (len(groups), size))
+    radix = None if mix is None else np.tile(mix, (len(groups), 1, 1))
+    if mix is None:
+        radix = observed_mix(
+            histories, starters.sums()[0], "the states of those at risk at the first age"
+        )
+    mixes = np.full((len(groups), size), 1 / size) if radix is None else radix[:, 0]
+
+    possible = np.zeros((size, len(histories.states.names)), dtype=bool)
+    possible[histories.spells.origin, histories.spells.destination] = histories.spells.moved
+    end = round(ages.starts[-1] + ages.width, 9) if ages.last_given else histories.spells.end.max()
+    curves = [_curve(spells, ages.starts, end, possible) for spells in groups]
+    if not ages.last_given:
+        ends = [_followed_to(*each, possible) for each in zip(curves, mixes, strict=True)]
+        if min(ends) < end:
+            curves = [_curve(spells, ages.starts, min(ends), possible) for spells in groups]
+    for group, curve in enumerate(curves):
+        if radix is not None:
+            _describe(histories, group, curve, mixes[group], possible, sparse, ages.last_given)
+
+    sources = [
+        _source(histories, group, curve, radix, possible, sparse)
+        for group, curve in enumerate(curves)
+    ]
+    if resampling.draws:
+        statistic = _Steps(starters, tuple(curve.risk_sets for curve in curves))
+        amounts, *found = resampling.run(
+            histories, statistic, sum(len(s.places) for s in sources) + 1
+        )
+        patched = np.logical_or.reduce([np.isnan(each).any(axis=1) for each in found])
+        resampling.note_patched(histories, int(patched.sum()), "nobody was at risk at some move")
+        for group, (source, own) in enumerate(zip(sources, found, strict=True)):
+            np.copyto(own, source.schedule.flows.ravel()[source.places], where=np.isnan(own))
+            sources[group] = replace(source, replicates=own[None])
+        if mix is None and radix is not None:
+            drawn = replicate_mixes(amounts, radix)
+            sources = [replace(s, mixes=own[None]) for s, own in zip(sources, drawn, strict=True)]
+    return [
+        Block(np.array([group]), _grid(curve.knots, ages.starts), source)
+        for group, (curve, source) in enumerate(zip(curves, sources, strict=True))
+    ]
+
+
+def _curve(spells: Spells, shown: Floats, end: float, possible: Bools) -> _Curve:
+    spells = spells.within(shown[0], end)
+    times = np.unique(np.concatenate([shown[shown < end], spells.start, spells.end, [end]]))
+    states = [spells.take(spells.origin == state) for state in range(len(possible))]
+    at_risk = np.column_stack([under_observation(each, times[:-1]) for each in states])
+    # Entries and censorings need a step of their own only where they fill or empty a risk set.
+    needed = np.concatenate([[True], np.diff(at_risk == 0, axis=0).any(axis=1), [True]])
+    needed |= np.isin(times, shown) | np.isin(times, spells.end[spells.moved])
+    knots = times[needed]
+    limits.check("table cells", len(knots) * possible.size)
+    risk_sets = RiskSets.of(spells, knots, *possible.shape)
+    flows = np.zeros((len(knots) - 1, *possible.shape))
+    flows.ravel()[risk_sets.places] = risk_sets.probabilities()[0]
+    return _Curve(knots, at_risk[needed[1:]].astype(float), risk_sets, with_stayers(flows))
+
+
+def _stranded(curve: _Curve, occupation: Floats, possible: Bools) -> Floats:
+    """Return the share (A, S) of the cohort that is in a state where nobody is at risk."""
+    return occupation[:-1] * (curve.at_risk == 0) * possible.any(axis=1)
+
+
+def _followed_to(curve: _Curve, mix: Floats, possible: Bools) -> float:
+    """Return the first age, among the thin last ones, past which the table cannot be followed."""
+    thin = ~np.logical_or.accumulate((curve.at_risk.sum(axis=1) >= ENOUGH)[::-1])[::-1]
+    lost = _stranded(curve, curve.occupation(mix), possible).any(axis=1) & thin
+    return float(curve.knots[lost.argmax() if lost.any() and not lost[0] else -1])
+
+
+def _grid(knots: Floats, shown: Floats) -> Grid:
+    places = np.searchsorted(knots, shown[shown < knots[-1] - AGE_TOLERANCE])
+    return Grid(knots[:-1], np.diff(knots), "stop", places)
+
+
+def _source(
+    histories: EventHistories,
+    group: int,
+    curve: _Curve,
+    radix: Floats | None,
+    possible: Bools,
+    sparse: str | None,
+) -> StepSource:
+    widths, empty = np.diff(curve.knots), (curve.at_risk == 0) & possible.any(axis=1)
+    gaps = []
+    edges = np.argwhere(np.diff(empty.T, axis=1, prepend=False, append=False)).reshape(-1, 2, 2)
+    for (state, first), (_, stop) in (
+        [] if sparse else sorted(edges.tolist(), key=lambda e: e[0][1])
+    ):
+        begins, ends = (number(round(curve.knots[step], 6)) for step in (first, stop))
+        until = f"count only --until {begins}, " if first else ""
+        message = (
+            f"{histories.sheet.name}: nobody is at risk in {histories.states.living[state]} from age "
+            f"{begins} to {ends}{histories.groups.phrase(group)}, and the result depends on it. "
+            f"Choose other --ages, {until}or assume that nobody moves then with --sparse zero."
+        )
+        gaps.append(Gap(0, (first, stop, state), message))
+    # Moves end their step. Those that probe a gap start it, so that they always change some years.
+    timing = np.where(empty, 0.0, widths[:, None])[None, None, ..., None]
+    schedule = ProbabilitySchedule(curve.flows[None, None], widths, "stop", timing)
+    own = None if radix is None else radix[group, None]
+    return StepSource(schedule, own, tuple(gaps), possible, places=curve.risk_sets.places)
+
+
+def _describe(
+    histories: EventHistories,
+    group: int,
+    curve: _Curve,
+    mix: Floats,
+    possible: Bools,
+    sparse: str | None,
+    end_given: bool,
+) -> None:
+    note, where = histories.sheet.note, histories.groups.phrase(group)
+    occupation, living = curve.occupation(mix), histories.states.living
+    alive = occupation[-1].sum()
+    if alive > MUCH and not end_given and histories.states.absorbing:
+        note(
+            warn(
+                f"Follow-up ends with {alive:.0%} of the table's cohort{where} alive, so these are "
+                "restricted means, well short of life expectancy."
+            )
+        )
+    leaving = occupation[:-1] * (1 - np.diagonal(curve.flows, axis1=1, axis2=2))
+    fragile = np.where((curve.at_risk < ENOUGH) & (curve.at_risk > 0), leaving, 0.0)
+    if fragile.max() > MUCH:
+        step, state = np.unravel_index(fragile.argmax(), fragile.shape)
+        people = count(int(curve.at_risk[step, state]), "person", "people")
+        note(
+            warn(
+                f"At age {number(round(curve.knots[step + 1], 6))}{where}, {fragile.max():.0%} of the "
+                f"table's cohort leaves {living[state]} on the evidence of {people} at risk. "
+                "Choose --ages that are better observed."
+            )
+        )
+    if sparse and (
+        years := np.diff(curve.knots) @ _stranded(curve, occupation, possible).sum(axis=1)
+    ):
+        note(f"{years:.3g} of the table's years{where} are lived in a state with nobody at risk.")

@@ -17,6 +17,9 @@ def run(
     close: flags.Close = None,
     absorbing: flags.Absorbing = None,
     sparse: Literal["nearest", "zero"] | None = None,
+    max_duration: float | None = None,
+    duration_in: str | None = None,
+    first_spell: Literal["new", "unknown"] | None = None,
     weight: model_flags.Weight = None,
     strata: model_flags.Strata = None,
     cluster: model_flags.Cluster = None,
@@ -43,6 +46,14 @@ def run(
     sparse
         Where nobody is at risk in a state: use the nearest age's rates, or let nobody move.
         Default: an error where it matters.
+    max_duration
+        Let rates depend on the years in the current state too, up to an open interval that starts
+        here. An optional column, duration, gives those years at age_start.
+    duration_in
+        The states whose rates depend on duration. Default: all.
+    first_spell
+        A stay whose beginning was not seen starts at duration 0 (new, the default), or is used
+        only once it has lasted --max-duration (unknown).
     """
     from mslt.tables.spells import from_spells
 
@@ -57,6 +68,9 @@ def run(
         close=close,
         absorbing=absorbing,
         sparse=sparse,
+        max_duration=max_duration,
+        duration_in=duration_in,
+        first_spell=first_spell,
         weight=weight,
         strata=strata,
         cluster=cluster,

@@ -1,8 +1,10 @@
 """Life tables from dated event histories."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from mslt import options
 from mslt.api.table import LifeTable
@@ -10,13 +12,19 @@ from mslt.core.schedules import CLOSES, Close
 from mslt.errors import MsltError
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.phrases import choose, count, number
-from mslt.results.data import Grid, TableData
+from mslt.results.data import Block, Grid, TableData
 from mslt.tables import grids
 from mslt.tables.age_range import AgeRange
 from mslt.tables.groups import inputs
 from mslt.tables.spells.aalen_johansen import aalen_johansen_blocks
 from mslt.tables.spells.ages import Ages, by_group, followed_ages, open_ages, read_ages
-from mslt.tables.spells.counts import count_spells, events_frame, timing_frame
+from mslt.tables.spells.by_duration import (
+    duration_table,
+    read_durations,
+    timed_states,
+    with_durations,
+)
+from mslt.tables.spells.counts import Counts, count_spells, events_frame, timing_frame
 from mslt.tables.spells.rates import rate_block
 from mslt.tables.spells.resampling import Bootstrap
 from mslt.tables.spells.rows import EventHistories, read_spells
@@ -41,6 +49,9 @@ def from_spells(
     close: str | None = None,
     absorbing: options.Names = None,
     sparse: str | None = None,
+    max_duration: float | None = None,
+    duration_in: options.Names = None,
+    first_spell: str | None = None,
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
@@ -76,6 +87,14 @@ def from_spells(
     sparse : {"nearest", "zero"}
         Where nobody is at risk in a state: use the nearest age's rates, or let nobody move.
         Default: refuse any result that depends on it.
+    max_duration
+        Let rates depend on the time in the current state too, in intervals of `width` up to an
+        open one that starts here. An optional `duration` column gives that time at `age_start`.
+    duration_in
+        The states whose rates depend on duration. Default: all.
+    first_spell : {"new", "unknown"}
+        A stay whose beginning was not seen starts at duration 0 (the default, with a warning), or
+        is used only once it has lasted `max_duration`.
     weight, strata, cluster
         The columns of a survey's design.
     draws, seed, level, jobs
@@ -85,66 +104,108 @@ def from_spells(
     """
     method = choose("--method", method, list(ASSUMPTIONS))
     sparse = None if sparse is None else choose("--sparse", sparse, ("nearest", "zero"))
-    rule = _closing(method, close, sparse)
+    rule, width = _closing(method, close, sparse, max_duration), options.positive("--width", width)
     resampling = Bootstrap(options.draws(draws), options.seed(seed), options.jobs(jobs))
     if (strata or cluster) and not draws:
         raise MsltError("--strata and --cluster change intervals only. Add --draws 1000.")
+    if (duration_in or first_spell) and max_duration is None:
+        raise MsltError("--duration-in and --first-spell need --max-duration, such as 5. Add it.")
     sheet = read(data, **reading)
     design = (weight, strata, cluster) if weight or draws else None
     histories = read_spells(sheet, id, by, absorbing, design)
-    states, notes, files = histories.states, sheet.notes, inputs(sheet)
-    grids.check_closable(rule, states.absorbing)
+    grids.check_closable(rule, histories.states.absorbing)
+    sheet.note(f"Method {method}: {ASSUMPTIONS[method]}.")
+    sheet.note("A move at an exact age belongs to the interval that ends there.")
+    if max_duration is not None:
+        durations, timed = read_durations(max_duration, width), timed_states(histories, duration_in)
+        histories = with_durations(histories, timed, durations[-1], first_spell)
+    files, span = inputs(sheet), read_ages(histories, ages, width)
     if not histories.spells.moved.any():
         raise MsltError(f"{sheet.name}: every spell is censored. Check the column `to`.")
-    notes.append(f"Method {method}: {ASSUMPTIONS[method]}.")
-    notes.append("A move at an exact age belongs to the interval that ends there.")
-    mix = read_radix(radix, states.living, notes)
 
-    span = read_ages(histories, ages, options.positive("--width", width))
     if method == AALEN_JOHANSEN:
-        blocks = aalen_johansen_blocks(histories, span, mix, sparse, resampling)
-        starts, end = blocks[0].grid.ages[blocks[0].grid.reported], round(blocks[0].grid.end, 9)
-        grid = Grid(starts, np.diff(starts, append=end).round(9), rule)
-        counts = count_spells(histories, grid.ages, grid.widths, end)
-        notes.append(f"The table stops at {number(round(end, 6))}; later years are not counted.")
-        if sparse:
-            notes.append("Where nobody is at risk in a state, nobody leaves it (--sparse zero).")
+        table, grid, details = _aalen_johansen(histories, span, radix, sparse, resampling)
+    elif max_duration is None:
+        grid = _rate_grid(histories, span, rule)
+        table, details = _rates(histories, grid, radix, sparse, resampling)
     else:
         grid = _rate_grid(histories, span, rule)
-        counts = count_spells(histories, grid.ages, grid.widths, round(grid.end, 9))
-        blocks = [rate_block(histories, counts, grid, mix, sparse, resampling)]
-        notes += grids.describe(grid, "rates")
+        counts = count_spells(histories, grid, durations)
+        table = duration_table(histories, counts, timed, grid, radix, sparse, resampling)
+        # Timing is by age alone, and that table's notes do not apply.
+        quiet = replace(histories, sheet=replace(sheet, notes=[]))
+        details = _rates(quiet, grid, None, sparse, replace(resampling, draws=0))[1]
+        details["events"] = events_frame(histories, counts, timed).reset_index(drop=True)
+
     used = _inside(histories, grid)
     people = count(len(np.unique(used.person)), "person", "people")
-    notes.insert(0, used.account.note(f"used, from {people}"))
-    notes.append(_interval_note(resampling, cluster, mix is None))
+    notes = [used.account.note(f"used, from {people}"), *sheet.notes, *table.notes]
+    notes.append(_interval_note(resampling, cluster, radix is None))
     return LifeTable(
-        TableData(
-            f"spells, {method}",
-            states.living,
-            states.absorbing,
-            histories.groups.frame,
-            tuple(blocks),
-            tuple(dict.fromkeys(notes)),
+        replace(
+            table,
+            method=f"spells, {method}" + ("" if max_duration is None else ", by duration"),
+            notes=tuple(dict.fromkeys(notes)),
             draws=resampling.draws,
             level=options.level(level),
             seed=resampling.seed if draws or seed is not None else None,
             jobs=resampling.jobs,
             inputs=files,
-            details={
-                "events": events_frame(histories, counts),
-                "timing": timing_frame(histories, counts, blocks),
-                "rows": used.account.frame(),
-            },
+            details=details | {"rows": used.account.frame()},
         )
     )
 
 
-def _closing(method: str, close: str | None, sparse: str | None) -> Close:
+def _rates(
+    histories: EventHistories,
+    grid: Grid,
+    radix: options.Assignments,
+    sparse: str | None,
+    resampling: Bootstrap,
+) -> tuple[TableData, dict[str, pd.DataFrame]]:
+    mix = read_radix(radix, histories.states.living, histories.sheet.notes)
+    counts = count_spells(histories, grid)
+    blocks = [rate_block(histories, counts, grid, mix, sparse, resampling)]
+    return _table(histories, counts, blocks, grids.describe(grid, "rates"))
+
+
+def _aalen_johansen(
+    histories: EventHistories,
+    ages: Ages,
+    radix: options.Assignments,
+    sparse: str | None,
+    resampling: Bootstrap,
+) -> tuple[TableData, Grid, dict[str, pd.DataFrame]]:
+    mix = read_radix(radix, histories.states.living, histories.sheet.notes)
+    blocks = aalen_johansen_blocks(histories, ages, mix, sparse, resampling)
+    steps = blocks[0].grid
+    starts = steps.ages[steps.reported]
+    grid = Grid(starts, np.diff(starts, append=steps.end).round(9), "stop")
+    note = f"The table stops at {grid.end:.6g}; later years are not counted."
+    table, details = _table(histories, count_spells(histories, grid), blocks, [note])
+    return table, grid, details
+
+
+def _table(
+    histories: EventHistories, counts: Counts, blocks: list[Block], notes: list[str]
+) -> tuple[TableData, dict[str, pd.DataFrame]]:
+    states, groups = histories.states, histories.groups.frame
+    table = TableData(
+        "spells", states.living, states.absorbing, groups, tuple(blocks), tuple(notes)
+    )
+    events, timing = events_frame(histories, counts), timing_frame(histories, counts, blocks)
+    return table, {"events": events, "timing": timing}
+
+
+def _closing(method: str, close: str | None, sparse: str | None, longest: float | None) -> Close:
     if method != AALEN_JOHANSEN:
         return choose("--close", close or "open", CLOSES)
-    if close not in (None, "stop") or sparse == "nearest":
-        flag = "--sparse nearest" if sparse == "nearest" else f"--close {close}"
+    needing_rates = {
+        f"--close {close}": close not in (None, "stop"),
+        "--sparse nearest": sparse == "nearest",
+        "--max-duration": longest is not None,
+    }
+    for flag in (flag for flag, given in needing_rates.items() if given):
         raise MsltError(f"{flag} needs rates, and Aalen-Johansen has none. Leave it out.")
     return "stop"
 
@@ -152,7 +213,9 @@ def _closing(method: str, close: str | None, sparse: str | None) -> Close:
 def _rate_grid(histories: EventHistories, ages: Ages, close: Close) -> Grid:
     if not ages.last_given:
         ages = (open_ages if close == "open" else followed_ages)(histories, ages)
-    return Grid(ages.starts, ages.widths, close)
+    grid = Grid(ages.starts, ages.widths, close)
+    _inside(histories, grid)
+    return grid
 
 
 def _inside(histories: EventHistories, grid: Grid) -> EventHistories:

@@ -1,5 +1,6 @@
 """The Aalen-Johansen table: one step for each age at which anyone moves."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,9 @@ from mslt.tables.spells.source import StepSource, with_stayers
 
 # A share of the table's cohort that is worth a warning.
 MUCH = 0.05
+# A risk set that is empty for less than this many years, and less than one reported interval, is
+# passed over with a warning, as a rate would pass over it. A longer one is a gap.
+BRIEF = 1.0
 
 
 @dataclass(frozen=True)
@@ -83,12 +87,16 @@ def aalen_johansen_blocks(
         ends = [_followed_to(*each, possible) for each in zip(curves, mixes, strict=True)]
         if min(ends) < end:
             curves = [_curve(spells, ages.starts, min(ends), possible) for spells in groups]
-    for group, curve in enumerate(curves):
-        if radix is not None:
-            _describe(histories, group, curve, mixes[group], possible, sparse, ages.last_given)
+    for group, curve in enumerate(curves if radix is not None else ()):
+        for text in _warnings(histories, group, curve, mixes[group], possible, ages):
+            histories.sheet.note(warn(text))
 
+    allowed = np.inf if sparse else min(BRIEF, ages.width)
+    span = " (--sparse zero)" if sparse else f" for less than {number(allowed)} year"
+    if any((curve.at_risk == 0).any() for curve in curves):
+        histories.sheet.note(f"Where nobody is at risk in a state{span}, nobody leaves it.")
     sources = [
-        _source(histories, group, curve, radix, possible, sparse)
+        _source(histories, group, curve, radix, possible, allowed)
         for group, curve in enumerate(curves)
     ]
     if resampling.draws:
@@ -149,20 +157,23 @@ def _source(
     curve: _Curve,
     radix: Floats | None,
     possible: Bools,
-    sparse: str | None,
+    allowed: float,
 ) -> StepSource:
+    """Wrap a curve. A risk set that is empty for `allowed` years or more is a gap."""
     widths, empty = np.diff(curve.knots), (curve.at_risk == 0) & possible.any(axis=1)
     gaps = []
     edges = np.argwhere(np.diff(empty.T, axis=1, prepend=False, append=False)).reshape(-1, 2, 2)
-    for (state, first), (_, stop) in (
-        [] if sparse else sorted(edges.tolist(), key=lambda e: e[0][1])
-    ):
-        begins, ends = (number(round(curve.knots[step], 6)) for step in (first, stop))
-        until = f"count only --until {begins}, " if first else ""
+    for (state, first), (_, stop) in sorted(edges.tolist(), key=lambda edge: edge[0][1]):
+        if curve.knots[stop] - curve.knots[first] < allowed - AGE_TOLERANCE:
+            continue
+        begins, ends = (number(curve.knots[step]) for step in (first, stop))
+        until = (
+            f"count only --until {np.floor(curve.knots[first] * 100) / 100:g}, " if first else ""
+        )
         message = (
-            f"{histories.sheet.name}: nobody is at risk in {histories.states.living[state]} from age "
-            f"{begins} to {ends}{histories.groups.phrase(group)}, and the result depends on it. "
-            f"Choose other --ages, {until}or assume that nobody moves then with --sparse zero."
+            f"{histories.sheet.name}: nobody is at risk in {histories.states.living[state]} from "
+            f"age {begins} to {ends}{histories.groups.phrase(group)}, and the result depends on "
+            f"it. Choose other --ages, {until}or assume that nobody moves then with --sparse zero."
         )
         gaps.append(Gap(0, (first, stop, state), message))
     # Moves end their step. Those that probe a gap start it, so that they always change some years.
@@ -172,38 +183,31 @@ def _source(
     return StepSource(schedule, own, tuple(gaps), possible, places=curve.risk_sets.places)
 
 
-def _describe(
-    histories: EventHistories,
-    group: int,
-    curve: _Curve,
-    mix: Floats,
-    possible: Bools,
-    sparse: str | None,
-    end_given: bool,
-) -> None:
-    note, where = histories.sheet.note, histories.groups.phrase(group)
-    occupation, living = curve.occupation(mix), histories.states.living
+def _warnings(
+    histories: EventHistories, group: int, curve: _Curve, mix: Floats, possible: Bools, ages: Ages
+) -> Iterator[str]:
+    """Say where the table's cohort rests on few people, or on none."""
+    where, living = histories.groups.phrase(group), histories.states.living
+    occupation = curve.occupation(mix)
     alive = occupation[-1].sum()
-    if alive > MUCH and not end_given and histories.states.absorbing:
-        note(
-            warn(
-                f"Follow-up ends with {alive:.0%} of the table's cohort{where} alive, so these are "
-                "restricted means, well short of life expectancy."
-            )
+    if alive > MUCH and not ages.last_given and histories.states.absorbing:
+        yield (
+            f"Follow-up ends with {alive:.0%} of the table's cohort{where} alive, so these are "
+            "restricted means, short of life expectancy."
         )
     leaving = occupation[:-1] * (1 - np.diagonal(curve.flows, axis1=1, axis2=2))
-    fragile = np.where((curve.at_risk < ENOUGH) & (curve.at_risk > 0), leaving, 0.0)
+    fragile = np.where(curve.at_risk < ENOUGH, leaving, 0.0)
     if fragile.max() > MUCH:
         step, state = np.unravel_index(fragile.argmax(), fragile.shape)
         people = count(int(curve.at_risk[step, state]), "person", "people")
-        note(
-            warn(
-                f"At age {number(round(curve.knots[step + 1], 6))}{where}, {fragile.max():.0%} of the "
-                f"table's cohort leaves {living[state]} on the evidence of {people} at risk. "
-                "Choose --ages that are better observed."
-            )
+        yield (
+            f"At age {curve.knots[step + 1]:.6g}{where}, {fragile.max():.0%} of the table's cohort "
+            f"leaves {living[state]} on the evidence of {people} at risk. Choose --ages that are "
+            "better observed."
         )
-    if sparse and (
-        years := np.diff(curve.knots) @ _stranded(curve, occupation, possible).sum(axis=1)
-    ):
-        note(f"{years:.3g} of the table's years{where} are lived in a state with nobody at risk.")
+    stranded = _stranded(curve, occupation, possible) * np.diff(curve.knots)[:, None]
+    for step, state in np.argwhere(stranded)[:1]:
+        yield (
+            f"{stranded.sum():.3g} of the table's years{where} are lived in a state with nobody at "
+            f"risk, first in {living[state]} at age {curve.knots[step]:.6g}. Nobody moves then."
+        )

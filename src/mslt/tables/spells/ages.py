@@ -1,6 +1,7 @@
 """The ages of a table from spells: as asked, or as far as the data can carry it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from mslt.core.recursion import remaining
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.phrases import number
+from mslt.results.data import Grid
 from mslt.stats.spells import Spells, under_observation
 from mslt.tables.age_range import AgeRange, table_ages
 from mslt.tables.spells.counts import count_spells
@@ -48,7 +50,9 @@ def by_group(histories: EventHistories) -> list[Spells]:
 
 def read_ages(histories: EventHistories, ages: AgeRange | float, width: float) -> Ages:
     """Read `--ages FIRST:LAST`, or `--ages FIRST`."""
-    given = ages.rstrip(":").split(":") if isinstance(ages, str) else np.atleast_1d(ages).tolist()
+    given: list[Any] = []
+    if ages is not None:
+        given = ages.rstrip(":").split(":") if isinstance(ages, str) else np.ravel(ages).tolist()
     if ages is not None and len(given) != 1:
         return Ages(
             table_ages(ages if isinstance(ages, str) else given, width, (0, 0)), width, True
@@ -72,7 +76,7 @@ def followed_ages(histories: EventHistories, ages: Ages) -> Ages:
 
 def open_ages(histories: EventHistories, ages: Ages) -> Ages:
     """Start the open interval late, but with enough deaths and, if possible, no empty state."""
-    counts = count_spells(histories, ages.starts, ages.widths, np.inf)
+    counts = count_spells(histories, Grid(ages.starts, ages.widths, "open"))
     exposure, size = counts.exposure.sums()[0, :, :, 0], len(histories.states.living)
     later = np.zeros((*exposure.shape, len(histories.states.names)))
     later[:, :, counts.origin, counts.destination] = remaining(counts.events.sums()[0, :, :, 0], 1)
@@ -81,7 +85,7 @@ def open_ages(histories: EventHistories, ages: Ages) -> Ages:
     earliest = int((deaths > OPEN_SHARE * deaths[:, :1]).any(axis=0).sum())
 
     occupied = exposure.any(axis=1, keepdims=True)
-    usable = ~(trapped(later) & occupied).any(axis=(0, 2))
+    usable = ~np.asarray((trapped(later) & occupied).any(axis=(0, 2)))
     empty = ((exposure == 0) & occupied).any(axis=(0, 2))
     usable[earliest + 1 :] &= ~np.logical_or.accumulate(empty[earliest:-1])
     choices = earliest + np.flatnonzero(usable[earliest : latest + 1])

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mslt import limits
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.recursion import merge_steps, ratio
-from mslt.results.data import Block
+from mslt.results.data import Block, Grid
 from mslt.results.evaluate import with_groups
 from mslt.stats.spells import Tally
 from mslt.tables.spells.rows import EventHistories
@@ -39,14 +39,9 @@ class Counts:
     exposure: Tally
 
 
-def count_spells(
-    histories: EventHistories,
-    ages: Floats,
-    widths: Floats,
-    end: float,
-    durations: Floats | None = None,
-) -> Counts:
-    """Tally the time from the first of `ages` to `end`, which is inf for an open last interval."""
+def count_spells(histories: EventHistories, grid: Grid, durations: Floats | None = None) -> Counts:
+    """Tally the time that a grid of equal intervals covers; its last may be shorter, or open."""
+    ages, widths, end = grid.ages, grid.widths, round(grid.end, 9)
     states, every = histories.states, histories.spells
     size = len(states.names)
     moves = np.unique((every.origin * size + every.destination)[every.moved])
@@ -83,22 +78,28 @@ def count_spells(
     )
 
 
-def events_frame(histories: EventHistories, counts: Counts) -> pd.DataFrame:
-    """Return `[groups], age[, duration], from, to, events, exposure, width`."""
+def events_frame(
+    histories: EventHistories, counts: Counts, timed: Bools | None = None
+) -> pd.DataFrame:
+    """Return `[groups], age[, duration], from, to, events, exposure, width`.
+
+    The states that are not `timed` have a blank duration. The index is the flat place in the tally.
+    """
     events, names = counts.events.sums()[0], np.array(histories.states.names)
     group, age, duration, move = np.indices(events.shape).reshape(4, -1)
+    has_duration = np.zeros(len(move), dtype=bool) if timed is None else timed[counts.origin[move]]
     columns = {
         "age": counts.ages[age],
-        "duration": counts.durations[duration],
+        "duration": np.where(has_duration, counts.durations[duration], np.nan),
         "from": names[counts.origin[move]],
         "to": names[counts.destination[move]],
         "events": events.ravel(),
         "exposure": counts.exposure.sums()[0][..., counts.origin].ravel(),
         "width": counts.widths[age],
     }
-    if len(counts.durations) == 1:
+    if timed is None:
         del columns["duration"]
-    return _framed(histories, group, columns)
+    return _framed(histories, group, columns)[has_duration | (duration == 0)]
 
 
 def timing_frame(histories: EventHistories, counts: Counts, blocks: list[Block]) -> pd.DataFrame:
@@ -112,7 +113,7 @@ def timing_frame(histories: EventHistories, counts: Counts, blocks: list[Block])
     events, years = np.zeros((2, *probabilities.shape))
     events[:, :, counts.origin, counts.destination] = counts.events.sums()[0, :, :, 0]
     years[:, :, counts.origin, counts.destination] = counts.timing.sums()[0, :, :, 0]
-    listed = (probabilities > 0).any(axis=(0, 1))
+    listed = np.asarray((probabilities > 0).any(axis=(0, 1)))
     listed[counts.origin, counts.destination] = True
     listed[np.diag_indices(len(listed))] = False
     cells = np.nonzero(np.broadcast_to(listed, probabilities.shape))

@@ -21,6 +21,7 @@ NOBODY = (
     "has nobody at risk, and the result depends on it. Use wider intervals (--width) or other "
     "--ages, or borrow the nearest age's rates with --sparse nearest."
 )
+THIN_REPLICATE = "a state had nobody at risk somewhere, or no way out of the open interval"
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def rate_block(
     own, first = (values[0, ..., 0, :] for values in statistic(None))
     empty = np.isnan(own)
     lender = _nearest(empty) if sparse == "nearest" else np.arange(len(grid.ages))[None, :, None]
-    flows = np.zeros((*own.shape[:2], len(states.living), len(states.names)))
+    flows: Floats = np.zeros((*own.shape[:2], len(states.living), len(states.names)))
     places = np.arange(flows[0].size).reshape(flows.shape[1:])[:, counts.origin, counts.destination]
     rates = np.take_along_axis(own, lender, axis=1)
     flows[:, :, counts.origin, counts.destination] = (
@@ -68,7 +69,8 @@ def rate_block(
         cells = int((counts.exposure.sums()[0][..., np.unique(counts.origin)] == 0).sum())
         rule = "nobody moves" if sparse == "zero" else "the rates are those of the nearest age"
         histories.sheet.note(
-            f"In {count(cells, 'interval')} with nobody at risk in a state, {rule} (--sparse {sparse})."
+            f"In {count(cells, 'interval')} with nobody at risk in a state, {rule} "
+            f"(--sparse {sparse})."
         )
     groups = np.arange(len(flows))
     flows, gaps, unknown = fill_gaps(_layout(histories, counts, grid), flows, NOBODY)
@@ -89,11 +91,10 @@ def rate_block(
     if grid.close == "open":
         last = np.repeat(flows[None, :, -1], len(found), axis=0)
         last[..., counts.origin, counts.destination] = found[:, :, -1]
-        endless = trapped(last).any(axis=-1)
+        endless = np.asarray(trapped(last).any(axis=-1))
         found[:, :, -1] = np.where(endless[..., None], estimate[:, -1], found[:, :, -1])
         patched |= endless.any(axis=1)
-    problem = "a state had nobody at risk at some age, or no way out of the open interval"
-    resampling.note_patched(histories, int(patched.sum()), problem)
+    resampling.note_patched(histories, int(patched.sum()), THIN_REPLICATE)
     mixes = None if mix is not None or radix is None else replicate_mixes(firsts[:, :, 0], radix)
     replicates = found.swapaxes(0, 1).reshape(len(groups), len(found), -1)
     return Block(groups, grid, replace(source, replicates=replicates, mixes=mixes))

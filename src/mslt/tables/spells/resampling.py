@@ -7,13 +7,9 @@ import numpy as np
 from mslt import limits
 from mslt.arrays import Floats
 from mslt.core.recursion import ratio
-from mslt.errors import warn
 from mslt.stats.spells import Statistic, bootstrap
 from mslt.tables.spells.rows import EventHistories
 from mslt.tables.states import NO_RADIX, describe_mix
-
-# Past this share of replicates, what was patched in them can show in an interval.
-MANY_PATCHED = 0.05
 
 
 @dataclass(frozen=True)
@@ -32,12 +28,11 @@ class Bootstrap:
 
     def note_patched(self, histories: EventHistories, patched: int, problem: str) -> None:
         """Report the replicates that needed the full sample's value somewhere."""
-        if not patched:
-            return
-        text = f"In {patched:,} of {self.draws:,} replicates {problem}; the full sample stood in."
-        if patched > MANY_PATCHED * self.draws:
-            text = warn(f"{text} Intervals that depend on such thin ages are too narrow.")
-        histories.sheet.note(text)
+        if patched:
+            histories.sheet.note(
+                f"In {patched:,} of {self.draws:,} replicates {problem}; the full sample stood in. "
+                "An interval that rests on so few people is too narrow."
+            )
 
 
 def observed_mix(histories: EventHistories, amounts: Floats, what: str) -> Floats | None:

@@ -1,6 +1,7 @@
 """Reading spells, and checking that each person's fit together."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class EventHistories:
             self, rows=self.rows[~spells], spells=self.spells.take(~spells), account=account
         )
 
-    def where(self, *spells: int) -> str:
+    def where(self, *spells: Any) -> str:
         """Name spells of one person for an error: "spells.csv, lines 4, 9 (person 17)"."""
         name = self.people.names[self.person[spells[0]]]
         return f"{self.sheet.place(*self.rows[list(spells)])} (person {name})"
@@ -110,46 +111,6 @@ def read_spells(
     histories = _join_instants(histories)
     _check_sequence(histories)
     return histories.without(histories.spells.weight == 0, "weight 0")
-
-
-def with_durations(
-    histories: EventHistories, longest: float, first_spell: str | None
-) -> EventHistories:
-    """Set the age at which each stay began, from earlier spells or a `duration` column.
-
-    A stay of unknown length starts at 0 ("new"), or is used only from `longest` on ("unknown").
-    """
-    sheet, spells, continues = histories.sheet, histories.spells, histories.continues
-    given = np.full(len(continues), np.nan)
-    if sheet.has("duration"):
-        given = sheet.numbers("duration")
-        sheet.refuse(
-            given < 0, "duration", "is negative. Give the years in the state at age_start."
-        )
-        given = given[histories.rows]
-        sheet.note("The column duration gives the years already spent in the state at age_start.")
-        if np.allclose(given, spells.end - spells.start, atol=0.01):
-            raise MsltError(
-                f"{sheet.name}: duration is the length of each spell, but it should be the years "
-                "already spent in the state when the spell starts. Rename or remove the column."
-            )
-    begins = ~continues | np.roll(spells.moved, 1) | ~np.isnan(given)
-    opener = np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
-    entered = (spells.start - np.nan_to_num(given))[opener]
-    unknown = (~continues & np.isnan(given))[opener]
-    histories = replace(histories, spells=replace(spells, entered=entered))
-    stays = count(int((unknown & begins).sum()), "stay")
-    if not unknown.any():
-        return histories
-    if first_spell == "unknown":
-        sheet.note(f"{stays} of unknown length count only after {number(longest)} years in them.")
-        start = np.where(unknown, np.maximum(spells.start, entered + longest), spells.start)
-        histories = replace(histories, spells=replace(histories.spells, start=start))
-        return histories.without(start >= spells.end - AGE_TOLERANCE, "duration unknown")
-    assumed = f"{stays} whose beginning was not seen start at duration 0 (--first-spell new)."
-    remedy = " If they began earlier, add a duration column or use --first-spell unknown."
-    sheet.note(assumed if first_spell else warn(assumed + remedy))
-    return histories
 
 
 def _ages(sheet: Sheet, id: str) -> tuple[Floats, Floats]:
@@ -203,7 +164,8 @@ def _end_at_absorption(histories: EventHistories, chosen: bool) -> EventHistorie
         state = histories.states.names[max(spells.origin[last], spells.destination[last])]
         raise MsltError(
             f"{histories.where(*dict.fromkeys((last, spell)))}: the history goes on after {state} "
-            f"at age {number(reached[last])}, which nobody can leave. Correct it, or set --absorbing."
+            f"at age {number(reached[last])}, which nobody can leave. Correct it, or set "
+            "--absorbing."
         )
     return histories.without(later | (spells.origin >= size), "after an absorbing state")
 
@@ -266,7 +228,7 @@ def _check_sequence(histories: EventHistories) -> None:
         )
 
 
-def _overlap(histories: EventHistories, first: int, second: int) -> MsltError:
+def _overlap(histories: EventHistories, first: Any, second: Any) -> MsltError:
     return MsltError(
         f"{histories.where(first, second)} overlap: one ends at age "
         f"{number(histories.spells.end[first])} and the next starts at "

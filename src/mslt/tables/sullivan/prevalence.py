@@ -182,9 +182,6 @@ def health_states(
         if fold(name) == DEAD:
             problem = f"is not a state of the living. Remove its rows, or add --missing={name}."
             sheet.refuse(labels.codes == code, column, problem)
-    if odd := [name for name in labels.names if _looks_missing(name)]:
-        remedy = f"If that means missing, add --missing={','.join(odd)}."
-        sheet.note(warn(f"The column {column!r} holds {listing(odd)}. {remedy}"))
     if unhealthy is None:
         states = classify(labels.names, labels.names, "none", [])
         return states.living, states.codes(Labels(np.arange(len(labels.names)), labels.names))
@@ -196,11 +193,6 @@ def health_states(
         f"healthy is {listing(names[merged == 0]) or 'nothing'}."
     )
     return (HEALTHY, UNHEALTHY), merged
-
-
-def _looks_missing(name: str) -> bool:
-    negative = name.startswith("-") and name[1:].isdigit()
-    return negative or fold(name) in ("refused", "don't know", "dk", "unknown", "missing")
 
 
 def _ends(sheet: Sheet, ages: Ages, rows: Ints, groups: Ints) -> Floats:

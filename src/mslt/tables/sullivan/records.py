@@ -12,7 +12,9 @@ from mslt.errors import MsltError, warn
 from mslt.io.ages import Ages
 from mslt.io.sheet import Labels, Sheet
 from mslt.phrases import count, listing, number
+from mslt.tables.account import Account
 from mslt.tables.groups import Groups, read_groups
+from mslt.tables.people import read_states
 from mslt.tables.sullivan.prevalence import Prevalence, cells_of, health_states
 from mslt.tables.survey import Survey, read_survey
 
@@ -26,7 +28,7 @@ FEW_DEGREES_OF_FREEDOM = 30
 
 @dataclass(frozen=True)
 class Records:
-    """The usable rows of a survey, and the number left out for each reason."""
+    """The usable rows of a survey, and an account of the others."""
 
     sheet: Sheet
     survey: Survey
@@ -34,7 +36,7 @@ class Records:
     ages: Ages
     states: tuple[str, ...]
     state: Ints
-    left_out: dict[str, int]
+    account: Account
 
     def without(self, rows: Bools, reason: str) -> "Records":
         if not rows.any():
@@ -47,7 +49,7 @@ class Records:
             Ages(self.ages.start[kept], self.ages.end[kept]),
             self.states,
             self.state[kept],
-            self.left_out | {reason: int(rows.sum())},
+            self.account.without(reason, int(rows.sum())),
         )
 
 
@@ -60,14 +62,14 @@ def read_records(
 ) -> Records:
     """Read one row for each person. `design` names the weight, strata and cluster columns."""
     sheet.require("age", state, *by)
-    survey, ages, labels = read_survey(sheet, *design), sheet.ages(), sheet.labels(state, ("NA",))
+    survey, ages, labels = read_survey(sheet, *design), sheet.ages(), read_states(sheet, state)
     sheet.refuse(ages.start < 0, "age", "is negative. Correct it, or list it in --missing.")
     faults = {"no age": np.isnan(ages.start), f"no {state}": labels.codes < 0}
     faults |= {f"no {name}": np.asarray(pd.isna(sheet.values(name))) for name in by}
     faults["weight 0"] = survey.weights == 0
-    kept, left_out = np.ones(len(sheet), dtype=bool), {}
+    kept, account = np.ones(len(sheet), dtype=bool), Account(len(sheet))
     for reason, rows in faults.items():
-        left_out[reason] = int((rows & kept).sum())
+        account = account.without(reason, int((rows & kept).sum()))
         kept &= ~rows
     if not kept.any():
         raise MsltError(f"{sheet.name}: no row has both an age and a {state}. Check the columns.")
@@ -82,7 +84,7 @@ def read_records(
         Ages(ages.start[kept], ages.end[kept]),
         states,
         places[labels.codes[kept]],
-        left_out,
+        account,
     )
 
 
@@ -113,9 +115,8 @@ def estimate_prevalence(
     groups = replace(records.groups, codes=records.groups.codes[rows])
     ages = Ages(start[rows], end[rows])
     prevalence = Prevalence(sheet, rows, groups, ages, records.states, shares, n, design=design)
-    account = {"used": len(cell)} | {why: rows for why, rows in records.left_out.items() if rows}
-    _describe(records, prevalence, account)
-    return prevalence, pd.DataFrame({"what": list(account), "rows": list(account.values())})
+    _describe(records, prevalence)
+    return prevalence, records.account.frame()
 
 
 def _bounds(ages: Ages, intervals: Floats, age_groups: AgeGroups) -> Floats:
@@ -172,15 +173,16 @@ def _grouped(records: Records, group: int, rows: Ints, bounds: Floats) -> tuple[
     return np.where(place >= 0, bounds[place], np.nan), ends[place]
 
 
-def _describe(records: Records, prevalence: Prevalence, account: dict[str, int]) -> None:
+def _describe(records: Records, prevalence: Prevalence) -> None:
     sheet, n = records.sheet, np.asarray(prevalence.n)
-    dropped = [f"{rows:,} ({why})" for why, rows in account.items() if why != "used"]
+    top = "+" if np.isinf(records.ages.end).any() else ""
+    oldest = np.fmax(
+        records.ages.start, np.where(np.isinf(records.ages.end), 0, records.ages.end - 1)
+    )
+    ages = f"{number(records.ages.start.min())} to {number(oldest.max())}{top}"
+    sheet.note(records.account.note(f"used, of people aged {ages}"))
     sheet.note(
-        f"Prevalence is from {count(account['used'], 'person', 'people')} aged "
-        f"{number(records.ages.start.min())} to {number(records.ages.start.max())}"
-        f"{'+' if np.isinf(records.ages.end).any() else ''}, in age groups that start at "
-        f"{listing(np.unique(prevalence.ages.start), 25)} (--age-groups)."
-        + (f" Rows left out: {listing(dropped)}." if dropped else "")
+        f"Age groups start at {listing(np.unique(prevalence.ages.start), 25)} (--age-groups)."
     )
     if (few := n < FEW_PEOPLE).any():
         first = int(few.argmax())

@@ -53,7 +53,7 @@ def run(
         The states whose rates depend on duration. Default: all.
     first_spell
         A stay whose beginning was not seen starts at duration 0 (new, the default), or is used
-        only once it has lasted --max-duration (unknown).
+        only once it has lasted --max-duration (unknown; needs --radix).
     """
     from mslt.tables.spells import from_spells
 

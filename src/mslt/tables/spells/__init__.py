@@ -11,7 +11,7 @@ from mslt.api.table import LifeTable
 from mslt.core.schedules import CLOSES, Close
 from mslt.errors import MsltError
 from mslt.io.reading import Data, ReadOptions, read
-from mslt.phrases import choose, count, number
+from mslt.phrases import choose, count
 from mslt.results.data import Block, Grid, TableData
 from mslt.tables import grids
 from mslt.tables.age_range import AgeRange
@@ -94,7 +94,7 @@ def from_spells(
         The states whose rates depend on duration. Default: all.
     first_spell : {"new", "unknown"}
         A stay whose beginning was not seen starts at duration 0 (the default, with a warning), or
-        is used only once it has lasted `max_duration`.
+        is used only once it has lasted `max_duration` (which needs `radix`).
     weight, strata, cluster
         The columns of a survey's design.
     draws, seed, level, jobs
@@ -110,6 +110,11 @@ def from_spells(
         raise MsltError("--strata and --cluster change intervals only. Add --draws 1000.")
     if (duration_in or first_spell) and max_duration is None:
         raise MsltError("--duration-in and --first-spell need --max-duration, such as 5. Add it.")
+    if first_spell == "unknown" and radix is None:
+        raise MsltError(
+            "--first-spell unknown leaves out people's first years, so those who remain do not "
+            "show the starting mix. Give it with durations, as in --radix single:5=0.7,married=0.3."
+        )
     sheet = read(data, **reading)
     design = (weight, strata, cluster) if weight or draws else None
     histories = read_spells(sheet, id, by, absorbing, design)

@@ -147,7 +147,11 @@ def duration_table(
         blocks.append(replace(block, source=source))
     if replicates is not None:
         resampling.note_patched(histories, int(patched.sum()), THIN_REPLICATE)
-    return replace(data, blocks=tuple(blocks))
+    notes = (
+        note.replace(" (see --keep)", "").replace("nearest-duration", "nearest")
+        for note in data.notes
+    )
+    return replace(data, blocks=tuple(blocks), notes=tuple(notes))
 
 
 def _given_durations(histories: EventHistories) -> Floats:

@@ -69,7 +69,7 @@ class EventHistories:
     def where(self, *spells: Any) -> str:
         """Name spells of one person for an error: "spells.csv, lines 4, 9 (person 17)"."""
         name = self.people.names[self.person[spells[0]]]
-        return f"{self.sheet.place(*self.rows[list(spells)])} (person {name})"
+        return f"{self.sheet.place(*np.unique(self.rows[list(spells)]))} (person {name})"
 
 
 def read_spells(
@@ -163,7 +163,7 @@ def _end_at_absorption(histories: EventHistories, chosen: bool) -> EventHistorie
         last = int(((person == person[spell]) & (reached == over[person[spell]])).argmax())
         state = histories.states.names[max(spells.origin[last], spells.destination[last])]
         raise MsltError(
-            f"{histories.where(*dict.fromkeys((last, spell)))}: the history goes on after {state} "
+            f"{histories.where(last, spell)}: the history goes on after {state} "
             f"at age {number(reached[last])}, which nobody can leave. Correct it, or set "
             "--absorbing."
         )

@@ -42,6 +42,28 @@ def forward(p: Floats, start: Floats) -> Floats:
     return survivors
 
 
+def followed_from(p: Floats, starts: Floats, at: Ints) -> Floats:
+    """Return survivors (..., A, len(at), B, S) of cohorts (..., len(at), B, S) that begin at `at`.
+
+    They are zero before each cohort begins.
+    """
+    leading = np.broadcast_shapes(p.shape[:-3], starts.shape[:-3])
+    survivors = np.zeros((*leading, p.shape[-3], *starts.shape[-3:]))
+    for place, first in enumerate(at):
+        survivors[..., first:, place, :, :] = forward(p[..., first:, :, :], starts[..., place, :, :])
+    return survivors
+
+
+def gains_by_age(p: Floats, gains: Floats, starts: Floats, at: Ints, shown: Ints) -> Floats:
+    """Return what cohorts gain (..., len(at), B, len(shown), M) in each run of steps.
+
+    `gains` (..., A, S, M) go to those in each state at the start of a step, and runs begin at
+    `shown`. The other arguments are as for `followed_from`.
+    """
+    gained = followed_from(p, starts, at) @ gains[..., None, :, :]
+    return np.moveaxis(np.add.reduceat(gained, shown, axis=-4), -4, -2)
+
+
 def remaining(person_years: Floats, axis: int = -3) -> Floats:
     """Return `T`: the sum of `L` from each age on."""
     return np.flip(np.cumsum(np.flip(person_years, axis), axis), axis)

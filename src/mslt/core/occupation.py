@@ -1,0 +1,224 @@
+"""The distribution between people of the years spent in a set of cells, on a lattice of years.
+
+Steps are joined or divided into blocks that span whole lattice spacings. Given its first and last
+cell, a block adds its mean years in the set, shared between the two nearest lattice points. That
+keeps every mean, and is exact where those years are fixed and lie on the lattice.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.core.chains import Chain
+from mslt.core.exponential import exp_and_integral, generator_matrix
+from mslt.core.pieces import Continuous, Discrete, Linear, Piece
+
+USUAL_SPACING = 0.25
+MOST_EXACT_POINTS = 2_500
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Some years of a chain. Matrices are (..., C + 1, C + 1); the last row and column absorb.
+
+    `years` is the expectation of the years in the set over each pair of ends, `none` the chance of
+    that pair with no such years, and `longest` the most years there can be.
+    """
+
+    p: Floats
+    years: Floats
+    none: Floats
+    width: float
+    longest: float
+
+    def then(self, later: "_Block") -> "_Block":
+        return _Block(
+            self.p @ later.p,
+            self.years @ later.p + self.p @ later.years,
+            self.none @ later.none,
+            self.width + later.width,
+            self.longest + later.longest,
+        )
+
+    def shifts(self, spacing: float) -> dict[int, Floats]:
+        """Split the living rows of `p` by the number of lattice points that they add."""
+        p, years = self.p[..., :-1, :], self.years[..., :-1, :]
+        mean = np.divide(years, p, out=np.zeros(years.shape), where=p != 0)
+        points = np.round(mean.clip(0.0, self.longest) / spacing, 12)
+        used = np.unique([np.floor(points), np.ceil(points)]).astype(np.int64)
+        return {int(shift): p * np.maximum(1 - np.abs(points - shift), 0.0) for shift in used}
+
+
+def exact_on(chain: Chain, spacing: float) -> bool:
+    """Say whether every possible total of years is a multiple of `spacing`."""
+    lengths = [chain.widths]
+    for piece in chain.pieces:
+        if isinstance(piece, Continuous):
+            return False
+        lengths.append(piece.ax if isinstance(piece, Linear) else piece.timing)
+    return all(_whole(length / spacing) for length in lengths)
+
+
+def default_spacing(chain: Chain, narrowest: float) -> float:
+    """Return an exact lattice if a small one exists, else one that divides `narrowest` years."""
+    for parts in (1, 2, 4, 5, 10):
+        spacing = narrowest / parts
+        if exact_on(chain, spacing) and chain.widths.sum() <= MOST_EXACT_POINTS * spacing:
+            return spacing
+    return narrowest / max(2, np.ceil(narrowest / USUAL_SPACING - AGE_TOLERANCE))
+
+
+def distribution(
+    chain: Chain, inside: Floats, spacing: float, points: int, starts: Floats, at: Ints, shown: Ints
+) -> tuple[Floats, Floats]:
+    """Return the chances of 0, 1, ... `points` - 1 spacings in the cells `inside` (C,).
+
+    They are (..., len(at), B, points), for cohorts `starts` (..., len(at), B, C) that begin at the
+    steps `at`, which are among `shown`. Also returns the exact chance (..., len(at), B) of none.
+    """
+    blocks = list(_blocks(chain, inside, spacing, set(shown.tolist())))
+    chances, none = np.zeros((chain.size, points)), np.ones((chain.size, 1))
+    chances[:, 0] = 1.0
+    found = {}
+    for place, (step, block) in enumerate(reversed(blocks)):
+        if place == 0 and chain.is_open:
+            chances = _for_ever(block.shifts(spacing), points)
+            none = _for_ever({0: block.none[..., :-1, :]}, 1)
+        else:
+            chances = _before(block.shifts(spacing), chances)
+            none = _before({0: block.none[..., :-1, :]}, none)
+        if step in at:
+            start = starts[..., int(np.searchsorted(at, step)), :, :]
+            found[step] = start @ chances, start @ none
+        if step == at[0]:
+            break
+    stacked = [np.stack(np.broadcast_arrays(*(found[s][k] for s in at)), axis=-3) for k in (0, 1)]
+    return stacked[0], stacked[1][..., 0]
+
+
+def quantiles(chances: Floats, none: Floats, shares: Floats, exact: bool) -> Floats:
+    """Return the quantiles (..., len(shares)) of a `distribution`, in lattice spacings.
+
+    Unless `exact`, each point's chance is spread evenly over the values nearest to it.
+    """
+    below = np.cumsum(chances, axis=-1)
+    points = (below[..., None, :] < shares[:, None] - 1e-12).sum(axis=-1)
+    points = np.minimum(points, chances.shape[-1] - 1)
+    found = points.astype(float)
+    if not exact:
+        upper = np.take_along_axis(below, points, axis=-1)
+        lower = np.where(
+            points > 0, upper - np.take_along_axis(chances, points, axis=-1), none[..., None]
+        )
+        within = ((shares - lower) / np.maximum(upper - lower, 1e-300)).clip(0.0, 1.0)
+        found = np.where(points > 0, points - 0.5 + within, within / 2)
+    return np.where(np.isnan(none)[..., None], np.nan, found)
+
+
+def _whole(values: Floats | float) -> bool:
+    return bool(np.all(np.abs(values - np.round(values)) < 1e-6))
+
+
+def _before(shifts: dict[int, Floats], later: Floats) -> Floats:
+    points = later.shape[-1]
+    leading = np.broadcast_shapes(later.shape[:-2], next(iter(shifts.values())).shape[:-2])
+    chances = np.zeros((*leading, *later.shape[-2:]))
+    for shift, p in shifts.items():
+        if shift < points:
+            chances[..., shift:] += p[..., :-1] @ later[..., : points - shift]
+            chances[..., shift] += p[..., -1]
+    return chances
+
+
+def _for_ever(shifts: dict[int, Floats], points: int) -> Floats:
+    """Solve `chances = _before(shifts, chances)`, one lattice point after another."""
+    any_part = next(iter(shifts.values()))
+    idle = shifts.get(0, np.zeros(any_part.shape))[..., :-1]
+    waited = np.linalg.inv(np.eye(idle.shape[-1]) - idle)
+    chances = np.zeros((points, *any_part.shape[:-1], 1))
+    onward = {shift: waited @ p for shift, p in shifts.items() if shift < points}
+    for shift, p in onward.items():
+        chances[shift] = p[..., -1:]
+    for point in range(points):
+        for shift, p in onward.items():
+            if 0 < shift <= point:
+                chances[point] += p[..., :-1] @ chances[point - shift]
+    return np.ascontiguousarray(np.moveaxis(chances[..., 0], 0, -1))
+
+
+def _blocks(
+    chain: Chain, inside: Floats, spacing: float, shown: set[int]
+) -> Iterator[tuple[int, _Block]]:
+    """Yield blocks in order, each with the shown step that it begins, or else -1."""
+    steps = [step for piece in chain.pieces for step in _steps(piece, inside, spacing)]
+    breaks = shown | {len(steps) - chain.is_open, len(steps)}
+    joined, first = None, -1
+    for step, (part, times) in enumerate(steps):
+        for turn in range(times):
+            ends_step, block = turn == times - 1, part
+            if ends_step and chain.ageing is not None and step + chain.is_open < len(steps):
+                ages = np.eye(chain.size + 1)[np.append(chain.ageing[step], chain.size)]
+                block = part.then(_Block(ages, 0 * ages, ages, 0.0, 0.0))
+            if joined is None:
+                first = step if turn == 0 and step in shown else -1
+            joined = block if joined is None else joined.then(block)
+            if _whole(joined.width / spacing) or (ends_step and step + 1 in breaks):
+                yield first, joined
+                joined = None
+
+
+def _steps(piece: Piece, inside: Floats, spacing: float) -> Iterator[tuple[_Block, int]]:
+    """Yield each interval as a block and the number of times that it is taken."""
+    widths, times = piece.widths, np.ones(len(piece.widths))
+    if isinstance(piece, Continuous):
+        widths = np.where(np.isinf(widths), spacing, widths)
+        times = np.ceil(widths / spacing - 1e-6).clip(min=1)
+        widths = longest = widths / times
+        p, years, none = _continuous(piece.rates, widths, inside)
+    else:
+        p, spent = _linear(piece, inside) if isinstance(piece, Linear) else _discrete(piece, inside)
+        longest = np.full(len(widths), spent.max())
+        years, none = _square(p * spent, 0.0), _square(p * (spent < AGE_TOLERANCE), 1.0)
+        p = _square(p, 1.0)
+    for index, width in enumerate(widths):
+        one = np.s_[..., index, :, :]
+        yield _Block(p[one], years[one], none[one], width, longest[index]), int(times[index])
+
+
+def _continuous(rates: Floats, widths: Floats, inside: Floats) -> tuple[Floats, Floats, Floats]:
+    size = len(inside) + 1
+    generator = generator_matrix(_square(rates, 0.0))
+    paired = np.zeros((*generator.shape[:-2], 2 * size, 2 * size))
+    paired[..., :size, :size] = paired[..., size:, size:] = generator
+    paired[..., :size, size:] = np.diag(np.append(inside, 0.0))
+    both = exp_and_integral(paired, widths)[0]
+    outside = np.append(1 - inside, 1.0)
+    avoiding = np.outer(outside, outside)
+    none = exp_and_integral(generator * avoiding, widths)[0] * avoiding
+    return both[..., :size, :size], both[..., :size, size:], none
+
+
+def _linear(piece: Linear, inside: Floats) -> tuple[Floats, Floats]:
+    steps = piece.intervals()
+    p = np.concatenate([steps.p, steps.absorbed], axis=-1)
+    late = np.zeros((*piece.ax.shape[:-1], p.shape[-1]))
+    late[..., : len(inside)] = (piece.widths[:, None] - piece.ax) * inside
+    return p, (piece.ax * inside)[..., None] + late[..., None, :]
+
+
+def _discrete(piece: Discrete, inside: Floats) -> tuple[Floats, Floats]:
+    afterwards = np.pad(inside, (0, piece.probabilities.shape[-1] - len(inside)))
+    late = (piece.widths[:, None, None] - piece.timing) * afterwards
+    return piece.probabilities, piece.timing * inside[:, None] + late
+
+
+def _square(flows: Floats, corner: float) -> Floats:
+    """Turn (..., C, C + K) into (..., C + 1, C + 1) with one absorbing state."""
+    size = flows.shape[-2]
+    square = np.zeros((*flows.shape[:-2], size + 1, size + 1))
+    square[..., :size, :size] = flows[..., :size]
+    square[..., :size, size] = flows[..., size:].sum(axis=-1)
+    square[..., size, size] = corner
+    return square

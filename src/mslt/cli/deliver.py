@@ -15,9 +15,12 @@ def deliver(table: "LifeTable", shared: Shared, model: object = None, **settings
     `--measure` may also name one of the table's `details`, such as "coefficients".
     """
     table = shared.life_course.change(table)
-    frame = table.details.get(shared.query.measure)
-    if frame is None:
-        frame = shared.life_course.answer(table, shared.query, **settings)
-    flags = asdict(shared.query) | settings
+    query, life_course = shared.query, shared.life_course
+    frame = table.details.get(query.measure)
+    if frame is None or life_course.decompose or life_course.simulate is not None:
+        frame = life_course.answer(table, query, **settings)
+    else:
+        query.only(f"--measure {query.measure}", ("measure", "level"), settings)
+    flags = asdict(query) | settings
     asked = {name: v for name, v in flags.items() if v is not None and v is not False}
     shared.output.write(table, frame, model, asked)

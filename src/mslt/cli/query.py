@@ -1,6 +1,7 @@
 """Flags that say what to report from a table."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from cyclopts import Group, Parameter
@@ -13,6 +14,16 @@ if TYPE_CHECKING:
     from mslt.api.table import LifeTable
 
 
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def given(flags: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass of flags that differ from their defaults."""
+    values = {field: getattr(flags, field.name) for field in fields(flags)}
+    return {field.name: value for field, value in values.items() if value != field.default}
+
+
 @Parameter(name="*", group=Group("What to report", sort_key=1))
 @dataclass(frozen=True)
 class Query:
@@ -21,8 +32,8 @@ class Query:
     Parameters
     ----------
     measure
-        expectancy, share, table, moves, transitions, rates, survivorship-ratios, fundamental,
-        reward, and more: an unknown name lists them all.
+        expectancy, share, table, prevalence, risk, episodes, first-entry, last-exit, death, sd,
+        distribution, reward, sensitivity, and more: an unknown name lists them all.
     at
         Ages to report, as in 50,65, or all. Default: the first; all for tables by age.
     until
@@ -35,6 +46,14 @@ class Query:
         The size of the cohort in --measure table and moves. Default: 100,000.
     rewards
         For --measure reward: a file with from, to and reward, and optionally age and state.
+    discount
+        For rewards: the yearly rate of discount, such as 0.03.
+    quantiles
+        For --measure distribution, as in 0.1,0.5,0.9.
+    resolution
+        The step, in years, in which a distribution is counted. Default: exact, or 0.25 at most.
+    exit_to
+        For --measure last-exit: count only moves to these states.
     level
         The coverage of intervals. Default: 0.95.
     contrast
@@ -54,6 +73,10 @@ class Query:
     by_birth: bool = False
     cohort_size: float | None = None
     rewards: str | None = None
+    discount: float | None = None
+    quantiles: str | None = None
+    resolution: float | None = None
+    exit_to: str | None = None
     level: float | None = None
     contrast: str | None = None
     versus: str | None = None
@@ -69,8 +92,18 @@ class Query:
 
     def settings(self) -> dict[str, Any]:
         """Return the keyword arguments of `LifeTable.measure`."""
-        names = ("at", "until", "combine", "by_birth", "cohort_size", "rewards", "level")
-        return {name: getattr(self, name) for name in names}
+        others = ("measure", "contrast", "versus", "ratio", "adjusted")
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in others}
+
+    def only(
+        self, what: str, allowed: Collection[str], further: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Return the flags given, here and in `further`; refuse those that `what` would ignore."""
+        flags = given(self) | {n: v for n, v in further.items() if v is not None and v is not False}
+        for name in flags:
+            if name not in allowed:
+                raise MsltError(f"{flag_of(name)} does not apply to {what}. Leave it out.")
+        return flags
 
     def answer(self, table: "LifeTable", **further: Any) -> "pd.DataFrame":
         settings = self.settings() | further

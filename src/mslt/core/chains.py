@@ -45,6 +45,10 @@ class Chain:
     def is_open(self) -> bool:
         return bool(np.isinf(self.pieces[-1].span))
 
+    def column_states(self, living: int) -> Ints:
+        """Return the state (C + K,) of each column; absorbing states count on from `living`."""
+        return np.append(self.states, living + np.arange(self.columns - self.size))
+
     def aged(self, p: Floats) -> Floats:
         """Carry the columns of `p` (..., steps, rows, C) to the cells that they become."""
         return p if self.ageing is None else p @ np.eye(self.size)[self.ageing]

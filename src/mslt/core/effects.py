@@ -74,7 +74,7 @@ def by_move(first: Passes, second: Passes, change: Floats) -> Floats:
     """Return `effect` (..., steps, C, S * (S + K) * S): by origin, destination and state."""
     size, states = first.members.shape
     causes = change.shape[-1] - size
-    columns = np.append(first.chain.states, states + np.arange(causes))
+    columns = first.chain.column_states(states)
     leading = np.broadcast_shapes(first.ahead.shape, second.ahead.shape)[:-1]
     gains = np.zeros((*leading, states, states + causes, states))
     change = change * (1 - staying(change))
@@ -85,8 +85,8 @@ def by_move(first: Passes, second: Passes, change: Floats) -> Floats:
     return gains.reshape(*leading, -1)
 
 
-def given_flows(schedule: Schedule, flows: Floats, gains: Floats) -> Floats:
-    """Turn derivatives by a chain's flows into derivatives by the schedule's own.
+def given_flows(schedule: Schedule, flows: Floats, gains: Floats, logs: bool) -> Floats:
+    """Turn derivatives by a chain's flows into those by the schedule's own, or by their `logs`.
 
     They differ where the schedule is turned into probabilities: under the single-move method, and
     in a last interval in which everyone dies. `flows` are the chain's, and `gains` are
@@ -108,7 +108,7 @@ def given_flows(schedule: Schedule, flows: Floats, gains: Floats) -> Floats:
         deaths = (given * absorbs).sum(axis=-2, keepdims=True)
         slope = absorbs * (gains - displaced) / np.where(deaths > 0, deaths, np.inf)
         result[..., last:, :, :, :, :] = slope[..., last:, :, :, :, :]
-    return result
+    return result * given if logs else result
 
 
 def gap_parts(

@@ -13,6 +13,9 @@ import numpy as np
 from mslt.arrays import AGE_TOLERANCE, Floats
 from mslt.core.exponential import constant_rates, generator_matrix
 
+# Larger matrices are taken an age at a time, since the exponential needs ten times their memory.
+MANY_CELLS = 32
+
 
 @dataclass(frozen=True)
 class Intervals:
@@ -54,7 +57,14 @@ class Continuous:
 
     def intervals(self) -> Intervals:
         is_open = np.isinf(self.widths)
-        p, y = constant_rates(self.rates, np.where(is_open, 0.0, self.widths))
+        widths = np.where(is_open, 0.0, self.widths)
+        if self.rates.shape[-2] <= MANY_CELLS:
+            p, y = constant_rates(self.rates, widths)
+        else:
+            p, y = np.empty((2, *self.rates.shape[:-1], self.rates.shape[-2]))
+            for age in range(len(widths)):
+                one = np.s_[..., age : age + 1, :, :]
+                p[one], y[one] = constant_rates(self.rates[one], widths[age : age + 1])
         if is_open[-1]:
             p[..., -1, :, :] = 0.0
             y[..., -1, :, :] = np.linalg.inv(-generator_matrix(self.rates[..., -1, :, :]))

@@ -94,7 +94,7 @@ def rules_of(chain: Chain, states: int) -> Rules:
         timing,
         again,
         unaged if chain.ageing is None else np.array(chain.ageing, dtype=np.int64),
-        np.append(chain.states, states + np.arange(chain.columns - chain.size)).astype(np.int64),
+        chain.column_states(states).astype(np.int64),
     )
 
 

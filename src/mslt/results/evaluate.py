@@ -16,7 +16,7 @@ from mslt.errors import MsltError
 from mslt.phrases import count, number
 from mslt.results import gaps
 from mslt.results.data import Block, Interval, Source, TableData
-from mslt.results.measures import Answer, Measure
+from mslt.results.measures import Answer, Measure, find
 from mslt.results.summaries import summarise
 from mslt.results.view import At, Combine, View, make_view
 
@@ -104,10 +104,25 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
     notes = [note for part in parts for note in part.notes]
     unsupported = sum(part.unsupported for part in parts)
     notes += omission_notes(unsupported, int((~defined).sum()) - unsupported)
-    if question.until is not None:
-        notes.append(f"Counted up to exact age {number(question.until)} only.")
+    notes += until_notes(question)
     frame.attrs["notes"] = tuple(dict.fromkeys(notes))
     return frame
+
+
+def refuse_gaps(data: TableData, at: At, until: float | None) -> None:
+    """Raise the error for missing data if the population's years depend on any."""
+    tabulate(replace(data, draws=0), Question(find("expectancy"), at, until), data.level)
+
+
+def draw_slices(source: Source, draws: int) -> list[slice]:
+    """Return the slices in which a source is always asked for its draws."""
+    return parallel.spans(draws, _draws_at_once(source))
+
+
+def until_notes(question: Question) -> list[str]:
+    if question.until is None:
+        return []
+    return [f"Counted up to exact age {number(question.until)} only."]
 
 
 def with_groups(groups: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
@@ -156,7 +171,7 @@ def _estimate(chunk: _Chunk) -> Estimates:
         sampled = None
         if chunk.draws:
             limits.check("table cells", chunk.draws * values.size)
-            batches = parallel.spans(chunk.draws, _draws_at_once(source))
+            batches = draw_slices(source, chunk.draws)
             parts = parallel.map_threads(compute_draws, batches, chunk.jobs)
             sampled = np.concatenate([part.swapaxes(0, 1) for part in parts])
 
@@ -164,10 +179,11 @@ def _estimate(chunk: _Chunk) -> Estimates:
     notes = answer.notes
     if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
         notes += ("Some values are undefined in some draws; their intervals use the other draws.",)
-    return Estimates(_rows(answer), values, sampled, int(missing.sum()), notes)
+    return Estimates(label_rows(answer), values, sampled, int(missing.sum()), notes)
 
 
-def _rows(answer: Answer) -> pd.DataFrame:
+def label_rows(answer: Answer) -> pd.DataFrame:
+    """Return the labels of the rows that an answer keeps."""
     shape = [len(labels) for labels in answer.axes.values()]
     places = np.indices(shape).reshape(len(shape), -1)
     if answer.keep is not None:

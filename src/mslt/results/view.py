@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.phrases import fold, listing, number, position
 from mslt.results.data import ALL, TOTAL, Grid, TableData
@@ -48,6 +48,15 @@ class View:
     @property
     def at_among_shown(self) -> Ints:
         return np.searchsorted(self.shown, self.at)
+
+    @property
+    def later_ages(self) -> Floats:
+        return self.grid.ages[self.shown]
+
+    @property
+    def not_yet_passed(self) -> Bools:
+        """Mark (ages, 1, later ages) the intervals that lie ahead of each age asked for."""
+        return (self.at[:, None] <= self.shown)[:, None, :]
 
     @property
     def sets_and_total(self) -> tuple[str, ...]:

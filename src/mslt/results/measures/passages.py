@@ -1,0 +1,217 @@
+"""Whether and when things happen in a life: risk, episodes, first entry, last exit and death."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import Bools, Floats
+from mslt.core import passages, recursion
+from mslt.core.cohorts import Cohort
+from mslt.core.moments import central
+from mslt.errors import MsltError
+from mslt.phrases import listing, position
+from mslt.results.course import Course, course_of
+from mslt.results.data import ALL, TOTAL
+from mslt.results.measures import Answer, measure
+from mslt.results.measures.expectancy import followed
+from mslt.results.view import View
+
+STATISTICS = ("probability", "mean", "sd")
+# A smaller chance is rounding error, and the age of such an event means nothing.
+NEVER = 1e-14
+
+AGES = "`mean` and `sd` are of the age at the event, among those who have it."
+INTERVALS = "Values are the chance of the event in the interval that starts at `later_age`."
+OUTSIDE = "First entry is for those who are not in the state at `age`; `all` is all of those."
+DEATH = "`state` is the living state that is left, and `to` the absorbing state entered."
+
+
+@measure("risk")
+def risk(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure risk")
+    columns = []
+    for inside, entry in _entries(course):
+        ever = course.weights[..., inside].sum(axis=-1, keepdims=True)
+        if entry is not None:
+            ever = ever + course.weights[..., entry.waiting] @ entry.chances(view.at)
+        columns.append(ever)
+    axes = {"age": view.ages, "start": course.starts, "state": view.sets}
+    note = "Risk is the chance of ever being in the state from `age` on: 1 for those in it then."
+    return Answer(axes, _side_by_side(columns), notes=(note, *course.notes))
+
+
+@measure("episodes")
+def episodes(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure episodes")
+    entries, years = (
+        course.weights @ each[:, :, view.at]
+        for each in passages.entries_and_years(course.chain, course.members)
+    )
+    number = entries + course.weights @ course.members
+    found = {"number": number, "entries": entries, "length": recursion.ratio(years, number)}
+    axes = {"age": view.ages, "start": course.starts, "statistic": list(found), "state": view.sets}
+    note = (
+        "`number` is `entries` plus any episode under way at `age`. `length` is expected years "
+        "over `number`, so it counts only the years inside the ages asked for."
+    )
+    return Answer(axes, np.stack(list(found.values()), axis=-2), notes=(note, *course.notes))
+
+
+@measure("first-entry")
+def first_entry(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure first-entry")
+    values = [_summary(_outside(course, e) @ e.waits(view.at), view) for e in _enterable(course)]
+    axes = {"age": view.ages, "start": course.starts, "statistic": STATISTICS}
+    return _first_entries(course, view, axes, values, AGES)
+
+
+@measure("first-entry-by-age")
+def first_entry_by_age(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure first-entry-by-age")
+    values = [e.by_age(_outside(course, e), view.at, view.shown) for e in _enterable(course)]
+    return _first_entries(course, view, _by_age(course, view), values, INTERVALS)
+
+
+@measure("last-exit")
+def last_exit(cohort: Cohort, view: View, exit_to: options.Names = None) -> Answer:
+    course = course_of(cohort, view, "--measure last-exit")
+    exits, note = _exits(course, view, exit_to)
+    values = [_summary(course.weights @ each.waits(view.at), view) for each in exits]
+    axes = {"age": view.ages, "start": course.starts, "statistic": STATISTICS, "state": view.sets}
+    return Answer(axes, _side_by_side(values), notes=(note, AGES, *course.notes))
+
+
+@measure("last-exit-by-age")
+def last_exit_by_age(cohort: Cohort, view: View, exit_to: options.Names = None) -> Answer:
+    course = course_of(cohort, view, "--measure last-exit-by-age")
+    exits, note = _exits(course, view, exit_to)
+    values = _side_by_side([each.by_age(course.weights, view.at, view.shown) for each in exits])
+    axes = {**_by_age(course, view), "state": view.sets}
+    return Answer(axes, values, view.not_yet_passed[..., None], (note, INTERVALS, *course.notes))
+
+
+@measure("death")
+def death(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure death")
+    causes, raw = _by_cause(course.weights @ _deaths(course, view).waits(view.at), view)
+    values = _summary(raw.reshape(*raw.shape[:-2], -1), view)
+    values = values.reshape(*values.shape[:-1], len(causes), -1).swapaxes(-2, -3)
+    axes = {"age": view.ages, "start": course.starts, "to": causes, "statistic": STATISTICS}
+    axes["state"] = view.sets_and_total
+    return Answer(axes, values, notes=(DEATH, AGES, *course.notes))
+
+
+@measure("death-by-age")
+def death_by_age(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure death-by-age", paths=False)
+    chances = _deaths(course, view).by_age(course.weights, view.at, view.shown)
+    causes, values = _by_cause(chances, view)
+    axes = {**_by_age(course, view), "to": causes, "state": view.sets_and_total}
+    return Answer(axes, values, view.not_yet_passed[..., None, None], (DEATH, INTERVALS))
+
+
+@measure("survival")
+def survival(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure survival", paths=False)
+    alive = recursion.followed_from(course.chain.intervals().p, course.weights, view.at)
+    values = np.moveaxis(alive[:, :, view.shown], 2, -2) @ course.members_and_total
+    axes = {**_by_age(course, view), "state": view.sets_and_total}
+    note = "Values are the chance of being alive and in `state` at exact age `later_age`."
+    return Answer(axes, values, view.not_yet_passed[..., None], (note,))
+
+
+@measure("prevalence", every_age=True)
+def prevalence(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
+    starts, people, notes = followed(cohort, view, by_birth)
+    years = view.add_up(view.over_shown(people.person_years))
+    axes = {"age": view.ages, "start": starts, "state": view.sets}
+    note = "Prevalence is each state's share of the years lived in the interval starting at `age`."
+    return Answer(axes, recursion.ratio(years[..., :-1], years[..., -1:]), notes=(note, *notes))
+
+
+def _side_by_side(columns: list[Floats]) -> Floats:
+    return np.concatenate(np.broadcast_arrays(*columns), axis=-1)
+
+
+def _by_age(course: Course, view: View) -> dict[str, Any]:
+    return {"age": view.ages, "start": course.starts, "later_age": view.later_ages}
+
+
+def _summary(raw: Floats, view: View) -> Floats:
+    """Turn moments (3, G, D, ages, B, M) of a wait into `STATISTICS` (G, D, ages, B, 3, M)."""
+    raw = np.where(np.abs(raw[0]) < NEVER, 0.0, raw)
+    wait = central(raw)
+    return np.stack([raw[0], view.ages[:, None, None] + wait["mean"], wait["sd"]], axis=-2)
+
+
+def _entries(course: Course) -> Iterator[tuple[Bools, passages.Passage | None]]:
+    """Yield each set's cells and its first entry, which a set of all the states does not have."""
+    for inside in course.members.T == 1:
+        yield inside, None if inside.all() else passages.first_entry(course.chain, inside)
+
+
+def _enterable(course: Course) -> Iterator[passages.Passage]:
+    if course.members.all():
+        raise MsltError(
+            "This table has one living state, so nobody enters it. For the age at which it is "
+            "left, ask for --measure death."
+        )
+    return (entry for _, entry in _entries(course) if entry is not None)
+
+
+def _outside(course: Course, entry: passages.Passage) -> Floats:
+    weights = course.weights[..., entry.waiting]
+    return recursion.ratio(weights, weights.sum(axis=-1, keepdims=True))
+
+
+def _first_entries(
+    course: Course, view: View, axes: dict[str, Any], values: list[Floats], note: str
+) -> Answer:
+    enterable = ~view.members.all(axis=0)
+    outside = view.members[:, enterable] == 0
+    keep = np.pad(outside, ((int(ALL in course.starts), 0), (0, 0)), constant_values=True)[:, None]
+    if "later_age" in axes:
+        keep = keep & view.not_yet_passed[..., None]
+    states = [name for name, wanted in zip(view.sets, enterable, strict=True) if wanted]
+    notes = (OUTSIDE, note, *course.notes)
+    return Answer({**axes, "state": states}, _side_by_side(values), keep, notes)
+
+
+def _exits(
+    course: Course, view: View, exit_to: options.Names
+) -> tuple[Iterator[passages.Passage], str]:
+    chain, names = course.chain, (*view.sets, *view.absorbing)
+    causes = len(view.absorbing)
+    # Which columns of the chain each name stands for.
+    meanings = np.eye(chain.columns, len(names), len(view.sets) - chain.size) == 1
+    meanings[: chain.size] = np.pad(course.members, ((0, 0), (0, causes))) == 1
+    chosen = [position("--exit-to", name, names) for name in options.names(exit_to)]
+    counted = meanings[:, chosen].any(axis=1) if chosen else np.ones(chain.columns, dtype=bool)
+    exits = (
+        passages.last_move(chain, np.outer(inside[: chain.size], counted & ~inside))
+        for inside in meanings.T[: len(view.sets)]
+    )
+    where = listing(names[place] for place in chosen) or "any other state, absorbing ones included"
+    note = f"An exit is a move to {where}."
+    if not chain.is_open and (view.until is not None or view.grid.close == "stop"):
+        note += " The last is the last before counting stops; being in the state then is no exit."
+    return exits, note
+
+
+def _deaths(course: Course, view: View) -> passages.Passage:
+    if not view.absorbing:
+        raise MsltError(
+            "This table has no absorbing state, so nobody dies in it. Ask for --measure last-exit."
+        )
+    return passages.absorption(course.chain, len(view.living))
+
+
+def _by_cause(values: Floats, view: View) -> tuple[tuple[str, ...], Floats]:
+    """Turn a last axis of K * S kinds of death into two: causes, and sets, each with its total."""
+    values = view.add_up(values.reshape(*values.shape[:-1], len(view.absorbing), -1))
+    if len(view.absorbing) == 1:
+        return view.absorbing, values
+    total = values.sum(axis=-2, keepdims=True)
+    return (*view.absorbing, TOTAL), np.concatenate([values, total], axis=-2)

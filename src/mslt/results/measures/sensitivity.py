@@ -1,0 +1,63 @@
+"""How much each expectancy responds to each rate or probability."""
+
+from typing import Any
+
+import numpy as np
+
+from mslt import limits
+from mslt.arrays import Bools, Floats
+from mslt.core import effects, recursion
+from mslt.core.cohorts import Cohort
+from mslt.core.schedules import RateSchedule
+from mslt.results.course import course_of
+from mslt.results.measures import Answer, markov, measure
+from mslt.results.view import View
+
+HELD = "The mix of states at `age` is held fixed."
+
+
+@measure("sensitivity")
+def sensitivity(cohort: Cohort, view: View) -> Answer:
+    axes, keep, slopes, _, what = _slopes(cohort, view, "--measure sensitivity", relative=False)
+    return Answer(axes, slopes, keep, (f"Values are years gained per unit rise in {what}", HELD))
+
+
+@measure("elasticity")
+def elasticity(cohort: Cohort, view: View) -> Answer:
+    axes, keep, slopes, years, what = _slopes(cohort, view, "--measure elasticity", relative=True)
+    values = recursion.ratio(slopes, years[..., None, None, None, :])
+    note = f"Values are the per cent change in years for each per cent rise in {what}"
+    return Answer(axes, values, keep, (note, HELD))
+
+
+def _slopes(
+    cohort: Cohort, view: View, flag: str, relative: bool
+) -> tuple[dict[str, Any], Bools, Floats, Floats, str]:
+    """Return axes, rows to keep, derivatives, expectancies, and words for what is changed."""
+    schedule = markov(cohort, flag).schedule
+    course, size = course_of(cohort, view, flag, paths=False), len(view.living)
+    table = effects.passes(course.chain, size)
+    flows = table.steps.flows
+    limits.check("table cells", flows.size * size * (size + 1) * len(view.at))
+    gains = effects.by_move(table, table, np.ones(flows.shape))
+    gains = gains.reshape(*gains.shape[:-1], *flows.shape[-2:], size)
+    gains = effects.given_flows(schedule, flows, gains, relative)
+    slopes = recursion.gains_by_age(
+        table.steps.p, gains.reshape(*gains.shape[:-3], -1), course.weights, view.at, view.shown
+    )
+    slopes = view.add_up(slopes.reshape(*slopes.shape[:-1], *gains.shape[-3:]))
+    axes = {
+        "age": view.ages,
+        "start": course.starts,
+        "later_age": view.later_ages,
+        "from": view.living,
+        "to": (*view.living, *view.absorbing),
+        "state": view.sets_and_total,
+    }
+    keep = view.not_yet_passed[..., None, None, None] & (np.eye(*flows.shape[-2:]) == 0)[..., None]
+    what = (
+        "the move's rate throughout the interval that starts at `later_age`."
+        if isinstance(schedule, RateSchedule)
+        else "the move's probability at `later_age`; the probability of staying is the residual."
+    )
+    return axes, keep, slopes, view.add_up(course.weights @ table.ahead[:, :, view.at]), what

@@ -1,0 +1,127 @@
+"""How the years spent in a state vary between people."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from mslt import limits, options
+from mslt.arrays import Floats
+from mslt.core import occupation
+from mslt.core.cohorts import Cohort
+from mslt.core.moments import Payments, central, moments
+from mslt.errors import MsltError
+from mslt.phrases import number
+from mslt.results.course import BETWEEN_PEOPLE, Course, course_of
+from mslt.results.measures import Answer, measure
+from mslt.results.view import View
+
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+# How far into an open last interval the lattice first reaches, in years.
+OPEN_YEARS = 30.0
+MOST_POINTS = 50_000
+
+
+@measure("sd")
+def sd(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure sd")
+    raw = moments(course.chain, Payments(course.members_and_total[None]), 2, view.at)
+    axes = {"age": view.ages, "start": course.starts, "state": view.sets_and_total}
+    return Answer(axes, central(course.weights @ raw)["sd"], notes=(BETWEEN_PEOPLE, *course.notes))
+
+
+@measure("distribution")
+def distribution(
+    cohort: Cohort,
+    view: View,
+    quantiles: str | float | Iterable[float] = QUANTILES,
+    resolution: float | None = None,
+) -> Answer:
+    course = course_of(cohort, view, "--measure distribution")
+    shares = _shares(quantiles)
+    spacing, first_points, exact, notes = _lattice(course, view, resolution)
+    columns = []
+    for inside in course.members_and_total.T:
+        points = first_points
+        chances, none = _chances(course, view, inside, spacing, points)
+        while course.chain.is_open and (chances.sum(axis=-1) < shares[-1]).any():
+            points *= 2
+            chances, none = _chances(course, view, inside, spacing, points)
+        years = spacing * occupation.quantiles(chances, none, shares, exact)
+        if not exact and (view.until is not None or view.grid.close == "stop"):
+            window = view.grid.ages[0] + course.chain.widths.sum() - view.ages
+            years = np.minimum(years, window[:, None, None])
+        columns.append(np.concatenate([none[..., None], years], axis=-1))
+    names = ["none", *(f"q{number(100 * share)}" for share in shares)]
+    axes = {"age": view.ages, "start": course.starts, "statistic": names}
+    note = "`none` is the exact chance of no time in the state; q50 is the median of years in it."
+    axes["state"] = view.sets_and_total
+    return Answer(axes, np.stack(columns, axis=-1), notes=(note, *notes))
+
+
+@measure("distribution-by-years")
+def distribution_by_years(cohort: Cohort, view: View, resolution: float | None = None) -> Answer:
+    course = course_of(cohort, view, "--measure distribution-by-years")
+    spacing, points, _, notes = _lattice(course, view, resolution)
+    found = [_chances(course, view, each, spacing, points)[0] for each in course.members_and_total.T]
+    values = np.stack(found, axis=-1)
+    values[..., -1, :] += (1 - values.sum(axis=-2)).clip(min=0.0)
+    lengths = np.round(spacing * np.arange(points), 9)
+    axes = {"age": view.ages, "start": course.starts, "years_spent": lengths}
+    note = f"Values are the chance of each total; the last is for {number(lengths[-1])} or more."
+    return Answer({**axes, "state": view.sets_and_total}, values, notes=(note, *notes))
+
+
+def _shares(quantiles: str | float | Iterable[float]) -> Floats:
+    given = options.names(quantiles if isinstance(quantiles, str | Iterable) else [quantiles])
+    shares = np.unique([options.finite("--quantiles", share) for share in given])
+    if not len(shares) or shares[0] < 1e-9 or shares[-1] > 1 - 1e-9:
+        raise MsltError(
+            f"--quantiles must lie between 0 and 1, as in 0.1,0.5,0.9, but got {quantiles!r}."
+        )
+    return shares
+
+
+def _lattice(
+    course: Course, view: View, resolution: float | None
+) -> tuple[float, int, bool, tuple[str, ...]]:
+    """Return the spacing and number of lattice points, whether they are exact, and notes."""
+    chain, grid = course.chain, view.grid
+    widths = np.add.reduceat(grid.widths, grid.reported)
+    # A last interval that is open, or one fine step, is no guide to the others.
+    narrowest = float((widths[:-1] if len(widths) > 1 else widths).min())
+    spacing = occupation.default_spacing(chain, narrowest)
+    if resolution is not None:
+        spacing = options.positive("--resolution", resolution)
+        if spacing > narrowest or abs(narrowest / spacing - round(narrowest / spacing)) > 1e-3:
+            raise MsltError(
+                f"--resolution {number(spacing)} does not divide the table's interval of "
+                f"{number(narrowest)} years. Try {number(narrowest / 10)}."
+            )
+        spacing = narrowest / round(narrowest / spacing)
+    lived = chain.widths[view.at[0] :]
+    span = lived[np.isfinite(lived)].sum() + OPEN_YEARS * chain.is_open
+    exact = occupation.exact_on(chain, spacing)
+    notes = [BETWEEN_PEOPLE, *course.notes]
+    if not exact:
+        notes.append(
+            f"Years are counted in steps of {number(spacing)} (--resolution). Time that falls "
+            "between two steps is shared between them, which keeps the mean; each move is "
+            "misplaced by less than a step"
+            + (", or by less than an interval of the table." if grid.shown is not None else ".")
+        )
+    return spacing, math.ceil(span / spacing - 1e-6) + 1, exact, tuple(notes)
+
+
+def _chances(
+    course: Course, view: View, inside: Floats, spacing: float, points: int
+) -> tuple[Floats, Floats]:
+    if points > MOST_POINTS:
+        raise MsltError(
+            f"This distribution needs more than {MOST_POINTS:,} steps of {number(spacing)} years. "
+            "Give a larger --resolution, or stop counting with --until."
+        )
+    limits.check("table cells", course.weights.size * points)
+    return occupation.distribution(
+        course.chain, inside, spacing, points, course.weights, view.at, view.shown
+    )

@@ -1,0 +1,225 @@
+"""What-if: a new table in which some rates are scaled, or a cause of death is gone."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.core.chains import Chain
+from mslt.core.cohorts import Cohort
+from mslt.core.parallel import spans
+from mslt.core.pieces import Discrete, Linear, flows_of, join
+from mslt.core.schedules import staying, trapped
+from mslt.errors import MsltError
+from mslt.phrases import fold, listing, number, position
+from mslt.results.course import chain_of
+from mslt.results.data import ALL, Block, Gap, Grid, Source, TableData
+from mslt.results.evaluate import with_groups
+
+AgeWindow = str | Sequence[float | None] | None
+CELLS_CHECKED_AT_ONCE = 50_000
+LARGEST_FACTOR = 1e6
+IN_STEPS = (
+    "Probabilities are scaled through the competing rates behind them, taken to keep their "
+    "proportions within a step. The timing of moves is unchanged."
+)
+
+
+@dataclass(frozen=True)
+class ChangedSource(Source):
+    """Another source, with one change made to its estimate and to each of its draws."""
+
+    source: Source
+
+    @abstractmethod
+    def change(self, cohort: Cohort, groups: slice) -> Cohort: ...
+
+    @property
+    def cells(self) -> int:
+        return self.source.cells
+
+    def estimate(self, groups: slice) -> Cohort:
+        return self.change(self.source.estimate(groups), groups)
+
+    def sample(self, groups: slice, draws: slice) -> Cohort:
+        return self.change(self.source.sample(groups, draws), groups)
+
+    def gaps(self, groups: slice) -> Sequence[Gap]:
+        return self.source.gaps(groups)
+
+    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
+        return self.change(self.source.probe(groups, gaps), groups)
+
+
+@dataclass(frozen=True)
+class _Scaled(ChangedSource):
+    factors: Floats
+
+    def change(self, cohort: Cohort, groups: slice) -> Cohort:
+        changed = cohort.scaled(self.factors)
+        assert changed is not None
+        return changed
+
+
+def what_if(
+    data: TableData,
+    moves: options.Assignments,
+    ages: AgeWindow,
+    delete_cause: options.Names,
+    with_baseline: bool,
+) -> TableData:
+    """Return the changed table; `with_baseline`, the table as it was too, in a `scenario` column."""
+    changes = list(_changes(data, moves, delete_cause))
+    if not changes:
+        raise MsltError("Name a change, as in --what-if healthy:disabled=0.8 or --delete-cause X.")
+    by_move = np.ones((len(data.living), len(data.living) + len(data.absorbing)))
+    for marked, factor, _ in changes:
+        by_move[marked] *= factor
+    first, end = _window(ages)
+    blocks, notes, happen = [], [], np.zeros(by_move.shape, dtype=bool)
+    for block in data.blocks:
+        inside = _steps_within(block.grid, first, end)
+        factors = np.where(inside[:, None, None], by_move, 1.0)
+        for groups in parts_of(block):
+            chain = chain_of(block.source.estimate(groups), None, "--what-if")
+            happen |= _moves_made(chain, inside, data)
+            _check_way_out(chain, factors[-1], data)
+        blocks.append(replace(block, source=_Scaled(block.source, factors)))
+        notes += check_changed(blocks[-1], "--what-if")
+    for marked, _, words in changes:
+        if not happen[marked].any():
+            raise MsltError(f"--what-if: {words}, but the table has no such move at those ages.")
+
+    when = "at all ages" if ages is None else f"from age {number(max(first, 0.0))}"
+    when += f" up to exact age {number(end)}" if end < np.inf else ""
+    note = f"What if, {when}: {'; '.join(w for *_, w in changes)}. Nothing else changes."
+    changed = replace(data, blocks=tuple(blocks), notes=(*data.notes, note, *dict.fromkeys(notes)))
+    if not with_baseline:
+        return changed
+    count = len(data.groups)
+    labels = pd.DataFrame({"scenario": np.repeat(["baseline", "changed"], count)})
+    return replace(
+        changed,
+        groups=with_groups(data.groups.iloc[np.tile(np.arange(count), 2)], labels),
+        blocks=(*data.blocks, *(replace(b, groups=b.groups + count) for b in blocks)),
+    )
+
+
+def parts_of(block: Block) -> list[slice]:
+    """Cut a block's groups into runs whose point estimates can be looked at together."""
+    return spans(len(block.groups), max(1, CELLS_CHECKED_AT_ONCE // block.source.cells))
+
+
+def check_changed(block: Block, flag: str) -> list[str]:
+    """Refuse scaled rates that the table's method cannot take, and return what scaling assumed."""
+    notes = []
+    for groups in parts_of(block):
+        piece = chain_of(block.source.estimate(groups), None, flag).pieces[0]
+        if isinstance(piece, Linear | Discrete):
+            for *_, step, _, _ in np.argwhere(piece.intervals().p < -1e-12):
+                raise MsltError(
+                    f"After {flag}, the rates at age {number(block.grid.ages[step])} are too high "
+                    "for this method, which gives a negative probability. Use --method exponential."
+                )
+        if isinstance(piece, Discrete) and not _has_rates(block):
+            notes = [IN_STEPS]
+    return notes
+
+
+def _has_rates(block: Block) -> bool:
+    schedule = getattr(block.source.estimate(slice(0, 1)), "schedule", None)
+    return getattr(schedule, "method", None) in ("exponential", "linear", "single-move")
+
+
+def _changes(
+    data: TableData, moves: options.Assignments, delete_cause: options.Names
+) -> Iterator[tuple[Bools, float, str]]:
+    """Yield the moves (S, S + K) of each change, its factor, and words for it."""
+    names = (*data.living, *data.absorbing)
+    for move, value in options.assignments("--what-if", moves).items():
+        factor = options.finite("--what-if", value)
+        if not 0 <= factor <= LARGEST_FACTOR:
+            raise MsltError(
+                f"--what-if cannot multiply a rate by {number(factor)}. For a fall of a fifth, "
+                "give 0.8."
+            )
+        origin, destination = _ends(move, names)
+        marked = np.outer(_marks(origin, data.living), _marks(destination, names))
+        if ALL in (fold(origin), fold(destination)):
+            marked &= staying(marked.astype(float)) == 0
+        yield marked, factor, f"the rate from {origin} to {destination} is {number(factor)} times as high"
+    for cause in options.names(delete_cause):
+        marked = np.zeros((len(data.living), len(names)), dtype=bool)
+        marked[:, len(data.living) + position("--delete-cause", cause, data.absorbing)] = True
+        yield marked, 0.0, f"nobody moves to {cause}, and the other rates are independent of it"
+
+
+def _ends(move: Any, names: Sequence[str]) -> tuple[str, str]:
+    """Read ("a", "b") or "a:b". A state's own name may hold a colon."""
+    if isinstance(move, tuple) and len(move) == 2:
+        return str(move[0]), str(move[1])
+    text, known = str(move), {ALL, *map(fold, names)}
+    ways = [(text[:i].strip(), text[i + 1 :].strip()) for i, c in enumerate(text) if c == ":"]
+    if not ways:
+        raise MsltError(f"--what-if {text!r} is no move. Write FROM:TO=FACTOR, as in a:b=0.8.")
+    return max(ways, key=lambda ends: sum(fold(end) in known for end in ends))
+
+
+def _marks(name: str, names: Sequence[str]) -> Bools:
+    if fold(name) == ALL:
+        return np.ones(len(names), dtype=bool)
+    return np.arange(len(names)) == position("--what-if", name, names)
+
+
+def _window(ages: AgeWindow) -> tuple[float, float]:
+    ends = ages.split(":") if isinstance(ages, str) else [None, None] if ages is None else ages
+    if not isinstance(ends, Sequence) or len(ends) != 2:
+        raise MsltError(f"--what-if-ages {ages!r} is not understood. Write 70:80, 70: or :80.")
+    first, end = (
+        default if given in (None, "") else options.finite("--what-if-ages", given)
+        for given, default in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    return first, end
+
+
+def _steps_within(grid: Grid, first: float, end: float) -> Bools:
+    for age in (first, end):
+        within = grid.ages[0] < age < grid.end - AGE_TOLERANCE
+        if within and np.abs(grid.ages - age).min() > 1e-6:
+            shown = grid.ages[grid.reported]
+            raise MsltError(
+                f"--what-if-ages: no interval starts at age {number(age)}. The nearest start at "
+                f"{listing(np.sort(shown[np.abs(shown - age).argsort()[:2]]))}; leave the end "
+                "blank, as in 70:, to go on for life."
+            )
+    inside = (grid.ages > first - 1e-6) & (grid.ages < end - 1e-6)
+    if not inside.any():
+        raise MsltError(
+            "--what-if-ages covers none of the table's intervals. Give the exact ages at which "
+            "the change starts and stops."
+        )
+    return inside
+
+
+def _moves_made(chain: Chain, inside: Bools, data: TableData) -> Bools:
+    flows = join([flows_of(piece) for piece in chain.pieces])[..., inside, :, :]
+    made = (flows != 0).reshape(-1, *flows.shape[-2:]).any(axis=0) & (staying(flows) == 0)
+    size = len(data.living)
+    by_state = np.eye(size + len(data.absorbing))[chain.column_states(size)]
+    return by_state[: chain.size, :size].T @ made @ by_state > 0
+
+
+def _check_way_out(chain: Chain, factors: Floats, data: TableData) -> None:
+    if chain.is_open:
+        kept = factors[chain.states[:, None], chain.column_states(len(data.living))]
+        for *_, cell in np.argwhere(trapped(flows_of(chain.pieces[-1])[..., -1, :, :] * kept)):
+            raise MsltError(
+                f"After this change {data.living[chain.states[cell]]} never leads to an absorbing "
+                "state in the open last interval, so the expectancy is infinite. End the change "
+                "earlier with --what-if-ages, or the table with --close stop."
+            )

@@ -79,7 +79,8 @@ def distribution(
     steps `at`, which are among `shown`. Also returns the exact chance (..., len(at), B) of none.
     """
     blocks = list(_blocks(chain, inside, spacing, set(shown.tolist())))
-    chances, none = np.zeros((chain.size, points)), np.ones((chain.size, 1))
+    chances: Floats = np.zeros((chain.size, points))
+    none: Floats = np.ones((chain.size, 1))
     chances[:, 0] = 1.0
     found = {}
     for place, (step, block) in enumerate(reversed(blocks)):

@@ -50,7 +50,9 @@ def followed_from(p: Floats, starts: Floats, at: Ints) -> Floats:
     leading = np.broadcast_shapes(p.shape[:-3], starts.shape[:-3])
     survivors = np.zeros((*leading, p.shape[-3], *starts.shape[-3:]))
     for place, first in enumerate(at):
-        survivors[..., first:, place, :, :] = forward(p[..., first:, :, :], starts[..., place, :, :])
+        survivors[..., first:, place, :, :] = forward(
+            p[..., first:, :, :], starts[..., place, :, :]
+        )
     return survivors
 
 

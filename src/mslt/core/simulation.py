@@ -84,7 +84,9 @@ def rules_of(chain: Chain, states: int) -> Rules:
     parts = zip(*(_piece_rules(piece) for piece in chain.pieces), strict=True)
     kinds, hazards, flows, timing, again = (np.concatenate(part) for part in parts)
     totals = np.cumsum(flows, axis=-1)
-    choices = np.divide(totals, totals[..., -1:], out=np.ones(flows.shape), where=totals[..., -1:] > 0)
+    choices = np.divide(
+        totals, totals[..., -1:], out=np.ones(flows.shape), where=totals[..., -1:] > 0
+    )
     unaged = np.tile(np.arange(chain.size), (len(kinds), 1))
     return Rules(
         kinds,
@@ -107,7 +109,12 @@ def expected_spells(chain: Chain, start: Floats, first: int) -> float:
 
 
 def plan(
-    rules: Rules, start: Floats, first: int, people: range, spells_each: float, seed: tuple[int, ...]
+    rules: Rules,
+    start: Floats,
+    first: int,
+    people: range,
+    spells_each: float,
+    seed: tuple[int, ...],
 ) -> list[Lives]:
     """Cut the people of one table into tasks, by their number alone."""
     size = max(1, min(PEOPLE_PER_TASK, int(MOVES_PER_TASK / spells_each)))
@@ -128,7 +135,14 @@ def simulate(lives: Lives) -> Spells:
         labels, times = np.empty((3, room), dtype=np.int64), np.empty((3, room))
         random, people = parallel.generator(*lives.seed), lives.people
         used = kernel(
-            lives.rules, start / start[-1], lives.first, people.start, people.stop, random, labels, times
+            lives.rules,
+            start / start[-1],
+            lives.first,
+            people.start,
+            people.stop,
+            random,
+            labels,
+            times,
         )
         if used >= 0:
             return Spells(*labels[:, :used], *times[:, :used])

@@ -123,7 +123,10 @@ def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> 
         data,
         blocks=tuple(blocks),
         notes=(*data.notes, *dict.fromkeys(notes)),
-        details={**data.details, "calibration": with_groups(data.groups.iloc[compared.index], compared)},
+        details={
+            **data.details,
+            "calibration": with_groups(data.groups.iloc[compared.index], compared),
+        },
     )
 
 

@@ -40,7 +40,8 @@ class _Splitter:
         view = self.view
         if first.chain(view.until) is None:
             one, other = first.population(view.until), second.population(view.until)
-            assert one is not None and other is not None
+            assert one is not None
+            assert other is not None
             parts = effects.population_gap_parts(one, other, view.at, view.shown)
         else:
             a, b = (course_of(each, view, "--decompose", paths=False) for each in (first, second))
@@ -120,7 +121,9 @@ def _decompose_pair(
         draws = stacked(True, True)
 
     names, starts, notes = _labels(first, view)
-    lost = (missing[0, 0].any(axis=(-3, -2)) | np.isnan(estimate).any(axis=(-3, -2)))[..., None, None, :]
+    lost = (missing[0, 0].any(axis=(-3, -2)) | np.isnan(estimate).any(axis=(-3, -2)))[
+        ..., None, None, :
+    ]
     if lost.all():
         raise MsltError(
             "The split needs each group's moves from every state that either group is in, and "
@@ -137,8 +140,14 @@ def _decompose_pair(
         "state": view.sets_and_total,
     }
     keep = np.broadcast_to(keep, estimate.shape)
-    summary = summarise(estimate[keep], None if draws is None else draws[:, keep], data.interval, level)
-    unused = [name for by, name in zip(SPLITS, ("later_age", "component"), strict=True) if by not in splits]
+    summary = summarise(
+        estimate[keep], None if draws is None else draws[:, keep], data.interval, level
+    )
+    unused = [
+        name
+        for by, name in zip(SPLITS, ("later_age", "component"), strict=True)
+        if by not in splits
+    ]
     rows = label_rows(Answer(axes, values, keep)).drop(columns=unused)
     return rows.assign(**summary), notes
 

@@ -73,7 +73,7 @@ def what_if(
     delete_cause: options.Names,
     with_baseline: bool,
 ) -> TableData:
-    """Return the changed table; `with_baseline`, the table as it was too, in a `scenario` column."""
+    """Return the changed table; `with_baseline`, the old one too, with a `scenario` column."""
     changes = list(_changes(data, moves, delete_cause))
     if not changes:
         raise MsltError("Name a change, as in --what-if healthy:disabled=0.8 or --delete-cause X.")
@@ -152,7 +152,11 @@ def _changes(
         marked = np.outer(_marks(origin, data.living), _marks(destination, names))
         if ALL in (fold(origin), fold(destination)):
             marked &= staying(marked.astype(float)) == 0
-        yield marked, factor, f"the rate from {origin} to {destination} is {number(factor)} times as high"
+        yield (
+            marked,
+            factor,
+            f"the rate from {origin} to {destination} is {number(factor)} times as high",
+        )
     for cause in options.names(delete_cause):
         marked = np.zeros((len(data.living), len(names)), dtype=bool)
         marked[:, len(data.living) + position("--delete-cause", cause, data.absorbing)] = True

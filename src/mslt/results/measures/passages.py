@@ -174,7 +174,7 @@ def _first_entries(
     keep = np.pad(outside, ((int(ALL in course.starts), 0), (0, 0)), constant_values=True)[:, None]
     if "later_age" in axes:
         keep = keep & view.not_yet_passed[..., None]
-    states = [name for name, wanted in zip(view.sets, enterable, strict=True) if wanted]
+    states = [view.sets[place] for place in np.flatnonzero(enterable)]
     notes = (OUTSIDE, note, *course.notes)
     return Answer({**axes, "state": states}, _side_by_side(values), keep, notes)
 

@@ -62,7 +62,12 @@ def reward_moments(
 
 
 def _moments(
-    cohort: Cohort, course: Course, view: View, rewards: tuple[Reward, ...], discount: float, order: int
+    cohort: Cohort,
+    course: Course,
+    view: View,
+    rewards: tuple[Reward, ...],
+    discount: float,
+    order: int,
 ) -> tuple[tuple[str, ...], Floats, tuple[str, ...]]:
     """Return the accounts, their moments (order + 1, G, D, ages, B, M), and notes."""
     discount, chain = options.finite("--discount", discount), course.chain

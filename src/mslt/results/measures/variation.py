@@ -63,7 +63,9 @@ def distribution(
 def distribution_by_years(cohort: Cohort, view: View, resolution: float | None = None) -> Answer:
     course = course_of(cohort, view, "--measure distribution-by-years")
     spacing, points, _, notes = _lattice(course, view, resolution)
-    found = [_chances(course, view, each, spacing, points)[0] for each in course.members_and_total.T]
+    found = [
+        _chances(course, view, each, spacing, points)[0] for each in course.members_and_total.T
+    ]
     values = np.stack(found, axis=-1)
     values[..., -1, :] += (1 - values.sum(axis=-2)).clip(min=0.0)
     lengths = np.round(spacing * np.arange(points), 9)

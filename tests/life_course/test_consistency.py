@@ -1,0 +1,68 @@
+"""Whatever the method and closing rule, measures agree with the table and with one another."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, STATES, table, values
+
+KEYS = ["age", "start", "state"]
+EVERY_TABLE = [(kind, close, None) for kind in KINDS + BY_DURATION for close in CLOSES] + [
+    ("exponential", "open", 71.3),
+    ("ax", "die", 65.5),
+    ("timed", "open", 71.3),
+    ("duration steps", "open", 71.3),
+    ("duration rates", "open", 65.0),
+]
+
+
+def assert_same(first, second, tolerance=1e-10):
+    np.testing.assert_allclose(first, second[first.index], rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(("kind", "close", "until"), EVERY_TABLE)
+def test_means_are_the_tables_own(kind, close, until):
+    life, window = table(kind, close), {"at": [60, 64], "until": until}
+    years = values(life.expectancy(combine=COMBINE, **window), KEYS, "years")
+
+    rewards = pd.DataFrame({"from": STATES, "state": STATES, "reward": 1})
+    assert_same(values(life.measure("reward", rewards=rewards, **window), KEYS), years)
+
+    episodes = life.measure("episodes", combine=COMBINE, **window)
+    number, length = (values(episodes, KEYS, statistic=name) for name in ("number", "length"))
+    assert_same(number * length, years)
+
+    if close != "open" or until:
+        chances = life.measure("distribution-by-years", combine=COMBINE, **window)
+        mean = (chances["years_spent"] * chances["value"]).groupby([chances[k] for k in KEYS]).sum()
+        # Where times in different states do not add up to an interval, some totals pass the last.
+        assert_same(mean, years, 0.2 if kind == "ax" else 1e-9)
+
+    if close != "stop" and not until:
+        deaths = life.measure("death", **window)
+        found = values(deaths, ["statistic", *KEYS], to="total", state="total")
+        np.testing.assert_allclose(found["probability"], 1, rtol=1e-12)
+        assert_same(found["mean"] - found["mean"].index.get_level_values("age"), years)
+        assert_same(found["sd"], values(life.measure("sd", **window), KEYS))
+
+
+@pytest.mark.parametrize(("kind", "close", "until"), EVERY_TABLE[::2])
+def test_chances_by_age_add_up(kind, close, until):
+    life, window = table(kind, close), {"at": [60, 64], "until": until, "combine": COMBINE}
+    for name, keys in (("first-entry", KEYS), ("last-exit", KEYS), ("death", [*KEYS, "to"])):
+        by_age = life.measure(f"{name}-by-age", **window).groupby(keys)["value"].sum()
+        assert_same(by_age, values(life.measure(name, **window), keys, statistic="probability"))
+
+
+@pytest.mark.parametrize("kind", ["exponential", "timed", "duration rates", "duration steps"])
+def test_no_years_is_no_risk(kind):
+    life = table(kind, "open")
+    none = values(life.measure("distribution", combine=COMBINE), KEYS, statistic="none")
+    assert_same(1 - values(life.measure("risk", combine=COMBINE), KEYS), none)
+
+
+def test_prevalence_is_the_share_of_person_years():
+    life = table("linear", "open")
+    lived = values(life.to_frame(), ["age", "state"], "L").unstack()
+    found = values(life.measure("prevalence"), ["age", "state"]).unstack()
+    np.testing.assert_allclose(found, lived[STATES].div(lived["total"], axis=0))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import mslt
+
 from support import frame
 
 STATES = ["a", "b", "c"]
@@ -68,7 +69,7 @@ def illness(onset=0.1, recovery=0.0, healthy_death=0.05, ill_death=0.2, ages=(50
         ill,dead,{ill_death}
     """)
     rows = pd.concat([rows.assign(age=age) for age in ages])
-    return mslt.from_rates(rows, **{"radix": {"healthy": 1}, **settings})
+    return mslt.from_rates(rows, **{"radix": {"healthy": 1}, "per": 1, **settings})
 
 
 def values(result, index, column="value", **labels):

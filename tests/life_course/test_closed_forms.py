@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from life_course.cases import illness, values
 from pytest import approx  # noqa: PT013
 from scipy import stats
 
 import mslt
-from life_course.cases import illness, values
+
 from support import frame, noted, pick
 
 # Constant rates give the same answers however the ages are cut.
@@ -58,13 +59,16 @@ def test_a_finer_resolution_closes_in_on_the_quantile():
         abs(statistics(table, "distribution", "ill", resolution=step)["q90"] - exact)
         for step in (0.5, 0.05)
     )
-    assert fine < coarse / 20 < 0.001
+    # The error goes with the square of the step.
+    assert 0 < fine < coarse / 50
 
 
 def test_moves_undone_within_an_interval_count():
     # Illness lasts two days, so it is almost never seen at a birthday.
     table = illness(onset=1.0, recovery=200.0, healthy_death=0.0, ill_death=0.0, close="stop")
-    assert pick(table.measure("risk"), start="all", state="ill")["value"] == approx(1 - math.exp(-1))
+    assert pick(table.measure("risk"), start="all", state="ill")["value"] == approx(
+        1 - math.exp(-1)
+    )
     assert statistics(table, "episodes", "ill")["length"] == approx(1 / 200, rel=0.01)
 
 
@@ -96,8 +100,9 @@ def test_annuity_and_assurance(ages, recovery):
 def test_a_repeating_step():
     # Half die in each year, at its middle: life is a geometric number of years less a half.
     table = mslt.from_probabilities(frame("age,from,to,probability\n0,alive,dead,0.5"))
-    assert pick(table.measure("sd"), state="alive")["value"] == approx(math.sqrt(2))
-    chances = values(table.measure("distribution-by-years"), "years_spent", state="alive")
+    assert pick(table.measure("sd"), start="alive", state="alive")["value"] == approx(math.sqrt(2))
+    chances = table.measure("distribution-by-years")
+    chances = values(chances, "years_spent", start="alive", state="alive")
     np.testing.assert_allclose(chances[[0, 0.5, 1, 1.5, 2.5]], [0, 0.5, 0, 0.25, 0.125])
     assert chances.sum() == approx(1)
     # Paying 1 at death at 25%: the k-th moment is 0.5 v^(k/2) / (1 - 0.5 v^k), with v = 0.8.

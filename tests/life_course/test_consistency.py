@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-
 from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, STATES, table, values
 
 KEYS = ["age", "start", "state"]
@@ -16,8 +15,8 @@ EVERY_TABLE = [(kind, close, None) for kind in KINDS + BY_DURATION for close in 
 ]
 
 
-def assert_same(first, second, tolerance=1e-10):
-    np.testing.assert_allclose(first, second[first.index], rtol=0, atol=tolerance)
+def assert_same(first, second):
+    np.testing.assert_allclose(first, second[first.index], rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(("kind", "close", "until"), EVERY_TABLE)
@@ -35,8 +34,7 @@ def test_means_are_the_tables_own(kind, close, until):
     if close != "open" or until:
         chances = life.measure("distribution-by-years", combine=COMBINE, **window)
         mean = (chances["years_spent"] * chances["value"]).groupby([chances[k] for k in KEYS]).sum()
-        # Where times in different states do not add up to an interval, some totals pass the last.
-        assert_same(mean, years, 0.2 if kind == "ax" else 1e-9)
+        assert_same(mean, years)
 
     if close != "stop" and not until:
         deaths = life.measure("death", **window)

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, build, moves, table, values
 
 import mslt
-from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, build, moves, table, values
+
 from support import frame, noted, pick, years
 
 KEYS = ["age", "start", "state"]
@@ -62,7 +63,9 @@ def test_a_gap_worked_by_hand():
     life = mslt.from_rates(rows, by="sex", absorbing="x,y")
     parts = life.decompose("sex=f", "sex=m", split="move")
     assert list(parts.columns) == ["age", "start", "component", "state", "years"]
-    assert values(parts, "component", "years", state="total").to_dict() == pytest.approx(
+    assert values(
+        parts, "component", "years", start="all", state="total"
+    ).to_dict() == pytest.approx(
         {"alive -> x": 0.05 * 12.5, "alive -> y": 0.15 * 12.5, "starting mix": 0}
     )
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from life_course.cases import values
 
 import mslt
-from life_course.cases import values
+
 from support import pick, reference, shared
 
 PROFILES = [

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from life_course.cases import AGES, BY_DURATION, CLOSES, KINDS, build, illness, moves, table, values
 
 import mslt
-from life_course.cases import AGES, BY_DURATION, CLOSES, KINDS, build, illness, moves, table, values
+
 from support import frame, noted, pick, shared, years
 
 LIFE = frame("age,qx,mx\n60,0.1,\n62,0.3,\n64,0.05,\n66,0.2,\n68,,0.25")
@@ -77,7 +78,9 @@ def test_calibrated_survival_is_the_life_tables(kind, close):
         # Of those alive at 66, a fifth live one year, and the rest two and then four more.
         assert years(life, at=66) == pytest.approx(0.2 + 0.8 * 6, rel=1e-9)
     if close == "stop":
-        died = pick(life.measure("death"), start="all", state="total", to="total", statistic="probability")
+        died = pick(
+            life.measure("death"), start="all", state="total", to="total", statistic="probability"
+        )
         assert died["value"] == pytest.approx(1 - 0.5985 * 0.8, rel=1e-9)
 
 
@@ -117,9 +120,9 @@ def test_each_draw_and_group_is_calibrated_to_its_national_table():
 
 def test_real_probabilities_calibrate_to_a_national_table():
     rows = pd.read_csv(shared("data/lievre_2003_annual_probabilities.csv"))
-    life = mslt.from_probabilities(rows, by="sex", radix={rows["from"].iloc[0]: 1})
+    life = mslt.from_probabilities(rows, by="sex", radix="healthy=1")
     national = mslt.datasets.load("us_qx_2014_sex")
-    national["sex"] = national["sex"].map({name: sex for sex in life.groups["sex"] for name in ("female", "male") if name[0] == sex[0].lower()})
+    national["sex"] = national["sex"].str[0]
     after = life.calibrate(national)
     compared = after.details["calibration"].drop_duplicates("sex").set_index("sex")
     found = values(after.expectancy(), "sex", "years", start="all", state="total")

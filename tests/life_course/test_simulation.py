@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, SETS, illness, table, values
 
 import mslt
-from life_course.cases import CLOSES, COMBINE, KINDS, SETS, BY_DURATION, illness, table, values
 from mslt.core import simulation
+
 from support import frame, noted, years
 
 PEOPLE = 100_000
@@ -147,7 +148,10 @@ def test_the_kernel_is_the_same_compiled_or_not_and_outgrows_its_buffer(kind):
 def test_groups_get_their_own_people():
     panel = table("steps", "die", ("f", "m")).simulate(50, seed=1)
     assert list(panel.columns) == ["id", "sex", "age", "state"]
-    assert panel.groupby("sex")["id"].agg(["min", "max"]).to_numpy().tolist() == [[1, 50], [51, 100]]
+    assert panel.groupby("sex")["id"].agg(["min", "max"]).to_numpy().tolist() == [
+        [1, 50],
+        [51, 100],
+    ]
 
 
 def test_a_constant_rate_at_all_durations_leaves_ten_years():

@@ -70,6 +70,19 @@ def default_spacing(chain: Chain, narrowest: float) -> float:
     return narrowest / max(2, np.ceil(narrowest / USUAL_SPACING - AGE_TOLERANCE))
 
 
+def most_years(chain: Chain, spacing: float) -> Floats:
+    """Return the most that each step can add on the lattice; 0 for an open continuous one."""
+    longest = [
+        # With `ax` that differs by state, a mover can be credited with more than the interval.
+        piece.widths + np.ptp(piece.ax, axis=-1).reshape(-1, len(piece.widths)).max(axis=0)
+        if isinstance(piece, Linear)
+        else np.where(np.isinf(piece.widths), 0.0, piece.widths)
+        for piece in chain.pieces
+    ]
+    years = np.concatenate(longest)
+    return np.where(years < spacing, years, np.ceil(years / spacing - 1e-6) * spacing)
+
+
 def distribution(
     chain: Chain, inside: Floats, spacing: float, points: int, starts: Floats, at: Ints, shown: Ints
 ) -> tuple[Floats, Floats]:

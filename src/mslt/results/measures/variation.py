@@ -101,8 +101,7 @@ def _lattice(
                 f"{number(narrowest)} years. Try {number(narrowest / 10)}."
             )
         spacing = narrowest / round(narrowest / spacing)
-    lived = chain.widths[view.at[0] :]
-    span = lived[np.isfinite(lived)].sum() + OPEN_YEARS * chain.is_open
+    span = occupation.most_years(chain, spacing)[view.at[0] :].sum() + OPEN_YEARS * chain.is_open
     exact = occupation.exact_on(chain, spacing)
     notes = [BETWEEN_PEOPLE, *course.notes]
     if not exact:

@@ -18,6 +18,10 @@ BINS = 200
 LEAST_IN_BIN = 5
 
 
+class Member(Profile):
+    """One kind of people within a profile: one row, with a value for every covariate."""
+
+
 def describe_people(frame: pd.DataFrame, weights: Floats, covariates: Covariates) -> pd.DataFrame:
     """Return the sample's joint distribution of covariates, from one row for each person.
 
@@ -75,12 +79,13 @@ def read_members(
         kinds.append(found.assign(**profile.fixed))
     size = max(map(len, kinds))
     limits.check("profiles", size * len(kinds))
-    shares, members = np.zeros((len(kinds), size)), []
+    shares = np.zeros((len(kinds), size))
+    members: list[Profile] = []
     for own, found, profile in zip(shares, kinds, profiles, strict=True):
         own[: len(found)] = found[WEIGHT] / found[WEIGHT].sum()
         rows = found[covariates.names]
         members += [
-            Profile(profile.fixed, rows.iloc[[min(kind, len(rows) - 1)]], np.ones(1))
+            Member(profile.fixed, rows.iloc[[min(kind, len(rows) - 1)]], np.ones(1))
             for kind in range(size)
         ]
     return members, shares

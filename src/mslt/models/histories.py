@@ -81,9 +81,8 @@ def read_histories(
         Further columns in which two rows for one visit must agree, such as the weight.
     """
     columns = (id, age, state) if isinstance(age, str) else (id, state)
-    sheet.require(
-        *columns, advice=other_commands(sheet) or "Name them with --id, --age and --state."
-    )
+    advice = other_commands(sheet) or "Name them with --id, --age and --state."
+    sheet.require(*columns, advice=advice)
     people = read_people(sheet, id)
     ages = sheet.numbers(age) if isinstance(age, str) else age
     labels = read_states(sheet, state, alive)

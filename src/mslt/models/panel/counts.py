@@ -1,0 +1,93 @@
+"""Counting: steps that agree in origin, age and covariates become one cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mslt.arrays import Floats, Ints
+from mslt.models.cells import collapse
+from mslt.models.panel.pairs import Pairs
+from mslt.models.panel.steps import age_classes
+from mslt.models.sampling import Sampling
+from mslt.results.evaluate import with_groups
+from mslt.stats.logit_errors import Entries
+from mslt.tables.states import States
+
+
+@dataclass(frozen=True)
+class Counts:
+    """All that a fit needs to know of the data.
+
+    Attributes
+    ----------
+    covariates
+        One row for each cell, with `duration` where it is a term. Cells are sorted by origin.
+    origin, age, sizes : (cells,)
+        `sizes` are numbers of steps, without sampling weights.
+    entries
+        The weight that each sampled unit gives to a cell and a destination.
+    """
+
+    states: States
+    covariates: pd.DataFrame
+    origin: Ints
+    age: Floats
+    sizes: Floats
+    entries: Entries
+
+    @property
+    def totals(self) -> Floats:
+        """The weight (S + K, cells) of each destination."""
+        return self.entries.counts(len(self.states.names), len(self.origin))
+
+
+def count_pairs(pairs: Pairs, covariates: pd.DataFrame, ages: Floats, sampling: Sampling) -> Counts:
+    """Collapse steps, given their covariates and the ages by which they are told apart."""
+    cell, rows = collapse([pairs.origin, ages, *(covariates[n] for n in covariates.columns)])
+    return Counts(
+        pairs.states,
+        covariates.iloc[rows].reset_index(drop=True),
+        pairs.origin[rows],
+        ages[rows],
+        np.bincount(cell, sampling.frequencies).astype(float),
+        Entries(sampling.resampling.unit, cell, pairs.destination, sampling.weights),
+    )
+
+
+def by_age(
+    counts: Counts, first: float, width: float, chances: Floats | None, groups: Sequence[str] = ()
+) -> dict[str, pd.DataFrame]:
+    """Return "counts" of moves, and their observed and "fitted" probabilities, by age class.
+
+    `chances` (S + K, cells) are a model's; without one, the observed shares are the fit.
+    """
+    classes, totals = age_classes(counts.age, first, width), counts.totals
+    group, rows = collapse([*(counts.covariates[n] for n in groups), classes, counts.origin])
+    moves = np.array([np.bincount(group, each) for each in totals]).T
+    expected = moves
+    if chances is not None:
+        expected = np.array([np.bincount(group, each) for each in chances * totals.sum(axis=0)]).T
+    at_risk, names = moves.sum(axis=1, keepdims=True), np.array(counts.states.names, dtype=object)
+    frame = pd.DataFrame(
+        {
+            "age": _whole(np.round(first + classes[rows] * width, 9)).repeat(len(names)),
+            "from": names[counts.origin[rows]].repeat(len(names)),
+            "to": np.tile(names, len(rows)),
+        }
+    )
+    labels = counts.covariates[list(groups)].iloc[rows.repeat(len(names))]
+    frame = with_groups(labels.astype(dict.fromkeys(labels.select_dtypes("category"), str)), frame)
+    return {
+        "counts": frame.assign(count=_whole(moves.ravel())),
+        "fitted": frame.assign(
+            n=_whole(at_risk.repeat(len(names))),
+            observed=(moves / at_risk).ravel(),
+            fitted=(expected / at_risk).ravel(),
+        ),
+    }
+
+
+def _whole(values: Floats | Ints) -> Floats | Ints:
+    return values.astype(np.int64) if (values == np.round(values)).all() else values

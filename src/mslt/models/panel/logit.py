@@ -1,0 +1,243 @@
+"""Fitting from counts: a multinomial logit for the next state, by origin or pooled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from mslt.arrays import Bools, Floats, Ints
+from mslt.core import parallel
+from mslt.errors import MsltError, warn
+from mslt.models.cells import learn_from_cells
+from mslt.models.formula import Design
+from mslt.models.panel.counts import Counts
+from mslt.models.panel.zeros import Zero, applies
+from mslt.models.profiles import FEW_VALUES
+from mslt.models.sampling import Sampling
+from mslt.models.uncertainty import Part, covariance
+from mslt.phrases import count, listing, number
+from mslt.stats import logit_errors, mcmc
+from mslt.stats.logit_errors import Entries, Fit
+from mslt.tables.states import States
+
+ORIGIN = "origin"
+_CHAINS = 204
+
+
+@dataclass(frozen=True)
+class Block:
+    """One logit: its origin (None if pooled), its cells, and its outcomes, the reference first."""
+
+    origin: int | None
+    cells: slice
+    outcomes: Ints
+    fit: Fit
+
+
+@dataclass(frozen=True)
+class LogitFit:
+    """Fitted logits. Their parameters are laid end to end.
+
+    Attributes
+    ----------
+    possible : (S, S + K)
+        The moves that were seen.
+    """
+
+    counts: Counts
+    design: Design
+    frame: pd.DataFrame
+    possible: Bools
+    blocks: tuple[Block, ...]
+
+    @property
+    def parameters(self) -> Floats:
+        return np.concatenate([block.fit.parameters for block in self.blocks])
+
+    @property
+    def inverse(self) -> Floats:
+        return block_diag(*(block.fit.inverse for block in self.blocks))
+
+    @property
+    def has_zeros(self) -> bool:
+        return any(block.fit.vanishing.any() for block in self.blocks)
+
+    def chances(self) -> Floats:
+        """Return the fitted probabilities (S + K, cells)."""
+        result = self.possible[self.counts.origin].T * 1.0
+        for block in self.blocks:
+            result[block.outcomes, block.cells] = block.fit.probabilities
+        return result
+
+
+def fit_logits(
+    counts: Counts,
+    formula: str,
+    age_names: Sequence[str],
+    pooled: bool,
+    zeros: Sequence[Zero],
+    penalty: float,
+    notes: list[str],
+) -> LogitFit:
+    """Fit the next state to counts. Moves that are never seen are impossible."""
+    states, totals = counts.states, counts.totals
+    frame = counts.covariates.assign(**dict.fromkeys(age_names, counts.age))
+    if pooled:
+        frame[ORIGIN] = pd.Categorical.from_codes(counts.origin, states.living)
+    design, matrix = learn_from_cells(formula, frame, counts.sizes)
+    size = len(states.living)
+    moves = np.array([np.bincount(counts.origin, each, size) for each in totals]).T
+    allowed = _allowed(counts, frame, moves > 0, zeros, notes)
+
+    blocks, edges = [], np.searchsorted(counts.origin, np.arange(size + 1))
+    for origin in [None] if pooled else range(size):
+        cells = slice(0, len(frame)) if origin is None else slice(*edges[origin : origin + 2])
+        outcomes = np.flatnonzero(moves.sum(axis=0) if origin is None else moves[origin])
+        outcomes = outcomes[np.argsort(outcomes != origin, kind="stable")]
+        if len(outcomes) > 1:
+            entries = _within(counts.entries, cells, outcomes, len(states.names))
+            own = allowed[outcomes, cells]
+            fit = logit_errors.fit(matrix[cells], entries, len(outcomes), own, penalty)
+            blocks.append(Block(origin, cells, outcomes, fit))
+    if not blocks:
+        raise MsltError("Each state always leads to one state, so there is nothing to fit.")
+    fitted = LogitFit(counts, design, frame, moves > 0, tuple(blocks))
+    notes += _describe(fitted, penalty) + _vanishing(fitted)
+    return fitted
+
+
+def estimate_errors(
+    fitted: LogitFit, sampling: Sampling, notes: list[str]
+) -> tuple[Part, mcmc.Posterior | None]:
+    """Return the parameters' errors by the sample's kind of interval, and any chains."""
+    fits, resampling = [block.fit for block in fitted.blocks], sampling.resampling
+    is_penalised = any(fit.logit.precision.any() for fit in fits)
+    part = Part(
+        np.hstack([fit.influence(resampling.units) for fit in fits]),
+        prior=block_diag(*(fit.prior for fit in fits)) if is_penalised else None,
+    )
+    if not sampling.draws or fitted.has_zeros or sampling.interval == "normal":
+        return part, None
+    if sampling.interval == "bootstrap":
+        changes, runaway = logit_errors.refit(fits, resampling, sampling.jobs)
+        if runaway.any():
+            notes.append(
+                warn(
+                    f"In {runaway.sum():,} of {len(runaway):,} bootstrap replicates a rare move is "
+                    "never drawn, and has probability 0. They are kept, so trust the intervals "
+                    "more than the standard errors. A --penalty avoids this."
+                )
+            )
+        return replace(part, deviations=changes), None
+
+    seeds = parallel.generator(resampling.seed, _CHAINS).integers(2**31, size=len(fits))
+    posteriors = [
+        mcmc.sample(
+            partial(fit.logit.log_posterior, fit.counts),
+            fit.parameters,
+            fit.inverse,
+            draws=sampling.draws,
+            seed=int(seed),
+            rows=fit.counts.size,
+            jobs=sampling.jobs,
+        )
+        for fit, seed in zip(fits, seeds, strict=True)
+    ]
+    posterior = mcmc.Posterior(
+        np.concatenate([each.chains for each in posteriors], axis=-1),
+        sampling.draws,
+        min(each.acceptance or 0.0 for each in posteriors),
+    )
+    if sampling.is_complex:
+        posterior = posterior.adjusted(fitted.inverse, covariance(sampling, [part]))
+    return replace(part, deviations=posterior.draws - fitted.parameters), posterior
+
+
+def _within(entries: Entries, cells: slice, outcomes: Ints, states: int) -> Entries:
+    own = np.flatnonzero((entries.cell >= cells.start) & (entries.cell < cells.stop))
+    places = np.zeros(states, dtype=np.int64)
+    places[outcomes] = np.arange(len(outcomes))
+    outcome = places[entries.outcome[own]]
+    return Entries(entries.unit[own], entries.cell[own] - cells.start, outcome, entries.weight[own])
+
+
+def _allowed(
+    counts: Counts, frame: pd.DataFrame, seen: Bools, zeros: Sequence[Zero], notes: list[str]
+) -> Bools:
+    """Return (S + K, cells), and refuse a rule that the data break."""
+    states, allowed, unseen = counts.states, seen.T[:, counts.origin], ~seen
+    for zero in zeros:
+        barred = (counts.origin == zero.origin) & applies(zero, frame)
+        if broken := np.count_nonzero(
+            barred[counts.entries.cell] & (counts.entries.outcome == zero.destination)
+        ):
+            raise MsltError(
+                f"--impossible {zero.describe(states)} is contradicted by "
+                f"{count(int(broken), 'row')}. Correct or remove them, or change the rule."
+            )
+        allowed[zero.destination, barred] = False
+        unseen[zero.origin, zero.destination] &= bool(zero.name)
+    if zeros:
+        notes.append(f"Impossible by rule: {listing((z.describe(states) for z in zeros), 20)}.")
+    if moves := [_move(states, *move) for move in np.argwhere(unseen)]:
+        notes.append(f"Never seen, and so impossible: {listing(moves, 20)}.")
+    return allowed
+
+
+def _move(states: States, origin: int, destination: int) -> str:
+    return f"{states.names[origin]} to {states.names[destination]}"
+
+
+def _describe(fitted: LogitFit, penalty: float) -> list[str]:
+    first, names = fitted.blocks[0], fitted.counts.states.names
+    kind = "A multinomial logit for each origin, against staying"
+    if first.origin is None:
+        kind = f"One multinomial logit for all origins, against {names[first.outcomes[0]]}"
+    notes = [f"{kind}, on {fitted.design.formula}."]
+    notes += [
+        f"Nobody stays in {names[b.origin]}, so its odds are against {names[b.outcomes[0]]}."
+        for b in fitted.blocks
+        if b.origin is not None and b.origin != b.outcomes[0]
+    ]
+    if penalty:
+        notes.append(
+            f"Penalty {number(penalty)}: coefficients are shrunk as by a normal prior with a "
+            f"standard deviation of {penalty**-0.5:.3g}, per unit of a 0/1 term and per standard "
+            "deviation of any other."
+        )
+    return notes
+
+
+def _vanishing(fitted: LogitFit) -> list[str]:
+    """Name each move, and the values at which the data never show it."""
+    counts, found = fitted.counts, []
+    for block in fitted.blocks:
+        origins, frame = counts.origin[block.cells], fitted.frame.iloc[block.cells]
+        for destination, marks in zip(block.outcomes, block.fit.vanishing, strict=True):
+            for origin in np.unique(origins[marks]):
+                own = origins == origin
+                where = _levels(frame[own], marks[own], fitted.design.variables)
+                found.append(f"{_move(counts.states, origin, destination)} {where}")
+    if not found:
+        return []
+    return [
+        warn(
+            f"The data never show {'; '.join(found[:6])}{' and more' if found[6:] else ''}. The "
+            "estimate there is 0, which has no ordinary interval. Add --penalty 1, declare the "
+            "move impossible (--impossible 'A:B when sex=m'), or simplify --formula."
+        )
+    ]
+
+
+def _levels(frame: pd.DataFrame, marks: Bools, variables: Sequence[str]) -> str:
+    best, covered = "for some values of the covariates", 0
+    for name in variables:
+        whole = pd.Series(marks).groupby(frame[name].array, observed=True).agg(["all", "size"])
+        values, cells = whole.index[whole["all"]], whole["size"][whole["all"]].sum()
+        is_grouped = len(whole) <= max(FEW_VALUES, len(frame) / 2) or cells == marks.sum()
+        if cells > covered and is_grouped:
+            best, covered = f"at {name}={listing(values, 5)}", cells
+    return best

@@ -1,0 +1,269 @@
+"""A fitted panel model, and the life tables that it gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.api.table import LifeTable
+from mslt.arrays import Floats
+from mslt.core.schedules import CLOSES
+from mslt.errors import MsltError, warn
+from mslt.models.averaging import read_members
+from mslt.models.fitted import Model
+from mslt.models.panel import outside
+from mslt.models.panel.gaps import check_last_interval, find_gaps
+from mslt.models.panel.predictors import Logits, Shares
+from mslt.models.panel.source import PanelSource
+from mslt.models.panel.steps import ROUNDING
+from mslt.models.profiles import MEAN, Covariates, Profile, Profiles, read_profiles
+from mslt.models.starting_mix import StartingMix
+from mslt.models.uncertainty import Uncertainty
+from mslt.phrases import choose, number
+from mslt.results.data import Block, Grid, Input, TableData
+from mslt.tables import grids
+from mslt.tables.age_range import AgeRange, table_ages
+from mslt.tables.states import States
+from mslt.tables.timing import Timing, TimingOption, read_timing
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Everything that a fit leaves behind. It holds no individual records.
+
+    Attributes
+    ----------
+    states
+        As in the panel: outside mortality adds one more.
+    seen
+        The youngest and the oldest age at which a fitted step starts.
+    ages, by, timing
+        The defaults for tables.
+    people
+        The sample's distribution of covariates.
+    errors
+        Of the predictor's estimates, then of the starting mix's.
+    hazards, times
+        Outside mortality, and outside timing.
+    """
+
+    states: States
+    step: float
+    seen: Sequence[float]
+    ages: Sequence[float]
+    by: Sequence[str]
+    timing: Timing
+    covariates: Covariates
+    people: pd.DataFrame
+    predictor: Logits | Shares
+    mix: StartingMix
+    errors: Uncertainty
+    hazards: pd.DataFrame | None
+    times: pd.DataFrame | None
+    notes: Sequence[str]
+    details: Mapping[str, pd.DataFrame]
+    inputs: Sequence[Input]
+
+
+def table_states(states: States, has_mortality: bool) -> States:
+    return replace(states, absorbing=(*states.absorbing, outside.DEAD)) if has_mortality else states
+
+
+class PanelModel(Model):
+    """A model of the next state in a panel with regular waves. `fit_panel` makes one."""
+
+    _kind = "panel"
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._fit = estimates
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(self._fit.notes)
+
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        return {name: frame.copy() for name, frame in self._fit.details.items()}
+
+    def life_table(
+        self,
+        profiles: Profiles = None,
+        *,
+        by: options.Names = None,
+        ages: AgeRange = None,
+        radix: options.Assignments = None,
+        close: str | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        level: float = 0.95,
+        jobs: int | None = None,
+        average: bool = False,
+        timing: TimingOption = None,
+        start_duration: float | None = None,
+    ) -> LifeTable:
+        """Return the life tables of some covariate profiles.
+
+        Parameters
+        ----------
+        profiles
+            Covariate values, as in ``{"sex": ["f", "m"], "school": 12}``. Those left out are held
+            at their means.
+        by
+            Covariates for each of whose values to make a table.
+        ages
+            The starts of the first and last steps, as in "50:99". Default: the ages seen.
+        radix
+            The starting mix: shares by state, "observed" or "modelled". Default: modelled if the
+            fit had a `radix_formula`, else observed.
+        close
+            "open" (default), "die" or "stop".
+        draws, seed
+            Default: as given to the fit. Only normal draws can be made afresh.
+        average
+            Average the tables of the people in the sample, instead of holding covariates at means.
+        timing
+            When moves happen within a step. Default: as given to the fit.
+        start_duration
+            Where `duration` is a term: the years already spent in the first state. Default: 0.
+        """
+        fit, notes = self._fit, list(self._fit.notes)
+        states = table_states(fit.states, fit.hazards is not None)
+        grid = self._grid(ages, close, notes)
+        grids.check_closable(grid.close, states.absorbing)
+        labels, chosen, shares = self._profiles(profiles, by, average, notes)
+        sampled = fit.errors.sample(draws, seed, notes)
+        size = len(fit.predictor.estimates)
+
+        when = fit.timing if timing is None else read_timing(timing, states)
+        notes.append(when.note(fit.times is not None))
+        given = None if fit.times is None else outside.times(fit.times, chosen, grid, states)
+        years = when.years(grid.widths, given)
+        possible = np.ones(years.shape[-2:], dtype=bool)
+        possible[:, : len(fit.states.names)] = fit.predictor.possible
+        source = PanelSource(
+            fit.predictor.chances(fit.states, chosen, grid, sampled.part(0, size)),
+            grid,
+            possible,
+            None if fit.hazards is None else outside.dying(fit.hazards, chosen, grid),
+            years.reshape(-1, *years.shape[-3:]),
+            fit.mix.shares(radix, chosen, grid.ages[0], sampled.part(size), notes),
+            self._start(start_duration, notes),
+            shares,
+        )
+        source = replace(source, all_gaps=find_gaps(source, states, labels))
+        notes += check_last_interval(source, len(labels))
+        if len(sampled) and fit.errors.kind == "bootstrap" and isinstance(fit.predictor, Shares):
+            notes.append(
+                "Where a replicate has nobody in a state at some age, or no way out of an open "
+                "last interval, the whole sample's shares stand in."
+            )
+        given_seed = fit.errors.seed if seed is None else options.seed(seed)
+        return LifeTable(
+            TableData(
+                f"panel, {fit.errors.kind}" if len(sampled) else "panel",
+                states.living,
+                states.absorbing,
+                labels,
+                (Block(np.arange(len(labels)), grid, source),),
+                tuple(dict.fromkeys(notes)),
+                draws=len(sampled),
+                interval=sampled.interval,
+                level=options.level(level),
+                seed=sampled.seed if len(sampled) else given_seed,
+                jobs=options.jobs(jobs),
+                inputs=tuple(fit.inputs),
+                details=self.details,
+            )
+        )
+
+    def _grid(self, ages: AgeRange, close: str | None, notes: list[str]) -> Grid:
+        fit = self._fit
+        starts = table_ages(ages, fit.step, (fit.ages[0], fit.ages[1]))
+        rule = choose("--close", close or "open", CLOSES)
+        grid = Grid(starts, np.full(len(starts), fit.step), rule)
+        notes += grids.describe(grid, "probabilities")
+        youngest, oldest = fit.seen
+        # The probabilities of a step in which everyone dies are not used.
+        last = starts[-1] - (fit.step if rule == "die" else 0.0)
+        is_shares = isinstance(fit.predictor, Shares)
+        if last > oldest + ROUNDING or starts[0] < youngest - min(fit.step, 1.0) + ROUNDING:
+            how = (
+                "the oldest age's shares are carried on"
+                if is_shares
+                else "the model is extrapolated"
+            )
+            notes.append(
+                warn(
+                    f"The table runs from {number(starts[0])} to {number(starts[-1])}, but steps "
+                    f"are seen only from ages {youngest:.4g} to {oldest:.4g}. Beyond them {how}."
+                )
+            )
+        if is_shares and rule == "open" and oldest > starts[-1] + fit.step - ROUNDING:
+            notes.append(
+                f"The shares of the open interval pool all ages from {number(starts[-1])}."
+            )
+        return grid
+
+    def _profiles(
+        self, profiles: Profiles, by: options.Names, average: bool, notes: list[str]
+    ) -> tuple[pd.DataFrame, list[Profile], Floats | None]:
+        fit, is_shares = self._fit, isinstance(self._fit.predictor, Shares)
+        by = fit.by if profiles is None and by is None else by
+        remarks: list[str] = []
+        labels, chosen = read_profiles(fit.covariates, profiles, by, remarks)
+        if not (average or is_shares):
+            notes += remarks
+            return labels, chosen, None
+        notes += [remark for remark in remarks if remark.startswith("Warning")]
+        if not is_shares:
+            return labels, *read_members(fit.people, fit.covariates, labels, chosen, notes)
+        rules = [
+            label[name]
+            for (_, label), profile in zip(labels.iterrows(), chosen, strict=True)
+            for name in labels.columns.difference([*profile.fixed, "label"])
+        ]
+        if average or set(rules) - {MEAN}:
+            raise MsltError("Means and --average need a model. Add --formula, or use --by alone.")
+        if any(len(profile.fixed) < len(fit.covariates.names) for profile in chosen):
+            notes.append("Groups that a table does not tell apart are pooled.")
+        return labels, chosen, None
+
+    def _start(self, start_duration: float | None, notes: list[str]) -> Floats | None:
+        predictor = self._fit.predictor
+        durations = predictor.durations if isinstance(predictor, Logits) else None
+        if durations is None:
+            if start_duration is not None:
+                raise MsltError("--start-duration needs the term duration in --formula.")
+            return None
+        years = options.finite("--start-duration", start_duration or 0.0)
+        start = np.abs(durations - min(years, durations[-1])) < ROUNDING
+        if not start.any():
+            raise MsltError(f"--start-duration must be whole steps of {number(self._fit.step)}.")
+        notes.append(f"Everyone starts at duration {number(years)} (--start-duration).")
+        return start * 1.0
+
+    def _record(self) -> dict[str, Any]:
+        fit = self._fit
+        return {field.name: getattr(fit, field.name) for field in fields(fit)} | {
+            "states": dict(vars(fit.states)),
+            "timing": dict(vars(fit.timing)),
+            "inputs": [dict(vars(each)) for each in fit.inputs],
+            **{n: getattr(fit, n).record() for n in ("covariates", "predictor", "mix", "errors")},
+        }
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        states, timing, predictor = record["states"], record["timing"], record["predictor"]
+        parts = {
+            "states": States(tuple(states["living"]), tuple(states["absorbing"])),
+            "timing": Timing(timing["fractions"], tuple(timing["wording"])),
+            "inputs": [Input(**each) for each in record["inputs"]],
+            "covariates": Covariates.from_record(record["covariates"]),
+            "predictor": (Logits if "design" in predictor else Shares).from_record(predictor),
+            "mix": StartingMix.from_record(record["mix"]),
+            "errors": Uncertainty.from_record(record["errors"]),
+        }
+        return cls(Estimates(**{**record, **parts}))

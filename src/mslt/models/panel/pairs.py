@@ -1,0 +1,280 @@
+"""Pairing: from a panel in any layout to one row for each step that someone is seen to take."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.errors import MsltError, warn
+from mslt.io.sheet import Sheet
+from mslt.models.histories import Histories, other_commands, read_histories
+from mslt.models.panel import wide
+from mslt.models.panel.steps import Step, is_even, make_step, usual_gap
+from mslt.phrases import count, fold, listing, number
+from mslt.tables.account import Account
+from mslt.tables.people import UNKNOWN, People, read_people, read_states
+from mslt.tables.states import States, classify
+
+COUNT_COLUMNS = ("count", "counts", "n", "frequency", "freq", "transitions", "events")
+NO_STATE, LAST, GAP, TOO_SOON = (
+    "state missing",
+    "a person's last visit",
+    "next visit more than a step later",
+    "next visit less than a step later",
+)
+ENDS = "in an absorbing state"
+# Past these shares of steps, or of deaths, what is left out may bias the table.
+MANY_GAPS, MANY_LOST_DEATHS = 0.05, 0.02
+USE_HAZARDS = "mslt hazards uses every visit, whatever the gap."
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns that flags name. `others` are covariates and the design."""
+
+    id: str
+    age: str
+    state: str
+    waves: options.Names
+    frequency: str | None
+    others: Collection[str]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Steps, in order of person and age where people are known.
+
+    Attributes
+    ----------
+    rows : (pairs,)
+        The row of `sheet` at which each step starts, which gives its covariates and its weight.
+    age, origin, destination : (pairs,)
+    frequency
+        The column of counts, if there is one.
+    """
+
+    sheet: Sheet
+    people: People | None
+    states: States
+    step: Step
+    rows: Ints
+    age: Floats
+    origin: Ints
+    destination: Ints
+    account: Account
+    frequency: str | None
+
+    def without(self, pairs: Bools, reason: str) -> "Pairs":
+        """Leave out some steps, and account for their rows."""
+        if not pairs.any():
+            return self
+        account = self.account.without(reason, int(pairs.sum()))
+        if pairs.all():
+            raise MsltError(f"{self.sheet.name} has no step to fit. {account.note()}")
+        names = ("rows", "age", "origin", "destination")
+        return replace(self, account=account, **{n: getattr(self, n)[~pairs] for n in names})
+
+
+def read_pairs(
+    sheet: Sheet,
+    columns: Columns,
+    absorbing: options.Names,
+    step: float | None,
+    tolerance: float | None,
+) -> Pairs:
+    """Read a long or wide panel, ready-made pairs or their counts."""
+    if columns.waves is not None or not sheet.has(columns.state):
+        if columns.waves is None and sheet.has("from", "to"):
+            return _ready_made(sheet, columns, absorbing, step, tolerance)
+        if waves := wide.find_waves(sheet, columns.state, columns.waves):
+            names = columns.id, columns.age, columns.state
+            sheet = wide.lengthen(sheet, waves, names, columns.others, step)
+    others = [name for name in columns.others if sheet.has(name)]
+    histories = read_histories(
+        sheet, columns.id, columns.age, columns.state, absorbing, covariates=others
+    )
+    _check_undated_deaths(histories, columns)
+    return pair_visits(histories, step, tolerance, columns.frequency)
+
+
+def pair_visits(
+    histories: Histories, years: float | None, tolerance: float | None, frequency: str | None
+) -> Pairs:
+    """Pair each visit with the next one at which the state is known, if that is one step later.
+
+    A death dated less than a step later counts too: the person is dead by the next wave.
+    """
+    visits = histories.without(histories.state == UNKNOWN, NO_STATE)
+    sheet, size = visits.sheet, len(visits.states.living)
+    first = np.flatnonzero(visits.has_next)
+    if not len(first):
+        raise MsltError(f"{sheet.name}: nobody is seen twice. Check --id, --age and --state.")
+    gaps = visits.age[first + 1] - visits.age[first]
+    dies = visits.state[first + 1] >= size
+    living = gaps if dies.all() else gaps[~dies]
+    step = make_step(usual_gap(living) if years is None else years, tolerance)
+    matches = step.matches(gaps)
+    early, late = ~matches & (gaps < step.years), ~matches & (gaps > step.years)
+    if (early & ~dies).sum() > (matches & ~dies).sum() or not step.matches(living).any():
+        raise MsltError(
+            f"{sheet.name}: few visits are a step of {number(step.years)} apart; the usual gap is "
+            f"{number(usual_gap(living))}. Change --step or --tolerance. {USE_HAZARDS}"
+        )
+    used = matches | (early & dies)
+    sheet.note(
+        f"One step is {_years(step.years)}{' (the usual gap)' if years is None else ''}, give or "
+        f"take {number(round(step.tolerance, 4))}. Covariates and weights come from its first row."
+    )
+    _note_gaps(sheet, step, gaps[matches & ~dies], used, dies, early)
+
+    is_last = ~visits.has_next
+    account = visits.account.without(ENDS, int((visits.state >= size).sum()))
+    account = account.without(LAST, int((is_last & (visits.state < size)).sum()))
+    account = account.without(GAP, int(late.sum())).without(TOO_SOON, int((early & ~dies).sum()))
+    first = first[used]
+    moves = visits.rows[first], visits.age[first], visits.state[first], visits.state[first + 1]
+    return Pairs(sheet, visits.people, visits.states, step, *moves, account, frequency)
+
+
+def _years(years: float) -> str:
+    return f"{number(round(years, 4))} year{'' if years == 1 else 's'}"
+
+
+def _note_gaps(
+    sheet: Sheet, step: Step, matched: Floats, used: Bools, dies: Bools, early: Bools
+) -> None:
+    if (early & dies).any():
+        sheet.note(
+            f"{count(int((early & dies).sum()), 'death')} dated less than a step after a visit "
+            "count for that step."
+        )
+    lost, skipped = int((dies & ~used).sum()), int((~used).sum())
+    if skipped:
+        text = (
+            f"{skipped:,} of {len(used):,} gaps between visits are not one step and are left out, "
+            f"and with them {lost:,} of {int(dies.sum()):,} deaths."
+        )
+        if skipped > MANY_GAPS * len(used) or lost > MANY_LOST_DEATHS * dies.sum():
+            text = warn(f"{text} That can bias the table; {USE_HAZARDS}")
+        sheet.note(text)
+    if len(matched) and abs(matched.mean() / step.years - 1) > 0.03:
+        sheet.note(
+            warn(
+                f"The gaps that count as one step average {matched.mean():.3g} years, not "
+                f"{number(step.years)}, which distorts expectancies. Change --step; {USE_HAZARDS}"
+            )
+        )
+
+
+def _check_undated_deaths(histories: Histories, columns: Columns) -> None:
+    sheet, states = histories.sheet, histories.states
+    if "no age" not in histories.account.left_out:
+        return
+    undated = sheet.take(np.isnan(sheet.numbers(columns.age)))
+    labels = undated.labels(columns.state)
+    is_end = np.array([*(fold(n) in map(fold, states.absorbing) for n in labels.names), False])
+    dated = histories.person[histories.state >= len(states.living)]
+    people = histories.people.codes[np.isnan(sheet.numbers(columns.age))]
+    undated.refuse(
+        is_end[labels.codes] & ~np.isin(people, dated),
+        columns.age,
+        "leaves a death without an age, and to drop it would lengthen lives. Give the age that "
+        "the person would have had at that wave.",
+    )
+
+
+def _ready_made(
+    sheet: Sheet,
+    columns: Columns,
+    absorbing: options.Names,
+    years: float | None,
+    tolerance: float | None,
+) -> Pairs:
+    advice = other_commands(sheet)
+    sheet.require(*((columns.id, columns.age, columns.state) if advice else ()), advice=advice)
+    sheet.require(columns.age, *([] if columns.id == "id" else [columns.id]))
+    people = read_people(sheet, columns.id) if sheet.has(columns.id) else None
+    frequency = columns.frequency
+    if frequency is None and people is None:
+        named = [name for name in sheet.columns if fold(name) in COUNT_COLUMNS]
+        frequency = next((name for name in named if name not in columns.others), None)
+    if people is None:
+        each = f"as many steps as {frequency} says" if frequency else "one step (see --frequency)"
+        sheet.note(f"Each row is {each}. Without --id, intervals take steps to be independent.")
+
+    ages = sheet.ages(columns.age)
+    counted = sheet.numbers(frequency) != 0 if frequency else np.ones(len(sheet), dtype=bool)
+    states, origin, destination = _read_moves(sheet, counted, absorbing)
+    size = len(states.living)
+    sheet.refuse(
+        counted & (origin >= size) & (destination >= 0) & (destination != origin),
+        "from",
+        "is absorbing, so nobody can leave it. Correct the row, or check --absorbing.",
+    )
+    rows = np.arange(len(sheet)) if people is None else np.lexsort((ages.start, people.codes))
+    moves = rows, ages.start[rows], origin[rows], destination[rows]
+    pairs = Pairs(sheet, people, states, Step(1, 0), *moves, Account(len(sheet)), frequency)
+    pairs = pairs.without(np.isnan(pairs.age), "no age")
+    pairs = pairs.without((pairs.origin < 0) | (pairs.destination < 0), NO_STATE)
+    pairs = pairs.without(pairs.origin >= size, ENDS)
+    gaps: Floats = np.zeros(0)
+    if people is not None:
+        pairs, gaps = _without_repeats(pairs, people, columns)
+    if years is None:
+        years = _step_of_pairs(pairs, gaps, is_grouped=not np.isnan(ages.end).all())
+    return replace(pairs, step=make_step(years, tolerance))
+
+
+def _read_moves(
+    sheet: Sheet, counted: Bools, absorbing: options.Names
+) -> tuple[States, Ints, Ints]:
+    origins, destinations = read_states(sheet, "from"), read_states(sheet, "to")
+    spelling = {fold(name): name for name in (*destinations.names, *origins.names)}
+    every = States(tuple(spelling.values()), ())
+    origin, destination = every.codes(origins), every.codes(destinations)
+    moved = counted & (origin != destination) & (origin >= 0) & (destination >= 0)
+    left = {every.living[code] for code in np.unique(origin[moved])}
+    states = classify(every.living, left, absorbing, sheet.notes)
+    return states, states.codes(origins), states.codes(destinations)
+
+
+def _without_repeats(pairs: Pairs, people: People, columns: Columns) -> tuple[Pairs, Floats]:
+    """Count a person's step once. Also returns the gaps between their steps."""
+    sheet, gaps = pairs.sheet, np.diff(pairs.age)
+    same = np.diff(people.codes[pairs.rows]) == 0
+    repeats = same & (gaps <= AGE_TOLERANCE)
+    differ = (np.diff(pairs.origin) != 0) | (np.diff(pairs.destination) != 0)
+    for name in columns.others if repeats.any() else ():
+        if sheet.has(name):
+            differ |= np.diff(sheet.labels(name).codes[pairs.rows]) != 0
+    after_end = same & ~repeats & (pairs.destination[:-1] >= len(pairs.states.living))
+    for marks, problem in (
+        (repeats & differ, "give different steps from one age. Keep one"),
+        (after_end, "go on after an absorbing state. Correct one of them"),
+    ):
+        for pair in np.flatnonzero(marks):
+            name = people.names[people.codes[pairs.rows[pair]]]
+            raise MsltError(
+                f"{sheet.place(*pairs.rows[pair : pair + 2])} (person {name}) {problem}."
+            )
+    return pairs.without(np.append(False, repeats), "repeats another row"), gaps[same & ~repeats]
+
+
+def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:
+    sheet, starts = pairs.sheet, np.unique(pairs.age)
+    if sheet.has("width"):
+        widths = np.unique(sheet.numbers("width")[pairs.rows])
+        if len(widths) > 1 or not widths[0] > 0:
+            raise MsltError(f"{sheet.name}: every step needs one width, not {listing(widths)}.")
+        years, source = float(widths[0]), "the width column"
+    elif len(gaps):
+        years, source = usual_gap(gaps), "the usual gap between a person's rows"
+    else:
+        years = make_step(np.diff(starts).min() if len(starts) > 1 else 1.0, None).years
+        if is_grouped or years < 1 / 12 or not is_even(starts, years):
+            raise MsltError(f"{sheet.name} does not say how long a step is. Give it with --step.")
+        source = "the spacing of the ages; if waves are further apart or closer, give --step"
+    sheet.note(f"One step is {_years(years)}, from {source}.")
+    return years

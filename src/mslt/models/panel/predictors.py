@@ -1,0 +1,178 @@
+"""What a fitted model keeps in order to give probabilities for any profile, age and draw."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mslt import limits
+from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import MsltError
+from mslt.models.formula import Design
+from mslt.models.panel.counts import Counts
+from mslt.models.panel.elapsed import DURATION
+from mslt.models.panel.logit import ORIGIN, LogitFit
+from mslt.models.panel.outside import value_of
+from mslt.models.panel.source import LogitChances, ShareChances
+from mslt.models.panel.steps import age_classes
+from mslt.models.panel.zeros import Zero, applies
+from mslt.models.profiles import Profile, profile_matrices
+from mslt.models.sampling import Sampling
+from mslt.models.uncertainty import Draws, Part
+from mslt.phrases import number
+from mslt.results.data import Grid
+from mslt.tables.states import States
+
+
+@dataclass(frozen=True)
+class Logits:
+    """Multinomial logits.
+
+    Attributes
+    ----------
+    estimates : (Q,)
+    mapping : sparse, as (rows, columns, values)
+        From the estimates to the coefficients (origins or 1, S + K, P), flattened.
+    blind : (origins or 1, S + K, P)
+        A change of the coefficients that the data would not notice.
+    possible : (S, S + K)
+    durations : (U,), optional
+        The values of `duration`, where it is a term.
+    """
+
+    design: Design
+    age_names: Sequence[str]
+    estimates: Floats
+    mapping: Sequence[Any]
+    blind: Floats
+    possible: Bools
+    zeros: Sequence[Zero]
+    pooled: bool
+    durations: Floats | None
+
+    def chances(
+        self, states: States, profiles: Sequence[Profile], grid: Grid, draws: Draws
+    ) -> LogitChances:
+        durations = np.zeros(1) if self.durations is None else self.durations
+        shape = len(profiles), len(grid.ages), len(durations)
+        limits.check("table cells", int(np.prod(shape)) * self.possible.size)
+        steps = pd.DataFrame(dict.fromkeys(self.age_names, grid.ages.repeat(len(durations))))
+        if self.durations is not None:
+            steps[DURATION] = np.tile(durations, len(grid.ages))
+        by_origin = [steps]
+        if self.pooled:
+            seen = self.design.levels[ORIGIN]
+            by_origin = [steps.assign(origin=s if s in seen else seen[0]) for s in states.living]
+        rows = np.array([profile_matrices(self.design, profiles, each) for each in by_origin])
+
+        allowed = np.tile(self.possible[:, :, None, None], (len(profiles), len(steps)))
+        for zero in self.zeros:
+            values: dict[str, Any] = dict(steps.items())
+            if zero.name and zero.name not in steps:
+                needs = f"--impossible {zero.describe(states)}"
+                values[zero.name] = np.array([[value_of(p, zero.name, needs)] for p in profiles])
+            allowed[zero.origin, zero.destination] &= ~applies(zero, values)
+        places, columns, entries = self.mapping
+        size = self.blind.size, len(self.estimates)
+        mapping = sparse.csr_array((entries, (places, columns)), shape=size)
+        coefficients = (mapping @ draws.around(self.estimates).T).reshape(*self.blind.shape, -1)
+        return LogitChances(rows, coefficients.swapaxes(2, 3), self.blind, allowed, shape[1:])
+
+    def record(self) -> dict[str, Any]:
+        zeros = [list(zero) for zero in self.zeros]
+        return vars(self) | {"design": self.design.record(), "zeros": zeros}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Logits":
+        design, zeros = Design.from_record(record["design"]), [Zero(*z) for z in record["zeros"]]
+        return cls(**{**record, "design": design, "zeros": zeros})
+
+
+def keep_logits(
+    fitted: LogitFit, age_names: Sequence[str], zeros: Sequence[Zero], durations: Floats | None
+) -> Logits:
+    pooled, size = fitted.blocks[0].origin is None, len(fitted.design.columns)
+    blind = np.zeros((1 if pooled else len(fitted.possible), fitted.possible.shape[1], size))
+    places, first, mapping = np.arange(blind.size).reshape(blind.shape), 0, []
+    for block in fitted.blocks:
+        logit, origin = block.fit.logit, block.origin or 0
+        blind[origin, block.outcomes[1:]] = logit.blind.reshape(-1, size) @ logit.unscale.T
+        own = logit.to_coefficients
+        outcome, term, parameter = np.nonzero(own)
+        row = places[origin, block.outcomes[outcome], term]
+        mapping.append((row, first + parameter, own[outcome, term, parameter]))
+        first += len(logit.free)
+    joined = [np.concatenate(parts) for parts in zip(*mapping, strict=True)]
+    return Logits(
+        fitted.design,
+        tuple(age_names),
+        fitted.parameters,
+        joined,
+        blind,
+        fitted.possible,
+        tuple(zeros),
+        pooled,
+        durations,
+    )
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Observed moves: for each, its group, age class, origin, destination and weight."""
+
+    groups: pd.DataFrame
+    age: Floats
+    origin: Ints
+    destination: Ints
+    estimates: Floats
+    possible: Bools
+
+    def chances(
+        self, states: States, profiles: Sequence[Profile], grid: Grid, draws: Draws
+    ) -> ShareChances:
+        ages, (size, columns) = len(grid.ages), self.possible.shape
+        classes = age_classes(self.age, grid.ages[0], grid.widths[0])
+        if classes.max() < 0:
+            raise MsltError(f"Nobody is seen at {number(grid.ages[0])} or over. Change --ages.")
+        oldest = min(int(classes.max()), ages - 1)
+        if grid.close == "open":
+            classes = np.minimum(classes, oldest)
+        limits.check(
+            "table cells", len(profiles) * (oldest + 1) * size * columns * (1 + len(draws))
+        )
+        places, cells = [], []
+        for group, profile in enumerate(profiles):
+            own = (classes >= 0) & (classes <= oldest)
+            for name, value in profile.fixed.items():
+                own &= self.groups[name].to_numpy() == value
+            row = (group * (oldest + 1) + classes[own]) * size + self.origin[own]
+            places.append(row * columns + self.destination[own])
+            cells.append(np.flatnonzero(own))
+        shape = len(profiles), oldest + 1, size, columns
+        index = np.concatenate(places), np.concatenate(cells)
+        sums = sparse.csr_array((np.ones(len(index[0])), index), (np.prod(shape), len(self.age)))
+        totals = draws.totals(self.estimates, sums).reshape(-1, *shape).swapaxes(0, 1)
+        return ShareChances(totals, np.minimum(np.arange(ages), oldest))
+
+    def record(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Shares":
+        return cls(**record)
+
+
+def keep_shares(counts: Counts, sampling: Sampling) -> tuple[Shares, Part]:
+    totals, entries = counts.totals.T, counts.entries
+    cell, destination = np.nonzero(totals)
+    places = np.cumsum(totals > 0).reshape(totals.shape) - 1
+    groups = counts.covariates.iloc[cell].reset_index(drop=True)
+    groups = groups.astype(dict.fromkeys(groups.select_dtypes("category"), str))
+    possible = np.zeros((len(counts.states.living), totals.shape[1]), dtype=bool)
+    possible[counts.origin[cell], destination] = True
+    moves = counts.age[cell], counts.origin[cell], destination, totals[cell, destination]
+    by_unit = sampling.by_unit_and_cell(places[entries.cell, entries.outcome], len(cell))
+    return Shares(groups, *moves, possible), Part(by_unit)

@@ -1,0 +1,67 @@
+"""The length of one step between waves, and the classes that ages fall into."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import MsltError
+from mslt.phrases import number
+
+# Ages typed to three decimals, such as months, still count as even.
+ROUNDING = 2e-3
+
+
+@dataclass(frozen=True)
+class Step:
+    """A step in years, and how far the time between two visits may differ from it."""
+
+    years: float
+    tolerance: float
+
+    def matches(self, gaps: Floats) -> Bools:
+        return np.abs(gaps - self.years) <= self.tolerance + 1e-9
+
+    @property
+    def class_width(self) -> float:
+        """Ages are counted in single years, or in steps if those are shorter."""
+        return min(self.years, 1.0)
+
+    def first_age(self, ages: Floats) -> float:
+        """Return the youngest age where ages are on a grid, else the start of its class."""
+        width, youngest = self.class_width, float(ages.min())
+        if is_even(ages, width):
+            return youngest
+        return float(age_classes(ages.min(), 0.0, width) * width)
+
+
+def make_step(years: float, tolerance: float | None) -> Step:
+    years = options.positive("--step", years)
+    months = round(12 * years)
+    if months and abs(years - months / 12) < ROUNDING:
+        years = months / 12
+    slack = years / 4 if tolerance is None else options.finite("--tolerance", tolerance)
+    if not 0 <= slack < years:
+        raise MsltError(f"--tolerance must be at least 0 and below the step, {number(years)}.")
+    return Step(years, slack)
+
+
+def usual_gap(gaps: Floats) -> float:
+    """Return the median gap; where gaps vary, the whole years or months that it is close to."""
+    median = float(np.quantile(gaps, 0.5, method="lower"))
+    if np.mean(np.abs(gaps - median) < 1e-6) < 0.5:
+        for unit, within in ((1.0, 0.1), (0.5, 0.1), (1 / 12, 0.05)):
+            if abs(round(median / unit) * unit - median) <= within * median:
+                return round(median / unit) * unit
+    return round(median, 6)
+
+
+def is_even(ages: Floats, width: float) -> bool:
+    steps = (ages - ages.min()) / width
+    return bool(np.abs(steps - np.round(steps)).max() * width < ROUNDING)
+
+
+def age_classes(ages: Floats, first: float, width: float) -> Ints:
+    """Number the classes of a given width, with 0 for the one that starts at `first`."""
+    return np.floor((ages - first + min(ROUNDING, width / 10)) / width).astype(np.int64)

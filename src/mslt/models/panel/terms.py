@@ -1,0 +1,98 @@
+"""What a panel's formula names: age, the terms that the model supplies, and covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mslt.arrays import Floats
+from mslt.errors import MsltError
+from mslt.io.sheet import Sheet
+from mslt.models import syntax
+from mslt.models.cells import collapse
+from mslt.models.panel.elapsed import DURATION
+from mslt.models.panel.logit import ORIGIN
+from mslt.phrases import fold
+
+# Fewer steps than this can make a covariate look like a function of age by chance.
+ENOUGH_TO_JUDGE = 30
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A formula, with `origin` if it is pooled, and the names that it and the mix's formula use.
+
+    `formulas` say which covariates are categories.
+    """
+
+    formula: str | None
+    formulas: tuple[str, ...]
+    age_names: tuple[str, ...]
+    covariates: tuple[str, ...]
+    has_duration: bool
+
+
+def read_terms(
+    sheet: Sheet,
+    formula: str | None,
+    radix_formula: str | None,
+    by: list[str],
+    age: str,
+    pooled: bool,
+) -> Terms:
+    """Sort out the variables. Without a formula, the groups of `by` are the covariates."""
+    if formula is not None:
+        formula, variables = syntax.check(formula).text, syntax.check(formula).variables
+        if pooled and ORIGIN not in variables:
+            formula = f"{ORIGIN} + {formula}"
+        if not pooled and ORIGIN in variables and not sheet.has(ORIGIN):
+            raise MsltError("The term origin needs --pooled: each origin has its own model.")
+    formulas = [formula or " + ".join(["1", *(f"C(`{name}`)" for name in by)])]
+    own = syntax.check(formulas[0]).variables
+    has_duration = formula is not None and DURATION in own
+    supplied = [ORIGIN] * pooled + [DURATION] * has_duration
+    others = () if radix_formula is None else syntax.check(radix_formula).variables
+    if set(others) & set(supplied):
+        raise MsltError(
+            "The starting mix cannot depend on origin or duration. Give --radix-formula."
+        )
+
+    def is_age(name: str) -> bool:
+        column = sheet.find(name)
+        return fold(name) in (fold(age), "age") if column is None else column == sheet.find(age)
+
+    names = [name for name in dict.fromkeys([*own, *others]) if name not in supplied]
+    ages = [name for name in names if is_age(name)]
+    covariates = tuple(name for name in names if name not in ages)
+    if formula is None and set(own) & set(ages):
+        raise MsltError("--by cannot name the age: every table runs over all ages.")
+    if formula is None and set(covariates) - set(own):
+        raise MsltError("Without --formula, --radix-formula may name only age and --by columns.")
+    if formula is not None and not set(ages) & set(own):
+        sheet.note("The formula has no age term, so probabilities are the same at every age.")
+    age_names = dict.fromkeys([*ages, *(name for name in ("age", age) if is_age(name))])
+    return Terms(
+        formula,
+        (*formulas, *filter(None, [radix_formula])),
+        tuple(age_names),
+        covariates,
+        has_duration,
+    )
+
+
+def refuse_age_in_disguise(covariates: pd.DataFrame, ages: Floats, sizes: Floats) -> None:
+    """Refuse a covariate, such as a column of squared ages, that a table would hold fixed."""
+    group, examples = collapse([ages])
+    if sizes.sum() < ENOUGH_TO_JUDGE or len(examples) < 2:
+        return
+    for name, column in covariates.items():
+        values = column.cat.codes.to_numpy() if hasattr(column, "cat") else column.to_numpy()
+        by_age = values[examples]
+        steps = np.diff(by_age.astype(float))
+        # Where hardly two people share an age, every column has one value for each.
+        is_telling = 2 * len(examples) <= sizes.sum() or (steps >= 0).all() or (steps <= 0).all()
+        if steps.any() and is_telling and (values == by_age[group]).all():
+            raise MsltError(
+                f"{name} is fixed by age, but a table would hold it still while age advances. "
+                "Write it in --formula as a function of age: I(age**2), I(age >= 65), C(age // 5)."
+            )

@@ -8,7 +8,7 @@ import pytest
 from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, SETS, illness, table, values
 
 import mslt
-from mslt.core import simulation
+from mslt.core import parallel, simulation
 
 from support import frame, noted, years
 
@@ -139,10 +139,12 @@ def test_a_seed_gives_the_same_lives_for_any_jobs():
 def test_the_kernel_is_the_same_compiled_or_not_and_outgrows_its_buffer(kind):
     chain = table(kind, "open")._data.blocks[0].source.estimate(slice(0, 1)).chain(None)
     start = np.eye(chain.size)[0]
-    (task,) = simulation.plan(simulation.rules_of(chain, 3), start, 0, range(300), 0.01, (4,))
-    plain, compiled = (simulation.simulate(replace(task, compiled=c)) for c in (False, True))
+    lives = simulation.Lives(simulation.rules_of(chain, 3, 60.0), start, 0, range(300), 9.0)
+    plain = simulation.simulate([lives], 4, None, seen=True)
+    with parallel.expecting(parallel.COMPILE_FROM_CELLS):
+        cramped = simulation.simulate([replace(lives, spells_each=0.01)], 4, None, seen=True)
     assert len(plain.person) > 600
-    np.testing.assert_allclose(plain, compiled, rtol=1e-12)
+    np.testing.assert_allclose(plain, cramped, rtol=1e-12)
 
 
 def test_groups_get_their_own_people():

@@ -4,10 +4,11 @@ A person carries an exponential allowance of hazard and moves when it runs out, 
 two random numbers for each move, however many intervals it crosses.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,12 @@ CENSORED = -1
 CONTINUOUS, ONCE, REPEATED = range(3)
 # A move at the very start of a step is seen only after it: a panel's wave there finds the origin.
 INSTANT = 1e-6
-PEOPLE_PER_TASK = 25_000
-MOVES_PER_TASK = 1_000_000
+SPELLS_PER_TASK = 100_000
+# No allowance of hazard is ever this large, so it can stand in for a move that is certain.
+CERTAIN = 100.0
+GUIDE_POINTS = 2048
+# Keeps these streams apart from those of draws made with the same seed.
+STREAM = 2**31
 # An interpreted step takes about as long as NumPy needs for this many matrix cells.
 CELLS_PER_STEP = 8
 
@@ -33,13 +38,19 @@ class Rules(NamedTuple):
     Attributes
     ----------
     bounds : (steps + 1,)
+        The age at which each step starts, and the last ends.
     hazards : (steps, C)
         Minus the log of the chance of no move; in an open continuous interval, per year.
     choices, timing : (steps, C, C + K)
         The cumulative chance of each destination, and the years into the step of that move.
     again : (steps, C)
-        The chance of moving on at once, which only the linear method has.
+        The hazard of moving on at once, which only the linear method has.
     states : (C + K,)
+    passed : (steps + 1, C)
+        The hazard before each step.
+    guide : (C, points)
+        The step reached by each multiple of 1 / `scale` in `passed`. It saves searching, and has
+        no points where cells age.
     """
 
     kinds: Ints
@@ -50,12 +61,15 @@ class Rules(NamedTuple):
     again: Floats
     ageing: Ints
     states: Ints
+    passed: Floats
+    guide: Ints
+    scale: Floats
 
 
 class Spells(NamedTuple):
-    """Stays in order, by person. Times are years since the table's first age.
+    """Stays in order, by person.
 
-    `seen` is the first time at which a panel would find the move made.
+    `seen` is the first age at which a panel would find the move made; it is empty unless asked for.
     """
 
     person: Ints
@@ -64,6 +78,9 @@ class Spells(NamedTuple):
     start: Floats
     end: Floats
     seen: Floats
+
+    def rows(self, span: slice) -> "Spells":
+        return Spells._make(column[span] for column in self)
 
 
 @dataclass(frozen=True)
@@ -75,28 +92,32 @@ class Lives:
     first: int
     people: range
     spells_each: float
-    seed: tuple[int, ...]
-    compiled: bool
 
 
-def rules_of(chain: Chain, states: int) -> Rules:
+def rules_of(chain: Chain, states: int, first_age: float) -> Rules:
     """Prepare a chain that holds one table. Negative flows count as zero."""
     parts = zip(*(_piece_rules(piece) for piece in chain.pieces), strict=True)
     kinds, hazards, flows, timing, again = (np.concatenate(part) for part in parts)
     totals = np.cumsum(flows, axis=-1)
-    choices = np.divide(
-        totals, totals[..., -1:], out=np.ones(flows.shape), where=totals[..., -1:] > 0
-    )
+    exits = totals[..., -1:]
+    passed = np.vstack([np.zeros(chain.size), np.cumsum(hazards.clip(max=CERTAIN), axis=0)])
+    closed = passed[: len(passed) - chain.is_open]
+    scale = GUIDE_POINTS / closed[-1].clip(1e-6, CERTAIN)
+    points = np.arange(GUIDE_POINTS if chain.ageing is None else 0)
+    guide = [np.searchsorted(h[1:], points / s) for h, s in zip(closed.T, scale, strict=True)]
     unaged = np.tile(np.arange(chain.size), (len(kinds), 1))
     return Rules(
         kinds,
-        np.append(0.0, np.cumsum(chain.widths)),
+        first_age + np.append(0.0, np.cumsum(chain.widths)),
         hazards,
-        choices,
+        np.divide(totals, exits, out=np.ones(flows.shape), where=exits > 0),
         timing,
         again,
-        unaged if chain.ageing is None else np.array(chain.ageing, dtype=np.int64),
+        np.array(unaged if chain.ageing is None else chain.ageing, dtype=np.int64),
         chain.column_states(states).astype(np.int64),
+        passed,
+        np.array(guide, dtype=np.int32),
+        scale,
     )
 
 
@@ -108,45 +129,54 @@ def expected_spells(chain: Chain, start: Floats, first: int) -> float:
     return 1 + float((ahead @ start).sum())
 
 
-def plan(
-    rules: Rules,
-    start: Floats,
-    first: int,
-    people: range,
-    spells_each: float,
-    seed: tuple[int, ...],
-) -> list[Lives]:
-    """Cut the people of one table into tasks, by their number alone."""
-    size = max(1, min(PEOPLE_PER_TASK, int(MOVES_PER_TASK / spells_each)))
-    work = len(people) * (len(rules.kinds) + spells_each) * CELLS_PER_STEP
-    compiled = parallel.worth_compiling(int(work))
-    return [
-        Lives(rules, start, first, people[part], spells_each, (*seed, part.start), compiled)
-        for part in parallel.spans(len(people), size)
+def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) -> Spells:
+    """Return the spells of all the cohorts, with their `seen` ages if asked.
+
+    People are cut into tasks by their number alone. Each task fills its own stretch of the result,
+    which is then closed up, so the spells are only ever held once.
+    """
+    work = sum(len(c.people) * (len(c.rules.kinds) + c.spells_each) for c in cohorts)
+    kernel = _compiled() if parallel.worth_compiling(int(work * CELLS_PER_STEP)) else _live
+    tasks = [
+        replace(lives, people=lives.people[part])
+        for lives in cohorts
+        for part in parallel.spans(len(lives.people), ceil(SPELLS_PER_TASK / lives.spells_each))
     ]
+    rooms = [int(1.04 * task.spells_each * len(task.people)) + 100 for task in tasks]
+    places = np.append(0, np.cumsum(rooms))
+    shared = _empty(int(places[-1]), seen)
 
+    def run(index: int) -> Spells:
+        task, own = tasks[index], shared.rows(slice(places[index], places[index + 1]))
+        start = np.cumsum(task.start.clip(min=0.0))
+        while True:
+            # A stream each, so that a task given more room lives the same lives.
+            cells, waits, picks = (
+                parallel.generator(seed, STREAM, task.people.start, use) for use in range(3)
+            )
+            room = len(own.person)
+            draws = (
+                cells.random(len(task.people)),
+                waits.standard_exponential(room),
+                picks.random(room),
+            )
+            used = kernel(task.rules, start / start[-1], task.first, task.people.start, *draws, own)
+            if used >= 0:
+                return own.rows(slice(used))
+            own = _empty(2 * room, seen)
 
-def simulate(lives: Lives) -> Spells:
-    """Return the spells of one task."""
-    kernel = _compiled() if lives.compiled else _live
-    start = np.cumsum(lives.start.clip(min=0.0))
-    room = int(1.1 * lives.spells_each * len(lives.people)) + 100
-    while True:
-        labels, times = np.empty((3, room), dtype=np.int64), np.empty((3, room))
-        random, people = parallel.generator(*lives.seed), lives.people
-        used = kernel(
-            lives.rules,
-            start / start[-1],
-            lives.first,
-            people.start,
-            people.stop,
-            random,
-            labels,
-            times,
-        )
-        if used >= 0:
-            return Spells(*labels[:, :used], *times[:, :used])
-        room *= 2
+    parts = parallel.map_threads(run, range(len(tasks)), jobs)
+    if any(len(part.person) > room for part, room in zip(parts, rooms, strict=True)):
+        return Spells(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def close_up(column: int) -> Any:
+        end = 0
+        for part in parts:
+            shared[column][end : end + len(part[column])] = part[column]
+            end += len(part[column])
+        return shared[column][:end]
+
+    return Spells(*parallel.map_threads(close_up, range(len(shared)), jobs))
 
 
 def waves_seen(spells: Spells, waves: Floats, living: int) -> tuple[Ints, Ints, Ints]:
@@ -155,13 +185,18 @@ def waves_seen(spells: Spells, waves: Floats, living: int) -> tuple[Ints, Ints, 
     Those who are absorbed have one more row, at the next wave.
     """
     stop = np.searchsorted(waves, spells.seen - INSTANT / 10)
-    stop[spells.destination == CENSORED] = len(waves)
     begin = np.where(np.diff(spells.person, prepend=-1) == 0, np.roll(stop, 1), 0)
     rows = stop - begin + ((spells.destination >= living) & (stop < len(waves)))
     spell = np.repeat(np.arange(len(rows)), rows)
     wave = np.arange(len(spell)) - (np.cumsum(rows) - rows - begin)[spell]
     state = np.where(wave < stop[spell], spells.origin[spell], spells.destination[spell])
     return spells.person[spell], wave, state
+
+
+def _empty(rows: int, seen: bool) -> Spells:
+    states = np.empty(rows, dtype=np.int16), np.empty(rows, dtype=np.int16)
+    ages = np.empty(rows), np.empty(rows), np.empty(rows * seen)
+    return Spells(np.empty(rows, dtype=np.int64), *states, *ages)
 
 
 def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:
@@ -174,8 +209,8 @@ def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:
         return kinds, exits * np.where(np.isinf(n), 1.0, n), flows, np.zeros(flows.shape), again
     if isinstance(piece, Linear):
         early = piece.ax.reshape(piece.ax.shape[-2:])
-        timing, again = early[..., None], 1 - 1 / (1 + (n - early) * exits)
-        stays = (1 - early * exits) * (1 - again)
+        timing, again = early[..., None], np.log1p((n - early) * exits)
+        stays = (1 - early * exits) * np.exp(-again)
     else:
         timing, stays = piece.timing.reshape(piece.timing.shape[-3:]), 1 - exits
         kinds[-1] = REPEATED if piece.repeats else ONCE
@@ -196,71 +231,78 @@ def _live(
     start: Floats,
     first: int,
     first_person: int,
-    end_person: int,
-    random: "np.random.Generator",
-    labels: Ints,
-    times: Floats,
+    births: Floats,
+    waits: Floats,
+    picks: Floats,
+    spells: Spells,
 ) -> int:
-    """Fill `labels` and `times` with the rows of `Spells`. Return their number, or -1 if full."""
-    kinds, bounds, hazards, choices, timing, again, ageing, states = rules
+    """Fill `spells` and return their number, or -1 if they do not fit.
+
+    Each person takes one of the uniform `births`, and each spell one of the exponential `waits`
+    and one of the uniform `picks`.
+    """
+    kinds, bounds, hazards, choices, timing, again, ageing, states, passed, guide, scale = rules
+    persons, origins, destinations, starts, ends, sightings = spells
     steps, size = hazards.shape
-    last, room, used = steps - 1, labels.shape[1], 0
-    endless = kinds[last] == REPEATED or np.isinf(bounds[steps])
-    closed = last if endless else steps
-    for person in range(first_person, end_person):
-        cell, draw = 0, random.random()
+    closed = steps - (kinds[-1] == REPEATED or np.isinf(bounds[-1]))
+    points, drawn, used = guide.shape[1], 0, 0
+    for person in range(len(births)):
+        cell = 0
         for other in range(size - 1):
-            cell += draw >= start[other]
+            cell += births[person] >= start[other]
         step, entered = first, bounds[first]
         # How far into the step the person is: in hazard, or in years once in the open interval.
-        spent, hurried, now, seen = 0.0, False, 0.0, 0.0
+        spent, has_moved, now, seen = 0.0, False, 0.0, 0.0
         while cell < size:
-            left = 0.0
-            if not hurried:
-                left = random.standard_exponential()
-                if step < closed:
-                    left += spent
-                    while step < closed and left >= hazards[step, cell]:
-                        left -= hazards[step, cell]
-                        cell = ageing[step, cell]
-                        step += 1
-                    spent = 0.0
-            if used == room:
+            if drawn == len(waits):
                 return -1
-            labels[0, used], labels[1, used], times[0, used] = person, states[cell], entered
-            if step == steps:
-                labels[2, used], times[1, used], times[2, used] = CENSORED, bounds[step], np.inf
-                used += 1
-                break
+            left, pick = waits[drawn], picks[drawn]
+            drawn += 1
+            if has_moved and left >= again[step, cell]:
+                left -= again[step, cell]
+                cell, step, has_moved = ageing[step, cell], step + 1, False
+            if step < closed and not has_moved:
+                left, spent = left + spent, 0.0
+                if points:
+                    total = passed[step, cell] + left
+                    step = max(step, guide[cell, int(min(total * scale[cell], points - 1))])
+                    left = total - passed[step, cell]
+                while step < closed and left >= hazards[step, cell]:
+                    left -= hazards[step, cell]
+                    cell, step = ageing[step, cell], step + 1
 
-            target, draw = 0, random.random()
-            for other in range(len(states) - 1):
-                target += draw >= choices[step, cell, other]
-            begin, width, moved = bounds[step], bounds[step + 1] - bounds[step], True
-            if kinds[step] == CONTINUOUS:
-                if step < closed:
+            origin = states[cell]
+            if step == steps:
+                destination, now, seen, cell = CENSORED, bounds[step], np.inf, size
+            else:
+                target = 0
+                for other in range(len(states) - 1):
+                    target += pick >= choices[step, cell, other]
+                begin, width = bounds[step], bounds[step + 1] - bounds[step]
+                if kinds[step] == CONTINUOUS and step < closed:
                     share = left / hazards[step, cell]
                     now = seen = begin + share * width
                     spent = share * hazards[step, min(target, size - 1)]
-                else:
+                elif kinds[step] == CONTINUOUS:
                     spent += left / hazards[step, cell]
                     now = seen = begin + spent
-            else:
-                if kinds[step] == REPEATED:
-                    begin += spent + width * np.floor(left / hazards[step, cell])
-                    spent = begin + width - bounds[step]
-                    moved = target != ageing[step, cell]
-                if not hurried:
-                    now = begin + timing[step, cell, target]
+                elif not has_moved:
+                    if kinds[step] == REPEATED:
+                        begin += spent + width * np.floor(left / hazards[step, cell])
+                        spent = begin + width - bounds[step]
+                        if target == ageing[step, cell]:
+                            cell = target
+                            continue
+                    now, has_moved = begin + timing[step, cell, target], kinds[step] == ONCE
                     seen = min(max(now, begin + INSTANT), begin + width)
-            if moved:
-                labels[2, used], times[1, used], times[2, used] = states[target], now, seen
-                used += 1
-                entered = now
-            cell = target
-            if kinds[step] == ONCE and cell < size:
-                hurried = again[step, cell] > 0 and random.random() < again[step, cell]
-                if not hurried:
-                    cell = ageing[step, cell]
-                    step += 1
+                destination, cell = states[target], target
+            persons[used], origins[used], destinations[used] = (
+                first_person + person,
+                origin,
+                destination,
+            )
+            starts[used], ends[used] = entered, now
+            if len(sightings):
+                sightings[used] = seen
+            used, entered = used + 1, now
     return used

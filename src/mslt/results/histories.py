@@ -1,11 +1,13 @@
 """Simulated life histories, as a panel or as spells."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from mslt import limits, options
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
-from mslt.core import parallel, simulation
+from mslt.arrays import Floats, Ints
+from mslt.core import simulation
 from mslt.core.simulation import Lives, Spells
 from mslt.errors import MsltError
 from mslt.phrases import choose, count, number
@@ -23,8 +25,6 @@ UNEVEN_AX = (
     "ax differs between states. Moves fall at the ax of the state in which the interval began, so "
     "survivors and moves follow the table, and years by state differ slightly from it."
 )
-# Keeps these streams apart from those of draws made with the same seed.
-STREAM = 2**31
 
 
 def simulate(
@@ -43,27 +43,27 @@ def simulate(
     every = None if every is None else options.positive("--simulate-every", every)
     seed = options.seed(data.seed if seed is None else seed)
     limits.check("table cells", 10 * people * len(data.groups))
-    plans = [_plan(data, group, people, at, until, seed) for group in range(len(data.groups))]
+    plans = [_plan(data, group, people, at, until) for group in range(len(data.groups))]
     refuse_gaps(data, at, until)
-    tasks = [task for _, own, _ in plans for task in own]
-    limits.check("table cells", int(6 * sum(t.spells_each * len(t.people) for t in tasks)))
-    done = iter(parallel.map_tasks(simulation.simulate, tasks, data.jobs, "Histories"))
+    cohorts = [lives for _, lives, _ in plans]
+    limits.check("table cells", int(5 * people * sum(lives.spells_each for lives in cohorts)))
+    spells = simulation.simulate(cohorts, seed, data.jobs, seen=form == "panel")
 
-    parts, rows = [], 0
-    for view, own, _ in plans:
-        for task in own:
-            spells = next(done)
-            if form == "spells":
-                parts.append(_spell_columns(spells, view))
-                continue
-            waves = _waves(view, spells, float(task.rules.bounds[-1]), every, len(task.people))
-            person, wave, state = simulation.waves_seen(spells, waves, len(data.living))
-            limits.check("table cells", 3 * (rows := rows + len(wave)))
-            ages = np.round(view.grid.ages[0] + waves, 9)
-            ages = ages.astype(np.int64) if (ages % 1 == 0).all() else ages
-            parts.append({"id": person, "age": ages[wave], "state": state})
+    names = [*data.living, *data.absorbing]
 
-    frame = _frame(data, parts, people)
+    def labels(codes: Ints) -> pd.Categorical:
+        return pd.Categorical.from_codes(codes, names, validate=False)
+
+    if form == "spells":
+        columns = {"id": spells.person, "age_start": spells.start, "age_end": spells.end}
+        columns |= {"from": labels(spells.origin), "to": labels(spells.destination)}
+    else:
+        person, age, state = _panel(spells, [(view, lives) for view, lives, _ in plans], every)
+        columns = {"id": person, "age": age, "state": labels(state)}
+    frame = pd.DataFrame(columns, copy=False)
+    if not data.groups.columns.empty:
+        frame = with_groups(data.groups.iloc[(columns["id"] - 1) // people], frame)
+        frame.insert(0, "id", frame.pop("id"))
     notes = [
         f"Simulated {count(people, 'life', 'lives')}{' in each group' * (len(plans) > 1)} from the "
         f"table's point estimate. Repeat them with --simulate-seed {seed}.",
@@ -75,8 +75,8 @@ def simulate(
 
 
 def _plan(
-    data: TableData, group: int, people: int, at: At, until: float | None, seed: int
-) -> tuple[View, list[Lives], list[str]]:
+    data: TableData, group: int, people: int, at: At, until: float | None
+) -> tuple[View, Lives, list[str]]:
     block, place = data.locate(group)
     view, cohort = make_view(data, block.grid, at, until, None), block.source.estimate(place)
     chain = course.chain_of(cohort, view.until, "--simulate")
@@ -95,51 +95,40 @@ def _plan(
         )
     start, first = start.ravel(), int(view.at[0])
     ids = range(group * people + 1, (group + 1) * people + 1)
-    rules = simulation.rules_of(chain, len(data.living))
-    spells_each = simulation.expected_spells(chain, start, first)
-    tasks = simulation.plan(rules, start, first, ids, spells_each, (seed, STREAM))
+    rules = simulation.rules_of(chain, len(data.living), float(block.grid.ages[0]))
+    lives = Lives(rules, start, first, ids, simulation.expected_spells(chain, start, first))
     reworded = {course.NEGATIVE: NEGATIVE, course.UNEVEN_AX: UNEVEN_AX}
-    return view, tasks, [reworded.get(note, note) for note in notes]
+    return view, lives, [reworded.get(note, note) for note in notes]
 
 
-def _spell_columns(spells: Spells, view: View) -> dict[str, Floats | Ints]:
-    first = view.grid.ages[0]
-    return {
-        "id": spells.person,
-        "age_start": first + spells.start,
-        "age_end": first + spells.end,
-        "from": spells.origin,
-        "to": spells.destination,
-    }
+def _panel(spells: Spells, cohorts: list[tuple[View, Lives]], every: float | None) -> list[Any]:
+    """Return the person, age and state of each row."""
+    parts, rows = [], 0
+    for view, lives in cohorts:
+        span = slice(*np.searchsorted(spells.person, [lives.people.start, lives.people.stop]))
+        own = spells.rows(span)
+        times, gap = _first_waves(view, every)
+        rows += int(min(float((own.end - own.start).sum()) / gap, 1e18))
+        limits.check("table cells", 3 * rows)
+        end = float(lives.rules.bounds[-1])
+        if view.grid.close == "open" and view.until is None:
+            end = max(float(own.seen.max()), times[-1]) + gap
+        further = np.arange(1, int((end - times[-1]) / gap + 1e-6) + 1)
+        waves = np.append(times[times <= end + 1e-6], times[-1] + gap * further)
+        person, wave, state = simulation.waves_seen(own, waves, len(view.living))
+        waves = np.round(waves, 9)
+        parts.append(
+            (person, (waves if (waves % 1).any() else waves.astype(np.int64))[wave], state)
+        )
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
-def _waves(view: View, spells: Spells, end: float, every: float | None, people: int) -> Floats:
-    """Return the times of the waves, in years since the table's first age."""
+def _first_waves(view: View, every: float | None) -> tuple[Floats, float]:
+    """Return the ages of the first waves, and the years between those that follow."""
     grid = view.grid
-    times = grid.ages[grid.reported[grid.reported >= view.at[0]]] - grid.ages[0]
+    if every is not None:
+        return view.ages, every
     gap = float(grid.widths[grid.reported[-1] :].sum())
     if grid.shown is not None and grid.close == "open" and len(grid.shown) > 1:
         gap = float(np.diff(grid.ages[grid.shown[-2:]])[0])
-    if every is not None:
-        times, gap = times[:1], every
-    if grid.close == "open" and view.until is None:
-        end = float(spells.seen.max()) + max(gap, float(np.diff(times).max(initial=0.0)))
-    further = max(0.0, (end - times[-1]) / gap + 1e-6)
-    limits.check("table cells", int(min(further * people, 1e18)))
-    times = np.append(times, times[-1] + gap * np.arange(1, int(further) + 1))
-    return times[times <= end + 100 * AGE_TOLERANCE]
-
-
-def _frame(data: TableData, parts: list[dict[str, Floats | Ints]], people: int) -> pd.DataFrame:
-    names = [*data.living, *data.absorbing]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    states = {
-        name: pd.Categorical.from_codes(columns[name], names)
-        for name in columns.keys() & {"state", "from", "to"}
-    }
-    frame = pd.DataFrame({**columns, **states}, copy=False)
-    if data.groups.columns.empty:
-        return frame
-    frame = with_groups(data.groups.iloc[(columns["id"] - 1) // people], frame)
-    frame.insert(0, "id", frame.pop("id"))
-    return frame
+    return grid.ages[grid.reported[grid.reported >= view.at[0]]], gap

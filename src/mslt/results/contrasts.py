@@ -10,9 +10,9 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Bools, Floats
 from mslt.core.recursion import ratio
-from mslt.errors import MsltError
+from mslt.errors import MsltError, warn
 from mslt.phrases import fold, listing, pairs, position
-from mslt.results.data import DELTA_STEP, TableData
+from mslt.results.data import DELTA_STEP, Interval, TableData
 from mslt.results.evaluate import Question, estimates, omission_notes, with_groups
 from mslt.results.links import independent_parts
 from mslt.results.summaries import chance_positive, difference, slopes, summarise
@@ -61,9 +61,17 @@ def compare(
         estimate = comparison.compute(*values)
         sampled = None if draws is None else comparison.compute(*draws)
         summary = summarise(estimate, sampled, data.interval, level)
-        if draws is not None and comparison is not EXPLAINED:
-            gap = difference(*values), difference(*draws)
-            summary["p_greater"] = chance_positive(*gap, data.interval)
+        if draws is not None and sampled is not None:
+            gap = difference(values[0], values[1]), difference(draws[0], draws[1])
+            if comparison is EXPLAINED:
+                unsure = _may_be_zero(*gap, data.interval, level) & ~np.isnan(estimate)
+                if data.interval == "posterior":
+                    median = summarise(estimate, sampled, data.interval, 0.0)["lower"]
+                    summary["value"] = np.where(unsure, median, summary["value"])
+                named = with_groups(others.iloc[[index] * len(rows)], rows)[unsure]
+                notes += _unstable_shares(named, data.interval)
+            else:
+                summary["p_greater"] = chance_positive(*gap, data.interval)
         frame = rows.assign(**summary)[~np.isnan(estimate)]
         frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
         notes += [*found_notes, *omission_notes(0, len(rows) - len(frame))]
@@ -90,7 +98,14 @@ def matched_groups(
     if all(len(groups) == 1 for groups in found):
         return pd.DataFrame(index=[0]), [[int(groups[0]) for groups in found]]
     named = {fold(name) for selection in selections for name in selection}
-    rest = data.groups[[name for name in data.groups.columns if fold(name) not in named]]
+    # A column that is constant on each side describes the sides, and cannot pair their groups.
+    pairing = [
+        name
+        for name, column in data.groups.items()
+        if fold(name) not in named
+        and any(column.iloc[side].nunique(dropna=False) > 1 for side in found)
+    ]
+    rest = data.groups[pairing]
     keys = [{tuple(rest.iloc[group]): int(group) for group in groups} for groups in found]
     if any(k.keys() != keys[0].keys() or len(k) < len(g) for k, g in zip(keys, found, strict=True)):
         raise MsltError(
@@ -161,3 +176,17 @@ def aligned(
     ]
     joint = joint_draws(data, groups, values, draws) if draws else None
     return found[0].rows[common], values, joint, notes
+
+
+def _may_be_zero(estimate: Floats, draws: Floats, interval: Interval, level: float) -> Bools:
+    summary = summarise(estimate, draws, interval, level)
+    return (summary["lower"] <= 0) & (summary["upper"] >= 0)
+
+
+def _unstable_shares(rows: pd.DataFrame, interval: Interval) -> list[str]:
+    if rows.empty:
+        return []
+    named = listing([f"({pairs(row)})" for row in rows.to_dict("records")], 3)
+    value = " Their value is the median of the draws." if interval == "posterior" else ""
+    text = f"The gap may be 0, so the share explained and its se mean little, in the rows {named}."
+    return [warn(text + value)]

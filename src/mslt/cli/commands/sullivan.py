@@ -23,6 +23,7 @@ def run(
     mortality_variance: Literal["closed", "all", "none"] | None = None,
     close: flags.Close = None,
     per: flags.Per = None,
+    mortality_per: float | None = None,
     blank: flags.Blank = None,
     jobs: flags.Jobs = None,
     shared: flags.Shared = flags.DEFAULTS,
@@ -54,6 +55,8 @@ def run(
     mortality_variance
         Which intervals' counted deaths add to standard errors. Default: closed, which is all but
         an open interval.
+    mortality_per
+        What qx and mx are out of, such as 1000. --per scales prevalence only.
     """
     from mslt.tables.sullivan import sullivan
 
@@ -73,6 +76,7 @@ def run(
         mortality_variance=mortality_variance,
         close=close,
         per=per,
+        mortality_per=mortality_per,
         blank=blank,
         jobs=jobs,
         **shared.reading.keywords(),

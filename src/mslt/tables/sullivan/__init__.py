@@ -10,6 +10,7 @@ from mslt import options
 from mslt.api.table import LifeTable
 from mslt.core.schedules import CLOSES
 from mslt.errors import MsltError, warn
+from mslt.io.mortality import mortality_roles
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
 from mslt.phrases import choose, count, fold
@@ -53,6 +54,7 @@ def sullivan(
     mortality_variance: str | None = None,
     close: str | None = None,
     per: float | None = None,
+    mortality_per: float | None = None,
     blank: str | None = None,
     level: float = 0.95,
     jobs: int | None = None,
@@ -93,6 +95,8 @@ def sullivan(
         of mortality has an upper end.
     per
         What prevalence, `se` and the share in institutions are out of, such as 100.
+    mortality_per
+        What `qx` and `mx` are out of, such as 1000.
     blank, level, jobs, **reading
         As for `from_rates`. `mortality_column` and its like apply to the mortality file.
     """
@@ -100,6 +104,7 @@ def sullivan(
     if age is not None:
         sheet = replace(sheet, roles=sheet.roles | {"age": age})
     rule = None if close is None else choose("--close", close, CLOSES)
+    scale = options.positive("--mortality-per", 1 if mortality_per is None else mortality_per)
     names, details = options.names(by), {}
     if state is None and sheet.has("state") and "state" not in map(fold, names):
         state = "state"
@@ -110,16 +115,15 @@ def sullivan(
         for_records = {"age-groups": age_groups, "weight": weight, "strata": strata}
         _refuse(for_records | {"cluster": cluster}, "a survey's records, not to prevalence")
         groups = read_groups(sheet, names)
-        if life is None and not (sheet.has("qx") or sheet.has("mx") or sheet.has("deaths")):
+        if life is None and not mortality_roles(sheet):
             raise MsltError(
                 f"{sheet.name} has no mortality. Add the column qx, or mx, or deaths and "
                 "population, or give a life table with --mortality FILE."
             )
         beside = institutions if life is None or sheet.has(str(institutions)) else None
         prevalence = read_prevalence(sheet, groups, state, unhealthy, beside, per, blank)
-        tables = find_mortality(
-            mortality_beside(sheet, groups) if life is None else life, groups, rule
-        )
+        own = mortality_beside(sheet, groups) if life is None else life
+        tables = find_mortality(own, groups, rule, scale)
     else:
         _refuse(
             {"blank": blank, "per": None if institutions else per}, "prevalence, not to records"
@@ -130,7 +134,7 @@ def sullivan(
                 "which need a life table. Add --mortality FILE, or --column prevalence=NAME."
             )
         records = read_records(sheet, names, state, unhealthy, (weight, strata, cluster))
-        tables = find_mortality(life, records.groups, rule)
+        tables = find_mortality(life, records.groups, rule, scale)
         starts = tables.column("age")
         ages = [starts[rows] for rows in tables.of_group]
         prevalence, details["rows"] = estimate_prevalence(records, ages, age_groups)
@@ -210,7 +214,7 @@ def _variance(
     ]
     if asked not in (None, "none") and not (prevalence.has_errors and (deaths >= 0).any()):
         raise MsltError(
-            "--mortality-variance needs counted deaths, and n or se beside prevalence. "
+            "--mortality-variance needs deaths and population, and n or se beside prevalence. "
             "Add those columns, or leave it out."
         )
     if not prevalence.has_errors:
@@ -220,7 +224,7 @@ def _variance(
     if prevalence.covariance is not None or prevalence.design is not None:
         sample = "the given errors" if prevalence.design is None else "the survey's design"
     if np.isnan(deaths).all():
-        chosen, source = "none", "no deaths are counted, so mortality is taken as exact"
+        chosen, source = "none", "without deaths and population, mortality is taken as exact"
     else:
         source = f"{MORTALITY_VARIANCES[chosen]} (--mortality-variance {chosen})"
     joint = ";" if chosen == "none" else " and"

@@ -1,5 +1,6 @@
 """Finding each group's life table, and the age group of prevalence for each of its intervals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,14 @@ import pandas as pd
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core.schedules import Close
 from mslt.errors import MsltError
-from mslt.io.mortality import read_mortality
+from mslt.io.mortality import mortality_roles, read_mortality
+from mslt.io.roles import SEXES
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing, number
 from mslt.results.data import Grid
 from mslt.tables import grids
 from mslt.tables.groups import Groups
-from mslt.tables.sullivan.prevalence import MORTALITY_ROLES, Prevalence, cells_of, one_per_cell
+from mslt.tables.sullivan.prevalence import Prevalence, cells_of, one_per_cell
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def mortality_beside(sheet: Sheet, groups: Groups) -> Sheet:
     if len(rows) == len(sheet):
         return sheet
     filled = np.zeros(len(sheet))
-    for role in filter(sheet.has, MORTALITY_ROLES):
+    for role in mortality_roles(sheet).values():
         values = sheet.numbers(role)
         one_per_cell(sheet, role, values, cell)
         filled += ~np.isnan(values)
@@ -64,12 +66,15 @@ def mortality_beside(sheet: Sheet, groups: Groups) -> Sheet:
     return sheet.take(order[np.diff(cell[order], prepend=-1) > 0])
 
 
-def find_mortality(sheet: Sheet, groups: Groups, close: Close | None) -> Mortality:
+def find_mortality(sheet: Sheet, groups: Groups, close: Close | None, per: float) -> Mortality:
     """Read life tables, and match them to groups on the group columns that they have."""
     shared = [name for name in groups.frame.columns if sheet.has(name)]
-    if close is not None:
-        raise MsltError("--close does not apply to this table yet. Leave it out.")
-    frame = read_mortality(sheet, shared)
+    try:
+        frame = read_mortality(sheet, shared, "stop" if close == "die" else close, per)
+    except MsltError as error:
+        raise MsltError(str(error).replace("--per ", "--mortality-per ")) from None
+    if per != 1:
+        sheet.note(f"Values of qx and mx were divided by {number(per)}.")
     if others := [name for name in groups.frame.columns if name not in shared]:
         sheet.note(
             f"{sheet.name} has no column {listing(others)}: groups that differ only in that have "
@@ -78,8 +83,10 @@ def find_mortality(sheet: Sheet, groups: Groups, close: Close | None) -> Mortali
     if not shared:
         return Mortality(sheet, frame, [np.arange(len(frame))] * len(groups.frame))
     places = frame.groupby(shared, observed=True).indices
-    tables = {_key(values): rows for values, rows in places.items()}
-    wanted = [_key(values) for values in groups.frame[shared].itertuples(index=False)]
+    tables = {_key(shared, values): rows for values, rows in places.items()}
+    if len(tables) < len(places):
+        raise MsltError(f"{sheet.name} spells one sex in two ways. Write it alike in every row.")
+    wanted = [_key(shared, values) for values in groups.frame[shared].itertuples(index=False)]
     for group in (group for group, key in enumerate(wanted) if key not in tables):
         known = "; ".join(f"{name} is {listing(frame[name].unique())}" for name in shared)
         raise MsltError(
@@ -113,8 +120,14 @@ def match(prevalence: Prevalence, mortality: Mortality, close: Close | None) -> 
     return matches
 
 
-def _key(values: object) -> tuple[str, ...]:
-    return tuple(map(fold, values if isinstance(values, tuple) else [values]))
+def _key(names: Sequence[str], values: object) -> tuple[str, ...]:
+    """Reduce a group's values to what identifies them. F, women and female are one sex."""
+    sexes = SEXES | {"f": "female", "m": "male"}
+    texts = map(fold, values if isinstance(values, tuple) else [values])
+    return tuple(
+        sexes.get(text, text) if fold(name) in ("sex", "gender") else text
+        for name, text in zip(names, texts, strict=True)
+    )
 
 
 def _covered(

@@ -11,6 +11,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.sullivan import covariance_with_errors, multinomial_covariance
 from mslt.errors import MsltError, warn
 from mslt.io.ages import Ages
+from mslt.io.mortality import mortality_roles
 from mslt.io.sheet import Labels, Sheet
 from mslt.phrases import count, fold, listing, position
 from mslt.results.evaluate import with_groups
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 HEALTHY, UNHEALTHY, DEAD = "healthy", "unhealthy", "dead"
-MORTALITY_ROLES = ("qx", "mx", "ax", "deaths", "population")
 # Shares printed as whole per cents can miss a sum of 1 by this much.
 ROUNDING = 0.015
 # Rounded standard errors can miss, by this share of the largest, any that shares could have.
@@ -100,7 +100,15 @@ def read_prevalence(
     values = fill_blanks(sheet, read_probabilities(sheet, per, "prevalence"), blank).clip(max=1.0)
     labels = None if state is None else sheet.labels(state)
     keys = [groups.codes, ages.start] + ([] if labels is None else [labels.codes])
-    claimed = ["age", "prevalence", "n", "se", "width", *MORTALITY_ROLES, *groups.frame.columns]
+    claimed = [
+        "age",
+        "prevalence",
+        "n",
+        "se",
+        "width",
+        *mortality_roles(sheet).values(),
+        *groups.frame.columns,
+    ]
     claimed += [name for name in (state, institutions) if name]
     refuse_repeats(sheet, keys, claimed, "age" if labels is None else "age and state")
     cell, rows = cells_of(groups.codes, ages.start)

@@ -65,7 +65,9 @@ def read_records(
     survey, ages, labels = read_survey(sheet, *design), sheet.ages(), read_states(sheet, state)
     sheet.refuse(ages.start < 0, "age", "is negative. Correct it, or list it in --missing.")
     faults = {"no age": np.isnan(ages.start), f"no {state}": labels.codes < 0}
-    faults |= {f"no {name}": np.asarray(pd.isna(sheet.values(name))) for name in by}
+    faults |= {
+        f"no {name}": np.asarray(pd.isna(sheet.values(name, covariate=False))) for name in by
+    }
     faults["weight 0"] = survey.weights == 0
     kept, account = np.ones(len(sheet), dtype=bool), Account(len(sheet))
     for reason, rows in faults.items():

@@ -4,18 +4,20 @@ import pandas as pd
 
 from mslt.phrases import count, number
 from mslt.report import wording
-from mslt.report.subject import Subject, varying
-from mslt.report.text import label_columns, value_column
+from mslt.report.subject import Subject
+from mslt.report.text import value_column
 from mslt.results.data import ALL, TOTAL
 
 MOST_SENTENCES = 4
 MOST_STATES = 4
+# The measures with one number for each state.
+SUMMED_UP = ("expectancy", "share", "reward", "risk", "prevalence", "sd")
 
 
 def sentences(subject: Subject, frame: pd.DataFrame) -> list[str]:
     """Describe a result at its first age. A result that no sentence can sum up gives none."""
     value = value_column(frame)
-    if value is None or frame.empty or not {"age", "start", "state"} <= set(frame.columns):
+    if value is None or frame.empty or subject.measure not in SUMMED_UP:
         return []
     groups = [name for name in subject.data.groups.columns if name in frame]
     frame = frame[frame["age"] == frame["age"].min()]
@@ -24,9 +26,6 @@ def sentences(subject: Subject, frame: pd.DataFrame) -> list[str]:
     keys = [*groups, "start"]
     if subject.comparison == "decomposition":
         return [_parts(subject, rows, keys) for rows in _split(frame, keys)[:MOST_SENTENCES]]
-    others = [name for name in label_columns(frame) if name not in (*keys, "age", "state")]
-    if varying(frame, others):
-        return []
     parts = _split(frame, keys)
     say = _expectancy if subject.measure == "expectancy" and not subject.comparison else _general
     if len(parts) <= MOST_SENTENCES:
@@ -104,7 +103,9 @@ def _general(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
         + _limits(subject, row, places, named=place == 0)
         for place, (_, row) in enumerate(shown.iterrows())
     ]
-    what = wording.what(subject).removesuffix(" in each state") + _end(subject)
+    what = wording.what(subject).removesuffix(" of each state")
+    what = what.replace(" in each state", " in the state" * (subject.measure == "risk"))
+    what += _end(subject)
     pattern = {
         "difference": "the difference in {what}, {0} minus {1}, is",
         "ratio": "the ratio of {what}, {0} to {1}, is",

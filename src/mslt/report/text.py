@@ -1,6 +1,7 @@
 """Frames as aligned plain text. Nothing in a label can steer the terminal."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -44,7 +45,9 @@ def states_across(frame: pd.DataFrame) -> pd.DataFrame:
     keys, states = list(frame.columns[:-2]), list(frame["state"].unique())
     if not keys or not 0 < len(states) <= MOST_STATES_ACROSS or set(states) & set(keys):
         return frame
-    return spread(frame, "state")
+    # Where staying has no row, the first state appears last. Columns follow the rows instead.
+    starts = [state for state in frame.get("start", pd.Series()).unique() if state in states]
+    return spread(frame, "state")[[*keys, *dict.fromkeys([*starts, *states])]]
 
 
 def decimals(values: pd.Series) -> int:
@@ -68,6 +71,8 @@ def columns(frame: pd.DataFrame) -> list[Column]:
             cells = _coefficients(column)
         elif value is not None and (is_value or name in INTERVAL_COLUMNS):
             cells = _fixed(column, 3 if value == "years" else decimals(frame[value]))
+        elif value is None and "T" in frame and re.fullmatch("[lLT]|to_.*", str(name)):
+            cells = _fixed(column, decimals(frame["T"]))
         elif name in COUNT_COLUMNS and (name.startswith("ess") or not (column % 1).any()):
             cells = _fixed(column, 0)
         else:

@@ -17,6 +17,7 @@ AXES = {
     "age": "Age (years)",
     "later_age": "Later age (years)",
     "duration": "Time in the current state (years)",
+    "years_spent": "Years spent in the state",
 }
 # measure: (what it is, its unit on an axis)
 MEASURES = {
@@ -32,6 +33,25 @@ MEASURES = {
     "duration-table": ("life table by age and duration", ""),
     "duration-expectancy": ("expected years by current duration", "Expected years"),
     "duration-effect": ("expected years with and without duration", "Expected years"),
+    "reward-moments": ("variation between people in their total reward", "Total reward"),
+    "risk": ("chance of ever being in each state", "Chance of ever being in the state"),
+    "episodes": ("episodes in each state", "Episodes, or their mean length in years"),
+    "first-entry": ("first entry into each state", "Chance of first entry, or its age in years"),
+    "first-entry-by-age": ("age at first entry into each state", "Chance of first entry"),
+    "last-exit": ("last exit from each state", "Chance of a last exit, or its age in years"),
+    "last-exit-by-age": ("age at last exit from each state", "Chance of the last exit"),
+    "death": ("state and age at death", "Chance of dying in the state, or age at death in years"),
+    "death-by-age": ("deaths by state and age", "Chance of dying in the interval"),
+    "survival": ("chance of being alive in each state", "Chance of being alive in the state"),
+    "prevalence": ("prevalence of each state", "Share of the living"),
+    "sd": (
+        "standard deviation between people of years in each state",
+        "Standard deviation (years)",
+    ),
+    "distribution": ("variation between people in years in each state", "Years, or chance of none"),
+    "distribution-by-years": ("distribution of years in each state", "Chance"),
+    "sensitivity": ("sensitivity of expected years to each rate", "Years per unit of the rate"),
+    "elasticity": ("elasticity of expected years to each rate", "% change per 1% of the rate"),
 }
 
 
@@ -93,6 +113,7 @@ def interval(subject: Subject) -> str:
 def describe(labels: Mapping[str, Any]) -> str:
     """Write labels as in "sex = f, starting in healthy". A profile's label stands for it."""
     words = {"start": "starting in {}", "from": "from {}", "age": "at age {}", "label": "{}"}
+    words |= {"to": "to {}", "statistic": "{}"}
     if labels.get("label"):
         labels = {name: value for name, value in labels.items() if name in (*words, "state")}
     parts = [

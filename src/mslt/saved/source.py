@@ -111,7 +111,10 @@ def read_series(
         [parts[(*row, *column)] for column in pairwise(draw_edges)] for row in pairwise(group_edges)
     ]
     cells = sum(map(math.prod, own.values()))
-    return Series(archive, kind, settings, group_edges, draw_edges, members, cells)
+    series = Series(archive, kind, settings, group_edges, draw_edges, members, cells)
+    # Building one table checks the settings.
+    series.cohort(series.arrays(slice(0, 1), slice(0, 1)))
+    return series
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from mslt.core import parallel
 from mslt.core.schedules import CLOSES
 from mslt.progress import progress
 from mslt.results.data import Block, Gap, Grid, Input, Interval, Source, TableData
-from mslt.results.evaluate import _draws_at_once
+from mslt.results.evaluate import draw_slices
 from mslt.results.links import ErrorLinks
 from mslt.saved.archive import check_room, require
 from mslt.saved.cohorts import Arrays, Flat, flatten
@@ -81,10 +81,6 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         inputs=(*inputs, Input(decode.archive.name, decode.archive.sha256)),
         details=details,
     )
-
-
-def draw_slices(source: Source, draws: int) -> list[slice]:
-    return parallel.spans(draws, _draws_at_once(source))
 
 
 def _links_record(links: ErrorLinks | None) -> dict[str, Any] | None:

@@ -70,13 +70,12 @@ def by_age(subject: Subject, canvas: Canvas) -> str:
     frame = frame[main_starts(subject, frame)]
     series = series_column(frame)
     others = [name for name in label_columns(frame) if name not in (x, series)]
-    others = [name for name in others if name != "age" or varying(frame, ["age"])]
     lines(subject, canvas, split(frame, others), x, series)
     for ax in canvas.axes:
         baseline(subject, ax, frame)
     canvas.label(wording.AXES.get(x, x), wording.unit(subject))
     bands = f", with {wording.interval(subject)}s" if "lower" in frame else ""
-    caption = f"{wording.title(subject)}, by {'age' if 'age' in x else x}{bands}."
+    caption = f"{wording.title(subject)}{', by age' if x == 'age' else ''}{bands}."
     if x == "age" and "start" in frame and (frame["start"] != ALL).any():
         when = "the table's first age" if subject.asked.get("by_birth") else "each age shown"
         caption += f" The starting state is the one at {when}."
@@ -114,7 +113,8 @@ def lines(
     palette = style.Palette(subject.data, names)
     check_count(len(set(names)), MOST_SERIES, "lines")
     entries: dict[str, Artist] = {}
-    axes = canvas.panels(len(panels), sharex=True, sharey=True)
+    # Statistics have their own units.
+    axes = canvas.panels(len(panels), sharex=True, sharey="statistic" not in panels[0][1])
     for ax, (title, rows) in zip(axes, panels, strict=True):
         for name, own in rows.groupby(series, sort=False, observed=True):
             (entries[name],) = ax.plot(own[x], own[value_column(own)], **palette.line(name))

@@ -31,7 +31,7 @@ def groups(subject: Subject, canvas: Canvas) -> str:
     """A dot and an interval for each group, in a panel for each state."""
     frame = tidy(subject, subject.frame())
     series, value = series_column(frame), value_column(frame)
-    labels = [name for name in label_columns(frame) if name != series]
+    labels = [name for name in label_columns(frame) if name not in (series, "statistic")]
     # With nothing else to compare, the starting states are the groups.
     if varying(frame, [name for name in labels if name != "start"]):
         frame = frame[main_starts(subject, frame)]
@@ -41,7 +41,6 @@ def groups(subject: Subject, canvas: Canvas) -> str:
     palette = style.Palette(subject.data, frame[series])
     states = palette.sorted(frame[series])
     check_count(len(names), MOST_ROWS, "rows")
-    check_count(len(states), MOST_PANELS, "panels")
     frame = pd.concat([own.assign(_row=place) for place, (_, own) in enumerate(rows)])
 
     ticks = [style.label(name, 28) for name in names]
@@ -55,11 +54,13 @@ def groups(subject: Subject, canvas: Canvas) -> str:
         canvas.label(unit, None)
         return f"{wording.title(subject)}, laid end to end."
 
-    columns = 5 if len(states) > 6 and len(names) > 6 else None
-    axes = canvas.panels(len(states), 0.55 + pitch * len(names), columns, sharey=True)
-    decimals = wording.decimals(frame[value])
-    for ax, state in zip(axes, states, strict=True):
-        own, colour = frame[frame[series] == state], palette.colour(state)
+    panels = facets(frame, series, palette)
+    columns = 5 if len(states) > 6 and len(names) > 6 else min(3, len(panels))
+    columns = len(states) if "statistic" in frame and 1 < len(states) <= 4 else columns
+    axes = canvas.panels(len(panels), 0.55 + pitch * len(names), columns, sharey=True)
+    for ax, (title, state, own) in zip(axes, panels, strict=True):
+        colour = palette.colour(state)
+        decimals = wording.decimals((own if "statistic" in own else frame)[value])
         if "lower" in own:
             ax.hlines(own["_row"], own["lower"], own["upper"], color=colour, linewidth=1.5)
         ax.plot(own[value], own["_row"], "o", color=colour, markersize=5, mec="white", mew=0.6)
@@ -68,13 +69,26 @@ def groups(subject: Subject, canvas: Canvas) -> str:
             ax.annotate(wording.amount(amount, decimals), (amount, row), (0, 4.5), **place)
         if subject.comparison:
             ax.axvline(float(subject.comparison == "ratio"), color=style.GREY, lw=0.7, zorder=1)
-        canvas.title(ax, state)
+        canvas.title(ax, title)
         _rows_axis(ax, ticks)
         ax.margins(x=0.18)
         ax.xaxis.set_major_locator(canvas.ticks())
     canvas.label(unit, None)
     bars = f" Lines are {wording.interval(subject)}s." if "lower" in frame else ""
     return f"{wording.title(subject)}. Each panel has its own scale.{bars}"
+
+
+def facets(
+    frame: pd.DataFrame, series: str, palette: style.Palette
+) -> list[tuple[str, str, pd.DataFrame]]:
+    """Return a title, a state and its rows for each panel. Statistics never share an axis."""
+    panels = [
+        (f"{state}: {statistic}" if statistic else state, state, rows[rows[series] == state])
+        for statistic, rows in split(frame, ["statistic"] if "statistic" in frame else [])
+        for state in palette.sorted(rows[series])
+    ]
+    check_count(len(panels), MOST_PANELS, "panels")
+    return panels
 
 
 def _stacked(canvas: Canvas, palette: style.Palette, frame: pd.DataFrame) -> None:

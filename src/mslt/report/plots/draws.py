@@ -11,7 +11,7 @@ from mslt.report import wording
 from mslt.report.plots import style
 from mslt.report.plots.ages import series_column
 from mslt.report.plots.canvas import MOST_PANELS, Canvas, check_count, main_starts, split
-from mslt.report.plots.comparisons import constants
+from mslt.report.plots.comparisons import constants, facets
 from mslt.report.subject import Subject, varying
 
 MOST_HISTOGRAMS = 16
@@ -23,18 +23,18 @@ def trace(subject: Subject, canvas: Canvas) -> str:
     rows, draws, series, parts = _sampled(subject)
     palette = style.Palette(subject.data, rows[series])
     panels = [
-        (title, state, own.index[own[series] == state][0])
-        for title, own in parts
-        for state in palette.sorted(own[series])
+        (group, name, state, row.index[0])
+        for group, own in parts
+        for name, state, row in facets(own, series, palette)
     ]
     check_count(len(panels), MOST_PANELS, "panels")
     columns = min(3, rows[series].nunique())
     axes = canvas.panels(len(panels), 2.2 if columns == 1 else 1.6, columns, sharex=True)
     places = np.arange(0, len(draws), -(-len(draws) // MOST_POINTS))
     first_of_state: dict[str, Axes] = {}
-    for ax, (title, state, row) in zip(axes, panels, strict=True):
-        if first_of_state.setdefault(state, ax) is not ax:
-            ax.sharey(first_of_state[state])
+    for ax, (group, name, state, row) in zip(axes, panels, strict=True):
+        if first_of_state.setdefault(name, ax) is not ax:
+            ax.sharey(first_of_state[name])
         colour, values = palette.colour(state), draws[:, row]
         ax.plot(places + 1, values[places], color=colour, linewidth=0.4)
         edges, heights = _histogram(values)
@@ -44,7 +44,7 @@ def trace(subject: Subject, canvas: Canvas) -> str:
         side.set_axis_off()
         for start in _chain_starts(subject, len(draws)):
             ax.axvline(start + 0.5, color=style.GREY, linewidth=0.7, linestyle=":")
-        canvas.title(ax, f"{state} ({title})" if title else state)
+        canvas.title(ax, f"{name} ({group})" if group else name)
         ax.set_xlim(0, len(draws))
         ax.xaxis.set_major_locator(canvas.ticks())
     unit = wording.unit_in_full(subject, constants(rows, list(rows.columns.drop(series))))
@@ -57,23 +57,22 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
     """A histogram for each group, in a panel for each state."""
     rows, draws, series, parts = _sampled(subject)
     palette = style.Palette(subject.data, rows[series])
-    states = palette.sorted(rows[series])
     check_count(len(parts), MOST_HISTOGRAMS, "groups")
-    check_count(len(states), MOST_PANELS, "panels")
+    names = [name for name, _, _ in facets(rows, series, palette)]
     height = 1.7 if len(parts) == 1 else 0.6 + 0.65 * len(parts)
-    axes = dict(zip(states, canvas.panels(len(states), height, sharey=True), strict=True))
+    axes = dict(zip(names, canvas.panels(len(names), height, sharey=True), strict=True))
     tails = [(1 - subject.level) / 2, (1 + subject.level) / 2]
     for place, (_, own) in enumerate(parts):
         floor = len(parts) - 1 - place
-        for row, name in own[series].items():
-            ax, values = axes[name], draws[:, row]
+        for name, state, row in facets(own, series, palette):
+            ax, values = axes[name], draws[:, row.index[0]]
             edges, heights = _histogram(values)
-            look: dict[str, Any] = {"color": palette.colour(name), "alpha": 0.75, "lw": 0}
+            look: dict[str, Any] = {"color": palette.colour(state), "alpha": 0.75, "lw": 0}
             ax.stairs(floor + 0.72 * heights, edges, baseline=floor, fill=True, **look)
             ax.plot(np.nanquantile(values, tails), [floor - 0.08] * 2, color=style.INK, lw=1.1)
             ax.plot(np.nanmean(values), floor - 0.08, "o", color=style.INK, markersize=3)
-    for state, ax in axes.items():
-        canvas.title(ax, state)
+    for name, ax in axes.items():
+        canvas.title(ax, name)
         ticks = [style.label(title, 24) for title, _ in reversed(parts)]
         ax.set_yticks(np.arange(len(parts)) + 0.25, ticks)
         ax.set_ylim(-0.25, len(parts) - 0.2)
@@ -99,7 +98,7 @@ def _sampled(
     rows, draws = subject.draws()
     rows = rows[main_starts(subject, rows)]
     series = series_column(rows)
-    parts = split(rows, varying(rows, list(rows.columns.drop(series))))
+    parts = split(rows, varying(rows, [n for n in rows.columns if n not in (series, "statistic")]))
     return rows, draws, series, [(title or "everyone" * (len(parts) > 1), p) for title, p in parts]
 
 

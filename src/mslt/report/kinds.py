@@ -21,7 +21,7 @@ Plot = Literal[
 # The other kinds show whichever measure or contrast is asked for.
 _HEEDS = {
     "survivors": ("until", "by_birth"),
-    "transitions": ("until", "level"),
+    "transitions": ("measure", "until", "level"),
     "diagram": ("until",),
     "durations": ("measure", "until", "combine"),
     "decomposition": (

@@ -100,7 +100,7 @@ def unit(subject: Subject) -> str:
 def unit_in_full(subject: Subject, shared: str, with_interval: bool = False) -> str:
     """Label an axis, adding the labels that all rows share."""
     words = f"{unit(subject)}, {shared}" if shared else unit(subject)
-    return words.replace("years, at age", "years at age") + (
+    return words.replace("Expected years, at", "Expected years at") + (
         f" ({interval(subject)})" if with_interval else ""
     )
 

@@ -155,7 +155,7 @@ def _stacked_by_age(subject: Subject, canvas: Canvas, panels: list[pd.DataFrame]
     shown = _leading(panels, 8) if split_up else {}
     names = sorted(dict.fromkeys(shown.values()), key="other".__eq__) or [""]
     looks = _component_looks(subject, names)
-    axes = canvas.panels(len(panels), sharex=True, sharey=True)
+    axes = canvas.panels(len(panels), 2.6 if len(panels) == 3 else None, sharex=True, sharey=True)
     for ax, rows in zip(axes, panels, strict=True):
         parts = rows["component"].map(shown) if split_up else pd.Series("", index=rows.index)
         bars = rows["years"].groupby([rows["later_age"], parts]).sum().unstack(fill_value=0.0)
@@ -173,7 +173,8 @@ def _stacked_by_age(subject: Subject, canvas: Canvas, panels: list[pd.DataFrame]
         ax.axhline(0, color=style.INK, linewidth=0.6)
         ax.grid(axis="y")
         age_axis(ax)
-    canvas.label("Age at which the groups differ (years)", "Contribution to the gap (years)")
+    gap = " minus ".join(wording.sides(subject))
+    canvas.label(f"Age at which the gap arises, {gap}", "Contribution (years)")
     entries: dict[str, Artist] = {name: Patch(lw=0, **looks[name]) for name in names if name}
     canvas.legend(entries)
 
@@ -192,7 +193,8 @@ def _by_component(subject: Subject, canvas: Canvas, panels: list[pd.DataFrame]) 
         ax.axvline(0, color=style.INK, linewidth=0.6)
         _rows_axis(ax, [style.label(name) for name in names])
     bars = f", with {wording.interval(subject)}s" if "lower" in panels[0] else ""
-    canvas.label(f"Contribution to the gap (years){bars}", None)
+    gap = " minus ".join(wording.sides(subject))
+    canvas.label(f"Contribution in years to the gap, {gap}{bars}", None)
 
 
 def _component_looks(subject: Subject, names: list[str]) -> dict[str, dict[str, Any]]:

@@ -23,6 +23,8 @@ def transitions(subject: Subject, canvas: Canvas) -> str:
     fitted = subject.data.details.get("fitted")
     if fitted is not None and not subject.asked:
         return _against_data(subject, canvas, fitted[marks(fitted, subject.only)])
+    if subject.measure not in ("expectancy", "transitions"):
+        raise MsltError(f"--measure {subject.measure} does not apply to --plot transitions.")
     frame = subject.asking(measure="transitions").frame()
     frame = frame[frame["start"] != frame["state"]].rename(columns={"start": "from"})
     groups = list(subject.data.groups.columns)
@@ -65,7 +67,8 @@ def _against_data(subject: Subject, canvas: Canvas, frame: pd.DataFrame) -> str:
     series = "to" if moves else "state"
     if moves:
         frame = frame[frame["from"] != frame["to"]]
-    keys = [name for name in frame.columns[: frame.columns.get_loc("observed")] if name != "age"]
+    before = frame.columns[: frame.columns.get_loc("observed")]
+    keys = [name for name in before if name not in ("age", "n")]
     possible = frame.groupby(keys, dropna=False, observed=True)["fitted"].transform("max") > 0
     panels = split(frame[possible], [name for name in keys if name != series])
     check_count(len(panels), MOST_PANELS, "panels")

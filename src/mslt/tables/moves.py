@@ -1,7 +1,8 @@
 """Tidy rows of `age, from, to` laid out as arrays, for every method that reads them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -132,7 +133,8 @@ def lay_out(moves: Moves, close: str | None, last_width: float | None) -> list[L
         age = np.searchsorted(grid.ages, moves.ages.start[rows])
         cells[place, age, moves.origin[rows], moves.destination[rows]] = rows
         layouts.append(Layout(moves, groups, grid, cells))
-    _note_absent(moves, layouts)
+    absent = np.any([(layout.rows < 0).any(axis=(0, 1)) for layout in layouts], axis=0)
+    note_absent(moves, np.argwhere(absent & possible_moves(moves)))
     return layouts
 
 
@@ -163,9 +165,8 @@ def scaled(sheet: Sheet, role: str, per: float | None) -> Floats:
     return values / float(per)
 
 
-def _note_absent(moves: Moves, layouts: Sequence[Layout]) -> None:
-    possible = possible_moves(moves)
-    absent = sum(((layout.rows < 0) & possible).sum(axis=(0, 1)) for layout in layouts)
-    names = [moves.name(i, j) for i, j in np.argwhere(absent)]
+def note_absent(moves: Moves, absent: Iterable[Any]) -> None:
+    """Note the moves, as (origin, destination), that lack a row at some age."""
+    names = [moves.name(origin, destination) for origin, destination in absent]
     if names:
         moves.sheet.note(f"These moves have no row at some ages, and count as 0: {listing(names)}.")

@@ -1,0 +1,174 @@
+"""Survivors state by state, from a list of moves. No matrix is formed before an open interval."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mslt.arrays import Floats, Ints
+from mslt.core.cohorts import Cohort, Population, StationaryCohort
+from mslt.core.exponential import generator_matrix
+from mslt.core.schedules import Close
+from mslt.errors import MsltError
+
+TOLERANCE = 1e-13
+MOST_ITERATIONS = 5_000
+# The most expected jumps in one step of `exact_survivors`, which keeps its weights in range.
+MOST_JUMPS = 30
+
+
+@dataclass(frozen=True)
+class Course:
+    """Each state's own process. All arrays are (..., A, S).
+
+    Attributes
+    ----------
+    births, exits
+        The rates lambda and mu. Lambda is 0 where a state is thin.
+    arrivals
+        Where a state is thin: those who enter it in the interval and are still there at its end.
+    """
+
+    survivors: Floats
+    person_years: Floats
+    births: Floats
+    exits: Floats
+    arrivals: Floats
+
+
+@dataclass(frozen=True)
+class BirthDeathCohort(Cohort):
+    """Rates for M moves between S living states and K absorbing ones.
+
+    Attributes
+    ----------
+    rates : (..., A, 1, M)
+    origin, destination : (M,)
+    widths : (A,)
+    radix : (..., 1, S)
+    exposure : (..., A, S), optional
+        A real cohort's person-years. Without them the table's own are found by iteration.
+    way_out : (..., 1, S), optional
+        A stand-in death rate for states that an open last interval would trap.
+    """
+
+    rates: Floats
+    origin: Ints
+    destination: Ints
+    widths: Floats
+    close: Close
+    radix: Floats
+    exposure: Floats | None = None
+    way_out: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        return int(self.radix.shape[-1])
+
+    def population(self, until: float | None, moves: bool = False) -> Population:
+        course, widths = self.course(), self.widths
+        if self.close == "open":
+            widths = np.append(widths[:-1], np.inf)
+        return StationaryCohort(course.survivors, course.person_years, widths).population(until)
+
+    def scaled(self, factors: Floats) -> "BirthDeathCohort | None":
+        if self.exposure is not None:
+            return None
+        return replace(self, rates=self.rates * factors[..., None, self.origin, self.destination])
+
+    def course(self) -> Course:
+        """Follow every state from the radix."""
+        exits = self._exits()
+        shape = np.broadcast_shapes(exits.shape, self.radix.shape)
+        survivors, years, births, arrivals = np.zeros((4, *shape))
+        now = np.broadcast_to(self.radix[..., 0, :], survivors[..., 0, :].shape)
+        for age, width in enumerate(self.widths):
+            survivors[..., age, :] = now
+            if age < len(self.widths) - 1 or self.close == "stop":
+                later, births[..., age, :], arrivals[..., age, :] = self._step(
+                    age, now, exits[..., age, :]
+                )
+                years[..., age, :], now = width * (now + later) / 2, later
+            else:
+                years[..., age, :] = width * now / 2 if self.close == "die" else self._for_ever(now)
+        return Course(survivors, years, births, np.broadcast_to(exits, shape), arrivals)
+
+    def exact_survivors(self, start: Floats) -> Floats:
+        """Return survivors (..., A, B, S) of B cohorts (..., B, S) under constant rates.
+
+        Uniformisation needs only the list of moves, and adds no negative terms.
+        """
+        exits = self._exits()[..., None, :]
+        now = np.broadcast_to(start, np.broadcast_shapes(start.shape, exits[..., 0, :, :].shape))
+        survivors = [now]
+        for age, width in enumerate(self.widths[:-1]):
+            rates, leaving = self.rates[..., age, :, :], exits[..., age, :, :]
+            pace = float(leaving.max())
+            steps = math.ceil(pace * width / MOST_JUMPS)
+            for _ in range(steps):
+                jumps, term, count = pace * width / steps, now, 0
+                weight = math.exp(-jumps)
+                now = weight * term
+                while count < jumps or weight > 1e-18:
+                    count += 1
+                    weight *= jumps / count
+                    term = term * (1 - leaving / pace) + self._entries(rates, term) / pace
+                    now = now + weight * term
+            survivors.append(now)
+        return np.stack(survivors, axis=-3)
+
+    def _step(self, age: int, now: Floats, exits: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return survivors at the end of an interval, with its birth rates and arrivals."""
+        n, rates = self.widths[age], self.rates[..., age, 0, :]
+        staying, still_there = np.exp(-n * exits), mean_decay(n * exits)
+        observed, thin = None, np.zeros(now.shape, dtype=bool)
+        if self.exposure is not None:
+            at_risk = self.exposure[..., age, :]
+            entered = self._entries(rates, at_risk)
+            thin = thin | (at_risk / n <= entered)
+            observed = entered / np.where(thin, np.inf, at_risk)
+        years = n * now * (1 + staying) / 2
+        for _ in range(MOST_ITERATIONS):
+            entries = self._entries(rates, years)
+            # A state that has once been thin stays so, or the iteration could swing between rules.
+            thin = thin | (now <= entries)
+            births = entries / np.where(thin, np.inf, years) if observed is None else observed
+            births, arrivals = births * ~thin, entries * still_there * thin
+            later = now * staying * np.exp(n * births) + arrivals
+            change = n * (now + later) / 2 - years
+            if (np.abs(change) <= TOLERANCE * years + 1e-30 * now.sum(axis=-1)[..., None]).all():
+                return later, births, arrivals
+            years = years + change / 2
+        raise MsltError(
+            f"The birth-death iteration did not settle in interval {age + 1}: its rates are too "
+            "high for its width. Use narrower intervals, or mslt rates."
+        )
+
+    def _for_ever(self, now: Floats) -> Floats:
+        last = self.rates[..., -1, 0, :]
+        columns = self.size + 1
+        cells = self.origin * columns + np.minimum(self.destination, self.size)
+        rates = _totals(last, cells, self.size * columns).reshape(*last.shape[:-1], -1, columns)
+        if self.way_out is not None:
+            rates[..., -1] += self.way_out[..., 0, :]
+        return np.linalg.solve(-generator_matrix(rates).swapaxes(-1, -2), now[..., None])[..., 0]
+
+    def _exits(self) -> Floats:
+        return _totals(self.rates[..., 0, :], self.origin, self.size)
+
+    def _entries(self, rates: Floats, years: Floats) -> Floats:
+        moves = rates * years[..., self.origin]
+        return _totals(moves, np.minimum(self.destination, self.size), self.size + 1)[..., :-1]
+
+
+def mean_decay(exponent: Floats) -> Floats:
+    """Return `(1 - exp(-x)) / x`, which is 1 at 0."""
+    return np.divide(-np.expm1(-exponent), exponent, np.ones(exponent.shape), where=exponent != 0)
+
+
+def _totals(values: Floats, places: Ints, size: int) -> Floats:
+    """Add up `values` (..., M) into (..., size) by their `places` (M,)."""
+    tables = math.prod(values.shape[:-1])
+    cells = (np.arange(tables)[:, None] * size + places).ravel()
+    sums = np.bincount(cells, values.ravel(), tables * size).astype(np.float64, copy=False)
+    return sums.reshape(*values.shape[:-1], size)

@@ -1,0 +1,124 @@
+"""What only the birth-death method reports: its drift, and the law of the number in each state."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import Floats, Ints
+from mslt.core.birth_death import BirthDeathCohort, Families
+from mslt.core.birth_death.counts import birth_death_families, closed_cohort_families, whole_people
+from mslt.core.cohorts import Cohort
+from mslt.errors import MsltError
+from mslt.phrases import number
+from mslt.results.measures import Answer, measure
+from mslt.results.measures.expectancy import COHORT_SIZE
+from mslt.results.view import View
+
+LAWS = ("birth-death", "closed cohort")
+QUANTILES = (0.025, 0.5, 0.975)
+MOST_PEOPLE = 100_000_000
+MOST_ROWS = 2_000_000
+NOTES = (
+    "The birth-death law treats entries as births, so its counts can exceed the cohort. The closed "
+    "cohort is the exact law for independent people under constant rates. Both take the rates as "
+    "known, and start from the radix rounded to whole people.",
+)
+
+
+@measure("drift", every_age=True, intervals=False)
+def drift(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answer:
+    table = _birth_death(cohort, view, "drift")
+    summed = table.course().survivors.sum(axis=-1)[:, :, view.at]
+    alive = table.exact_survivors(table.radix).sum(axis=(-1, -2))[:, :, view.at]
+    values = cohort_size * np.stack([summed, alive, summed - alive], axis=-1)
+    note = "`l` is the sum over states; `alive` is the number that constant rates leave alive."
+    return Answer({"age": view.ages, "column": ["l", "alive", "drift"]}, values, notes=(note,))
+
+
+@measure("counts", every_age=True, intervals=False)
+def counts(
+    cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE, quantiles: Any = QUANTILES
+) -> Answer:
+    asked = [quantiles] if isinstance(quantiles, float) else options.names(quantiles)
+    shares = np.unique([options.finite("--quantiles", share) for share in asked])
+    if not len(shares) or shares[0] < 1e-9 or shares[-1] > 1 - 1e-9:
+        raise MsltError("--quantiles must lie between 0 and 1, as in 0.025,0.5,0.975.")
+    laws = _laws(_birth_death(cohort, view, "counts"), view, cohort_size)
+    values = np.empty((*laws[0].mean.shape, len(laws), 2 + len(shares)))
+    for which, law in enumerate(laws):
+        values[..., which, 0], values[..., which, 1] = law.mean, law.variance
+        for place in np.ndindex(values.shape[:-2]):
+            people, chances = law.at(place).probabilities()
+            reached = np.searchsorted(chances.cumsum() / chances.sum(), shares - 1e-12)
+            values[place][which, 2:] = people[reached]
+    columns = ["mean", "variance", *(f"q{number(100 * share)}" for share in shares)]
+    axes = {"age": view.ages, "state": view.living, "law": LAWS, "column": columns}
+    return Answer(axes, values, notes=NOTES)
+
+
+@measure("count-probabilities", every_age=True, intervals=False)
+def count_probabilities(
+    cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE, counts: Any = None
+) -> Answer:
+    table = _birth_death(cohort, view, "count-probabilities")
+    wanted = _count_range(counts, cohort_size, len(view.at) * table.size * len(LAWS))
+    laws = _laws(table, view, cohort_size)
+    values = np.empty((*laws[0].mean.shape, len(laws), len(wanted), 2))
+    for which, law in enumerate(laws):
+        for place in np.ndindex(values.shape[:-3]):
+            people, chances = law.at(place).probabilities()
+            values[place][which, :, 0] = np.interp(wanted, people, chances, 0.0, 0.0)
+            at_most = chances.cumsum().clip(max=1.0)
+            values[place][which, :, 1] = np.interp(wanted, people, at_most, 0.0, 1.0)
+    axes = {
+        "age": view.ages,
+        "state": view.living,
+        "law": LAWS,
+        "count": wanted,
+        "column": ["probability", "at_most"],
+    }
+    return Answer(axes, values, notes=NOTES)
+
+
+def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
+    if not isinstance(cohort, BirthDeathCohort):
+        raise MsltError(
+            f"--measure {name} belongs to the birth-death method. Give the rates to mslt "
+            "birth-death, or ask for another measure."
+        )
+    if len(view.sets) > len(view.living):
+        raise MsltError(f"--combine does not apply to --measure {name}. Leave it out.")
+    return cohort
+
+
+def _laws(table: BirthDeathCohort, view: View, people: float) -> tuple[Families, Families]:
+    if people != round(people) or people > MOST_PEOPLE:
+        raise MsltError(
+            f"--cohort-size {number(people)} must be a whole number of people, {MOST_PEOPLE:,} at "
+            "most, for the distribution of counts."
+        )
+    founders = whole_people(table.radix, round(people))
+    starts = np.flatnonzero(founders.any(axis=(0, 1, 2)))
+    chances: Floats = table.exact_survivors(np.eye(table.size)[starts])[:, :, view.at]
+    return (
+        birth_death_families(replace(table, radix=founders).course(), table.widths, view.at),
+        closed_cohort_families(founders[..., 0, starts], chances),
+    )
+
+
+def _count_range(counts: Any, people: float, rows_for_each: int) -> Ints:
+    """Read "40:60" or (40, 60). The default is 0 to the cohort's size."""
+    ends = (0, people) if counts is None else counts
+    ends = ends.split(":") if isinstance(ends, str) else np.atleast_1d(ends).tolist()
+    limits = [options.finite("--counts", end) for end in ends]
+    if len(limits) not in (1, 2) or not 0 <= limits[0] <= limits[-1]:
+        raise MsltError(f"--counts {counts!r} is no range. Write the least and the most: 40:60.")
+    least, most = np.ceil(limits[0]), np.floor(limits[-1])
+    if (rows := int(most - least + 1) * rows_for_each) > MOST_ROWS or not rows:
+        raise MsltError(
+            f"This would give {rows:,} rows. Choose ages with --at, whole counts with --counts "
+            "LEAST:MOST, or a smaller --cohort-size."
+        )
+    return np.arange(int(least), int(most) + 1)

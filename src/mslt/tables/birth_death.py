@@ -31,6 +31,8 @@ KINDS = {
 }
 # The drift, as a share of the radix, above which the method should not be trusted.
 LARGE_DRIFT = 0.01
+# The same for the years in a state that the linear rule for person-years adds or loses.
+LARGE_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -244,7 +246,7 @@ def _source(
     exposure = None
     if kind == "cohort" and rows.exposure is not None:
         exposure = np.zeros((len(groups), 1, len(grid.ages), size))
-        np.fmax.at(exposure, (group, 0, age, moves.origin[members]), rows.exposure[members])
+        np.fmax.at(exposure[:, 0], (group, age, moves.origin[members]), rows.exposure[members])
     endless = np.zeros((len(groups), size), dtype=bool)
     if grid.close == "open":
         last = np.zeros((len(groups), size, columns))
@@ -279,7 +281,7 @@ def _source(
 
 def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
     """Say where the states' sum is furthest from the number alive, and which states were thin."""
-    worst, thin = [], np.zeros(len(rows.moves.states.living), dtype=bool)
+    worst, excess, thin = [], 0.0, np.zeros(len(rows.moves.states.living), dtype=bool)
     for block in blocks:
         cohort = block.source.estimate(slice(0, len(block.groups)))
         assert isinstance(cohort, BirthDeathCohort)
@@ -289,6 +291,7 @@ def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
         group, age = np.unravel_index(np.abs(drift).argmax(), drift.shape)
         place = number(block.grid.ages[age]) + rows.moves.groups.phrase(int(block.groups[group]))
         worst.append((float(drift[group, age]), place))
+        excess = max(excess, np.abs((course.person_years - course.at_risk).sum(axis=-2)).max())
         thin |= (course.arrivals > 0).any(axis=(0, 1, 2))
     largest, place = max(worst, key=lambda each: abs(each[0]))
     note = (
@@ -299,11 +302,19 @@ def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
         cause = "Losses that differ by state, or a radix unlike the cohort's, cause it; use "
         remedy = f"{cause}--kind period or" if kind == "cohort" else "Use narrower intervals or"
         note = warn(f"{note} That is large. {remedy} mslt rates.")
-    if not thin.any():
-        return [note]
-    names = listing(np.array(rows.moves.states.living)[thin])
-    return [
-        f"Where a state held fewer people than entered it ({names}), entries were added as "
-        "arrivals rather than as a birth rate.",
-        note,
-    ]
+    notes = [note]
+    if excess > LARGE_EXCESS:
+        notes.append(
+            warn(
+                "Some states change too fast for person-years to be the mean of survivors at both "
+                f"ends of an interval: an expectancy is off by about {excess:.2g} years. Use "
+                "narrower intervals or mslt rates."
+            )
+        )
+    if thin.any():
+        notes.append(
+            "Where a state held fewer people than entered it "
+            f"({listing(np.array(rows.moves.states.living)[thin])}), its entries were added as "
+            "arrivals rather than as a birth rate."
+        )
+    return notes

@@ -23,6 +23,10 @@ class Course:
 
     Attributes
     ----------
+    person_years
+        The mean of survivors at both ends of an interval, times its width: Islam's equation 18.
+    at_risk
+        The integral of the state's own curve of survivors, from which its moves are counted.
     births, exits
         The rates lambda and mu. Lambda is 0 where a state is thin.
     arrivals
@@ -31,6 +35,7 @@ class Course:
 
     survivors: Floats
     person_years: Floats
+    at_risk: Floats
     births: Floats
     exits: Floats
     arrivals: Floats
@@ -80,18 +85,20 @@ class BirthDeathCohort(Cohort):
         """Follow every state from the radix."""
         exits = self._exits()
         shape = np.broadcast_shapes(exits.shape, self.radix.shape)
-        survivors, years, births, arrivals = np.zeros((4, *shape))
+        survivors, years, at_risk, births, arrivals = np.zeros((5, *shape))
         now = np.broadcast_to(self.radix[..., 0, :], survivors[..., 0, :].shape)
         for age, width in enumerate(self.widths):
-            survivors[..., age, :] = now
+            here = np.s_[..., age, :]
+            survivors[here] = now
             if age < len(self.widths) - 1 or self.close == "stop":
-                later, births[..., age, :], arrivals[..., age, :] = self._step(
-                    age, now, exits[..., age, :]
+                later, at_risk[here], births[here], arrivals[here] = self._step(
+                    age, now, exits[here]
                 )
-                years[..., age, :], now = width * (now + later) / 2, later
+                years[here], now = width * (now + later) / 2, later
             else:
-                years[..., age, :] = width * now / 2 if self.close == "die" else self._for_ever(now)
-        return Course(survivors, years, births, np.broadcast_to(exits, shape), arrivals)
+                last = width * now / 2 if self.close == "die" else self._for_ever(now)
+                years[here] = at_risk[here] = last
+        return Course(survivors, years, at_risk, births, np.broadcast_to(exits, shape), arrivals)
 
     def exact_survivors(self, start: Floats) -> Floats:
         """Return survivors (..., A, B, S) of B cohorts (..., B, S) under constant rates.
@@ -117,27 +124,32 @@ class BirthDeathCohort(Cohort):
             survivors.append(now)
         return np.stack(survivors, axis=-3)
 
-    def _step(self, age: int, now: Floats, exits: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return survivors at the end of an interval, with its birth rates and arrivals."""
+    def _step(self, age: int, now: Floats, exits: Floats) -> tuple[Floats, ...]:
+        """Return survivors at an interval's end, with its years at risk, birth rates and arrivals.
+
+        Moves are counted from the years under each state's own curve. Counting them from the mean
+        of its two ends would create people wherever a state empties fast.
+        """
         n, rates = self.widths[age], self.rates[..., age, 0, :]
-        staying, still_there = np.exp(-n * exits), mean_decay(n * exits)
+        still_there = mean_decay(n * exits)
+        entrant_years = n * _entrant_share(n * exits)
         observed, thin = None, np.zeros(now.shape, dtype=bool)
         if self.exposure is not None:
             at_risk = self.exposure[..., age, :]
             entered = self._entries(rates, at_risk)
             thin = thin | (at_risk / n <= entered)
             observed = entered / np.where(thin, np.inf, at_risk)
-        years = n * now * (1 + staying) / 2
+        years = n * now * still_there
         for _ in range(MOST_ITERATIONS):
             entries = self._entries(rates, years)
             # A state that has once been thin stays so, or the iteration could swing between rules.
             thin = thin | (now <= entries)
             births = entries / np.where(thin, np.inf, years) if observed is None else observed
             births, arrivals = births * ~thin, entries * still_there * thin
-            later = now * staying * np.exp(n * births) + arrivals
-            change = n * (now + later) / 2 - years
+            net = n * (exits - births)
+            change = n * now * mean_decay(net) + entries * entrant_years * thin - years
             if (np.abs(change) <= TOLERANCE * years + 1e-30 * now.sum(axis=-1)[..., None]).all():
-                return later, births, arrivals
+                return now * np.exp(-net) + arrivals, years, births, arrivals
             years = years + change / 2
         raise MsltError(
             f"The birth-death iteration did not settle in interval {age + 1}: its rates are too "
@@ -164,6 +176,11 @@ class BirthDeathCohort(Cohort):
 def mean_decay(exponent: Floats) -> Floats:
     """Return `(1 - exp(-x)) / x`, which is 1 at 0."""
     return np.divide(-np.expm1(-exponent), exponent, np.ones(exponent.shape), where=exponent != 0)
+
+
+def _entrant_share(exponent: Floats) -> Floats:
+    """Return the share of an interval that is lived in a state by those who enter it evenly."""
+    return np.divide(1 - mean_decay(exponent), exponent, 0.5 - exponent / 6, where=exponent > 1e-5)
 
 
 def _totals(values: Floats, places: Ints, size: int) -> Floats:

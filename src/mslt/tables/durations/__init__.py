@@ -10,6 +10,7 @@ from mslt.arrays import AGE_TOLERANCE, Bools
 from mslt.core.durations import DurationMethod
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
+from mslt.io.sheet import Sheet
 from mslt.phrases import choose, listing, number
 from mslt.results.data import Grid, TableData
 from mslt.tables import grids
@@ -93,7 +94,9 @@ def from_durations(
         Results are summed over duration. The measures "duration-table", "duration-expectancy" and
         "duration-effect" give them by duration, and beside the table that ignores it.
     """
-    sheet, deaths = read_with_mortality(data, mortality, **reading)
+    sheet, deaths = (
+        (data, None) if isinstance(data, Sheet) else read_with_mortality(data, mortality, **reading)
+    )
     advice = "For moves by age alone, use mslt rates or mslt probabilities."
     sheet.require("age", "duration", "from", "to", advice="" if sheet.has("duration") else advice)
     role, notes = value_role(sheet), sheet.notes

@@ -15,7 +15,7 @@ from mslt.core.schedules import trapped
 from mslt.errors import MsltError, warn
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
-from mslt.phrases import choose, count, listing, number, position
+from mslt.phrases import choose, count, fold, listing, number, position
 from mslt.results.data import Block, Gap, Grid, Source, TableData
 from mslt.tables import grids
 from mslt.tables.groups import inputs
@@ -177,10 +177,9 @@ def _states_without(sheet: Sheet, lost: list[str], absorbing: options.Names) -> 
     sheet.require("age", "from", "to")
     labels = sheet.labels("to")
     is_lost = np.isin(labels.codes, [position("--lost", name, labels.names) for name in lost])
-    states = read_moves(sheet.take(~is_lost), absorbing)[0]
-    if len(states.names) + len(lost) > len(read_moves(sheet, lost)[0].names):
+    if set(map(fold, lost)) & set(map(fold, sheet.labels("from").names)):
         raise MsltError("--lost names a state that people also leave. Name a `to` value only.")
-    return states
+    return read_moves(sheet.take(~is_lost), absorbing)[0]
 
 
 def _without_losses(rows: RateRows, states: States) -> RateRows:

@@ -1,15 +1,19 @@
 """Formulas to design matrices, with formulaic's silent habits turned into errors."""
 
 import math
+import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import asdict, dataclass
+from functools import cache
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from mslt import limits
 from mslt.arrays import Floats
@@ -17,7 +21,7 @@ from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.transforms import FUNCTIONS
-from mslt.phrases import listing
+from mslt.phrases import listing, pairs
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """Return the design matrix (rows, columns) of any rows, such as a profile's."""
+        # A saved design is as little to be trusted as a typed one.
+        _check_size(self.formula, frame, self.levels, dict(self.state))
         matrix, columns = _evaluate(self.formula, frame, self.levels, deepcopy(dict(self.state)))
         if columns != self.columns:
             raise MsltError(
@@ -73,7 +79,7 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
     levels = {
         name: [str(level) for level in frame[name].drop_duplicates().sort_values()]
         for name in syntax.check(formula).variables
-        if not pd.api.types.is_numeric_dtype(frame[name])
+        if name in frame.columns and not pd.api.types.is_numeric_dtype(frame[name])
     }
     for name, found in levels.items():
         if len(found) > limits.LIMITS["formula columns"][0]:
@@ -81,45 +87,94 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
                 f"{name} is read as {len(found):,} categories, such as {listing(found[-3:])}. "
                 "If it is a number, list the values that are not in --missing."
             )
-    terms = formulaic.Formula(syntax.check(formula).text)
-    sizes = [math.prod(len(levels.get(f.expr, "x")) for f in term.factors) for term in terms]
-    limits.check("formula columns", sum(sizes))
+    _check_size(formula, frame, levels)
     state: dict[str, Any] = {}
     matrix, columns = _evaluate(formula, frame, levels, state)
-    limits.check("formula columns", len(columns))
     return Design(formula, columns, levels, state), matrix
+
+
+def _check_size(
+    formula: str, frame: pd.DataFrame, levels: Mapping[str, list[str]], state: Any = None
+) -> None:
+    """Count the columns one factor at a time, before their products take any memory."""
+    checked = syntax.check(formula)
+    names = _names(checked, frame, levels)
+
+    @cache
+    def width(factor: str) -> int:
+        if factor not in names and not re.search(r"\b(C|bs|ns|cr|poly)\(", factor):
+            return 1
+        with _evaluating(formula):
+            found = names.get(factor)
+            if found is None:
+                found = stateful_eval(factor, FUNCTIONS | names, None, deepcopy(state), None)
+        if isinstance(found, dict):
+            return len(found)
+        return len(found.dtype.categories) if found.dtype == "category" else 1
+
+    terms = formulaic.Formula(checked.text)
+    columns = sum(math.prod(width(factor.expr) for factor in term.factors) for term in terms)
+    limits.check("formula columns", columns)
+    limits.check("table cells", columns * len(frame))
+
+
+def _names(
+    checked: syntax.Syntax, frame: pd.DataFrame, levels: Mapping[str, list[str]]
+) -> dict[str, Any]:
+    """Return the columns and texts that a formula names, as formulaic will look them up."""
+    names: dict[str, Any] = {}
+    for name in checked.variables:
+        if name not in frame.columns:
+            raise MsltError(f"The formula names {name!r}, which is not a covariate of the model.")
+        if name not in levels:
+            names[name] = pd.Series(frame[name].to_numpy(dtype=float))
+            continue
+        codes = pd.Index(levels[name]).get_indexer(frame[name])
+        if (codes < 0).any():
+            unseen = frame[name].iloc[int(codes.argmin())]
+            raise MsltError(f"{name} has no level {unseen!r}. It has: {listing(levels[name], 20)}.")
+        names[name] = pd.Series(pd.Categorical.from_codes(codes, levels[name]))
+    for alias, written in checked.aliases.items():
+        inner = written[1:-1]
+        names[alias] = names.get(inner) if written.startswith("`") else inner
+    # A column that appears only in backticks may share its name with a function.
+    bare = set(re.findall(r"[\w.]+(?![\w.(])", checked.text))
+    return {
+        name: value for name, value in names.items() if name in bare or name not in FUNCTIONS
+    }
+
+
+@contextmanager
+def _evaluating(formula: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            yield
+    except Exception as error:
+        reason = str(error.__cause__ or error).split("\n")[0].rstrip(".")
+        reason = syntax.check(formula).restore(reason)
+        raise MsltError(f"The formula {formula!r} cannot be evaluated: {reason}.") from None
 
 
 def _evaluate(
     formula: str, frame: pd.DataFrame, levels: Mapping[str, list[str]], state: dict[str, Any]
 ) -> tuple[Floats, tuple[str, ...]]:
     checked = syntax.check(formula)
-    data = pd.DataFrame(index=range(len(frame)))
-    for name in checked.variables:
-        if name in levels:
-            codes = pd.Index(levels[name]).get_indexer(frame[name])
-            if (codes < 0).any():
-                unseen = frame[name].iloc[int(codes.argmin())]
-                raise MsltError(
-                    f"{name} has no level {unseen!r}. It has: {listing(levels[name], 20)}."
-                )
-            data[name] = pd.Categorical.from_codes(codes, levels[name])
-        else:
-            data[name] = frame[name].to_numpy(dtype=float)
+    names = _names(checked, frame, levels)
+    texts = {name: names.pop(name) for name in list(names) if isinstance(names[name], str)}
     spec = formulaic.ModelSpec(
         formulaic.Formula(checked.text), na_action="ignore", output="numpy", transform_state=state
     )
-    try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            result = spec.get_model_matrix(data, context=FUNCTIONS)
-    except Exception as error:
-        reason = str(error.__cause__ or error).split("\n")[0].rstrip(".")
-        raise MsltError(f"The formula {formula!r} cannot be evaluated: {reason}.") from None
+    with _evaluating(formula):
+        data = pd.DataFrame(names, index=range(len(frame)))
+        result = spec.get_model_matrix(data, context=FUNCTIONS | texts)
+        matrix = np.array(result, dtype=float)
     state.update(result.model_spec.transform_state)
-    matrix, columns = np.array(result, dtype=float), tuple(result.model_spec.column_names)
+    columns = tuple(
+        checked.restore(name).replace("`", "") for name in result.model_spec.column_names
+    )
     if not columns:
         raise MsltError(f"The formula {formula!r} has no terms. Write 1 for a constant.")
     for row, column in np.argwhere(~np.isfinite(matrix)):
-        values = ", ".join(f"{name}={data[name].iloc[row]}" for name in checked.variables)
+        values = pairs({name: frame[name].iloc[row] for name in checked.variables})
         raise MsltError(f"The term {columns[column]} has no value at {values}. Change the formula.")
     return matrix, columns

@@ -14,7 +14,7 @@ A category at its mean enters with each dummy at its share.
 import itertools
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -24,79 +24,42 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Floats
 from mslt.errors import MsltError, warn
-from mslt.models import syntax
+from mslt.models.covariates import (
+    FEW_VALUES,
+    SIZE,
+    SMALLEST_CELL,
+    WEIGHT,
+    Covariates,
+    pool_small,
+    summarise,
+)
 from mslt.models.formula import Design
 from mslt.phrases import fold, listing, number, pairs, position
-from mslt.results.contrasts import select
+
+__all__ = [
+    "FEW_VALUES",
+    "MEAN",
+    "MEANS",
+    "SIZE",
+    "SMALLEST_CELL",
+    "WEIGHT",
+    "Covariates",
+    "Profile",
+    "Profiles",
+    "conditions",
+    "pool_small",
+    "profile_matrices",
+    "read_profiles",
+    "summarise",
+]
 
 Profiles: TypeAlias = (
     str | Mapping[str, Any] | Iterable[str | Mapping[str, Any]] | pd.DataFrame | None
 )
 MEAN, MEANS, LABEL = "mean", "means", "label"
-WEIGHT, SIZE = "(weight)", "(rows)"
-
-# A number with this few values, such as a 0/1 code, can define a group for means.
-FEW_VALUES = 12
-# What is saved describes no group of fewer people than this.
-SMALLEST_CELL = 5
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """What profiles need to know of the sample, without its records.
-
-    Attributes
-    ----------
-    levels
-        The values of each category.
-    ranges
-        The least and greatest value of each number.
-    keys
-        The covariates that can define a group.
-    cells
-        One row for each combination of `keys`, with its weight, size and means of the rest.
-    """
-
-    levels: Mapping[str, list[Any]]
-    ranges: Mapping[str, list[float]]
-    keys: tuple[str, ...]
-    cells: pd.DataFrame
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.levels, *self.ranges]
-
-    def record(self) -> dict[str, Any]:
-        return {
-            "levels": self.levels,
-            "ranges": self.ranges,
-            "keys": self.keys,
-            "cells": self.cells,
-        }
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Covariates":
-        return cls(record["levels"], record["ranges"], tuple(record["keys"]), record["cells"])
-
-
-def summarise(frame: pd.DataFrame, weights: Floats, formulas: Collection[str]) -> Covariates:
-    """Summarise complete rows of the covariates that a profile may set (so not age)."""
-    dummies = {name for formula in formulas for name in syntax.check(formula).dummies}
-    levels, ranges = {}, {}
-    for name, column in frame.items():
-        if name in dummies or not pd.api.types.is_numeric_dtype(column):
-            levels[name] = column.drop_duplicates().sort_values().tolist()
-        else:
-            ranges[name] = [float(column.min()), float(column.max())]
-    keys = [name for name in frame.columns if name in levels or frame[name].nunique() <= FEW_VALUES]
-    rest = [name for name in frame.columns if name not in keys]
-    sums = frame[rest].mul(weights, axis=0).assign(**{WEIGHT: weights, SIZE: 1})
-    cells = sums.groupby([frame[key] for key in keys] or np.zeros(len(frame)), observed=True).sum()
-    cells = cells[cells[WEIGHT] > 0]
-    cells[rest] = cells[rest].div(cells[WEIGHT], axis=0)
-    cells = cells.reset_index(drop=not keys)
-    cells = cells.astype(dict.fromkeys(cells.select_dtypes("category"), str))
-    return Covariates(levels, ranges, tuple(keys), cells)
+# The values of each covariate with their shares, and those of each group worked out so far.
+_Shares: TypeAlias = dict[str, dict[Any, float]]
+_Means: TypeAlias = dict[tuple[tuple[str, Any], ...], _Shares]
 
 
 @dataclass(frozen=True)
@@ -135,24 +98,19 @@ def read_profiles(
         name = _covariate(covariates, "--by", asked)
         if name not in covariates.keys:
             raise MsltError(f"--by {name}: it has too many values. Name some with --profile.")
-        each_value[name] = (
-            sorted(set(covariates.cells[name]))
-            if name not in covariates.levels
-            else covariates.levels[name]
-        )
-    requests = [
-        request
-        for given in _listed(profiles)
-        for request in _expand(covariates, each_value | _named(covariates, given))
-    ]
-    resolved = [_resolve(covariates, request, notes) for request in requests]
+        each_value[name] = covariates.values(name)
+    requests: list[dict[str, Any]] = []
+    for given in (_named(covariates, each) for each in _listed(profiles)):
+        for name in each_value.keys() & given.keys():
+            raise MsltError(f"{name} is in both --by and a --profile. Leave it out of one.")
+        requests += _expand(covariates, each_value | given)
+        limits.check("profiles", len(requests))
+    means: _Means = {}
+    resolved = [_resolve(covariates, request, means, notes) for request in requests]
     columns = dict.fromkeys(name for request in requests for name in request)
-    absent = {MEANS: "all", LABEL: ""}
+    absent = {MEANS: "all", LABEL: ""} | dict.fromkeys(covariates.names, MEAN)
     labels = pd.DataFrame(
-        {
-            name: _column([r.get(name, absent.get(name, MEAN)) for r in requests])
-            for name in columns
-        },
+        {name: _column([r.get(name, absent[name]) for r in requests]) for name in columns},
         index=range(len(requests)),
     )
     if len(requests) > 1 and (labels.columns.empty or labels.duplicated().any()):
@@ -192,6 +150,7 @@ def _expand(covariates: Covariates, given: Mapping[str, Any]) -> list[dict[str, 
     for name, value in given.items():
         if isinstance(value, Mapping):
             value = "+".join(f"{key}:{number(item)}" for key, item in value.items())
+            value = f"mix({value})" if name in covariates.names else value
         if isinstance(value, str):
             value = [value] if value in covariates.levels.get(name, ()) else value.split("|")
         values = value if isinstance(value, Iterable) else [value]
@@ -226,7 +185,8 @@ def _column(values: list[Any]) -> Any:
     if any(isinstance(value, str) for value in values):
         return [str(number(value)) for value in values]
     numbers = np.array(values)
-    return numbers.astype(np.int64) if (numbers == numbers.round()).all() else numbers
+    is_whole = (numbers == numbers.round()) & (np.abs(numbers) < 2**53)
+    return numbers.astype(np.int64) if is_whole.all() else numbers
 
 
 def conditions(text: str, flag: str = "--profile") -> dict[str, str]:
@@ -234,30 +194,45 @@ def conditions(text: str, flag: str = "--profile") -> dict[str, str]:
     parts = [part.partition(":") for part in re.split(r"\+(?=[^+:]+:)", text)]
     if not all(sign for _, sign, _ in parts):
         raise MsltError(f"{flag}: {text!r} is not understood. Write pairs, as in A:B+C:D.")
+    if len({fold(name) for name, _, _ in parts}) < len(parts):
+        raise MsltError(f"{flag}: {text!r} gives one name twice. Give it once.")
     return {name.strip(): value.strip() for name, _, value in parts}
 
 
-def _resolve(covariates: Covariates, request: Mapping[str, Any], notes: list[str]) -> Profile:
+def _resolve(
+    covariates: Covariates, request: Mapping[str, Any], means: _Means, notes: list[str]
+) -> Profile:
     given = {name: request[name] for name in covariates.names if name in request}
     fixed = {name: value for name, value in given.items() if not isinstance(value, _Rule)}
     everyone_else = request.get(MEANS, "all") if MEANS not in covariates.names else "all"
-    shares: dict[str, dict[Any, float]] = {}
-    held = {}
+
+    def means_of(whose: str) -> _Shares:
+        group = _group(covariates, whose, fixed)
+        if (key := tuple(group.items())) not in means:
+            means[key] = covariates.means(group, notes)
+        return means[key]
+
+    # A group that does not exist is refused even where no covariate needs it.
+    usual = means_of(everyone_else)
+    shares: _Shares = {}
     for name in covariates.names:
         if name in fixed:
             shares[name] = {fixed[name]: 1.0}
-            low, high = covariates.ranges.get(name, (fixed[name], fixed[name]))
-            if not low <= fixed[name] <= high:
+        elif name not in given:
+            shares[name] = usual[name]
+        else:
+            rule, _, argument = given[name].removesuffix(")").partition("(")
+            is_mean = rule == MEAN
+            shares[name] = means_of(argument)[name] if is_mean else _mix(covariates, name, argument)
+    for name, (low, high) in covariates.ranges.items():
+        for value in shares[name]:
+            if not low <= value <= high and not math.isclose(value, np.clip(value, low, high)):
                 seen = f"{number(low)} to {number(high)}"
-                notes.append(warn(f"{name}={number(fixed[name])} is outside the data ({seen})."))
-            continue
-        rule = given.get(name, f"mean({everyone_else})")
-        shares[name] = _shares(covariates, name, rule, fixed)
-        mix = "+".join(f"{number(value)}:{share:.3g}" for value, share in shares[name].items())
-        held[name] = mix if name in covariates.levels else f"{next(iter(shares[name])):.5g}"
+                _note(notes, warn(f"{name}={number(value)} is outside the data ({seen})."))
+    held = {name: _describe(own) for name, own in shares.items() if name not in fixed}
     if held:
         whose = f" for ({pairs(request)})" if any(k not in fixed for k in request) else ""
-        notes.append(f"Held at their means{whose}: {pairs(held)}.")
+        _note(notes, f"Held at their means{whose}: {pairs(held)}.")
 
     limits.check("profiles", math.prod(map(len, shares.values())))
     values = list(itertools.product(*shares.values()))
@@ -269,26 +244,38 @@ def _resolve(covariates: Covariates, request: Mapping[str, Any], notes: list[str
     )
 
 
-def _shares(
-    covariates: Covariates, name: str, rule: str, fixed: Mapping[str, Any]
-) -> dict[Any, float]:
-    """Return the values that a rule gives a covariate, each with its share."""
-    argument = rule.partition("(")[2][:-1].strip() or "all"
-    if rule.startswith("mix"):
-        amounts = {
-            _plain(covariates, name, level): options.positive(f"--profile {name}", share)
-            for level, share in conditions(argument).items()
-        }
-        return {level: amount / sum(amounts.values()) for level, amount in amounts.items()}
-    cells = covariates.cells
-    if fold(argument) == "own":
-        group = {key: value for key, value in fixed.items() if key in covariates.keys}
-        if not group:
-            raise MsltError("--profile: `own` needs a group. Fix a category too, as in sex=f.")
-        cells = cells[select(cells[list(covariates.keys)], group)]
-    elif fold(argument) != "all":
-        cells = cells[select(cells[list(covariates.keys)], conditions(argument))]
-    weights = cells[WEIGHT] / cells[WEIGHT].sum()
-    if name in covariates.levels:
-        return dict(weights.groupby(cells[name]).sum().items())
-    return {float(cells[name] @ weights): 1.0}
+def _note(notes: list[str], text: str) -> None:
+    if text not in notes[-100:]:
+        notes.append(text)
+
+
+def _describe(shares: Mapping[Any, float]) -> str:
+    if len(shares) == 1 and isinstance(value := next(iter(shares)), float):
+        return f"{value:.5g}"
+    return "+".join(f"{number(value)}:{share:.3g}" for value, share in shares.items())
+
+
+def _group(covariates: Covariates, whose: str, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """Read all, own, or conditions."""
+    if fold(whose) in ("", "all"):
+        return {}
+    if fold(whose) != "own":
+        if ":" not in whose:
+            raise MsltError(f"--profile: {whose!r} is no group. Write own, all or NAME:VALUE.")
+        return conditions(whose)
+    group = {key: value for key, value in fixed.items() if key in covariates.keys}
+    if not group:
+        raise MsltError("--profile: `own` needs a group. Fix a category too, as in sex=f.")
+    return group
+
+
+def _mix(covariates: Covariates, name: str, argument: str) -> dict[Any, float]:
+    amounts: dict[Any, float] = {}
+    for level, share in conditions(argument).items():
+        value, amount = _plain(covariates, name, level), options.finite(f"--profile {name}", share)
+        if isinstance(value, _Rule):
+            raise MsltError(f"--profile {name}: a mix takes plain values, not {level}.")
+        amounts[value] = amounts.get(value, 0.0) + amount
+    if min(amounts.values()) < 0 or not 0 < (total := sum(amounts.values())) < math.inf:
+        raise MsltError(f"--profile {name}: a mix needs shares that are not negative or all 0.")
+    return {value: amount / total for value, amount in amounts.items() if amount}

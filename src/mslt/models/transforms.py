@@ -55,9 +55,10 @@ def b_spline(
     assert _state is not None
     degree = _size("degree", degree, 1)
     if "knots" not in _state:
+        _refuse_both(df, knots)
         inner = _size("df", degree if df is None else df, degree) - degree
         _state["knots"] = _knots(values, knots, inner)
-    edges = _state["knots"]
+    edges = _learned_knots(_state)
     padded = [edges[0]] * degree + edges + [edges[-1]] * degree
     return _basis(BSpline(padded, np.eye(len(edges) + degree - 1), degree), edges, values)
 
@@ -65,7 +66,7 @@ def b_spline(
 @stateful_transform
 def natural_spline(
     values: Any,
-    df: int = 3,
+    df: int | None = None,
     knots: Sequence[float] | None = None,
     _state: State | None = None,
 ) -> dict[int, Floats]:
@@ -74,8 +75,9 @@ def natural_spline(
 
     assert _state is not None
     if "knots" not in _state:
-        _state["knots"] = _knots(values, knots, _size("df", df, 1) - 1)
-    edges = _state["knots"]
+        _refuse_both(df, knots)
+        _state["knots"] = _knots(values, knots, _size("df", 3 if df is None else df, 1) - 1)
+    edges = _learned_knots(_state)
     return _basis(CubicSpline(edges, np.eye(len(edges)), bc_type="natural"), edges, values)
 
 
@@ -109,16 +111,27 @@ def _size(name: str, value: Any, least: int) -> int:
     return value
 
 
+def _refuse_both(df: int | None, knots: Sequence[float] | None) -> None:
+    if df is not None and knots is not None:
+        raise MsltError("a spline takes df or knots, not both")
+
+
 def _knots(values: Any, given: Sequence[float] | None, inner: int) -> list[float]:
     x = np.asarray(values, dtype=float)
     knots = np.quantile(x, np.linspace(0, 1, inner + 2))
     if given is not None:
-        knots = np.array([x.min(), *sorted(given), x.max()])
+        knots = np.array([x.min(), *np.sort(np.ravel(given)), x.max()])
     if (np.diff(knots) <= 0).any():
         raise MsltError(
             f"a spline's knots ({listing(knots)}) must differ and lie inside the data. Lower df"
         )
     return [float(knot) for knot in knots]
+
+
+def _learned_knots(state: State) -> list[float]:
+    if len(state["knots"]) > MOST_SPLINE_COLUMNS + 1:
+        raise MsltError(f"a spline may have {MOST_SPLINE_COLUMNS - 1} inner knots at most")
+    return list(state["knots"])
 
 
 def _basis(spline: Callable[..., Floats], edges: list[float], values: Any) -> dict[int, Floats]:
@@ -149,3 +162,5 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda x, y: np.minimum(x, y),
     "max": lambda x, y: np.maximum(x, y),
 }
+# The functions that learn something from the data.
+LEARNING = frozenset({"C", "bs", "ns", "cr", "poly", "center", "scale"})

@@ -16,7 +16,7 @@ from mslt.models.cross_section.mortality import Line, fit_line, read_cells, read
 from mslt.models.cross_section.people import merge, middle_ages, pool_ages, read_people
 from mslt.models.cross_section.tables import Health
 from mslt.models.formula import learn, read_covariates
-from mslt.models.profiles import summarise
+from mslt.models.covariates import summarise
 from mslt.phrases import choose
 from mslt.stats import mcmc
 from mslt.tables.groups import inputs

@@ -14,7 +14,7 @@ from mslt.models import syntax
 from mslt.models.cross_section.people import People, separated_groups
 from mslt.models.formula import Design
 from mslt.models.posterior import chain_notes, summary_frame
-from mslt.models.profiles import FEW_VALUES, SMALLEST_CELL
+from mslt.models.covariates import FEW_VALUES, SMALLEST_CELL
 from mslt.phrases import count, listing, number
 from mslt.stats import probit
 from mslt.stats.mcmc import Posterior

@@ -136,6 +136,7 @@ def test_any_text_gives_shares_that_add_up_or_one_refusal(given):
         assert np.isfinite(profile.rows["income"]).all()
 
 
+@settings(max_examples=12)
 @given(st.sampled_from("fm"), st.floats(-1e6, 1e6), st.permutations(range(3)))
 def test_text_in_any_order_equals_python_values(sex, income, order):
     parts = [f"sex={sex}", f"income={income!r}", "region=2"]

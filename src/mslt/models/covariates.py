@@ -36,6 +36,9 @@ class Pools:
     values: Mapping[str, list[Any]]
     shares: Mapping[str, Floats]
 
+    def record(self) -> dict[str, Any]:
+        return {"totals": self.totals, "values": self.values, "shares": self.shares}
+
 
 @dataclass(frozen=True)
 class Covariates:
@@ -133,12 +136,13 @@ class Covariates:
             "ranges": self.ranges,
             "keys": self.keys,
             "cells": cells,
-            "pools": pools and vars(pools),
+            "pools": pools and pools.record(),
         }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Covariates":
-        pools = Pools(**record["pools"]) if record["pools"] else None
+        saved = record["pools"]
+        pools = Pools(saved["totals"], saved["values"], saved["shares"]) if saved else None
         keys = tuple(record["keys"])
         return cls(record["levels"], record["ranges"], keys, record["cells"], pools)
 

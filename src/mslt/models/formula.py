@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -57,7 +57,12 @@ class Design:
         return matrix
 
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        return {
+            "formula": self.formula,
+            "columns": self.columns,
+            "levels": self.levels,
+            "state": self.state,
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Design":
@@ -139,9 +144,7 @@ def _names(
         names[alias] = names.get(inner) if written.startswith("`") else inner
     # A column that appears only in backticks may share its name with a function.
     bare = set(re.findall(r"[\w.]+(?![\w.(])", checked.text))
-    return {
-        name: value for name, value in names.items() if name in bare or name not in FUNCTIONS
-    }
+    return {name: value for name, value in names.items() if name in bare or name not in FUNCTIONS}
 
 
 @contextmanager

@@ -10,13 +10,13 @@ from mslt import options
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.models import syntax
+from mslt.models.covariates import summarise
 from mslt.models.cross_section.health import SAMPLERS, Sampling, fit_health
 from mslt.models.cross_section.model import METHODS, MORTALITY_MODELS, CrossSectionModel
 from mslt.models.cross_section.mortality import Line, fit_line, read_cells, read_match
 from mslt.models.cross_section.people import merge, middle_ages, pool_ages, read_people
 from mslt.models.cross_section.tables import Health
 from mslt.models.formula import learn, read_covariates
-from mslt.models.covariates import summarise
 from mslt.phrases import choose
 from mslt.stats import mcmc
 from mslt.tables.groups import inputs

@@ -11,10 +11,10 @@ from scipy import special
 from mslt.arrays import Floats
 from mslt.errors import MsltError, warn
 from mslt.models import syntax
+from mslt.models.covariates import FEW_VALUES, SMALLEST_CELL
 from mslt.models.cross_section.people import People, separated_groups
 from mslt.models.formula import Design
 from mslt.models.posterior import chain_notes, summary_frame
-from mslt.models.covariates import FEW_VALUES, SMALLEST_CELL
 from mslt.phrases import count, listing, number
 from mslt.stats import probit
 from mslt.stats.mcmc import Posterior

@@ -154,7 +154,12 @@ class Line:
         return pd.DataFrame({"term": self.design.columns, "estimate": self.coefficients, "se": se})
 
     def record(self) -> dict[str, Any]:
-        return vars(self) | {"design": self.design.record()}
+        return {
+            "design": self.design.record(),
+            "width": self.width,
+            "coefficients": self.coefficients,
+            "covariance": self.covariance,
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Line":

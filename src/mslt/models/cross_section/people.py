@@ -10,9 +10,9 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.io.sheet import Sheet
-from mslt.models.account import Account
 from mslt.models.cross_section.mortality import OLDEST_AGE, Mortality, mean_age
 from mslt.phrases import count, listing, number, pairs
+from mslt.tables.account import Account
 from mslt.tables.sullivan.prevalence import health_states
 from mslt.tables.survey import Survey
 

@@ -12,8 +12,16 @@ if TYPE_CHECKING:
     from mslt import datasets
     from mslt.api.table import LifeTable
     from mslt.io.reading import read_table
+    from mslt.loading import load
+    from mslt.models.cross_section import fit_cross_section
+    from mslt.models.panel import fit_panel
+    from mslt.tables.birth_death import birth_death
+    from mslt.tables.ddmslt import from_ddmslt
+    from mslt.tables.durations import from_durations
     from mslt.tables.probabilities import from_probabilities
     from mslt.tables.rates import from_rates
+    from mslt.tables.spells import from_spells
+    from mslt.tables.sullivan import sullivan
 
 __version__ = "0.1.0"
 
@@ -21,10 +29,18 @@ __all__ = [
     "LifeTable",
     "MsltError",
     "MsltWarning",
+    "birth_death",
     "datasets",
+    "fit_cross_section",
+    "fit_panel",
+    "from_ddmslt",
+    "from_durations",
     "from_probabilities",
     "from_rates",
+    "from_spells",
+    "load",
     "read_table",
+    "sullivan",
 ]
 
 _HOMES = {

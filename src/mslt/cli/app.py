@@ -12,7 +12,7 @@ from importlib import import_module
 from cyclopts import App, CycloptsError, Parameter
 
 import mslt
-from mslt.cli import commands, flags, invocation
+from mslt.cli import commands, flags, invocation, question
 from mslt.errors import MsltError, MsltWarning
 
 BAD_INPUT = 2
@@ -46,8 +46,12 @@ def run(arguments: Sequence[str]) -> int:
                 list(arguments), print_error=False, exit_on_error=False
             )
             shared = bound.kwargs.get("shared", flags.DEFAULTS)
-            with invocation.recording(arguments), _cluster(shared.scheduler):
-                command(*bound.args, **bound.kwargs)
+            with invocation.recording(arguments):
+                if "shared" in bound.kwargs:
+                    draws = getattr(bound.kwargs.get("tables"), "draws", bound.kwargs.get("draws"))
+                    shared.output.check(arguments[0], question.asked(shared), draws)
+                with _cluster(shared.scheduler):
+                    command(*bound.args, **bound.kwargs)
     except (MsltError, CycloptsError) as error:
         from mslt.phrases import printable
 

@@ -22,7 +22,7 @@ from mslt.tables.groups import inputs
 from mslt.tables.moves import gather, note_absent, possible_moves
 from mslt.tables.rate_rows import RateRows, read_rate_rows
 from mslt.tables.rates import NO_RATE, draw_notes
-from mslt.tables.sources import ENDLESS, poisson_noise
+from mslt.tables.sources import NO_WAY_OUT, poisson_noise
 from mslt.tables.states import States, describe_mix, read_moves, read_radix
 
 KINDS = {
@@ -252,7 +252,9 @@ def _source(
         last[:, origin, destination] = rates[:, 0, -1, 0]
         endless = trapped(last)
 
-    problems = {(g, len(grid.ages) - 1, i): (ENDLESS, -1) for g, i in np.argwhere(endless).tolist()}
+    problems = {
+        (g, len(grid.ages) - 1, i): (NO_WAY_OUT, -1) for g, i in np.argwhere(endless).tolist()
+    }
     for g, _, x, _, move in np.argwhere(missing).tolist():
         problems[g, x, int(origin[move])] = NO_RATE, int(index[g, 0, x, 0, move])
     gaps = tuple(

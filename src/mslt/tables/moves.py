@@ -157,7 +157,7 @@ def fill_blanks(sheet: Sheet, values: Floats, blank: str | None) -> Floats:
 
 def scaled(sheet: Sheet, role: str, per: float | None) -> Floats:
     """Read a column that is not negative, and divide it by `--per`."""
-    values = sheet.numbers(role)
+    values = sheet.numbers(role, per)
     sheet.refuse(values < 0, role, "is negative. Correct it, or list it in --missing.")
     if per is None:
         return values

@@ -12,7 +12,7 @@ from mslt.core.schedules import ProbabilitySchedule, Schedule, trapped, with_sta
 from mslt.results.data import Gap, Source
 from mslt.tables.moves import Layout, possible_moves
 
-ENDLESS = (
+NO_WAY_OUT = (
     "never leads to an absorbing state, and the last interval is open, so the expectancy is "
     "infinite. Pool the oldest ages so that they include deaths, or end the table with --close "
     "stop or --close die."
@@ -120,7 +120,7 @@ def fill_gaps(layout: Layout, flows: Floats, remedy: str) -> tuple[Floats, tuple
         for g, i in np.argwhere(endless):
             messages.setdefault(
                 (int(g), last, int(i)),
-                f"{layout.where(g, last, i)} {ENDLESS}",
+                f"{layout.where(g, last, i)} {NO_WAY_OUT}",
             )
     gaps = tuple(Gap(cell[0], cell[1:], message) for cell, message in sorted(messages.items()))
     return flows, gaps, unknown

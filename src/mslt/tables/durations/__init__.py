@@ -111,7 +111,7 @@ def from_durations(
         restart=restarts,
         absorbing=absorbing,
         per=per,
-        drop_empty_top=close != "stop",
+        trim_ages=close != "stop",
     )
     limits = _open_limit(rows, "age", open_age), _open_limit(rows, "duration", open_duration)
     rows = with_blanks(pool(rows, *limits), blank)

@@ -16,10 +16,10 @@ from mslt.tables.durations.cells import UNKNOWN, Frame, Sparse, look_up
 from mslt.tables.durations.mortality import Entries, Mortality
 from mslt.tables.durations.radix import starting_mix
 from mslt.tables.durations.rows import DurationRows
-from mslt.tables.durations.source import TRAP, WAY_OUT, DurationSource
+from mslt.tables.durations.source import ENDLESS, WAY_OUT, DurationSource
 from mslt.tables.moves import scaled
 from mslt.tables.probabilities import ROUNDING
-from mslt.tables.sources import ENDLESS
+from mslt.tables.sources import NO_WAY_OUT
 from mslt.tables.timing import Timing
 
 BORROWED = {
@@ -220,6 +220,6 @@ def _endless(model: Model, frame: Frame, schedule: DurationSchedule) -> list[Gap
     for group in np.flatnonzero(endless.any(axis=(1, 2))).tolist():
         state = schedule.cell_states[np.argwhere(endless[group])[0, 1]]
         durations = np.flatnonzero(endless[group][:, schedule.cell_states == state].any(axis=1))
-        message = f"{_where(model, frame, group, -1, state, durations)} {ENDLESS}"
-        gaps.append(Gap(group, TRAP, message))
+        message = f"{_where(model, frame, group, -1, state, durations)} {NO_WAY_OUT}"
+        gaps.append(Gap(group, ENDLESS, message))
     return gaps

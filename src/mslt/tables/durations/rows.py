@@ -130,7 +130,7 @@ def read_duration_rows(
     restart: Iterable[str] = (),
     absorbing: options.Names = None,
     per: float | None = None,
-    drop_empty_top: bool = False,
+    trim_ages: bool = False,
 ) -> DurationRows:
     """Read one file whose values are in the column `role`."""
     extra = len(states.names)
@@ -165,7 +165,7 @@ def read_duration_rows(
         found = RateRows(moves, read_probabilities(moves.sheet, per), None, None)
     else:
         found = read_values(moves, role == "events", per)
-    if drop_empty_top:
+    if trim_ages:
         found = end_at_last_exposure(found)
     moves = found.moves
     rows = DurationRows(moves, _read_durations(moves), found.rates, found.events, found.exposure)

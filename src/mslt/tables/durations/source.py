@@ -14,7 +14,7 @@ from mslt.tables.durations.mortality import Entries
 from mslt.tables.sources import poisson_noise, stand_in_moves
 
 # The cell of the gap where an open last interval has no way out, and its two stand-ins.
-TRAP = (-1, -1)
+ENDLESS = (-1, -1)
 WAY_OUT, OTHER_WAY_OUT = 0.5, 0.25
 
 
@@ -85,7 +85,7 @@ class DurationSource(Source):
         schedule, way_out = cohort.schedule, np.full((len(missing), 1, 1, 1), WAY_OUT)
         probed = np.zeros(missing.shape[:2] + missing.shape[3:4], dtype=bool)
         for gap in gaps:
-            if gap.cell == TRAP:
+            if gap.cell == ENDLESS:
                 way_out[gap.group - groups.start] = OTHER_WAY_OUT
             else:
                 probed[(gap.group - groups.start, *gap.cell)] = True

@@ -51,6 +51,7 @@ class Fit:
     last_step: Floats
     information: Floats
     vanishing: Bools
+    log_likelihood: float
 
     @cached_property
     def inverse(self) -> Floats:
@@ -60,10 +61,6 @@ class Fit:
     @cached_property
     def probabilities(self) -> Floats:
         return self.logit.probabilities(self.parameters[None])[0]
-
-    @property
-    def log_likelihood(self) -> float:
-        return float(self.logit.log_likelihood(self.parameters[None], self.counts)[0])
 
     @property
     def prior(self) -> Floats:
@@ -99,8 +96,12 @@ def fit(
     if not found.converged[0]:
         raise MsltError("The fit does not converge. Simplify --formula, or add a --penalty.")
     vanishing = falling(logit, found.parameters, found.last_step, counts[None])[0]
-    at_maximum = found.parameters[0], found.last_step[0], found.information[0]
-    return Fit(logit, entries, counts, *at_maximum, vanishing)
+    value, _, information = logit.derivatives(found.parameters, counts[None])
+    parameters = found.parameters[0]
+    likelihood = float(value[0] + parameters**2 @ logit.precision / 2)
+    return Fit(
+        logit, entries, counts, parameters, found.last_step[0], information[0], vanishing, likelihood
+    )
 
 
 def refit(fits: Sequence[Fit], resampling: Resampling, jobs: int | None) -> tuple[Floats, Bools]:

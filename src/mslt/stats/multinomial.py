@@ -28,15 +28,12 @@ class Solution:
     Attributes
     ----------
     parameters, last_step : (R, Q)
-    information : (R, Q, Q)
-        Minus the Hessian before the last step, the penalty included.
     converged, runaway : (R,)
         A runaway maximum is a limit in which some probabilities are 0.
     """
 
     parameters: Floats
     last_step: Floats
-    information: Floats
     converged: Bools
     runaway: Bools
 
@@ -219,7 +216,7 @@ def maximise(logit: Logit, counts: Floats, start: Floats, fitted: Floats | None 
         length[active] = np.where(better, np.minimum(4 * length[active], 1), length[active] / 4)
     step[~converged] = 0.0
     runaway = np.asarray(falling(logit, parameters, step, counts).any(axis=(1, 2)))
-    return Solution(parameters + step, step, information, converged, runaway)
+    return Solution(parameters + step, step, converged, runaway)
 
 
 def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> Bools:

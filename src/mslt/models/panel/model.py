@@ -88,6 +88,10 @@ class PanelModel(Model):
     def details(self) -> dict[str, pd.DataFrame]:
         return {name: frame.copy() for name, frame in self._fit.details.items()}
 
+    @property
+    def _inputs(self) -> tuple[Input, ...]:
+        return tuple(self._fit.inputs)
+
     def life_table(
         self,
         profiles: Profiles = None,
@@ -174,7 +178,7 @@ class PanelModel(Model):
                 level=options.level(level),
                 seed=sampled.seed if len(sampled) else given_seed,
                 jobs=options.jobs(jobs),
-                inputs=tuple(fit.inputs),
+                inputs=self._inputs,
                 details=self.details,
             )
         )

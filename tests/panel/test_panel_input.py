@@ -91,7 +91,7 @@ def test_covariates_come_from_the_earlier_row():
 
 def test_a_death_without_an_age_is_refused():
     with pytest.raises(MsltError, match=r"row 3.*death without an age"):
-        paired(rows("1,60,H 1,61,H 1,,dead"))
+        paired(rows("1,60,H 1,61,H 1,,dead"), absorbing="dead")
 
 
 def test_the_order_of_rows_changes_nothing_not_even_the_draws(long):
@@ -190,7 +190,8 @@ def test_first_spells_of_unknown_length(rule, expected):
         ("id,age_start,age_end,from,to 1,60,61,H,D", ["age_start", "Needed", "mslt spells"]),
         ("age,from,to,probability 60,H,D,0.1", ["mslt probabilities"]),
         ("age,from,to,events,exposure 60,H,D,1,10", ["mslt rates"]),
-        ("id,age,state 1,60,H 2,61,dead", ["Every state is absorbing"]),
+        ("id,age,state 7,60,H 7,61,D 7,62,H", ["person 7", "follows D"]),
+        ("id,age,state 1,60,H 2,61,H", ["Every state is absorbing"]),
         ("id,age,state 1,sixty,H 1,61,dead", ["line 2", "sixty"]),
         ("id,age,state ,60,H 1,61,dead", ["line 2", "identifies nobody"]),
         ("age,from,to,count 60,H,H,9 60,H,D,<5", ["line 3", "<5"]),

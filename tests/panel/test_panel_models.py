@@ -139,8 +139,8 @@ def test_an_empty_cell_is_named_and_gets_no_interval():
     np.testing.assert_allclose(found["value"], [0.25, 0], atol=1e-8)
     assert "se" not in found
     assert noted(table.notes, "Warning", "U to H at sex=m", "--penalty", "--impossible")
-    coefficients = table.details["coefficients"].set_index(["from", "to", "term"])
-    assert coefficients.loc["U", "se"].isna().all()
+    coefficients = table.details["coefficients"]
+    assert coefficients["se"][coefficients["from"] == "U"].isna().all()
     assert coefficients["estimate"].isna().sum() == 1
 
 
@@ -258,21 +258,22 @@ def test_averaging_over_a_continuous_covariate_is_close_to_exact(panel):
     assert abs(years(model.life_table()) - expected) > 0.1
 
 
-def first_shares(table):
-    rows = table.measure("prevalence")
-    return pick(rows, age=rows["age"].min(), start="all", state="disabled")
+def first_shares(model, *profile, age=70, **settings):
+    # With moves at the end of a step, the first year is spent in the starting state.
+    table = model.life_table(*profile, ages=(age, age), timing="end", **settings)
+    return pick(table.expectancy(until=age + 1), start="all", state="disabled")
 
 
 def test_the_observed_mix_and_its_error(panel):
     starts = panel[panel["id"].duplicated(keep="last") & (panel["sex"] == "male")]
     for window, chosen in ((None, starts["age"] == 80), ("80:84", starts["age"].between(80, 84))):
         model = fit_panel(panel, "age + sex", radix_ages=window, draws=4000, seed=1)
-        found = first_shares(model.life_table("sex=male", ages="80:100"))
+        found = first_shares(model, "sex=male", age=80)
         disabled = starts["state"][chosen] == "disabled"
-        assert found["value"] == pytest.approx(disabled.mean())
+        assert found["years"] == pytest.approx(disabled.mean())
         by_person = (disabled - disabled.mean()).groupby(starts["id"]).sum()
         assert found["se"] == pytest.approx(np.sqrt((by_person**2).sum()) / chosen.sum(), rel=0.08)
-    assert first_shares(model.life_table(radix="healthy=3,disabled=1"))["se"] < 1e-12
+    assert first_shares(model, radix="healthy=3,disabled=1")["se"] < 1e-12
 
 
 @pytest.mark.parametrize("interval", ["normal", "bootstrap", "bayes"])
@@ -280,9 +281,9 @@ def test_a_modelled_mix_with_a_dummy_for_each_group_is_the_observed_one(panel, i
     settings = {"radix_formula": "sex", "radix_ages": "70:110", "interval": interval}
     model = fit_panel(panel, "age + sex", draws=300, seed=1, **settings)
     modelled, observed = (
-        first_shares(model.life_table("sex=male", radix=radix)) for radix in (None, "observed")
+        first_shares(model, "sex=male", radix=radix) for radix in (None, "observed")
     )
-    assert modelled["value"] == pytest.approx(observed["value"], rel=0.005)
+    assert modelled["years"] == pytest.approx(observed["years"], rel=0.005)
     assert modelled["se"] == pytest.approx(observed["se"], rel=0.02)
 
 

@@ -107,7 +107,7 @@ def test_expectancies(name):
         mix = [profile["start_distribution"][state] for state in states]
         for result in (r for r in profile["results"] if r["quantity"] == "expectancy"):
             theirs = pd.DataFrame(result["values"]).T.rename(index={"weighted": "all"})[states]
-            # A partial expectancy of dtms counts the whole of its last step, less half of its first.
+            # dtms counts the whole last step of a partial expectancy, less half of the first.
             is_partial = "end_age" in result
             timing = "end" if is_partial else result["timing"]
             table = model.life_table(profile["covariates"], close="die", timing=timing)

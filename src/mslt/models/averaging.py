@@ -9,13 +9,13 @@ import pandas as pd
 from mslt import limits
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
-from mslt.models.profiles import MEAN, MEANS, WEIGHT, Covariates, Profile, conditions
+from mslt.models.covariates import SMALLEST_CELL, WEIGHT, Covariates, pool_small
+from mslt.models.profiles import MEAN, MEANS, Profile, conditions
 from mslt.phrases import count, fold, listing, pairs
 from mslt.results.contrasts import select
 
 # Covariates with many values are kept as the means of about this many bins, none of them tiny.
 BINS = 200
-LEAST_IN_BIN = 5
 
 
 class Member(Profile):
@@ -26,7 +26,8 @@ def describe_people(frame: pd.DataFrame, weights: Floats, covariates: Covariates
     """Return the sample's joint distribution of covariates, from one row for each person.
 
     People who agree in `covariates.keys` are split again and again at the median of their most
-    varied other covariate. Each bin is one row, with its means and its weight.
+    varied other covariate. Each bin is one row, with its means and its weight. Bins of very few
+    people share their means, so that no row gives away a person's values.
     """
     keys = list(covariates.keys)
     rest = [name for name in covariates.names if name not in keys]
@@ -39,8 +40,12 @@ def describe_people(frame: pd.DataFrame, weights: Floats, covariates: Covariates
         bins = _split(values / np.maximum(values.std(axis=0), 1e-100), weights, bins)
     people = frame[keys].iloc[np.unique(bins, return_index=True)[1]].reset_index(drop=True)
     totals = np.bincount(bins, weights)
+    pools: Ints = np.arange(len(people))
+    if rest and keys:
+        codes = np.column_stack([*(pd.factorize(people[key])[0] for key in keys), pools])
+        pools = pool_small(codes, np.bincount(bins).astype(float))
     means = {
-        name: np.bincount(bins, weights * v) / totals
+        name: (np.bincount(pools[bins], weights * v) / np.bincount(pools, totals))[pools]
         for name, v in zip(rest, values.T, strict=True)
     }
     people = people.astype(dict.fromkeys(people.select_dtypes("category"), str))
@@ -97,7 +102,7 @@ def _split(values: Floats, weights: Floats, bins: Ints) -> Ints:
     bins, size = bins.copy(), int(bins.max()) + 1
 
     def offer(place: int, rows: Ints) -> None:
-        if len(rows) >= 2 * LEAST_IN_BIN and (spread := values[rows].var(axis=0)).any():
+        if len(rows) >= 2 * SMALLEST_CELL and (spread := values[rows].var(axis=0)).any():
             gain = float(spread.max() * weights[rows].sum())
             heapq.heappush(waiting, (-gain, place, int(spread.argmax()), rows))
 

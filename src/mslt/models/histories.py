@@ -10,12 +10,14 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
-from mslt.phrases import number
+from mslt.phrases import fold, number
 from mslt.tables.account import Account
 from mslt.tables.people import ALIVE, UNKNOWN, People, read_people, read_states
 from mslt.tables.states import States, classify
 
 AFTER_END = "after an absorbing state"
+DEATH = ("d", "death", "deceased", "died")
+RARELY_LEFT = 0.02
 
 
 @dataclass(frozen=True)
@@ -97,15 +99,10 @@ def read_histories(
         vagueness = (labels.codes[rows] < 0) * 1 + (labels.codes[rows] == UNKNOWN)
         rows = rows[np.lexsort((vagueness, when, person))]
 
-    known = rows[labels.codes[rows] >= 0]
-    moved = (np.diff(people.codes[known]) == 0) & (np.diff(labels.codes[known]) != 0)
-    moved &= np.diff(ages[known]) > AGE_TOLERANCE
-    left = {labels.names[code] for code in np.unique(labels.codes[known[:-1][moved]])}
-    states = classify(labels.names, left, absorbing, sheet.notes)
-    codes = np.array([*map(states.names.index, labels.names), ALIVE, UNKNOWN])[labels.codes[rows]]
     account = Account(len(sheet)).without("no age", len(sheet) - len(rows))
-    coded = Histories(sheet, people, states, rows, people.codes[rows], ages[rows], codes, account)
-    return _end_at_absorption(_drop_repeats(coded, covariates))
+    arrays = rows, people.codes[rows], ages[rows], labels.codes[rows]
+    visits = Histories(sheet, people, States(labels.names, ()), *arrays, account)
+    return _end_at_absorption(_classified(_drop_repeats(visits, covariates), absorbing))
 
 
 def other_commands(sheet: Sheet) -> str:
@@ -123,9 +120,7 @@ def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Historie
     state = histories.state
     first = np.flatnonzero(histories.has_next[:-1] & (np.diff(histories.age) <= AGE_TOLERANCE))
     second = first + 1
-    is_dead = state[first] >= len(histories.states.living)
-    says_less = (state[second] == UNKNOWN) | ((state[second] == ALIVE) & ~is_dead)
-    conflicts = {"state": (state[first] != state[second]) & ~says_less}
+    conflicts = {"state": (state[first] != state[second]) & (state[second] >= 0)}
     for name in covariates if len(first) else ():
         values = pd.factorize(histories.sheet.values(name))[0][histories.rows]
         conflicts[name] = (values[first] != values[second]) & (state[first] == state[second])
@@ -139,6 +134,26 @@ def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Historie
     repeats = np.zeros(len(state), dtype=bool)
     repeats[second] = True
     return histories.without(repeats, "repeats another row")
+
+
+def _classified(visits: Histories, absorbing: options.Names) -> Histories:
+    """Find the absorbing states, and number them after the living."""
+    names, is_known = visits.states.living, visits.state >= 0
+    person, state = visits.person[is_known], visits.state[is_known]
+    moved = (np.diff(person) == 0) & (np.diff(state) != 0)
+    exits = np.bincount(state[:-1][moved], minlength=len(names))
+    left = {name for name, times in zip(names, exits, strict=True) if times}
+    if absorbing is None and exits.all() and "dead" not in map(fold, names):
+        # One wrong row must not turn death into a state that people leave.
+        entries = np.bincount(state[1:][moved], minlength=len(names))
+        is_rarely_left = exits <= RARELY_LEFT * entries
+        ends = [
+            n for n, rare in zip(names, is_rarely_left, strict=True) if rare or fold(n) in DEATH
+        ]
+        absorbing = ends or None
+    states = classify(names, left, absorbing, visits.sheet.notes)
+    places = np.array([*map(states.names.index, names), ALIVE, UNKNOWN])
+    return replace(visits, states=states, state=places[visits.state])
 
 
 def _end_at_absorption(histories: Histories) -> Histories:
@@ -156,7 +171,7 @@ def _end_at_absorption(histories: Histories) -> Histories:
         raise MsltError(
             f"{histories.where(end[visit], visit)}: {found} at age {number(histories.age[visit])} "
             f"follows {names[state[end[visit]]]}, which nobody can leave. Correct one of the rows, "
-            "or check --absorbing."
+            "or name the absorbing states, or none, with --absorbing."
         )
     if (state[visits] != state[end[visits]]).any():
         histories.sheet.note("Where one absorbing state follows another, the first counts.")

@@ -1,7 +1,7 @@
 """Who starts in which state: as supplied, as observed in the sample, or from a model of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.models.cells import collapse, learn_from_cells
+from mslt.models.covariates import SIZE, WEIGHT
 from mslt.models.formula import Design
-from mslt.models.profiles import SIZE, WEIGHT, Profile, profile_matrices
+from mslt.models.profiles import Profile, profile_matrices
 from mslt.models.sampling import Sampling
 from mslt.models.uncertainty import Draws, Part
 from mslt.phrases import count, fold, number, pairs
@@ -43,6 +44,20 @@ class MixModel:
         logs = np.where(self.seen, np.einsum("gp,spd->gds", rows, coefficients), -np.inf)
         odds = np.exp(logs - logs.max(axis=-1, keepdims=True))
         return odds / odds.sum(axis=-1, keepdims=True)
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "design": self.design.record(),
+            "age_names": self.age_names,
+            "estimates": self.parameters,
+            "mapping": self.mapping,
+            "seen": self.seen,
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "MixModel":
+        arrays = record["estimates"], record["mapping"], record["seen"]
+        return cls(Design.from_record(record["design"]), record["age_names"], *arrays)
 
 
 @dataclass(frozen=True)
@@ -147,17 +162,18 @@ class StartingMix:
         return np.array([found[group] for group in groups])
 
     def record(self) -> dict[str, Any]:
-        record = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self.model is not None:
-            record["model"] = vars(self.model) | {"design": self.model.design.record()}
-        return record
+        return {
+            "living": self.living,
+            "cells": self.cells,
+            "width": self.width,
+            "window": self.window,
+            "model": self.model and self.model.record(),
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "StartingMix":
-        model = record["model"]
-        if model is not None:
-            model = MixModel(**{**model, "design": Design.from_record(model["design"])})
-        return cls(**{**record, "model": model})
+        model = MixModel.from_record(record["model"]) if record["model"] else None
+        return cls(record["living"], record["cells"], record["width"], record["window"], model)
 
 
 def fit_mix(

@@ -1,7 +1,7 @@
 """The joint sampling error of all that a model estimated, in a form that holds no records."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from mslt import options
 from mslt.arrays import Floats
 from mslt.core import parallel
 from mslt.errors import MsltError, warn
-from mslt.models.sampling import IntervalKind, Sampling
-from mslt.phrases import count
+from mslt.models.sampling import INTERVALS, IntervalKind, Sampling
+from mslt.phrases import choose, count
 from mslt.results.data import Interval
 from mslt.stats.resampling import Totals, normal_draws
 
@@ -124,11 +124,31 @@ class Uncertainty:
         return random.standard_normal((draws, size)) @ self.deviations / np.sqrt(size)
 
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        return {
+            "kind": self.kind,
+            "size": self.size,
+            "draws": self.draws,
+            "seed": self.seed,
+            "wording": self.wording,
+            "is_normal": self.is_normal,
+            "covariance": self.covariance,
+            "deviations": self.deviations,
+            "refusal": self.refusal,
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Uncertainty":
-        return cls(**record)
+        return cls(
+            choose("interval", record["kind"], INTERVALS),
+            record["size"],
+            record["draws"],
+            record["seed"],
+            record["wording"],
+            record["is_normal"],
+            record["covariance"],
+            record["deviations"],
+            record["refusal"],
+        )
 
 
 def combine(

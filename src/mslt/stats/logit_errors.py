@@ -100,7 +100,14 @@ def fit(
     parameters = found.parameters[0]
     likelihood = float(value[0] + parameters**2 @ logit.precision / 2)
     return Fit(
-        logit, entries, counts, parameters, found.last_step[0], information[0], vanishing, likelihood
+        logit,
+        entries,
+        counts,
+        parameters,
+        found.last_step[0],
+        information[0],
+        vanishing,
+        likelihood,
     )
 
 

@@ -8,9 +8,8 @@ import pandas as pd
 
 from mslt.arrays import Floats, Ints
 from mslt.models.cells import collapse
-from mslt.models.panel.pairs import Pairs
-from mslt.models.panel.steps import age_classes
-from mslt.models.sampling import Sampling
+from mslt.models.panel.sample import Sample
+from mslt.models.panel.steps import Step, age_classes
 from mslt.results.evaluate import with_groups
 from mslt.stats.logit_errors import Entries
 from mslt.tables.states import States
@@ -31,6 +30,7 @@ class Counts:
     """
 
     states: States
+    step: Step
     covariates: pd.DataFrame
     origin: Ints
     age: Floats
@@ -43,11 +43,21 @@ class Counts:
         return self.entries.counts(len(self.states.names), len(self.origin))
 
 
-def count_pairs(pairs: Pairs, covariates: pd.DataFrame, ages: Floats, sampling: Sampling) -> Counts:
-    """Collapse steps, given their covariates and the ages by which they are told apart."""
+def count_pairs(sample: Sample, first_age: float | None = None) -> Counts:
+    """Collapse steps. With `first_age`, ages are first put in classes that run from it."""
+    pairs, covariates, sampling, ages = (
+        sample.pairs,
+        sample.covariates,
+        sample.sampling,
+        sample.pairs.age,
+    )
+    if first_age is not None:
+        width = pairs.step.class_width
+        ages = np.round(first_age + age_classes(ages, first_age, width) * width, 9)
     cell, rows = collapse([pairs.origin, ages, *(covariates[n] for n in covariates.columns)])
     return Counts(
         pairs.states,
+        pairs.step,
         covariates.iloc[rows].reset_index(drop=True),
         pairs.origin[rows],
         ages[rows],

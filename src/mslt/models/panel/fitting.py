@@ -5,34 +5,25 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
 from mslt import options
-from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read, read_with_mortality
 from mslt.models.averaging import describe_people
+from mslt.models.covariates import summarise
 from mslt.models.panel import outside
-from mslt.models.panel.coefficients import describe_logits
-from mslt.models.panel.counts import Counts, by_age, count_pairs
+from mslt.models.panel.counts import count_pairs
 from mslt.models.panel.elapsed import DURATION, read_cap, read_durations
-from mslt.models.panel.logit import estimate_errors, fit_logits
+from mslt.models.panel.estimation import Specification, fit_model, fit_shares
 from mslt.models.panel.model import Estimates, PanelModel, table_states
-from mslt.models.panel.pairs import Columns, Pairs, read_pairs
-from mslt.models.panel.predictors import Logits, Shares, keep_logits, keep_shares
-from mslt.models.panel.steps import age_classes
-from mslt.models.panel.terms import Terms, read_terms, refuse_age_in_disguise
-from mslt.models.panel.zeros import ZerosOption, read_zeros
-from mslt.models.profiles import summarise
-from mslt.models.sampling import Sampling, read_sampling
+from mslt.models.panel.pairs import Columns, read_pairs
+from mslt.models.panel.sample import read_sample
+from mslt.models.panel.terms import read_terms
+from mslt.models.panel.zeros import ZerosOption
 from mslt.models.starting_mix import fit_mix
-from mslt.models.uncertainty import Part, Uncertainty, combine
-from mslt.phrases import fold, number
 from mslt.tables.age_range import AgeRange, table_ages
 from mslt.tables.groups import inputs
 from mslt.tables.timing import TimingOption, read_timing
-
-Found = tuple[Logits | Shares, Uncertainty, dict[str, pd.DataFrame], dict[str, float]]
 
 
 def fit_panel(
@@ -126,27 +117,15 @@ def fit_panel(
         sheet, Columns(id, age, state, waves, frequency, others), absorbing, step, tolerance
     )
     sheet, states, years, notes = pairs.sheet, pairs.states, pairs.step.years, pairs.sheet.notes
-
-    sheet.require(*terms.covariates, advice="Check the names in --formula and --by.")
-    frame = pd.DataFrame(
-        {name: sheet.values(name)[pairs.rows] for name in terms.covariates},
-        index=range(len(pairs.rows)),
-    )
     cap = read_cap(max_duration, years)
-    if terms.has_duration:
-        frame[DURATION] = read_durations(pairs, cap, first_spell)
-    for name in terms.covariates:
-        if (missing := frame[name].isna().to_numpy()).any():
-            pairs, frame = pairs.without(missing, f"{name} missing"), frame[~missing]
-    sampling = read_sampling(
-        sheet,
-        pairs.rows,
-        pairs.people,
+    sample = read_sample(
+        pairs,
+        terms.covariates,
+        read_durations(pairs, cap, first_spell) if terms.has_duration else None,
         id=id,
         weight=weight,
         strata=strata,
         cluster=cluster,
-        frequency=pairs.frequency,
         interval=interval,
         draws=draws,
         seed=seed,
@@ -154,15 +133,9 @@ def fit_panel(
         replicate_scale=replicate_scale,
         jobs=jobs,
     )
-    pairs, frame, sampling = _without(
-        pairs, frame, sampling, sampling.weights == 0, "weight or count 0"
-    )
+    pairs, sampling = sample.pairs, sample.sampling
 
-    hazards = None
-    if life is not None:
-        if outside.DEAD in map(fold, states.names):
-            raise MsltError(f"{sheet.name} has deaths of its own. Leave out --mortality.")
-        hazards = outside.read_hazards(life, terms.covariates)
+    hazards = None if life is None else outside.read_hazards(life, terms.covariates, states)
     every_state = table_states(states, life is not None)
     when, times, files = read_timing(timing, every_state), None, [sheet, life]
     if time_in_origin is not None:
@@ -173,12 +146,10 @@ def fit_panel(
     first_age = pairs.step.first_age(pairs.age)
     last_age = pairs.age.max() if hazards is None else max(hazards["age"].max(), pairs.age.max())
     starts = table_ages(ages, years, (first_age, last_age))
-    described = frame[list(terms.covariates)]
-    covariates = summarise(described, sampling.weights, terms.formulas)
-    firsts = np.ones(len(frame), dtype=bool)
-    if pairs.people is not None:
-        firsts[1:] = np.diff(pairs.people.codes[pairs.rows]) != 0
-    people = describe_people(described[firsts], sampling.weights[firsts], covariates)
+    # Steps of unknown duration still say who is in the sample, and in which state.
+    described, is_first = sample.covariates[list(terms.covariates)], sample.is_first
+    covariates = summarise(described, sampling.weights, terms.formulas, sample.people)
+    people = describe_people(described[is_first], sampling.weights[is_first], covariates)
     mix, mix_parts = fit_mix(
         described,
         pairs.age,
@@ -193,45 +164,40 @@ def fit_panel(
         age_names=terms.age_names,
     )
 
-    durations = years * np.arange(cap + 1) if terms.has_duration else None
+    durations = None
     if terms.has_duration:
-        unknown = frame[DURATION].isna().to_numpy()
-        pairs, frame, sampling = _without(pairs, frame, sampling, unknown, "duration unknown")
+        durations = years * np.arange(cap + 1)
+        sample = sample.without(sample.covariates[DURATION].isna().to_numpy(), "duration unknown")
+    pairs, sampling = sample.pairs, sample.sampling
     notes.append(pairs.account.note("of which begin a step"))
-    if formula is None:
-        found = _observed_shares(pairs, frame, sampling, starts[0], mix_parts)
+    if terms.formula is None:
+        found = fit_shares(count_pairs(sample, starts[0]), sampling, mix_parts, notes, starts[0])
     else:
-        counts = count_pairs(pairs, frame, pairs.age, sampling)
-        refuse_age_in_disguise(counts.covariates[list(terms.covariates)], counts.age, counts.sizes)
-        settings = pooled, impossible, penalty, durations
-        classes = first_age, pairs.step.class_width
-        found = _logits(counts, terms, sampling, mix_parts, classes, notes, *settings)
-    predictor, errors, details, statistics = found
+        model = Specification(terms, pooled, impossible, penalty, durations)
+        found = fit_model(count_pairs(sample), sampling, mix_parts, notes, first_age, model)
 
-    statistics |= {"steps": sampling.frequencies.sum(), "step length": years}
+    statistics = found.statistics | {"steps": sampling.frequencies.sum(), "step length": years}
     if pairs.people is not None:
-        is_new = np.diff(pairs.people.codes[pairs.rows], prepend=-1) != 0
-        statistics["people"] = sampling.frequencies[is_new].sum()
-    details["fit"] = pd.DataFrame(statistics.items(), columns=["statistic", "value"])
-    details["rows"] = pairs.account.frame()
+        statistics["people"] = sampling.frequencies[sample.is_first].sum()
+    summary = pd.DataFrame(statistics.items(), columns=["statistic", "value"])
     return PanelModel(
         Estimates(
-            states,
-            years,
-            (float(pairs.age.min()), float(pairs.age.max())),
-            (float(starts[0]), float(starts[-1])),
-            groups,
-            when,
-            covariates,
-            people,
-            predictor,
-            mix,
-            errors,
-            hazards,
-            times,
-            tuple(dict.fromkeys(notes)),
-            details,
-            sources,
+            states=states,
+            step=years,
+            seen=(float(pairs.age.min()), float(pairs.age.max())),
+            ages=(float(starts[0]), float(starts[-1])),
+            by=groups,
+            timing=when,
+            covariates=covariates,
+            people=people,
+            predictor=found.predictor,
+            mix=mix,
+            errors=found.errors,
+            hazards=hazards,
+            times=times,
+            notes=tuple(dict.fromkeys(notes)),
+            details=found.details | {"fit": summary, "rows": pairs.account.frame()},
+            inputs=sources,
         )
     )
 
@@ -242,56 +208,3 @@ def _refuse_unless(applies: object, needed: str, **given: Any) -> None:
             raise MsltError(
                 f"--{name.replace('_', '-')} needs {needed}. Add it, or leave this out."
             )
-
-
-def _without(
-    pairs: Pairs, frame: pd.DataFrame, sampling: Sampling, marks: Any, reason: str
-) -> tuple[Pairs, pd.DataFrame, Sampling]:
-    if not marks.any():
-        return pairs, frame.reset_index(drop=True), sampling
-    return pairs.without(marks, reason), frame[~marks].reset_index(drop=True), sampling.take(~marks)
-
-
-def _observed_shares(
-    pairs: Pairs, frame: pd.DataFrame, sampling: Sampling, first: float, mix_parts: list[Part]
-) -> Found:
-    width, years, notes = pairs.step.class_width, pairs.step.years, pairs.sheet.notes
-    ages = np.round(first + age_classes(pairs.age, first, width) * width, 9)
-    counts = count_pairs(pairs, frame, ages, sampling)
-    shares, part = keep_shares(counts, sampling)
-    notes.append(
-        f"Probabilities are the observed shares in age classes of width {number(round(years, 4))}, "
-        "without smoothing; a move not seen at an age counts as 0 there."
-    )
-    details = by_age(counts, first, years, None, list(frame.columns))
-    details["coefficients"] = pd.DataFrame(columns=["from", "to", "term", "estimate", "se"])
-    moves = details["fitted"]
-    likelihood = float(xlogy(moves["n"] * moves["observed"], moves["observed"]).sum())
-    size = (moves["observed"] > 0).sum() - len(moves) // len(pairs.states.names)
-    statistics = {"log-likelihood": likelihood, "parameters": size, "AIC": 2 * (size - likelihood)}
-    return shares, combine(sampling, [part, *mix_parts], notes), details, statistics
-
-
-def _logits(
-    counts: Counts,
-    terms: Terms,
-    sampling: Sampling,
-    mix_parts: list[Part],
-    classes: tuple[float, float],
-    notes: list[str],
-    pooled: bool,
-    impossible: ZerosOption,
-    penalty: float | None,
-    durations: Floats | None,
-) -> Found:
-    assert terms.formula is not None
-    variables = dict(counts.covariates.items()) | dict.fromkeys(terms.age_names, counts.age)
-    zeros = read_zeros(impossible, counts.states, variables)
-    precision = options.positive("--penalty", penalty) if penalty else 0.0
-    fitted = fit_logits(counts, terms.formula, terms.age_names, pooled, zeros, precision, notes)
-    part, posterior = estimate_errors(fitted, sampling, notes)
-    refusal = "some probabilities are estimated as 0" if fitted.has_zeros else ""
-    errors = combine(sampling, [part, *mix_parts], notes, refusal)
-    details, statistics = describe_logits(fitted, sampling, part, errors, posterior, notes)
-    details |= by_age(counts, *classes, fitted.chances())
-    return keep_logits(fitted, terms.age_names, zeros, durations), errors, details, statistics

@@ -12,10 +12,10 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.errors import MsltError, warn
 from mslt.models.cells import learn_from_cells
+from mslt.models.covariates import FEW_VALUES
 from mslt.models.formula import Design
 from mslt.models.panel.counts import Counts
 from mslt.models.panel.zeros import Zero, applies
-from mslt.models.profiles import FEW_VALUES
 from mslt.models.sampling import Sampling
 from mslt.models.uncertainty import Part, covariance
 from mslt.phrases import count, listing, number
@@ -235,7 +235,7 @@ def _vanishing(fitted: LogitFit) -> list[str]:
 def _levels(frame: pd.DataFrame, marks: Bools, variables: Sequence[str]) -> str:
     best, covered = "for some values of the covariates", 0
     for name in variables:
-        whole = pd.Series(marks).groupby(frame[name].array, observed=True).agg(["all", "size"])
+        whole = pd.Series(marks).groupby(frame[name].to_numpy(), observed=True).agg(["all", "size"])
         values, cells = whole.index[whole["all"]], whole["size"][whole["all"]].sum()
         is_grouped = len(whole) <= max(FEW_VALUES, len(frame) / 2) or cells == marks.sum()
         if cells > covered and is_grouped:

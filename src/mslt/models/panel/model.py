@@ -1,7 +1,7 @@
 """A fitted panel model, and the life tables that it gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +13,14 @@ from mslt.arrays import Floats
 from mslt.core.schedules import CLOSES
 from mslt.errors import MsltError, warn
 from mslt.models.averaging import read_members
+from mslt.models.covariates import Covariates
 from mslt.models.fitted import Model
 from mslt.models.panel import outside
 from mslt.models.panel.gaps import check_last_interval, find_gaps
 from mslt.models.panel.predictors import Logits, Shares
 from mslt.models.panel.source import PanelSource
 from mslt.models.panel.steps import ROUNDING
-from mslt.models.profiles import MEAN, Covariates, Profile, Profiles, read_profiles
+from mslt.models.profiles import MEAN, Profile, Profiles, read_profiles
 from mslt.models.starting_mix import StartingMix
 from mslt.models.uncertainty import Uncertainty
 from mslt.phrases import choose, number
@@ -79,6 +80,7 @@ class PanelModel(Model):
 
     def __init__(self, estimates: Estimates) -> None:
         self._fit = estimates
+        self._inputs = tuple(estimates.inputs)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -87,10 +89,6 @@ class PanelModel(Model):
     @property
     def details(self) -> dict[str, pd.DataFrame]:
         return {name: frame.copy() for name, frame in self._fit.details.items()}
-
-    @property
-    def _inputs(self) -> tuple[Input, ...]:
-        return tuple(self._fit.inputs)
 
     def life_table(
         self,
@@ -250,24 +248,51 @@ class PanelModel(Model):
         return start * 1.0
 
     def _record(self) -> dict[str, Any]:
-        fit = self._fit
-        return {field.name: getattr(fit, field.name) for field in fields(fit)} | {
-            "states": dict(vars(fit.states)),
-            "timing": dict(vars(fit.timing)),
-            "inputs": [dict(vars(each)) for each in fit.inputs],
-            **{n: getattr(fit, n).record() for n in ("covariates", "predictor", "mix", "errors")},
+        fit, predictor = self._fit, self._fit.predictor
+        return {
+            "living": fit.states.living,
+            "absorbing": fit.states.absorbing,
+            "step": fit.step,
+            "age_span": fit.seen,
+            "ages": fit.ages,
+            "by": fit.by,
+            "timing": fit.timing.fractions,
+            "timing_wording": fit.timing.wording,
+            "covariates": fit.covariates.record(),
+            "people": fit.people,
+            "logits": predictor.record() if isinstance(predictor, Logits) else None,
+            "shares": predictor.record() if isinstance(predictor, Shares) else None,
+            "mix": fit.mix.record(),
+            "errors": fit.errors.record(),
+            "mortality": fit.hazards,
+            "time_in_origin": fit.times,
+            "notes": fit.notes,
+            "details": dict(fit.details),
+            "inputs": [[each.name, each.sha256] for each in fit.inputs],
         }
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        states, timing, predictor = record["states"], record["timing"], record["predictor"]
-        parts = {
-            "states": States(tuple(states["living"]), tuple(states["absorbing"])),
-            "timing": Timing(timing["fractions"], tuple(timing["wording"])),
-            "inputs": [Input(**each) for each in record["inputs"]],
-            "covariates": Covariates.from_record(record["covariates"]),
-            "predictor": (Logits if "design" in predictor else Shares).from_record(predictor),
-            "mix": StartingMix.from_record(record["mix"]),
-            "errors": Uncertainty.from_record(record["errors"]),
-        }
-        return cls(Estimates(**{**record, **parts}))
+        logits = record["logits"]
+        return cls(
+            Estimates(
+                states=States(tuple(record["living"]), tuple(record["absorbing"])),
+                step=record["step"],
+                seen=record["age_span"],
+                ages=record["ages"],
+                by=record["by"],
+                timing=Timing(record["timing"], tuple(record["timing_wording"])),
+                covariates=Covariates.from_record(record["covariates"]),
+                people=record["people"],
+                predictor=Logits.from_record(logits)
+                if logits
+                else Shares.from_record(record["shares"]),
+                mix=StartingMix.from_record(record["mix"]),
+                errors=Uncertainty.from_record(record["errors"]),
+                hazards=record["mortality"],
+                times=record["time_in_origin"],
+                notes=record["notes"],
+                details=record["details"],
+                inputs=[Input(*each) for each in record["inputs"]],
+            )
+        )

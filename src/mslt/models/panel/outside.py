@@ -27,8 +27,10 @@ def value_of(profile: Profile, name: str, needs: str) -> Any:
     return profile.rows[name].iloc[0]
 
 
-def read_hazards(life: Sheet, covariates: Sequence[str]) -> pd.DataFrame:
+def read_hazards(life: Sheet, covariates: Sequence[str], states: States) -> pd.DataFrame:
     """Return the covariates that the file shares with the model, then `age`, `end` and `hazard`."""
+    if DEAD in map(fold, states.names):
+        raise MsltError("The panel has deaths of its own. Leave out --mortality.")
     keys = [name for name in covariates if life.has(name)]
     notes = len(life.notes)
     table = read_mortality(life, keys)

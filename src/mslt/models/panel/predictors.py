@@ -82,13 +82,31 @@ class Logits:
         return LogitChances(rows, coefficients.swapaxes(2, 3), self.blind, allowed, shape[1:])
 
     def record(self) -> dict[str, Any]:
-        zeros = [list(zero) for zero in self.zeros]
-        return vars(self) | {"design": self.design.record(), "zeros": zeros}
+        return {
+            "design": self.design.record(),
+            "age_names": self.age_names,
+            "estimates": self.estimates,
+            "mapping": self.mapping,
+            "blind": self.blind,
+            "possible": self.possible,
+            "impossible": [[z.origin, z.destination, z.name, z.sign, z.value] for z in self.zeros],
+            "pooled": self.pooled,
+            "durations": self.durations,
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Logits":
-        design, zeros = Design.from_record(record["design"]), [Zero(*z) for z in record["zeros"]]
-        return cls(**{**record, "design": design, "zeros": zeros})
+        return cls(
+            Design.from_record(record["design"]),
+            record["age_names"],
+            record["estimates"],
+            record["mapping"],
+            record["blind"],
+            record["possible"],
+            [Zero(*each) for each in record["impossible"]],
+            record["pooled"],
+            record["durations"],
+        )
 
 
 def keep_logits(
@@ -158,11 +176,19 @@ class Shares:
         return ShareChances(totals, np.minimum(np.arange(ages), oldest))
 
     def record(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {
+            "groups": self.groups,
+            "age": self.age,
+            "origin": self.origin,
+            "destination": self.destination,
+            "estimates": self.estimates,
+            "possible": self.possible,
+        }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Shares":
-        return cls(**record)
+        moves = record["age"], record["origin"], record["destination"], record["estimates"]
+        return cls(record["groups"], *moves, record["possible"])
 
 
 def keep_shares(counts: Counts, sampling: Sampling) -> tuple[Shares, Part]:

@@ -42,7 +42,8 @@ def read_terms(
 ) -> Terms:
     """Sort out the variables. Without a formula, the groups of `by` are the covariates."""
     if formula is not None:
-        formula, variables = syntax.check(formula).text, syntax.check(formula).variables
+        variables = syntax.check(formula).variables
+        formula = formula.strip().removeprefix("~").strip() or "1"
         if pooled and ORIGIN not in variables:
             formula = f"{ORIGIN} + {formula}"
         if not pooled and ORIGIN in variables and not sheet.has(ORIGIN):

@@ -1,0 +1,98 @@
+"""Panel logits and their bootstrap on dtms's workdata, beside R's nnet::multinom."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mslt
+
+from harness import SHARED, best_time, command, has_r, peak_megabytes, program, report
+
+WORKDATA = SHARED / "data" / "workdata.csv.gz"
+FORMULA = "Gender + Age + I(Age**2)"
+REPLICATES = 1000
+
+# nnet gets ready-made pairs, and only its fits are timed. It prints seconds and log-likelihoods.
+NNET = """
+library(nnet)
+pairs <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
+timed <- function(times, fit) {
+  seconds <- replicate(times, system.time(model <<- fit())[["elapsed"]])
+  cat(min(seconds), format(-model$deviance / 2, digits = 12), "\\n")
+}
+terms <- to ~ from + Gender + Age + I(Age^2)
+timed(3, function() multinom(terms, pairs, trace = FALSE, maxit = 1000))
+timed(3, function() multinom(update(terms, ~ . + income), pairs, trace = FALSE, maxit = 1000))
+counts <- aggregate(list(n = rep(1, nrow(pairs))), pairs[c("from", "to", "Gender", "Age")], sum)
+timed(3, function() {
+  for (i in 1:20) fit <- multinom(terms, counts, weights = n, trace = FALSE, maxit = 1000)
+  fit
+})
+"""
+
+
+def workdata(scale):
+    rows = pd.read_csv(WORKDATA)
+    return pd.concat([rows.assign(ID=rows["ID"] + 10_000 * copy) for copy in range(scale)])
+
+
+def as_pairs(rows):
+    """The steps that dtms keeps, with a simulated covariate that differs in every row."""
+    pairs = rows.rename(columns={"State": "from"}).assign(to=rows.groupby("ID")["State"].shift(-1))
+    pairs = pairs.dropna().query("`from` != 'Dead'").astype({"from": "category", "to": "category"})
+    return pairs.assign(income=np.random.default_rng(1).normal(size=len(pairs)).round(8))
+
+
+def log_likelihood(details):
+    return details.set_index("statistic")["value"]["log-likelihood"]
+
+
+def fit(pairs, formula, **settings):
+    return mslt.fit_panel(pairs, formula, pooled=True, **settings)
+
+
+def main(scale=1):
+    if not WORKDATA.exists():
+        print("  ../shared/data/workdata.csv.gz is absent: nothing to run")
+        return
+    rows = workdata(scale)
+    pairs = as_pairs(rows)
+    print(f"Panel logit on {len(pairs):,} transitions")
+    with tempfile.TemporaryDirectory() as folder:
+        long, ready = Path(folder) / "long.csv.gz", Path(folder) / "pairs.csv"
+        rows.to_csv(long, index=False)
+        flags = ["--pooled", "--formula", FORMULA, "--by", "Gender", "--ages", "50:99"]
+        flags += ["--close", "die", "--interval", "bootstrap", "--seed", 1, "--format", "csv"]
+        whole, output = best_time(command("panel", long, *flags, "--draws", REPLICATES))
+        assert (pd.read_csv(io.StringIO(output))["se"] > 0).all()
+        report(f"the whole command, with {REPLICATES:,} person bootstraps", whole, "s")
+
+        alone, model = best_time(lambda: fit(pairs, FORMULA, draws=0))
+        both, _ = best_time(lambda: fit(pairs, FORMULA, interval="bootstrap", draws=REPLICATES))
+        replicate = (both - alone) / REPLICATES
+        report("one replicate, resampling and starting mix included", 1000 * replicate, "ms")
+        varied, other = best_time(lambda: fit(pairs, f"{FORMULA} + income", draws=0), repeats=5)
+        report("fit_panel with a continuous covariate, clustered errors included", varied, "s")
+        report("peak memory", peak_megabytes(), "MB")
+        if scale > 1 or not has_r("nnet"):
+            return
+        pairs.to_csv(ready, index=False)
+        found = np.loadtxt(io.StringIO(program("Rscript", "-e", NNET, ready)()))
+
+    (plain, continuous, counted), theirs = found[:, 0], found[:, 1]
+    ours = np.array([log_likelihood(each.details["fit"]) for each in (model, other, model)])
+    # nnet stops a little short of the maximum.
+    assert ((ours > theirs - 1e-6) & (ours < theirs + 0.05)).all(), (ours, theirs)
+    report("one nnet fit", plain, "s")
+    report("the whole command over one nnet fit", whole / plain, most=1)
+    report(
+        "nnet on aggregated counts over one replicate", counted / 20 / replicate, "times", least=20
+    )
+    report("nnet over fit_panel, continuous covariate", continuous / varied, "times", least=15)
+
+
+if __name__ == "__main__":
+    main()

@@ -70,7 +70,7 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
             look: dict[str, Any] = {"color": palette.colour(state), "alpha": 0.75, "lw": 0}
             ax.stairs(floor + 0.72 * heights, edges, baseline=floor, fill=True, **look)
             ax.plot(np.nanquantile(values, tails), [floor - 0.08] * 2, color=style.INK, lw=1.1)
-            ax.plot(np.nanmean(values), floor - 0.08, "o", color=style.INK, markersize=3)
+            ax.plot(np.nanmedian(values), floor - 0.08, "o", color=style.INK, markersize=3)
     for name, ax in axes.items():
         canvas.title(ax, name)
         ticks = [style.label(title, 24) for title, _ in reversed(parts)]
@@ -87,7 +87,7 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
     canvas.label(wording.unit_in_full(subject, shared, with_interval=True), None)
     return (
         f"{wording.title(subject)}: histograms of {len(draws):,} draws, each scaled to the same "
-        f"height, over their mean and {wording.interval(subject)}."
+        f"height, over their median and {wording.interval(subject)}."
     )
 
 

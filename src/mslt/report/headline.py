@@ -5,7 +5,7 @@ import pandas as pd
 from mslt.phrases import count, number
 from mslt.report import wording
 from mslt.report.subject import Subject
-from mslt.report.text import value_column
+from mslt.report.text import label_columns, value_column
 from mslt.results.data import ALL, TOTAL
 
 MOST_SENTENCES = 4
@@ -23,11 +23,12 @@ def sentences(subject: Subject, frame: pd.DataFrame) -> list[str]:
     frame = frame[frame["age"] == frame["age"].min()]
     if (frame["start"] == ALL).any():
         frame = frame[frame["start"] == ALL]
-    keys = [*groups, "start"]
+    keys = wording.naming(frame, [*groups, "start"])
     if subject.comparison == "decomposition":
         return [_parts(subject, rows, keys) for rows in _split(frame, keys)[:MOST_SENTENCES]]
     parts = _split(frame, keys)
     say = _expectancy if subject.measure == "expectancy" and not subject.comparison else _general
+    say = _explained if subject.comparison == "explained" else say
     if len(parts) <= MOST_SENTENCES:
         return [say(subject, rows, keys) for rows in parts]
     lead = TOTAL if (frame["state"] == TOTAL).any() else frame["state"].iloc[0]
@@ -54,10 +55,11 @@ def _leading(rows: pd.DataFrame, value: str) -> pd.DataFrame:
 
 
 def _limits(subject: Subject, row: pd.Series, places: int, named: bool) -> str:
-    if "lower" not in row or row["lower"] == row["upper"]:
+    if "lower" not in row:
         return ""
     low, high = (wording.amount(row[name], places) for name in ("lower", "upper"))
-    return f" ({wording.interval(subject) + ' ' if named else ''}{low} to {high})"
+    name = wording.interval(subject) + " " if named else ""
+    return "" if low == high else f" ({name}{low} to {high})"
 
 
 def _end(subject: Subject) -> str:
@@ -89,32 +91,49 @@ def _expectancy(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
     )
 
 
+def sure_gaps(shares: pd.DataFrame, gaps: pd.DataFrame) -> pd.DataFrame:
+    """Keep the shares explained whose gap is clear of 0: the others mean little."""
+    if "lower" in gaps:
+        gaps = gaps[gaps["lower"] * gaps["upper"] > 0]
+    return shares.merge(gaps[label_columns(gaps)])
+
+
+def _explained(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
+    shown = pd.concat([_leading(rows, "value"), rows[rows["state"] == TOTAL]])
+    shown = shown.assign(**{n: 100 * shown[n] for n in ("value", "lower", "upper") if n in shown})
+    _, second, adjusted = wording.sides(subject)
+    return (
+        f"At age {number(rows['age'].iloc[0])}{_who(rows, keys)}, the share of the gap that goes "
+        f"when {second} becomes {adjusted} is {_each_state(subject, shown, 0, '%')}."
+    )
+
+
+def _each_state(subject: Subject, rows: pd.DataFrame, places: int, unit: str) -> str:
+    parts = [
+        f"{wording.amount(row[value_column(rows)], places)}{unit} "
+        + ("in total" if row["state"] == TOTAL else f"for “{row['state']}”")
+        + _limits(subject, row, places, named=place == 0)
+        for place, (_, row) in enumerate(rows.iterrows())
+    ]
+    return wording.together(parts)
+
+
 def _general(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
     value = str(value_column(rows))
     shown = pd.concat([_leading(rows, value), rows[rows["state"] == TOTAL]])
-    explained = subject.comparison == "explained"
-    if explained:
-        shown = shown.assign(**{n: 100 * shown[n] for n in (value, "lower", "upper") if n in shown})
-    places = 0 if explained else wording.decimals(shown[value])
-    sign = "%" if explained else " years" if value == "years" else ""
-    parts = [
-        f"{wording.amount(row[value], places)}{sign} "
-        + ("in total" if row["state"] == TOTAL else f"for “{row['state']}”")
-        + _limits(subject, row, places, named=place == 0)
-        for place, (_, row) in enumerate(shown.iterrows())
-    ]
+    amounts = _each_state(
+        subject, shown, wording.decimals(shown[value]), " years" * (value == "years")
+    )
     what = wording.what(subject).removesuffix(" of each state")
     what = what.replace(" in each state", " in the state" * (subject.measure == "risk"))
     what += _end(subject)
     pattern = {
         "difference": "the difference in {what}, {0} minus {1}, is",
         "ratio": "the ratio of {what}, {0} to {1}, is",
-        "explained": "the share of the gap in {what} between {0} and {1} that goes when the "
-        "second becomes {2} is",
     }.get(subject.comparison or "", "the {what} comes to")
     claim = pattern.format(*wording.sides(subject), what=what)
     age = number(rows["age"].iloc[0])
-    return f"At age {age}{_who(rows, keys)}, {claim} {wording.together(parts)}."
+    return f"At age {age}{_who(rows, keys)}, {claim} {amounts}."
 
 
 def _parts(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:

@@ -11,14 +11,15 @@ from markupsafe import Markup
 
 from mslt.errors import MsltError
 from mslt.report import headline, markup, methods, plots, wording
-from mslt.report.plots.canvas import Canvas, TooCrowded
+from mslt.report.plots.canvas import Canvas, TooCrowded, main_starts
 from mslt.report.plots.durations import has_durations
+from mslt.report.plots.style import ordered_states
 from mslt.report.subject import Subject
 from mslt.results.data import Input
 
 MOST_ROWS = 1_000
 # A longer table starts folded.
-OPEN_ROWS = 60
+OPEN_ROWS = 30
 HEADINGS = {
     "rows": "Account of rows",
     "fit": "Fit",
@@ -27,6 +28,8 @@ HEADINGS = {
 }
 # Plots show these better than any table.
 UNLISTED = ("draws",)
+
+Wanted = list[tuple[str, Subject]]
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,10 @@ class Table:
     @property
     def folded(self) -> bool:
         return self.rows > OPEN_ROWS
+
+    @property
+    def compares(self) -> bool:
+        return "p_greater" in self.frame
 
 
 @dataclass(frozen=True)
@@ -59,35 +66,19 @@ class Origin:
 def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | None) -> str:
     """Return the page. `result` answers the subject's question."""
     data = subject.data
-    is_detail = subject.measure in data.details
     plain = subject.keeping("until", "combine", "level", *(["at"] if subject.comparison else []))
-    tables = [_table(wording.title(subject), result)]
-    lead = [] if is_detail else headline.sentences(subject, result)
-    usual = subject.measure == "expectancy" and not subject.comparison
-    if not usual:
-        with suppress(MsltError):
-            expectancies = plain.frame()
-            tables.append(_table(wording.title(plain), expectancies))
-            lead += (
-                headline.sentences(plain, expectancies) if subject.comparison or not lead else []
-            )
-
-    wanted: list[tuple[str, Subject]] = []
-    if subject.comparison == "decomposition":
-        wanted += [("decomposition", subject)]
-    elif not is_detail:
-        wanted += [("groups", subject)] if len(data.groups) > 1 or not usual else []
-        curve = replace(subject, asked={n: v for n, v in subject.asked.items() if n != "at"})
-        wanted += [] if usual else [("histogram", subject), ("expectancy", curve)]
+    lead, tables, wanted = _findings(subject, result, plain)
     general = subject.keeping("until")
-    wanted += [("groups", plain)] if not usual and len(data.groups) > 1 else []
-    wanted += [("expectancy", subject.keeping("until", "combine", "level"))]
+    wanted += [("expectancy", plain.without("at"))]
     wanted += [("survivors", subject.keeping("until", "by_birth")), ("diagram", general)]
-    wanted += [("durations", general)] if has_durations(data) else []
-    pictures = list(_pictures(wanted, 1))
+    if has_durations(data):
+        wanted += [("durations", general), ("durations", general.asking(measure="duration-table"))]
+    said = [*data.notes, *result.attrs.get("notes", ()), *subject.notes]
+    pictures = list(_pictures(wanted, 1, said))
     checks = [("transitions", subject.keeping())]
-    checks += [("trace", plain)] if data.interval == "posterior" else []
-    diagnostics = list(_pictures(checks, len(pictures) + 1))
+    if data.interval == "posterior":
+        checks += [("trace", replace(plain, only={"state": [ordered_states(data)[0]]}))]
+    diagnostics = list(_pictures(checks, len(pictures) + 1, said))
     if not data.details.keys() & {"coefficients", "fitted"}:
         pictures, diagnostics = pictures + diagnostics, []
 
@@ -96,11 +87,11 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
         for name, frame in data.details.items()
         if name not in UNLISTED
     }
-    notes = list(dict.fromkeys([*data.notes, *result.attrs.get("notes", ()), *subject.notes]))
+    notes = list(dict.fromkeys([*said, *subject.notes]))
     paragraph, references = methods.paragraph(subject, origin.version)
     return markup.fill(
         "report.html",
-        title=title or wording.title(subject),
+        title=title or wording.title(subject, wording.LONGEST_SIDES),
         method=data.method,
         lead=lead,
         tables=tables,
@@ -119,12 +110,53 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
     )
 
 
+def _findings(
+    subject: Subject, result: pd.DataFrame, plain: Subject
+) -> tuple[list[str], list[Table], Wanted]:
+    """Return the headline, tables and plots of the question, with the expectancies behind it."""
+    several = len(subject.data.groups) > 1
+    lead, tables = headline.sentences(subject, result), [_table(wording.title(subject), result)]
+    if subject.measure == "expectancy" and not subject.comparison:
+        return lead, tables, [("groups", subject)] if several else []
+
+    wanted = [("groups", subject), ("histogram", subject), ("expectancy", subject.without("at"))]
+    if subject.measure in subject.data.details:
+        wanted = []
+    elif subject.comparison == "decomposition":
+        wanted = [("decomposition", subject)]
+    elif subject.comparison == "explained":
+        gap = subject.without("adjusted")
+        gaps = gap.frame()
+        sure = headline.sure_gaps(result, gaps)
+        lead = headline.sentences(gap, gaps) + headline.sentences(subject, sure)
+        tables.append(_table(wording.title(gap), gaps))
+        wanted = [("groups", gap)]
+        if states := _always_sure(subject, result, sure):
+            wanted += [("histogram", replace(subject, only={"state": states}))]
+    with suppress(MsltError):
+        expectancies = plain.frame()
+        tables.append(_table(wording.title(plain), expectancies))
+        if not lead or (subject.comparison and len(subject.data.groups) == 2):
+            lead += headline.sentences(plain, expectancies)
+    return lead, tables, wanted + ([("groups", plain)] if several else [])
+
+
+def _always_sure(subject: Subject, shares: pd.DataFrame, sure: pd.DataFrame) -> list[str]:
+    """List the states whose gap is clear of 0 in every row that a plot shows."""
+    if "state" not in shares:
+        return []
+    rows, kept = (
+        frame[main_starts(subject, frame)]["state"].value_counts() for frame in (shares, sure)
+    )
+    return [state for state in kept.index if kept[state] == rows[state]]
+
+
 def _table(heading: str, frame: pd.DataFrame) -> Table:
     return Table(heading, frame.head(MOST_ROWS), len(frame))
 
 
-def _pictures(wanted: list[tuple[str, Subject]], number: int) -> Iterator[Picture]:
-    """Draw each plot that this table can give."""
+def _pictures(wanted: Wanted, number: int, said: Sequence[str]) -> Iterator[Picture]:
+    """Draw each plot that this table can give. Captions add the cautions not `said` already."""
     for kind, subject in wanted:
         canvas, own = Canvas(), replace(subject, notes=[])
         try:
@@ -139,7 +171,7 @@ def _pictures(wanted: list[tuple[str, Subject]], number: int) -> Iterator[Pictur
             continue
         # A figure's notes are about its own question, and would mislead among the tables'.
         cautions = [note for note in own.notes if note.startswith(("Warning", "Left out"))]
-        caption = " ".join([caption, *dict.fromkeys(cautions)])
+        caption = " ".join([caption, *(n for n in dict.fromkeys(cautions) if n not in said)])
         content = io.BytesIO()
         # The browser draws the letters, with its own fonts.
         with plots.missing_letters():

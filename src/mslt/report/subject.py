@@ -61,6 +61,9 @@ class Subject:
         """Return the subject with only some parts of its question."""
         return replace(self, asked={name: self.asked[name] for name in names if name in self.asked})
 
+    def without(self, name: str) -> "Subject":
+        return self.keeping(*(self.asked.keys() - {name}))
+
     def asking(self, **changes: Any) -> "Subject":
         return replace(self, asked={**self.asked, **changes})
 

@@ -12,12 +12,22 @@ from mslt.phrases import number
 from mslt.report.subject import Subject
 from mslt.results.data import ALL
 
+# Longer names of the groups compared are left to captions.
+LONGEST_SIDES = 40
 # Columns of numbers that a result can run along.
 AXES = {
     "age": "Age (years)",
     "later_age": "Later age (years)",
     "duration": "Time in the current state (years)",
     "years_spent": "Years spent in the state",
+}
+_LABELS = {
+    "age": "at age {}",
+    "start": "starting in {}",
+    "from": "from {}",
+    "to": "to {}",
+    "label": "{}",
+    "statistic": "{}",
 }
 # measure: (what it is, its unit on an axis)
 MEASURES = {
@@ -33,6 +43,9 @@ MEASURES = {
     "duration-table": ("life table by age and duration", ""),
     "duration-expectancy": ("expected years by current duration", "Expected years"),
     "duration-effect": ("expected years with and without duration", "Expected years"),
+    "drift": ("drift of the states' sum from the number alive", ""),
+    "counts": ("distribution of the number in each state", ""),
+    "count-probabilities": ("chance of each number in each state", ""),
     "reward-moments": ("variation between people in their total reward", "Total reward"),
     "risk": ("chance of ever being in each state", "Chance of ever being in the state"),
     "episodes": ("episodes in each state", "Episodes, or their mean length in years"),
@@ -72,16 +85,18 @@ def sides(subject: Subject) -> list[str]:
     return [f"({describe(group)})" for group in groups]
 
 
-def title(subject: Subject) -> str:
-    """Say what was asked for."""
-    pattern = {
-        None: "{what}",
-        "difference": "{what}: {0} minus {1}",
-        "ratio": "{what}: {0} divided by {1}",
-        "explained": "share of the gap in {what} between {0} and {1} that covariates explain",
-        "decomposition": "parts of the gap in expected years, {0} minus {1}",
+def title(subject: Subject, most: int = 1000) -> str:
+    """Say what was asked for, naming the groups compared if that takes `most` letters or fewer."""
+    pattern, groups = {
+        None: ("{what}", ""),
+        "difference": ("difference in {what}", ": {0} minus {1}"),
+        "ratio": ("ratio of {what}", ": {0} to {1}"),
+        "explained": ("share of a gap in {what} that covariates explain", ": {0} against {1}"),
+        "decomposition": ("parts of a gap in expected years", ": {0} minus {1}"),
     }[subject.comparison]
-    return capital(pattern.format(*sides(subject), what=what(subject)))
+    groups = groups.format(*sides(subject))
+    measure = what(subject).removesuffix(" in each state" if subject.comparison else "")
+    return capital(pattern.format(what=measure)) + (groups if len(groups) <= most else "")
 
 
 def unit(subject: Subject) -> str:
@@ -89,12 +104,13 @@ def unit(subject: Subject) -> str:
     own = MEASURES.get(subject.measure, ("", capital(what(subject))))[1]
     if "until" in subject.asked:
         own += f" before age {number(subject.asked['until'])}"
-    pattern = {
-        "difference": "{own}: {0} minus {1}",
-        "ratio": "{own}: ratio of {0} to {1}",
-        "explained": "Share of the gap explained, {0} against {1}",
-    }.get(subject.comparison or "", "{own}")
-    return pattern.format(*sides(subject), own=own)
+    if subject.comparison not in ("difference", "ratio"):
+        return "Share of the gap explained" if subject.comparison == "explained" else own
+    first, second = sides(subject)
+    if len(first + second) > LONGEST_SIDES:
+        return f"{own}: {subject.comparison} between the groups"
+    ratio = subject.comparison == "ratio"
+    return f"{own}: ratio of {first} to {second}" if ratio else f"{own}: {first} minus {second}"
 
 
 def unit_in_full(subject: Subject, shared: str, with_interval: bool = False) -> str:
@@ -110,14 +126,18 @@ def interval(subject: Subject) -> str:
     return f"{100 * subject.level:.6g}% {kind} interval"
 
 
+def naming(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+    """Leave out the covariates that profiles' labels already stand for."""
+    if "label" not in columns or (frame["label"] == "").any():
+        return list(columns)
+    kinds = frame.groupby("label")[[name for name in columns if name != "label"]].nunique().max()
+    return [name for name in columns if name in (*_LABELS, "state") or kinds[name] > 1]
+
+
 def describe(labels: Mapping[str, Any]) -> str:
-    """Write labels as in "sex = f, starting in healthy". A profile's label stands for it."""
-    words = {"start": "starting in {}", "from": "from {}", "age": "at age {}", "label": "{}"}
-    words |= {"to": "to {}", "statistic": "{}"}
-    if labels.get("label"):
-        labels = {name: value for name, value in labels.items() if name in (*words, "state")}
+    """Write labels as in "sex = f, starting in healthy"."""
     parts = [
-        words[name].format(number(value)) if name in words else f"{name} = {number(value)}"
+        _LABELS[name].format(number(value)) if name in _LABELS else f"{name} = {number(value)}"
         for name, value in labels.items()
         if not pd.isna(value) and value != "" and (name, value) != ("start", ALL)
     ]

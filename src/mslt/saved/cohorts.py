@@ -1,7 +1,7 @@
 """Each kind of cohort as named arrays and settings. The names are part of the file format.
 
 Axes are written as letters: A steps of age, S living states, K absorbing states, T all states,
-D durations, M kinds of people in a mixture.
+D durations, M kinds of people in a mixture, V moves in a list.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mslt.arrays import Floats
+from mslt.core.birth_death import BirthDeathCohort
 from mslt.core.cohorts import Cohort, MarkovCohort, StationaryCohort
 from mslt.core.durations import DurationCohort, DurationSchedule
 from mslt.core.mixtures import MixtureCohort
@@ -150,6 +151,38 @@ def _durations(settings: Settings, arrays: Arrays) -> Cohort:
     return DurationCohort(schedule, arrays.get("radix"))
 
 
+def _flat_birth_death(cohort: BirthDeathCohort) -> tuple[str, Settings, Arrays]:
+    settings = {
+        "widths": cohort.widths.tolist(),
+        "close": cohort.close,
+        "origin": cohort.origin.tolist(),
+        "destination": cohort.destination.tolist(),
+    }
+    arrays = {
+        "rates": cohort.rates[..., 0, :],
+        "radix": cohort.radix[..., 0, :],
+        "exposure": cohort.exposure,
+        "way_out": None if cohort.way_out is None else cohort.way_out[..., 0, :],
+    }
+    return "birth-death", settings, arrays
+
+
+def _birth_death(settings: Settings, arrays: Arrays) -> Cohort:
+    origin, destination = (np.array(settings[end], np.int64) for end in ("origin", "destination"))
+    living = np.arange(arrays["radix"].shape[-1])
+    require(np.isin(origin, living).all() and (destination >= 0).all(), "a move is not valid")
+    return BirthDeathCohort(
+        rates=arrays["rates"][..., None, :],
+        origin=origin,
+        destination=destination,
+        widths=_widths(settings),
+        close=_one_of(settings, "close", CLOSES),
+        radix=arrays["radix"][..., None, :],
+        exposure=arrays.get("exposure"),
+        way_out=arrays["way_out"][..., None, :] if "way_out" in arrays else None,
+    )
+
+
 def _flat_mixture(cohort: MixtureCohort) -> tuple[str, Settings, Arrays]:
     kind, settings, arrays = _FLATTENERS[type(cohort.members)](cohort.members)
     return f"mixed-{kind}", settings, arrays | {"shares": cohort.shares}
@@ -168,6 +201,7 @@ def _mixed(members: str) -> Kind:
 
 
 _SETTING_AXES = {"widths": "A", "timed": "S", "keep": "SS", "restart": "S"}
+_SETTING_AXES |= {"origin": "V", "destination": "V"}
 
 KINDS = {
     "rates": Kind(_rates, {"rates": "AST"}, {"ax": "As", "radix": "S"}),
@@ -175,6 +209,9 @@ KINDS = {
         _probabilities, {"probabilities": "AST", "timing": "ast"}, {"radix": "S"}
     ),
     "stationary": Kind(_stationary, {"survivors": "AS", "person_years": "AS"}),
+    "birth-death": Kind(
+        _birth_death, {"rates": "AV", "radix": "S"}, {"exposure": "AS", "way_out": "s"}
+    ),
     "durations": Kind(
         _durations,
         {"moves": "ADST"},
@@ -187,6 +224,7 @@ KINDS |= {f"mixed-{kind}": _mixed(kind) for kind in ("rates", "probabilities", "
 _FLATTENERS: dict[type, Callable[[Any], tuple[str, Settings, Arrays]]] = {
     MarkovCohort: _flat_markov,
     StationaryCohort: _flat_stationary,
+    BirthDeathCohort: _flat_birth_death,
     DurationCohort: _flat_durations,
     MixtureCohort: _flat_mixture,
 }

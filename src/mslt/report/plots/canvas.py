@@ -72,7 +72,7 @@ class Canvas:
         return self.axes
 
     def title(self, ax: Axes, text: str) -> None:
-        ax.set_title(style.label(text, 78 // self.columns))
+        ax.set_title(style.label(text, 78 // self.columns, most=200))
 
     def ticks(self) -> MaxNLocator:
         """Return as many round ticks as fit along a panel."""
@@ -86,7 +86,7 @@ class Canvas:
             (y, int(max(tall, 30)), self.axes[0].set_ylabel, self.figure.supylabel),
         ):
             if text:
-                (alone if len(self.axes) == 1 else together)(style.label(text, width))
+                (alone if len(self.axes) == 1 else together)(style.label(text, width, most=300))
 
     def legend(self, entries: Mapping[str, Artist]) -> None:
         if not entries:
@@ -135,5 +135,6 @@ def split(frame: pd.DataFrame, columns: Sequence[str]) -> list[tuple[str, pd.Dat
     """Return the rows for each combination of `columns`, with words for it."""
     if not columns:
         return [("", frame)] if len(frame) else []
+    columns = wording.naming(frame, columns)
     parts = frame.groupby(list(columns), sort=False, dropna=False, observed=True)
     return [(wording.describe(dict(zip(columns, key, strict=True))), rows) for key, rows in parts]

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from mslt.arrays import Floats
 from mslt.report import wording
@@ -28,13 +27,10 @@ def trace(subject: Subject, canvas: Canvas) -> str:
         for name, state, row in facets(own, series, palette)
     ]
     check_count(len(panels), MOST_PANELS, "panels")
-    columns = min(3, rows[series].nunique())
+    columns = min(3, max(rows[series].nunique(), 1 + (len(panels) > 3)))
     axes = canvas.panels(len(panels), 2.2 if columns == 1 else 1.6, columns, sharex=True)
     places = np.arange(0, len(draws), -(-len(draws) // MOST_POINTS))
-    first_of_state: dict[str, Axes] = {}
     for ax, (group, name, state, row) in zip(axes, panels, strict=True):
-        if first_of_state.setdefault(name, ax) is not ax:
-            ax.sharey(first_of_state[name])
         colour, values = palette.colour(state), draws[:, row]
         ax.plot(places + 1, values[places], color=colour, linewidth=0.4)
         edges, heights = _histogram(values)
@@ -108,7 +104,10 @@ def _histogram(values: Floats) -> tuple[Floats, Floats]:
     bins = int(np.clip(np.sqrt(len(values)), 5, 40))
     # A quantity with no sampling error still gets a bar.
     margin = 1e-6 * max(np.abs(values).max(), 1e-3)
-    counts, edges = np.histogram(values, bins, (values.min() - margin, values.max() + margin))
+    # A ratio can have a few draws so far out that the rest would fall in one bar.
+    low, high = np.quantile(values, [0.025, 0.975])
+    low, high = max(values.min(), 2 * low - high), min(values.max(), 2 * high - low)
+    counts, edges = np.histogram(values, bins, (low - margin, high + margin))
     return edges, counts / counts.max()
 
 

@@ -55,11 +55,13 @@ def settings() -> dict[Any, Any]:
     }
 
 
-def label(value: object, width: int = 32) -> str:
+def label(value: object, width: int = 32, most: int = LONGEST_LABEL) -> str:
     """Make a user's text safe to draw: wrapped, and never read as mathematics."""
     text = printable(number(value))
-    text = text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "…"
-    return textwrap.fill(text, width).replace("$", r"\$")
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    # A name stays on the line of its value. No printable text has a NUL of its own.
+    lines = textwrap.fill(text.replace(" = ", "\0=\0"), width)
+    return lines.replace("\0", " ").replace("$", r"\$")
 
 
 def ordered_states(data: TableData) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import Bools, Floats
+from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError, warn
 from mslt.phrases import fold, listing, pairs, position
@@ -159,11 +159,7 @@ def aligned(
 ) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, list[str]]:
     """Return the rows that groups share, each group's values and joint draws there, and notes."""
     found = [estimates(data, question, group) for group in groups]
-    keys = [pd.MultiIndex.from_frame(each.rows) for each in found]
-    common = np.logical_and.reduce([keys[0].isin(key) for key in keys])
-    if not common.any():
-        raise MsltError("These groups start at different ages. Name one that they share with --at.")
-    places = [key.get_indexer(keys[0][common]) for key in keys]
+    places = _common_rows([each.rows for each in found])
     notes = [note for each in found for note in each.notes]
     grids = [data.locate(group)[0].grid for group in groups]
     if len({grid.end for grid in grids}) > 1 and question.until is None:
@@ -175,7 +171,18 @@ def aligned(
         if each.draws is not None
     ]
     joint = joint_draws(data, groups, values, draws) if draws else None
-    return found[0].rows[common], values, joint, notes
+    return found[0].rows.iloc[places[0]], values, joint, notes
+
+
+def _common_rows(frames: Sequence[pd.DataFrame]) -> list[Ints]:
+    """Return the places, in each frame, of the rows that all of them have."""
+    if all(frame.equals(frames[0]) for frame in frames[1:]):
+        return [np.arange(len(frames[0]))] * len(frames)
+    keys = [pd.MultiIndex.from_frame(frame) for frame in frames]
+    common = np.logical_and.reduce([keys[0].isin(key) for key in keys])
+    if not common.any():
+        raise MsltError("These groups start at different ages. Name one that they share with --at.")
+    return [key.get_indexer(keys[0][common]) for key in keys]
 
 
 def _may_be_zero(estimate: Floats, draws: Floats, interval: Interval, level: float) -> Bools:

@@ -7,9 +7,8 @@ import numpy as np
 
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import MarkovCohort
-from mslt.core.schedules import staying
 from mslt.results.data import Gap
-from mslt.tables.sources import ScheduleSource
+from mslt.tables.sources import ScheduleSource, stand_in_moves
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +48,7 @@ class StepSource(SpellSource):
         assert self.unknown is not None
         cohort = self.estimate(groups)
         flows = cohort.schedule.flows.copy()
-        moves = self.unknown * np.linspace(0.2, 0.5, self.unknown.shape[1]) / self.unknown.shape[1]
+        moves = stand_in_moves(self.unknown)
         for gap in gaps:
             first, stop, state = gap.cell
             flows[0, 0, first:stop, state] = moves[state]
@@ -61,8 +60,8 @@ class StepSource(SpellSource):
 
 def with_stayers(flows: Floats) -> Floats:
     """Fill in the diagonal of (..., S, S + K) in place. Where all at risk move, it is exactly 0."""
-    diagonal = staying(flows) == 1
-    flows[..., diagonal] = 0.0
-    rest = 1 - flows @ np.ones(flows.shape[-1])
-    flows[..., diagonal] = np.where(rest > 1e-12, rest, 0.0)
+    diagonal = np.einsum("...ii->...i", flows[..., : flows.shape[-2]])
+    diagonal[...] = 0.0
+    rest = 1 - np.einsum("...j->...", flows)
+    diagonal[...] = rest * (rest > 1e-12)
     return flows

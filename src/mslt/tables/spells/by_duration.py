@@ -13,7 +13,7 @@ from mslt.errors import MsltError, warn
 from mslt.phrases import choose, count, number, position
 from mslt.results.data import Block, Gap, Grid, Source, TableData
 from mslt.tables.durations import from_durations
-from mslt.tables.durations.source import TRAP, DurationSource
+from mslt.tables.durations.source import ENDLESS, DurationSource
 from mslt.tables.spells.counts import Counts, events_frame
 from mslt.tables.spells.rates import THIN_REPLICATE, Occurrence
 from mslt.tables.spells.resampling import Bootstrap, replicate_mixes
@@ -183,7 +183,7 @@ def _endless(source: DurationSource, rates: Floats) -> Bools:
 def _reworded(histories: EventHistories, data: TableData, block: Block, gap: Gap) -> Gap:
     """Give a gap the remedies that spells have."""
     name, group = histories.sheet.name, histories.groups.phrase(int(block.groups[gap.group]))
-    if gap.cell == TRAP:
+    if gap.cell == ENDLESS:
         problem = (
             f"at some duration nobody{group} dies or moves on from age "
             f"{number(block.grid.ages[-1])}, so the expectancy is infinite. End --ages earlier, "

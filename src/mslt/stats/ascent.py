@@ -1,0 +1,116 @@
+"""Maximising a log-likelihood from its gradient, where the maximum may lie at infinity.
+
+Coefficients must be scaled so that a unit moves the linear predictors by about 1. Quasi-Newton
+steps then follow a coefficient that runs off until nothing is left to gain, and the directions
+that the data leave open show as eigenvalues of the information near zero.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mslt.arrays import Floats
+
+# Coefficients (P,) to the log-likelihood, which may be -inf, and its gradient.
+Objective = Callable[[Floats], tuple[float, Floats]]
+
+# Twice the gain that a further step promises: the squared distance left, in standard errors.
+TOLERANCE = 1e-9
+LONGEST_STEP = 2.0
+# Information below this is a standard error above 30 on the log scale: none to speak of.
+LEAST_INFORMATION = 1e-3
+DIFFERENCE = 2e-7
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where an ascent ended.
+
+    Attributes
+    ----------
+    covariance : (P, P)
+        The inverse of the observed information, in the directions that have any.
+    weak : (P, W)
+        Orthonormal directions in which the likelihood is flat.
+    """
+
+    point: Floats
+    value: float
+    covariance: Floats
+    weak: Floats
+    converged: bool
+
+
+class Reached(NamedTuple):
+    point: Floats
+    value: float
+    gradient: Floats
+    converged: bool
+
+
+def climb(
+    objective: Objective, start: Floats, covariance: Floats, tolerance: float = TOLERANCE
+) -> Reached:
+    """Take BFGS steps from a guess at the covariance."""
+    point, (value, gradient) = start, objective(start)
+    if not np.isfinite(value):
+        return Reached(point, value, gradient, False)
+    for _ in range(300 + 20 * len(start)):
+        step = covariance @ gradient
+        if gradient @ step < tolerance:
+            return Reached(point, value, gradient, True)
+        step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
+        # Near the top, rounding in the value is as large as the gain.
+        floor = value - 1e-14 * abs(value)
+        for _ in range(30):
+            new_value, new_gradient = objective(point + step)
+            if new_value >= floor + 1e-4 * (gradient @ step):
+                break
+            step *= 0.3
+        else:
+            break
+        change = gradient - new_gradient
+        point, value, gradient = point + step, new_value, new_gradient
+        curvature = change @ step
+        if curvature > 1e-10 * np.linalg.norm(change) * np.linalg.norm(step):
+            turn = np.eye(len(point)) - np.outer(step, change) / curvature
+            covariance = turn @ covariance @ turn.T + np.outer(step, step) / curvature
+        else:
+            # The slope did not ease, so the next step may be longer.
+            covariance = covariance + np.outer(step, step) / (abs(gradient @ step) + tolerance)
+    return Reached(point, value, gradient, False)
+
+
+def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floats]) -> Summit:
+    """Find a maximum and its observed information. `guess` approximates the latter at a point."""
+
+    def guessed_covariance(point: Floats) -> Floats:
+        return np.linalg.inv(guess(point) + LEAST_INFORMATION * np.eye(len(point)))
+
+    # A guess made far from the top is poor, and costs less to make again than to unlearn.
+    point = climb(objective, start, guessed_covariance(start), tolerance=len(start)).point
+    covariance = guessed_covariance(point)
+    for _ in range(6):
+        point, value, gradient, stopped = climb(objective, point, covariance)
+        sizes, axes = np.linalg.eigh(information(objective, point, gradient))
+        strong = sizes > LEAST_INFORMATION
+        inverse = (axes[:, strong] / sizes[strong]) @ axes[:, strong].T
+        covariance = (axes / np.maximum(np.abs(sizes), 1e-6)) @ axes.T
+        is_saddle = sizes[0] < -LEAST_INFORMATION
+        converged = bool(stopped and not is_saddle and gradient @ covariance @ gradient < 1e-7)
+        if converged:
+            return Summit(point + inverse @ gradient, value, inverse, axes[:, ~strong], True)
+        if not np.isfinite(value):
+            break
+        if is_saddle:
+            point = point + 0.5 * np.copysign(1.0, gradient @ axes[:, 0]) * axes[:, 0]
+    return Summit(point, value, inverse, axes[:, ~strong], False)
+
+
+def information(objective: Objective, point: Floats, gradient: Floats) -> Floats:
+    """Return minus the Hessian (P, P), from differences of the exact gradient."""
+    moved = np.array([objective(point + step)[1] for step in DIFFERENCE * np.eye(len(point))])
+    slopes = (gradient - moved) / DIFFERENCE
+    return (slopes + slopes.T) / 2

@@ -1,0 +1,140 @@
+"""Fitting a `paths.Likelihood`: starting values, the maximum, replicates and the posterior."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mslt.arrays import Floats
+from mslt.core import parallel
+from mslt.stats import ascent, mcmc
+from mslt.stats.ascent import Summit
+from mslt.stats.paths import Chain, Likelihood, Paths
+from mslt.stats.resampling import Resampling
+
+# The prior's standard deviation for each parameter, about the crude rates. With a flat prior the
+# posterior would be improper, since the likelihood levels off as a rate goes to zero.
+PRIOR_SPREAD = 3.0
+# A replicate is done when it is within a thousandth of a standard error of its maximum.
+REPLICATE_TOLERANCE = 1e-6
+PATHS_PER_TASK = 100_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A weighted log-likelihood, less half the quadratic form `precision` (P, P) in parameters."""
+
+    likelihood: Likelihood
+    weights: Floats
+    precision: Floats
+    jobs: int | None = None
+
+    def __call__(self, point: Floats) -> tuple[float, Floats]:
+        value, gradient = self.likelihood(point, self.weights, self.jobs)
+        pull = self.precision @ point
+        return value - float(point @ pull) / 2, gradient - pull
+
+    def scores(self, point: Floats) -> Floats:
+        return self.likelihood.scores(point, self.weights, self.jobs)
+
+    def rough_information(self, point: Floats) -> Floats:
+        """The outer product of the scores, which near the maximum is close to the information."""
+        scores = self.likelihood.scores(point, np.sqrt(self.weights), self.jobs)
+        return scores.T @ scores + self.precision
+
+
+def crude_predictors(chain: Chain, paths: Paths, weights: Floats) -> Floats:
+    """Return (M,): the log of each move's changes seen per year, or step, begun in its origin."""
+    lengths = np.bincount(paths.path, paths.widths) - paths.instant
+    exposure = np.bincount(paths.start, weights * lengths, chain.living)
+    exposure = np.where(exposure > 0, exposure, exposure.max())
+    seen = [
+        weights[(paths.start == origin) & (paths.end == target)].sum()
+        for origin, target in zip(chain.origin, chain.target, strict=True)
+    ]
+    return np.log((np.array(seen) + 0.5) / exposure[chain.origin])
+
+
+def maximise(problem: Problem, start: Floats) -> Summit:
+    """Find the maximum. One on a boundary is tried again, lest the steps merely overshot."""
+    best = ascent.maximise(problem, start, problem.rough_information)
+    if best.weak.size:
+        again = best.point + best.weak @ best.weak.T @ (start - best.point)
+        if np.isfinite(problem(again)[0]):
+            other = ascent.maximise(problem, again, problem.rough_information)
+            if other.converged and (not best.converged or other.value > best.value + 1e-6):
+                return other
+    return best
+
+
+def replicates(problem: Problem, summit: Summit, resampling: Resampling, rows: Floats) -> Floats:
+    """Refit under each replicate's weights, and return the changes (draws, P); NaN if it fails.
+
+    A replicate also fails if its paths' design `rows` (R, C) lose rank, as when a rare level is
+    never drawn.
+    """
+    size = max(1, PATHS_PER_TASK // problem.likelihood.size)
+    tasks = [
+        (batch, part)
+        for batch in resampling.batches()
+        for part in parallel.spans(batch.stop - batch.start, size)
+    ]
+    work = partial(_refit, replace(problem, jobs=None), summit, resampling, rows)
+    return np.concatenate(parallel.map_tasks(work, tasks, problem.jobs, "Bootstrap"))
+
+
+def _refit(
+    problem: Problem,
+    summit: Summit,
+    resampling: Resampling,
+    rows: Floats,
+    task: tuple[slice, slice],
+) -> Floats:
+    def rank(weights: Floats) -> int:
+        return int(np.linalg.matrix_rank((rows.T * weights) @ rows, rtol=1e-10, hermitian=True))
+
+    factors, needed = resampling.factors(task[0])[task[1]], rank(problem.weights)
+    changes = np.full((len(factors), len(summit.point)), np.nan)
+    for change, factor in zip(changes, factors, strict=True):
+        own = replace(problem, weights=problem.weights * factor[resampling.unit])
+        if problem.precision.any() or rank(own.weights) == needed:
+            found = ascent.climb(own, summit.point, summit.covariance, REPLICATE_TOLERANCE)
+            change[:] = found.point - summit.point if found.converged else np.nan
+    return changes
+
+
+def posterior(
+    problem: Problem,
+    summit: Summit,
+    start: Floats,
+    design_covariance: Floats | None,
+    draws: int,
+    seed: int,
+) -> mcmc.Posterior:
+    """Draw the parameters' departures from the summit, holding its weak directions fixed."""
+    size, weak = summit.weak.shape
+    basis = np.linalg.eigh(np.eye(size) - summit.weak @ summit.weak.T)[1][:, weak:]
+    information = np.linalg.inv(basis.T @ summit.covariance @ basis)
+    covariance = np.linalg.inv(information + np.eye(size - weak) / PRIOR_SPREAD**2)
+    found = mcmc.sample(
+        partial(_log_posterior, problem, summit.point, basis, start),
+        covariance @ basis.T @ (start - summit.point) / PRIOR_SPREAD**2,
+        covariance,
+        draws=draws,
+        seed=seed,
+        rows=5 * problem.likelihood.size,
+        design_covariance=None
+        if design_covariance is None
+        else basis.T @ design_covariance @ basis,
+        jobs=problem.jobs,
+    )
+    return found.mapped(basis)
+
+
+def _log_posterior(
+    problem: Problem, summit: Floats, basis: Floats, centre: Floats, departures: Floats
+) -> Floats:
+    points = summit + departures @ basis.T
+    values = np.array([problem.likelihood.value(point, problem.weights) for point in points])
+    penalties = ((points @ problem.precision) * points).sum(axis=1)
+    return values - (penalties + ((points - centre) ** 2).sum(axis=1) / PRIOR_SPREAD**2) / 2

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # A model's name in a file: the module and the class that rebuild it.
 MODELS = {
     "cross-section": ("cross_section.model", "CrossSectionModel"),
+    "hazards": ("hazards.model", "HazardModel"),
     "panel": ("panel.model", "PanelModel"),
 }
 

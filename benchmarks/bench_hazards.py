@@ -1,0 +1,109 @@
+"""`fit_hazards` beside R's msm on the cav data, then draws of expectancies and a large panel."""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import mslt
+from mslt.datasets.disability import STATES, monthly_probabilities
+
+from harness import SHARED, best_time, has_r, peak_megabytes, program, report
+
+MOVES = (
+    "no_cav:mild_cav,no_cav:dead,mild_cav:no_cav,mild_cav:severe_cav,mild_cav:dead,"
+    "severe_cav:mild_cav,severe_cav:dead"
+)
+# Without fnscale, which its manual advises, msm overflows on this model.
+MSM = """
+suppressMessages(library(msm))
+data <- read.csv(commandArgs(TRUE)[1])
+allowed <- rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), c(0, 0, 0, 0))
+seconds <- system.time(fit <- msm(
+  state_code ~ years, subject = id, data = data, qmatrix = allowed, gen.inits = TRUE,
+  deathexact = 4, covariates = ~ donor_age, control = list(fnscale = 4000, maxit = 1000)))
+cat(seconds[["elapsed"]], sum(seconds[1:2]), format(fit$minus2loglik, digits = 15))
+"""
+
+
+def beside_msm(scale):
+    path = SHARED / "data/cav.csv"
+    data = pd.read_csv(path)
+    data = pd.concat(data.assign(id=data["id"] + 10**6 * copy) for copy in range(scale))
+
+    def fit():
+        return mslt.fit_hazards(data, "donor_age", age="years", moves=MOVES)
+
+    report("first fit, with loading or compiling the kernel", best_time(fit, 1)[0], "s")
+    started = time.process_time()
+    ours, model = best_time(fit, 5)
+    our_cpu = (time.process_time() - started) / 5
+    deviance = model.details["fit"].set_index("statistic")["value"]["-2 log-likelihood"]
+    report(f"cav, {len(data):,} rows, donor age on seven rates, with errors", 1000 * ours, "ms")
+    if scale == 1 and has_r("msm"):
+        found = program("Rscript", "-e", MSM, path)().split()
+        theirs, their_cpu, their_deviance = map(float, found)
+        print(f"  -2 log L: ours {deviance:.6f}, msm {their_deviance:.6f}")
+        assert their_deviance - 0.1 < deviance <= their_deviance + 1e-6
+        report("msm", theirs, "s")
+        report("times faster than msm", theirs / ours, least=50)
+        report("times less CPU time than msm", their_cpu / our_cpu)
+
+
+def draws(scale):
+    path = SHARED / "data/elect_simulated.csv"
+    model = mslt.fit_hazards(path, "age + x", age_within_gap="frozen", radix_formula="age")
+
+    def expectancies():
+        table = model.life_table({"x": 0}, ages="70:119", close="stop", draws=1000 * scale, seed=1)
+        return table.expectancy()
+
+    report(
+        f"{1000 * scale:,} draws of the expectancies to age 120", best_time(expectancies)[0], "s"
+    )
+
+
+def simulated_panel(people):
+    """Follow people through Lièvre's monthly model, with three gaps of 14 to 30 months."""
+    random = np.random.default_rng(1)
+    first, female = random.uniform(70, 95, people), random.integers(2, size=people)
+    visits = random.integers(14, 31, (people, 3)).cumsum(axis=1)
+    who, state = np.arange(people), (random.random(people) < 0.15) * 1
+    rows = [(who, first, state)]
+    for month in range(1, visits.max() + 1):
+        chances = monthly_probabilities(first[who] + (month - 1) / 12, female[who] * 1.0)
+        below = chances[np.arange(len(who)), state].cumsum(axis=1)[:, :2]
+        state = (random.random((len(who), 1)) > below).sum(axis=1)
+        seen = (state == 2) | (visits[who] == month).any(axis=1)
+        rows.append((who[seen], first[who[seen]] + month / 12, state[seen]))
+        followed = (state < 2) & (month < visits[who, -1])
+        who, state = who[followed], state[followed]
+    who, age, state = map(np.concatenate, zip(*rows, strict=True))
+    return pd.DataFrame({"id": who, "age": age, "state": STATES[state], "female": female[who]})
+
+
+def large(scale):
+    data = simulated_panel(100_000 * scale)
+    seconds, _ = best_time(lambda: mslt.fit_hazards(data, "age * female"), 1)
+    report(f"{100_000 * scale:,} people, {len(data):,} rows, 16 coefficients", seconds, "s")
+    report("peak memory so far", peak_megabytes(), "MB")
+    some = data[data["id"] < 10_000 * scale]
+    seconds, _ = best_time(lambda: mslt.fit_hazards(some, "age * female", embedded=1), 1)
+    report(f"{10_000 * scale:,} people in the monthly embedded chain", seconds, "s")
+
+
+def main(scale=1):
+    print("Panels with irregular visits")
+    with warnings.catch_warnings(action="ignore", category=mslt.MsltWarning):
+        if SHARED.is_dir():
+            beside_msm(scale)
+            draws(scale)
+        else:
+            print("  ../shared is absent: going on without the cav and elect data")
+        large(scale)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

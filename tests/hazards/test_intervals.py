@@ -1,0 +1,134 @@
+"""Weights, designs and the three kinds of interval."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import mslt
+
+from support import noted, pick
+
+
+@pytest.fixture(scope="module")
+def lives():
+    """Sixty people with a constant death rate, whose estimate is deaths over exposure."""
+    random = np.random.default_rng(0)
+    spans, people = random.exponential(5, 60), np.arange(60)
+    return pd.DataFrame(
+        {
+            "id": people,
+            "years": np.minimum(spans, 4),
+            "died": spans < 4,
+            "w": random.uniform(0.5, 3, 60),
+            "copies": random.integers(1, 4, 60),
+            "psu": people // 5,
+            "stratum": people // 20,
+        }
+    )
+
+
+def visits(lives):
+    last = lives.assign(age=60 + lives["years"], state=np.where(lives["died"], "dead", "alive"))
+    return pd.concat([lives.assign(age=60, state="alive"), last])
+
+
+def fit(lives, **settings):
+    return mslt.fit_hazards(visits(lives), "1", **{"seed": 1} | settings)
+
+
+def test_the_design_based_error_by_hand(lives):
+    # The log rate is log(D / T); its linearisation is w (d - rate * t) / D, summed by cluster.
+    deaths, exposure = lives["w"] @ lives["died"], lives["w"] @ lives["years"]
+    scores = lives["w"] * (lives["died"] - deaths / exposure * lives["years"]) / deaths
+    totals = scores.groupby([lives["stratum"], lives["psu"]]).sum()
+    error = np.sqrt((4 * totals.groupby("stratum").var()).sum())
+    for scale in (1, 1e6):
+        model = fit(lives.assign(w=lives["w"] * scale), weight="w", strata="stratum", cluster="psu")
+        assert model.coefficients["estimate"][0] == pytest.approx(np.log(deaths / exposure))
+        assert model.coefficients["se"][0] == pytest.approx(error, rel=1e-4)
+    # The expectancy is 1 / rate, so its normal interval is that of the log rate turned over.
+    total = pick(model.life_table(draws=4000).expectancy(), start="all", state="total")
+    assert np.log(total["upper"] / total["lower"]) == pytest.approx(2 * 1.96 * error, rel=0.06)
+
+
+def test_frequencies_are_copies_of_people(lives):
+    copies = lives.loc[lives.index.repeat(lives["copies"])]
+    counted, spelled_out = fit(lives, frequency="copies"), fit(copies.assign(id=range(len(copies))))
+    for name in ("coefficients", "fit"):
+        pd.testing.assert_frame_equal(counted.details[name], spelled_out.details[name], rtol=1e-4)
+
+
+def test_each_replicate_is_a_refit(lives):
+    factors = np.random.default_rng(1).multinomial(60, np.ones(60) / 60, 40)
+    columns = pd.DataFrame(factors.T).add_prefix("rep")
+    table = fit(lives.join(columns), replicate_weights="rep*").life_table()
+    expected = (factors @ lives["years"]) / (factors @ lives["died"])
+    total = pick(table.expectancy(), start="all", state="total")
+    assert total["se"] == pytest.approx(expected.std(ddof=1), rel=1e-3)
+    assert total["upper"] == pytest.approx(np.quantile(expected, 0.975), rel=1e-3)
+
+
+def test_the_bootstrap_agrees_with_normal_draws_for_any_number_of_jobs(sample):
+    def expectancies(**settings):
+        return mslt.fit_hazards(sample, seed=1, **settings).life_table().expectancy()
+
+    replicated = expectancies(interval="bootstrap", draws=120, jobs=2)
+    np.testing.assert_allclose(replicated["se"], expectancies(draws=400)["se"], rtol=0.3)
+    pd.testing.assert_frame_equal(replicated, expectancies(interval="bootstrap", draws=120, jobs=1))
+
+
+def test_replicates_that_lose_a_level_are_counted(lives):
+    data = visits(lives.assign(edu=np.where(lives["id"] == lives["died"].idxmax(), "high", "low")))
+    with pytest.warns(mslt.MsltWarning, match="of 50 bootstrap replicates could not be fitted"):
+        model = mslt.fit_hazards(data, "edu", interval="bootstrap", draws=50, seed=1)
+    assert list(model.coefficients["term"]) == ["Intercept", "edu[T.low]"]
+
+
+def test_the_posterior_equals_its_integral(lives):
+    few = lives[:12]
+    deaths, exposure = few["died"].sum(), few["years"].sum()
+    prior = stats.norm(np.log((deaths + 0.5) / exposure), 3)
+    logs = np.linspace(-8, 2, 2001)
+    density = np.exp(deaths * logs - exposure * np.exp(logs)) * prior.pdf(logs)
+    density /= integrate.trapezoid(density, logs)
+
+    model = fit(few, interval="bayes", draws=3000)
+    found, mean = model.coefficients.iloc[0], integrate.trapezoid(logs * density, logs)
+    assert abs(found["estimate"] - mean) < 4 * found["se"] / np.sqrt(found["ess_bulk"])
+    assert mean < np.log(deaths / exposure) - 6 * found["se"] / np.sqrt(found["ess_bulk"])
+    total = pick(model.life_table().expectancy(), start="all", state="total")
+    expected = integrate.trapezoid(np.exp(-logs) * density, logs)
+    assert abs(total["years"] - expected) < 4 * total["se"] / np.sqrt(found["ess_bulk"])
+    assert noted(model.notes, "R-hat")
+
+
+def test_a_contrast_from_the_command_line(cli, sample, tmp_path):
+    sample.to_csv(path := tmp_path / "visits.csv", index=False)
+    flags = ["hazards", path, "--formula", "age + x", "--by", "x", "--seed", 1, "--draws", 50]
+    flags += ["--radix", "modelled", "--format", "csv"]
+    each = cli(*flags).frame.query("start == 'all' and state == 'total'")["years"].to_numpy()
+    gap = pick(
+        cli(*flags, "--contrast", "x=0", "--versus", "x=1").frame, start="all", state="total"
+    )
+    assert gap["years"] == pytest.approx(each[0] - each[1])
+    assert gap["lower"] < gap["years"] < gap["upper"]
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth_in_clustered_weighted_samples(simulate):
+    # Clusters share a frailty and the sample is tilted by x, so the target is the fit to a census.
+    def survey(clusters, seed):
+        random = np.random.default_rng(seed)
+        data = simulate(25 * clusters, seed, level=np.repeat(random.normal(0, 1, clusters), 25))
+        kept = (data["x"] == 1) | (random.random(25 * clusters) < 0.5)[data["id"]]
+        return data.assign(psu=data["id"] // 25, w=2 - data["x"])[kept]
+
+    def totals(data, draws):
+        model = mslt.fit_hazards(data, weight="w", cluster="psu", draws=draws, seed=1)
+        return pick(model.life_table(radix="healthy").expectancy(), start="all", state="healthy")
+
+    target = totals(survey(8000, 0), 0)["years"]
+    found = pd.DataFrame([totals(survey(80, seed), 400) for seed in range(1, 301)])
+    covered = ((found["lower"] < target) & (target < found["upper"])).mean()
+    assert 0.91 < covered < 0.985

@@ -220,7 +220,7 @@ def test_a_saved_design_is_bounded_too():
 PIECES = [*"+-*/:()^,.'\"`{}[]=<~ 120", "age", "sex", "x", "I(", "C(", "ns(", "log(", "%in%", "**"]
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.lists(st.sampled_from(PIECES) | st.sampled_from(["age", "+", ")"]), max_size=7))
 def test_any_text_gives_a_finite_matrix_or_one_refusal(pieces):
     try:

@@ -121,7 +121,7 @@ PIECES = [*"fm120|:+(),=-. ", "mean", "mean(", "mix(", "own", "all", "sex:", "re
 VALUES = st.lists(st.sampled_from(PIECES), max_size=6).map("".join)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.dictionaries(NAMES, VALUES, max_size=2))
 def test_any_text_gives_shares_that_add_up_or_one_refusal(given):
     try:

@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from mslt.arrays import Floats
+from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.errors import MsltError
 from mslt.progress import progress
 from mslt.stats import mcmc
-from mslt.stats.survey import Clusters
 
 # Below this many rows times points, SciPy finishes before Numba would have loaded.
 COMPILE_FROM = 25_000_000
@@ -62,8 +61,8 @@ class Probit:
         return self.log_likelihood(points) - ((points @ self.precision) * points).sum(axis=1) / 2
 
     def scores(self, point: Floats) -> Floats:
-        """Return each row's weighted gradient, (rows, P)."""
-        return (self.signed * (self.weights * _mills(point @ self.signed))).T
+        """Return each row's gradient for a weight of 1, (rows, P)."""
+        return (self.signed * _mills(point @ self.signed)).T
 
     def information(self, point: Floats, expected: bool = False) -> Floats:
         """Return minus the Hessian of the log-posterior, or its expectation."""
@@ -72,22 +71,23 @@ class Probit:
         curvature = ratio * (_mills(-predictor) if expected else ratio + predictor)
         return (self.signed * (self.weights * curvature)) @ self.signed.T + self.precision
 
-    def covariance(self, point: Floats, clusters: Clusters | None = None) -> Floats:
+    def covariance(self, point: Floats, score_covariance: Floats | None = None) -> Floats:
         """Return the inverse expected information, or the sandwich of a survey design."""
         bread = np.linalg.inv(self.information(point, expected=True))
-        if clusters is None:
+        if score_covariance is None:
             return bread
         # With the prior in the filling, a direction that only the prior bounds keeps its spread.
-        return bread @ (clusters.covariance(self.scores(point)) + self.precision) @ bread
+        return bread @ (score_covariance + self.precision) @ bread
 
-    def collapsed(self) -> "Probit":
-        """Merge equal rows, adding their weights."""
-        codes = np.cos(np.arange(1, len(self.signed) + 1)) @ self.signed
-        _, first, same = np.unique(codes, return_index=True, return_inverse=True)
-        signed = np.ascontiguousarray(self.signed[:, first])
-        if not np.allclose(signed[:, same], self.signed, rtol=0, atol=1e-13):
-            return self
-        return replace(self, signed=signed, weights=np.bincount(same, self.weights).astype(float))
+
+def distinct_rows(x: Floats, y: Floats) -> tuple[Ints, Ints]:
+    """Return one row of each kind, and the kind of each row."""
+    # Sorting one number that stands for each row is far faster than sorting rows.
+    codes = y + np.einsum("rp,p->r", x, np.cos(np.arange(1, x.shape[1] + 1)))
+    _, first, kind = np.unique(codes, return_index=True, return_inverse=True)
+    if (x[first][kind] != x).any() or (y[first][kind] != y).any():
+        _, first, kind = np.unique(np.column_stack([x, y]), True, True, axis=0)
+    return first, kind
 
 
 def first_aliased(x: Floats) -> int | None:
@@ -126,7 +126,7 @@ def find_mode(model: Probit) -> tuple[Floats, Floats | None]:
     point = np.zeros(len(model.signed))
     value = model.log_density(point[None])[0]
     for _ in range(200):
-        gradient = model.scores(point).sum(axis=0) - model.precision @ point
+        gradient = model.weights @ model.scores(point) - model.precision @ point
         step = np.linalg.solve(model.information(point), gradient)
         if step @ gradient < 1e-10:
             runs_off = not model.precision.any() and (step @ model.signed).max() > 0.02
@@ -142,7 +142,6 @@ def metropolis(
     model: Probit, mode: Floats, draws: int, chains: int, seed: int, jobs: int | None
 ) -> mcmc.Posterior:
     """Sample by independence Metropolis-Hastings."""
-    model = model.collapsed()
     rows = len(model.weights)
     compiled = rows * max(draws, chains * mcmc.LEAST_ITERATIONS) >= COMPILE_FROM
     return mcmc.sample(
@@ -161,7 +160,7 @@ def metropolis(
 def gibbs(
     model: Probit, mode: Floats, draws: int, chains: int, seed: int, jobs: int | None
 ) -> mcmc.Posterior:
-    """Sample by Albert and Chib's data augmentation. Every weight must be 1.
+    """Sample by Albert and Chib's data augmentation. The weights must count people.
 
     Chains start far apart. Warm-up and thinning follow from the share of the information that the
     latent scores hold and the outcomes do not, which is the sampler's slowest autocorrelation.
@@ -181,7 +180,8 @@ def run_gibbs(
     model: Probit, starts: Floats, kept: int, thinning: int, seed: int, jobs: int | None
 ) -> Floats:
     """Run a chain from each of `starts` (chains, P), and return (chains, kept, P)."""
-    total = kept * thinning
+    people = np.repeat(model.signed, np.rint(model.weights).astype(np.int64), axis=1)
+    model, total = replace(model, signed=people, weights=np.ones(people.shape[1])), kept * thinning
     found, states = [], list(starts)
     with progress("Sampling", total) as advance:
         for span in parallel.spans(total, max(1, SEGMENT_CELLS // len(model.weights))):

@@ -43,17 +43,22 @@ def fit_health(
     if not np.ptp(people.unhealthy):
         everyone = "unhealthy" if people.unhealthy[0] else "healthy"
         raise MsltError(f"{sheet.name}: everyone is {everyone}. Check --state and --unhealthy.")
-    if (aliased := probit.first_aliased(x)) is not None:
+    first, kind = probit.distinct_rows(x, people.unhealthy)
+    if (aliased := probit.first_aliased(x[first])) is not None:
         raise MsltError(
             f"The term {terms[aliased]} is constant, or follows from those before it, in the "
             f"{count(len(x), 'row')} used. Leave it out of --formula, or merge its levels."
         )
     weights = survey.weights / survey.weights.mean()
-    model = probit.make_probit(x, people.unhealthy, weights, sampling.prior)
+    totals = np.bincount(kind, weights).astype(float)
+    model = probit.make_probit(x[first], people.unhealthy[first], totals, sampling.prior)
     mode, runs_off = probit.find_mode(model)
     if runs_off is not None:
         raise _separation(people, design, x, model.basis @ runs_off)
-    covariance = model.covariance(mode, survey.clusters if survey.is_complex else None)
+    filling = None
+    if survey.is_complex:
+        filling = survey.clusters.covariance(model.scores(mode)[kind] * weights[:, None])
+    covariance = model.covariance(mode, filling)
     prior = "a flat prior"
     if sampling.prior is not None:
         prior = f"a normal prior of standard deviation {number(sampling.prior)} on each term"

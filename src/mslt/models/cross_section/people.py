@@ -13,6 +13,7 @@ from mslt.io.sheet import Sheet
 from mslt.models.cross_section.mortality import OLDEST_AGE, Mortality, mean_age
 from mslt.phrases import count, listing, number, pairs
 from mslt.tables.account import Account
+from mslt.tables.people import read_states
 from mslt.tables.sullivan.prevalence import health_states
 from mslt.tables.survey import Survey
 
@@ -63,7 +64,7 @@ def read_people(
     sheet: Sheet, state: str, unhealthy: options.Names, covariates: pd.DataFrame, survey: Survey
 ) -> People:
     """Read the rows that have an age, a state and every covariate."""
-    ages, labels = sheet.ages(), sheet.labels(state, ("NA",))
+    ages, labels = sheet.ages(), read_states(sheet, state)
     impossible = (ages.start < 0) | (ages.start > OLDEST_AGE)
     sheet.refuse(impossible, "age", "is no age in years. Correct it, or list it in --missing.")
     _, is_unhealthy = health_states(sheet, labels, state, unhealthy)

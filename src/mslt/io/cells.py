@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import string
 import unicodedata
 from decimal import Decimal
 from numbers import Real
@@ -14,7 +15,10 @@ from mslt.arrays import Ints
 from mslt.io.numbers import UNDECIDED, decimal_mark
 
 Cell = str | float
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+# Invisible marks go, and full-width letters and digits become ordinary ones.
+_PLAIN_LETTERS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {
+    ord(letter) + 0xFEE0: letter for letter in string.ascii_letters + string.digits
+}
 # How spreadsheets, and `writing`, protect a text: ="01" and '=1+1.
 _PROTECTED = re.compile(r"""="(.*)"|'(\s*[=+\-@].*)""", re.DOTALL)
 _LIKE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*")
@@ -68,7 +72,7 @@ def decimal_marks(frame: pd.DataFrame, semicolons: bool) -> dict[str, str]:
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         if not value.isascii():
-            value = unicodedata.normalize("NFC", value).translate(_INVISIBLE)
+            value = unicodedata.normalize("NFC", value).translate(_PLAIN_LETTERS)
         protected = value[:1] in ("=", "'") and _PROTECTED.fullmatch(value)
         return protected[1] or protected[2] or "" if protected else value
     if isinstance(value, bool | np.bool_):

@@ -42,6 +42,9 @@ def as_utf8(name: str, content: bytes, settings: Settings, notes: list[str]) -> 
     if content.endswith((b"\x1a", b"\0")):
         content = content.rstrip(b"\x1a\0")
     if b"\0" in content:
+        # Fixed-width exports pad texts with zero bytes.
+        content = re.sub(rb'(?<=[^\x00-\x1f])\x00+(?=[,;|"\t\r\n])', b"", content)
+    if b"\0" in content:
         raise _not_text(name)
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

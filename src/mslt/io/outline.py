@@ -24,6 +24,11 @@ Row = Sequence[Any]
 # The column names are sought among this many rows that are not blank.
 HEAD = 100
 _FOOTNOTE = re.compile(r"(sources?|notes?|footnotes?|quelle|fuente)\s*:|[#*©†]", re.IGNORECASE)
+# Units with a scale, such as % or per 1,000, are never passed over.
+_UNIT = re.compile(
+    r"[(\[]?(-|n|no\.|count|number|persons?|(person.)?(years?|yrs?)|per year|1/year)[)\]]?",
+    re.IGNORECASE,
+)
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|all( ages)?", re.IGNORECASE)
 
 
@@ -219,6 +224,7 @@ def _body(
         first = text_of(row[0])
         if (
             place >= end
+            or (place == 0 and len(rows) > 1 and _gives_units(row, rows[1]))
             or (first == lead and list(map(fold, filled(row))) == heading)
             or (first[:1] == "#" and (first[:2] == "# " or len(filled(row)) == 1 < len(heading)))
             or (first[:3] in ("---", "===") and not "".join(filled(row)).strip("-=+ "))
@@ -229,11 +235,17 @@ def _body(
             numbers.append(line)
     if left_out:
         sheet.note(
-            f"Left out {count(len(left_out), sheet.unit)} of {sheet.name} with notes, totals or "
+            f"Left out {count(len(left_out), sheet.unit)} of {sheet.name} with notes, units, totals or "
             f"headings: {listing(line for line, _ in left_out)} "
             f"({shortened(' '.join(filled(left_out[0][1])))!r})."
         )
     return body, numbers
+
+
+def _gives_units(row: Row, below: Row) -> bool:
+    """Say whether a row holds nothing but units, some of them above numbers."""
+    pairs = zip(map(text_of, row), map(text_of, below), strict=False)
+    return all(map(_UNIT.fullmatch, filled(row))) and any(u and is_datum(n) for u, n in pairs)
 
 
 def _fitted(

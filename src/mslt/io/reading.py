@@ -51,8 +51,13 @@ class MortalityOptions(ReadOptions, total=False):
 
 
 def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
-    """Read a path, "-" for standard input, an open file, or a pandas, polars or Arrow frame."""
+    """Read a path, "-" for standard input, an open file, or a pandas, polars or Arrow frame.
+
+    A `Sheet` that a method has built for itself is returned as it is.
+    """
     _check_keywords(reading, ReadOptions)
+    if isinstance(data, Sheet):
+        return data
     return _read(data, reading, "--", [])
 
 

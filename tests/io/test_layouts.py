@@ -15,6 +15,7 @@ from mslt.io.reading import read
 
 from support import frame, noted, pick, reference, shared, years
 
+TWO_WAY = "age,H->U,H->D,U->H,U->D\n60,0.05,0.02,0.1,0.1\n65,0.1,0.03,0.05,0.15\n70,0.1,0.1,0,0.2"
 BUILDERS = [mslt.from_rates, mslt.from_probabilities]
 ONS = "downloads/ons_nationallifetables3yearuk.xlsx"
 NCHS = "downloads/nchs_2021_Table01.xlsx"
@@ -257,9 +258,15 @@ def test_the_last_interval_of_a_mortality_file():
 
 @pytest.mark.parametrize("method", ["linear", "exponential"])
 def test_a_finished_table_is_rebuilt_by_the_method_that_made_it(method):
-    table = mslt.from_rates(mslt.datasets.load("rates"), by="sex", method=method)
-    rebuilt = mslt.from_rates(table.to_frame(by_birth=True).round(4), by="sex")
+    table = mslt.from_rates(frame(TWO_WAY), method=method)
+    rebuilt = mslt.from_rates(table.to_frame(by_birth=True).round(4))
     assert noted(rebuilt.notes, f"Method {method}")
     assert not noted(rebuilt.notes, "Warning")
     expected = table.expectancy().query("start != 'all'")["years"]
     assert_allclose(rebuilt.expectancy()["years"], expected, rtol=0, atol=1e-6)
+
+
+def test_rates_that_rounding_leaves_open_get_a_warning():
+    table = mslt.from_rates(mslt.datasets.load("rates"), where="sex=male")
+    rebuilt = mslt.from_rates(table.to_frame(by_birth=True).round(0))
+    assert noted(rebuilt.notes, "Warning", "rounded", "more digits")

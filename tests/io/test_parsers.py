@@ -90,7 +90,7 @@ def test_any_grid_is_read_back_in_any_order(cuts, dash, top, inclusive, random):
     assert list(zip(ages.start, ages.end, strict=True)) == pairs
 
 
-@given(st.lists(st.text() | st.text("0123456789-+<>./,e% _Y²٣"), min_size=1, max_size=4))
+@given(st.lists(st.text('0123456789-+<>./,e% _Y²٣½–&#;\0\n="tojan'), min_size=1, max_size=4))
 @pytest.mark.parametrize("method", ["ages", "numbers", "dates", "values", "labels"])
 def test_any_text_is_read_or_refused(method, texts):
     try:

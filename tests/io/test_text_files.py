@@ -125,8 +125,9 @@ def test_what_is_left_out_or_assumed_is_noted(save):
 )
 def test_other_scripts(label, encoding, save):
     path = save(CLEAN.replace("dépendant", "ill").replace("sain", label).encode(encoding))
-    assert label in read(path).labels("from").names
-    assert not read(path, encoding=encoding).notes
+    assert noted(read(path).notes, "Warning", "--encoding")
+    assert not noted(read(path).notes, "cp1252")
+    assert label in read(path, encoding=encoding).labels("from").names
 
 
 REFUSED = {
@@ -237,7 +238,7 @@ def test_a_mortality_file_has_options_of_its_own(save):
         read_with_mortality(path, None, mortality_sheet="1")
 
 
-ROWS = [f"{n},{n % 3},{n / 7!r},{'ab'[n % 2]},{n % 5}" for n in range(1, 12_001)]
+ROWS = [f"{n},{n % 3},{n / 7!r},{'ab'[n % 2]},{n % 5}" for n in range(1, 601)]
 LATE = {
     "nothing": ("6000,0,0.5,a,1", True),
     "leading zero": ("6000,01,0.5,a,1", True),
@@ -254,10 +255,17 @@ LATE = {
 }
 
 
+@pytest.fixture
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(text, "LARGE", 2000)
+    monkeypatch.setattr(text, "SAMPLE", 1000)
+
+
+@pytest.mark.usefixtures("small_is_large")
 @pytest.mark.parametrize("late", LATE)
 def test_large_files_are_read_as_small_ones_are(late, save, monkeypatch):
     line, is_quick = LATE[late]
-    lines = ["Title", "id,state,x,label,last", *ROWS[:6000], line, *ROWS[6000:]]
+    lines = ["Title", "id,state,x,label,last", *ROWS[:300], line, *ROWS[300:]]
     path = save("\n".join(lines))
     quick = read(path)
     monkeypatch.setattr(text, "LARGE", 10**9)
@@ -271,6 +279,7 @@ def test_large_files_are_read_as_small_ones_are(late, save, monkeypatch):
     np.testing.assert_allclose(quick.numbers("x"), plain.numbers("x"), rtol=1e-15)
 
 
+@pytest.mark.usefixtures("small_is_large")
 def test_a_long_row_deep_in_a_large_file_is_named(save):
-    with pytest.raises(MsltError, match="line 6002 has 6 values"):
-        read(save("\n".join(["id,state,x,label,last", *ROWS[:6000], "1,1,0,5,a,1", *ROWS[6000:]])))
+    with pytest.raises(MsltError, match="line 302 has 6 values"):
+        read(save("\n".join(["id,state,x,label,last", *ROWS[:300], "1,1,0,5,a,1", *ROWS[300:]])))

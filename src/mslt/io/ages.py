@@ -63,7 +63,7 @@ def parse_ages(texts: Sequence[str]) -> tuple[Ages, Bools]:
     if ranges.any():
         # Among age groups, 1/4 is what a spreadsheet made of 1-4.
         kind[kind == "fraction"] = "bad"
-    end[ranges] = _range_ends(start[ranges], end[ranges], start)
+    end[ranges] = _range_ends(start[ranges], end[ranges], start[kind != "over"])
     for index in np.flatnonzero(kind == "over"):
         others = kind != "over"
         start[index] += start[index] in start[others] or start[index] + 1 in end[others]

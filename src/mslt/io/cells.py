@@ -15,6 +15,7 @@ from mslt.arrays import Ints
 from mslt.io.numbers import UNDECIDED, decimal_mark
 
 Cell = str | float
+FIRST_ROWS = 1000
 # Invisible marks go, and full-width letters and digits become ordinary ones.
 _PLAIN_LETTERS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {
     ord(letter) + 0xFEE0: letter for letter in string.ascii_letters + string.digits
@@ -30,12 +31,15 @@ def is_typed(column: pd.Series) -> bool:
 
 def distinct(column: pd.Series) -> tuple[Ints, list[Cell]]:
     """Return each row's place among the distinct cells. A missing value is the text ""."""
-    codes, values = pd.factorize(column)
+    if isinstance(column.dtype, pd.CategoricalDtype) and _all_used(column):
+        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, values = pd.factorize(column)
     if values.dtype == np.float32:
         values = values.to_numpy().astype(str).astype(float)
     cells = [_cell(value) for value in values.tolist()]
     if (absent := codes < 0).any():
-        return np.where(absent, len(cells), codes), [*cells, ""]
+        return np.where(absent, np.int64(len(cells)), codes), [*cells, ""]
     return codes, cells
 
 
@@ -51,7 +55,7 @@ def decimal_marks(frame: pd.DataFrame, semicolons: bool) -> dict[str, str]:
     or the semicolons that go with them and no decimal point anywhere.
     """
     texts = {
-        name: [cell for cell in column.unique().tolist() if isinstance(cell, str)]
+        name: [cell for cell in _unique(column) if isinstance(cell, str)]
         for name, column in frame.items()
         if not is_typed(column)
     }
@@ -67,6 +71,16 @@ def decimal_marks(frame: pd.DataFrame, semicolons: bool) -> dict[str, str]:
         if doubt and marks[name] is None and any(map(_LIKE_THOUSANDS.fullmatch, texts[name])):
             marks[name] = UNDECIDED
     return {name: mark for name, mark in marks.items() if mark}
+
+
+def _unique(column: pd.Series) -> list[Any]:
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    return (column.cat.categories if is_coded else column.unique()).tolist()
+
+
+def _all_used(column: pd.Series) -> bool:
+    """Say whether the first rows already show every category."""
+    return column.iloc[:FIRST_ROWS].nunique() == len(column.cat.categories)
 
 
 def _cell(value: Any) -> Cell:

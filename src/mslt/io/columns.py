@@ -12,7 +12,7 @@ import pandas as pd
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import warn
 from mslt.io.ages import Ages, is_date, parse_ages
-from mslt.io.cells import Cell, distinct, is_typed, spell
+from mslt.io.cells import FIRST_ROWS, Cell, distinct, is_typed, spell
 from mslt.io.dates import ORDERS, parse_dates
 from mslt.io.numbers import Numbers, is_blank, parse_numbers
 from mslt.io.settings import Settings
@@ -88,6 +88,11 @@ class Column:
         spelled = self.respelled(False) if is_typed(self.cells) else None
         if spelled is not None:
             return replace(self, cells=spelled).labels(missing)
+        if self.cells.dtype == np.int64 and not (missing or self.missing or self.value_labels):
+            # Identifiers may be too many to read one by one.
+            codes, wholes = pd.factorize(self.cells, sort=True)
+            if wholes[0] >= 0:
+                return Labels(codes, tuple(map(str, wholes.tolist())))
         codes, cells = self._distinct
         texts = [self.value_labels.get(c, spell(c)) if isinstance(c, float) else c for c in cells]
         if all(is_blank(text) or _WHOLE.fullmatch(text) for text in texts):
@@ -96,7 +101,7 @@ class Column:
         blank = {"", *map(fold, missing)}
         folded = [fold(text) for text in texts]
         declared = self._declared_cells
-        counts = np.bincount(codes, minlength=len(texts)).tolist()
+        counts = np.bincount(codes, minlength=len(texts)) if len(set(folded)) < len(folded) else []
         alike: dict[str, list[int]] = {}
         for index, key in enumerate(folded):
             if key not in blank and not declared[index]:
@@ -113,9 +118,18 @@ class Column:
             names.append(texts[same[0]].strip())
             for index in same:
                 recoded[index] = place
-        return Labels(recoded[codes], tuple(names))
+        return Labels(recoded.take(codes), tuple(names))
 
     def values(self, covariate: bool) -> Any:
+        plain = self.cells.dtype == np.int64 and not (self.missing or self.value_labels)
+        if plain and self.respelled(True) is None:
+            return self.cells.to_numpy(copy=True)
+        if (
+            not is_typed(self.cells)
+            and np.isnan(self._by_cell.values).all()
+            and self._by_cell.bad.any()
+        ):
+            return self._categories(covariate)
         read = self._numbers
         if read.bad.any():
             numeric = read.values[~np.isnan(read.values)]
@@ -128,20 +142,19 @@ class Column:
                 )
         elif not self._has_codes(read.values):
             values = self.numbers()
-            exact = (values == np.round(values)) & (np.abs(values) < 2**53)
-            return values.astype(np.int64) if exact.all() else values
+            is_whole = _all_whole(values) and not np.isnan(values).any()
+            return values.astype(np.int64) if is_whole else values
+        return self._categories(covariate)
+
+    def _categories(self, covariate: bool) -> pd.Categorical:
         labels = self.labels()
         if covariate:
             labels = self._without_markers(labels)
-        return pd.Categorical.from_codes(labels.codes, labels.names)
+        return pd.Categorical.from_codes(labels.codes, labels.names, validate=False)
 
     def ages(self) -> Ages:
         if self._numbers.bad.any() and not is_typed(self.cells):
-            codes, cells = self._distinct
-            texts = [
-                "" if gone else spell(c)
-                for c, gone in zip(cells, self._declared_cells, strict=True)
-            ]
+            codes, texts = self._distinct[0], list(map(spell, self._kept_cells))
             ages, bad = parse_ages(texts)
             if bad.any():
                 dated = is_date(texts[codes[bad[codes].argmax()]])
@@ -218,11 +231,18 @@ class Column:
             self.note(f"Read {amount} of {self.cells.name!r} as missing ({flag}).")
 
     @cached_property
+    def _kept_cells(self) -> list[Cell]:
+        pairs = zip(self._distinct[1], self._declared_cells.tolist(), strict=True)
+        return ["" if declared else cell for cell, declared in pairs]
+
+    @cached_property
+    def _by_cell(self) -> Numbers:
+        return parse_numbers(self._kept_cells, self.mark)
+
+    @cached_property
     def _numbers(self) -> Numbers:
         if not is_typed(self.cells) or self.cells.dtype == np.float32:
-            codes, cells = self._distinct
-            kept = ["" if gone else c for c, gone in zip(cells, self._declared_cells, strict=True)]
-            return parse_numbers(kept, self.mark).take(codes)
+            return self._by_cell.take(self._distinct[0])
         values = self.cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         if self.missing:
             declared = np.isin(values, self._missing_numbers)
@@ -233,7 +253,7 @@ class Column:
 
     def _has_codes(self, values: Floats) -> bool:
         """Say whether numbers are really names, such as the region 01 or a long identifier."""
-        if (values > np.floor(values)).any():
+        if not _all_whole(values):
             return False
         if (np.abs(values) >= 2**53).any():
             return True
@@ -250,6 +270,11 @@ class Column:
             return labels
         self.note(f"In {self.cells.name!r}, {listing(markers)} was read as missing.")
         return self.labels(tuple(markers))
+
+
+def _all_whole(values: Floats) -> bool:
+    """Say whether no value has a fraction. The first rows usually settle it."""
+    return not any((part > np.floor(part)).any() for part in (values[:FIRST_ROWS], values))
 
 
 def natural_order(label: str) -> tuple[list[str | int], str]:

@@ -25,7 +25,7 @@ _NOT_WESTERN = re.compile(
 
 
 def as_utf8(name: str, content: bytes, settings: Settings, notes: list[str]) -> bytes:
-    """Return text as UTF-8 with no byte-order mark and with lines that end in a line feed."""
+    """Return text as UTF-8 with no byte-order mark and with a line feed in each line end."""
     marked = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)]
     encoding = marked[0] if marked else settings.encoding or _unmarked_utf16(content)
     if encoding is None and not content.isascii():
@@ -46,7 +46,7 @@ def as_utf8(name: str, content: bytes, settings: Settings, notes: list[str]) -> 
         content = re.sub(rb'(?<=[^\x00-\x1f])\x00+(?=[,;|"\t\r\n])', b"", content)
     if b"\0" in content:
         raise _not_text(name)
-    if b"\r" in content:
+    if re.search(rb"\r[^\n]", content[: 2**20]):
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
 
@@ -65,13 +65,14 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _guess(name: str, content: bytes, settings: Settings, notes: list[str]) -> str:
+def _guess(name: str, content: bytes, settings: Settings, notes: list[str]) -> str | None:
+    """Return the encoding of text that is not ASCII, or None if it is UTF-8 already."""
     try:
         content.decode()
     except UnicodeDecodeError as error:
         first = error.start
     else:
-        return "utf-8"
+        return None
     if b"\0" in content:
         raise _not_text(name)
     nearby = content[content.rfind(b"\n", 0, first) + 1 :][: 2**16].splitlines()

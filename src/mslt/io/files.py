@@ -6,15 +6,18 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 from mslt import limits
 from mslt.errors import MsltError
 from mslt.phrases import listing
+
+Result = TypeVar("Result")
 
 STANDARD_INPUT = "standard input"
 CHUNK = 2**22
@@ -42,12 +45,24 @@ _UNREAD = {
 
 @dataclass(frozen=True)
 class File:
-    """A file's unpacked `content`. `kind` is text, xlsx, or a key of `_KINDS`."""
+    """A file's unpacked `content`. `kind` is text, xlsx, or a key of `_KINDS`.
+
+    `digest` is worked out while the content is parsed. `path` is set if it holds just `content`.
+    """
 
     name: str
     content: bytes
-    sha256: str
+    digest: Future[str]
+    path: str | None
     kind: str = "text"
+
+
+def meanwhile(work: Callable[[], Result]) -> Future[Result]:
+    """Start work that releases the interpreter lock in a thread of its own."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
 
 
 @contextmanager
@@ -69,13 +84,15 @@ def damaged(name: str, what: str) -> Iterator[None]:
 def fetch(source: "str | os.PathLike[str] | IO[Any]") -> File:
     """Read a path, "-" for standard input, or an open file."""
     name, raw = _raw(source)
-    file = File(name, raw, hashlib.sha256(raw).hexdigest())
+    on_disk = isinstance(source, str | os.PathLike) and source != "-" and os.path.isfile(name)
+    digest = meanwhile(lambda: hashlib.sha256(raw).hexdigest())
+    file = File(name, raw, digest, os.path.abspath(name) if on_disk else None)
     for magic, module in _PACKED.items():
         if raw.startswith(magic):
             with damaged(name, f"a {module} file"):
                 opener = import_module(module).open
                 content = _unpack(name, len(raw), lambda: opener(io.BytesIO(raw)))  # noqa: B023
-            file = replace(file, content=content)
+            file = replace(file, content=content, path=None)
     file = _identified(file)
     return _unzipped(file) if file.kind == "zip" else file
 
@@ -165,5 +182,5 @@ def _unzipped(file: File, nested: bool = False) -> File:
         packed = len(file.content)
         check_unpacked(file.name, packed, archive.getinfo(members[0]).file_size)
         content = _unpack(file.name, packed, lambda: archive.open(members[0]))
-    inner = _identified(replace(file, content=content))
+    inner = _identified(replace(file, content=content, path=None))
     return _unzipped(inner, nested=True) if inner.kind == "zip" else inner

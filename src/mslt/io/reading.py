@@ -110,7 +110,7 @@ def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
     sheet = replace(sheet, roles={}, repeated=())
     kept = [name for name in sheet.columns if name in renamed or name not in renamed.values()]
     frame = pd.DataFrame(
-        {renamed.get(name, name): sheet.values(name, covariate=False) for name in kept}
+        {renamed.get(name, name): sheet.values(name, covariate=False) for name in kept}, copy=False
     )
     frame.attrs["notes"] = tuple(sheet.notes)
     return frame
@@ -173,10 +173,15 @@ def _cells(data: Data, empty: Sheet) -> tuple[Sheet, str | None]:
         unused("The input", "a frame", "sheet", "header", "separator", "encoding")
         return typed.read_frame(empty, data), None
     file = files.fetch(data)
-    empty = replace(empty, name=file.name, sha256=file.sha256)
+    sheet, separator = _file_cells(file, replace(empty, name=file.name))
+    return replace(sheet, sha256=file.digest.result()), separator
+
+
+def _file_cells(file: files.File, empty: Sheet) -> tuple[Sheet, str | None]:
+    unused = empty.settings.refuse_unused
     if file.kind == "text":
         unused(file.name, "text", "sheet")
-        return text.read_text(empty, file.content)
+        return text.read_text(empty, file)
     if file.kind in ("xlsx", "xls"):
         from mslt.io.workbooks import read_workbook
 

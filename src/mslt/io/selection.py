@@ -125,7 +125,8 @@ def _telling(sheet: Sheet, same: "np.ndarray", spare: list[str]) -> list[str]:
 def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
     """Add a column `exposure` from a second file, matching on the columns that both have."""
     flag = deaths.flag("exposure")
-    if deaths.has("exposure") or not deaths.has("events"):
+    events = deaths.find("events") or deaths.find("deaths")
+    if deaths.has("exposure") or events is None:
         raise MsltError(
             f"{flag} goes with a file of deaths or events alone, but {deaths.name} has: "
             f"{listing(deaths.columns, 30)}. Check the files, or name the counts with "
@@ -133,7 +134,7 @@ def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
         )
     role = "value" if exposures.has("value") and not exposures.has("exposure") else "exposure"
     exposures.require("age", role, advice=f"Check the file given to {flag}.")
-    counts = (deaths.find("events"), deaths.column("age"))
+    counts = (events, deaths.column("age"))
     keys = [name for name in deaths.columns if name not in counts and exposures.has(name)]
 
     def index(sheet: Sheet) -> pd.MultiIndex:

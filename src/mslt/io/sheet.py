@@ -158,6 +158,9 @@ class Sheet:
         kept = {role: name for role, name in self.roles.items() if name in carried}
         gone = {role: column for role, column in self.roles.items() if role not in kept}
         replace(self, roles=gone).check_roles()
+        if (age := self.find("age")) in carried:
+            # The name x means age only beside the life-table columns that may now be gone.
+            kept.setdefault("age", str(age))
         marks = {name: mark for name, mark in self.marks.items() if name in carried}
         # `--missing` has been applied to what was made, and must not blank a computed 0 or 1.
         missing = tuple(f"{name}={value}" for name in carried for value in self.missing_in(name))

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -19,6 +20,7 @@ from mslt.errors import MsltError
 from mslt.io import outline
 from mslt.io.cells import is_typed
 from mslt.io.encodings import as_utf8
+from mslt.io.files import File, meanwhile
 from mslt.io.numbers import is_blank
 from mslt.io.settings import SPACES
 from mslt.io.sheet import Sheet
@@ -26,24 +28,25 @@ from mslt.io.sheet import Sheet
 ALIGNED = "  "
 SEPARATORS = (",", "\t", ";", "|", SPACES, ALIGNED)
 LARGE = 2**17
-SAMPLE = 2**16
+SAMPLE = 2**14
 
 _WORDS = {SPACES: re.compile(r'"([^"]*)"|([^ \t]+)'), ALIGNED: re.compile(r"()(\S+(?: \S+)*)")}
 _PLAIN = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
-def read_text(sheet: Sheet, content: bytes) -> tuple[Sheet, str]:
+def read_text(sheet: Sheet, file: File) -> tuple[Sheet, str]:
     """Fill an empty sheet from text. Also returns the separator."""
-    content = as_utf8(sheet.name, content, sheet.settings, sheet.notes)
+    content = as_utf8(sheet.name, file.content, sheet.settings, sheet.notes)
     separator = sheet.settings.separator
-    if declared := re.match(rb'"?sep=([\t -~])"?[,;]*(?=\n)', content, re.IGNORECASE):
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;]*(?=[\r\n])', content, re.IGNORECASE):
         separator, content = separator or declared[1].decode(), content[declared.end() :]
     cut = content.find(b"\n", SAMPLE)
     limits.check("bytes in a line", (len(content) if cut < 0 else cut) - SAMPLE, sheet.name)
     head = content[: len(content) if cut < 0 else cut].decode()
     separator = separator or _separator(head)
     if len(content) > LARGE and separator not in _WORDS:
-        quick = _read_regular(sheet, content, head, separator)
+        path = file.path if content is file.content else None
+        quick = _read_regular(sheet, content, path, head, separator)
         if quick is not None:
             return quick, separator
     limits.check("cells", content.count(separator[0].encode()) + content.count(b"\n"), sheet.name)
@@ -53,6 +56,7 @@ def read_text(sheet: Sheet, content: bytes) -> tuple[Sheet, str]:
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Yield each row with the number of its first line."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if separator in _WORDS:
         for number, line in enumerate(text.split("\n"), 1):
             yield number, [quoted or bare for quoted, bare in _WORDS[separator].findall(line)]
@@ -111,7 +115,9 @@ def _separator(head: str) -> str:
     return max((each for each in SEPARATORS if each[0] in head), key=merit, default=",")
 
 
-def _read_regular(sheet: Sheet, content: bytes, head: str, separator: str) -> Sheet | None:
+def _read_regular(
+    sheet: Sheet, content: bytes, path: str | None, head: str, separator: str
+) -> Sheet | None:
     """Read a file that has one row to a line and nothing below them, or return None."""
     tail = content[content.rfind(b"\n", 0, len(content) - SAMPLE // 8) + 1 :].decode()
     try:
@@ -119,7 +125,9 @@ def _read_regular(sheet: Sheet, content: bytes, head: str, separator: str) -> Sh
         last = _split(sheet.name, tail, separator)[0]
     except MsltError:
         return None
-    if not (rows and last) or (sheet.settings.header or 0) > lines[-1]:
+    if not (rows and last) or any("\n" in cell for row in rows for cell in row):
+        return None
+    if (sheet.settings.header or 0) > lines[-1]:
         return None
     header = outline.locate(sheet, rows, lines)
     names = outline.column_names(sheet, rows[header], rows[header - 1] if header else ())
@@ -140,7 +148,10 @@ def _read_regular(sheet: Sheet, content: bytes, head: str, separator: str) -> Sh
         else:
             blanks[place] = ["", "NA", *others]
     names = outline.distinct_names(names)[0]
-    parser = _Parser(content, separator, lines[header], names)
+    # Given a path, pandas may parse in several threads.
+    path = path if lines[header] == 1 else None
+    padded = meanwhile(lambda: _has_leading_zeros(content, separator))
+    parser = _Parser(content, path, separator, lines[header], names, padded)
     frame = parser.table(kinds, blanks)
     if frame is None:
         return None
@@ -153,9 +164,11 @@ class _Parser:
     """pandas's parser on the lines of `content` after the first `skipped`."""
 
     content: bytes
+    path: str | None
     separator: str
     skipped: int
     names: list[str]
+    padded: Future[bool]
     spelled: dict[str, pd.Series] = field(default_factory=dict)
 
     def table(self, kinds: dict[int, str], blanks: dict[int, list[str]]) -> pd.DataFrame | None:
@@ -190,7 +203,7 @@ class _Parser:
         name = str(column.name)
         if name not in self.names:
             return None
-        if (zeros_only or column.dtype.kind in "iu") and not self._has_leading_zeros:
+        if (zeros_only or column.dtype.kind in "iu") and not self.padded.result():
             return None
         return self._text(name).loc[column.index]
 
@@ -207,31 +220,21 @@ class _Parser:
             start = self.content.index(b"\n", start) + 1
         return start
 
-    @cached_property
-    def _has_leading_zeros(self) -> bool:
-        text = np.frombuffer(self.content, np.uint8)
-        begins = np.zeros(256, dtype=bool)
-        begins[list(b'\n" ' + self.separator.encode())] = True
-        for at in range(0, len(text), LARGE):
-            part = text[at : at + LARGE + 2]
-            zero_then_digit = (part[1:-1] == ord("0")) & (part[2:] - ord("0") < 10)
-            if begins[part[:-2][zero_then_digit]].any():
-                return True
-        return False
-
     def _parse(self, **settings: Any) -> pd.DataFrame:
         stream = io.BytesIO(self.content)
         stream.seek(self._start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                stream,
+                self.path or stream,
+                skiprows=1 if self.path else 0,
+                compression=None,
                 sep=self.separator,
                 header=None,
                 names=range(len(self.names)),
                 keep_default_na=False,
                 skip_blank_lines=False,
-                skipinitialspace=True,
+                skipinitialspace=f"{self.separator} ".encode() in self.content[:LARGE],
                 **settings,
             )
         frame.columns = pd.Index([self.names[place] for place in frame.columns])
@@ -241,3 +244,19 @@ class _Parser:
 
 def _blank(column: pd.Series) -> "np.ndarray":
     return (column.isna() if is_typed(column) else column.isna() | (column == "")).to_numpy()
+
+
+def _has_leading_zeros(content: bytes, separator: str) -> bool:
+    """Say whether any value may begin like 01."""
+    text = np.frombuffer(content, np.uint8)
+    for at in range(0, len(text), 2 * LARGE):
+        part = text[at : at + 2 * LARGE + 2]
+        # Line ends, tabs, spaces and quotes all come before the comma.
+        begins = part[:-2] <= ord(",")
+        if separator > ",":
+            begins |= part[:-2] == ord(separator)
+        begins &= part[1:-1] == ord("0")
+        begins &= part[2:] - ord("0") < 10
+        if begins.any():
+            return True
+    return False

@@ -104,7 +104,7 @@ def _catalogue(sheet: Sheet, formats: Mapping[str, Any]) -> tuple[Sheet, dict[st
             sheet.note(f"Value labels were read from {beside}.")
             used = {name: str(form).rstrip("0123456789.") for name, form in formats.items()}
             labels = {name: sets[form] for name, form in used.items() if form in sets}
-            return replace(sheet, companions=((file.name, file.sha256),)), labels
+            return replace(sheet, companions=((file.name, file.digest.result()),)), labels
     return sheet, {}
 
 

@@ -12,7 +12,7 @@ from mslt.core.exponential import constant_rates
 from mslt.errors import MsltError, warn
 from mslt.io.numbers import rounding_unit
 from mslt.io.sheet import Sheet
-from mslt.phrases import count, number
+from mslt.phrases import count, listing, number
 from mslt.results.data import TOTAL
 from mslt.tables.grids import read_ages
 from mslt.tables.groups import read_groups, refuse_repeats
@@ -20,6 +20,8 @@ from mslt.tables.states import States
 
 # Rounding in a printed table can push a rate of zero this far below it.
 ROUNDING = 1e-4
+# A rate that rounding could move by more than this gets a warning.
+BLUR = 1e-3
 
 
 def is_table(sheet: Sheet) -> bool:
@@ -49,7 +51,8 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
         sheet.refuse(~(values >= 0), role, "is blank or negative. Write 0 for none.")
 
     states, size = States(held.names, ("dead",)), len(held.names)
-    frames, clipped, tables = [], 0, []
+    frames, clipped, tables, blurred = [], 0, [], []
+    unit = max(map(rounding_unit, columns))
     for group in range(len(groups.frame)):
         rows = groups.codes == group
         grid, step = np.unique(ages[rows], return_inverse=True)
@@ -62,6 +65,8 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
                 f"{sheet.name}: no rates give this table at age {number(grid[age])}"
                 f"{groups.phrase(group)}. Check l and L there, or give them with more digits."
             )
+        blur = unit * np.abs(np.linalg.inv(table[1])).sum(axis=-1).max(axis=-1)
+        blurred += grid[blur > BLUR].tolist()
         tables.append((np.diff(grid), table, rates))
         clipped += int((rates < -1e-12).sum())
         age, origin, destination = np.nonzero(
@@ -80,10 +85,17 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
         sheet.note(
             f"{count(clipped, 'rate')} came out just below 0 from rounding, and were set to 0."
         )
+    if blurred:
+        sheet.note(
+            warn(
+                f"l and L are rounded too much to fix the rates at ages {listing(sorted(set(blurred)))}, "
+                "so results by state at those ages are rough. Give them with more digits."
+            )
+        )
     frame = pd.concat(frames, ignore_index=True)
     sheet.check_roles()
     tidy = Sheet(frame, sheet.name, unit="recovered rate", sha256=sheet.sha256, notes=sheet.notes)
-    return tidy, _method(sheet, tables, max(map(rounding_unit, columns)))
+    return tidy, _method(sheet, tables, unit)
 
 
 def _method(sheet: Sheet, tables: Sequence[tuple[Floats, Floats, Floats]], unit: float) -> str:
@@ -97,7 +109,9 @@ def _method(sheet: Sheet, tables: Sequence[tuple[Floats, Floats, Floats]], unit:
         )
         if not linear:
             expected = survivors[:-1] @ constant_rates(rates[:-1].clip(min=0), widths)[1]
-            exponential &= bool((np.abs(expected - lived[:-1]) <= 2 * slack).all())
+            exponential &= bool(
+                (np.abs(expected - lived[:-1]) <= slack + BLUR * n * survivors.max() / 100).all()
+            )
     if linear:
         sheet.note("L is the width times the mean of l at both ends, as in a linear table.")
         return "linear"

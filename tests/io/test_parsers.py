@@ -214,8 +214,20 @@ def in_years(date):
 @given(
     st.lists(st.dates(datetime.date(1880, 1, 1), datetime.date(2100, 1, 1)), max_size=5),
     st.sampled_from(
-        "%Y-%m-%d|%Y/%m/%d|%Y%m%d|%d/%m/%Y|%m/%d/%Y|%d.%m.%Y|%d%b%Y|%d-%b-%Y|%B %d, %Y|%d %B %Y|"
-        "%Y-%m-%dT10:30:00Z|%m/%d/%Y 12:00 AM".split("|")
+        [
+            "%Y-%m-%d",
+            "%Y/%m/%d",
+            "%Y%m%d",
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%d%b%Y",
+            "%d-%b-%Y",
+            "%B %d, %Y",
+            "%d %B %Y",
+            "%Y-%m-%dT10:30:00Z",
+            "%m/%d/%Y 12:00 AM",
+        ]
     ),
 )
 def test_dates_in_any_spelling(dates, spelling):

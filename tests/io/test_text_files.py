@@ -47,7 +47,7 @@ def each_line(change):
 FORMS = {
     **{
         name: CLEAN.encode(name)
-        for name in "utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252".split()
+        for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
     },
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "bzip2": bz2.compress(CLEAN.encode()),

@@ -149,10 +149,24 @@ def test_a_missing_extra_says_how_to_install_it(tmp_path, cli, monkeypatch):
 
 
 def test_nmes_is_the_same_in_three_formats(cli):
-    flags = (
-        "--state adl --unhealthy limited --match gender=sex --mortality-where race=white "
-        "--profile gender=female,region=west --draws 100 --seed 1 --format csv"
-    ).split()
+    flags = [
+        "--state",
+        "adl",
+        "--unhealthy",
+        "limited",
+        "--match",
+        "gender=sex",
+        "--mortality-where",
+        "race=white",
+        "--profile",
+        "gender=female,region=west",
+        "--draws",
+        "100",
+        "--seed",
+        "1",
+        "--format",
+        "csv",
+    ]
     flags += ["--formula", "age + gender + region + income"]
     flags += ["--mortality", shared("data/us_qx_1988_sex_race.csv")]
     paths = [shared(f"data/nmes1988.{kind}") for kind in ("csv", "dta", "sav")]

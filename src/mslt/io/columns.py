@@ -101,7 +101,8 @@ class Column:
         blank = {"", *map(fold, missing)}
         folded = [fold(text) for text in texts]
         declared = self._declared_cells
-        counts = np.bincount(codes, minlength=len(texts)) if len(set(folded)) < len(folded) else []
+        respelt = len(set(folded)) < len(folded)
+        counts = np.bincount(codes if respelt else codes[:0], minlength=len(texts))
         alike: dict[str, list[int]] = {}
         for index, key in enumerate(folded):
             if key not in blank and not declared[index]:

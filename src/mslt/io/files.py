@@ -90,19 +90,18 @@ def fetch(source: "str | os.PathLike[str] | IO[Any]") -> File:
     for magic, module in _PACKED.items():
         if raw.startswith(magic):
             with damaged(name, f"a {module} file"):
-                opener = import_module(module).open
-                content = _unpack(name, len(raw), lambda: opener(io.BytesIO(raw)))  # noqa: B023
+                content = _unpack(name, raw, import_module(module).open)
             file = replace(file, content=content, path=None)
     file = _identified(file)
     return _unzipped(file) if file.kind == "zip" else file
 
 
-def chunks(name: str, packed: int, stream: IO[bytes]) -> Iterator[bytes]:
-    """Yield what `packed` bytes unpack to, and stop at the limits."""
+def chunks(name: str, packed: Callable[[], int], stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield a stream's bytes within the limits. `packed` counts those that they came from."""
     size = 0
     while chunk := stream.read(CHUNK):
         size += len(chunk)
-        check_unpacked(name, packed, size)
+        check_unpacked(name, packed(), size)
         yield chunk
 
 
@@ -140,19 +139,20 @@ def _raw(source: "str | os.PathLike[str] | IO[Any]") -> tuple[str, bytes]:
 
 
 def _stream(name: str, stream: IO[bytes]) -> bytes:
-    return b"".join(chunks(name, sys.maxsize, stream))
+    return b"".join(chunks(name, lambda: sys.maxsize, stream))
 
 
-def _unpack(name: str, packed: int, opened: Callable[[], IO[bytes]]) -> bytes:
-    with opened() as stream:
+def _unpack(name: str, raw: bytes, opened: Callable[[IO[bytes]], IO[bytes]]) -> bytes:
+    packed = io.BytesIO(raw)
+    with opened(packed) as stream:
         kept: list[bytes] = []
-        for chunk in chunks(name, packed, stream):
+        for chunk in chunks(name, packed.tell, stream):
             if len(kept) * CHUNK <= KEPT_AT_ONCE:
                 kept.append(chunk)
     if len(kept) * CHUNK <= KEPT_AT_ONCE:
         return b"".join(kept)
     del kept
-    with opened() as stream:
+    with opened(io.BytesIO(raw)) as stream:
         return stream.read()
 
 
@@ -179,8 +179,9 @@ def _unzipped(file: File, nested: bool = False) -> File:
                 f"{file.name} is an archive of {listing(members) or 'nothing'}. Unpack it and "
                 "name one file; save a workbook as xlsx."
             )
-        packed = len(file.content)
-        check_unpacked(file.name, packed, archive.getinfo(members[0]).file_size)
-        content = _unpack(file.name, packed, lambda: archive.open(members[0]))
+        check_unpacked(file.name, len(file.content), archive.getinfo(members[0]).file_size)
+        content = _unpack(
+            file.name, file.content, lambda packed: zipfile.ZipFile(packed).open(members[0])
+        )
     inner = _identified(replace(file, content=content, path=None))
     return _unzipped(inner, nested=True) if inner.kind == "zip" else inner

@@ -235,8 +235,8 @@ def _body(
             numbers.append(line)
     if left_out:
         sheet.note(
-            f"Left out {count(len(left_out), sheet.unit)} of {sheet.name} with notes, units, totals or "
-            f"headings: {listing(line for line, _ in left_out)} "
+            f"Left out {count(len(left_out), sheet.unit)} of {sheet.name} with notes, units, "
+            f"totals or headings: {listing(line for line, _ in left_out)} "
             f"({shortened(' '.join(filled(left_out[0][1])))!r})."
         )
     return body, numbers

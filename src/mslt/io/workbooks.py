@@ -40,7 +40,7 @@ def _check_size(file: files.File) -> None:
         for member in members:
             height, width, carried = 0, 0, b""
             with archive.open(member) as stream:
-                for chunk in files.chunks(file.name, packed, stream):
+                for chunk in files.chunks(file.name, lambda: packed, stream):
                     found = _FILLED_CELL.findall(carried + chunk)
                     carried = chunk[-200:]
                     height = max([height, *map(int, {row for _, row in found})])

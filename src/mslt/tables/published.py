@@ -88,8 +88,9 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
     if blurred:
         sheet.note(
             warn(
-                f"l and L are rounded too much to fix the rates at ages {listing(sorted(set(blurred)))}, "
-                "so results by state at those ages are rough. Give them with more digits."
+                "l and L are rounded too much to fix the rates at ages "
+                f"{listing(sorted(set(blurred)))}, so results by state at those ages are rough. "
+                "Give them with more digits."
             )
         )
     frame = pd.concat(frames, ignore_index=True)

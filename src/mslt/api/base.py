@@ -32,9 +32,11 @@ class TableBase:
         found.check_options(given)
         if "cohort_size" in given:
             given["cohort_size"] = options.positive("--cohort-size", given["cohort_size"])
+        notes: list[str] = []
         if "rewards" in given:
             from mslt.results.measures.reward import Reward
 
-            rows = read_rewards(read(given["rewards"])).itertuples(index=False)
+            sheet = read(given["rewards"])
+            rows, notes = read_rewards(sheet).itertuples(index=False), sheet.notes
             given["rewards"] = tuple(Reward(*row) for row in rows)
-        return Question(found, at, until, combine, given)
+        return Question(found, at, until, combine, given, tuple(notes))

@@ -1,8 +1,8 @@
 """The last step of every command: from a table to what the user asked for."""
 
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from mslt.cli import question
 from mslt.cli.flags import Shared
 
 if TYPE_CHECKING:
@@ -21,6 +21,4 @@ def deliver(table: "LifeTable", shared: Shared, model: object = None, **settings
         frame = life_course.answer(table, query, **settings)
     else:
         query.only(f"--measure {query.measure}", ("measure", "level"), settings)
-    flags = asdict(query) | settings
-    asked = {name: v for name, v in flags.items() if v is not None and v is not False}
-    shared.output.write(table, frame, model, asked)
+    shared.output.write(table, frame, model, question.asked(shared, **settings))

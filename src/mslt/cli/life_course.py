@@ -1,7 +1,7 @@
 """Flags for life-course measures, and for changing a table before it is reported."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -18,11 +18,12 @@ NEEDS = {
     "split": ("decompose",),
     "what_if_ages": ("what_if", "delete_cause"),
     "with_baseline": ("what_if", "delete_cause"),
-    "calibrate_column": ("calibrate",),
     "simulate_as": ("simulate",),
     "simulate_every": ("simulate",),
     "simulate_seed": ("simulate",),
 }
+READING = "calibrate_"
+RARE = Parameter(show=False)
 
 
 @Parameter(name="*", group=Group("Decomposition, scenarios and simulation", sort_key=2))
@@ -46,8 +47,9 @@ class LifeCourse:
         Keep the unchanged table too, as scenario=baseline beside scenario=changed.
     calibrate
         Scale mortality by age to match this life table. --measure calibration compares the two.
-    calibrate_column
-        As --column, for the --calibrate file.
+    calibrate_where
+        As --where, for the --calibrate file. So too --calibrate-column, -sheet, -exposure,
+        -missing, -header, -separator, -decimal and -encoding.
     simulate
         Report this many simulated lives for each group, in place of a measure.
     simulate_as
@@ -65,7 +67,15 @@ class LifeCourse:
     delete_cause: str | None = None
     with_baseline: bool = False
     calibrate: str | None = None
-    calibrate_column: list[str] | None = None
+    calibrate_where: list[str] | None = None
+    calibrate_column: Annotated[list[str] | None, RARE] = None
+    calibrate_sheet: Annotated[str | None, RARE] = None
+    calibrate_exposure: Annotated[str | None, RARE] = None
+    calibrate_missing: Annotated[str | None, RARE] = None
+    calibrate_header: Annotated[int | None, RARE] = None
+    calibrate_separator: Annotated[str | None, RARE] = None
+    calibrate_decimal: Annotated[str | None, RARE] = None
+    calibrate_encoding: Annotated[str | None, RARE] = None
     simulate: int | None = None
     simulate_as: Literal["panel", "spells"] | None = None
     simulate_every: float | None = None
@@ -73,8 +83,9 @@ class LifeCourse:
 
     def __post_init__(self) -> None:
         flags = given(self)
-        for name, needed in NEEDS.items():
-            if name in flags and not flags.keys() & needed:
+        for name in flags:
+            needed = ("calibrate",) if name.startswith(READING) else NEEDS.get(name)
+            if needed and not flags.keys() & needed:
                 wanted = " or ".join(map(flag_of, needed))
                 raise MsltError(f"{flag_of(name)} needs {wanted}. Add it, or leave this out.")
         if self.decompose and self.simulate is not None:
@@ -83,8 +94,7 @@ class LifeCourse:
     def change(self, table: "LifeTable") -> "LifeTable":
         """Calibrate first, so that a scenario starts from the calibrated table."""
         if self.calibrate is not None:
-            prefix = "calibrate_"
-            own = {n.removeprefix(prefix): v for n, v in given(self).items() if prefix in n}
+            own = {n.removeprefix(READING): v for n, v in given(self).items() if READING in n}
             table = table.calibrate(self.calibrate, **own)
         if self.what_if is None and self.delete_cause is None:
             return table

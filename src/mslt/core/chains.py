@@ -6,10 +6,11 @@ duration, and people also change cell, without moving, at the end of each interv
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from mslt.arrays import Floats, Ints
+from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core.pieces import Discrete, Intervals, Linear, Piece, cut, flows_of, intervals
 
 
@@ -57,6 +58,16 @@ class Chain:
         steps = intervals(self.pieces)
         return replace(steps, p=self.aged(steps.p))
 
+    def of_draws(self, draws: slice) -> "Chain":
+        """Return some of the draws of a chain with the leading axes (groups, draws)."""
+
+        def part(piece: Piece) -> Piece:
+            arrays = {name: v for name, v in vars(piece).items() if np.ndim(v) >= 4}
+            taken: dict[str, Any] = {name: some_draws(v, draws) for name, v in arrays.items()}
+            return replace(piece, **taken)
+
+        return replace(self, pieces=tuple(map(part, self.pieces)))
+
     def rewired(self, cells: Ints, columns: Ints, weights: Floats | None = None) -> "Chain":
         """Return a chain whose cells and columns copy these ones. `columns` begins with `cells`.
 
@@ -74,6 +85,11 @@ class Chain:
         return Chain(pieces, self.states[cells], ageing)
 
 
+def some_draws(values: Floats, draws: slice) -> Floats:
+    """Slice the second axis, unless its length of 1 stands for every draw."""
+    return values if values.shape[1] == 1 else values[:, draws]
+
+
 def ageing_chain(pieces: Sequence[Piece], states: Ints, ageing: Ints, until: float | None) -> Chain:
     """Return the first `until` years of a chain whose cells age by `ageing`, (C,) or (A, C)."""
     pieces = cut(pieces, until)
@@ -89,6 +105,26 @@ def ageing_chain(pieces: Sequence[Piece], states: Ints, ageing: Ints, until: flo
         )
         pieces = (*pieces[:-1], replace(last, probabilities=probabilities))
     return Chain(pieces, states, by_step)
+
+
+def on_knots(chain: Chain, knots: Floats) -> Chain | None:
+    """Cut a chain whose moves all end their steps at more `knots`, in years from its start.
+
+    The knots include its own. Returns None for any other kind of chain.
+    """
+    piece = chain.pieces[0]
+    if not isinstance(piece, Discrete) or piece.repeats or len(chain.pieces) > 1:
+        return None
+    stays = np.eye(chain.size, chain.columns)
+    early = np.abs(piece.timing - piece.widths[:, None, None]) > AGE_TOLERANCE
+    # A timing of 0 marks a state that nobody is at risk in, where only a probe puts moves.
+    if chain.ageing is not None or (early & (piece.timing > 0)).any():
+        return None
+    widths = np.diff(knots)
+    probabilities = np.tile(stays, (*piece.probabilities.shape[:-3], len(widths), 1, 1))
+    ends = np.searchsorted(knots[1:], np.cumsum(piece.widths) - AGE_TOLERANCE)
+    probabilities[..., ends, :, :] = piece.probabilities
+    return Chain((Discrete(probabilities, widths, widths[:, None, None]),), chain.states)
 
 
 def _rewired(piece: Piece, cells: Ints, columns: Ints, weights: Floats | None) -> Piece:

@@ -4,7 +4,7 @@ A person carries an exponential allowance of hazard and moves when it runs out, 
 two random numbers for each move, however many intervals it crosses.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil
@@ -15,7 +15,7 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel, recursion
 from mslt.core.chains import Chain
-from mslt.core.pieces import Continuous, Linear, Piece, flows_of
+from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of
 from mslt.core.schedules import staying
 
 CENSORED = -1
@@ -95,8 +95,9 @@ class Lives:
 
 
 def rules_of(chain: Chain, states: int, first_age: float) -> Rules:
-    """Prepare a chain that holds one table. Negative flows count as zero."""
-    parts = zip(*(_piece_rules(piece) for piece in chain.pieces), strict=True)
+    """Prepare a chain that holds one table."""
+    pieces = [part for piece in chain.pieces for part in _without_negative_rates(piece)]
+    parts = zip(*map(_piece_rules, pieces), strict=True)
     kinds, hazards, flows, timing, again = (np.concatenate(part) for part in parts)
     totals = np.cumsum(flows, axis=-1)
     exits = totals[..., -1:]
@@ -197,6 +198,24 @@ def _empty(rows: int, seen: bool) -> Spells:
     states = np.empty(rows, dtype=np.int16), np.empty(rows, dtype=np.int16)
     ages = np.empty(rows), np.empty(rows), np.empty(rows * seen)
     return Spells(np.empty(rows, dtype=np.int64), *states, *ages)
+
+
+def _without_negative_rates(piece: Piece) -> Iterator[Piece]:
+    """Turn each closed interval that has a negative rate into one step with its probabilities."""
+    if isinstance(piece, Discrete) or (piece.rates >= 0).all():
+        yield piece
+        return
+    for age, width in enumerate(piece.widths):
+        one = slice(age, age + 1)
+        part = replace(piece, rates=piece.rates[..., one, :, :], widths=piece.widths[one])
+        if isinstance(part, Linear):
+            part = replace(part, ax=part.ax[..., one, :])
+        if (part.rates > -1e-12).all() or np.isinf(width):
+            yield part
+        else:
+            step = part.intervals()
+            chances = np.concatenate([step.p, step.absorbed], axis=-1)
+            yield Discrete(chances, part.widths, np.full((1, 1, 1), width / 2))
 
 
 def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:

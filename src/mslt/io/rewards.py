@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from mslt.io import layouts
 from mslt.io.sheet import Sheet
 
 
 def read_rewards(sheet: Sheet) -> pd.DataFrame:
     """Return the columns place, age, origin, destination, account and amount."""
+    sheet = layouts.as_rewards(sheet)
     sheet.require("from", "reward")
 
     def texts(role: str, blank: str | None) -> list[str | None]:

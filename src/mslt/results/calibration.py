@@ -11,7 +11,7 @@ from mslt.core.calibration import Runs
 from mslt.core.cohorts import Cohort
 from mslt.errors import MsltError
 from mslt.phrases import fold, listing, number, pairs
-from mslt.results.course import chain_of
+from mslt.results.course import chain_of, unmixed
 from mslt.results.data import Block, Grid, TableData
 from mslt.results.evaluate import refuse_gaps, with_groups
 from mslt.results.scenarios import ChangedSource, check_changed, parts_of
@@ -93,7 +93,7 @@ def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> 
     blocks, frames, notes = [], [], []
     for block in data.blocks:
         cohort = block.source.estimate(slice(0, 1))
-        chain_of(cohort, None, "--calibrate")
+        chain_of(unmixed(cohort), None, "--calibrate")
         if cohort.population(None) is None:
             raise MsltError("--calibrate matches the population's survival, so it needs --radix.")
         refuse_gaps(replace(data, blocks=(block,)), None, None)

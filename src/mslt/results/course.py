@@ -6,8 +6,11 @@ import numpy as np
 
 from mslt.arrays import Floats
 from mslt.core.chains import Chain
-from mslt.core.cohorts import Cohort
+from mslt.core.cohorts import Cohort, MarkovCohort
+from mslt.core.durations import DurationCohort
+from mslt.core.mixtures import MixtureCohort
 from mslt.core.pieces import Discrete, Linear, flows_of
+from mslt.core.schedules import RateSchedule
 from mslt.errors import MsltError
 from mslt.results.measures import by_start
 from mslt.results.view import View
@@ -71,6 +74,19 @@ def chain_of(cohort: Cohort, until: float | None, what: str) -> Chain:
             "panel."
         )
     return chain
+
+
+def unmixed(cohort: Cohort) -> Cohort:
+    """Return the tables that a cohort is an average of, or else the cohort itself."""
+    return cohort.members if isinstance(cohort, MixtureCohort) else cohort
+
+
+def has_rates(cohort: Cohort) -> bool:
+    """Say whether a table was given as rates, whatever its method then makes of them."""
+    cohort = unmixed(cohort)
+    if isinstance(cohort, DurationCohort):
+        return not cohort.schedule.in_steps
+    return isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, RateSchedule)
 
 
 def course_of(cohort: Cohort, view: View, what: str, paths: bool = True) -> Course:

@@ -1,23 +1,25 @@
 """The gap in expectancy between two groups, split by age, by move and by starting mix."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from mslt import limits, options
-from mslt.arrays import Bools, Floats
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats
 from mslt.core import effects, parallel
-from mslt.core.chains import Chain
+from mslt.core.chains import Chain, on_knots, some_draws
 from mslt.core.cohorts import Cohort
 from mslt.core.pieces import Discrete
 from mslt.errors import MsltError
 from mslt.phrases import choose, listing, pairs
 from mslt.results import gaps
 from mslt.results.contrasts import joint_draws, matched_groups
-from mslt.results.course import course_of
-from mslt.results.data import ALL, Grid, TableData
+from mslt.results.course import Course, course_of
+from mslt.results.data import ALL, Source, TableData
 from mslt.results.evaluate import Question, draw_slices, label_rows, until_notes, with_groups
 from mslt.results.measures import Answer
 from mslt.results.summaries import summarise
@@ -30,30 +32,57 @@ NOTHING = 1e-13
 
 
 @dataclass(frozen=True)
+class _Side:
+    """One group's cohort, and which of the draws in it are wanted."""
+
+    cohort: Cohort
+    draws: slice | None = None
+
+    def course(self, view: View) -> Course:
+        course = course_of(self.cohort, view, "--decompose", paths=False)
+        if self.draws is None:
+            return course
+        chain = course.chain.of_draws(self.draws)
+        return replace(course, chain=chain, weights=some_draws(course.weights, self.draws))
+
+
+@dataclass(frozen=True)
 class _Splitter:
     """Splits the gap between two cohorts into (1, draws, ages, B, later ages, parts, sets)."""
 
-    view: View
+    views: tuple[View, View]
     by_age: bool
 
-    def __call__(self, first: Cohort, second: Cohort) -> Floats:
-        view = self.view
-        if first.chain(view.until) is None:
-            one, other = first.population(view.until), second.population(view.until)
-            assert one is not None
-            assert other is not None
-            parts = effects.population_gap_parts(one, other, view.at, view.shown)
+    def __call__(self, first: _Side, second: _Side) -> Floats:
+        view = self.views[0]
+        if first.cohort.chain(view.until) is not None:
+            parts = self._by_move(first.course(view), second.course(self.views[1]))
         else:
-            a, b = (course_of(each, view, "--decompose", paths=False) for each in (first, second))
-            _check_alike(a.chain, b.chain)
-            if a.starts != b.starts:
-                raise MsltError("Only one of the groups has a starting mix. Give --radix.")
-            size = len(view.living)
-            cells = a.weights.size * len(a.chain.widths) * size * a.chain.columns
-            limits.check("table cells", cells)
-            tables = effects.passes(a.chain, size), effects.passes(b.chain, size)
-            parts = effects.gap_parts(*tables, (a.weights, b.weights), view.at, view.shown)
+            one, other = first.cohort.population(view.until), second.cohort.population(view.until)
+            if one is None or other is None or one.survivors.shape[2:] != other.survivors.shape[2:]:
+                raise _unlike()
+            parts = effects.population_gap_parts(one, other, view.at, view.shown)
         return view.add_up(parts if self.by_age else parts.sum(axis=-3, keepdims=True))
+
+    def _by_move(self, first: Course, second: Course) -> Floats:
+        if first.starts != second.starts:
+            raise MsltError("Only one of the groups has a starting mix. Give --radix.")
+        view, size = self.views[0], len(self.views[0].living)
+        one: Chain | None = first.chain
+        other: Chain | None = second.chain
+        at, shown = view.at, view.shown
+        if view.grid.shown is not None and _shape(first.chain) != _shape(second.chain):
+            # Each group's steps end at its own events; both are cut at the events of either.
+            own = np.append(0.0, np.cumsum(first.chain.widths))
+            knots = np.sort(np.append(own, np.cumsum(second.chain.widths)))
+            knots = knots[np.diff(knots, prepend=-1.0) > AGE_TOLERANCE]
+            one, other = on_knots(first.chain, knots), on_knots(second.chain, knots)
+            at, shown = (np.searchsorted(knots, own[s] - AGE_TOLERANCE) for s in (at, shown))
+        if one is None or other is None or _shape(one) != _shape(other):
+            raise _unlike()
+        limits.check("table cells", first.weights.size * len(one.widths) * size * (size + 2))
+        tables = effects.passes(one, size), effects.passes(other, size)
+        return effects.gap_parts(*tables, (first.weights, second.weights), at, shown)
 
 
 def decompose(
@@ -85,14 +114,15 @@ def _decompose_pair(
     data: TableData, question: Question, groups: list[int], splits: set[str], level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     (block, place), (other, other_place) = (data.locate(group) for group in groups)
-    view = question.view(data, block)
-    _check_grids(view, question.view(data, other))
-    split = _Splitter(view, "age" in splits)
-    first, second = block.source.estimate(place), other.source.estimate(other_place)
+    view, other_view = question.view(data, block), question.view(data, other)
+    _check_grids(view, other_view)
+    split = _Splitter((view, other_view), "age" in splits)
+    first, second = _Side(block.source.estimate(place)), _Side(other.source.estimate(other_place))
     values = split(first, second)
-    missing = gaps.unsupported(block.source, place, lambda c: split(c, second), values, view.until)
-    missing |= gaps.unsupported(
-        other.source, other_place, lambda c: split(first, c), values, view.until
+    missing = gaps.unsupported(
+        block.source, place, lambda probe: split(_Side(probe), second), values, view.until
+    ) | gaps.unsupported(
+        other.source, other_place, lambda probe: split(first, _Side(probe)), values, view.until
     )
     if "move" not in splits:
         values = values.sum(axis=-2, keepdims=True)
@@ -100,15 +130,15 @@ def _decompose_pair(
     def stacked(own: bool, theirs: bool) -> Floats:
         def compute(draws: slice) -> Floats:
             parts = split(
-                block.source.sample(place, draws) if own else first,
-                other.source.sample(other_place, draws) if theirs else second,
+                _drawn(block.source, place, draws, data.draws) if own else first,
+                _drawn(other.source, other_place, draws, data.draws) if theirs else second,
             )[0]
             parts = parts if "move" in splits else parts.sum(axis=-2, keepdims=True)
             return np.broadcast_to(parts, (draws.stop - draws.start, *parts.shape[1:]))
 
-        slices = draw_slices(block.source if own else other.source, data.draws)
-        if own and theirs and slices != draw_slices(other.source, data.draws):
-            raise _unlike()
+        sources = [each.source for each, drawn in ((block, own), (other, theirs)) if drawn]
+        cuts = {part.start for source in sources for part in draw_slices(source, data.draws)}
+        slices = [slice(*ends) for ends in pairwise([*sorted(cuts), data.draws])]
         return np.concatenate(parallel.map_threads(compute, slices, data.jobs))
 
     estimate, draws = values[0, 0], None
@@ -120,7 +150,7 @@ def _decompose_pair(
     elif data.draws:
         draws = stacked(True, True)
 
-    names, starts, notes = _labels(first, view)
+    names, starts, notes = _labels(first.cohort, view)
     lost = (missing[0, 0].any(axis=(-3, -2)) | np.isnan(estimate).any(axis=(-3, -2)))[
         ..., None, None, :
     ]
@@ -150,6 +180,13 @@ def _decompose_pair(
     ]
     rows = label_rows(Answer(axes, values, keep)).drop(columns=unused)
     return rows.assign(**summary), notes
+
+
+def _drawn(source: Source, place: slice, wanted: slice, draws: int) -> _Side:
+    """Return some draws, which lie within one of the slices that the source makes."""
+    whole = next(part for part in draw_slices(source, draws) if wanted.start < part.stop)
+    within = slice(wanted.start - whole.start, wanted.stop - whole.start)
+    return _Side(source.sample(place, whole), None if whole == wanted else within)
 
 
 def _kept(view: View, names: list[str], splits: set[str], parts: Floats) -> Bools:
@@ -184,22 +221,15 @@ def _labels(cohort: Cohort, view: View) -> tuple[list[str], tuple[str, ...], lis
 
 
 def _check_grids(view: View, other: View) -> None:
-    def counted(grid: Grid, shown: int) -> Floats:
-        return grid.ages[grid.reported[:shown]]
-
-    ages = counted(view.grid, len(view.shown)), counted(other.grid, len(other.shown))
-    same_end = view.until is not None or view.grid.end == other.grid.end
-    if not (same_end and np.array_equal(view.shown, other.shown) and np.allclose(*ages)):
+    ages = view.later_ages, other.later_ages
+    same_end = view.until is not None or math.isclose(view.grid.end, other.grid.end)
+    if not (same_end and len(ages[0]) == len(ages[1]) and np.allclose(*ages)):
         raise _unlike(f" (they start at {listing(ages[0], 4)}, and at {listing(ages[1], 4)})")
 
 
-def _check_alike(first: Chain, second: Chain) -> None:
-    def shape(chain: Chain) -> list[object]:
-        pieces = [(type(p), np.round(p.widths, 8).tolist(), p.span == np.inf) for p in chain.pieces]
-        return [pieces, chain.states.tolist(), np.asarray(chain.ageing).tolist()]
-
-    if shape(first) != shape(second):
-        raise _unlike()
+def _shape(chain: Chain) -> list[object]:
+    pieces = [(type(p), np.round(p.widths, 8).tolist(), p.span == np.inf) for p in chain.pieces]
+    return [pieces, chain.states.tolist(), np.asarray(chain.ageing).tolist()]
 
 
 def _unlike(detail: str = "") -> MsltError:

@@ -33,6 +33,7 @@ class Question:
     until: float | str | None = None
     combine: Combine = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def view(self, data: TableData, block: Block) -> View:
         at = "all" if self.at is None and self.measure.every_age else self.at
@@ -176,7 +177,7 @@ def _estimate(chunk: _Chunk) -> Estimates:
             sampled = np.concatenate([part.swapaxes(0, 1) for part in parts])
 
     values = np.where(missing, np.nan, values)[:, 0]
-    notes = answer.notes
+    notes = chunk.question.notes + answer.notes
     if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
         notes += ("Some values are undefined in some draws; their intervals use the other draws.",)
     return Estimates(label_rows(answer), values, sampled, int(missing.sum()), notes)

@@ -18,8 +18,8 @@ from mslt.results.view import At, View, make_view
 
 FORMS = ("panel", "spells")
 NEGATIVE = (
-    "Warning: the table has negative rates or probabilities, which are simulated as 0. The "
-    "histories therefore differ slightly from the table."
+    "Some intervals have a negative rate, which no life can follow. They are simulated from their "
+    "probabilities, with one move at the middle; a negative probability counts as 0."
 )
 UNEVEN_AX = (
     "ax differs between states. Moves fall at the ax of the state in which the interval began, so "

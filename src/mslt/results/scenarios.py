@@ -17,7 +17,7 @@ from mslt.core.pieces import Discrete, Linear, flows_of, join
 from mslt.core.schedules import staying, trapped
 from mslt.errors import MsltError
 from mslt.phrases import fold, listing, number, position
-from mslt.results.course import chain_of
+from mslt.results.course import chain_of, has_rates, unmixed
 from mslt.results.data import ALL, Block, Gap, Grid, Source, TableData
 from mslt.results.evaluate import with_groups
 
@@ -86,7 +86,7 @@ def what_if(
         inside = _steps_within(block.grid, first, end)
         factors = np.where(inside[:, None, None], by_move, 1.0)
         for groups in parts_of(block):
-            chain = chain_of(block.source.estimate(groups), None, "--what-if")
+            chain = chain_of(unmixed(block.source.estimate(groups)), None, "--what-if")
             happen |= _moves_made(chain, inside, data)
             _check_way_out(chain, factors[-1], data)
         blocks.append(replace(block, source=_Scaled(block.source, factors)))
@@ -119,21 +119,17 @@ def check_changed(block: Block, flag: str) -> list[str]:
     """Refuse scaled rates that the table's method cannot take, and return what scaling assumed."""
     notes = []
     for groups in parts_of(block):
-        piece = chain_of(block.source.estimate(groups), None, flag).pieces[0]
+        cohort = unmixed(block.source.estimate(groups))
+        piece = chain_of(cohort, None, flag).pieces[0]
         if isinstance(piece, Linear | Discrete):
             for *_, step, _, _ in np.argwhere(piece.intervals().p < -1e-12):
                 raise MsltError(
                     f"After {flag}, the rates at age {number(block.grid.ages[step])} are too high "
                     "for this method, which gives a negative probability. Use --method exponential."
                 )
-        if isinstance(piece, Discrete) and not _has_rates(block):
+        if not has_rates(cohort):
             notes = [IN_STEPS]
     return notes
-
-
-def _has_rates(block: Block) -> bool:
-    schedule = getattr(block.source.estimate(slice(0, 1)), "schedule", None)
-    return getattr(schedule, "method", None) in ("exponential", "linear", "single-move")
 
 
 def _changes(

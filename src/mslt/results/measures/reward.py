@@ -9,10 +9,9 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Floats
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
-from mslt.core.schedules import ProbabilitySchedule
 from mslt.errors import MsltError
 from mslt.phrases import number, position
-from mslt.results.course import BETWEEN_PEOPLE, Course, course_of
+from mslt.results.course import BETWEEN_PEOPLE, Course, course_of, has_rates
 from mslt.results.data import ALL, TOTAL
 from mslt.results.measures import Answer, measure
 from mslt.results.view import View
@@ -74,9 +73,7 @@ def _moments(
     if not 0 <= discount < 1:
         raise MsltError("--discount is a yearly rate from 0 to 1. For 3%, give 0.03.")
     # Staying is a step of a table from probabilities, and a restart in one by duration.
-    can_stay = chain.ageing is not None or isinstance(
-        getattr(cohort, "schedule", None), ProbabilitySchedule
-    )
+    can_stay = chain.ageing is not None or not has_rates(cohort)
     accounts, per_year, per_move = _amounts(rewards, view, len(chain.widths), can_stay)
     per_move = per_move[:, chain.states[:, None], chain.column_states(len(view.living))]
     payments = Payments(

@@ -8,8 +8,7 @@ from mslt import limits
 from mslt.arrays import Bools, Floats
 from mslt.core import effects, recursion
 from mslt.core.cohorts import Cohort
-from mslt.core.schedules import RateSchedule
-from mslt.results.course import course_of
+from mslt.results.course import course_of, has_rates
 from mslt.results.measures import Answer, markov, measure
 from mslt.results.view import View
 
@@ -57,7 +56,7 @@ def _slopes(
     keep = view.not_yet_passed[..., None, None, None] & (np.eye(*flows.shape[-2:]) == 0)[..., None]
     what = (
         "the move's rate throughout the interval that starts at `later_age`."
-        if isinstance(schedule, RateSchedule)
+        if has_rates(cohort)
         else "the move's probability at `later_age`; the probability of staying is the residual."
     )
     return axes, keep, slopes, view.add_up(course.weights @ table.ahead[:, :, view.at]), what

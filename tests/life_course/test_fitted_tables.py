@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from life_course.cases import illness, table, values
 
 import mslt
-from life_course.cases import illness, table, values
 from mslt.core import simulation
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import RateSchedule
+
 from support import frame, years
 
 KEYS = ["start", "state"]
@@ -26,7 +27,9 @@ def test_a_simulated_panel_file_gives_back_its_table(cli, tmp_path):
     source, panel = tmp_path / "probabilities.csv", tmp_path / "panel.csv"
     rows.drop(columns="sex").to_csv(source, index=False)
     flags = ("--radix", "healthy=3,disabled=1", "--close", "stop")
-    run = cli("probabilities", source, *flags, "--simulate", 6000, "--simulate-seed", 1, "--out", panel)
+    run = cli(
+        "probabilities", source, *flags, "--simulate", 6000, "--simulate-seed", 1, "--out", panel
+    )
     assert run.status == 0, run.err
     refitted = mslt.fit_panel(panel).life_table(ages="70:85", close="stop", draws=100, seed=1)
     assert_recovered(mslt.from_probabilities(source, radix=flags[1], close="stop"), refitted)
@@ -44,7 +47,9 @@ def test_aalen_johansen_measures_are_the_samples_own():
     # With nobody censored, the chance of a first illness and the years lived are plain averages.
     groups = {"f": illness(ages=(50, 55)), "m": illness(0.2, ages=(50, 55))}
     spells = pd.concat(
-        life.simulate(300, "spells", until=56, seed=seed).assign(sex=sex, id=lambda f, sex=sex: sex + f["id"].astype(str))
+        life.simulate(300, "spells", until=56, seed=seed).assign(
+            sex=sex, id=lambda f, sex=sex: sex + f["id"].astype(str)
+        )
         for seed, (sex, life) in enumerate(groups.items())
     )
     life = mslt.from_spells(spells, method="aalen-johansen", by="sex", ages="50:55")

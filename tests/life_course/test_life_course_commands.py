@@ -5,6 +5,7 @@ import pytest
 
 import mslt
 from mslt.cli import app
+
 from support import noted, pick
 
 CSV = ("--format", "csv")

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from mslt.cli import question
 from mslt.cli.flags import Shared
+from mslt.errors import MsltError
 
 if TYPE_CHECKING:
     from mslt.api.table import LifeTable
@@ -16,6 +17,8 @@ def deliver(table: "LifeTable", shared: Shared, model: object = None, **settings
     """
     table = shared.life_course.change(table)
     query, life_course = shared.query, shared.life_course
+    if query.measure == "calibration" and "calibration" not in table.details:
+        raise MsltError("--measure calibration needs --calibrate FILE, a life table to compare.")
     frame = table.details.get(query.measure)
     if frame is None or life_course.decompose or life_course.simulate is not None:
         frame = life_course.answer(table, query, **settings)

@@ -15,7 +15,7 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel, recursion
 from mslt.core.chains import Chain
-from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of
+from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of, join
 from mslt.core.schedules import staying
 
 CENSORED = -1
@@ -125,7 +125,7 @@ def rules_of(chain: Chain, states: int, first_age: float) -> Rules:
 def expected_spells(chain: Chain, start: Floats, first: int) -> float:
     """Return about how many spells a life has."""
     steps = chain.intervals()
-    moves = (steps.flows * (1 - staying(steps.flows))).sum(axis=-1, keepdims=True)
+    moves = join([_moves(piece) for piece in chain.pieces]).sum(axis=-1, keepdims=True)
     ahead = recursion.backward(steps.p, steps.at_risk @ moves)[..., first, :, 0]
     return 1 + float((ahead @ start).sum())
 
@@ -194,6 +194,12 @@ def waves_seen(spells: Spells, waves: Floats, living: int) -> tuple[Ints, Ints, 
     return spells.person[spell], wave, state
 
 
+def _moves(piece: Piece) -> Floats:
+    """Return the flows that end a spell. A rate on the diagonal restarts a duration."""
+    flows = flows_of(piece)
+    return flows * (1 - staying(flows)) if isinstance(piece, Discrete) else flows
+
+
 def _empty(rows: int, seen: bool) -> Spells:
     states = np.empty(rows, dtype=np.int16), np.empty(rows, dtype=np.int16)
     ages = np.empty(rows), np.empty(rows), np.empty(rows * seen)
@@ -219,8 +225,8 @@ def _without_negative_rates(piece: Piece) -> Iterator[Piece]:
 
 
 def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:
-    flows = flows_of(piece)
-    flows = flows.reshape(flows.shape[-3:]).clip(min=0.0) * (1 - staying(flows))
+    flows = _moves(piece)
+    flows = flows.reshape(flows.shape[-3:]).clip(min=0.0)
     exits, n = flows.sum(axis=-1), piece.widths[:, None]
     kinds, again = np.full(len(n), ONCE, dtype=np.int64), np.zeros(exits.shape)
     if isinstance(piece, Continuous):

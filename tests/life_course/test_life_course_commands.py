@@ -86,7 +86,7 @@ def test_flags_give_what_python_gives(rates, table, flags, ask):
 
 
 def test_the_tables_seed_repeats_a_simulation(rates):
-    first, second = (rates("--simulate", 5, "--seed", 7) for _ in range(2))
+    first, second = (rates("--simulate", 5, "--draws", 2, "--seed", 7) for _ in range(2))
     assert first.out == second.out
     assert "--simulate-seed 7" in first.err
 

@@ -91,6 +91,8 @@ def what_if(
             _check_way_out(chain, factors[-1], data)
         blocks.append(replace(block, source=_Scaled(block.source, factors)))
         notes += check_changed(blocks[-1], "--what-if")
+        if block.grid.close == "die" and inside[-1]:
+            notes.append("Everyone still dies in the last interval, whatever the change.")
     for marked, _, words in changes:
         if not happen[marked].any():
             raise MsltError(f"--what-if: {words}, but the table has no such move at those ages.")

@@ -57,6 +57,7 @@ def _slopes(
     what = (
         "the move's rate throughout the interval that starts at `later_age`."
         if has_rates(cohort)
-        else "the move's probability at `later_age`; the probability of staying is the residual."
+        else "the move's probability in each step of the interval that starts at `later_age`; the "
+        "probability of staying is the residual."
     )
     return axes, keep, slopes, view.add_up(course.weights @ table.ahead[:, :, view.at]), what

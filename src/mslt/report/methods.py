@@ -8,8 +8,8 @@ REFERENCES = {
     "Aalen and Johansen 1978": "Aalen, O. O. and Johansen, S. (1978). An empirical transition "
     "matrix for non-homogeneous Markov chains based on censored observations. Scandinavian "
     "Journal of Statistics 5(3), 141–150.",
-    "Calhoun's DDMSLT": "Calhoun, C. A. DDMSLT: a computer program for estimating the "
-    "duration-dependent multistate life table model. IIASA.",
+    "Calhoun 1988": "Calhoun, C. A. (1988). DDMSLT: a computer program for estimating the "
+    "duration-dependent multistate life table model. IIASA Working Paper WP-88-124.",
     "Islam": "Islam, M. A. A birth-death process approach to constructing multistate life tables.",
     "Jackson 2011": "Jackson, C. H. (2011). Multi-state models for panel data: the msm package "
     "for R. Journal of Statistical Software 38(8), 1–29. doi:10.18637/jss.v038.i08",
@@ -38,7 +38,7 @@ _REWARDS = (
 _FROM_RATES = "a multistate life table (Schoen 1975; Rogers and Ledent 1975)"
 _DURATIONS = (
     "Moves depend on age and on the time already spent in the current state. The table follows "
-    "a cohort through both, in the duration-dependent model of Calhoun's DDMSLT."
+    "a cohort through both, in the duration-dependent multistate model (Calhoun 1988)."
 )
 # By the command that starts a table's method.
 METHODS = {
@@ -88,6 +88,9 @@ def paragraph(subject: Subject, version: str) -> tuple[str, list[str]]:
     general = METHODS.get(command, f"The table's method is: {data.method}.")
     parts = [next((VARIANTS[word] for word in words if word in VARIANTS), general)]
     parts += [ADDITIONS[word] for word in words if word in ADDITIONS]
+    if "calibration" in data.details:
+        parts.append("Death rates were then scaled by age to match an outside life table.")
+    parts += [f"Some rates were then changed. {note}" for note in wording.scenarios(subject)]
     intervals = {
         "delta": "come from standard errors by the delta method",
         "percentile": f"are percentiles of {data.draws:,} draws of the whole table",

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
@@ -20,12 +19,6 @@ from mslt.results.data import Input
 MOST_ROWS = 1_000
 # A longer table starts folded.
 OPEN_ROWS = 30
-HEADINGS = {
-    "rows": "Account of rows",
-    "fit": "Fit",
-    "coefficients": "Coefficients",
-    "fitted": "Observed and fitted values",
-}
 # Plots show these better than any table.
 UNLISTED = ("draws",)
 
@@ -83,9 +76,9 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
         pictures, diagnostics = pictures + diagnostics, []
 
     details = {
-        name: _table(HEADINGS.get(name, wording.capital(name.replace("-", " "))), frame)
+        name: _table(wording.title(subject.keeping().asking(measure=name)), frame)
         for name, frame in data.details.items()
-        if name not in UNLISTED
+        if name not in UNLISTED and len(frame)
     }
     notes = list(dict.fromkeys([*said, *subject.notes]))
     paragraph, references = methods.paragraph(subject, origin.version)
@@ -93,7 +86,7 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
         "report.html",
         title=title or wording.title(subject, wording.LONGEST_SIDES),
         method=data.method,
-        lead=lead,
+        lead=[*wording.scenarios(subject), *lead],
         tables=tables,
         pictures=pictures,
         account=details.pop("rows", None),
@@ -133,8 +126,11 @@ def _findings(
         wanted = [("groups", gap)]
         if states := _always_sure(subject, result, sure):
             wanted += [("histogram", replace(subject, only={"state": states}))]
-    with suppress(MsltError):
+    try:
         expectancies = plain.frame()
+    except MsltError as error:
+        subject.notes.append(f"Warning: This table gives no expectancies. {error}")
+    else:
         tables.append(_table(wording.title(plain), expectancies))
         if not lead or (subject.comparison and len(subject.data.groups) == 2):
             lead += headline.sentences(plain, expectancies)
@@ -170,7 +166,7 @@ def _pictures(wanted: Wanted, number: int, said: Sequence[str]) -> Iterator[Pict
         except MsltError:
             continue
         # A figure's notes are about its own question, and would mislead among the tables'.
-        cautions = [note for note in own.notes if note.startswith(("Warning", "Left out"))]
+        cautions = [note for note in own.notes if note.startswith("Warning") or "missing" in note]
         caption = " ".join([caption, *(n for n in dict.fromkeys(cautions) if n not in said)])
         content = io.BytesIO()
         # The browser draws the letters, with its own fonts.

@@ -29,6 +29,12 @@ _LABELS = {
     "label": "{}",
     "statistic": "{}",
 }
+DETAILS = {
+    "rows": "account of rows",
+    "fitted": "observed and fitted values",
+    "observed": "observed prevalence",
+    "mortality": "model of mortality",
+}
 # measure: (what it is, its unit on an axis)
 MEASURES = {
     "expectancy": ("expected years in each state", "Expected years"),
@@ -70,7 +76,14 @@ MEASURES = {
 
 def what(subject: Subject) -> str:
     """Name the measure in words."""
-    return MEASURES.get(subject.measure, (subject.measure.replace("-", " "),))[0]
+    if subject.measure in subject.data.details or subject.measure not in MEASURES:
+        return DETAILS.get(subject.measure, subject.measure.replace("-", " "))
+    return MEASURES[subject.measure][0]
+
+
+def scenarios(subject: Subject) -> list[str]:
+    """Return the notes which say that the table is a what-if, not the world as observed."""
+    return [note for note in subject.data.notes if note.startswith("What if")]
 
 
 def sides(subject: Subject) -> list[str]:

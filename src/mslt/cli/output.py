@@ -1,5 +1,6 @@
 """Flags that say where a result goes, and in what form."""
 
+import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -78,9 +79,9 @@ class Output:
             )
         if self.format != "table" and self._extension not in (f".{self.format}", SAVED):
             raise MsltError(f"--format {self.format} does not apply to {self.out}. Leave it out.")
-        if self.out.is_dir():
-            raise MsltError(f"Cannot write {self.out}: it is a folder. Name a file.")
         writing.check_target(self.out, invocation.values(but="--out"))
+        if not os.access(self.out.parent, os.W_OK):
+            raise MsltError(f"Cannot write {self.out}: its folder is read-only. Choose another.")
 
     @property
     def saves(self) -> bool:

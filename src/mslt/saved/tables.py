@@ -180,7 +180,6 @@ def _read_block(
     record: Mapping[str, Any], sizes: Mapping[str, int], draws: int, decode: Decoder
 ) -> Block:
     ages, widths = (np.array(record[name], dtype=float) for name in ("ages", "widths"))
-    limits.check("ages", len(ages))
     require(ages.ndim == 1 and ages.shape == widths.shape, "ages and widths differ in number")
     require(math.isfinite(ages.sum()) and (np.diff(ages) > 0).all(), "ages are out of order")
     require((widths > 0).all() and record["close"] in CLOSES, "its intervals are not valid")

@@ -99,6 +99,9 @@ class Canvas:
         total = sum(len(text) + 7 for text in labels)
         fit = len(labels) if total <= 100 else max(1, 100 // (longest + 7))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / fit))
+        # A long key makes the figure taller, not its panels shorter.
+        lines = sum(text.count("\n") + 1 for text in labels) / columns
+        self.figure.set_figheight(self.figure.get_figheight() + 0.19 * (math.ceil(lines) - 1))
         self.figure.legend(
             handles, labels, loc="outside upper center", ncols=columns, columnspacing=1.4
         )

@@ -30,6 +30,9 @@ def heat_map(subject: Subject, canvas: Canvas) -> str:
     if subject.measure == "duration-table":
         frame = subject.frame().dropna(subset="duration")
         frame = frame[frame["L"] > 0]
+        # The open age and duration each hold many intervals, and would take the whole scale.
+        inner = (frame["age"] < frame["age"].max()) & (frame["duration"] < frame["duration"].max())
+        top = frame["L"][inner if inner.any() else ~inner].max()
         value, unit = "L", "Person-years, of a cohort of 100,000"
         caption = "Person-years lived at each age and duration."
     else:
@@ -37,7 +40,7 @@ def heat_map(subject: Subject, canvas: Canvas) -> str:
         frame = subject.frame().dropna(subset="duration")
         if "state" not in subject.only:
             frame = frame[frame["state"] == frame["start"]]
-        value, unit = "years", wording.unit(subject)
+        value, unit, top = "years", wording.unit(subject), frame["years"].max()
         caption = "Expected years ahead, by age and the time already spent in the current state."
     panels = split(frame, [*groups, "start", "state"])
     check_count(len(panels), MOST_PANELS, "panels")
@@ -51,12 +54,14 @@ def heat_map(subject: Subject, canvas: Canvas) -> str:
             cells.to_numpy(),
             cmap="viridis",
             vmin=0,
-            vmax=frame[value].max(),
+            vmax=top,
             rasterized=True,
         )
         canvas.title(ax, title.replace("state = ", "years "))
         age_axis(ax)
-    bar = canvas.figure.colorbar(mesh, ax=axes, label=style.label(unit, 45), aspect=25, pad=0.02)
+    extend = "max" if frame[value].max() > top else "neither"
+    bar = canvas.figure.colorbar(mesh, ax=axes, extend=extend, aspect=25, pad=0.02)
+    bar.set_label(style.label(unit, 45))
     bar.ax.set_frame_on(False)
     bar.ax.tick_params(labelsize=8, color=style.GREY)
     canvas.label("Age (years)", "Time in the current state (years)")

@@ -78,7 +78,7 @@ def _against_data(subject: Subject, canvas: Canvas, frame: pd.DataFrame) -> str:
     for ax, (title, rows) in zip(axes, panels, strict=True):
         for name, own in rows.sort_values("age").groupby(series, sort=False, observed=True):
             (entries[name],) = ax.plot(own["age"], own["fitted"], **palette.line(name))
-            area = 2 + 70 / canvas.columns * own["n"] / frame["n"].max()
+            area = 6 + 80 / canvas.columns * own["n"] / frame["n"].max()
             ax.scatter(own["age"], own["observed"], area, palette.colour(name), alpha=0.5, lw=0)
         canvas.title(ax, title)
         ax.grid(axis="y")
@@ -87,11 +87,11 @@ def _against_data(subject: Subject, canvas: Canvas, frame: pd.DataFrame) -> str:
     top = np.nanmax(frame[["observed", "fitted"]].to_numpy(dtype=float))
     axes[0].set_ylim(-0.02 * top, 1.04 * top)
     what = "Transition probability" if moves else "Share of the living"
+    if subject.data.method.startswith("hazards"):
+        what = "Probability between visits"
     canvas.label("Age (years)", what)
-    key = {
-        "fitted": Line2D([], [], color=style.INK, linewidth=1),
-        "observed": Line2D([], [], color=style.GREY, marker="o", markersize=4, linestyle=""),
-    }
+    dot = Line2D([], [], color=style.GREY, marker="o", markersize=4, linestyle="")
+    key = {"observed (lines are fitted)": dot}
     prefix = "to " if moves else ""
     canvas.legend({f"{prefix}{name}": entries[name] for name in palette.sorted(entries)} | key)
     return (

@@ -9,8 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mslt.arrays import Floats, Ints
+from mslt.core import parallel
 from mslt.core.durations.schedule import DurationSchedule
-from mslt.core.pieces import Discrete, cut, intervals
+from mslt.core.exponential import generator_matrix
+from mslt.core.pieces import Discrete, Linear, Piece, cut, flows_of, join
+
+# NumPy is fastest on batches whose temporary arrays stay in the cache.
+CACHED_CELLS = 150_000
 
 
 @dataclass(frozen=True)
@@ -44,11 +49,57 @@ def solve_blocks(schedule: DurationSchedule, until: float | None) -> Steps:
     repeats = False
     if isinstance(last, Discrete):
         last, repeats = replace(last, repeats=False), last.repeats
-    found, rows = intervals([*pieces, last]), schedule.birthday_cells
-    p, y = found.p[..., rows, :], found.y[..., rows, :]
-    at_risk = y if found.at_risk is found.y else found.at_risk[..., rows, :]
-    enter, carry = p[..., : len(rows)], p[..., rows] * schedule.timed
-    return Steps(enter, carry, y, at_risk, found.flows, schedule.following, repeats)
+    pieces, rows = [*pieces, last], schedule.birthday_cells
+    parts = [_solve(piece, rows) for piece in pieces]
+    p, y, at_risk = (join(each) for each in zip(*parts, strict=True))
+    enter, carry = p[..., : len(rows)], p.take(rows, axis=-1) * schedule.timed
+    flows = join([flows_of(piece) for piece in pieces])
+    return Steps(enter, carry, y, at_risk, flows, schedule.following, repeats)
+
+
+def _solve(piece: Piece, rows: Ints) -> tuple[Floats, Floats, Floats]:
+    """Return `p`, `y` and `at_risk` for the cells `rows` of each block."""
+    if isinstance(piece, Discrete):
+        found = piece.intervals()
+        return found.p[..., rows, :], found.y[..., rows, :], found.at_risk[..., rows, :]
+    rates = piece.rates
+    p, y = np.empty((2, *rates.shape[:-2], len(rows), rates.shape[-2]))
+
+    def solve_some(durations: slice) -> None:
+        some = np.s_[..., durations, :, :, :]
+        part = replace(piece, rates=rates[some])
+        if isinstance(part, Linear):
+            p[some], y[some] = _partitioned(part, rows)
+        else:
+            found = part.intervals()
+            p[some], y[some] = found.p[..., rows, :], found.y[..., rows, :]
+
+    count = rates.shape[-4]
+    at_once = count if parallel.worth_compiling(0) else CACHED_CELLS * count // rates.size
+    parallel.map_threads(solve_some, parallel.spans(count, max(1, at_once)))
+    return p, y, y
+
+
+def _partitioned(piece: Linear, rows: Ints) -> tuple[Floats, Floats]:
+    """Solve linear intervals with Calhoun's partitioned inverse, sharing that of the base cells.
+
+    With `R = (I - nQ/2)^-1`, the method has `P = 2R - I` and `Y = nR`.
+    """
+    size, cells, n = len(rows), piece.rates.shape[-2], piece.widths[:, None, None]
+    base, own = piece.rates[..., :1, :, :size, :], piece.rates[..., size:, :]
+    base = np.linalg.inv(np.eye(size) - n / 2 * generator_matrix(base))
+    within = own[..., size:cells] * (-n / 2)
+    diagonal = np.arange(cells - size)
+    within[..., diagonal, diagonal] += 1 + n[..., 0] / 2 * np.einsum("...j->...", own)
+    within, timed = np.linalg.inv(within), rows >= size
+    inverse = np.zeros((*own.shape[:-2], size, cells))
+    inverse[..., ~timed, :size] = base[..., ~timed, :]
+    inverse[..., timed, :size] = within @ own[..., :size] @ (n / 2 * base)
+    inverse[..., timed, size:] = within
+    y = n * inverse
+    inverse *= 2
+    inverse[..., np.arange(size), rows] -= 1
+    return inverse, y
 
 
 def forward(steps: Steps, start: Floats) -> Floats:

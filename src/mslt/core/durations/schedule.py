@@ -142,11 +142,12 @@ class DurationSchedule:
 
     def _block_flows(self) -> Floats:
         size, cells = len(self.timed), len(self.cell_states)
-        timed = np.flatnonzero(self.timed)
         flows = self._moves
-        base, own = flows[..., :1, :, :], flows[..., timed, :]
+        base, own = flows[..., :1, :, :], flows.compress(self.timed, axis=-2)
         if not self.in_steps:
-            own = own + self.spill[..., timed, None] * (own[..., self.following, :, :] - own)
+            change = np.diff(own, axis=-3)
+            change *= self.spill[..., :-1, self.timed, None]
+            own[..., :-1, :, :] += change
         base, own = base.swapaxes(-3, -4), own.swapaxes(-3, -4)
 
         blocks = np.zeros((*own.shape[:-2], cells, cells + flows.shape[-1] - size))

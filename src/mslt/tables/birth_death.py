@@ -13,6 +13,7 @@ from mslt.core.birth_death import BirthDeathCohort
 from mslt.core.parallel import generator
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError, warn
+from mslt.io.layouts import as_moves
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
 from mslt.phrases import choose, count, fold, listing, number, position
@@ -126,7 +127,7 @@ def birth_death(
         It has results for the whole population only. Its own measures are "drift", "counts" and
         "count-probabilities".
     """
-    sheet = read(data, **reading)
+    sheet = as_moves(read(data, **reading), "rate", by, per, close)
     kind, notes = choose("--kind", kind, list(KINDS)), sheet.notes
     notes.append(KINDS[kind])
     lost, states = options.names(lost), None

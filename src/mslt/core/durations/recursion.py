@@ -15,7 +15,7 @@ from mslt.core.exponential import generator_matrix
 from mslt.core.pieces import Discrete, Linear, Piece, cut, flows_of, join
 
 # NumPy is fastest on batches whose temporary arrays stay in the cache.
-CACHED_CELLS = 150_000
+CACHED_CELLS = 300_000
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def _solve(piece: Piece, rows: Ints) -> tuple[Floats, Floats, Floats]:
         some = np.s_[..., durations, :, :, :]
         part = replace(piece, rates=rates[some])
         if isinstance(part, Linear):
-            p[some], y[some] = _partitioned(part, rows)
+            _partitioned(part, rows, p[some], y[some])
         else:
             found = part.intervals()
             p[some], y[some] = found.p[..., rows, :], found.y[..., rows, :]
@@ -80,8 +80,8 @@ def _solve(piece: Piece, rows: Ints) -> tuple[Floats, Floats, Floats]:
     return p, y, y
 
 
-def _partitioned(piece: Linear, rows: Ints) -> tuple[Floats, Floats]:
-    """Solve linear intervals with Calhoun's partitioned inverse, sharing that of the base cells.
+def _partitioned(piece: Linear, rows: Ints, p: Floats, y: Floats) -> None:
+    """Fill in `p` and `y` by Calhoun's partitioned inverse, sharing that of the base cells.
 
     With `R = (I - nQ/2)^-1`, the method has `P = 2R - I` and `Y = nR`.
     """
@@ -92,14 +92,11 @@ def _partitioned(piece: Linear, rows: Ints) -> tuple[Floats, Floats]:
     diagonal = np.arange(cells - size)
     within[..., diagonal, diagonal] += 1 + n[..., 0] / 2 * np.einsum("...j->...", own)
     within, timed = np.linalg.inv(within), rows >= size
-    inverse = np.zeros((*own.shape[:-2], size, cells))
-    inverse[..., ~timed, :size] = base[..., ~timed, :]
-    inverse[..., timed, :size] = within @ own[..., :size] @ (n / 2 * base)
-    inverse[..., timed, size:] = within
-    y = n * inverse
-    inverse *= 2
-    inverse[..., np.arange(size), rows] -= 1
-    return inverse, y
+    p[..., ~timed, :size], p[..., ~timed, size:] = base[..., ~timed, :], 0.0
+    p[..., timed, :size], p[..., timed, size:] = within @ own[..., :size] @ (n / 2 * base), within
+    np.multiply(p, n, out=y)
+    p *= 2
+    p[..., np.arange(size), rows] -= 1
 
 
 def forward(steps: Steps, start: Floats) -> Floats:

@@ -1,13 +1,13 @@
 """`--mortality FILE` for a table by duration: an ordinary life table, or rows like the main's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.errors import MsltError
-from mslt.io.mortality import read_mortality
+from mslt.io.mortality import mortality_roles, read_mortality
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing, number, position
 from mslt.tables.durations.cells import UNKNOWN, ZERO, Frame, place
@@ -19,13 +19,9 @@ from mslt.tables.durations.rows import (
     read_duration_rows,
     state_codes,
     state_role,
-    value_role,
 )
 from mslt.tables.groups import Groups, read_groups
 from mslt.tables.states import States
-
-# The names that life tables give to the main file's columns.
-LIFE_TABLE_NAMES = {"rate": "mx", "probability": "qx", "events": "deaths", "exposure": "population"}
 
 
 @dataclass(frozen=True)
@@ -106,23 +102,16 @@ def read_mortality_file(
             "alike in both files."
         )
 
-    as_life_table = sheet.has("qx") or sheet.has("mx") or sheet.has("deaths", "population")
-    if as_life_table and not (sheet.has("duration") or sheet.has("to")):
+    if not (sheet.has("duration") or sheet.has("to")):
         return Mortality(states, codes, in_steps, life_tables=_life_tables(sheet, states, own))
-    unused = "probability" if not in_steps else "rate"
-    renamed = {
-        role: sheet.column(name)
-        for role, name in LIFE_TABLE_NAMES.items()
-        if role != unused and sheet.has(name) and not sheet.has(role)
-    }
-    sheet = replace(sheet, roles=sheet.roles | renamed)
-    role = "probability" if in_steps and sheet.has("probability") else value_role(sheet)
-    if (role == "probability") != in_steps:
-        wanted = "probabilities" if in_steps else "rates, or events and exposure"
-        raise MsltError(
-            f"{sheet.name} must give {wanted}, as the main file does. Only an ordinary life table "
-            "(qx or mx by age, or by state and age) is converted."
-        )
+    role = "probability" if in_steps else "rate"
+    if not in_steps and sheet.has("events", "exposure") and not sheet.is_given("rate"):
+        role = "events"
+    advice = (
+        f"Give {'probabilities' if in_steps else 'rates, or events and exposure'}, as the main "
+        "file does. Only an ordinary life table (by age, or by state and age) is converted."
+    )
+    sheet.require("age", role, advice=advice)
     rows = read_duration_rows(sheet, role, states, by)
     living = rows.moves.destination < len(states.living)
     if living.any():
@@ -134,12 +123,15 @@ def read_mortality_file(
 
 def _life_tables(sheet: Sheet, states: States, own: Groups) -> dict[tuple[int, int], pd.DataFrame]:
     origins = state_codes(sheet, state_role(sheet), states)
-    tables = {}
+    tables, found = {}, mortality_roles(sheet)
     for key, rows in pd.Series(origins).groupby([own.codes, origins]).indices.items():
         part = sheet.take(rows)
         table = read_mortality(part)
         # An open last interval has qx 1, but its own qx may be that of an ordinary step.
-        own_qx = part.numbers("qx")[table.index] if part.has("qx") else np.nan
+        own_qx = part.numbers(found["qx"])[table.index] if "qx" in found else np.nan
+        if "mx" in found and not found.keys() & {"qx", "l"}:
+            # Going by way of qx would cap a rate at 2 / width.
+            table["mx"] = np.fmax(part.numbers(found["mx"])[table.index], table["mx"])
         tables[key] = table.assign(own_qx=own_qx)
     sheet.note(
         f"Mortality is from {sheet.name}, taken as constant within each of its age intervals "

@@ -56,7 +56,7 @@ def value_role(sheet: Sheet) -> str:
     found = [role for role in ("rate", "probability") if sheet.has(role)]
     if sheet.has("events", "exposure"):
         found.insert(0, "events")
-    named = [role for role in found if role in sheet.roles]
+    named = [role for role in found if sheet.is_given(role)]
     if not found:
         advice = (
             "Give rate, or events and exposure, or probability; name others with --column "

@@ -64,6 +64,14 @@ def test_a_cohort_by_hand():
     assert noted(table.notes, "40 people", "not exits")
 
 
+def test_an_unlike_radix_warns_even_where_the_total_holds():
+    # The cohort's moves balance, so neither state changes, though the rates would even them out.
+    rows = frame("age,from,to,events,exposure\n0,H,U,10,100\n0,U,H,10,100")
+    rows = pd.concat([rows, rows.assign(age=1)])
+    table = mslt.birth_death(rows, kind="cohort", radix="H=0.8,U=0.2", close="stop")
+    assert noted(table.notes, "Warning", "+0.000%", f"{0.3 * (1 - np.exp(-0.2)):.3%}")
+
+
 def test_an_empty_state_by_hand():
     # H empties at 0.3 and sends on 0.2 of its years; entrants to U leave at 0.5.
     rows = frame("age,from,to,rate\n0,H,U,0.2\n0,H,dead,0.1\n0,U,dead,0.5")

@@ -228,6 +228,11 @@ class TestMortality:
         with pytest.raises(MsltError, match="starts at age 51"):
             self.table(longer[1:])
 
+    def test_a_high_rate_in_a_wide_interval_is_kept(self):
+        moves = frame("age,duration,from,to,rate\n90,0,married,divorced,0\n95,0,married,divorced,0")
+        table = self.table(pd.DataFrame({"age": [90, 95], "mx": [0.5, 0.5]}), moves, sparse="zero")
+        assert years(table) == pytest.approx(2)
+
     def test_probabilities_add_unless_they_sum_to_one_already(self):
         steps = self.moves.rename(columns={"rate": "probability"})
         qx = pd.DataFrame({"age": [50, 51, 52], "qx": 0.1})

@@ -283,13 +283,13 @@ def _source(
 
 def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
     """Say where the states' sum is furthest from the number alive, and which states were thin."""
-    worst, excess, thin = [], 0.0, np.zeros(len(rows.moves.states.living), dtype=bool)
+    worst, in_one, excess, thin = [], 0.0, 0.0, np.zeros(len(rows.moves.states.living), dtype=bool)
     for block in blocks:
         cohort = block.source.estimate(slice(0, len(block.groups)))
         assert isinstance(cohort, BirthDeathCohort)
         course = cohort.course()
-        alive = cohort.exact_survivors(cohort.radix).sum(axis=(-1, -2))
-        drift = (course.survivors.sum(axis=-1) - alive)[:, 0]
+        errors = course.survivors - cohort.exact_survivors(cohort.radix)[..., 0, :]
+        drift, in_one = errors.sum(axis=-1)[:, 0], max(in_one, np.abs(errors).max())
         group, age = np.unravel_index(np.abs(drift).argmax(), drift.shape)
         place = number(block.grid.ages[age]) + rows.moves.groups.phrase(int(block.groups[group]))
         worst.append((float(drift[group, age]), place))
@@ -298,9 +298,10 @@ def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
     largest, place = max(worst, key=lambda each: abs(each[0]))
     note = (
         f"The states need not add up to the number alive. The largest drift is {largest:+z.3%} of "
-        f"the radix, at age {place} (see --measure drift)."
+        f"the radix, at age {place} (see --measure drift); no one state is more than {in_one:.3%} "
+        "from its number under constant rates."
     )
-    if abs(largest) > LARGE_DRIFT:
+    if max(abs(largest), in_one) > LARGE_DRIFT:
         cause = "Losses that differ by state, or a radix unlike the cohort's, cause it; use "
         remedy = f"{cause}--kind period or" if kind == "cohort" else "Use narrower intervals or"
         note = warn(f"{note} That is large. {remedy} mslt rates.")

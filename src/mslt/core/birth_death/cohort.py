@@ -1,7 +1,7 @@
 """Survivors state by state, from a list of moves. No matrix is formed before an open interval."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -75,11 +75,6 @@ class BirthDeathCohort(Cohort):
         if self.close == "open":
             widths = np.append(widths[:-1], np.inf)
         return StationaryCohort(course.survivors, course.person_years, widths).population(until)
-
-    def scaled(self, factors: Floats) -> "BirthDeathCohort | None":
-        if self.exposure is not None:
-            return None
-        return replace(self, rates=self.rates * factors[..., None, self.origin, self.destination])
 
     def course(self) -> Course:
         """Follow every state from the radix."""

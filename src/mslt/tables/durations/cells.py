@@ -96,6 +96,8 @@ def place(rows: DurationRows, frame: Frame, codes: Ints, first_entry: int = 0) -
     age, off = in_intervals(moves.ages.start - grid.ages[0], frame.width)
     used = np.isin(moves.groups.codes, wanted) & (age >= 0) & (age < len(grid.ages))
     moves.sheet.refuse(used & off, "age", "starts no interval of the table. Use the same ages.")
+    if (np.isin(moves.groups.codes, wanted) & ~used).any():
+        moves.sheet.note(f"Rows of {moves.sheet.name} at ages outside the table were not used.")
     group = np.searchsorted(wanted, moves.groups.codes)
     first, after = duration_steps(rows, frame.width)
     longest = pd.Series(first).groupby([moves.groups.codes, moves.origin]).transform("max")

@@ -372,11 +372,14 @@ def test_the_order_of_rows_does_not_matter():
 
 def test_repeated_cross_sections():
     data = pd.concat(
-        [simulate(1500, seed, oldest=85).assign(year=year) for seed, year in enumerate([2000, 2010])]
+        [
+            simulate(1500, seed, oldest=85).assign(year=year)
+            for seed, year in enumerate([2000, 2010])
+        ]
     )
     tables = [gompertz(last=85).assign(year=2000), gompertz(factor=0.8).assign(year=2010)]
     model = fit(data, "age + year", mortality=pd.concat(tables), match="year", method="linear")
-    result = model.life_table(by="year").expectancy()
+    result = model.life_table("year=2000|2010").expectancy()
     for year, life in zip([2000, 2010], tables, strict=True):
         alone = fit(data, mortality=life[["age", "qx"]], method="linear").life_table()
         assert pick(result, year=year, start="all", state="total")["years"] == pytest.approx(
@@ -425,6 +428,12 @@ def test_every_row_is_accounted_for():
     )
     with pytest.warns(MsltWarning, match="--missing=-9"):
         fit(data)
+
+
+def test_overlapping_age_groups_cannot_have_dummies():
+    data = QUARTER.assign(age=["60-64", "65+"] * 3 + ["60-64", "65-69"])
+    with pytest.raises(MsltError, match="rows 8, 2 have age groups that overlap"):
+        fit(data, "C(age)")
 
 
 def test_a_closed_life_table_stops():

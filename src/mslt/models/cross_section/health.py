@@ -63,7 +63,7 @@ def fit_health(
     if sampling.prior is not None:
         prior = f"a normal prior of standard deviation {number(sampling.prior)} on each term"
     sheet.note(f"Probit for being unhealthy: {design.formula}, with {prior}.")
-    if survey.is_complex and sampling.draws:
+    if survey.is_complex:
         sheet.notes.extend(_design_notes(survey.clusters.degrees_of_freedom, len(terms)))
 
     estimate, posterior = model.basis @ mode, None

@@ -127,7 +127,17 @@ def pool_ages(people: People, mortality: Mortality) -> People:
     start = np.where(fits, edges[place], people.start)
     if (start != people.start).any():
         people.sheet.note("For the age dummies, ages are pooled to the mortality file's intervals.")
-    return replace(people, start=start, end=np.where(fits, edges[place + 1], people.end))
+    end = np.where(fits, edges[place + 1], people.end)
+    groups = pd.DataFrame({"start": start, "end": end}).drop_duplicates()
+    groups = groups.sort_values(["start", "end"])
+    for later in np.flatnonzero(
+        groups["end"][:-1].to_numpy() > groups["start"][1:] + AGE_TOLERANCE
+    ):
+        raise MsltError(
+            f"{people.sheet.place(*people.rows[groups.index[later : later + 2]])} have age groups "
+            "that overlap, so neither can have a dummy. Recode them, or use a smooth term in age."
+        )
+    return replace(people, start=start, end=end)
 
 
 def middle_ages(people: People, mortality: Mortality, cell: Ints) -> Floats:

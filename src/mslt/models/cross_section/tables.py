@@ -184,15 +184,17 @@ def audit_notes(source: EcologicalSource, draws: int) -> list[str]:
         axis=0,
     ).tolist()
     notes = [
-        "Only the `all` rows are fixed by the data. Results by starting state, and all moves "
-        "between the states, come from a uniform prior on the tables that fit the margins."
+        "The data fix only prevalence and the years and shares of life in the `all` rows. Results "
+        "by starting state, moves, episodes, risks and what-ifs come from a uniform prior on the "
+        "tables that fit those margins."
     ]
     which = f" in the first {count(checked, 'draw')}" if checked < draws else ""
     matrices = count(made, "transition matrix", "transition matrices") + which
     if negative:
         notes.append(
             f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate in "
-            "one state: the paper's conditions give a real logarithm, not valid rates."
+            "one state, as the paper's conditions allow. Years are not harmed, but risks and "
+            "deaths by state can fall outside their range."
         )
     if empty:
         notes.append(

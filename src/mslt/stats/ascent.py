@@ -19,6 +19,8 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 # Twice the gain that a further step promises: the squared distance left, in standard errors.
 TOLERANCE = 1e-9
 LONGEST_STEP = 2.0
+# A step that must be cut back more often than this has met the edge of what can be computed.
+MOST_RETREATS = 12
 # Information below this is a standard error above 30 on the log scale: none to speak of.
 LEAST_INFORMATION = 1e-3
 DIFFERENCE = 2e-7
@@ -57,14 +59,14 @@ def climb(
     point, (value, gradient) = start, objective(start)
     if not np.isfinite(value):
         return Reached(point, value, gradient, False)
-    for _ in range(300 + 20 * len(start)):
+    for _ in range(150 + 10 * len(start)):
         step = covariance @ gradient
         if gradient @ step < tolerance:
             return Reached(point, value, gradient, True)
         step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
         # Near the top, rounding in the value is as large as the gain.
         floor = value - 1e-14 * abs(value)
-        for _ in range(30):
+        for _ in range(MOST_RETREATS):
             new_value, new_gradient = objective(point + step)
             if new_value >= floor + 1e-4 * (gradient @ step):
                 break
@@ -92,6 +94,7 @@ def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floa
     # A guess made far from the top is poor, and costs less to make again than to unlearn.
     point = climb(objective, start, guessed_covariance(start), tolerance=len(start)).point
     covariance = guessed_covariance(point)
+    failures = 0
     for _ in range(6):
         point, value, gradient, stopped = climb(objective, point, covariance)
         sizes, axes = np.linalg.eigh(information(objective, point, gradient))
@@ -102,7 +105,8 @@ def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floa
         converged = bool(stopped and not is_saddle and gradient @ covariance @ gradient < 1e-7)
         if converged:
             return Summit(point + inverse @ gradient, value, inverse, axes[:, ~strong], True)
-        if not np.isfinite(value):
+        failures += not stopped
+        if failures == 2:
             break
         if is_saddle:
             point = point + 0.5 * np.copysign(1.0, gradient @ axes[:, 0]) * axes[:, 0]

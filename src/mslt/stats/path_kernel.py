@@ -19,7 +19,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.stats.paths import LANES, UNKNOWN
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
-MOST_MOVES = 2_000.0
+MOST_MOVES = 1_000.0
 NEGLIGIBLE = 1e-16
 
 

@@ -1,15 +1,15 @@
 """Rates that run to zero, and directions in which the likelihood is flat."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats
+from mslt.models.covariates import FEW_VALUES
 from mslt.models.hazards.terms import Terms
-from mslt.models.profiles import FEW_VALUES
 from mslt.phrases import listing, number
 from mslt.stats.ascent import Summit
 from mslt.stats.paths import Chain, by_move
@@ -58,11 +58,11 @@ class Boundary:
         return np.linalg.norm(rows @ self.weak, axis=1) > CONCERNED * np.linalg.norm(rows, axis=1)
 
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        return {"weak": self.weak, "vanishes": self.vanishes, "messages": list(self.messages)}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Boundary":
-        return cls(**record)
+        return cls(record["weak"], record["vanishes"], record["messages"])
 
 
 def find_boundary(

@@ -13,6 +13,7 @@ from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.averaging import describe_people
+from mslt.models.covariates import summarise
 from mslt.models.formula import read_covariates
 from mslt.models.hazards import pieces as cutting
 from mslt.models.hazards.assumptions import assumptions
@@ -29,7 +30,6 @@ from mslt.models.hazards.moves import (
 )
 from mslt.models.hazards.terms import learn_terms
 from mslt.models.hazards.visits import Gaps, find_gaps, read_visits
-from mslt.models.profiles import summarise
 from mslt.models.sampling import read_sampling
 from mslt.models.starting_mix import FEW_PEOPLE, fit_mix
 from mslt.models.uncertainty import combine
@@ -168,8 +168,10 @@ def fit_hazards(
     dynamics, part, details = estimate(sample, chain, terms, precision, months)
 
     at_start = covariates.iloc[rows].reset_index(drop=True)
-    summary = summarise(at_start, sampling.weights, every_formula)
-    is_first = np.diff(histories.people.codes[rows], prepend=-1) > 0
+    person = histories.people.codes[rows]
+    sizes = sampling.frequencies / np.bincount(person)[person]
+    summary = summarise(at_start, sampling.weights, every_formula, sizes=sizes)
+    is_first = np.diff(person, prepend=-1) > 0
     mix, mix_parts = fit_mix(
         at_start,
         gaps.ages[gaps.opens],

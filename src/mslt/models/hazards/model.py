@@ -1,7 +1,7 @@
 """The fitted model of `mslt hazards`, and its life tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,12 +13,13 @@ from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import CLOSES, trapped
 from mslt.errors import MsltError, warn
 from mslt.models.averaging import read_members
+from mslt.models.covariates import Covariates
 from mslt.models.fitted import Model
 from mslt.models.hazards.boundary import Boundary
 from mslt.models.hazards.schedules import Dynamics
 from mslt.models.hazards.source import HazardSource
 from mslt.models.hazards.terms import Terms
-from mslt.models.profiles import Covariates, Profiles, read_profiles
+from mslt.models.profiles import Profiles, read_profiles
 from mslt.models.starting_mix import StartingMix
 from mslt.models.uncertainty import Uncertainty
 from mslt.phrases import choose, fold, listing, number
@@ -214,11 +215,11 @@ class HazardModel(Model):
             "covariates": self._covariates.record(),
             "people": self._people,
             "mix": self._mix.record(),
-            "uncertainty": self._uncertainty.record(),
-            "seen_ages": self._seen_ages,
+            "errors": self._uncertainty.record(),
+            "age_span": self._seen_ages,
             "notes": self._notes,
             "details": dict(self._details),
-            "inputs": [astuple(each) for each in self._inputs],
+            "inputs": [[each.name, each.sha256] for each in self._inputs],
         }
 
     @classmethod
@@ -241,8 +242,8 @@ class HazardModel(Model):
             Covariates.from_record(record["covariates"]),
             record["people"],
             StartingMix.from_record(record["mix"]),
-            Uncertainty.from_record(record["uncertainty"]),
-            record["seen_ages"],
+            Uncertainty.from_record(record["errors"]),
+            record["age_span"],
             tuple(record["notes"]),
             record["details"],
             tuple(Input(*each) for each in record["inputs"]),

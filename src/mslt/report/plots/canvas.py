@@ -21,6 +21,8 @@ from mslt.results.data import ALL
 WIDTH = 7.1
 MOST_PANELS = 24
 MOST_SERIES = 21
+# On one line, by the number of panels in a row.
+LETTERS_IN_TITLE = (72, 33, 24, 18, 13)
 
 
 class TooCrowded(MsltError):
@@ -72,7 +74,7 @@ class Canvas:
         return self.axes
 
     def title(self, ax: Axes, text: str) -> None:
-        ax.set_title(style.label(text, 78 // self.columns, most=200))
+        ax.set_title(style.label(text, LETTERS_IN_TITLE[self.columns - 1], most=200))
 
     def ticks(self) -> MaxNLocator:
         """Return as many round ticks as fit along a panel."""

@@ -156,6 +156,14 @@ def test_details_feed_the_other_commands(simulated):
     pd.testing.assert_frame_equal(by_duration.expectancy(), again.expectancy())
 
 
+def test_aalen_johansen_groups_match_their_own_tables_and_decompose(simulated):
+    settings = {"method": AJ, "ages": "75:85", "width": 5}
+    table = mslt.from_spells(simulated, by="sex", **settings)
+    alone = [years(mslt.from_spells(own, **settings)) for _, own in simulated.groupby("sex")]
+    parts = table.decompose("sex=female", "sex=male").query("start == 'all' and state == 'total'")
+    assert parts["years"].sum() == pytest.approx(alone[0] - alone[1], abs=1e-10)
+
+
 def test_timing_reproduces_the_mean_age_at_death():
     data = spells("1,0,0.1,A,dead", "2,0,0.3,A,dead", "3,0,1.9,A,dead", "4,0,2.25,A,dead")
     timing = mslt.from_spells(data, method=AJ).details["timing"]

@@ -23,6 +23,7 @@ MUCH = 0.05
 # A risk set that is empty for less than this many years, and less than one reported interval, is
 # passed over with a warning, as a rate would pass over it. A longer one is a gap.
 BRIEF = 1.0
+COMMON_STEPS = 50_000
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,11 @@ def aalen_johansen_blocks(
     possible = np.zeros((size, len(histories.states.names)), dtype=bool)
     possible[histories.spells.origin, histories.spells.destination] = histories.spells.moved
     end = round(ages.starts[-1] + ages.width, 9) if ages.last_given else histories.spells.end.max()
-    curves = [_curve(spells, ages.starts, end, possible) for spells in groups]
+    curves = _curves(groups, ages.starts, end, possible)
     if not ages.last_given:
         ends = [_followed_to(*each, possible) for each in zip(curves, mixes, strict=True)]
         if min(ends) < end:
-            curves = [_curve(spells, ages.starts, min(ends), possible) for spells in groups]
+            curves = _curves(groups, ages.starts, min(ends), possible)
     for group, curve in enumerate(curves if radix is not None else ()):
         for text in _warnings(histories, group, curve, mixes[group], possible, ages):
             histories.sheet.note(warn(text))
@@ -118,7 +119,17 @@ def aalen_johansen_blocks(
     ]
 
 
+def _curves(groups: list[Spells], shown: Floats, end: float, possible: Bools) -> list[_Curve]:
+    """Return each group's steps; while that is cheap, the same for all, as decompositions need."""
+    curves = [_curve(spells, shown, end, possible) for spells in groups]
+    common = np.unique(np.concatenate([curve.knots for curve in curves]))
+    if len(groups) == 1 or len(groups) * len(common) > COMMON_STEPS:
+        return curves
+    return [_curve(spells, common, end, possible) for spells in groups]
+
+
 def _curve(spells: Spells, shown: Floats, end: float, possible: Bools) -> _Curve:
+    """Return steps that start at each of `shown`, and wherever else these spells need."""
     spells = spells.within(shown[0], end)
     times = np.unique(np.concatenate([shown[shown < end], spells.start, spells.end, [end]]))
     states = [spells.take(spells.origin == state) for state in range(len(possible))]

@@ -21,7 +21,7 @@ from mslt.tables.survey import read_survey
 AGE_ROLES = ("age_start", "age_end")
 DATE_ROLES = ("birth", "date_start", "date_end")
 CENSORED = (*BLANK_STATES, "censored", "censor", "cens")
-OLDEST_AGE = 130
+OLDEST_AGE = 150
 
 
 @dataclass(frozen=True)

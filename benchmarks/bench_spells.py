@@ -71,7 +71,9 @@ def main(scale=1):
     np.testing.assert_allclose(counts.loc[counts["from"] == "ill", "exposure"].sum(), exposure)
     report("survfit, the curve without errors", survfit, "s")
     report("ratio", survfit / seconds["aalen-johansen"], "times faster")
-    report(f"ratio with {DRAWS:,} samples of each", DRAWS * survfit / resampled, "times faster")
+    report(
+        f"ratio to {DRAWS:,} survfit calls (one timed)", DRAWS * survfit / resampled, "times faster"
+    )
     report("pyears, the counts alone", pyears, "s")
     report("ratio, for our whole table", pyears / seconds["exponential"], "times faster")
 

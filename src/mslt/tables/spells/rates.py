@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mslt.arrays import Bools, Floats, Ints
+from mslt.arrays import Floats
 from mslt.core.recursion import ratio
 from mslt.core.schedules import RateSchedule, trapped
 from mslt.io.ages import Ages
 from mslt.phrases import count, number
 from mslt.results.data import Block, Grid
+from mslt.tables.durations.cells import borrow
 from mslt.tables.moves import Layout, Moves
 from mslt.tables.sources import fill_gaps
 from mslt.tables.spells.counts import Counts
@@ -58,7 +59,9 @@ def rate_block(
     statistic, states = Occurrence(counts), histories.states
     own, first = (values[0, ..., 0, :] for values in statistic(None))
     empty = np.isnan(own)
-    lender = _nearest(empty) if sparse == "nearest" else np.arange(len(grid.ages))[None, :, None]
+    lender = np.indices(own.shape)[1]
+    if sparse == "nearest":
+        lender = borrow(lender[:, :, None], empty[:, :, None], "nearest-age")[:, :, 0]
     flows: Floats = np.zeros((*own.shape[:2], len(states.living), len(states.names)))
     places = np.arange(flows[0].size).reshape(flows.shape[1:])[:, counts.origin, counts.destination]
     rates = np.take_along_axis(own, lender, axis=1)
@@ -98,15 +101,6 @@ def rate_block(
     mixes = None if mix is not None or radix is None else replicate_mixes(firsts[:, :, 0], radix)
     replicates = found.swapaxes(0, 1).reshape(len(groups), len(found), -1)
     return Block(groups, grid, replace(source, replicates=replicates, mixes=mixes))
-
-
-def _nearest(empty: Bools) -> Ints:
-    """Return for each cell (G, A, M) the nearest age that is not empty; the younger of two."""
-    size = empty.shape[1]
-    age = np.arange(size)[:, None]
-    before = np.maximum.accumulate(np.where(empty, -2 * size, age), axis=1)
-    after = np.minimum.accumulate(np.where(empty, 3 * size, age)[:, ::-1], axis=1)[:, ::-1]
-    return np.where(age - before <= after - age, before, after).clip(0, size - 1)
 
 
 def _layout(histories: EventHistories, counts: Counts, grid: Grid) -> Layout:

@@ -8,6 +8,11 @@ import numpy as np
 import pandas as pd
 
 import mslt
+from mslt.io.reading import read
+from mslt.models.panel.counts import count_pairs
+from mslt.models.panel.logit import fit_logits
+from mslt.models.panel.pairs import Columns, read_pairs
+from mslt.models.panel.sample import read_sample
 
 from harness import SHARED, best_time, command, has_r, peak_megabytes, program, report
 
@@ -16,6 +21,7 @@ FORMULA = "Gender + Age + I(Age**2)"
 REPLICATES = 1000
 
 # nnet gets ready-made pairs, and only its fits are timed. It prints seconds and log-likelihoods.
+# At its default tolerance it stops short of the maximum, so the last fit is there to check ours.
 NNET = """
 library(nnet)
 pairs <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
@@ -30,6 +36,10 @@ counts <- aggregate(list(n = rep(1, nrow(pairs))), pairs[c("from", "to", "Gender
 timed(3, function() {
   for (i in 1:20) fit <- multinom(terms, counts, weights = n, trace = FALSE, maxit = 1000)
   fit
+})
+pairs$Age <- (pairs$Age - 70) / 10
+timed(1, function() {
+  multinom(update(terms, ~ . + income), pairs, trace = FALSE, maxit = 1000, reltol = 1e-13)
 })
 """
 
@@ -54,6 +64,14 @@ def fit(pairs, formula, **settings):
     return mslt.fit_panel(pairs, formula, pooled=True, **settings)
 
 
+def logit_alone(pairs):
+    """What multinom does too: from checked pairs and a formula to the maximum."""
+    columns = Columns("id", "age", "state", None, None, ())
+    steps = read_pairs(read(pairs), columns, None, None, None)
+    sample, formula = read_sample(steps, ["Gender", "income"], None), f"origin + {FORMULA} + income"
+    return lambda: fit_logits(count_pairs(sample), formula, ["Age"], True, [], 0.0, [])
+
+
 def main(scale=1):
     if not WORKDATA.exists():
         print("  ../shared/data/workdata.csv.gz is absent: nothing to run")
@@ -76,22 +94,25 @@ def main(scale=1):
         report("one replicate, resampling and starting mix included", 1000 * replicate, "ms")
         varied, other = best_time(lambda: fit(pairs, f"{FORMULA} + income", draws=0), repeats=5)
         report("fit_panel with a continuous covariate, clustered errors included", varied, "s")
+        bare, _ = best_time(logit_alone(pairs), repeats=5)
+        report("of which counting, the design matrix and the maximum", bare, "s")
         report("peak memory", peak_megabytes(), "MB")
         if scale > 1 or not has_r("nnet"):
             return
         pairs.to_csv(ready, index=False)
         found = np.loadtxt(io.StringIO(program("Rscript", "-e", NNET, ready)()))
 
-    (plain, continuous, counted), theirs = found[:, 0], found[:, 1]
-    ours = np.array([log_likelihood(each.details["fit"]) for each in (model, other, model)])
-    # nnet stops a little short of the maximum.
-    assert ((ours > theirs - 1e-6) & (ours < theirs + 0.05)).all(), (ours, theirs)
+    (plain, continuous, counted, _), theirs = found[:, 0], found[:, 1]
+    ours = np.array([log_likelihood(each.details["fit"]) for each in (model, other) * 2])
+    assert (ours > theirs - 1e-6).all(), (ours, theirs)
+    np.testing.assert_allclose(ours[[0, 2, 3]], theirs[[0, 2, 3]], rtol=0, atol=1e-3)
     report("one nnet fit", plain, "s")
     report("the whole command over one nnet fit", whole / plain, most=1)
     report(
         "nnet on aggregated counts over one replicate", counted / 20 / replicate, "times", least=20
     )
-    report("nnet over fit_panel, continuous covariate", continuous / varied, "times", least=15)
+    report("nnet over the same work, continuous covariate", continuous / bare, "times", least=15)
+    report("nnet over all of fit_panel, continuous covariate", continuous / varied, "times")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """`--average`: a profile's table as the average of the tables of the people in the sample."""
 
-import heapq
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +24,7 @@ class Member(Profile):
 def describe_people(frame: pd.DataFrame, weights: Floats, covariates: Covariates) -> pd.DataFrame:
     """Return the sample's joint distribution of covariates, from one row for each person.
 
-    People who agree in `covariates.keys` are split again and again at the median of their most
+    People who agree in `covariates.keys` are split again and again at the mean of their most
     varied other covariate. Each bin is one row, with its means and its weight. Bins of very few
     people share their means, so that no row gives away a person's values.
     """
@@ -97,24 +96,24 @@ def read_members(
 
 
 def _split(values: Floats, weights: Floats, bins: Ints) -> Ints:
-    """Halve the bin with the most variation in `values` (rows, K), until there are enough."""
-    waiting: list[tuple[float, int, int, Ints]] = []
-    bins, size = bins.copy(), int(bins.max()) + 1
-
-    def offer(place: int, rows: Ints) -> None:
-        if len(rows) >= 2 * SMALLEST_CELL and (spread := values[rows].var(axis=0)).any():
-            gain = float(spread.max() * weights[rows].sum())
-            heapq.heappush(waiting, (-gain, place, int(spread.argmax()), rows))
-
-    order = np.argsort(bins, kind="stable")
-    for place, own in enumerate(np.split(order, np.cumsum(np.bincount(bins))[:-1])):
-        offer(place, own)
-    while waiting and size < BINS:
-        _, place, column, rows = heapq.heappop(waiting)
-        rows = rows[np.argsort(values[rows, column], kind="stable")]
-        lower, upper = np.array_split(rows, 2)
-        bins[upper] = size
-        offer(place, lower)
-        offer(size, upper)
-        size += 1
+    """Cut the bins with the most variation in `values` (rows, K) in two, until there are enough."""
+    bins = bins.copy()
+    while (size := int(bins.max()) + 1) < BINS:
+        people = np.bincount(bins)
+        centred = np.array([v - (np.bincount(bins, v) / people)[bins] for v in values.T])
+        spread = np.array([np.bincount(bins, weights * each**2) for each in centred])
+        gain = np.where(people >= 2 * SMALLEST_CELL, spread.max(axis=0), 0.0)
+        chosen = np.argsort(-gain, kind="stable")[: BINS - size]
+        chosen = chosen[gain[chosen] > max(gain.max() / 8, 1e-12)]
+        if not len(chosen):
+            break
+        place = np.full(size, -1)
+        place[chosen] = np.arange(len(chosen))
+        rows = np.flatnonzero(place[bins] >= 0)
+        own, key = place[bins[rows]], centred[spread.argmax(axis=0)[bins[rows]], rows]
+        sizes = people[chosen]
+        below = np.bincount(own, key < 0).clip(SMALLEST_CELL, sizes - SMALLEST_CELL)
+        order = np.lexsort((key, own))
+        upper = order[np.arange(len(rows)) >= (np.cumsum(sizes) - sizes + below)[own[order]]]
+        bins[rows[upper]] = size + own[upper]
     return bins

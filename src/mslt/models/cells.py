@@ -10,20 +10,29 @@ from mslt.arrays import Floats, Ints
 from mslt.models.formula import Design, learn
 
 MOST_ROWS_FOR_KNOTS = 1_000_000
+MOST_SORTED = 20_000
 
 
 def collapse(columns: Sequence[Any]) -> tuple[Ints, Ints]:
-    """Return each row's cell, numbered in the columns' sorted order, and one row of each cell."""
-    cell: Ints = np.zeros(len(columns[0]), dtype=np.int64)
-    size = 1
-    for column in columns:
+    """Return each row's cell, and one row of each cell.
+
+    Cells are sorted by the columns. Very many are sorted by the first column only, and otherwise
+    keep the order of the rows, which is faster both here and in use.
+    """
+    first, size = _codes(columns[0], most_sorted=len(columns[0]))
+    cell = first
+    for column in columns[1:]:
         codes, distinct = _codes(column)
         if size * distinct > 2**62:
             cell, size = _codes(cell)
         cell, size = cell * distinct + codes, size * distinct
-    cell, size = _codes(cell)
+    if len(columns) > 1:
+        cell, size = _codes(cell)
     rows = np.empty(size, dtype=np.int64)
     rows[cell] = np.arange(len(cell))
+    if size > MOST_SORTED and len(columns) > 1:
+        order = np.argsort(first[rows].astype(np.min_scalar_type(first.max())), kind="stable")
+        return _inverse(order)[cell], rows[order]
     return cell, rows
 
 
@@ -38,15 +47,17 @@ def learn_from_cells(formula: str, cells: pd.DataFrame, sizes: Floats) -> tuple[
     return design, design.matrix(cells)
 
 
-def _codes(column: Any) -> tuple[Ints, int]:
-    """Number a column's distinct values in order; by counting, where they are small integers."""
+def _codes(column: Any, most_sorted: int = MOST_SORTED) -> tuple[Ints, int]:
+    """Number a column's distinct values: in their order, unless there are very many."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Categorical(column).codes
-    values = np.asarray(column)
-    if values.dtype.kind in "iuf" and np.ptp(values.astype(float)) < 4 * len(values) + 1000:
-        whole = (values - values.min()).astype(np.int64)
-        if (whole + values.min() == values).all():
-            places = np.cumsum(np.bincount(whole) > 0)
-            return places[whole] - 1, int(places[-1])
-    distinct, codes = np.unique(values, return_inverse=True)
+    codes, distinct = pd.factorize(np.asarray(column))
+    if len(distinct) <= most_sorted:
+        codes = _inverse(np.argsort(distinct))[codes]
     return codes, len(distinct)
+
+
+def _inverse(order: Ints) -> Ints:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places

@@ -108,7 +108,7 @@ def read_sampling(
     frequencies = _frequencies(used, frequency)
     if not (raw * frequencies).any():
         raise MsltError(f"{sheet.name}: every row has a weight or a count of 0. Check the flags.")
-    weights = raw * frequencies * (frequencies[raw > 0].sum() / (raw @ frequencies))
+    weights = raw * frequencies * (frequencies[raw > 0].sum() / (raw * frequencies).sum())
 
     person = np.arange(len(rows)) if people is None else _renumbered(people.codes[rows])
     clusters = Clusters(person, np.zeros(person.max() + 1, dtype=np.int64))

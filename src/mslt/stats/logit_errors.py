@@ -10,11 +10,13 @@ from scipy import sparse
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.errors import MsltError
-from mslt.stats.multinomial import Logit, falling, maximise, prepare
+from mslt.stats.multinomial import Logit, falling, maximise, prepare, rough_maximum
 from mslt.stats.resampling import Resampling, Totals, tally
 
 # The counts that one batch of replicates may hold at once.
 BATCH_COUNTS = 400_000
+# A last step this short changes standard errors by less than one part in a million.
+NEGLIGIBLE_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class Fit:
         by_cell = sparse.csr_array((weight, cell, ends), shape=(units, len(rows)))
         scores = np.empty((units, logit.outcomes - 1, len(logit.columns)))
         for other in range(1, logit.outcomes):
-            by_cell.data = weight * ((outcome == other) - self.probabilities[other, cell])
+            by_cell.data = weight * ((outcome == other) - self.probabilities[other].take(cell))
             scores[:, other - 1] = by_cell @ rows
         return scores.reshape(units, -1)[:, logit.free] @ self.inverse
 
@@ -92,12 +94,13 @@ def fit(
     """Fit a design (cells, P). Every cell and every outcome must have some weight."""
     counts = entries.counts(outcomes, len(design))
     logit, start = prepare(design, counts, allowed, penalty)
-    found = maximise(logit, counts[None], start)
+    found = maximise(logit, counts[None], rough_maximum(logit, counts, start))
     if not found.converged[0]:
         raise MsltError("The fit does not converge. Simplify --formula, or add a --penalty.")
     vanishing = falling(logit, found.parameters, found.last_step, counts[None])[0]
-    value, _, information = logit.derivatives(found.parameters, counts[None])
-    parameters = found.parameters[0]
+    parameters, value, information = found.parameters[0], found.value, found.information
+    if np.abs(found.last_step).sum() > NEGLIGIBLE_STEP:
+        value, _, information = logit.derivatives(found.parameters, counts[None])
     likelihood = float(value[0] + parameters**2 @ logit.precision / 2)
     return Fit(
         logit,
@@ -161,5 +164,6 @@ def _refit_batch(
             found = maximise(each.logit, counts, each.parameters, each.information)
             moved = found.parameters - each.parameters
             change[some] = np.where(found.converged[:, None], moved, np.nan)
-            runaway[some] |= found.runaway
+            vanishing = falling(each.logit, found.parameters, found.last_step, counts)
+            runaway[some] |= vanishing.any(axis=(1, 2))
     return np.hstack(changes), runaway

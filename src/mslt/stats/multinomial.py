@@ -19,6 +19,7 @@ RUNAWAY = 0.1
 ALIASED = 1e-11
 # Cells are taken in runs whose products stay in the processor's cache.
 RUN_NUMBERS = 100_000
+MANY_CELLS, THINNING = 20_000, 11
 
 
 @dataclass(frozen=True)
@@ -28,14 +29,17 @@ class Solution:
     Attributes
     ----------
     parameters, last_step : (R, Q)
-    converged, runaway : (R,)
-        A runaway maximum is a limit in which some probabilities are 0.
+    value, information : (R,), (R, Q, Q)
+        The penalised log-likelihood and minus its Hessian, before the last step.
+    converged : (R,)
+        The maximum may be a limit in which some probabilities are 0: see `falling`.
     """
 
     parameters: Floats
     last_step: Floats
+    value: Floats
+    information: Floats
     converged: Bools
-    runaway: Bools
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,10 @@ class Logit:
         every[:, size + self.free] = parameters
         return (every.reshape(-1, size) @ columns).reshape(len(parameters), self.outcomes, -1)
 
-    def probabilities(self, parameters: Floats, cells: slice = slice(None)) -> Floats:
+    def probabilities(self, parameters: Floats) -> Floats:
         """Return (R, J, cells)."""
-        return self._softmax(parameters, cells)[0]
+        runs = self._runs(len(parameters))
+        return np.concatenate([self._softmax(parameters, cells)[0] for cells in runs], axis=-1)
 
     def log_likelihood(self, parameters: Floats, counts: Floats) -> Floats:
         """Return (R,) for counts (R or 1, J, cells), without the penalty."""
@@ -102,14 +107,19 @@ class Logit:
         value = -(parameters**2) @ self.precision / 2
         gradient = np.zeros((sets, others, size))
         own, shared = np.zeros((sets, others * size, size)), np.zeros((sets, *[others * size] * 2))
-        for cells in self._runs(sets):
+        runs = self._runs(sets)
+        # One array serves every run: to get fresh memory takes longer than to fill it.
+        space = np.empty((sets, self.outcomes, size, runs[0].stop))
+        for cells in runs:
             seen, columns = counts[..., cells], self.columns[:, cells]
             chances, logs = self._softmax(parameters, cells)
             people = seen.sum(axis=1, keepdims=True)
             value += np.einsum("rjn,rjn->r", logs, seen)
             gradient += (seen[:, 1:] - people * chances[:, 1:]) @ columns.T
-            rooted = np.sqrt(people) * columns
-            products = (chances[:, 1:, None] * rooted[:, None]).reshape(sets, others * size, -1)
+            rooted, products = space[:, 0, :, : seen.shape[2]], space[:, 1:, :, : seen.shape[2]]
+            np.multiply(np.sqrt(people), columns, out=rooted)
+            np.multiply(chances[:, 1:, None], rooted[:, None], out=products)
+            products = products.reshape(sets, others * size, seen.shape[2])
             own += products @ rooted.swapaxes(1, 2)
             shared += products @ products.swapaxes(1, 2)
         information = -shared
@@ -149,13 +159,14 @@ def prepare(
     shares = counts.sum(axis=0) / counts.sum()
     low, high = columns.min(axis=1), columns.max(axis=1)
     intercepts = np.flatnonzero((low == 1) & (high == 1))[:1]
-    is_dummy = ((columns == 0) | (columns == 1)).all(axis=1)
-    means = np.where(low == high, low, columns @ shares)
+    is_dummy = penalty > 0 and ((columns == 0) | (columns == 1)).all(axis=1)
+    means = np.where(low == high, low, np.einsum("pn,n->p", columns, shares))
     columns -= means[:, None]
-    scales = np.where(low == high, 1.0, np.sqrt(columns**2 @ shares))
+    scales = np.where(low == high, 1.0, np.sqrt(np.einsum("pn,pn,n->p", columns, columns, shares)))
     centres = means * len(intercepts)
     centres[intercepts] = 0.0
-    columns += (means - centres)[:, None]
+    uncentred = np.flatnonzero(means != centres)
+    columns[uncentred] += means[uncentred, None]
     columns /= scales[:, None]
     unscale = np.diag(1 / scales)
     unscale[intercepts] -= centres / scales
@@ -171,7 +182,8 @@ def prepare(
     start[:, intercepts] = np.log(counts[1:].sum(axis=1) / counts[0].sum())[:, None]
 
     if barred is None:
-        gram = np.kron(np.eye(outcomes - 1), (columns * counts.sum(axis=0)) @ columns.T)
+        # Every cell has some weight, so the weights do not change what can be told apart.
+        gram = np.kron(np.eye(outcomes - 1), columns @ columns.T)
         information = gram + np.diag(logit.precision)
     else:
         information = logit.derivatives(np.zeros((1, len(every))), counts[None])[2][0]
@@ -180,7 +192,28 @@ def prepare(
     return logit, start.ravel()[free]
 
 
-def maximise(logit: Logit, counts: Floats, start: Floats, fitted: Floats | None = None) -> Solution:
+def rough_maximum(logit: Logit, counts: Floats, start: Floats) -> Floats:
+    """Return better starting values for counts (J, cells), from a sample of very many cells."""
+    if counts.shape[1] < MANY_CELLS:
+        return start
+    some = slice(None, None, THINNING)
+    barred = None if logit.barred is None else logit.barred[:, some]
+    # A slight penalty keeps levels that the sample lacks from running away.
+    precision = logit.precision / THINNING + 1e-2
+    thinned = replace(
+        logit, columns=logit.columns[:, some].copy(), barred=barred, precision=precision
+    )
+    found = maximise(thinned, counts[None, :, some].copy(), start, least_gain=1.0)
+    return found.parameters[0] if found.converged[0] else start
+
+
+def maximise(
+    logit: Logit,
+    counts: Floats,
+    start: Floats,
+    fitted: Floats | None = None,
+    least_gain: float = LEAST_GAIN,
+) -> Solution:
     """Fit each of R sets of counts (R, J, cells), from `start` (Q,).
 
     `fitted` is the information of a full fit, of which these are replicates: one that has lost
@@ -190,7 +223,7 @@ def maximise(logit: Logit, counts: Floats, start: Floats, fitted: Floats | None 
     parameters = np.tile(start, (sets, 1))
     value, slope, information = logit.derivatives(parameters, counts)
     step, converged = np.zeros((sets, size)), np.zeros(sets, dtype=bool)
-    least_gain = np.maximum(LEAST_GAIN, 1e-13 * np.abs(value))
+    enough = np.maximum(least_gain, 1e-13 * np.abs(value))
     active = np.arange(sets)
     if fitted is not None:
         whiten = np.linalg.inv(np.linalg.cholesky(fitted))
@@ -202,7 +235,7 @@ def maximise(logit: Logit, counts: Floats, start: Floats, fitted: Floats | None 
         step[active] = np.linalg.solve(curvature + floor * np.eye(size), slope[active, :, None])[
             ..., 0
         ]
-        done = np.abs((step[active] * slope[active]).sum(axis=1)) < least_gain[active]
+        done = np.abs((step[active] * slope[active]).sum(axis=1)) < enough[active]
         converged[active[done]] = True
         active = active[~done]
         if not len(active):
@@ -215,8 +248,7 @@ def maximise(logit: Logit, counts: Floats, start: Floats, fitted: Floats | None 
         value[moved], slope[moved], information[moved] = (each[better] for each in found)
         length[active] = np.where(better, np.minimum(4 * length[active], 1), length[active] / 4)
     step[~converged] = 0.0
-    runaway = np.asarray(falling(logit, parameters, step, counts).any(axis=(1, 2)))
-    return Solution(parameters + step, step, converged, runaway)
+    return Solution(parameters + step, step, value, information, converged)
 
 
 def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> Bools:

@@ -48,8 +48,9 @@ def describe_logits(
         frame = pd.DataFrame({"estimate": estimates, "se": se, **limits})
     if posterior is None and not sampling.is_complex:
         frame["se_unclustered"] = _errors(mapping, fitted.inverse)
-    frame.loc[labels["is_unsure"], frame.columns[1:]] = np.nan
-    frame.loc[labels["is_infinite"], "estimate"] = np.nan
+    if fitted.has_zeros:
+        frame.loc[labels["is_unsure"], frame.columns[1:]] = np.nan
+        frame.loc[labels["is_infinite"], "estimate"] = np.nan
     details["coefficients"] = pd.concat([labels[["from", "to", "term"]], frame], axis=1)
 
     fits = [block.fit for block in fitted.blocks]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ class Counts:
     sizes: Floats
     entries: Entries
 
-    @property
+    @cached_property
     def totals(self) -> Floats:
         """The weight (S + K, cells) of each destination."""
         return self.entries.counts(len(self.states.names), len(self.origin))

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
@@ -213,7 +214,13 @@ def _ready_made(
         "from",
         "is absorbing, so nobody can leave it. Correct the row, or check --absorbing.",
     )
-    rows = np.arange(len(sheet)) if people is None else np.lexsort((ages.start, people.codes))
+    if people is None:
+        # In an order of their own, so that the file's order does not change the draws.
+        named = [name for name in (*columns.others, frequency) if name and sheet.has(name)]
+        keys = [pd.factorize(sheet.values(name), sort=True)[0] for name in named]
+        rows = np.lexsort((*keys, destination, origin, ages.start))
+    else:
+        rows = np.lexsort((ages.start, people.codes))
     moves = rows, ages.start[rows], origin[rows], destination[rows]
     pairs = Pairs(sheet, people, states, Step(1, 0), *moves, Account(len(sheet)), frequency)
     pairs = pairs.without(np.isnan(pairs.age), "no age")
@@ -235,7 +242,7 @@ def _read_moves(
     every = States(tuple(spelling.values()), ())
     origin, destination = every.codes(origins), every.codes(destinations)
     moved = counted & (origin != destination) & (origin >= 0) & (destination >= 0)
-    left = {every.living[code] for code in np.unique(origin[moved])}
+    left = {every.living[code] for code in np.flatnonzero(np.bincount(origin[moved]))}
     states = classify(every.living, left, absorbing, sheet.notes)
     return states, states.codes(origins), states.codes(destinations)
 
@@ -248,7 +255,7 @@ def _without_repeats(pairs: Pairs, people: People, columns: Columns) -> tuple[Pa
     differ = (np.diff(pairs.origin) != 0) | (np.diff(pairs.destination) != 0)
     for name in columns.others if repeats.any() else ():
         if sheet.has(name):
-            differ |= np.diff(sheet.labels(name).codes[pairs.rows]) != 0
+            differ |= np.diff(pd.factorize(sheet.values(name))[0][pairs.rows]) != 0
     after_end = same & ~repeats & (pairs.destination[:-1] >= len(pairs.states.living))
     for marks, problem in (
         (repeats & differ, "give different steps from one age. Keep one"),
@@ -263,7 +270,7 @@ def _without_repeats(pairs: Pairs, people: People, columns: Columns) -> tuple[Pa
 
 
 def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:
-    sheet, starts = pairs.sheet, np.unique(pairs.age)
+    sheet = pairs.sheet
     if sheet.has("width"):
         widths = np.unique(sheet.numbers("width")[pairs.rows])
         if len(widths) > 1 or not widths[0] > 0:
@@ -272,6 +279,7 @@ def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:
     elif len(gaps):
         years, source = usual_gap(gaps), "the usual gap between a person's rows"
     else:
+        starts = np.unique(pairs.age)
         years = make_step(np.diff(starts).min() if len(starts) > 1 else 1.0, None).years
         if is_grouped or years < 1 / 12 or not is_even(starts, years):
             raise MsltError(f"{sheet.name} does not say how long a step is. Give it with --step.")

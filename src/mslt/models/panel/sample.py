@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Sample:
         covariates = self.covariates[~steps].reset_index(drop=True)
         return Sample(self.pairs.without(steps, reason), covariates, self.sampling.take(~steps))
 
-    @property
+    @cached_property
     def is_first(self) -> Bools:
         """Mark each person's first step; every step, where people are not known."""
         people, rows = self.pairs.people, self.pairs.rows

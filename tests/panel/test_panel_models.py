@@ -51,6 +51,13 @@ def test_an_open_interval_pools_the_oldest_shares():
         fit_panel(counts("60,H,D,1 60,H,H,5 61,H,H,9")).life_table().expectancy()
 
 
+def test_sparse_old_ages_are_pooled_unasked():
+    # Nobody dies at 62, so 61 and 62 are pooled: 1 of 4 dies in a step.
+    table = fit_panel(counts("60,H,H,50 60,H,D,50 61,H,H,2 61,H,D,1 62,H,H,1")).life_table()
+    assert years(table) == pytest.approx(0.75 + 0.5 * 3.5)
+    assert noted(table.notes, "from age 61 on are pooled")
+
+
 @pytest.mark.parametrize("formula", ["I(age >= 65)", "C(age)", "C(age // 5)", "I(AGE >= 65)"])
 def test_age_advances_in_every_term(formula):
     # Rates of 0.02 to 64 and 0.05 from 65. With deaths at mid-year, a constant q gives
@@ -142,6 +149,23 @@ def test_an_empty_cell_is_named_and_gets_no_interval():
     coefficients = table.details["coefficients"]
     assert coefficients["se"][coefficients["from"] == "U"].isna().all()
     assert coefficients["estimate"].isna().sum() == 1
+
+
+@pytest.mark.parametrize("interval", ["normal", "bootstrap"])
+def test_a_table_that_avoids_the_empty_cell_keeps_its_intervals(interval):
+    data = RECOVERIES.assign(count=10 * RECOVERIES["count"])
+    model = fit_panel(data, "sex", interval=interval, draws=400, seed=1)
+    found = pick(transitions(model.life_table("sex=f", close="stop")), to="H", **{"from": "U"})
+    assert found["se"] == pytest.approx(np.sqrt(0.25 * 0.75 / 200), rel=4 / np.sqrt(800))
+
+
+def test_normal_draws_of_small_counts_are_centred():
+    # One death in 20 at each of 40 ages. Draws that raised small counts would shorten life.
+    data = counts(" ".join(f"{age},H,D,1 {age},H,H,19" for age in range(40)))
+    found = pick(
+        fit_panel(data, seed=1).life_table(close="stop").expectancy(), start="H", state="H"
+    )
+    assert abs((found["lower"] + found["upper"]) / 2 - found["years"]) < found["se"] / 4
 
 
 @pytest.mark.parametrize("interval", ["normal", "bootstrap", "bayes"])

@@ -37,9 +37,10 @@ class MixtureCohort(Cohort):
         return self._pooled(self.members.born_in(until, moves))
 
     def by_start(self, until: float | None) -> Floats:
-        years = self.members.by_start(until)
-        assert years is not None
-        return (self._kinds(until)[0][..., None] * years).sum(axis=2)
+        return self._expectancies(until, slice(None))[1]
+
+    def expectancies(self, until: float | None, at: Ints) -> tuple[Floats | None, Floats]:
+        return self._expectancies(until, at)
 
     def chain(self, until: float | None) -> Chain:
         members, kinds = self.members, self.shares.shape[-1]
@@ -58,11 +59,11 @@ class MixtureCohort(Cohort):
         return Chain(joined.pieces(until), np.tile(np.arange(size), kinds))
 
     def chain_starts(self, at: Ints) -> tuple[Floats | None, Floats]:
-        kinds, people = self._kinds(None)
+        kinds, people = self._kinds(None, at)
         size = kinds.shape[-1]
 
         def on_cells(values: Floats) -> Floats:
-            moved = np.moveaxis(values[:, :, :, at], 2, 3)
+            moved = np.moveaxis(values, 2, 3)
             return moved.reshape(*moved.shape[:3], 1, -1)
 
         by_state = on_cells(kinds) * np.tile(np.eye(size), self.shares.shape[-1])
@@ -74,13 +75,23 @@ class MixtureCohort(Cohort):
         members = self.members.scaled(factors[..., None, :, :, :])
         return None if members is None else replace(self, members=members)
 
-    def _kinds(self, until: float | None) -> tuple[Floats, Floats | None]:
-        """Return each kind's share of each state, and its people there: (..., M, A, S)."""
+    def _expectancies(self, until: float | None, at: Ints | slice) -> tuple[Floats | None, Floats]:
+        years = self.members.by_start(until)
+        assert years is not None
+        kinds, people = self._kinds(until, at)
+        by_start = (kinds[..., None] * years[:, :, :, at]).sum(axis=2)
+        if people is None:
+            return None, by_start
+        mix = people.sum(axis=2)[..., None, :]
+        return ratio(mix, mix.sum(axis=-1, keepdims=True)) @ by_start, by_start
+
+    def _kinds(self, until: float | None, at: Ints | slice) -> tuple[Floats, Floats | None]:
+        """Return each kind's share of each state, and its people there: (..., M, ages, S)."""
         population = self.members.population(until)
         followed = population or self.members.born_in(until)
         assert followed is not None
         shares = self.shares[..., None, None]
-        people = shares * followed.survivors.sum(axis=-2)
+        people = shares * followed.survivors[:, :, :, at].sum(axis=-2)
         kinds = people
         for fallback in (people.sum(axis=-1, keepdims=True), shares):
             kinds = np.where(kinds.sum(axis=2, keepdims=True) > 0, kinds, fallback)

@@ -14,7 +14,7 @@ from mslt.phrases import count, fold, listing, pairs
 from mslt.results.contrasts import select
 
 # Covariates with many values are kept as the means of about this many bins, none of them tiny.
-BINS = 200
+BINS = 120
 
 
 class Member(Profile):

@@ -67,8 +67,11 @@ class Draws:
     def totals(self, estimates: Floats, sums: Any) -> Floats:
         """Like `around`, for the sums (M, K) of estimates that are totals, which stay positive."""
         total, change = sums @ estimates, (sums @ self.deviations.T).T
-        if self.is_normal:
-            change = total * np.expm1(change / np.where(total > 0, total, 1.0))
+        if self.is_normal and len(change):
+            # Wilson and Hilferty's cube turns a normal error into a gamma one of the same variance,
+            # so that small counts keep their mean and their shares follow a Dirichlet law.
+            relative = change / np.where(total > 0, total, 1.0)
+            change = total * (1 - (relative**2).mean(axis=0) / 9 + relative / 3) ** 3 - total
         # Rounding must not leave a trace of a cell that a replicate has emptied.
         return np.vstack([total, np.where(total + change > 1e-9 * total, total + change, 0.0)])
 

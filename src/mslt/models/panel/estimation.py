@@ -76,7 +76,8 @@ def fit_model(
     penalty = options.positive("--penalty", model.penalty) if model.penalty else 0.0
     fitted = fit_logits(counts, terms.formula, terms.age_names, model.pooled, zeros, penalty, notes)
     part, posterior = estimate_errors(fitted, sampling, notes)
-    refusal = "some probabilities are estimated as 0" if fitted.has_zeros else ""
+    is_improper = fitted.has_zeros and sampling.interval == "bayes"
+    refusal = "without a --penalty the posterior is improper" if is_improper else ""
     errors = combine(sampling, [part, *other], notes, refusal)
     details, statistics = describe_logits(fitted, sampling, part, errors, posterior, notes)
     details |= by_age(counts, first_age, counts.step.class_width, fitted.chances())

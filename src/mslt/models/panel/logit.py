@@ -24,6 +24,7 @@ from mslt.stats.logit_errors import Entries, Fit
 from mslt.tables.states import States
 
 ORIGIN = "origin"
+MOST_LEVELS = 150
 _CHAINS = 204
 
 
@@ -119,11 +120,11 @@ def estimate_errors(
         np.hstack([fit.influence(resampling.units) for fit in fits]),
         prior=block_diag(*(fit.prior for fit in fits)) if is_penalised else None,
     )
-    if not sampling.draws or fitted.has_zeros or sampling.interval == "normal":
+    if not sampling.draws or sampling.interval == "normal":
         return part, None
     if sampling.interval == "bootstrap":
         changes, runaway = logit_errors.refit(fits, resampling, sampling.jobs)
-        if runaway.any():
+        if runaway.any() and not fitted.has_zeros:
             notes.append(
                 warn(
                     f"In {runaway.sum():,} of {len(runaway):,} bootstrap replicates a rare move is "
@@ -132,6 +133,8 @@ def estimate_errors(
                 )
             )
         return replace(part, deviations=changes), None
+    if fitted.has_zeros:
+        return part, None
 
     seeds = parallel.generator(resampling.seed, _CHAINS).integers(2**31, size=len(fits))
     posteriors = [
@@ -237,7 +240,10 @@ def _levels(frame: pd.DataFrame, marks: Bools, variables: Sequence[str]) -> str:
     for name in variables:
         whole = pd.Series(marks).groupby(frame[name].to_numpy(), observed=True).agg(["all", "size"])
         values, cells = whole.index[whole["all"]], whole["size"][whole["all"]].sum()
-        is_grouped = len(whole) <= max(FEW_VALUES, len(frame) / 2) or cells == marks.sum()
-        if cells > covered and is_grouped:
-            best, covered = f"at {name}={listing(values, 5)}", cells
+        if cells > covered:
+            # The values of a continuous covariate are people's own, and would say little.
+            is_grouped = len(whole) <= MOST_LEVELS and all("." not in number(v) for v in values)
+            named = is_grouped or len(whole) <= FEW_VALUES
+            best = f"at {name}={listing(values, 5)}" if named else f"for some values of {name}"
+            covered = cells
     return best

@@ -18,13 +18,14 @@ from mslt.models.fitted import Model
 from mslt.models.panel import outside
 from mslt.models.panel.gaps import check_last_interval, find_gaps
 from mslt.models.panel.predictors import Logits, Shares
-from mslt.models.panel.source import PanelSource
+from mslt.models.panel.source import LogitChances, PanelSource, ShareChances
 from mslt.models.panel.steps import ROUNDING
 from mslt.models.profiles import MEAN, Profile, Profiles, read_profiles
 from mslt.models.starting_mix import StartingMix
-from mslt.models.uncertainty import Uncertainty
+from mslt.models.uncertainty import Draws, Uncertainty
 from mslt.phrases import choose, number
 from mslt.results.data import Block, Grid, Input, TableData
+from mslt.stats.multinomial import RUNAWAY
 from mslt.tables import grids
 from mslt.tables.age_range import AgeRange, table_ages
 from mslt.tables.states import States
@@ -134,9 +135,13 @@ class PanelModel(Model):
         fit, notes = self._fit, list(self._fit.notes)
         states = table_states(fit.states, fit.hazards is not None)
         grid = self._grid(ages, close, notes)
-        grids.check_closable(grid.close, states.absorbing)
+        if grid.close != "stop" and not states.absorbing:
+            raise MsltError(
+                "Nobody dies in this panel, so expectancies are infinite. Add --mortality FILE, "
+                "end the table with --close stop, or name a state with --absorbing."
+            )
         labels, chosen, shares = self._profiles(profiles, by, average, notes)
-        sampled = fit.errors.sample(draws, seed, notes)
+        sampled = self._draws(chosen, grid, draws, seed, notes)
         size = len(fit.predictor.estimates)
 
         when = fit.timing if timing is None else read_timing(timing, states)
@@ -146,7 +151,7 @@ class PanelModel(Model):
         possible = np.ones(years.shape[-2:], dtype=bool)
         possible[:, : len(fit.states.names)] = fit.predictor.possible
         source = PanelSource(
-            fit.predictor.chances(fit.states, chosen, grid, sampled.part(0, size)),
+            self._chances(chosen, grid, sampled.part(0, size), notes),
             grid,
             possible,
             None if fit.hazards is None else outside.dying(fit.hazards, chosen, grid),
@@ -157,11 +162,6 @@ class PanelModel(Model):
         )
         source = replace(source, all_gaps=find_gaps(source, states, labels))
         notes += check_last_interval(source, len(labels))
-        if len(sampled) and fit.errors.kind == "bootstrap" and isinstance(fit.predictor, Shares):
-            notes.append(
-                "Where a replicate has nobody in a state at some age, or no way out of an open "
-                "last interval, the whole sample's shares stand in."
-            )
         given_seed = fit.errors.seed if seed is None else options.seed(seed)
         return LifeTable(
             TableData(
@@ -191,7 +191,7 @@ class PanelModel(Model):
         # The probabilities of a step in which everyone dies are not used.
         last = starts[-1] - (fit.step if rule == "die" else 0.0)
         is_shares = isinstance(fit.predictor, Shares)
-        if last > oldest + ROUNDING or starts[0] < youngest - min(fit.step, 1.0) + ROUNDING:
+        if last > oldest + ROUNDING or starts[0] < youngest - fit.step - ROUNDING:
             how = (
                 "the oldest age's shares are carried on"
                 if is_shares
@@ -202,10 +202,6 @@ class PanelModel(Model):
                     f"The table runs from {number(starts[0])} to {number(starts[-1])}, but steps "
                     f"are seen only from ages {youngest:.4g} to {oldest:.4g}. Beyond them {how}."
                 )
-            )
-        if is_shares and rule == "open" and oldest > starts[-1] + fit.step - ROUNDING:
-            notes.append(
-                f"The shares of the open interval pool all ages from {number(starts[-1])}."
             )
         return grid
 
@@ -232,6 +228,43 @@ class PanelModel(Model):
         if any(len(profile.fixed) < len(fit.covariates.names) for profile in chosen):
             notes.append("Groups that a table does not tell apart are pooled.")
         return labels, chosen, None
+
+    def _draws(
+        self,
+        profiles: Sequence[Profile],
+        grid: Grid,
+        draws: int | None,
+        seed: int | None,
+        notes: list[str],
+    ) -> Draws:
+        errors, predictor = self._fit.errors, self._fit.predictor
+        if (
+            isinstance(predictor, Logits)
+            and predictor.runaway.any()
+            and errors.draws
+            and draws != 0
+        ):
+            none = errors.sample(0, None, notes)
+            chances = self._chances(profiles, grid, none.part(0, len(predictor.estimates)), notes)
+            assert isinstance(chances, LogitChances)
+            moved = chances.changed_by(predictor.runaway)
+            if (np.isfinite(moved) & (moved > RUNAWAY / 10)).any():
+                notes.append("There are no intervals: the tables use a probability estimated as 0.")
+                return none
+        return errors.sample(draws, seed, notes)
+
+    def _chances(
+        self, profiles: Sequence[Profile], grid: Grid, draws: Draws, notes: list[str]
+    ) -> LogitChances | ShareChances:
+        predictor = self._fit.predictor
+        if isinstance(predictor, Logits):
+            return predictor.chances(self._fit.states, profiles, grid, draws)
+        if len(draws) and self._fit.errors.kind == "bootstrap":
+            notes.append(
+                "Where a replicate has nobody in a state at some age, or no way out of an open "
+                "last interval, the whole sample's shares stand in."
+            )
+        return predictor.chances(profiles, grid, draws, notes)
 
     def _start(self, start_duration: float | None, notes: list[str]) -> Floats | None:
         predictor = self._fit.predictor

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
+from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.models.formula import Design
 from mslt.models.panel.counts import Counts
@@ -26,6 +27,9 @@ from mslt.phrases import number
 from mslt.results.data import Grid
 from mslt.tables.states import States
 
+# The share of all steps that may be pooled, unasked, at the oldest ages.
+MOST_POOLED = 0.05
+
 
 @dataclass(frozen=True)
 class Logits:
@@ -36,8 +40,9 @@ class Logits:
     estimates : (Q,)
     mapping : sparse, as (rows, columns, values)
         From the estimates to the coefficients (origins or 1, S + K, P), flattened.
-    blind : (origins or 1, S + K, P)
-        A change of the coefficients that the data would not notice.
+    blind, runaway : (origins or 1, S + K, P)
+        A change of the coefficients that the data would not notice, and one that would go on
+        raising the likelihood for ever.
     possible : (S, S + K)
     durations : (U,), optional
         The values of `duration`, where it is a term.
@@ -48,6 +53,7 @@ class Logits:
     estimates: Floats
     mapping: Sequence[Any]
     blind: Floats
+    runaway: Floats
     possible: Bools
     zeros: Sequence[Zero]
     pooled: bool
@@ -88,6 +94,7 @@ class Logits:
             "estimates": self.estimates,
             "mapping": self.mapping,
             "blind": self.blind,
+            "runaway": self.runaway,
             "possible": self.possible,
             "impossible": [[z.origin, z.destination, z.name, z.sign, z.value] for z in self.zeros],
             "pooled": self.pooled,
@@ -102,6 +109,7 @@ class Logits:
             record["estimates"],
             record["mapping"],
             record["blind"],
+            record["runaway"],
             record["possible"],
             [Zero(*each) for each in record["impossible"]],
             record["pooled"],
@@ -114,11 +122,13 @@ def keep_logits(
 ) -> Logits:
     pooled, size = fitted.blocks[0].origin is None, len(fitted.design.columns)
     blind = np.zeros((1 if pooled else len(fitted.possible), fitted.possible.shape[1], size))
+    runaway = np.zeros(blind.shape)
     places, first, mapping = np.arange(blind.size).reshape(blind.shape), 0, []
     for block in fitted.blocks:
         logit, origin = block.fit.logit, block.origin or 0
         blind[origin, block.outcomes[1:]] = logit.blind.reshape(-1, size) @ logit.unscale.T
         own = logit.to_coefficients
+        runaway[origin, block.outcomes] = own @ block.fit.last_step * block.fit.vanishing.any()
         outcome, term, parameter = np.nonzero(own)
         row = places[origin, block.outcomes[outcome], term]
         mapping.append((row, first + parameter, own[outcome, term, parameter]))
@@ -130,6 +140,7 @@ def keep_logits(
         fitted.parameters,
         joined,
         blind,
+        runaway,
         fitted.possible,
         tuple(zeros),
         pooled,
@@ -149,31 +160,35 @@ class Shares:
     possible: Bools
 
     def chances(
-        self, states: States, profiles: Sequence[Profile], grid: Grid, draws: Draws
+        self, profiles: Sequence[Profile], grid: Grid, draws: Draws, notes: list[str]
     ) -> ShareChances:
-        ages, (size, columns) = len(grid.ages), self.possible.shape
         classes = age_classes(self.age, grid.ages[0], grid.widths[0])
         if classes.max() < 0:
             raise MsltError(f"Nobody is seen at {number(grid.ages[0])} or over. Change --ages.")
-        oldest = min(int(classes.max()), ages - 1)
+        oldest = min(int(classes.max()), len(grid.ages) - 1)
+        shape = len(profiles), oldest + 1, *self.possible.shape
+        limits.check("table cells", int(np.prod(shape)) * (1 + len(draws)))
         if grid.close == "open":
+            counted = self._sums(profiles, np.minimum(classes, oldest), oldest) @ self.estimates
+            oldest = _open_class(counted.reshape(shape))
+            if classes.max() > oldest:
+                notes.append(f"The shares from age {number(grid.ages[oldest])} on are pooled.")
             classes = np.minimum(classes, oldest)
-        limits.check(
-            "table cells", len(profiles) * (oldest + 1) * size * columns * (1 + len(draws))
-        )
-        places, cells = [], []
-        for group, profile in enumerate(profiles):
-            own = (classes >= 0) & (classes <= oldest)
+        totals = draws.totals(self.estimates, self._sums(profiles, classes, oldest))
+        totals = totals.reshape(len(totals), len(profiles), oldest + 1, *self.possible.shape)
+        return ShareChances(totals.swapaxes(0, 1), np.minimum(np.arange(len(grid.ages)), oldest))
+
+    def _sums(self, profiles: Sequence[Profile], classes: Ints, oldest: int) -> Any:
+        """Return the sparse matrix that adds the moves up into (profiles, classes, S, S + K)."""
+        shape = len(profiles), oldest + 1, *self.possible.shape
+        chosen = np.tile((classes >= 0) & (classes <= oldest), (len(profiles), 1))
+        for own, profile in zip(chosen, profiles, strict=True):
             for name, value in profile.fixed.items():
                 own &= self.groups[name].to_numpy() == value
-            row = (group * (oldest + 1) + classes[own]) * size + self.origin[own]
-            places.append(row * columns + self.destination[own])
-            cells.append(np.flatnonzero(own))
-        shape = len(profiles), oldest + 1, size, columns
-        index = np.concatenate(places), np.concatenate(cells)
-        sums = sparse.csr_array((np.ones(len(index[0])), index), (np.prod(shape), len(self.age)))
-        totals = draws.totals(self.estimates, sums).reshape(-1, *shape).swapaxes(0, 1)
-        return ShareChances(totals, np.minimum(np.arange(ages), oldest))
+        group, move = np.nonzero(chosen)
+        cells = group, classes[move], self.origin[move], self.destination[move]
+        entries = np.ones(len(move)), (np.ravel_multi_index(cells, shape), move)
+        return sparse.csr_array(entries, (np.prod(shape), len(self.age)))
 
     def record(self) -> dict[str, Any]:
         return {
@@ -189,6 +204,24 @@ class Shares:
     def from_record(cls, record: Mapping[str, Any]) -> "Shares":
         moves = record["age"], record["origin"], record["destination"], record["estimates"]
         return cls(record["groups"], *moves, record["possible"])
+
+
+def _open_class(totals: Floats) -> int:
+    """Return the class from which to pool (G, classes, S, S + K), so that sparse old ages close.
+
+    That is the oldest up to which nobody arrives in an empty cell, and after which all can leave.
+    """
+    size, classes = totals.shape[2], totals.shape[1]
+    onwards = np.cumsum(totals[:, ::-1], axis=1)[:, ::-1]
+    arrives = np.zeros(totals.shape[:3], dtype=bool)
+    arrives[:, 1:] = totals[:, :-1, :, :size].any(axis=2)
+    is_broken = np.maximum.accumulate((arrives & ~totals.any(axis=3)).any(axis=(0, 2)))
+    is_stuck = trapped(onwards) if totals.shape[3] > size else ~onwards.any(axis=3)
+    is_stuck &= arrives | onwards[..., :size].any(axis=2) | onwards.any(axis=3)
+    weight = onwards.sum(axis=(0, 2, 3))
+    fits = ~np.append(False, is_broken[:-1]) & ~is_stuck.any(axis=(0, 2))
+    fits &= weight <= np.maximum(MOST_POOLED * weight[0], weight[-1])
+    return int(np.flatnonzero(fits)[-1]) if fits.any() else classes - 1
 
 
 def keep_shares(counts: Counts, sampling: Sampling) -> tuple[Shares, Part]:

@@ -51,13 +51,18 @@ class LogitChances:
 
     def unknown(self, groups: slice) -> Bools:
         """Mark the rows (groups, A, U, S) that the data do not determine."""
-        allowed, change = (
-            self.allowed[:, :, groups],
-            self._logs(groups, self.blind[:, :, None])[:, :, 0],
-        )
+        return self.changed_by(self.blind, groups) > 1e-6
+
+    def changed_by(self, direction: Floats, groups: slice = slice(None)) -> Floats:
+        """Return how far a change of the coefficients moves any log odds, (groups, A, U, S).
+
+        It is inf in a row that allows no move.
+        """
+        allowed = self.allowed[:, :, groups]
+        change = self._logs(groups, direction[:, :, None])[:, :, 0]
         spread = np.where(allowed, change, -np.inf).max(axis=1)
         spread -= np.where(allowed, change, np.inf).min(axis=1)
-        return np.moveaxis(np.abs(spread) > 1e-6, 0, -1).reshape(-1, *self.shape, len(allowed))
+        return np.moveaxis(np.abs(spread), 0, -1).reshape(-1, *self.shape, len(allowed))
 
     def _logs(self, groups: slice, coefficients: Floats) -> Floats:
         rows = self.rows[:, groups]

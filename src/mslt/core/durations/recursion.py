@@ -86,9 +86,9 @@ def _partitioned(piece: Linear, rows: Ints, p: Floats, y: Floats) -> None:
     With `R = (I - nQ/2)^-1`, the method has `P = 2R - I` and `Y = nR`.
     """
     size, cells, n = len(rows), piece.rates.shape[-2], piece.widths[:, None, None]
-    base, own = piece.rates[..., :1, :, :size, :], piece.rates[..., size:, :]
-    base = np.linalg.inv(np.eye(size) - n / 2 * generator_matrix(base))
-    within = own[..., size:cells] * (-n / 2)
+    q, own = generator_matrix(piece.rates[..., :1, :, :size, :]), piece.rates[..., size:, :]
+    base = np.linalg.inv(np.eye(size) - n / 2 * q)
+    within: Floats = own[..., size:cells] * (-n / 2)
     diagonal = np.arange(cells - size)
     within[..., diagonal, diagonal] += 1 + n[..., 0] / 2 * np.einsum("...j->...", own)
     within, timed = np.linalg.inv(within), rows >= size

@@ -180,8 +180,10 @@ def _unzipped(file: File, nested: bool = False) -> File:
                 "name one file; save a workbook as xlsx."
             )
         check_unpacked(file.name, len(file.content), archive.getinfo(members[0]).file_size)
-        content = _unpack(
-            file.name, file.content, lambda packed: zipfile.ZipFile(packed).open(members[0])
-        )
+
+        def member(packed: IO[bytes]) -> IO[bytes]:
+            return zipfile.ZipFile(packed).open(members[0])
+
+        content = _unpack(file.name, file.content, member)
     inner = _identified(replace(file, content=content, path=None))
     return _unzipped(inner, nested=True) if inner.kind == "zip" else inner

@@ -48,6 +48,11 @@ def test_a_column_for_each_move(names):
     assert_frame_equal(*(mslt.from_rates(rows, by="sex").expectancy() for rows in (wide, tidy)))
 
 
+def test_a_column_that_is_not_named_like_a_move_gets_a_warning():
+    table = mslt.from_rates(frame("age,H->D,H-U\n0,0.1,0.2"))
+    assert noted(table.notes, "Warning", "not used: H-U")
+
+
 def test_errors_in_wide_files_name_the_line(write, cli):
     path = write("age,p11,p12\n0,0.9,0.1\n1,0.9,x")
     assert cli("probabilities", path).refused("line 3", "'p12'")

@@ -81,6 +81,10 @@ FORMS = {
     "total": CLEAN + "Total,,,1069,46980.25\n",
     "blank rows and comments": "\n" + CLEAN.replace("\n65+,sain,dead", "\n \n# old\n65+,sain,dead"),
     "names repeated": CLEAN.replace("65+,sain,dead", HEADER + "\n65+,sain,dead"),
+    "a stray full stop": CLEAN.replace("sain,dead,7", "sain.,dead,7"),
+    "full-width letters": CLEAN.replace("age,", "Age（years）,").replace("sain", "ｓａｉｎ", 1),
+    "total under a label": each_line(lambda n, line: ("f," if n else "sex,") + line)
+    + "Total,375,,,1069,46980.25",
     "zero padding": CLEAN.replace("dead", "dead\0\0"),
     "decomposed accents": CLEAN.replace("é", "e\u0301", 1),
     "protected ages": CLEAN.replace("60-64", '"=""60-64"""'),
@@ -142,6 +146,7 @@ REFUSED = {
     "a scale in the units": (f"{HEADER}\n,,,n,thousands\n{BODY}", ["line 2"]),
     "two columns of one name": (each_line(lambda n, s: s + (",1" if n else ",age")), ["several"]),
     "two usual names": ("age,from,to,mx,hazard\n0,a,dead,1,2", ["mx, hazard", "--column rate="]),
+    "unusual names": ("age,a,b,rate\n0,H,U,1\n0,U,D,1", ["--column from=NAME,to=NAME"]),
     "two encodings": (CLEAN.encode() + "70,é,dead,1,2".encode("cp1252"), ["line 8", "--encoding"]),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-12], ["gzip", "cut short"]),
     "archive": (zipped("a.csv", "b.csv"), ["a.csv, b.csv"]),
@@ -195,6 +200,16 @@ def test_flags_settle_the_layout(save, expected):
     roles = "age=x,from=o,to=d,events=n,exposure=t"
     found = mslt.from_rates(path, separator=":", header=4, column=roles).expectancy()
     assert_frame_equal(found, expected)
+
+
+def test_labels_are_not_taken_for_column_names(save):
+    rows = mslt.read_table(save("gender,cause\nfemale,exposure\nmale,other"))
+    assert rows.to_dict("list") == {"gender": ["female", "male"], "cause": ["exposure", "other"]}
+
+
+def test_a_rate_column_beats_usual_names_for_counts(save):
+    table = mslt.from_rates(save("age,from,to,rate,deaths,pop\n0,a,dead,0.1,5,10"))
+    assert set(table.expectancy()["years"]) == {10}
 
 
 def test_a_table_above_the_names_is_not_dropped_as_a_title(save):

@@ -66,8 +66,8 @@ class Column:
         )
         self.refuse(
             read.ambiguous,
-            "could have a decimal mark or a thousands separator. Name the file's decimal mark: "
-            f"{flag('decimal')} point or {flag('decimal')} comma.",
+            "could have a decimal mark or a thousands separator. Write it plainly, or name the "
+            f"decimal mark: {flag('decimal')} point or {flag('decimal')} comma.",
         )
         if self.mark == "," and self.settings.decimal is None:
             self.note("Commas in numbers were read as decimal marks.")
@@ -100,6 +100,9 @@ class Column:
             texts = [re.sub(r"(?<=\d)\.0+\s*$", "", text) for text in texts]
         blank = {"", *map(fold, missing)}
         folded = [fold(text) for text in texts]
+        known = set(folded)
+        # A slip of the finger, such as "healthy." beside "healthy", is no new state.
+        folded = [bare if (bare := key.rstrip(".,; ")) and bare in known else key for key in folded]
         declared = self._declared_cells
         respelt = len(set(folded)) < len(folded)
         counts = np.bincount(codes if respelt else codes[:0], minlength=len(texts))
@@ -111,7 +114,13 @@ class Column:
         for place, key in enumerate(sorted(alike, key=natural_order)):
             same = alike[key]
             if len(same) > 1:
-                same.sort(key=lambda index: (-counts[index], texts[index].swapcase()))
+                same.sort(
+                    key=lambda index: (
+                        fold(texts[index]) != key,
+                        -counts[index],
+                        texts[index].swapcase(),
+                    )
+                )
                 spellings = list(dict.fromkeys(repr(texts[index]) for index in same))
                 if len(spellings) > 1:
                     label = texts[same[0]].strip()
@@ -145,6 +154,8 @@ class Column:
             values = self.numbers()
             is_whole = _all_whole(values) and not np.isnan(values).any()
             return values.astype(np.int64) if is_whole else values
+        elif covariate:
+            self.note(f"{self.cells.name!r} was read as categories, since it has codes like 01.")
         return self._categories(covariate)
 
     def _categories(self, covariate: bool) -> pd.Categorical:
@@ -189,7 +200,8 @@ class Column:
         )
         self.refuse(
             (np.isnan(years) & given)[codes],
-            "is not a date. Write it as 2010-12-31, with all four digits of the year.",
+            "is not a date. Write it as 2010-12-31, with all four digits of the year; in a "
+            "spreadsheet, format the column as dates.",
         )
         if self.settings.date_order is None and swapped.any():
             if unread["dmy"] == unread["mdy"]:

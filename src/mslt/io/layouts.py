@@ -12,6 +12,7 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.io import mortality
+from mslt.io.cells import distinct
 from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing, number
@@ -25,9 +26,11 @@ _PREFIXES: dict[str, Value] = {
     **dict.fromkeys(("p", "pr", "prob"), "probability"),
     **dict.fromkeys(("m", "mu", "rate"), "rate"),
 }
-_NUMBERED = re.compile(r"([a-z]+)_?(?:(\d)(\d)|(\d+)[_.](\d+)|_([^_]+)_([^_]+))", re.IGNORECASE)
+_NUMBERED = re.compile(
+    r"([a-z]+)[_. ]?(?:(\d)(\d)|(\d+)[_. ](\d+)|_([^_]+)_([^_]+))", re.IGNORECASE
+)
 _ARROW = re.compile(r"(.+?)\s*(?:-+>|=>|→|>|\sto\s|_to_)\s*(.+)", re.IGNORECASE)
-_REWARD = re.compile(r"r(\d)_(\d)(\d)", re.IGNORECASE)
+_REWARD = re.compile(r"r(\d)[_. ](\d)(\d)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ def as_moves(
                 f"column holds with --column {value}=NAME.",
             )
         return sheet
+    if _has_unnamed_moves(sheet, groups):
+        sheet.require("from", "to", advice="Name them with --column from=NAME,to=NAME.")
     sheet.note(f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}.")
     return _from_life_table(sheet, found, value, groups, per, close)
 
@@ -103,6 +108,16 @@ def _move_columns(sheet: Sheet, value: Value) -> dict[str, tuple[str, str]]:
             f"{other}, or name them like 1->2."
         )
     return moves
+
+
+def _has_unnamed_moves(sheet: Sheet, groups: Sequence[str]) -> bool:
+    """Say whether ages repeat and two columns share labels, as origins and destinations would."""
+    start = sheet.ages().start
+    if groups or len(np.unique(start)) == len(start):
+        return False
+    cells = [distinct(sheet.frame[name])[1] for name in sheet.columns]
+    words = [{c for c in each if isinstance(c, str) and c[:1].isalpha()} - {"NA"} for each in cells]
+    return sum(map(len, words)) > len(set().union(*words))
 
 
 def _reward_columns(sheet: Sheet) -> dict[tuple[str, ...], str]:
@@ -162,6 +177,11 @@ def _from_wide(
     if steps.ages:
         carried.remove(sheet.column("age"))
     sheet.note(f"Each of the columns {listing(moves)} was read as one move.")
+    used = {*sheet.used, *map(sheet.find, [*groups, "ax", "width", "time_in_origin"])}
+    if spare := [name for name in carried if name not in used]:
+        sheet.note(
+            warn(f"These columns are not named like moves, and were not used: {listing(spare)}.")
+        )
     made |= {
         "from": np.repeat(origins, len(steps.rows)),
         "to": np.repeat(destinations, len(steps.rows)),

@@ -73,7 +73,7 @@ def find_header(rows: Sequence[Row]) -> Header:
         in_data = in_data or (is_wide and has_data and bool(candidates))
         if in_data and has_data:
             continue
-        known = len({roles.key(text) for text in row if roles.is_known(text)})
+        known = roles.familiarity(row)
         if (is_wide and not in_data) or (known >= 2 and not has_data):
             candidates.append(Header(index, known))
 
@@ -181,7 +181,9 @@ def _is_footer(row: Row, body: Sequence[Row], rows: Sequence[Row], width: int) -
         return False
     has_data = any(is_datum(text) and holds_data(at) for at, text in enumerate(texts[:HEAD]))
     if _TOTAL.fullmatch(first):
-        return holds_data(place) or len(filled(row)) < min(len(filled(each)) for each in body)
+        # A group of that name would have several rows, as the other groups do.
+        labels = [text_of(each[place]) for each in body if place < len(each)]
+        return holds_data(place) or ("total" in first.lower() and len(set(labels)) < len(labels))
     if _FOOTNOTE.match(first):
         return holds_data(place) or not has_data or len(row) != width
     sparse = len(filled(row)) <= width / 2

@@ -61,6 +61,12 @@ def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
     return _read(data, reading, "--", [])
 
 
+def read_for(flag: str, data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
+    """Read the file of a flag such as --calibrate, whose own flags begin with that name."""
+    _check_keywords(reading, ReadOptions)
+    return _read(data, reading, f"{flag}-", [])
+
+
 def read_with_mortality(
     data: Data, mortality: Data | None, **reading: Unpack[MortalityOptions]
 ) -> tuple[Sheet, Sheet | None]:

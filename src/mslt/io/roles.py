@@ -1,6 +1,7 @@
 """The usual names of columns, and which column plays a role."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 
@@ -52,7 +53,7 @@ SEXES = {
 @lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """Reduce a name to its letters: q(x), Q_X and qx are one. Only l and L keep their case."""
-    letters = re.sub(r"[\s_.()\[\]-]", "", name)
+    letters = re.sub(r"[\s_.()\[\]-]", "", unicodedata.normalize("NFKC", name))
     if letters in ("L", "Lx") or letters.lower() == "nlx":
         return letters[-2:].capitalize()
     return fold(letters) or name
@@ -64,7 +65,15 @@ _SYMBOLS = {key(name): role for role in LIFE_TABLE for name in (role, *USUAL_NAM
 
 def is_known(name: str) -> bool:
     """Say whether a text is likely to be the name of a column."""
-    return key(name) in _KNOWN or key(name) in ("year", "sex", "female", "male")
+    return key(name) in _KNOWN or key(name) in ("year", "sex")
+
+
+def familiarity(names: Sequence[str]) -> int:
+    """Count the usual names in a row. One alone may be a label in the data, unless it is age."""
+    keys = {key(name) for name in names}
+    known = {key(name) for name in names if is_known(name)}
+    known |= {"female", "male"} if keys >= {"female", "male"} else set()
+    return len(known) if len(known) > 1 or usual_name("age", names, ()) or "age" in keys else 0
 
 
 def symbol(text: str) -> str | None:

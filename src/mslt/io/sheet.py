@@ -106,6 +106,10 @@ class Sheet:
         """Say whether `--column` names a column for this role."""
         return bool(names.same_name(role, list(self.roles)))
 
+    def is_named(self, role: str) -> bool:
+        """Say whether a role is given, or has a column of its very name, not just a usual one."""
+        return self.is_given(role) or bool(names.same_name(role, self.columns))
+
     def has(self, *roles: str) -> bool:
         return all(self.find(role) is not None for role in roles)
 

@@ -45,6 +45,8 @@ def read_rate_rows(
 ) -> RateRows:
     """Read `age, from, to` with `rate`, or with `events, exposure`."""
     counted = sheet.has("events", "exposure") and not sheet.is_given("rate")
+    # Beside a column named rate, deaths and population may be there for some other reason.
+    counted &= sheet.is_named("events") or not sheet.is_named("rate")
     if not counted:
         hint = " For probabilities, use mslt probabilities." if sheet.has("probability") else ""
         advice = f"Give rate, or events and exposure; name others with --column rate=NAME.{hint}"

@@ -99,6 +99,7 @@ def from_rates(
 
     layouts = lay_out(rows.moves, close, last_width)
     mixes = starting_mixes(rows, layouts, radix)
+    is_seeded = seed is not None
     draws, seed = options.draws(draws), options.seed(seed)
     blocks = []
     for layout, mix in zip(layouts, mixes, strict=True):
@@ -116,7 +117,7 @@ def from_rates(
             tuple(dict.fromkeys(notes)),
             draws=draws,
             level=options.level(level),
-            seed=seed if draws else None,
+            seed=seed if draws or is_seeded else None,
             jobs=options.jobs(jobs),
             inputs=inputs(sheet),
         )

@@ -1,9 +1,11 @@
 """Small invented tables, one for each method and closing rule."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import mslt
 
@@ -17,6 +19,12 @@ AGES = (60, 62, 64, 66)
 KINDS = ("exponential", "linear", "ax", "single-move", "steps", "timed")
 BY_DURATION = ("duration rates", "duration linear", "duration steps")
 CLOSES = ("open", "die", "stop")
+# Each kind with one closing rule; the other pairs run with the slow tests.
+SOME_TABLES = list(zip(KINDS + BY_DURATION, CLOSES + CLOSES[::-1] + CLOSES, strict=True))
+ALL_TABLES = [
+    pytest.param(*pair, marks=() if pair in SOME_TABLES else pytest.mark.slow)
+    for pair in product(KINDS + BY_DURATION, CLOSES)
+]
 
 
 def moves(kind="exponential", groups=("f",)):

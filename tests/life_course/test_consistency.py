@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, STATES, table, values
+from life_course.cases import ALL_TABLES, COMBINE, STATES, table, values
 
 KEYS = ["age", "start", "state"]
-EVERY_TABLE = [(kind, close, None) for kind in KINDS + BY_DURATION for close in CLOSES] + [
+EVERY_TABLE = [pytest.param(*each.values, None, marks=each.marks) for each in ALL_TABLES] + [
     ("exponential", "open", 71.3),
     ("ax", "die", 65.5),
     ("timed", "open", 71.3),

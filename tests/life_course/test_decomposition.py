@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from life_course.cases import BY_DURATION, CLOSES, COMBINE, KINDS, build, moves, table, values
+from life_course.cases import ALL_TABLES, CLOSES, COMBINE, KINDS, build, moves, table, values
 
 import mslt
 
@@ -22,8 +22,7 @@ def assert_sums_to_gap(life, first="sex=f", second="sex=m", **window):
     return parts
 
 
-@pytest.mark.parametrize("close", CLOSES)
-@pytest.mark.parametrize("kind", KINDS + BY_DURATION)
+@pytest.mark.parametrize(("kind", "close"), ALL_TABLES)
 def test_parts_sum_to_the_gap(kind, close):
     parts = assert_sums_to_gap(table(kind, close, GROUPS), at=[60, 64], combine=COMBINE)
     # Timing is found as what the moves leave, so it must not hide an error in them.

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from life_course.cases import AGES, BY_DURATION, CLOSES, KINDS, build, illness, moves, table, values
+from life_course.cases import AGES, ALL_TABLES, build, illness, moves, table, values
 
 import mslt
 
@@ -69,7 +69,7 @@ def test_rates_too_high_for_the_linear_method_are_refused():
         illness(ages=(50, 55, 60), method="linear").what_if("all:dead=5")
 
 
-@pytest.mark.parametrize(("kind", "close"), list(zip(KINDS + BY_DURATION, CLOSES * 3, strict=True)))
+@pytest.mark.parametrize(("kind", "close"), ALL_TABLES)
 def test_calibrated_survival_is_the_life_tables(kind, close):
     life = table(kind, close).calibrate(LIFE)
     alive = values(life.to_frame(cohort_size=1), "age", "l", state="total")

@@ -16,6 +16,8 @@ from mslt.core.exponential import exp_and_integral, generator_matrix
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece
 
 USUAL_SPACING = 0.25
+# Moves at fixed times give a few likely totals, which a coarse lattice would blur.
+FIXED_TIMES_SPACING = 0.1
 MOST_EXACT_POINTS = 2_500
 
 
@@ -67,7 +69,10 @@ def default_spacing(chain: Chain, narrowest: float) -> float:
         spacing = narrowest / parts
         if exact_on(chain, spacing) and chain.widths.sum() <= MOST_EXACT_POINTS * spacing:
             return spacing
-    return narrowest / max(2, np.ceil(narrowest / USUAL_SPACING - AGE_TOLERANCE))
+    whole_steps = (chain.widths[:-1] > narrowest - AGE_TOLERANCE).all()
+    fixed_times = whole_steps and not isinstance(chain.pieces[0], Continuous)
+    widest = FIXED_TIMES_SPACING if fixed_times else USUAL_SPACING
+    return narrowest / max(2, np.ceil(narrowest / widest - AGE_TOLERANCE))
 
 
 def most_years(chain: Chain, spacing: float) -> Floats:

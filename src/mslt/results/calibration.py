@@ -62,19 +62,23 @@ class _Calibrated(ChangedSource):
     targets: Floats
     ages: Floats
 
-    def factors(self, cohort: Cohort, groups: slice, strict: bool = False) -> Floats:
+    def factors(self, cohort: Cohort, groups: slice, is_estimate: bool = False) -> Floats:
         factors, empty, unmet = self.runs.solve(cohort, self.targets[groups])
-        for *_, run in np.argwhere(empty & (self.targets[groups] > 0) & strict):
+        for *_, run in np.argwhere(empty & (self.targets[groups] > 0) & is_estimate):
             raise MsltError(
                 f"--calibrate: the table has no deaths from age {number(self.ages[run])} to scale. "
                 "Pool ages so that each interval has some, or fit a model."
             )
         if unmet.any():
             age = self.ages[unmet.reshape(-1, len(self.ages)).any(axis=0).argmax()]
+            remedy = (
+                ". Check that the file is for the same ages, or pool ages with few deaths."
+                if is_estimate
+                else ", in one of the draws. Pool ages with few deaths, or fit a model."
+            )
             raise MsltError(
                 f"--calibrate: no scaling of the table's deaths from age {number(age)} gives the "
-                "life table's. Check that the file is per person and for the same ages, or end "
-                "the table earlier."
+                f"life table's{remedy}"
             )
         return factors
 
@@ -199,7 +203,7 @@ def _compared(
         "reference_survival": survival / survival[:, :1],
         "expectancy": people.expectancies[:, 0, firsts].sum(axis=(-2, -1)),
         "reference_expectancy": np.array([each.expectancy(ages) for each in own]),
-        "factor": source.factors(cohort, groups, strict=True)[:, 0],
+        "factor": source.factors(cohort, groups, is_estimate=True)[:, 0],
     }
     flat = {name: np.broadcast_to(v, survival.shape).ravel() for name, v in columns.items()}
     return pd.DataFrame(flat, index=np.repeat(block.groups[groups], len(ages)))

@@ -112,6 +112,14 @@ def test_a_repeating_step():
     assert (found["mean"], found["variance"]) == approx((mean, 0.4 / 0.68 - mean**2))
 
 
+def test_each_cause_of_death_keeps_its_own_timing():
+    rows = frame("age,from,to,probability,time_in_origin\n0,alive,x,0.3,0.25\n0,alive,y,0.2,0.75")
+    table = mslt.from_probabilities(rows, absorbing="x,y", close="stop")
+    chances = table.measure("distribution-by-years")
+    chances = values(chances, "years_spent", start="alive", state="alive")
+    assert chances.to_dict() == approx({0: 0, 0.25: 0.3, 0.5: 0, 0.75: 0.2, 1: 0.5})
+
+
 def test_nothing_varies_where_nobody_moves():
     table = illness(onset=0.0, healthy_death=0.0, ages=(50, 60), close="stop")
     spread = table.measure("sd")

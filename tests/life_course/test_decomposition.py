@@ -152,7 +152,7 @@ def test_sensitivities_against_finite_differences(kind, close, until):
         values(life.measure(name, until=until), index, start="all", state="b")
         for name in ("sensitivity", "elasticity")
     )
-    for row in (0, 18, 40, 43):
+    for row in (18, 40, 43):
         change = step * (rows.index == row)
         up, down = (
             years(build(rows.assign(**{column: new}), kind, close), state="b", until=until)

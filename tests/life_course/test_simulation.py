@@ -129,7 +129,7 @@ def test_waves_and_censoring_follow_the_window():
 
 
 def test_a_seed_gives_the_same_lives_for_any_jobs():
-    one, two = (illness(jobs=jobs).simulate(60_000, "spells", seed=3) for jobs in (1, 2))
+    one, two = (illness(jobs=jobs).simulate(150_000, "spells", seed=3) for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two)
     assert not one["age_end"].duplicated().any()
     assert noted(one.attrs["notes"], "Simulated", "--simulate-seed 3")

@@ -23,7 +23,7 @@ MOST_EXACT_POINTS = 2_500
 
 @dataclass(frozen=True)
 class _Block:
-    """Some years of a chain. Matrices are (..., C + 1, C + 1); the last row and column absorb.
+    """Some years of a chain. Matrices are (..., C + K, C + K).
 
     `years` is the expectation of the years in the set over each pair of ends, `none` the chance of
     that pair with no such years, and `longest` the most years there can be.
@@ -44,9 +44,9 @@ class _Block:
             self.longest + later.longest,
         )
 
-    def shifts(self, spacing: float) -> dict[int, Floats]:
+    def shifts(self, spacing: float, size: int) -> dict[int, Floats]:
         """Split the living rows of `p` by the number of lattice points that they add."""
-        p, years = self.p[..., :-1, :], self.years[..., :-1, :]
+        p, years = self.p[..., :size, :], self.years[..., :size, :]
         mean = np.divide(years, p, out=np.zeros(years.shape), where=p != 0)
         points = np.round(mean.clip(0.0, self.longest) / spacing, 12)
         used = np.unique([np.floor(points), np.ceil(points)]).astype(np.int64)
@@ -102,12 +102,11 @@ def distribution(
     chances[:, 0] = 1.0
     found = {}
     for place, (step, block) in enumerate(reversed(blocks)):
+        shifts, idle = block.shifts(spacing, chain.size), {0: block.none[..., : chain.size, :]}
         if place == 0 and chain.is_open:
-            chances = _for_ever(block.shifts(spacing), points)
-            none = _for_ever({0: block.none[..., :-1, :]}, 1)
+            chances, none = _for_ever(shifts, points), _for_ever(idle, 1)
         else:
-            chances = _before(block.shifts(spacing), chances)
-            none = _before({0: block.none[..., :-1, :]}, none)
+            chances, none = _before(shifts, chances), _before(idle, none)
         if step in at:
             start = starts[..., int(np.searchsorted(at, step)), :, :]
             found[step] = start @ chances, start @ none
@@ -141,29 +140,30 @@ def _whole(values: Floats | float) -> bool:
 
 
 def _before(shifts: dict[int, Floats], later: Floats) -> Floats:
-    points = later.shape[-1]
+    size, points = later.shape[-2:]
     leading = np.broadcast_shapes(later.shape[:-2], next(iter(shifts.values())).shape[:-2])
     chances = np.zeros((*leading, *later.shape[-2:]))
     for shift, p in shifts.items():
         if shift < points:
-            chances[..., shift:] += p[..., :-1] @ later[..., : points - shift]
-            chances[..., shift] += p[..., -1]
+            chances[..., shift:] += p[..., :size] @ later[..., : points - shift]
+            chances[..., shift] += p[..., size:].sum(axis=-1)
     return chances
 
 
 def _for_ever(shifts: dict[int, Floats], points: int) -> Floats:
     """Solve `chances = _before(shifts, chances)`, one lattice point after another."""
     any_part = next(iter(shifts.values()))
-    idle = shifts.get(0, np.zeros(any_part.shape))[..., :-1]
-    waited = np.linalg.inv(np.eye(idle.shape[-1]) - idle)
+    size = any_part.shape[-2]
+    idle = shifts.get(0, np.zeros(any_part.shape))[..., :size]
+    waited = np.linalg.inv(np.eye(size) - idle)
     chances = np.zeros((points, *any_part.shape[:-1], 1))
     onward = {shift: waited @ p for shift, p in shifts.items() if shift < points}
     for shift, p in onward.items():
-        chances[shift] = p[..., -1:]
+        chances[shift] = p[..., size:].sum(axis=-1, keepdims=True)
     for point in range(points):
         for shift, p in onward.items():
             if 0 < shift <= point:
-                chances[point] += p[..., :-1] @ chances[point - shift]
+                chances[point] += p[..., :size] @ chances[point - shift]
     return np.ascontiguousarray(np.moveaxis(chances[..., 0], 0, -1))
 
 
@@ -178,7 +178,8 @@ def _blocks(
         for turn in range(times):
             ends_step, block = turn == times - 1, part
             if ends_step and chain.ageing is not None and step + chain.is_open < len(steps):
-                ages = np.eye(chain.size + 1)[np.append(chain.ageing[step], chain.size)]
+                ages = np.eye(chain.columns)
+                ages[: chain.size] = ages[chain.ageing[step]]
                 block = part.then(_Block(ages, 0 * ages, ages, 0.0, 0.0))
             if joined is None:
                 first = step if turn == 0 and step in shown else -1
@@ -207,13 +208,13 @@ def _steps(piece: Piece, inside: Floats, spacing: float) -> Iterator[tuple[_Bloc
 
 
 def _continuous(rates: Floats, widths: Floats, inside: Floats) -> tuple[Floats, Floats, Floats]:
-    size = len(inside) + 1
+    size, causes = rates.shape[-1], rates.shape[-1] - len(inside)
     generator = generator_matrix(_square(rates, 0.0))
     paired = np.zeros((*generator.shape[:-2], 2 * size, 2 * size))
     paired[..., :size, :size] = paired[..., size:, size:] = generator
-    paired[..., :size, size:] = np.diag(np.append(inside, 0.0))
+    paired[..., :size, size:] = np.diag(np.pad(inside, (0, causes)))
     both = exp_and_integral(paired, widths)[0]
-    outside = np.append(1 - inside, 1.0)
+    outside = 1 - np.pad(inside, (0, causes))
     avoiding = np.outer(outside, outside)
     none = exp_and_integral(generator * avoiding, widths)[0] * avoiding
     return both[..., :size, :size], both[..., :size, size:], none
@@ -233,11 +234,10 @@ def _discrete(piece: Discrete, inside: Floats) -> tuple[Floats, Floats]:
     return piece.probabilities, piece.timing * inside[:, None] + late
 
 
-def _square(flows: Floats, corner: float) -> Floats:
-    """Turn (..., C, C + K) into (..., C + 1, C + 1) with one absorbing state."""
-    size = flows.shape[-2]
-    square = np.zeros((*flows.shape[:-2], size + 1, size + 1))
-    square[..., :size, :size] = flows[..., :size]
-    square[..., :size, size] = flows[..., size:].sum(axis=-1)
-    square[..., size, size] = corner
+def _square(flows: Floats, diagonal: float) -> Floats:
+    """Give (..., C, C + K) rows for the absorbing states."""
+    size, columns = flows.shape[-2:]
+    square = np.zeros((*flows.shape[:-2], columns, columns))
+    square[..., :size, :] = flows
+    square[..., size:, size:] = diagonal * np.eye(columns - size)
     return square

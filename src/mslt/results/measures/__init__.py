@@ -106,8 +106,9 @@ def needs_probabilities(what: str) -> MsltError:
     return MsltError(
         f"{what} needs probabilities of moving between states that depend on age alone, and this "
         "table has none: Sullivan's and the birth-death method follow only the population as a "
-        "whole, and a duration table's depend on duration too. Ask for --measure expectancy or "
-        "table, or build the table from rates, probabilities or a panel."
+        "whole, a duration table's depend on duration too, and an average of tables (--average) "
+        "has several sets. Ask for --measure expectancy or table, or build the table from rates, "
+        "probabilities or a panel."
     )
 
 

@@ -10,6 +10,7 @@ from mslt.arrays import Floats
 from mslt.core import occupation
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
+from mslt.core.pieces import Continuous
 from mslt.errors import MsltError
 from mslt.phrases import number
 from mslt.results.course import BETWEEN_PEOPLE, Course, course_of
@@ -104,6 +105,11 @@ def _lattice(
     span = occupation.most_years(chain, spacing)[view.at[0] :].sum() + OPEN_YEARS * chain.is_open
     exact = occupation.exact_on(chain, spacing)
     notes = [BETWEEN_PEOPLE, *course.notes]
+    if not isinstance(chain.pieces[0], Continuous) and grid.shown is None:
+        notes.append(
+            "This table's moves fall at fixed times in their intervals, so totals cluster, and a "
+            "quantile can be half an interval from that of real lives."
+        )
     if not exact:
         notes.append(
             f"Years are counted in steps of {number(spacing)} (--resolution). Time that falls "

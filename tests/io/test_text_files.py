@@ -207,6 +207,20 @@ def test_labels_are_not_taken_for_column_names(save):
     assert rows.to_dict("list") == {"gender": ["female", "male"], "cause": ["exposure", "other"]}
 
 
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("x\ty\n1,5\t2,5", {"x": [1.5], "y": [2.5]}),
+        ("id,2010,2012\n1,H,U", {"id": [1], "2010": ["H"], "2012": ["U"]}),
+        ("Country,AT\nYear,1992\nage,q\n0,.1\n1,.2", {"age": [0, 1], "q": [0.1, 0.2]}),
+        ("id,n\nP1,1\nP2,2\nP3,", {"id": ["P1", "P2", "P3"], "n": [1, 2, np.nan]}),
+        ("first name\n1\n2", {"first name": [1, 2]}),
+    ],
+)
+def test_narrow_tables(content, columns):
+    np.testing.assert_equal(mslt.read_table(io.StringIO(content)).to_dict("list"), columns)
+
+
 def test_a_rate_column_beats_usual_names_for_counts(save):
     table = mslt.from_rates(save("age,from,to,rate,deaths,pop\n0,a,dead,0.1,5,10"))
     assert set(table.expectancy()["years"]) == {10}

@@ -3,6 +3,7 @@
 import datetime
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -137,6 +138,19 @@ def test_spss_declared_missing_values_and_dates(tmp_path):
 def test_stata_single_precision_is_read_as_typed(tmp_path):
     pd.DataFrame({"age": np.float32([62.1, 64.1])}).to_stata(tmp_path / "a.dta", write_index=False)
     assert read(tmp_path / "a.dta").ages().start.tolist() == [62.1, 64.1]
+
+
+def test_sas_labels_come_from_a_catalogue_beside_the_file(tmp_path, monkeypatch):
+    path = tmp_path / "panel.xpt"
+    rows = pd.DataFrame({"state": [1.0, 2.0]})
+    pyreadstat.write_xport(rows, path, variable_format={"state": "HEALTH8."})
+    (tmp_path / "formats.sas7bcat").write_text("no catalogue")
+    with pytest.raises(MsltError, match="SAS catalogue"):
+        read(path)
+    # Only SAS writes catalogues, so their reader is replaced.
+    found = SimpleNamespace(value_labels={"HEALTH": {1.0: "well", 2.0: "ill"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda _: (None, found))
+    assert mslt.read_table(path)["state"].tolist() == ["well", "ill"]
 
 
 def test_a_missing_extra_says_how_to_install_it(tmp_path, cli, monkeypatch):

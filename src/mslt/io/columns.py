@@ -141,6 +141,8 @@ class Column:
         ):
             return self._categories(covariate)
         read = self._numbers
+        if read.bad.any() and is_typed(self.cells):
+            return self.numbers() if covariate else read.values
         if read.bad.any():
             numeric = read.values[~np.isnan(read.values)]
             if covariate and len(numeric) > read.bad.sum():

@@ -74,7 +74,7 @@ def find_header(rows: Sequence[Row]) -> Header:
         if in_data and has_data:
             continue
         known = roles.familiarity(row)
-        if (is_wide and not in_data) or (known >= 2 and not has_data):
+        if (is_wide and not in_data) or (known and not has_data):
             candidates.append(Header(index, known))
 
     def merit(each: Header) -> tuple[bool, int, bool, int]:
@@ -86,7 +86,8 @@ def find_header(rows: Sequence[Row]) -> Header:
             -each.row,
         )
 
-    return max(candidates, key=merit, default=Header(0, 0))
+    worded = [each for each in candidates if not all(map(is_datum, texts[each.row]))]
+    return max(worded, key=merit, default=Header(0, 0))
 
 
 def locate(sheet: Sheet, rows: Sequence[Row], lines: Sequence[int]) -> int:
@@ -187,7 +188,9 @@ def _is_footer(row: Row, body: Sequence[Row], rows: Sequence[Row], width: int) -
     if _FOOTNOTE.match(first):
         return holds_data(place) or not has_data or len(row) != width
     sparse = len(filled(row)) <= width / 2
-    return (holds_data(place) and (sparse or not has_data)) or (sparse and not has_data)
+    if holds_data(place):
+        return sparse or not has_data
+    return sparse and not has_data and (" " in first or len(row) != width)
 
 
 def table(
@@ -267,7 +270,7 @@ def _fitted(
         too_many = len(row) > size and not is_empty(row[size:])
         if too_many or (len(row) < size and separator.isspace() and separator != "\t"):
             raise MsltError(
-                f"{sheet.name}, line {line} has {count(len(row), 'value')}, but there are "
+                f"{sheet.name}, line {line} has {count(len(row), 'value')}, but the table has "
                 f"{count(size, 'column name')}. Put quotes round values that hold the separator "
                 f"({separator!r}), such as numbers with commas; or set "
                 f"{settings.flag('separator')} or {settings.flag('header')}."

@@ -106,6 +106,7 @@ def _separator(head: str) -> str:
         usual = max(Counter(map(len, body)).items(), key=lambda each: each[0] * each[1])[0]
         names, spaced = len(rows[header.row]), separator in _WORDS
         fits = min(usual, names) > 1 and (0 <= usual - names <= 1 or not spaced)
+        fits = fits and (header.row == 0 or header.row + 1 < len(rows))
         if spaced:
             fits = fits and 2 * sum(len(row) == usual for row in body) > len(body)
         data = sum(outline.is_datum(cell.strip()) for row in body for cell in row[:30])

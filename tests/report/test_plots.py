@@ -182,6 +182,7 @@ def test_one_panel_goes_in_the_users_axes(table):
         ("expectancy", {"at": 80}, "several ages"),
         ("groups", {"measure": "table"}, "one value to a row"),
         ("groups", {"contrast": "sex=male"}, "two groups"),
+        ("trace", {"measure": "table"}, "no draws"),
         ("durations", {}, "depend on duration"),
         ("decomposition", {}, "--contrast"),
     ],

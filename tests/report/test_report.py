@@ -160,6 +160,8 @@ def test_headlines_give_the_years_and_where_the_count_ends():
     assert lead(table) == [
         "At age 60, a person can expect to live 10.0 more years: 7.5 in “b” and 2.5 in “a”."
     ]
+    leaving = mslt.from_rates(rates.replace({"dead": "abroad"}), radix="a")
+    assert "spend 10.0 more years in the table's states" in lead(leaving)[0]
     # Everyone dies at rate 0.1: (1 - exp(-1)) / 0.1 = 6.32.
     assert "6.3 more years before age 70" in lead(table, until=70)[0]
     stopped = mslt.from_rates(rates, radix="a", close="stop", last_width=10)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from mslt.phrases import count, number
+from mslt.phrases import count, fold, number
 from mslt.report import wording
 from mslt.report.subject import Subject
 from mslt.report.text import label_columns, value_column
@@ -20,7 +20,8 @@ def sentences(subject: Subject, frame: pd.DataFrame) -> list[str]:
     if value is None or frame.empty or subject.measure not in SUMMED_UP:
         return []
     groups = [name for name in subject.data.groups.columns if name in frame]
-    frame = frame[frame["age"] == frame["age"].min()]
+    first = frame.groupby(groups)["age"].transform("min") if groups else frame["age"].min()
+    frame = frame[frame["age"] == first]
     if (frame["start"] == ALL).any():
         frame = frame[frame["start"] == ALL]
     keys = wording.naming(frame, [*groups, "start"])
@@ -84,9 +85,13 @@ def _expectancy(subject: Subject, rows: pd.DataFrame, keys: list[str]) -> str:
         parts.append(f"{years} in “{row['state']}”{_limits(subject, row, 1, named)}")
     if len(own) > MOST_STATES:
         parts.append("the rest in other states")
+    years = f"{wording.amount(total['years'], 1)} more years"
+    # A table may end in emigration or retirement, or leave death out.
+    ends_in_death = {fold(state) for state in subject.data.absorbing} in ({"dead"}, {"death"})
+    stay = f"live {years}" if ends_in_death else f"spend {years} in the table's states"
     return (
-        f"At age {number(total['age'])}, a person{_who(rows, keys)} can expect to live "
-        f"{wording.amount(total['years'], 1)} more years{_end(subject)}{limits}"
+        f"At age {number(total['age'])}, a person{_who(rows, keys)} can expect to "
+        f"{stay}{_end(subject)}{limits}"
         + (f": {wording.together(parts)}." if len(subject.data.living) > 1 else ".")
     )
 

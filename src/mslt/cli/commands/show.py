@@ -5,8 +5,8 @@ from mslt.cli.deliver import deliver
 from mslt.errors import MsltError
 
 NEW_TABLES = (
-    "These tables are new ones from the saved model. They take none of --profile, --by, --ages, "
-    "--radix, --close, --draws and --seed from the table saved with it."
+    "These tables are new ones from the saved model. Any profiles, ages, starting mix, closing "
+    "rule, calibration or scenario of the table saved with it do not carry over."
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats
+from mslt.errors import MsltError
 from mslt.report import wording
 from mslt.report.plots import style
 from mslt.report.plots.ages import series_column
@@ -91,6 +92,8 @@ def _sampled(
     subject: Subject,
 ) -> tuple[pd.DataFrame, Floats, str, list[tuple[str, pd.DataFrame]]]:
     """Return rows, their draws (D, rows), the column of states, and the rows of each group."""
+    if subject.measure in subject.data.details:
+        raise MsltError(f"--measure {subject.measure} has no draws to plot. Choose another.")
     rows, draws = subject.draws()
     rows = rows[main_starts(subject, rows)]
     series = series_column(rows)

@@ -280,7 +280,8 @@ def test_age_under_another_name(sample):
     expected, renamed = fit(sample, "age"), sample.rename(columns={"age": "my age"})
     for formula in (None, "age", "`my age`"):
         same_fit(fit(renamed, formula, age="my age"), expected)
-    with pytest.warns(MsltWarning, match="shifted rises with age, but is held fixed"):
+    same_fit(fit(sample.rename(columns={"age": "Age"}), "Age"), expected)
+    with pytest.warns(MsltWarning, match="shifted rises with time, but is held fixed"):
         fit(sample.assign(shifted=sample["age"] - 70), "shifted")
 
 

@@ -69,13 +69,16 @@ def test_each_replicate_is_a_refit(lives):
     assert total["upper"] == pytest.approx(np.quantile(expected, 0.975), rel=1e-3)
 
 
-def test_the_bootstrap_agrees_with_normal_draws_for_any_number_of_jobs(sample):
-    def expectancies(**settings):
-        return mslt.fit_hazards(sample, seed=1, **settings).life_table().expectancy()
+def test_the_bootstrap_agrees_with_normal_draws(sample):
+    def errors(**settings):
+        return mslt.fit_hazards(sample, "1", seed=1, **settings).life_table().expectancy()["se"]
 
-    replicated = expectancies(interval="bootstrap", draws=120, jobs=2)
-    np.testing.assert_allclose(replicated["se"], expectancies(draws=400)["se"], rtol=0.3)
-    pd.testing.assert_frame_equal(replicated, expectancies(interval="bootstrap", draws=120, jobs=1))
+    np.testing.assert_allclose(errors(interval="bootstrap", draws=100), errors(), rtol=0.3)
+
+
+def test_replicates_are_the_same_for_any_number_of_jobs(lives):
+    models = [fit(lives, interval="bootstrap", draws=110, jobs=jobs) for jobs in (1, 2)]
+    pd.testing.assert_frame_equal(*(model.coefficients for model in models), check_exact=True)
 
 
 def test_replicates_that_lose_a_level_are_counted(lives):

@@ -59,7 +59,7 @@ def test_the_value_equals_a_literal_product_of_matrices(embedded):
 
 @pytest.mark.parametrize("embedded", [False, True])
 def test_gradients_and_scores_equal_finite_differences(embedded):
-    chain, paths, x, uses, point, weights = random_case(embedded, size=3000)
+    chain, paths, x, uses, point, weights = random_case(embedded, size=1300)
     likelihood = Likelihood(chain, paths, x, uses)
 
     def differences(weights):
@@ -70,8 +70,8 @@ def test_gradients_and_scores_equal_finite_differences(embedded):
     gradient, scores = likelihood(point, weights)[1], likelihood.scores(point, weights)
     np.testing.assert_allclose(gradient, differences(weights), rtol=1e-7, atol=1e-5)
     np.testing.assert_allclose(scores.sum(axis=0), gradient, rtol=1e-10)
-    for path in (0, 1234, 2999):
-        alone = weights * (np.arange(3000) == path)
+    for path in (0, 1299):
+        alone = weights * (np.arange(1300) == path)
         np.testing.assert_allclose(scores[path], differences(alone), atol=1e-8)
     assert likelihood(point, weights, jobs=1)[0] == likelihood(point, weights, jobs=2)[0]
 

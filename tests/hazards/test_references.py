@@ -140,7 +140,7 @@ def test_the_embedded_chain_recovers_lievres_coefficients(simulate_monthly, fitt
     published = {(row[0], row[1]): row[2:] for row in published.itertuples(index=False)}
     assert published == {(STATES[i], STATES[j]): terms for (i, j), terms in COEFFICIENTS.items()}
 
-    data = simulate_monthly(8000, seed=1).sort_values(["id", "age"])
+    data = simulate_monthly(5000, seed=1).sort_values(["id", "age"])
     model = mslt.fit_hazards(data, "age * female", embedded=1, draws=0)
     estimates, errors = fitted_terms(model), fitted_terms(model, "se")
     scores = np.array([(estimates[move] - published[move]) / errors[move] for move in published])

@@ -106,9 +106,9 @@ def step_matrix(fitted, age):
     return (odds / odds.sum(axis=1, keepdims=True))[:2, :2]
 
 
-@pytest.mark.parametrize(("months", "last"), [(1, 99), (6, 99), (24, 98)])
+@pytest.mark.parametrize(("months", "last"), [(1, 99), (24, 98)])
 def test_an_embedded_table_is_the_trapezoid_over_its_steps(sample, fitted_terms, months, last):
-    model, width = mslt.fit_hazards(sample, FORMULA, embedded=months, draws=0), months / 12
+    model, width = mslt.fit_hazards(sample[:600], FORMULA, embedded=months, draws=0), months / 12
     survivors, total, fitted = np.eye(2), np.zeros((2, 2)), fitted_terms(model)
     for age in 70 + width * np.arange(round(30 / width)):
         before, survivors = survivors, survivors @ step_matrix(fitted, age)

@@ -12,6 +12,7 @@ from mslt.phrases import count
 def assumptions(
     gaps: Gaps,
     covariates: pd.DataFrame,
+    age: str,
     months: int | None,
     have_age: bool,
     advancing: bool,
@@ -58,8 +59,8 @@ def assumptions(
         notes.append(f"Coefficients other than intercepts are shrunk by --penalty {penalty:g}.")
     return notes + [
         warn(
-            f"{name} rises with age, but is held fixed within gaps and in the life table. To let "
-            "it advance, write it in the formula as a function of age, such as I(age - 70)."
+            f"{name} rises with time, but is held fixed within gaps and in the life table. Only "
+            f"{age} advances: write the term as a function of it, such as I({age} - 70)."
         )
         for name, column in covariates.select_dtypes("number").items()
         if _follows_age(gaps, column.to_numpy(dtype=float))

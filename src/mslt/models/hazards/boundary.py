@@ -46,11 +46,14 @@ class Boundary:
         those that the data do not determine."""
         concerned = _concerned(self.weak, terms, x)
         runaway = by_move(self.weak @ self.weak.T @ point, terms.uses) @ x.swapaxes(-1, -2)
-        own = np.bincount(terms.move_of, 1 - (self.weak**2).sum(axis=1))
         # A move with no parameter left is gone at every age, whichever way its terms ran.
-        falls = (runaway < 0) | (own < 0.5)[:, None]
+        falls = (runaway < 0) | self.gone(terms)[:, None]
         zero = concerned & falls & self.vanishes[:, None]
         return zero, concerned & ~zero
+
+    def gone(self, terms: Terms) -> Bools:
+        """Mark the moves (M,) all of whose parameters lie in the weak directions."""
+        return np.bincount(terms.move_of, 1 - (self.weak**2).sum(axis=1)) < 0.5
 
     def coefficients(self, terms: Terms) -> Bools:
         """Mark the coefficients (P,) that have no estimate."""

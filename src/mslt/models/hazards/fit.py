@@ -33,7 +33,7 @@ from mslt.models.hazards.visits import Gaps, find_gaps, read_visits
 from mslt.models.sampling import read_sampling
 from mslt.models.starting_mix import FEW_PEOPLE, fit_mix
 from mslt.models.uncertainty import combine
-from mslt.phrases import choose
+from mslt.phrases import choose, fold
 from mslt.tables.groups import inputs
 
 
@@ -115,10 +115,10 @@ def fit_hazards(
         raise MsltError("--age and --birth both give ages. Choose one.")
     sheet = read(data, **reading)
 
-    age_names = _age_names(sheet, age)
     formula = formula or (age if age.isidentifier() else f"`{age}`")
     exceptions = read_move_formulas(move_formula)
     every_formula = [formula, *exceptions.values(), *filter(None, [radix_formula])]
+    age_names = _age_names(sheet, age, every_formula)
     covariates = pd.DataFrame(index=range(len(sheet)))
     for each in every_formula:
         covariates = covariates.assign(**read_covariates(sheet, each, [*age_names, *covariates]))
@@ -159,7 +159,7 @@ def fit_hazards(
     else:
         pieces = cutting.embedded(gaps, months, advancing)
     check_possible(chain, gaps, pieces.paths)
-    sheet.notes.extend(assumptions(gaps, covariates, months, have_age, advancing, penalty))
+    sheet.notes.extend(assumptions(gaps, covariates, age, months, have_age, advancing, penalty))
 
     frame = covariates.iloc[gaps.row[pieces.gap]].reset_index(drop=True)
     frame = frame.assign(**dict.fromkeys(age_names, pieces.age))
@@ -199,10 +199,15 @@ def fit_hazards(
     )
 
 
-def _age_names(sheet: Sheet, age: str) -> list[str]:
-    """Return what formulas may call age: its column's name, and `age` unless that is taken."""
-    is_taken = sheet.has(age) and any(c == "age" != sheet.column(age) for c in sheet.columns)
-    return [age] if age == "age" or is_taken else [age, "age"]
+def _age_names(sheet: Sheet, age: str, formulas: Sequence[str]) -> list[str]:
+    """Return the variables that mean age: its column, and `age` unless that is another column."""
+    variables = [name for formula in formulas for name in syntax.check(formula).variables]
+
+    def is_age(name: str) -> bool:
+        column = sheet.find(name)
+        return fold(name) == "age" if column is None else column == sheet.find(age)
+
+    return list(dict.fromkeys([age, *filter(is_age, variables)]))
 
 
 def _class_width(gaps: Gaps, frequencies: Floats, groups: int) -> float:

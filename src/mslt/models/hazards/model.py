@@ -185,7 +185,8 @@ class HazardModel(Model):
         """Say whether the tables need a rate that has no ordinary interval, and note it."""
         zero = any(each.zero.any() for each in source.stretches)
         meets = zero or any(each.flat.any() for each in source.stretches)
-        if zero and at_means:
+        in_part = ~self._dynamics.boundary.gone(self._dynamics.terms)
+        if at_means and any(each.zero[:, in_part].any() for each in source.stretches):
             notes.append(
                 warn(
                     "A rate that runs to zero is taken as 0 even in a profile that is only partly "

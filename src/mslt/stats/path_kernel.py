@@ -16,14 +16,21 @@ import numpy as np
 from numba import njit
 
 from mslt.arrays import Bools, Floats, Ints
+from mslt.core import lanes
+from mslt.core.lanes import load, multiply_add, spread, store
 from mslt.stats.paths import LANES, UNKNOWN
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
 MOST_MOVES = 1_000.0
 NEGLIGIBLE = 1e-16
+# Scratch arrays are (rows, 8), and one quantity for all the paths of a block takes this many rows.
+ROWS = LANES // lanes.LANES
+WIDTH = lanes.LANES
+
+_compile = njit(cache=True, nogil=True, error_model="numpy")
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@_compile
 def carry(
     flows: Floats,
     widths: Floats,
@@ -54,139 +61,203 @@ def carry(
     longest = 0
     for block in range(len(start)):
         longest = max(longest, firsts[block + 1] - firsts[block])
-    shares, arrives = np.empty((longest, moves, LANES)), np.empty((longest, moves, LANES))
-    scales, terms = np.empty(longest), np.empty(longest + 1, np.int64)
-    powers, poisson = np.empty((0, size, LANES)), np.empty(0)
-    vector, later, earlier = (
-        np.empty((size, LANES)),
-        np.empty((size, LANES)),
-        np.empty((size, LANES)),
-    )
-    sums = np.empty((moves, LANES))
+    shares, arrives = _scratch(longest * moves), _scratch(longest * moves)
+    vector, spare, sums = _scratch(size), _scratch(2 * size), _scratch(moves)
+    powers, poisson = _scratch(0), np.empty(0)
+    scales, terms = np.empty(longest), np.zeros(longest + 1, np.int64)
+    share, arrival = shares.reshape(-1, LANES), arrives.reshape(-1, LANES)
+    state, sum_of = vector.reshape(-1, LANES), sums.reshape(-1, LANES)
     total = 0.0
 
     for block in range(len(start)):
         first, slots = firsts[block], firsts[block + 1] - firsts[block]
-        terms[0] = 0
         for piece in range(slots):
-            slot = first + piece
-            for i in range(living):
-                for lane in range(LANES):
-                    vector[i, lane] = 0.0
+            slot, row = first + piece, piece * moves
+            for place in range(size * ROWS):
+                store(vector, place, spread(0.0))
             for m in range(moves):
                 i, j = origin[m], target[m]
                 for lane in range(LANES):
-                    shares[piece, m, lane] = flows[m, slot, lane] * widths[slot, lane]
-                    vector[i, lane] += shares[piece, m, lane]
-                for lane in range(LANES):
-                    arrives[piece, m, lane] = (
-                        1.0 if (j < living) | (caught[slot, lane] == j) else 0.0
-                    )
+                    share[row + m, lane] = flows[m, slot, lane] * widths[slot, lane]
+                    state[i, lane] += share[row + m, lane]
+                    arrival[row + m, lane] = (j < living) | (caught[slot, lane] == j)
             scale, count = 1.0, 2
             if not single[slot]:
                 scale = 1e-8
                 for i in range(living):
                     for lane in range(LANES):
-                        scale = max(scale, vector[i, lane])
+                        scale = max(scale, state[i, lane])
                 if not scale < MOST_MOVES:
                     return -math.inf
-                # Past the mode, terms fall at least as fast as this bound does. The extra terms
-                # are for a rare end that takes a move through every state.
-                count, bound = int(scale) + 1, 1.0
-                while bound > NEGLIGIBLE:
-                    bound *= scale / count
-                    count += 1
-                count += living - 1
-                inverse = 1 / scale
-                for m in range(moves):
-                    for lane in range(LANES):
-                        shares[piece, m, lane] *= inverse
+                # The extra terms are for a rare end that takes a move through every state.
+                count = _terms_needed(scale) + living - 1
+                factor, nothing = spread(1 / scale), spread(0.0)
+                for place in range(row * ROWS, (row + moves) * ROWS):
+                    store(shares, place, multiply_add(load(shares, place), factor, nothing))
             scales[piece], terms[piece + 1] = scale, terms[piece] + count
         if terms[slots] > len(poisson):
-            powers, poisson = np.empty((2 * terms[slots], size, LANES)), np.empty(2 * terms[slots])
+            powers, poisson = _scratch(2 * terms[slots] * size), np.empty(2 * terms[slots])
 
         for i in range(size):
             for lane in range(LANES):
-                vector[i, lane] = 1.0 if start[block, lane] == i else 0.0
+                state[i, lane] = start[block, lane] == i
         for piece in range(slots):
-            low, high, scale = terms[piece], terms[piece + 1], scales[piece]
+            low, high = terms[piece], terms[piece + 1]
             if single[first + piece]:
                 poisson[low], poisson[low + 1] = 0.0, 1.0
             else:
-                # Built outwards from the mode, since exp(-scale) may underflow.
-                mode = low + int(scale)
-                poisson[mode] = mass = 1.0
-                for k in range(mode + 1, high):
-                    poisson[k] = poisson[k - 1] * scale / (k - low)
-                    mass += poisson[k]
-                for k in range(mode - 1, low - 1, -1):
-                    poisson[k] = poisson[k + 1] * (k + 1 - low) / scale
-                    mass += poisson[k]
-                for k in range(low, high):
-                    poisson[k] /= mass
-            chance = poisson[low]
-            for i in range(size):
+                _fill_poisson(poisson, low, high, scales[piece])
+            _forward(vector, powers, poisson, low, high, shares, arrives, piece, origin, target)
+            for i in range(size if len(reached) else 0):
                 for lane in range(LANES):
-                    powers[low, i, lane] = later[i, lane] = vector[i, lane]
-                    vector[i, lane] *= chance
-            for k in range(low + 1, high):
-                for m in range(moves):
-                    i, j = origin[m], min(target[m], living)
-                    for lane in range(LANES):
-                        later[i, lane] -= shares[piece, m, lane] * powers[k - 1, i, lane]
-                    for lane in range(LANES):
-                        moved = shares[piece, m, lane] * powers[k - 1, i, lane]
-                        later[j, lane] += moved * arrives[piece, m, lane]
-                chance = poisson[k]
-                for i in range(size):
-                    for lane in range(LANES):
-                        powers[k, i, lane] = later[i, lane]
-                        vector[i, lane] += chance * later[i, lane]
-            if len(reached):
-                for i in range(size):
-                    for lane in range(LANES):
-                        reached[first + piece, i, lane] = vector[i, lane]
+                    reached[first + piece, i, lane] = state[i, lane]
 
         # From here `vector` holds the derivatives with respect to the probabilities that it held.
         for lane in range(LANES):
-            state, likelihood = end[block, lane], 0.0
-            low, high = (0, living) if state == UNKNOWN else (state, state + 1)
+            last, likelihood = end[block, lane], 0.0
+            low, high = (0, living) if last == UNKNOWN else (last, last + 1)
             for i in range(low, high):
-                likelihood += vector[i, lane]
-            for i in range(size):
-                vector[i, lane] = 0.0
+                likelihood += state[i, lane]
+            slope = 0.0
             if weights[block, lane] != 0:
                 if not 1e-300 < likelihood < math.inf:
                     return -math.inf
                 total += weights[block, lane] * math.log(likelihood)
-                for i in range(low, high):
-                    vector[i, lane] = weights[block, lane] / likelihood
+                slope = weights[block, lane] / likelihood
+            for i in range(size):
+                state[i, lane] = slope if low <= i < high else 0.0
         for piece in range(slots - 1 if len(slopes) else -1, -1, -1):
             low, high = terms[piece], terms[piece + 1]
-            chance = poisson[high - 1]
-            for i in range(size):
-                for lane in range(LANES):
-                    earlier[i, lane] = chance * vector[i, lane]
-            for m in range(moves):
-                for lane in range(LANES):
-                    sums[m, lane] = 0.0
-            for k in range(high - 2, low - 1, -1):
-                chance = poisson[k]
-                for i in range(size):
-                    for lane in range(LANES):
-                        later[i, lane] = earlier[i, lane]
-                        earlier[i, lane] += chance * vector[i, lane]
-                for m in range(moves):
-                    i, j = origin[m], min(target[m], living)
-                    for lane in range(LANES):
-                        gain = arrives[piece, m, lane] * later[j, lane] - later[i, lane]
-                        sums[m, lane] += powers[k, i, lane] * gain
-                        earlier[i, lane] += shares[piece, m, lane] * gain
-            for i in range(size):
-                for lane in range(LANES):
-                    vector[i, lane] = earlier[i, lane]
+            _backward(
+                vector,
+                powers,
+                poisson,
+                low,
+                high,
+                shares,
+                arrives,
+                piece,
+                origin,
+                target,
+                spare,
+                sums,
+            )
             slot, inverse = first + piece, 1 / scales[piece]
             for m in range(moves):
                 for lane in range(LANES):
-                    slopes[m, slot, lane] = sums[m, lane] * widths[slot, lane] * inverse
+                    slopes[m, slot, lane] = sum_of[m, lane] * widths[slot, lane] * inverse
     return total
+
+
+@_compile
+def _scratch(quantities: int) -> Floats:
+    """Return rows that each lie within one cache line."""
+    numbers = np.empty(quantities * LANES + WIDTH)
+    skip = -(np.int64(numbers.ctypes.data) // 8) % WIDTH
+    return numbers[skip : skip + quantities * LANES].reshape(quantities * ROWS, WIDTH)
+
+
+@_compile
+def _terms_needed(mean: float) -> int:
+    """Count Poisson terms until they are negligible beside the one at the mode."""
+    count, term = int(mean) + 1, 1.0
+    while term > NEGLIGIBLE:
+        term *= mean / count
+        count += 1
+    return count
+
+
+@_compile
+def _fill_poisson(poisson: Floats, low: int, high: int, mean: float) -> None:
+    """Work outwards from the mode, since exp(-mean) may underflow."""
+    mode = low + int(mean)
+    poisson[mode] = mass = 1.0
+    for k in range(mode + 1, high):
+        poisson[k] = poisson[k - 1] * (mean / (k - low))
+        mass += poisson[k]
+    for k in range(mode - 1, low - 1, -1):
+        poisson[k] = poisson[k + 1] * ((k + 1 - low) / mean)
+        mass += poisson[k]
+    inverse = 1 / mass
+    for k in range(low, high):
+        poisson[k] *= inverse
+
+
+@_compile
+def _forward(
+    vector: Floats,
+    powers: Floats,
+    poisson: Floats,
+    low: int,
+    high: int,
+    shares: Floats,
+    arrives: Floats,
+    piece: int,
+    origin: Ints,
+    target: Ints,
+) -> None:
+    """Carry `vector` across a piece, and keep its terms from `low` to `high` in `powers`."""
+    rows, moves, nothing = len(vector), len(origin), spread(0.0)
+    for row in range(rows):
+        store(powers, low * rows + row, load(vector, row))
+        store(vector, row, nothing)
+    for k in range(low, high):
+        now, is_last = k * rows, k == high - 1
+        for row in range(rows):
+            held = load(powers, now + row)
+            store(vector, row, multiply_add(spread(poisson[k]), held, load(vector, row)))
+            if not is_last:
+                store(powers, now + rows + row, held)
+        for m in range(0 if is_last else moves):
+            i, j = now + origin[m] * ROWS, now + min(target[m] * ROWS, rows - ROWS)
+            move = (piece * moves + m) * ROWS
+            for row in range(ROWS):
+                moved = multiply_add(load(shares, move + row), load(powers, i + row), nothing)
+                left, joined = i + rows + row, j + rows + row
+                store(powers, left, multiply_add(moved, spread(-1.0), load(powers, left)))
+                arrived = multiply_add(moved, load(arrives, move + row), load(powers, joined))
+                store(powers, joined, arrived)
+
+
+@_compile
+def _backward(
+    vector: Floats,
+    powers: Floats,
+    poisson: Floats,
+    low: int,
+    high: int,
+    shares: Floats,
+    arrives: Floats,
+    piece: int,
+    origin: Ints,
+    target: Ints,
+    spare: Floats,
+    sums: Floats,
+) -> None:
+    """Carry the derivatives in `vector` back across a piece, with those for `shares` in `sums`."""
+    rows, moves, nothing = len(vector), len(origin), spread(0.0)
+    for row in range(len(sums)):
+        store(sums, row, nothing)
+    # The two halves of `spare` take turns to hold the derivatives for a term and the one before.
+    later, earlier = 0, rows
+    for row in range(rows):
+        store(spare, row, multiply_add(spread(poisson[high - 1]), load(vector, row), nothing))
+    for k in range(high - 2, low - 1, -1):
+        for row in range(rows):
+            own = multiply_add(spread(poisson[k]), load(vector, row), load(spare, later + row))
+            store(spare, earlier + row, own)
+        for m in range(moves):
+            i, j = origin[m] * ROWS, min(target[m] * ROWS, rows - ROWS)
+            move, summed = (piece * moves + m) * ROWS, m * ROWS
+            for row in range(ROWS):
+                loss = multiply_add(load(spare, later + i + row), spread(-1.0), nothing)
+                gain = multiply_add(load(arrives, move + row), load(spare, later + j + row), loss)
+                held = load(powers, k * rows + i + row)
+                store(sums, summed + row, multiply_add(held, gain, load(sums, summed + row)))
+                place = earlier + i + row
+                store(
+                    spare, place, multiply_add(load(shares, move + row), gain, load(spare, place))
+                )
+        later, earlier = earlier, later
+    for row in range(rows):
+        store(vector, row, load(spare, later + row))

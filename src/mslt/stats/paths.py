@@ -14,9 +14,10 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.parallel import map_threads
 
 UNKNOWN = -1
-LANES = 64
+# The kernel is compiled for this number, and its cache does not notice a change here.
+LANES = 32
 # A batch this small stays in the cache, and its products stay on one BLAS thread.
-SLOTS_PER_BATCH = 128
+SLOTS_PER_BATCH = 256
 
 _UNWANTED = np.empty((0, 0, LANES))
 

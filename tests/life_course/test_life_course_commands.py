@@ -86,7 +86,7 @@ def test_flags_give_what_python_gives(rates, table, flags, ask):
 
 
 def test_the_tables_seed_repeats_a_simulation(rates):
-    first, second = (rates("--simulate", 5, "--draws", 2, "--seed", 7) for _ in range(2))
+    first, second = (rates("--simulate", 5, "--seed", 7) for _ in range(2))
     assert first.out == second.out
     assert "--simulate-seed 7" in first.err
 
@@ -170,3 +170,9 @@ def test_states_whose_names_hold_colons_can_be_scaled(write):
     changed = mslt.from_rates(path).what_if("a.b:c:01=2")
     assert pick(changed.expectancy(), start="a.b:c", state="a.b:c")["years"] == pytest.approx(5)
     assert noted(changed.notes, "a.b:c to 01")
+
+
+def test_advice_about_the_calibration_file_names_its_own_flags(cli, files):
+    flags = ("--where", "sex=male", "--calibrate", files / "us_qx_2014_sex.csv")
+    assert cli("rates", files / "rates.csv", *flags).refused("--calibrate-where")
+    assert cli("rates", files / "rates.csv", *flags, "--calibrate-where", "sex=male").status == 0

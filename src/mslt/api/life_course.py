@@ -8,7 +8,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.api.base import TableBase
-from mslt.io.reading import Data, ReadOptions, read
+from mslt.io.reading import Data, ReadOptions, read_for
 from mslt.results.data import Input
 from mslt.results.view import At, Combine
 
@@ -92,7 +92,7 @@ class LifeCourseMethods(TableBase):
         from mslt.io.mortality import read_mortality
         from mslt.results.calibration import calibrate
 
-        sheet = read(mortality, **reading)
+        sheet = read_for("--calibrate", mortality, **reading)
         by = [name for name in self._data.groups.columns if sheet.has(name)]
         data = calibrate(self._data, read_mortality(sheet, by), by, sheet.name)
         notes = tuple(dict.fromkeys([*data.notes, *sheet.notes]))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import mslt
@@ -224,6 +225,8 @@ def test_bad_files_get_one_message(cli, write, text, words):
         ("--formula age --frequency age2", ["differs from this person's other rows"]),
         ("--formula age --ages 40:99 --radix observed", ["No starting mix"]),
         ("--by sex --average", ["--formula"]),
+        ("--radix healthy --radix-ages 70:74", ["--radix-ages applies only"]),
+        ("--radix observed --radix-formula age", ["--radix-formula does not apply"]),
         ("--tolerance 1", ["--tolerance"]),
     ],
 )
@@ -231,6 +234,18 @@ def test_bad_flags_get_one_message(cli, tmp_path, long, flags, words):
     long[:1500].assign(age2=long["age"] ** 2).to_csv(tmp_path / "panel.csv", index=False)
     run = cli("panel", tmp_path / "panel.csv", *flags.split())
     assert run.refused(*words), run.err
+
+
+def test_statas_tagged_missing_values_are_no_state(tmp_path):
+    data = pd.DataFrame({"id": 1, "age": range(60, 66), "state": [1, "a", 1, 1, 1, 2]})
+    labels = {"state": {1: "healthy", 2: "dead", "a": "refused"}}
+    path = tmp_path / "panel.dta"
+    pyreadstat.write_dta(
+        data, path, variable_value_labels=labels, missing_user_values={"state": ["a"]}
+    )
+    model = fit_panel(path, "1", draws=0)
+    assert model.life_table().states == ("healthy",)
+    assert noted(model.notes, "state missing (1)")
 
 
 def test_codes_for_no_answer_are_missing_once_declared(cli, write):

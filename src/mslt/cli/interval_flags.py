@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 from mslt.cli import model_flags
+from mslt.errors import MsltError
 
 Average = Annotated[
     bool,
@@ -58,7 +59,14 @@ class Intervals:
 DEFAULTS = Intervals()
 
 
-def mix_formula(radix_formula: str | None, radix: str | None, formula: str | None) -> str | None:
+def mix_formula(
+    radix_formula: str | None, radix: str | None, formula: str | None, radix_ages: str | None = None
+) -> str | None:
     """Return the formula of the starting mix: `--radix modelled` alone takes the model's own."""
-    is_modelled = (radix or "").strip().casefold() in ("modelled", "modeled")
-    return radix_formula or ((formula or "age") if is_modelled else None)
+    kind = (radix or ("modelled" if radix_formula else "observed")).strip().casefold()
+    is_modelled = kind in ("modelled", "modeled")
+    if radix_formula and not is_modelled:
+        raise MsltError(f"--radix-formula does not apply to --radix {radix}. Leave one out.")
+    if radix_ages and kind != "observed":
+        raise MsltError("--radix-ages applies only to an observed starting mix. Leave it out.")
+    return (radix_formula or formula or "age") if is_modelled else None

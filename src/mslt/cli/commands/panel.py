@@ -103,7 +103,9 @@ def run(
         by=tables.by,
         ages=tables.ages,
         radix_ages=radix_ages,
-        radix_formula=interval_flags.mix_formula(radix_formula, tables.radix, logit.formula),
+        radix_formula=interval_flags.mix_formula(
+            radix_formula, tables.radix, logit.formula, radix_ages
+        ),
         draws=tables.draws,
         seed=tables.seed,
         jobs=tables.jobs,

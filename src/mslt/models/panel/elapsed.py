@@ -6,10 +6,9 @@ from mslt import limits, options
 from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.models.panel.pairs import Pairs
-from mslt.models.panel.steps import age_classes
+from mslt.models.panel.steps import DURATION, age_classes
 from mslt.phrases import choose, number
 
-DURATION = "duration"
 DEFAULT_CAP = 5
 FIRST_SPELLS = {
     "drop": "is left out until it has been seen for that long",

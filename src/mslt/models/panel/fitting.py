@@ -13,11 +13,12 @@ from mslt.models.averaging import describe_people
 from mslt.models.covariates import summarise
 from mslt.models.panel import outside
 from mslt.models.panel.counts import count_pairs
-from mslt.models.panel.elapsed import DURATION, read_cap, read_durations
+from mslt.models.panel.elapsed import read_cap, read_durations
 from mslt.models.panel.estimation import Specification, fit_model, fit_shares
 from mslt.models.panel.model import Estimates, PanelModel, table_states
 from mslt.models.panel.pairs import Columns, read_pairs
 from mslt.models.panel.sample import read_sample
+from mslt.models.panel.steps import DURATION
 from mslt.models.panel.terms import read_terms
 from mslt.models.panel.zeros import ZerosOption
 from mslt.models.starting_mix import fit_mix

@@ -12,7 +12,7 @@ from mslt.errors import MsltError, warn
 from mslt.io.sheet import Sheet
 from mslt.models.histories import Histories, other_commands, read_histories
 from mslt.models.panel import wide
-from mslt.models.panel.steps import Step, is_even, make_step, usual_gap
+from mslt.models.panel.steps import DURATION, Step, is_even, make_step, usual_gap
 from mslt.phrases import count, fold, listing, number
 from mslt.tables.account import Account
 from mslt.tables.people import UNKNOWN, People, read_people, read_states
@@ -87,7 +87,7 @@ def read_pairs(
 ) -> Pairs:
     """Read a long or wide panel, ready-made pairs or their counts."""
     if columns.waves is not None or not sheet.has(columns.state):
-        if columns.waves is None and sheet.has("from", "to"):
+        if columns.waves is None and columns.state == "state" and sheet.has("from", "to"):
             return _ready_made(sheet, columns, absorbing, step, tolerance)
         if waves := wide.find_waves(sheet, columns.state, columns.waves):
             names = columns.id, columns.age, columns.state
@@ -197,6 +197,8 @@ def _ready_made(
     sheet.require(*((columns.id, columns.age, columns.state) if advice else ()), advice=advice)
     sheet.require(columns.age, *([] if columns.id == "id" else [columns.id]))
     people = read_people(sheet, columns.id) if sheet.has(columns.id) else None
+    if tolerance is not None and (people is None or DURATION not in columns.others):
+        raise MsltError("--tolerance does not apply: every ready-made pair is one step.")
     frequency = columns.frequency
     if frequency is None and people is None:
         named = [name for name in sheet.columns if fold(name) in COUNT_COLUMNS]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats
-from mslt.models.panel.elapsed import DURATION
 from mslt.models.panel.pairs import Pairs
+from mslt.models.panel.steps import DURATION
 from mslt.models.sampling import Sampling, read_sampling
 
 

@@ -9,6 +9,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.phrases import number
 
+DURATION = "duration"
 # Ages typed to three decimals, such as months, still count as even.
 ROUNDING = 2e-3
 

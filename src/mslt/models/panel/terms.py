@@ -10,8 +10,8 @@ from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.cells import collapse
-from mslt.models.panel.elapsed import DURATION
 from mslt.models.panel.logit import ORIGIN
+from mslt.models.panel.steps import DURATION
 from mslt.phrases import fold
 
 # Fewer steps than this can make a covariate look like a function of age by chance.

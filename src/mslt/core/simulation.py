@@ -152,19 +152,14 @@ def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) 
         start = np.cumsum(task.start.clip(min=0.0))
         while True:
             # A stream each, so that a task given more room lives the same lives.
-            cells, waits, picks = (
-                parallel.generator(seed, STREAM, task.people.start, use) for use in range(3)
-            )
-            room = len(own.person)
-            draws = (
-                cells.random(len(task.people)),
-                waits.standard_exponential(room),
-                picks.random(room),
-            )
-            used = kernel(task.rules, start / start[-1], task.first, task.people.start, *draws, own)
+            cells, waits, picks = (_stream(seed, task.people.start, use) for use in range(3))
+            waits.standard_exponential(out=own.end)
+            picks.random(out=own.start)
+            births = cells.random(len(task.people))
+            used = kernel(task.rules, start / start[-1], task.first, task.people.start, births, own)
             if used >= 0:
                 return own.rows(slice(used))
-            own = _empty(2 * room, seen)
+            own = _empty(2 * len(own.person), seen)
 
     parts = parallel.map_threads(run, range(len(tasks)), jobs)
     if any(len(part.person) > room for part, room in zip(parts, rooms, strict=True)):
@@ -198,6 +193,12 @@ def _moves(piece: Piece) -> Floats:
     """Return the flows that end a spell. A rate on the diagonal restarts a duration."""
     flows = flows_of(piece)
     return flows * (1 - staying(flows)) if isinstance(piece, Discrete) else flows
+
+
+def _stream(seed: int, *key: int) -> "np.random.Generator":
+    """Return a task's stream, from the fastest of NumPy's generators."""
+    entropy = np.random.SeedSequence(seed, spawn_key=(STREAM, *key))
+    return np.random.Generator(np.random.SFC64(entropy))
 
 
 def _empty(rows: int, seen: bool) -> Spells:
@@ -257,14 +258,12 @@ def _live(
     first: int,
     first_person: int,
     births: Floats,
-    waits: Floats,
-    picks: Floats,
     spells: Spells,
 ) -> int:
     """Fill `spells` and return their number, or -1 if they do not fit.
 
-    Each person takes one of the uniform `births`, and each spell one of the exponential `waits`
-    and one of the uniform `picks`.
+    Each person takes one of the uniform `births`. On entry `spells.end` holds exponential numbers
+    and `spells.start` uniform ones; each spell takes a pair, before its row is written over them.
     """
     kinds, bounds, hazards, choices, timing, again, ageing, states, passed, guide, scale = rules
     persons, origins, destinations, starts, ends, sightings = spells
@@ -279,9 +278,9 @@ def _live(
         # How far into the step the person is: in hazard, or in years once in the open interval.
         spent, has_moved, now, seen = 0.0, False, 0.0, 0.0
         while cell < size:
-            if drawn == len(waits):
+            if drawn == len(ends):
                 return -1
-            left, pick = waits[drawn], picks[drawn]
+            left, pick = ends[drawn], starts[drawn]
             drawn += 1
             if has_moved and left >= again[step, cell]:
                 left -= again[step, cell]

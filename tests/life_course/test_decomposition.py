@@ -1,5 +1,7 @@
 """Gaps split into parts, and sensitivities."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,8 +142,11 @@ def test_a_part_never_rests_on_a_stand_in_for_missing_data():
 
 @pytest.mark.parametrize(
     ("kind", "close", "until"),
-    [(kind, close, None) for kind, close in zip(KINDS, CLOSES * 2, strict=True)]
-    + [("timed", "die", None), ("timed", "open", 71.3), ("single-move", "stop", 66.5)],
+    [("exponential", "open", None), ("linear", "die", None), ("timed", "open", 71.3)]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [*product(KINDS, CLOSES, [None]), ("single-move", "stop", 66.5)]
+    ],
 )
 def test_sensitivities_against_finite_differences(kind, close, until):
     rows, step = moves(kind), 1e-6

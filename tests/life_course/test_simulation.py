@@ -25,8 +25,6 @@ REWARDS = frame("""
 QUICK = [
     ("exponential", "open"),
     ("linear", "stop"),
-    ("timed", "open"),
-    ("duration rates", "die"),
     ("duration steps", "open"),
 ]
 # With ax that differs by state, the linear method's years belong to no individual life.

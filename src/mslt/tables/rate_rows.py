@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.arrays import Bools, Floats
 from mslt.errors import MsltError, warn
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, number
 from mslt.tables.moves import Moves, fill_blanks, read_rows, scaled
+from mslt.tables.pooling import open_limit, pool_rows
 
 # A higher rate means a mean stay of under a month; the others are death rates before OLD_AGE.
 IMPLAUSIBLE_RATE = 12.0
@@ -60,7 +60,7 @@ def read_rate_rows(
         moves = moves.take(~staying)
     rows = read_values(moves, counted, per)
     if open_age is not None:
-        rows = _pool_from(rows, options.finite("--open-age", open_age))
+        rows = _pool_from(rows, open_age, blank)
     if close in (None, "open", "die"):
         rows = end_at_last_exposure(rows)
     return replace(rows, rates=fill_blanks(sheet, rows.rates, blank))
@@ -78,7 +78,7 @@ def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
         raise MsltError("--per scales rates, but this file has events and exposure. Leave it out.")
     events, exposure = scaled(sheet, "events", None), scaled(sheet, "exposure", None)
     sheet.refuse((events > 0) & (exposure == 0), "events", "has no exposure. Correct one of them.")
-    return RateRows(moves, events / np.where(exposure > 0, exposure, np.nan), events, exposure)
+    return RateRows(moves, rates_of(events, exposure), events, exposure)
 
 
 def _check_scale(moves: Moves, rates: Floats) -> None:
@@ -91,39 +91,19 @@ def _check_scale(moves: Moves, rates: Floats) -> None:
         moves.sheet.note(warn(f"{place} has a death rate above 1 a year. {remedy}"))
 
 
-def _pool_from(rows: RateRows, age: float) -> RateRows:
-    """Make `age` the start of the last interval: add up later counts, or drop later rates."""
-    moves = rows.moves
-    start = moves.ages.start
-    first, later = np.abs(start - age) < AGE_TOLERANCE, start > age - AGE_TOLERANCE
-    if set(moves.groups.codes[first]) != set(moves.groups.codes):
-        raise MsltError(
-            f"--open-age {number(age)}: no interval starts there. Choose one that does."
-        )
-    moves = replace(
-        moves, ages=Ages(np.minimum(start, age), np.where(later, np.inf, moves.ages.end))
-    )
-    if rows.events is None or rows.exposure is None:
-        moves.sheet.note(f"Rates past age {number(age)} were not used (--open-age).")
-        return replace(rows, moves=moves).take(first | ~later)
+def rates_of(events: Floats, exposure: Floats) -> Floats:
+    """Return events over exposure; NaN where nobody was at risk."""
+    return events / np.where(exposure > 0, exposure, np.nan)
 
-    frame = pd.DataFrame(
-        {"group": moves.groups.codes, "age": moves.ages.start, "origin": moves.origin}
-    ).assign(to=moves.destination, own_age=start, events=rows.events, exposure=rows.exposure)
-    move = ["group", "age", "origin", "to"]
-    events = frame.groupby(move)["events"].transform("sum").to_numpy()
-    # A move with no row at some age had no events there, but its origin was still at risk.
-    at_age = frame.groupby(["group", "origin", "own_age"])["exposure"]
-    frame["share"] = at_age.transform("mean") / at_age.transform("size")
-    frame["mean"] = at_age.transform("mean")
-    sums = frame.groupby(move)[["exposure", "mean"]].transform("sum")
-    origin_total = frame.groupby(move[:3])["share"].transform("sum")
-    exposure = (sums["exposure"] + origin_total - sums["mean"]).to_numpy()
-    blank = frame.assign(blank=np.isnan(rows.events + rows.exposure)).groupby(move)["blank"]
-    usable = (exposure > 0) & ~blank.transform("any").to_numpy()
-    moves.sheet.note(f"Events and exposure from age {number(age)} on were pooled (--open-age).")
-    pooled = RateRows(moves, events / np.where(usable, exposure, np.nan), events, exposure)
-    return pooled.take(~frame.duplicated(move).to_numpy())
+
+def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:
+    moves = rows.moves
+    limit = open_limit("age", age, moves.ages.start, moves.groups)
+    found = pool_rows(moves, {"age": (moves.ages, limit)}, rows.events, rows.exposure, blank)
+    events, exposure = found.events, found.exposure
+    rates = rows.rates if events is None or exposure is None else rates_of(events, exposure)
+    moves = replace(moves, ages=found.axes["age"])
+    return RateRows(moves, rates, events, exposure).take(found.kept)
 
 
 def end_at_last_exposure(rows: RateRows) -> RateRows:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mslt import options
 from mslt.api.table import LifeTable
-from mslt.arrays import AGE_TOLERANCE, Bools
+from mslt.arrays import Bools
 from mslt.core.durations import DurationMethod
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
@@ -29,6 +29,7 @@ from mslt.tables.durations.rows import (
 )
 from mslt.tables.groups import inputs
 from mslt.tables.moves import gather
+from mslt.tables.pooling import open_limit
 from mslt.tables.rates import ASSUMPTIONS, draw_notes
 from mslt.tables.timing import TimingOption, read_timing
 
@@ -113,8 +114,11 @@ def from_durations(
         per=per,
         trim_ages=close != "stop",
     )
-    limits = _open_limit(rows, "age", open_age), _open_limit(rows, "duration", open_duration)
-    rows = with_blanks(pool(rows, *limits), blank)
+    limits = (
+        open_limit("age", open_age, rows.moves.ages.start, rows.moves.groups),
+        open_limit("duration", open_duration, rows.durations.start),
+    )
+    rows = with_blanks(pool(rows, *limits, blank), blank)
     files, dying = [rows], None
     if deaths is not None:
         in_steps = chosen == "probabilities"
@@ -180,22 +184,6 @@ def _method(
         "to the next, and get the mean of the two rates."
     )
     return chosen
-
-
-def _open_limit(rows: DurationRows, name: str, limit: float | None) -> float | None:
-    """Read `--open-age` or `--open-duration`, which must start an interval."""
-    if limit is None:
-        return None
-    value = options.finite(f"--open-{name}", limit)
-    starts = rows.moves.ages.start if name == "age" else rows.durations.start
-    if not (np.abs(starts - value) < AGE_TOLERANCE).any():
-        known = np.unique(starts[~np.isnan(starts)])
-        nearest = np.sort(known[np.argsort(np.abs(known - value))[:3]])
-        raise MsltError(
-            f"--open-{name} {number(value)}: no interval starts there. Choose one that does"
-            + (f", such as {listing(nearest)}." if len(nearest) else ".")
-        )
-    return value
 
 
 def _restarting(rows: DurationRows, keep: Bools) -> Bools:

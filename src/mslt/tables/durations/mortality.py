@@ -118,7 +118,7 @@ def read_mortality_file(
         raise rows.moves.sheet.error(
             int(living.argmax()), "to", "is a living state. Put that move in the main file."
         )
-    return Mortality(states, codes, in_steps, rows=pool(rows, open_age, open_duration))
+    return Mortality(states, codes, in_steps, rows=pool(rows, open_age, open_duration, None))
 
 
 def _life_tables(sheet: Sheet, states: States, own: Groups) -> dict[tuple[int, int], pd.DataFrame]:

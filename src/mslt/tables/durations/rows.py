@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
-from mslt.phrases import count, fold, listing, number, position
+from mslt.phrases import count, fold, listing, position
 from mslt.tables import grids
 from mslt.tables.groups import read_groups
 from mslt.tables.moves import Moves, checked, fill_blanks
+from mslt.tables.pooling import pool_rows
 from mslt.tables.probabilities import read_probabilities
-from mslt.tables.rate_rows import RateRows, end_at_last_exposure, read_values
+from mslt.tables.rate_rows import RateRows, end_at_last_exposure, rates_of, read_values
 from mslt.tables.states import States, classify
 
 Keep = str | Iterable[str | tuple[str, str]] | None
@@ -204,45 +205,18 @@ def read_keep(keep: Keep, states: States, timed: Bools, notes: list[str]) -> Boo
     return mask
 
 
-def pool(rows: DurationRows, open_age: float | None, open_duration: float | None) -> DurationRows:
+def pool(
+    rows: DurationRows, open_age: float | None, open_duration: float | None, blank: str | None
+) -> DurationRows:
     """Start the last age and duration where asked: add up later counts, or drop later values."""
-    moves, used = rows.moves, np.ones(len(rows.values), dtype=bool)
-    own = {"own_age": moves.ages.start, "own_duration": rows.durations.start}
-    clipped = [moves.ages, rows.durations]
-    for axis, (name, limit) in enumerate((("age", open_age), ("duration", open_duration))):
-        if limit is None:
-            continue
-        start, end = clipped[axis].start, clipped[axis].end
-        later = start > limit - AGE_TOLERANCE
-        used &= ~(start > limit + AGE_TOLERANCE)
-        clipped[axis] = Ages(np.where(later, limit, start), np.where(later, np.inf, end))
-        moves.sheet.note(
-            f"Values past {name} {number(limit)} were not used (--open-{name})."
-            if rows.events is None
-            else f"Events and exposure from {name} {number(limit)} on were pooled (--open-{name})."
-        )
     if open_age is None and open_duration is None:
         return rows
-    rows = replace(rows, moves=replace(moves, ages=clipped[0]), durations=clipped[1])
-    if rows.events is None or rows.exposure is None:
-        return rows.take(used)
-
-    keys = {"group": moves.groups.codes, "origin": moves.origin, "age": clipped[0].start}
-    frame = pd.DataFrame({**keys, "duration": clipped[1].start, "to": moves.destination, **own})
-    frame = frame.fillna(-1.0).assign(events=rows.events, exposure=rows.exposure)
-    cell = [*keys, "duration"]
-    at_risk = frame.groupby([*cell, *own])["exposure"]
-    frame["mean"] = at_risk.transform("mean")
-    frame["share"] = frame["mean"] / at_risk.transform("size")
-    sums = frame.groupby([*cell, "to"])[["events", "exposure", "mean"]].transform(
-        "sum", skipna=False
-    )
-    # A move with no row in some cell had no events there, but its origin was still at risk.
-    elsewhere = frame.groupby(cell)["share"].transform("sum") - sums["mean"]
-    events, exposure = sums["events"].to_numpy(), (sums["exposure"] + elsewhere).to_numpy()
-    rates = events / np.where(exposure > 0, exposure, np.nan)
-    pooled = replace(rows, values=rates, events=events, exposure=exposure)
-    return pooled.take(~frame.duplicated([*cell, "to"]).to_numpy())
+    axes = {"age": (rows.moves.ages, open_age), "duration": (rows.durations, open_duration)}
+    found = pool_rows(rows.moves, axes, rows.events, rows.exposure, blank)
+    events, exposure = found.events, found.exposure
+    values = rows.values if events is None or exposure is None else rates_of(events, exposure)
+    moves = replace(rows.moves, ages=found.axes["age"])
+    return DurationRows(moves, found.axes["duration"], values, events, exposure).take(found.kept)
 
 
 def _read_durations(moves: Moves) -> Ages:

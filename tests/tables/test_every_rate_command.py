@@ -1,0 +1,60 @@
+"""Awkward input that `rates`, `birth-death` and `durations` must all treat alike."""
+
+import pytest
+
+import mslt
+from mslt import MsltError
+
+from support import frame, noted, years
+
+
+def by_duration(rows, **settings):
+    return mslt.from_durations(rows.assign(duration=0), **settings)
+
+
+every_command = pytest.mark.parametrize("build", [mslt.from_rates, mslt.birth_death, by_duration])
+
+
+@every_command
+@pytest.mark.parametrize("row", [",50", "3,"])
+def test_a_blank_read_as_zero_does_not_wipe_out_the_events_pooled_with_it(build, row):
+    rows = frame(f"""
+        age,from,to,events,exposure
+        65,H,dead,10,50
+        65,H,U,5,50
+        65,U,dead,10,50
+        70,H,dead,10,50
+        70,H,U,{row}
+        70,U,dead,10,50
+        """)
+    # H is left at (20 + 5) / 100 a year, a fifth of the time for U, which lasts 5 years.
+    table = build(rows, open_age=65, blank="zero", radix="H")
+    assert [years(table, state=state) for state in "HU"] == pytest.approx([4, 1])
+    assert noted(table.notes, "1 missing value", "--blank zero")
+    with pytest.raises(MsltError, match="blank"):
+        build(rows, open_age=65, radix="H").expectancy()
+
+
+@every_command
+def test_the_open_age_must_start_an_interval_in_every_group(build):
+    rows = frame("""
+        g,age,from,to,events,exposure
+        x,60,a,dead,1,100
+        x,65,a,dead,10,100
+        y,60,a,dead,1,100
+        y,70,a,dead,30,100
+        """)
+    with pytest.raises(MsltError, match="--open-age 65: no interval starts there for g=y"):
+        build(rows, by="g", open_age=65)
+
+
+@every_command
+def test_pooling_keeps_the_width_at_the_open_age_in_any_order_of_rows(build):
+    rows = frame("""
+        age,width,from,to,events,exposure
+        60,5,a,dead,0,1000
+        65,5,a,dead,100,1000
+        70,20,a,dead,300,1000
+        """)
+    for order in (rows, rows[::-1]):
+        assert years(build(order, open_age=65, close="die")) == pytest.approx(5 + 2.5)

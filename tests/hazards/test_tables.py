@@ -93,7 +93,7 @@ def test_advancing_age_has_less_bias_than_frozen_age(simulate, generator, truth,
         estimates, errors = fitted_terms(model), fitted_terms(model, "se")
         worst[rule] = max(np.abs((estimates[m] - truth[m]) / errors[m]).max() for m in truth)
         bias[rule] = years(model.life_table({"x": 0}, radix="healthy")) - true_years
-    # The standard error of these expectancies is about 0.15.
+    # The standard error of these expectancies is about 0.12.
     assert worst["advancing"] < 3.3 < worst["frozen"]
     assert abs(bias["advancing"]) < 0.4 < 0.8 < -bias["frozen"]
 

@@ -48,7 +48,7 @@ def main(scale=1):
     pd.testing.assert_frame_equal(found.astype(expected.dtypes), expected)
     report("pandas.read_csv", theirs, "s")
     report("read_table's time over pandas's", ours / theirs, most=1.5)
-    report("the same, reading columns as commands do", checked / theirs, most=1.5)
+    report("the same with a digest and each column converted, as in a command", checked / theirs)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import mslt
 from mslt import MsltError
-from mslt.io import text
+from mslt.io import files, text
 from mslt.io.reading import read, read_with_mortality
 
 from support import noted
@@ -288,6 +288,7 @@ LATE = {
 def small_is_large(monkeypatch):
     monkeypatch.setattr(text, "LARGE", 2000)
     monkeypatch.setattr(text, "SAMPLE", 1000)
+    monkeypatch.setattr(files, "CHUNK", 4000)
 
 
 @pytest.mark.usefixtures("small_is_large")
@@ -298,6 +299,7 @@ def test_large_files_are_read_as_small_ones_are(late, save, monkeypatch):
     path = save("\n".join(lines))
     quick = read(path)
     monkeypatch.setattr(text, "LARGE", 10**9)
+    monkeypatch.setattr(files, "CHUNK", 10**6)
     plain = read(path)
     assert (quick.respell is not None, plain.respell) == (is_quick, None)
     assert quick.frame.index.tolist() == plain.frame.index.tolist()
@@ -306,6 +308,13 @@ def test_large_files_are_read_as_small_ones_are(late, save, monkeypatch):
         assert (ours.names, ours.codes.tolist()) == (theirs.names, theirs.codes.tolist())
     assert pd.Series(quick.values("state")).equals(pd.Series(plain.values("state")))
     np.testing.assert_allclose(quick.numbers("x"), plain.numbers("x"), rtol=1e-15)
+
+
+@pytest.mark.usefixtures("small_is_large")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+def test_an_accent_deep_in_a_large_file(encoding, save):
+    lines = ["id,state,x,label,last", *ROWS[:300], "1,1,0,été,1", *ROWS[300:]]
+    assert read(save("\r\n".join(lines).encode(encoding))).labels("label").names[-1] == "été"
 
 
 @pytest.mark.usefixtures("small_is_large")

@@ -89,6 +89,13 @@ def test_a_frame_is_left_as_it_was():
     assert_frame_equal(rows, kept)
 
 
+def test_changing_what_was_read_leaves_the_frame_alone():
+    rows = pd.DataFrame({"n": [1, 2], "x": [0.5, 1.5]})
+    found = mslt.read_table(rows)
+    found.loc[0] = 9
+    assert rows.to_dict("list") == {"n": [1, 2], "x": [0.5, 1.5]}
+
+
 def test_sheets(tmp_path, cli):
     path = workbook(tmp_path / "one.xlsx", about=[["Invented rates"]], data=ROWS)
     assert noted(mslt.from_rates(path).notes, "sheet 'data'")

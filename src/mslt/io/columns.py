@@ -84,7 +84,7 @@ class Column:
                 )
         return read.values
 
-    def labels(self, missing: tuple[str, ...] = ()) -> Labels:
+    def labels(self, missing: tuple[str, ...] = (), kind: type = np.int64) -> Labels:
         spelled = self.respelled(False) if is_typed(self.cells) else None
         if spelled is not None:
             return replace(self, cells=spelled).labels(missing)
@@ -110,7 +110,8 @@ class Column:
         for index, key in enumerate(folded):
             if key not in blank and not declared[index]:
                 alike.setdefault(key, []).append(index)
-        names, recoded = [], np.full(len(texts), -1)
+        names = []
+        recoded: Ints = np.full(len(texts), -1, dtype=kind)
         for place, key in enumerate(sorted(alike, key=natural_order)):
             same = alike[key]
             if len(same) > 1:
@@ -128,11 +129,18 @@ class Column:
             names.append(texts[same[0]].strip())
             for index in same:
                 recoded[index] = place
-        return Labels(recoded.take(codes), tuple(names))
+        return Labels(recoded[codes], tuple(names))
+
+    def is_ready(self) -> bool:
+        """Say whether the cells are already the numbers that `values` would return."""
+        if self.missing or self.value_labels:
+            return False
+        if self.cells.dtype == np.float64:
+            return not _all_whole(self.cells.to_numpy()[:FIRST_ROWS])
+        return self.cells.dtype == np.int64 and self.respelled(True) is None
 
     def values(self, covariate: bool) -> Any:
-        plain = self.cells.dtype == np.int64 and not (self.missing or self.value_labels)
-        if plain and self.respelled(True) is None:
+        if self.cells.dtype == np.int64 and self.is_ready():
             return self.cells.to_numpy(copy=True)
         if (
             not is_typed(self.cells)
@@ -161,7 +169,7 @@ class Column:
         return self._categories(covariate)
 
     def _categories(self, covariate: bool) -> pd.Categorical:
-        labels = self.labels()
+        labels = self.labels(kind=np.int8 if len(self._distinct[1]) < 127 else np.int64)
         if covariate:
             labels = self._without_markers(labels)
         return pd.Categorical.from_codes(labels.codes, labels.names, validate=False)

@@ -7,9 +7,11 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -45,16 +47,21 @@ _UNREAD = {
 
 @dataclass(frozen=True)
 class File:
-    """A file's unpacked `content`. `kind` is text, xlsx, or a key of `_KINDS`.
+    """A file's unpacked bytes. `kind` is text, xlsx, or a key of `_KINDS`.
 
-    `digest` is worked out while the content is parsed. `path` is set if it holds just `content`.
+    A large file's `view` is mapped, not copied. `digest` is worked out while it is parsed. `path`
+    is set if it holds just these bytes.
     """
 
     name: str
-    content: bytes
+    view: bytes | mmap
     digest: Future[str]
     path: str | None
     kind: str = "text"
+
+    @cached_property
+    def content(self) -> bytes:
+        return self.view[:]
 
 
 def meanwhile(work: Callable[[], Result]) -> Future[Result]:
@@ -81,17 +88,17 @@ def damaged(name: str, what: str) -> Iterator[None]:
         ) from error
 
 
-def fetch(source: "str | os.PathLike[str] | IO[Any]") -> File:
+def fetch(source: "str | os.PathLike[str] | IO[Any]", hashed: bool = True) -> File:
     """Read a path, "-" for standard input, or an open file."""
     name, raw = _raw(source)
     on_disk = isinstance(source, str | os.PathLike) and source != "-" and os.path.isfile(name)
-    digest = meanwhile(lambda: hashlib.sha256(raw).hexdigest())
+    digest = meanwhile(lambda: hashlib.sha256(raw).hexdigest() if hashed else "")
     file = File(name, raw, digest, os.path.abspath(name) if on_disk else None)
     for magic, module in _PACKED.items():
-        if raw.startswith(magic):
+        if raw[: len(magic)] == magic:
             with damaged(name, f"a {module} file"):
-                content = _unpack(name, raw, import_module(module).open)
-            file = replace(file, content=content, path=None)
+                content = _unpack(name, file.content, import_module(module).open)
+            file = replace(file, view=content, path=None)
     file = _identified(file)
     return _unzipped(file) if file.kind == "zip" else file
 
@@ -111,7 +118,7 @@ def check_unpacked(name: str, packed: int, size: int) -> None:
         limits.check("bytes for each packed byte", size // packed, name)
 
 
-def _raw(source: "str | os.PathLike[str] | IO[Any]") -> tuple[str, bytes]:
+def _raw(source: "str | os.PathLike[str] | IO[Any]") -> tuple[str, bytes | mmap]:
     if not isinstance(source, str | os.PathLike):
         content = source.read()
         return "the open file", content.encode() if isinstance(content, str) else content
@@ -128,9 +135,12 @@ def _raw(source: "str | os.PathLike[str] | IO[Any]") -> tuple[str, bytes]:
             raise MsltError(f"{name or 'An empty name'} is a folder. Name a file.")
         limits.check("bytes", path.stat().st_size, name)
         with path.open("rb") as stream:
-            return str(path) if name[0] == "~" else name, (
-                stream.read() if path.is_file() else _stream(name, stream)
-            )
+            name = str(path) if name[0] == "~" else name
+            if path.stat().st_size > CHUNK:
+                # Not every file system can map a file.
+                with suppress(OSError):
+                    return name, mmap(stream.fileno(), 0, access=ACCESS_READ)
+            return name, stream.read() if path.is_file() else _stream(name, stream)
     except MsltError:
         raise
     except (OSError, ValueError) as error:
@@ -157,7 +167,7 @@ def _unpack(name: str, raw: bytes, opened: Callable[[IO[bytes]], IO[bytes]]) -> 
 
 
 def _identified(file: File) -> File:
-    start = file.content[:200]
+    start = file.view[:200]
     for what, pattern in _UNREAD.items():
         if re.match(pattern, start):
             raise MsltError(f"{file.name} is {what}, which is not read. Save it as CSV or xlsx.")
@@ -185,5 +195,5 @@ def _unzipped(file: File, nested: bool = False) -> File:
             return zipfile.ZipFile(packed).open(members[0])
 
         content = _unpack(file.name, file.content, member)
-    inner = _identified(replace(file, content=content, path=None))
+    inner = _identified(replace(file, view=content, path=None))
     return _unzipped(inner, nested=True) if inner.kind == "zip" else inner

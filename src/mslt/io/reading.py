@@ -111,13 +111,12 @@ def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
         Columns of numbers, and categorical columns of text. ``attrs["notes"]`` lists what was
         assumed and left out.
     """
-    sheet = read(data, **reading)
+    _check_keywords(reading, ReadOptions)
+    sheet = _read(data, reading, "--", [], hashed=False)
     renamed = {column: role for role, column in sheet.roles.items()}
     sheet = replace(sheet, roles={}, repeated=())
     kept = [name for name in sheet.columns if name in renamed or name not in renamed.values()]
-    frame = pd.DataFrame(
-        {renamed.get(name, name): sheet.values(name, covariate=False) for name in kept}, copy=False
-    )
+    frame = pd.DataFrame({renamed.get(name, name): sheet.series(name) for name in kept}, copy=False)
     frame.attrs["notes"] = tuple(sheet.notes)
     return frame
 
@@ -127,13 +126,15 @@ def _check_keywords(given: Mapping[str, Any], known: type) -> None:
         raise TypeError(f"unexpected keyword argument {name!r}")
 
 
-def _read(data: Data, given: Mapping[str, Any], prefix: str, notes: list[str]) -> Sheet:
+def _read(
+    data: Data, given: Mapping[str, Any], prefix: str, notes: list[str], hashed: bool = True
+) -> Sheet:
     settings = read_settings(given, prefix)
     roles = options.assignments(settings.flag("column"), given.get("column"))
     listed = given.get("missing")
     missing = tuple(options.names([listed] if isinstance(listed, int | float) else listed))
     empty = Sheet(pd.DataFrame(), "the data frame", missing=missing, notes=notes, settings=settings)
-    sheet = _load(data, empty, {str(role): str(name) for role, name in roles.items()})
+    sheet = _load(data, empty, {str(role): str(name) for role, name in roles.items()}, hashed)
     for entry in missing:
         if "=" in entry:
             sheet.require(
@@ -143,14 +144,14 @@ def _read(data: Data, given: Mapping[str, Any], prefix: str, notes: list[str]) -
     if given.get("exposure") is None:
         return sheet
     spelling = Settings(prefix, decimal=settings.decimal)
-    exposures = _load(given["exposure"], replace(empty, settings=spelling, asked=set()), {})
+    exposures = _load(given["exposure"], replace(empty, settings=spelling, asked=set()), {}, hashed)
     return selection.join_exposure(sheet, exposures)
 
 
-def _load(data: Data, empty: Sheet, roles: dict[str, str]) -> Sheet:
+def _load(data: Data, empty: Sheet, roles: dict[str, str], hashed: bool) -> Sheet:
     """Read the cells, make the table long, and settle what holds for whole columns."""
     try:
-        sheet, separator = _cells(data, empty)
+        sheet, separator = _cells(data, empty, hashed)
     except MemoryError:
         raise MsltError(
             "There is not enough memory to read this file. Keep fewer rows or columns."
@@ -171,14 +172,14 @@ def _with_roles(sheet: Sheet, roles: dict[str, str], all_of_them: bool) -> Sheet
     return replace(sheet, roles=found)
 
 
-def _cells(data: Data, empty: Sheet) -> tuple[Sheet, str | None]:
+def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
     unused = empty.settings.refuse_unused
     if isinstance(data, pd.DataFrame) or not (
         isinstance(data, str | os.PathLike) or hasattr(data, "read")
     ):
         unused("The input", "a frame", "sheet", "header", "separator", "encoding")
         return typed.read_frame(empty, data), None
-    file = files.fetch(data)
+    file = files.fetch(data, hashed)
     sheet, separator = _file_cells(file, replace(empty, name=file.name))
     return replace(sheet, sha256=file.digest.result()), separator
 

@@ -209,6 +209,13 @@ class Sheet:
         """
         return self._reader(role).values(covariate)
 
+    def series(self, role: str) -> pd.Series:
+        """Return a group's `values`, indexed from 0, with no copy if they need no change."""
+        reader = self._reader(role)
+        if reader.is_ready():
+            return reader.cells.reset_index(drop=True)
+        return pd.Series(reader.values(covariate=False), copy=False)
+
     def ages(self, role: str = "age") -> Ages:
         """Read ages or durations, which may be labels such as 5-9 or 85+. A blank is NaN."""
         return self._reader(role).ages()

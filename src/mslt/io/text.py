@@ -8,8 +8,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
+from mmap import mmap
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from mslt.io.sheet import Sheet
 ALIGNED = "  "
 SEPARATORS = (",", "\t", ";", "|", SPACES, ALIGNED)
 LARGE = 2**17
-SAMPLE = 2**14
+SAMPLE = 2**13
 
 _WORDS = {SPACES: re.compile(r'"([^"]*)"|([^ \t]+)'), ALIGNED: re.compile(r"()(\S+(?: \S+)*)")}
 _PLAIN = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -36,6 +37,8 @@ _PLAIN = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 def read_text(sheet: Sheet, file: File) -> tuple[Sheet, str]:
     """Fill an empty sheet from text. Also returns the separator."""
+    if isinstance(file.view, mmap) and (mapped := _read_mapped(sheet, file)):
+        return mapped
     content = as_utf8(sheet.name, file.content, sheet.settings, sheet.notes)
     separator = sheet.settings.separator
     if declared := re.match(rb'"?sep=([\t -~])"?[,;]*(?=[\r\n])', content, re.IGNORECASE):
@@ -52,6 +55,24 @@ def read_text(sheet: Sheet, file: File) -> tuple[Sheet, str]:
     limits.check("cells", content.count(separator[0].encode()) + content.count(b"\n"), sheet.name)
     rows, lines = _split(sheet.name, content.decode(), separator)
     return outline.table(sheet, rows, lines, separator), separator
+
+
+def _read_mapped(sheet: Sheet, file: File) -> tuple[Sheet, str] | None:
+    """Try a large file where it lies, if it looks like plain UTF-8 that needs no mending."""
+    start = file.view[:SAMPLE]
+    start = start[: start.rfind(b"\n") + 1]
+    marked = re.search(rb'(?i)^"?sep=|^\xef\xbb\xbf|\r[^\n]', start)
+    if marked or sheet.settings.encoding or file.view.find(b"\0") >= 0:
+        return None
+    try:
+        head = start.decode()
+        separator = sheet.settings.separator or _separator(head)
+        if separator in _WORDS:
+            return None
+        quick = _read_regular(sheet, file.view, file.path, head, separator)
+    except UnicodeDecodeError:
+        return None
+    return None if quick is None else (quick, separator)
 
 
 def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -113,11 +134,12 @@ def _separator(head: str) -> str:
         regular = sum(len(row) == names for row in body)
         return fits, header.known * (names > 1), not spaced, regular if spaced else data + regular
 
-    return max((each for each in SEPARATORS if each[0] in head), key=merit, default=",")
+    present = [each for each in SEPARATORS if each[0] in head] or [","]
+    return max(present, key=merit) if len(present) > 1 else present[0]
 
 
 def _read_regular(
-    sheet: Sheet, content: bytes, path: str | None, head: str, separator: str
+    sheet: Sheet, content: bytes | mmap, path: str | None, head: str, separator: str
 ) -> Sheet | None:
     """Read a file that has one row to a line and nothing below them, or return None."""
     tail = content[content.rfind(b"\n", 0, len(content) - SAMPLE // 8) + 1 :].decode()
@@ -141,19 +163,17 @@ def _read_regular(
 
     commas = separator == ";" or sheet.settings.decimal == ","
     commas = commas or any(re.search(r"\d,\d", cell) for row in body[:200] for cell in row)
-    kinds, blanks = {}, {}
+    blanks = {}
     for place, cells in enumerate(map(set, zip(*body, strict=True))):
         others = [cell for cell in cells if not _PLAIN.fullmatch(cell)]
-        if commas or not all(map(is_blank, others)):
-            kinds[place] = "category" if len(cells) < len(body) / 2 else "object"
-        else:
+        if not commas and all(map(is_blank, others)):
             blanks[place] = ["", "NA", *others]
     names = outline.distinct_names(names)[0]
     # Given a path, pandas may parse in several threads.
     path = path if lines[header] == 1 else None
     padded = meanwhile(lambda: _has_leading_zeros(content, separator))
     parser = _Parser(content, path, separator, lines[header], names, padded)
-    frame = parser.table(kinds, blanks)
+    frame = parser.table(blanks, all_text=commas)
     if frame is None:
         return None
     title = outline.note_titles(sheet, rows[:header], lines[header])
@@ -164,7 +184,7 @@ def _read_regular(
 class _Parser:
     """pandas's parser on the lines of `content` after the first `skipped`."""
 
-    content: bytes
+    content: bytes | mmap
     path: str | None
     separator: str
     skipped: int
@@ -172,23 +192,27 @@ class _Parser:
     padded: Future[bool]
     spelled: dict[str, pd.Series] = field(default_factory=dict)
 
-    def table(self, kinds: dict[int, str], blanks: dict[int, list[str]]) -> pd.DataFrame | None:
-        """Parse columns as `kinds` says, and the rest as numbers if they all prove to be."""
+    def table(self, blanks: dict[int, list[str]], all_text: bool) -> pd.DataFrame | None:
+        """Parse the columns in `blanks` as numbers if they all prove to be, and others as text."""
         try:
-            frame = self._parse(dtype=kinds, na_values=blanks)
+            frame = self._parse(dtype=object if all_text else None, na_values=blanks)
         except (ValueError, OverflowError):
             return None
-        for place in blanks:
-            if not is_typed(frame[self.names[place]]):
-                frame[self.names[place]] = self._text(self.names[place])
+        coded = {}
+        for place, (name, column) in enumerate(frame.items()):
+            if place not in blanks or not is_typed(column):
+                is_text = all_text or isinstance(column.dtype, pd.StringDtype)
+                text = column if is_text and place not in blanks else self._text(name)
+                coded[name] = meanwhile(partial(_coded, text))
+        columns = {name: coded[name].result() if name in coded else frame[name] for name in frame}
+        frame = pd.DataFrame(columns, index=frame.index, copy=False)
         first, final = frame.iloc[:, 0], frame.iloc[:, -1]
         if not is_typed(first):
-            labels = map(str, first.unique().tolist())
+            labels = map(str, first.cat.categories.tolist())
             if any(each.startswith("#") or each == self.names[0] for each in labels):
                 return None
-        start = self._start
-        if b'"' in self.content:
-            lines = self.content.count(b"\n", start) + (not self.content.endswith(b"\n"))
+        if self.content.find(b'"') >= 0:
+            lines = self._count("\n") + (self.content[-1:] != b"\n")
             if lines != len(frame):
                 return None
         if not _blank(final).any():
@@ -196,7 +220,7 @@ class _Parser:
         maybe = frame[_blank(final) & _blank(first)]
         empty = maybe.index[np.all([_blank(column) for _, column in maybe.items()], axis=0)]
         needed = (len(frame) - len(empty)) * (len(self.names) - 1)
-        short = self.content.count(self.separator.encode(), start) < needed
+        short = self._count(self.separator) < needed
         return None if short else frame.drop(empty)
 
     def respell(self, column: pd.Series, zeros_only: bool) -> pd.Series | None:
@@ -218,16 +242,19 @@ class _Parser:
     def _start(self) -> int:
         start = 0
         for _ in range(self.skipped):
-            start = self.content.index(b"\n", start) + 1
+            start = self.content.find(b"\n", start) + 1
         return start
 
+    def _count(self, letter: str) -> int:
+        text = np.frombuffer(self.content, np.uint8)[self._start :]
+        parts = (text[at : at + LARGE] for at in range(0, len(text), LARGE))
+        return sum(int(np.count_nonzero(part == ord(letter))) for part in parts)
+
     def _parse(self, **settings: Any) -> pd.DataFrame:
-        stream = io.BytesIO(self.content)
-        stream.seek(self._start)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                self.path or stream,
+                self.path or io.BytesIO(self.content[self._start :]),
                 skiprows=1 if self.path else 0,
                 compression=None,
                 sep=self.separator,
@@ -243,11 +270,15 @@ class _Parser:
         return frame
 
 
+def _coded(column: pd.Series) -> pd.Categorical:
+    return pd.Categorical.from_codes(*pd.factorize(column), validate=False)
+
+
 def _blank(column: pd.Series) -> "np.ndarray":
     return (column.isna() if is_typed(column) else column.isna() | (column == "")).to_numpy()
 
 
-def _has_leading_zeros(content: bytes, separator: str) -> bool:
+def _has_leading_zeros(content: bytes | mmap, separator: str) -> bool:
     """Say whether any value may begin like 01."""
     text = np.frombuffer(content, np.uint8)
     for at in range(0, len(text), 2 * LARGE):

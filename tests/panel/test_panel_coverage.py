@@ -57,7 +57,6 @@ def coverage(truth, surveys, **settings):
 @pytest.mark.parametrize("interval", ["normal", "bootstrap", "bayes"])
 def test_intervals_cover_at_their_level(truth, interval):
     found = coverage(truth, SURVEYS, interval=interval, **DESIGN)
-    print(interval, found.round(3))
     assert np.abs(found - 0.95).max() < 4 * np.sqrt(0.95 * 0.05 / SURVEYS)
 
 
@@ -67,5 +66,4 @@ def test_intervals_cover_at_their_level(truth, interval):
 )
 def test_intervals_that_ignore_part_of_the_design_do_not(truth, design):
     found = coverage(truth, 100, **design)
-    print(design, found.round(3))
     assert found.min() < 0.88

@@ -174,6 +174,12 @@ def test_a_penalty_gives_the_empty_cell_an_interval(interval):
     assert 0 <= men["lower"] < men["value"] < 0.15 < men["upper"] + 0.05
 
 
+def test_an_empty_cell_has_no_posterior_without_a_penalty():
+    found, table = recoveries(interval="bayes")
+    assert "se" not in found
+    assert noted(table.notes, "improper")
+
+
 def test_a_structural_zero_is_exact_and_needs_its_covariate():
     found, table = recoveries(impossible="U:H when sex=m")
     assert found.loc["m", "upper"] == 0
@@ -330,6 +336,16 @@ def test_errors_are_clustered_by_person(panel, interval):
     np.testing.assert_allclose(two.coefficients["se"], one.coefficients["se"], rtol=1e-6)
     first, second = (model.life_table().expectancy() for model in (one, two))
     pd.testing.assert_frame_equal(first, second)
+
+
+def test_a_covariance_too_large_to_keep_gives_the_same_errors(panel, monkeypatch):
+    def errors():
+        return fit_panel(panel, ages="70:85", draws=2000, seed=1).life_table().expectancy()["se"]
+
+    expected = errors()
+    monkeypatch.setattr("mslt.models.uncertainty.MOST_ESTIMATES", 10)
+    # Two sets of 2,000 draws, and 1,000 projections.
+    np.testing.assert_allclose(errors(), expected, rtol=4 * np.sqrt(2 / 4000 + 1 / 2000))
 
 
 def test_a_person_drawn_twice_has_two_histories(panel):

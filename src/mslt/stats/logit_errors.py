@@ -15,8 +15,8 @@ from mslt.stats.resampling import Resampling, Totals, tally
 
 # The counts that one batch of replicates may hold at once.
 BATCH_COUNTS = 400_000
-# A last step this short changes standard errors by less than one part in a million.
-NEGLIGIBLE_STEP = 1e-6
+# A last step that moves the log odds this little, on average, leaves the information as it was.
+NEGLIGIBLE_STEP = 2e-7
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,8 @@ def fit(
         raise MsltError("The fit does not converge. Simplify --formula, or add a --penalty.")
     vanishing = falling(logit, found.parameters, found.last_step, counts[None])[0]
     parameters, value, information = found.parameters[0], found.value, found.information
-    if np.abs(found.last_step).sum() > NEGLIGIBLE_STEP:
+    gain = found.last_step[0] @ information[0] @ found.last_step[0]
+    if gain > NEGLIGIBLE_STEP**2 * counts.sum(axis=1).min():
         value, _, information = logit.derivatives(found.parameters, counts[None])
     likelihood = float(value[0] + parameters**2 @ logit.precision / 2)
     return Fit(

@@ -1,6 +1,7 @@
 """What is reported of a fitted logit: its coefficients and the measures of its fit."""
 
 from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,14 @@ from scipy.linalg import block_diag
 
 from mslt.arrays import Floats
 from mslt.models.panel.logit import LogitFit
-from mslt.models.posterior import chain_notes, draws_frame, summary_frame
 from mslt.models.sampling import Sampling
 from mslt.models.uncertainty import Part, Uncertainty, covariance
 from mslt.phrases import listing
 from mslt.results.data import ALL
 from mslt.results.summaries import summarise
-from mslt.stats.mcmc import Posterior
+
+if TYPE_CHECKING:
+    from mslt.stats.mcmc import Posterior
 
 LEVEL = 0.95
 
@@ -24,19 +26,20 @@ def describe_logits(
     sampling: Sampling,
     part: Part,
     errors: Uncertainty,
-    posterior: Posterior | None,
+    posterior: "Posterior | None",
     notes: list[str],
 ) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
     """Return "coefficients" and any posterior "draws", and the statistics of the fit."""
     labels, mapping = _terms(fitted, notes)
     estimates, sandwich = mapping @ fitted.parameters, covariance(sampling, [part])
-    names = (labels["from"] + " to " + labels["to"] + ": " + labels["term"]).tolist()
     details = {}
     if posterior is not None:
-        posterior = posterior.mapped(mapping)
-        notes += chain_notes(posterior, names, sampling.resampling.seed, sampling.is_complex)
-        frame = summary_frame(posterior, names).drop(columns="term")
-        details["draws"] = draws_frame(posterior, names)
+        from mslt.models.panel.bayes import describe_posterior
+
+        names = (labels["from"] + " to " + labels["to"] + ": " + labels["term"]).tolist()
+        frame, details["draws"] = describe_posterior(
+            posterior.mapped(mapping), names, sampling, notes
+        )
     elif errors.kind == "bootstrap" and errors.deviations is not None:
         replicates = estimates + errors.deviations[:, : mapping.shape[1]] @ mapping.T
         found = summarise(estimates, replicates, "percentile", LEVEL)

@@ -1,10 +1,10 @@
 """From counts to estimates, their errors and what is reported of them. No rows are needed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
 from mslt import options
 from mslt.arrays import Floats
@@ -53,8 +53,9 @@ def fit_shares(
     details = by_age(counts, first_age, years, None, list(counts.covariates.columns))
     details["coefficients"] = pd.DataFrame(columns=["from", "to", "term", "estimate", "se"])
     moves = details["fitted"]
-    likelihood = float(xlogy(moves["n"] * moves["observed"], moves["observed"]).sum())
-    size = (moves["observed"] > 0).sum() - len(moves) // len(counts.states.names)
+    seen = moves[moves["observed"] > 0]
+    likelihood = float((seen["n"] * seen["observed"] * np.log(seen["observed"])).sum())
+    size = len(seen) - len(moves) // len(counts.states.names)
     statistics = {"log-likelihood": likelihood, "parameters": size, "AIC": 2 * (size - likelihood)}
     return Estimation(shares, combine(sampling, [part, *other], notes), details, statistics)
 
@@ -75,9 +76,15 @@ def fit_model(
     zeros = read_zeros(model.impossible, counts.states, variables)
     penalty = options.positive("--penalty", model.penalty) if model.penalty else 0.0
     fitted = fit_logits(counts, terms.formula, terms.age_names, model.pooled, zeros, penalty, notes)
-    part, posterior = estimate_errors(fitted, sampling, notes)
-    is_improper = fitted.has_zeros and sampling.interval == "bayes"
-    refusal = "without a --penalty the posterior is improper" if is_improper else ""
+    part, posterior, refusal = estimate_errors(fitted, sampling, notes), None, ""
+    if sampling.interval == "bayes" and fitted.has_zeros:
+        refusal = "without a --penalty the posterior is improper"
+    elif sampling.interval == "bayes" and sampling.draws:
+        # The sampler's diagnostics load more of SciPy than any other fit needs.
+        from mslt.models.panel.bayes import sample_posterior
+
+        posterior = sample_posterior(fitted, sampling, part)
+        part = replace(part, deviations=posterior.draws - fitted.parameters)
     errors = combine(sampling, [part, *other], notes, refusal)
     details, statistics = describe_logits(fitted, sampling, part, errors, posterior, notes)
     details |= by_age(counts, first_age, counts.step.class_width, fitted.chances())

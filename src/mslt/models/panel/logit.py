@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.core import parallel
 from mslt.errors import MsltError, warn
 from mslt.models.cells import learn_from_cells
 from mslt.models.covariates import FEW_VALUES
@@ -17,15 +15,14 @@ from mslt.models.formula import Design
 from mslt.models.panel.counts import Counts
 from mslt.models.panel.zeros import Zero, applies
 from mslt.models.sampling import Sampling
-from mslt.models.uncertainty import Part, covariance
+from mslt.models.uncertainty import Part
 from mslt.phrases import count, listing, number
-from mslt.stats import logit_errors, mcmc
+from mslt.stats import logit_errors
 from mslt.stats.logit_errors import Entries, Fit
 from mslt.tables.states import States
 
 ORIGIN = "origin"
 MOST_LEVELS = 150
-_CHAINS = 204
 
 
 @dataclass(frozen=True)
@@ -110,19 +107,15 @@ def fit_logits(
     return fitted
 
 
-def estimate_errors(
-    fitted: LogitFit, sampling: Sampling, notes: list[str]
-) -> tuple[Part, mcmc.Posterior | None]:
-    """Return the parameters' errors by the sample's kind of interval, and any chains."""
+def estimate_errors(fitted: LogitFit, sampling: Sampling, notes: list[str]) -> Part:
+    """Return each unit's influence on the parameters and, for a bootstrap, their replicates."""
     fits, resampling = [block.fit for block in fitted.blocks], sampling.resampling
     is_penalised = any(fit.logit.precision.any() for fit in fits)
     part = Part(
         np.hstack([fit.influence(resampling.units) for fit in fits]),
         prior=block_diag(*(fit.prior for fit in fits)) if is_penalised else None,
     )
-    if not sampling.draws or sampling.interval == "normal":
-        return part, None
-    if sampling.interval == "bootstrap":
+    if sampling.draws and sampling.interval == "bootstrap":
         changes, runaway = logit_errors.refit(fits, resampling, sampling.jobs)
         if runaway.any() and not fitted.has_zeros:
             notes.append(
@@ -132,31 +125,8 @@ def estimate_errors(
                     "more than the standard errors. A --penalty avoids this."
                 )
             )
-        return replace(part, deviations=changes), None
-    if fitted.has_zeros:
-        return part, None
-
-    seeds = parallel.generator(resampling.seed, _CHAINS).integers(2**31, size=len(fits))
-    posteriors = [
-        mcmc.sample(
-            partial(fit.logit.log_posterior, fit.counts),
-            fit.parameters,
-            fit.inverse,
-            draws=sampling.draws,
-            seed=int(seed),
-            rows=fit.counts.size,
-            jobs=sampling.jobs,
-        )
-        for fit, seed in zip(fits, seeds, strict=True)
-    ]
-    posterior = mcmc.Posterior(
-        np.concatenate([each.chains for each in posteriors], axis=-1),
-        sampling.draws,
-        min(each.acceptance or 0.0 for each in posteriors),
-    )
-    if sampling.is_complex:
-        posterior = posterior.adjusted(fitted.inverse, covariance(sampling, [part]))
-    return replace(part, deviations=posterior.draws - fitted.parameters), posterior
+        return replace(part, deviations=changes)
+    return part
 
 
 def _within(entries: Entries, cells: slice, outcomes: Ints, states: int) -> Entries:

@@ -265,3 +265,15 @@ def test_the_command_gives_the_law_of_counts(cli, write):
     found = cli("birth-death", write(RATES), *START, *flags).frame
     row = pick(found, state="H", law="birth-death", count=2)
     assert row["probability"] == pytest.approx(np.exp(-0.2))
+
+
+def test_a_state_whose_only_rows_are_losses_does_not_shift_the_others():
+    rows = frame("""
+        age,from,to,events,exposure
+        60,A,lost,3,100
+        60,H,dead,10,100
+        60,U,dead,20,100
+        """)
+    table = mslt.birth_death(rows, lost="lost", radix="H")
+    assert table.states == ("A", "H", "U")
+    assert years(table, state="H") == pytest.approx(1 / 0.1)

@@ -130,12 +130,12 @@ def birth_death(
     sheet = as_moves(read(data, **reading), "rate", by, per, close)
     kind, notes = choose("--kind", kind, list(KINDS)), sheet.notes
     notes.append(KINDS[kind])
-    lost, states = options.names(lost), None
+    lost, ending = options.names(lost), None
     if lost:
-        states = _states_without(sheet, lost, absorbing)
-        absorbing = [*states.absorbing, *lost]
+        ending = _absorbing_without(sheet, lost, absorbing)
+        absorbing = [*ending, *lost]
     everything = read_rate_rows(sheet, by, absorbing, per, blank, open_age, close)
-    rows = everything if states is None else _without_losses(everything, states)
+    rows = everything if ending is None else _without_losses(everything, ending)
     moves, states = rows.moves, rows.moves.states
     if kind == "cohort" and rows.exposure is None:
         raise MsltError(
@@ -174,17 +174,18 @@ def birth_death(
     )
 
 
-def _states_without(sheet: Sheet, lost: list[str], absorbing: options.Names) -> States:
+def _absorbing_without(sheet: Sheet, lost: list[str], absorbing: options.Names) -> tuple[str, ...]:
     sheet.require("age", "from", "to")
     labels = sheet.labels("to")
     is_lost = np.isin(labels.codes, [position("--lost", name, labels.names) for name in lost])
     if set(map(fold, lost)) & set(map(fold, sheet.labels("from").names)):
         raise MsltError("--lost names a state that people also leave. Name a `to` value only.")
-    return read_moves(sheet.take(~is_lost), absorbing)[0]
+    return read_moves(sheet.take(~is_lost), absorbing)[0].absorbing
 
 
-def _without_losses(rows: RateRows, states: States) -> RateRows:
+def _without_losses(rows: RateRows, absorbing: tuple[str, ...]) -> RateRows:
     moves = rows.moves
+    states = States(moves.states.living, absorbing)
     places = [states.names.index(n) if n in states.names else -1 for n in moves.states.names]
     destination = np.array(places)[moves.destination]
     losses = destination < 0

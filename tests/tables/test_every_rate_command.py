@@ -58,3 +58,17 @@ def test_pooling_keeps_the_width_at_the_open_age_in_any_order_of_rows(build):
         """)
     for order in (rows, rows[::-1]):
         assert years(build(order, open_age=65, close="die")) == pytest.approx(5 + 2.5)
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [(mslt.from_rates, "linear"), (mslt.from_rates, "single-move"), (by_duration, "linear")],
+)
+def test_draws_with_negative_probabilities_are_refused(build, method):
+    # A rate of 1/3 is below 2/5, the most that a width of 5 allows. Many of its draws are not.
+    rows = frame("age,from,to,events,exposure\n50,a,dead,1,3\n55,a,dead,1,30")
+    assert years(build(rows, method=method)) == pytest.approx(5 * (1 + 1 / 11) / 2 + 30 / 11)
+    with pytest.raises(MsltError, match=r"age 50.* in some draws.*--method exponential"):
+        build(rows, method=method, draws=100, seed=1)
+    precise = rows.assign(events=1000 * rows["events"], exposure=1000 * rows["exposure"])
+    assert (build(precise, method=method, draws=100, seed=1).expectancy()["lower"] > 0).all()

@@ -7,7 +7,7 @@ import numpy as np
 from mslt import options
 from mslt.api.table import LifeTable
 from mslt.arrays import Floats
-from mslt.core.pieces import intervals
+from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import METHODS, Method, RateSchedule
 from mslt.errors import MsltError
 from mslt.io.layouts import as_moves
@@ -18,7 +18,7 @@ from mslt.tables import grids, published
 from mslt.tables.groups import inputs
 from mslt.tables.moves import Layout, lay_out, scaled
 from mslt.tables.rate_rows import RateRows, read_rate_rows
-from mslt.tables.sources import ScheduleSource, fill_gaps
+from mslt.tables.sources import ScheduleSource, estimate_and_draws, fill_gaps
 from mslt.tables.states import NO_RADIX, describe_mix, read_radix
 
 ASSUMPTIONS = {
@@ -104,7 +104,10 @@ def from_rates(
     blocks = []
     for layout, mix in zip(layouts, mixes, strict=True):
         notes += grids.describe(layout.grid, "rates")
-        blocks.append(Block(layout.groups, layout.grid, _source(rows, layout, chosen, mix, seed)))
+        source = _source(rows, layout, chosen, mix, seed)
+        if chosen != "exponential":
+            _refuse_negative(layout, source, 0 if rows.events is None else draws)
+        blocks.append(Block(layout.groups, layout.grid, source))
     if draws:
         notes += draw_notes(rows.events, draws, seed)
     return LifeTable(
@@ -166,8 +169,6 @@ def _source(
     rates, gaps, unknown = fill_gaps(layout, layout.spread(rows.rates), NO_RATE)
     grid = layout.grid
     schedule = RateSchedule(rates[:, None], grid.widths, grid.close, method, _ax(layout))
-    if method != "exponential":
-        _refuse_negative(layout, schedule)
     events = None if rows.events is None else np.nan_to_num(layout.spread(rows.events))[:, None]
     return ScheduleSource(schedule, mix, gaps, unknown, events, tuple(layout.groups.tolist()), seed)
 
@@ -190,12 +191,21 @@ def _ax(layout: Layout) -> Floats | None:
     return np.where(np.isnan(ax), grid.widths[:, None] / 2, ax)[:, None]
 
 
-def _refuse_negative(layout: Layout, schedule: RateSchedule) -> None:
-    p = intervals(schedule.pieces()).p[:, 0]
-    for group, age, origin, destination in np.argwhere(p < -1e-12):
-        raise MsltError(
-            f"{layout.where(group, age, origin)} has rates too high for --method "
-            f"{schedule.method}: the probability of ending in "
-            f"{layout.moves.states.living[destination]} would be "
-            f"{p[group, age, origin, destination]:.4f}. Use --method exponential."
-        )
+def _refuse_negative(layout: Layout, source: ScheduleSource, draws: int) -> None:
+    for first, cohort, when in estimate_and_draws(source, len(layout.groups), draws):
+        assert isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, RateSchedule)
+        schedule = cohort.schedule
+        ax = schedule.widths[:, None] / 2
+        if schedule.method == "linear" and schedule.ax is not None:
+            ax = schedule.ax
+        # No probability is negative while ax times the rate of leaving is at most 1.
+        if not (ax * schedule.flows.sum(axis=-1) > 1).any():
+            continue
+        p = cohort.intervals(None).p.min(axis=1)
+        for group, age, origin, destination in np.argwhere(p < -1e-12):
+            raise MsltError(
+                f"{layout.where(first + group, age, origin)} has rates too high{when} for --method "
+                f"{schedule.method}: the probability of ending in "
+                f"{layout.moves.states.living[destination]} would be "
+                f"{p[group, age, origin, destination]:.4f}. Use --method exponential."
+            )

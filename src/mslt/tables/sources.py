@@ -1,15 +1,16 @@
 """The source behind tables that are given as rates or probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats
-from mslt.core.cohorts import MarkovCohort
+from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.parallel import generator
 from mslt.core.schedules import ProbabilitySchedule, Schedule, trapped, with_staying
 from mslt.results.data import Gap, Source
+from mslt.results.evaluate import draw_slices
 from mslt.tables.moves import Layout, possible_moves
 
 NO_WAY_OUT = (
@@ -78,6 +79,16 @@ class ScheduleSource(Source):
             row = flows[gap.group - groups.start, 0, age, origin]
             row[:] = (row + moves[origin]) / 2
         return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
+
+
+def estimate_and_draws(
+    source: Source, groups: int, draws: int
+) -> Iterator[tuple[int, Cohort, str]]:
+    """Yield all of a block's tables, for a check: the first group, a batch, and words for it."""
+    yield 0, source.estimate(slice(0, groups)), ""
+    for group in range(groups):
+        for batch in draw_slices(source, draws):
+            yield group, source.sample(slice(group, group + 1), batch), " in some draws"
 
 
 def stand_in_moves(unknown: Bools) -> Floats:

@@ -133,7 +133,7 @@ def from_durations(
     rule = None if sparse is None else choose("--sparse", sparse, SPARSE_RULES)
     draws, used_seed = options.draws(draws), options.seed(seed)
     again = _restarting(rows, kept)
-    model = Model(rows, dying, chosen, timed, kept, again, when, radix, rule, used_seed)
+    model = Model(rows, dying, chosen, timed, kept, again, when, radix, rule, used_seed, draws)
 
     blocks = []
     for grid, members in gather(rows.moves, close, None):

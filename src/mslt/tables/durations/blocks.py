@@ -6,7 +6,7 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.core.durations import DurationMethod, DurationSchedule
+from mslt.core.durations import DurationCohort, DurationMethod, DurationSchedule
 from mslt.core.durations.recursion import solve_blocks
 from mslt.errors import MsltError
 from mslt.phrases import count, listing, number
@@ -19,7 +19,7 @@ from mslt.tables.durations.rows import DurationRows
 from mslt.tables.durations.source import ENDLESS, WAY_OUT, DurationSource
 from mslt.tables.moves import scaled
 from mslt.tables.probabilities import ROUNDING
-from mslt.tables.sources import NO_WAY_OUT
+from mslt.tables.sources import NO_WAY_OUT, estimate_and_draws
 from mslt.tables.timing import Timing
 
 BORROWED = {
@@ -43,6 +43,7 @@ class Model:
     radix: options.Assignments
     sparse: Sparse | None
     seed: int
+    draws: int = 0
 
     @property
     def notes(self) -> list[str]:
@@ -76,13 +77,13 @@ def make_block(model: Model, frame: Frame) -> Block:
         top[:, None],
         np.full((len(frame.groups), 1, 1, 1), WAY_OUT),
     )
-    if model.method == "linear":
-        _refuse_negative(model, frame, schedule)
     gaps = (*_empty_cells(model, frame, missing, reach), *_endless(model, frame, schedule))
     lines = model.rows.moves.sheet.frame.index.to_numpy()
     source = DurationSource(
         schedule, radix, index[..., :-1], entries, lines, missing, gaps, model.seed
     )
+    if model.method == "linear":
+        _refuse_negative(model, frame, source)
     return Block(frame.groups, frame.grid, source)
 
 
@@ -187,15 +188,19 @@ def _timing(model: Model, frame: Frame, index: Ints) -> Floats:
     return model.timing.years(frame.grid.widths, in_file.swapaxes(1, 2)).swapaxes(1, 2)
 
 
-def _refuse_negative(model: Model, frame: Frame, schedule: DurationSchedule) -> None:
-    steps = solve_blocks(schedule, None)
-    least = np.minimum(steps.enter, steps.carry).min(axis=-1)[:, 0].swapaxes(1, 2)
-    for group, age, duration, state in np.argwhere(least < -1e-12)[:1]:
-        raise MsltError(
-            f"{_where(model, frame, group, age, state, np.array([duration]))} has rates too high "
-            f"for the linear method: a probability would be "
-            f"{least[group, age, duration, state]:.4f}. Use --method exponential."
-        )
+def _refuse_negative(model: Model, frame: Frame, source: DurationSource) -> None:
+    for first, cohort, when in estimate_and_draws(source, len(frame.groups), model.draws):
+        assert isinstance(cohort, DurationCohort)
+        if not (frame.width / 2 * cohort.schedule.flows.sum(axis=-1) > 1).any():
+            continue
+        steps = solve_blocks(cohort.schedule, None)
+        least = np.minimum(steps.enter, steps.carry).min(axis=(1, -1)).swapaxes(1, 2)
+        for group, age, duration, state in np.argwhere(least < -1e-12)[:1]:
+            raise MsltError(
+                f"{_where(model, frame, first + group, age, state, np.array([duration]))} has "
+                f"rates too high{when} for the linear method: a probability would be "
+                f"{least[group, age, duration, state]:.4f}. Use --method exponential."
+            )
 
 
 def _empty_cells(model: Model, frame: Frame, missing: Bools, reach: Ints) -> list[Gap]:

@@ -72,3 +72,27 @@ def test_draws_with_negative_probabilities_are_refused(build, method):
         build(rows, method=method, draws=100, seed=1)
     precise = rows.assign(events=1000 * rows["events"], exposure=1000 * rows["exposure"])
     assert (build(precise, method=method, draws=100, seed=1).expectancy()["lower"] > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("build", "value"),
+    [
+        (mslt.from_rates, "rate"),
+        (mslt.birth_death, "rate"),
+        (mslt.from_probabilities, "probability"),
+    ],
+)
+def test_a_state_with_no_rows_where_it_can_hold_people_gets_a_warning(build, value):
+    rows = frame(f"""
+        age,from,to,{value}
+        59,H,dead,0.01
+        60,H,U,0.01
+        60,U,dead,0.01
+        61,H,dead,0.01
+        62,H,dead,0.5
+        62,U,dead,0.5
+        """)
+    with pytest.warns(mslt.MsltWarning, match="U has no rows at age 61"):
+        build(rows, radix="H")
+    # Nobody can be in U at 59.
+    assert not noted(build(rows[rows["age"] != 61].replace(62, 61), radix="H").notes, "no rows")

@@ -20,7 +20,7 @@ from mslt.phrases import choose, count, fold, listing, number, position
 from mslt.results.data import Block, Gap, Grid, Source, TableData
 from mslt.tables import grids
 from mslt.tables.groups import inputs
-from mslt.tables.moves import gather, note_absent, possible_moves
+from mslt.tables.moves import gather, note_absent, possible_moves, warn_of_idle_states
 from mslt.tables.rate_rows import RateRows, read_rate_rows
 from mslt.tables.rates import NO_RATE, draw_notes
 from mslt.tables.sources import NO_WAY_OUT, poisson_noise
@@ -150,6 +150,7 @@ def birth_death(
     blocks = []
     for grid, members in gather(moves, close, last_width):
         notes += grids.describe(grid, "rates")
+        warn_of_idle_states(moves, members, grid)
         groups = np.unique(moves.groups.codes[members])
         mix = _starting_mix(everything, groups, grid, kind) if given is None else given
         source = _source(rows, members, grid, mix, kind, used_seed)

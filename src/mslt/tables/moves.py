@@ -8,6 +8,7 @@ import numpy as np
 
 from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import warn
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
 from mslt.phrases import choose, count, listing, number
@@ -133,6 +134,7 @@ def lay_out(moves: Moves, close: str | None, last_width: float | None) -> list[L
         age = np.searchsorted(grid.ages, moves.ages.start[rows])
         cells[place, age, moves.origin[rows], moves.destination[rows]] = rows
         layouts.append(Layout(moves, groups, grid, cells))
+        warn_of_idle_states(moves, rows, grid)
     absent = np.any([(layout.rows < 0).any(axis=(0, 1)) for layout in layouts], axis=0)
     note_absent(moves, np.argwhere(absent & possible_moves(moves)))
     return layouts
@@ -170,3 +172,30 @@ def note_absent(moves: Moves, absent: Iterable[Any]) -> None:
     names = [moves.name(origin, destination) for origin, destination in absent]
     if names:
         moves.sheet.note(f"These moves have no row at some ages, and count as 0: {listing(names)}.")
+
+
+def warn_of_idle_states(moves: Moves, rows: Ints, grid: Grid) -> None:
+    """Warn where a state has no rows at all though people may be in it, so that none of them die.
+
+    `rows` are those of the groups that share `grid`.
+    """
+    size = len(moves.states.living)
+    groups, group = np.unique(moves.groups.codes[rows], return_inverse=True)
+    age = np.searchsorted(grid.ages, moves.ages.start[rows])
+    left, entered = np.zeros((2, len(groups), len(grid.ages), len(moves.states.names)), dtype=bool)
+    left[group, age, moves.origin[rows]] = True
+    entered[group, np.minimum(age + 1, len(grid.ages) - 1), moves.destination[rows]] = True
+    held = np.logical_or.accumulate(left | entered, axis=1) | ~left.any(axis=1, keepdims=True)
+    mortal = np.isin(np.arange(left.shape[-1]), moves.origin[moves.destination >= size])
+    # In a last interval that is not ordinary, the closing rule decides.
+    idle = (held & ~left & mortal)[:, : len(grid.ages) - (grid.close != "stop")]
+    for place, _, state in np.argwhere(idle)[:1]:
+        more = ", as in other states or groups" if idle.any(axis=1).sum() > 1 else ""
+        moves.sheet.note(
+            warn(
+                f"{moves.states.living[state]} has no rows at age "
+                f"{listing(grid.ages[np.flatnonzero(idle[place, :, state])])}"
+                f"{moves.groups.phrase(int(groups[place]))}, so nobody in it moves or dies there"
+                f"{more}. If the data are missing, add the rows and leave their values blank."
+            )
+        )

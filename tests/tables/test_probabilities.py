@@ -205,3 +205,10 @@ def test_a_missing_age_is_warned_about():
 def test_bad_input(cli, write, text, flags, words):
     run = cli("probabilities", write(text), *flags.split())
     assert run.refused(*words), run.err
+
+
+@pytest.mark.parametrize(("ages", "wide"), [([50, 51, 52, 53, 55], 53), ([50, 52, 53, 54, 55], 50)])
+def test_an_age_missing_next_to_either_end_gets_a_warning(ages, wide):
+    rows = pd.DataFrame({"age": ages, "from": "alive", "to": "dead", "probability": 0.1})
+    with pytest.warns(mslt.MsltWarning, match=f"starting at {wide} are wider"):
+        mslt.from_probabilities(rows)

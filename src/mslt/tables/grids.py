@@ -77,7 +77,9 @@ def describe(grid: Grid, what: str) -> list[str]:
     }
     notes = [f"{closing[grid.close]} (--close {grid.close})."]
     inner = grid.widths[:-1]
-    wide = np.flatnonzero(inner[1:-1] > 1.5 * np.maximum(inner[:-2], inner[2:])) + 1
+    # A step's probability, unlike a rate, is wrong for a wider step, so there the ends count too.
+    beside = np.pad(inner, 1, constant_values=0.0 if step and len(inner) > 2 else np.inf)
+    wide = np.flatnonzero(inner > 1.5 * np.maximum(beside[:-2], beside[2:]))
     if len(wide):
         notes.append(
             warn(

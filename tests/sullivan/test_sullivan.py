@@ -261,3 +261,14 @@ def test_rounded_shares_are_rescaled():
     table = mslt.sullivan(data)
     assert years(table, state="a") == pytest.approx(10 / 3)
     assert noted(table.notes, "divided by its sum")
+
+
+def test_a_death_rate_too_high_for_its_interval_keeps_its_years_and_is_noted():
+    table = mslt.sullivan(frame("age,prevalence,mx\n90,0.1,0.3\n95,0.2,0.5\n100,0.3,0.6"))
+    assert years(table, at=95) == pytest.approx(1 / 0.5)
+    assert noted(table.notes, "age 95", "nobody survives")
+
+
+def test_a_table_that_stops_takes_its_last_width_from_the_column():
+    rows = frame("age,width,prevalence,qx\n60,5,0.1,0\n65,5,0.2,0\n70,10,0.3,0")
+    assert years(mslt.sullivan(rows, close="stop"), state="unhealthy") == pytest.approx(4.5)

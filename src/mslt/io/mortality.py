@@ -76,7 +76,11 @@ def read_mortality(
         misfit.to_numpy(), "age", "does not end where the next age starts. Add the missing ages."
     )
     is_open = gap.isna() & ((close == "open") | ((close != "stop") & ~np.isfinite(stated)))
-    step = gap.fillna(stated[np.isfinite(stated)]).fillna(gap.groupby(group).shift()).fillna(1.0)
+    step = gap.fillna(stated[np.isfinite(stated)])
+    if close == "stop" and sheet.has("width"):
+        widths = pd.Series(sheet.numbers("width"))
+        step = step.fillna(widths[widths > 0])
+    step = step.fillna(gap.groupby(group).shift()).fillna(1.0)
 
     survivors, later = frame["l"], frame["l"].groupby(group).shift(-1)
     by_survivors = _survivors_are_finer(sheet, frame, later)
@@ -85,7 +89,14 @@ def read_mortality(
         given_qx = (1 - later / survivors).mask(survivors == 0, 1.0).fillna(given_qx)
     mx = frame["mx"].fillna(frame["deaths"] / frame["population"].where(frame["population"] > 0))
     ax = _years_of_the_dying(sheet, frame, step, later, given_qx, is_open)
-    qx = given_qx.fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
+    # Where qx would pass 1, all die, and live 1 / mx years so that the rate still holds.
+    if (too_high := given_qx.isna() & ~is_open & (ax * mx > 1)).any():
+        ax = ax.mask(too_high, 1 / mx)
+        sheet.note(
+            f"In {sheet.name} the death rate at age {listing(frame['age'][too_high].unique())} is "
+            "so high for its interval that nobody survives it. If some do, give ax or qx."
+        )
+    qx = given_qx.mask(too_high, 1.0).fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
     last = _open_rate(sheet, frame, mx, given_qx, step, is_open, by_survivors)
     for row in frame.index[(qx.isna() & ~is_open) | (is_open & ~(last > 0))]:
         raise MsltError(

@@ -129,9 +129,6 @@ def _life_tables(sheet: Sheet, states: States, own: Groups) -> dict[tuple[int, i
         table = read_mortality(part)
         # An open last interval has qx 1, but its own qx may be that of an ordinary step.
         own_qx = part.numbers(found["qx"])[table.index] if "qx" in found else np.nan
-        if "mx" in found and not found.keys() & {"qx", "l"}:
-            # Going by way of qx would cap a rate at 2 / width.
-            table["mx"] = np.fmax(part.numbers(found["mx"])[table.index], table["mx"])
         tables[key] = table.assign(own_qx=own_qx)
     sheet.note(
         f"Mortality is from {sheet.name}, taken as constant within each of its age intervals "

@@ -272,3 +272,19 @@ def test_a_death_rate_too_high_for_its_interval_keeps_its_years_and_is_noted():
 def test_a_table_that_stops_takes_its_last_width_from_the_column():
     rows = frame("age,width,prevalence,qx\n60,5,0.1,0\n65,5,0.2,0\n70,10,0.3,0")
     assert years(mslt.sullivan(rows, close="stop"), state="unhealthy") == pytest.approx(4.5)
+
+
+def test_oldest_ages_with_nobody_in_them_close_the_table():
+    rows = frame("age,prevalence,deaths,population\n108,0.25,1,2\n109,,0,0\n110+,,0,0")
+    table = mslt.sullivan(rows)
+    assert years(table, state="unhealthy") == pytest.approx(2 * 0.25)
+    assert noted(table.notes, "109, 110", "not used")
+    # Later ages that have deaths are no empty top, and their prevalence cannot be passed over.
+    with pytest.raises(mslt.MsltError, match="starts inside"):
+        mslt.sullivan(rows.assign(deaths=[1, 0, 5], population=[2, 0, 9]))
+
+
+def test_deaths_without_population_add_no_error_and_the_notes_say_so():
+    table = mslt.sullivan(frame(TWO_AGES).drop(columns="population").assign(mx=[None, 0.1]))
+    assert variance(table, "healthy") == pytest.approx(FROM_PREVALENCE)
+    assert noted(table.notes, "'deaths' was not used", "population")

@@ -225,6 +225,11 @@ def _variance(
         sample = "the given errors" if prevalence.design is None else "the survey's design"
     if np.isnan(deaths).all():
         chosen, source = "none", "without deaths and population, mortality is taken as exact"
+        if mortality.sheet.has("deaths") and not mortality.sheet.has("population"):
+            note(
+                f"The column {mortality.sheet.column('deaths')!r} was not used: without population "
+                "it could be the life table's own deaths, which say nothing of its precision."
+            )
     else:
         source = f"{MORTALITY_VARIANCES[chosen]} (--mortality-variance {chosen})"
     joint = ";" if chosen == "none" else " and"

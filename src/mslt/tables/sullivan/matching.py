@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.schedules import Close
 from mslt.errors import MsltError
 from mslt.io.mortality import mortality_roles, read_mortality
@@ -29,6 +30,15 @@ class Mortality:
 
     def column(self, name: str) -> Floats:
         return self.frame[name].to_numpy(dtype=float)
+
+    @cached_property
+    def pooled_without_deaths(self) -> Floats:
+        """The ages that an open interval took in, and at which none of the rows had deaths."""
+        rest = self.sheet.take(np.setdiff1d(np.arange(len(self.sheet)), self.frame.index))
+        if not len(rest):
+            return np.zeros(0)
+        found, ages = mortality_roles(self.sheet), rest.ages().start
+        return np.setdiff1d(ages, ages[rest.numbers(found.get("mx") or found["deaths"]) > 0])
 
 
 @dataclass(frozen=True)
@@ -105,7 +115,9 @@ def match(prevalence: Prevalence, mortality: Mortality, close: Close | None) -> 
         np.split(np.arange(len(codes)), np.flatnonzero(np.diff(codes)) + 1)
     ):
         rows = mortality.of_group[group]
-        kept = _covered(prevalence, cells, ages[rows], widths[rows], close)
+        start = prevalence.ages.start[cells]
+        empty = np.isin(start, mortality.pooled_without_deaths) & (start > ages[rows[-1]])
+        kept = _covered(prevalence, cells, ages[rows], widths[rows], close, empty)
         rows = rows[kept]
         own = np.searchsorted(prevalence.ages.start[cells], ages[rows] + AGE_TOLERANCE) - 1
         _describe(prevalence, cells, own, ages[rows], widths[rows], kept[0])
@@ -131,9 +143,17 @@ def _key(names: Sequence[str], values: object) -> tuple[str, ...]:
 
 
 def _covered(
-    prevalence: Prevalence, cells: Ints, ages: Floats, widths: Floats, close: Close | None
+    prevalence: Prevalence,
+    cells: Ints,
+    ages: Floats,
+    widths: Floats,
+    close: Close | None,
+    empty: Bools,
 ) -> Ints:
-    """Return the life table's intervals that have a prevalence. None may have two."""
+    """Return the life table's intervals that have a prevalence. None may have two.
+
+    The `empty` cells lie in an open interval that took in ages without deaths, and do not count.
+    """
     start, end = prevalence.ages.start[cells], prevalence.ages.end[cells]
 
     def refuse(cell: int, problem: str) -> MsltError:
@@ -152,6 +172,7 @@ def _covered(
         raise refuse(0, f"begins ages that the life table ({span}) lacks. Check both files' ages.")
     cuts = np.append(start, last)[:, None]
     inside = (cuts > ages[kept] + AGE_TOLERANCE) & (cuts < (ages + widths)[kept] - AGE_TOLERANCE)
+    inside[np.flatnonzero(empty)] = False
     for cell, interval in np.argwhere(inside):
         age, width = ages[kept[interval]], widths[kept[interval]]
         span = f"{number(age)}+" if np.isinf(width) else f"{number(age)} to {number(age + width)}"

@@ -80,6 +80,17 @@ def level(value: Any) -> float:
     return result
 
 
+def quantiles(value: Any) -> list[float]:
+    """Read one share or several, and sort them."""
+    given = names(value if isinstance(value, Iterable) else [value])
+    shares = sorted({finite("--quantiles", share) for share in given})
+    if not shares or shares[0] < 1e-9 or shares[-1] > 1 - 1e-9:
+        raise MsltError(
+            f"--quantiles must lie between 0 and 1, as in 0.1,0.5,0.9, but got {value!r}."
+        )
+    return shares
+
+
 def draws(value: Any) -> int:
     """Read a number of draws: none, or enough for a standard error."""
     result = whole("--draws", value)

@@ -62,6 +62,11 @@ class View:
     def sets_and_total(self) -> tuple[str, ...]:
         return (*self.sets, TOTAL)
 
+    def refuse_sets(self, measure: str) -> None:
+        """Refuse `--combine` for a measure that has no sums over states."""
+        if len(self.sets) > len(self.living):
+            raise MsltError(f"--combine does not apply to --measure {measure}. Leave it out.")
+
     def add_up(self, values: Floats) -> Floats:
         """Turn a last axis of living states into one of `sets_and_total`."""
         combined = values @ self.members[:, len(self.living) :]

@@ -41,10 +41,7 @@ def drift(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answe
 def counts(
     cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE, quantiles: Any = QUANTILES
 ) -> Answer:
-    asked = [quantiles] if isinstance(quantiles, float) else options.names(quantiles)
-    shares = np.unique([options.finite("--quantiles", share) for share in asked])
-    if not len(shares) or shares[0] < 1e-9 or shares[-1] > 1 - 1e-9:
-        raise MsltError("--quantiles must lie between 0 and 1, as in 0.025,0.5,0.975.")
+    shares = np.array(options.quantiles(quantiles))
     laws = _laws(_birth_death(cohort, view, "counts"), view, cohort_size)
     values = np.empty((*laws[0].mean.shape, len(laws), 2 + len(shares)))
     for which, law in enumerate(laws):
@@ -88,8 +85,7 @@ def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
             f"--measure {name} belongs to the birth-death method. Give the rates to mslt "
             "birth-death, or ask for another measure."
         )
-    if len(view.sets) > len(view.living):
-        raise MsltError(f"--combine does not apply to --measure {name}. Leave it out.")
+    view.refuse_sets(name)
     return cohort
 
 

@@ -18,8 +18,7 @@ def duration_table(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
 ) -> Answer:
     table = _by_duration(cohort, "duration-table")
-    if len(view.sets) > len(view.living):
-        raise MsltError("--combine does not apply to --measure duration-table. Leave it out.")
+    view.refuse_sets("duration-table")
     by_birth = by_birth or table.radix is None
     found = table.table(view.until, by_birth)
     assert found is not None

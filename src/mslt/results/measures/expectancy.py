@@ -66,6 +66,7 @@ def table(
 def moves(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
 ) -> Answer:
+    view.refuse_sets("moves")
     starts, people, notes = followed(cohort, view, by_birth)
     if people.moves is None:
         raise MsltError("This table's method does not count moves. Ask for --measure table.")

@@ -15,7 +15,7 @@ from mslt.results.view import View
 
 @measure("transitions", every_age=True)
 def transitions(cohort: Cohort, view: View) -> Answer:
-    ends, _ = _shown_intervals(cohort, view, "--measure transitions")
+    ends, _ = _shown_intervals(cohort, view, "transitions")
     notes = ("In the open last interval everyone is absorbed in the end.",)
     is_open = view.grid.close == "open" and view.until is None and view.at[-1] == view.shown[-1]
     return Answer(_axes(view), ends[:, :, view.at_among_shown], notes=notes if is_open else ())
@@ -23,7 +23,7 @@ def transitions(cohort: Cohort, view: View) -> Answer:
 
 @measure("rates", every_age=True)
 def rates(cohort: Cohort, view: View) -> Answer:
-    ends, y = _shown_intervals(cohort, view, "--measure rates")
+    ends, y = _shown_intervals(cohort, view, "rates")
     identity = np.eye(*ends.shape[-2:])
     found = derived.recovered_rates(y, ends - identity)[:, :, view.at_among_shown]
     found[np.abs(found) < 1e-13] = 0.0
@@ -38,7 +38,7 @@ def rates(cohort: Cohort, view: View) -> Answer:
 
 @measure("survivorship-ratios", every_age=True)
 def survivorship_ratios(cohort: Cohort, view: View) -> Answer:
-    ends, y = _shown_intervals(cohort, view, "--measure survivorship-ratios")
+    ends, y = _shown_intervals(cohort, view, "survivorship-ratios")
     places = view.at_among_shown[view.at < view.shown[-1]]
     if not len(places):
         raise MsltError("The last interval has no next one to survive into. Choose another --at.")
@@ -49,6 +49,7 @@ def survivorship_ratios(cohort: Cohort, view: View) -> Answer:
 
 @measure("fundamental", every_age=True)
 def fundamental(cohort: Cohort, view: View) -> Answer:
+    view.refuse_sets("fundamental")
     chain = markov(cohort, "--measure fundamental")
     if not isinstance(chain.schedule, ProbabilitySchedule) or view.grid.shown is not None:
         raise MsltError(
@@ -68,9 +69,10 @@ def _axes(view: View) -> dict[str, tuple[str, ...] | Floats]:
     return {"age": view.ages, "start": view.living, "state": (*view.living, *view.absorbing)}
 
 
-def _shown_intervals(cohort: Cohort, view: View, what: str) -> tuple[Floats, Floats]:
+def _shown_intervals(cohort: Cohort, view: View, name: str) -> tuple[Floats, Floats]:
     """Return probabilities (..., S, S + K) and years (..., S, S) for each reported interval."""
-    steps = markov(cohort, what).intervals(view.until)
+    view.refuse_sets(name)
+    steps = markov(cohort, f"--measure {name}").intervals(view.until)
     size = len(view.living)
     p, gains = merge_steps(steps.p, np.concatenate([steps.y, steps.absorbed], axis=-1), view.shown)
     return np.concatenate([p, gains[..., size:]], axis=-1), gains[..., :size]

@@ -39,7 +39,7 @@ def distribution(
     resolution: float | None = None,
 ) -> Answer:
     course = course_of(cohort, view, "--measure distribution")
-    shares = _shares(quantiles)
+    shares = np.array(options.quantiles(quantiles))
     spacing, first_points, exact, notes = _lattice(course, view, resolution)
     columns = []
     for inside in course.members_and_total.T:
@@ -73,16 +73,6 @@ def distribution_by_years(cohort: Cohort, view: View, resolution: float | None =
     axes = {"age": view.ages, "start": course.starts, "years_spent": lengths}
     note = f"Values are the chance of each total; the last is for {number(lengths[-1])} or more."
     return Answer({**axes, "state": view.sets_and_total}, values, notes=(note, *notes))
-
-
-def _shares(quantiles: str | float | Iterable[float]) -> Floats:
-    given = options.names(quantiles if isinstance(quantiles, str | Iterable) else [quantiles])
-    shares = np.unique([options.finite("--quantiles", share) for share in given])
-    if not len(shares) or shares[0] < 1e-9 or shares[-1] > 1 - 1e-9:
-        raise MsltError(
-            f"--quantiles must lie between 0 and 1, as in 0.1,0.5,0.9, but got {quantiles!r}."
-        )
-    return shares
 
 
 def _lattice(

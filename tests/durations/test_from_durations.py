@@ -434,3 +434,10 @@ def test_the_measures_refuse_a_table_without_durations():
     table = mslt.from_rates(frame("age,from,to,rate\n50,a,dead,0.1"))
     with pytest.raises(MsltError, match="depend on duration"):
         table.measure("duration-table")
+
+
+def test_the_note_on_an_open_interval_gives_the_rate_that_is_used():
+    rows = frame("age,duration,from,to,rate\n50,0,a,dead,0.1\n50,1,a,dead,0.3")
+    table = mslt.from_durations(rows)
+    assert years(table) == pytest.approx(1 / 0.2)
+    assert noted(table.notes, "open last interval", "mean rates")

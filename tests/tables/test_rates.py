@@ -277,3 +277,15 @@ def test_combine_is_refused_by_measures_that_would_ignore_it(name):
     rows = frame(HIGH_RATES).rename(columns={"rate": "probability"})
     with pytest.raises(mslt.MsltError, match=f"--combine does not apply to --measure {name}"):
         mslt.from_probabilities(rows).measure(name, combine="either=H+U")
+
+
+def test_the_notes_say_that_ax_closes_a_table_in_which_all_die():
+    table = mslt.from_rates(alive([60, 65], rate=[0, 0.1], ax=1), method="exponential", close="die")
+    assert years(table) == pytest.approx(5 + 1)
+    assert noted(table.notes, "ax", "--close die")
+
+
+def test_a_contrast_notes_its_end_and_groups_that_start_at_different_ages():
+    table = mslt.from_rates(alive([60, 65, 65], rate=0.1, sex=["f", "f", "m"]), by="sex")
+    notes = table.contrast("sex=f", "sex=m", at=65, until=80).attrs["notes"]
+    assert noted(notes, "exact age 80") and noted(notes, "start at different ages")

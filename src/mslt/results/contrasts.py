@@ -13,7 +13,7 @@ from mslt.core.recursion import ratio
 from mslt.errors import MsltError, warn
 from mslt.phrases import fold, listing, pairs, position
 from mslt.results.data import DELTA_STEP, Interval, TableData
-from mslt.results.evaluate import Question, estimates, omission_notes, with_groups
+from mslt.results.evaluate import Question, estimates, omission_notes, until_notes, with_groups
 from mslt.results.links import independent_parts
 from mslt.results.summaries import chance_positive, difference, slopes, summarise
 
@@ -54,7 +54,7 @@ def compare(
     chosen = [options.assignments("--contrast", selection) for selection in selections]
     others, sets = matched_groups(data, chosen)
     wording = comparison.wording.format(*map(pairs, chosen))
-    notes = [f"Contrast: {wording}."]
+    notes = [f"Contrast: {wording}.", *until_notes(question)]
     frames = []
     for index, groups in enumerate(sets):
         rows, values, draws, found_notes = aligned(data, question, groups)
@@ -164,6 +164,8 @@ def aligned(
     grids = [data.locate(group)[0].grid for group in groups]
     if len({grid.end for grid in grids}) > 1 and question.until is None:
         notes.append("These groups' tables end at different ages; --until gives them one end.")
+    if len({grid.ages[0] for grid in grids}) > 1:
+        notes.append("These groups' tables start at different ages, and so do their cohorts.")
     values = [each.values[0, place] for each, place in zip(found, places, strict=True)]
     draws = [
         each.draws[:, 0, place]

@@ -95,7 +95,8 @@ def from_rates(
     notes.append(f"Method {chosen}: {ASSUMPTIONS[chosen]}.")
     if sheet.has("ax"):
         used = "Those who leave a state live ax years of the interval (half, where ax is blank)."
-        notes.append(used if chosen == "linear" else "ax is used by --method linear only.")
+        unused = "ax is used only by --method linear, and in the last interval by --close die."
+        notes.append(used if chosen == "linear" else unused)
 
     layouts = lay_out(rows.moves, close, last_width)
     mixes = starting_mixes(rows, layouts, radix)

@@ -217,7 +217,7 @@ def _describe_grid(grid: Grid, method: DurationMethod) -> list[str]:
     notes = grids.describe(grid, "probabilities" if method == "probabilities" else "rates")
     if grid.close == "open" and method != "probabilities":
         notes.append(
-            "In the open last interval durations no longer advance: people keep the rates of the "
-            "duration they have at its start, or of duration 0 after a move."
+            "In the open last interval durations no longer advance: people keep the mean rates of "
+            "their duration at its start and the next, or those of duration 0 after a move."
         )
     return notes

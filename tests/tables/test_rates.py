@@ -288,4 +288,5 @@ def test_the_notes_say_that_ax_closes_a_table_in_which_all_die():
 def test_a_contrast_notes_its_end_and_groups_that_start_at_different_ages():
     table = mslt.from_rates(alive([60, 65, 65], rate=0.1, sex=["f", "f", "m"]), by="sex")
     notes = table.contrast("sex=f", "sex=m", at=65, until=80).attrs["notes"]
-    assert noted(notes, "exact age 80") and noted(notes, "start at different ages")
+    assert noted(notes, "exact age 80")
+    assert noted(notes, "start at different ages")

@@ -196,6 +196,6 @@ def warn_of_idle_states(moves: Moves, rows: Ints, grid: Grid) -> None:
                 f"{moves.states.living[state]} has no rows at age "
                 f"{listing(grid.ages[np.flatnonzero(idle[place, :, state])])}"
                 f"{moves.groups.phrase(int(groups[place]))}, so nobody in it moves or dies there"
-                f"{more}. If the data are missing, add the rows and leave their values blank."
+                f"{more}. If that is not meant, add its rows."
             )
         )

@@ -194,9 +194,10 @@ def _ax(layout: Layout) -> Floats | None:
 
 def _refuse_negative(layout: Layout, source: ScheduleSource, draws: int) -> None:
     for first, cohort, when in estimate_and_draws(source, len(layout.groups), draws):
-        assert isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, RateSchedule)
+        assert isinstance(cohort, MarkovCohort)
+        assert isinstance(cohort.schedule, RateSchedule)
         schedule = cohort.schedule
-        ax = schedule.widths[:, None] / 2
+        ax: Floats = schedule.widths[:, None] / 2
         if schedule.method == "linear" and schedule.ax is not None:
             ax = schedule.ax
         # No probability is negative while ax times the rate of leaving is at most 1.

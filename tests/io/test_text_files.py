@@ -288,6 +288,7 @@ LATE = {
 def small_is_large(monkeypatch):
     monkeypatch.setattr(text, "LARGE", 2000)
     monkeypatch.setattr(text, "SAMPLE", 1000)
+    monkeypatch.setattr(text, "FIRST_ROWS", 50)
     monkeypatch.setattr(files, "CHUNK", 4000)
 
 

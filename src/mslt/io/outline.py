@@ -45,7 +45,7 @@ def text_of(cell: Any) -> str:
 
 
 def filled(row: Row) -> list[str]:
-    return [text for text in map(text_of, row) if text]
+    return list(filter(None, map(text_of, row)))
 
 
 def is_empty(row: Row) -> bool:

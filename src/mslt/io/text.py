@@ -19,7 +19,7 @@ import pandas as pd
 from mslt import limits
 from mslt.errors import MsltError
 from mslt.io import outline
-from mslt.io.cells import is_typed
+from mslt.io.cells import FIRST_ROWS, is_typed
 from mslt.io.encodings import as_utf8
 from mslt.io.files import File, meanwhile
 from mslt.io.numbers import is_blank
@@ -30,6 +30,7 @@ ALIGNED = "  "
 SEPARATORS = (",", "\t", ";", "|", SPACES, ALIGNED)
 LARGE = 2**17
 SAMPLE = 2**13
+FEW_LABELS = 100
 
 _WORDS = {SPACES: re.compile(r'"([^"]*)"|([^ \t]+)'), ALIGNED: re.compile(r"()(\S+(?: \S+)*)")}
 _PLAIN = re.compile(r"-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -271,6 +272,17 @@ class _Parser:
 
 
 def _coded(column: pd.Series) -> pd.Categorical:
+    if getattr(column.dtype, "storage", None) == "pyarrow":
+        import pyarrow.compute as arrow
+
+        # Looking up the first rows' labels is quicker than collecting all, and they often are all.
+        cells = column.array.__arrow_array__()
+        labels = arrow.unique(cells[:FIRST_ROWS]).drop_null()
+        if len(labels) < FEW_LABELS:
+            codes = arrow.index_in(cells, value_set=labels)
+            if not codes.null_count:
+                small = codes.cast("int8", safe=False).to_numpy()
+                return pd.Categorical.from_codes(small, labels.to_pylist(), validate=False)
     return pd.Categorical.from_codes(*pd.factorize(column), validate=False)
 
 

@@ -441,3 +441,10 @@ def test_the_note_on_an_open_interval_gives_the_rate_that_is_used():
     table = mslt.from_durations(rows)
     assert years(table) == pytest.approx(1 / 0.2)
     assert noted(table.notes, "open last interval", "mean rates")
+
+
+def test_the_notes_say_whom_a_starting_mix_from_exposure_leaves_out():
+    rows = frame("age,duration,from,to,events,exposure\n60,0-4,m,s,1,10\n61,0-4,m,s,1,10")
+    table = mslt.from_durations(rows, mortality=frame("age,mx\n60,0.1\n61,0.1"), absorbing="dead")
+    assert noted(table.notes, "Nobody starts in s")
+    assert noted(table.notes, "band of durations")

@@ -96,3 +96,17 @@ def test_a_state_with_no_rows_where_it_can_hold_people_gets_a_warning(build, val
         build(rows, radix="H")
     # Nobody can be in U at 59.
     assert not noted(build(rows[rows["age"] != 61].replace(62, 61), radix="H").notes, "no rows")
+
+
+@every_command
+def test_a_blank_exposure_at_the_first_age_is_not_an_empty_state(build):
+    rows = frame("""
+        age,from,to,events,exposure
+        60,H,dead,1,10
+        60,U,dead,2,
+        61,H,dead,1,10
+        61,U,dead,2,10
+        """)
+    with pytest.raises(MsltError, match=r"blank|starting mix"):
+        build(rows).expectancy()
+    assert years(build(rows, radix="H"), at=61) == pytest.approx(10)

@@ -21,7 +21,7 @@ from mslt.results.data import Block, Gap, Grid, Source, TableData
 from mslt.tables import grids
 from mslt.tables.groups import inputs
 from mslt.tables.moves import gather, note_absent, possible_moves, warn_of_idle_states
-from mslt.tables.rate_rows import RateRows, read_rate_rows
+from mslt.tables.rate_rows import RateRows, is_counted, read_rate_rows
 from mslt.tables.rates import NO_RATE, draw_notes
 from mslt.tables.sources import NO_WAY_OUT, poisson_noise
 from mslt.tables.states import States, describe_mix, read_moves, read_radix
@@ -204,7 +204,10 @@ def _starting_mix(rows: RateRows, groups: Ints, grid: Grid, kind: str) -> Floats
     first = np.isin(moves.groups.codes, groups) & (moves.ages.start == grid.ages[0])
     group = np.searchsorted(groups, moves.groups.codes[first])
     basis = "the exposure at the first age"
-    if rows.events is not None and rows.exposure is not None:
+    known = rows.exposure is not None and is_counted(
+        first, rows.exposure, moves.groups.codes, moves.origin
+    )
+    if known and rows.events is not None and rows.exposure is not None:
         np.fmax.at(people, (group, moves.origin[first]), rows.exposure[first] / grid.widths[0])
         if kind == "cohort":
             # Exposure counts the middle of the interval: take back half of what happened in it.

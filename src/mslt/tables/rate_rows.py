@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from mslt import options
-from mslt.arrays import Bools, Floats
+from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
@@ -94,6 +95,12 @@ def _check_scale(moves: Moves, rates: Floats) -> None:
 def rates_of(events: Floats, exposure: Floats) -> Floats:
     """Return events over exposure; NaN where nobody was at risk."""
     return events / np.where(exposure > 0, exposure, np.nan)
+
+
+def is_counted(rows: Bools, exposure: Floats, *cells: Ints | Floats) -> bool:
+    """Say whether, among `rows`, every combination of `cells` has an exposure that is not blank."""
+    known = pd.Series(exposure[rows]).groupby([cell[rows] for cell in cells], dropna=False).count()
+    return bool((known > 0).all())
 
 
 def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:

@@ -17,7 +17,7 @@ from mslt.results.data import Block, TableData
 from mslt.tables import grids, published
 from mslt.tables.groups import inputs
 from mslt.tables.moves import Layout, lay_out, scaled
-from mslt.tables.rate_rows import RateRows, read_rate_rows
+from mslt.tables.rate_rows import RateRows, is_counted, read_rate_rows
 from mslt.tables.sources import ScheduleSource, estimate_and_draws, fill_gaps
 from mslt.tables.states import NO_RADIX, describe_mix, read_radix
 
@@ -138,7 +138,11 @@ def starting_mixes(
         return [np.tile(given, (len(layout.groups), 1, 1)) for layout in layouts]
     if rows.exposure is not None:
         at_risk = [np.fmax.reduce(each.spread(rows.exposure)[:, :1], axis=-1) for each in layouts]
-        if all((exposure.sum(axis=-1) > 0).all() for exposure in at_risk):
+        first = np.isin(
+            np.arange(len(rows.rates)), np.concatenate([e.rows[:, 0] for e in layouts], None)
+        )
+        known = is_counted(first, rows.exposure, rows.moves.groups.codes, rows.moves.origin)
+        if known and all((exposure.sum(axis=-1) > 0).all() for exposure in at_risk):
             mixes = [exposure / exposure.sum(axis=-1, keepdims=True) for exposure in at_risk]
             shares = describe_mix(living, mixes[0][0, 0])
             which = "in each group" if len(rows.moves.groups.frame) > 1 else f"({shares})"

@@ -8,9 +8,10 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats
 from mslt.errors import MsltError
-from mslt.phrases import fold, number, position
+from mslt.phrases import fold, listing, number, position
 from mslt.tables.durations.cells import Frame, duration_steps, in_intervals
 from mslt.tables.durations.rows import ANY, DurationRows
+from mslt.tables.rate_rows import is_counted
 from mslt.tables.states import NO_RADIX, read_radix
 
 
@@ -31,14 +32,28 @@ def starting_mix(
         cell = (group, 0, np.nan_to_num(duration[chosen]).astype(np.int64), moves.origin[chosen])
         np.fmax.at(shares, cell, rows.exposure[chosen])
         totals = shares.sum(axis=(2, 3), keepdims=True)
-        if (totals > 0).all():
-            notes.append("Starting mix: the exposure at the first age, by state and duration.")
+        known = is_counted(chosen, rows.exposure, moves.groups.codes, moves.origin, duration)
+        if known and (totals > 0).all():
+            notes += _describe(rows, chosen, frame)
             return shares / totals
     if len(living) > 1:
         notes.append(NO_RADIX)
         return None
     notes.append("Everyone starts at duration 0.")
     return np.zeros(shares.shape) + np.eye(frame.durations, 1)
+
+
+def _describe(rows: DurationRows, first: Bools, frame: Frame) -> list[str]:
+    notes = ["Starting mix: the exposure at the first age, by state and duration."]
+    moves, spans = rows.moves, (rows.durations.end - rows.durations.start)[first]
+    if (spans[np.isfinite(spans)] > 1.5 * frame.width).any():
+        notes.append("Those in a band of durations start at its shortest.")
+    if len(absent := np.delete(moves.states.living, moves.origin[moves.origin != ANY])):
+        notes.append(
+            f"Nobody starts in {listing(absent)}, for want of exposure in {moves.sheet.name}. "
+            "To change that, give --radix."
+        )
+    return notes
 
 
 def _given(

@@ -212,3 +212,11 @@ def test_an_age_missing_next_to_either_end_gets_a_warning(ages, wide):
     rows = pd.DataFrame({"age": ages, "from": "alive", "to": "dead", "probability": 0.1})
     with pytest.warns(mslt.MsltWarning, match=f"starting at {wide} are wider"):
         mslt.from_probabilities(rows)
+
+
+def test_a_blank_that_changes_moves_but_no_years_is_refused_for_moves_alone():
+    rows = frame("age,from,to,probability\n50,a,dead,0.1\n51,a,dead,")
+    table = mslt.from_probabilities(rows, close="stop", timing="end")
+    assert years(table) == pytest.approx(1 + 0.9)
+    with pytest.raises(mslt.MsltError, match="age 51 has a blank"):
+        table.measure("moves")

@@ -33,8 +33,11 @@ def unsupported(
         return changed
 
     def lived(cohort: Cohort) -> Floats | None:
-        population = cohort.population(until)
-        return None if population is None else population.person_years
+        population = cohort.population(until, moves=True)
+        if population is None or population.moves is None:
+            return None if population is None else population.person_years
+        years = np.broadcast_to(population.person_years, population.moves.shape[:-1])
+        return np.concatenate([years[..., None], population.moves], axis=-1)
 
     def by_group(marks: Bools) -> Bools:
         return np.asarray(marks.reshape(len(marks), -1).any(axis=1))

@@ -290,3 +290,9 @@ def test_a_contrast_notes_its_end_and_groups_that_start_at_different_ages():
     notes = table.contrast("sex=f", "sex=m", at=65, until=80).attrs["notes"]
     assert noted(notes, "exact age 80")
     assert noted(notes, "start at different ages")
+
+
+def test_a_contrast_with_a_group_that_has_no_table_is_refused():
+    rows = alive([60, 60], events=[1, 0], exposure=[10, 0], sex=["f", "m"])
+    with pytest.raises(mslt.MsltError, match="no table for sex=m"):
+        mslt.from_rates(rows, by="sex").contrast("sex=f", "sex=m")

@@ -15,6 +15,8 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.schedules import Close
+from mslt.errors import MsltError
+from mslt.phrases import pairs
 from mslt.results.links import ErrorLinks
 
 ALL = "all"
@@ -147,7 +149,12 @@ class TableData:
 
     def locate(self, group: int) -> tuple[Block, slice]:
         """Return the block of a group, and its place there."""
-        block = next(block for block in self.blocks if group in block.groups)
+        block = next((block for block in self.blocks if group in block.groups), None)
+        if block is None:
+            raise MsltError(
+                f"There is no table for {pairs(self.group_values(group))}: it has no usable rows. "
+                "Name another group."
+            )
         place = int(np.flatnonzero(block.groups == group)[0])
         return block, slice(place, place + 1)
 

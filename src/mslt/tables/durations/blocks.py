@@ -205,13 +205,14 @@ def _refuse_negative(model: Model, frame: Frame, source: DurationSource) -> None
 
 def _empty_cells(model: Model, frame: Frame, missing: Bools, reach: Ints) -> list[Gap]:
     empty, gaps = np.asarray(missing.any(axis=-1)), []
+    where = "" if model.mortality is None else " (here or in the mortality file)"
     for group, age, state in np.argwhere(empty.any(axis=2)).tolist():
         durations = np.flatnonzero(empty[group, age, :, state])
         reachable = durations[durations <= reach[group, age, state]]
         place = _where(model, frame, group, age, state, reachable if len(reachable) else durations)
         message = (
-            f"{place} has no row, a blank or no exposure, and the result depends on it. Fill it "
-            "in, pool with --open-duration or --open-age, or choose a rule: --sparse "
+            f"{place} has no row, a blank or no exposure{where}, and the result depends on it. "
+            "Fill it in, pool with --open-duration or --open-age, or choose a rule: --sparse "
             "nearest-duration, nearest-age or zero."
         )
         gaps.append(Gap(group, (age, state), message))

@@ -110,3 +110,4 @@ def test_a_blank_exposure_at_the_first_age_is_not_an_empty_state(build):
     with pytest.raises(MsltError, match=r"blank|starting mix"):
         build(rows).expectancy()
     assert years(build(rows, radix="H"), at=61) == pytest.approx(10)
+    assert years(build(rows, blank="zero"), at=61) == pytest.approx(10)

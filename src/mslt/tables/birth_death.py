@@ -205,7 +205,7 @@ def _starting_mix(rows: RateRows, groups: Ints, grid: Grid, kind: str) -> Floats
     group = np.searchsorted(groups, moves.groups.codes[first])
     basis = "the exposure at the first age"
     known = rows.exposure is not None and is_counted(
-        first, rows.exposure, moves.groups.codes, moves.origin
+        first, rows.rates, rows.exposure, moves.groups.codes, moves.origin
     )
     if known and rows.events is not None and rows.exposure is not None:
         np.fmax.at(people, (group, moves.origin[first]), rows.exposure[first] / grid.widths[0])

@@ -97,10 +97,13 @@ def rates_of(events: Floats, exposure: Floats) -> Floats:
     return events / np.where(exposure > 0, exposure, np.nan)
 
 
-def is_counted(rows: Bools, exposure: Floats, *cells: Ints | Floats) -> bool:
-    """Say whether, among `rows`, every combination of `cells` has an exposure that is not blank."""
-    known = pd.Series(exposure[rows]).groupby([cell[rows] for cell in cells], dropna=False).count()
-    return bool((known > 0).all())
+def is_counted(rows: Bools, rates: Floats, exposure: Floats, *cells: Ints | Floats) -> bool:
+    """Say whether, among `rows`, every combination of `cells` has an exposure.
+
+    A blank one counts as 0 where `--blank zero` has given its row a rate.
+    """
+    known = pd.Series(~(np.isnan(exposure) & np.isnan(rates))[rows])
+    return bool(known.groupby([cell[rows] for cell in cells], dropna=False).any().all())
 
 
 def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:

@@ -141,7 +141,9 @@ def starting_mixes(
         first = np.isin(
             np.arange(len(rows.rates)), np.concatenate([e.rows[:, 0] for e in layouts], None)
         )
-        known = is_counted(first, rows.exposure, rows.moves.groups.codes, rows.moves.origin)
+        known = is_counted(
+            first, rows.rates, rows.exposure, rows.moves.groups.codes, rows.moves.origin
+        )
         if known and all((exposure.sum(axis=-1) > 0).all() for exposure in at_risk):
             mixes = [exposure / exposure.sum(axis=-1, keepdims=True) for exposure in at_risk]
             shares = describe_mix(living, mixes[0][0, 0])

@@ -32,7 +32,9 @@ def starting_mix(
         cell = (group, 0, np.nan_to_num(duration[chosen]).astype(np.int64), moves.origin[chosen])
         np.fmax.at(shares, cell, rows.exposure[chosen])
         totals = shares.sum(axis=(2, 3), keepdims=True)
-        known = is_counted(chosen, rows.exposure, moves.groups.codes, moves.origin, duration)
+        known = is_counted(
+            chosen, rows.values, rows.exposure, moves.groups.codes, moves.origin, duration
+        )
         if known and (totals > 0).all():
             notes += _describe(rows, chosen, frame)
             return shares / totals

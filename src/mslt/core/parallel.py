@@ -7,17 +7,21 @@ own generator. That is why a seed gives the same numbers for any `--jobs`.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import partial
-from typing import Any, TypeVar
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 
+from mslt.errors import MsltError
 from mslt.progress import progress
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+# A `dask.distributed.Client`, or None. Dask is optional, so its type cannot be named.
+Client: TypeAlias = Any
 
 # Below this many matrix cells NumPy finishes before Numba would have loaded.
 COMPILE_FROM_CELLS = 2_000_000
@@ -29,13 +33,48 @@ _client: ContextVar[Any] = ContextVar("client", default=None)
 
 
 @contextmanager
-def on_cluster(client: Any) -> Iterator[None]:
+def on_cluster(client: Client) -> Iterator[None]:
     """Send `map_tasks` to a Dask client. None changes nothing."""
     token = _client.set(_client.get() if client is None else client)
     try:
         yield
     finally:
         _client.reset(token)
+
+
+def takes_client(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run a function on the cluster of its keyword `client`. The tables that it makes keep it."""
+
+    @wraps(function)
+    def spread(*given: Arguments.args, **named: Arguments.kwargs) -> Result:
+        client = named.get("client")
+        if client is not None and not _is_open(client):
+            raise MsltError(f"client must be an open dask.distributed.Client, but got {client!r}.")
+        with on_cluster(client):
+            return function(*given, **named)
+
+    return spread
+
+
+class Place:
+    """Where work was being sent when this was made, for work that is asked for later.
+
+    Once the client is closed, and in a pickled copy, the work stays on this machine.
+    """
+
+    def __init__(self) -> None:
+        self._client = _client.get()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Place, ()
+
+    def resumed(self) -> AbstractContextManager[None]:
+        return on_cluster(self._client if _is_open(self._client) else None)
+
+
+def _is_open(client: Client) -> bool:
+    is_client = hasattr(client, "submit") and hasattr(client, "wait_for_workers")
+    return is_client and client.status not in ("closing", "closed")
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.api.table import LifeTable
+from mslt.core.parallel import Client
 from mslt.models.profiles import Profiles
 from mslt.report import text
 from mslt.results.data import Input
@@ -54,6 +55,7 @@ class Model(ABC):
         seed: int | None = None,
         level: float = 0.95,
         jobs: int | None = None,
+        client: Client = None,
     ) -> LifeTable:
         """Return the life tables of some covariate profiles."""
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
+from mslt.core.parallel import Place
 from mslt.core.schedules import Close
 from mslt.errors import MsltError
 from mslt.phrases import pairs
@@ -130,6 +131,8 @@ class TableData:
         independent.
     details
         Further frames by name, such as "coefficients" or "rows".
+    place
+        The cluster, if any, on which the table was made and is evaluated. It is never saved.
     """
 
     method: str
@@ -146,6 +149,7 @@ class TableData:
     inputs: tuple[Input, ...] = ()
     details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     links: ErrorLinks | None = None
+    place: Place = field(default_factory=Place)
 
     def locate(self, group: int) -> tuple[Block, slice]:
         """Return the block of a group, and its place there."""

@@ -93,7 +93,8 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
         for groups in parallel.spans(len(block.groups), max(1, CHUNK_CELLS // (per_group + held))):
             chunks.append((replace(first, groups=groups), data.interval, level))
             members.append(block.groups[groups])
-    parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, "Life tables")
+    with data.place.resumed():
+        parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, "Life tables")
 
     frame = pd.concat([part.frame for part in parts], ignore_index=True)
     owners = np.concatenate([np.repeat(m, p.rows) for m, p in zip(members, parts, strict=True)])

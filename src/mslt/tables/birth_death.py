@@ -10,7 +10,7 @@ from mslt import limits, options
 from mslt.api.table import LifeTable
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.birth_death import BirthDeathCohort
-from mslt.core.parallel import generator
+from mslt.core.parallel import Client, generator, takes_client
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError, warn
 from mslt.io.layouts import as_moves
@@ -86,6 +86,7 @@ class BirthDeathSource(Source):
         return replace(cohort, rates=rates, way_out=way_out)
 
 
+@takes_client
 def birth_death(
     data: Data,
     *,
@@ -103,6 +104,7 @@ def birth_death(
     seed: int | None = None,
     level: float = 0.95,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
     """Build a life table that treats each state as a birth-death process (Islam's method).
@@ -120,6 +122,8 @@ def birth_death(
         its exposure, moves and losses imply at that exact age.
     by, close, absorbing, open_age, last_width, per, blank, draws, seed, level, jobs, **reading
         As for `from_rates`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
 
     Returns
     -------

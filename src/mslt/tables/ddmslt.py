@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mslt.api.table import LifeTable
+from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.io.ddmslt import CODES, Parameters, read_parameters, read_vector
 from mslt.io.reading import read
@@ -21,6 +22,7 @@ from mslt.tables.durations.rows import DEAD
 FILES = {1: ("m", "d", "events"), 2: ("mr", "dr", "rate"), 3: ("mp", "dp", "probability")}
 
 
+@takes_client
 def from_ddmslt(
     model: str | os.PathLike[str],
     *,
@@ -32,6 +34,7 @@ def from_ddmslt(
     seed: int | None = None,
     level: float = 0.95,
     jobs: int | None = None,
+    client: Client = None,
 ) -> LifeTable:
     """Build a table by age and duration from DDMSLT's parameters and vector files.
 
@@ -48,6 +51,8 @@ def from_ddmslt(
         Overrides `last`.
     sparse, per, draws, seed, level, jobs
         As for `from_durations`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     given = read_parameters(Path(model))
     rows, sources = _rows(given, per)

@@ -7,6 +7,7 @@ import numpy as np
 from mslt import options
 from mslt.api.table import LifeTable
 from mslt.arrays import Floats
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import ProbabilitySchedule, staying, with_staying
 from mslt.errors import MsltError
 from mslt.io.layouts import as_moves
@@ -29,6 +30,7 @@ NO_PROBABILITY = (
 )
 
 
+@takes_client
 def from_probabilities(
     data: Data,
     *,
@@ -41,6 +43,7 @@ def from_probabilities(
     per: float | None = None,
     blank: str | None = None,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
     """Build a multistate life table from probabilities of moving in one step.
@@ -58,6 +61,8 @@ def from_probabilities(
         What probabilities are out of, such as 100.
     by, radix, close, absorbing, last_width, blank, jobs, **reading
         As for `from_rates`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     sheet = as_moves(read(data, **reading), "probability", by, per, close)
     has_rates = sheet.has("rate") or sheet.has("events")

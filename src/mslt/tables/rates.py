@@ -8,6 +8,7 @@ from mslt import options
 from mslt.api.table import LifeTable
 from mslt.arrays import Floats
 from mslt.core.cohorts import MarkovCohort
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import METHODS, Method, RateSchedule
 from mslt.errors import MsltError
 from mslt.io.layouts import as_moves
@@ -32,6 +33,7 @@ NO_RATE = (
 )
 
 
+@takes_client
 def from_rates(
     data: Data,
     *,
@@ -48,6 +50,7 @@ def from_rates(
     seed: int | None = None,
     level: float = 0.95,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
     """Build a multistate life table from rates.
@@ -82,6 +85,8 @@ def from_rates(
         Intervals from this many draws of the rates, which needs events and exposure.
     **reading
         How to read the file; see `read_table`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     sheet = read(data, **reading)
     if published.is_table(sheet):

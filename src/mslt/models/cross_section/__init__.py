@@ -7,6 +7,7 @@ from typing import Unpack
 import pandas as pd
 
 from mslt import options
+from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.models import syntax
@@ -27,6 +28,7 @@ __all__ = ["CrossSectionModel", "fit_cross_section"]
 MOST_CHAINS = 100
 
 
+@takes_client
 def fit_cross_section(
     data: Data,
     formula: str | None = None,
@@ -50,6 +52,7 @@ def fit_cross_section(
     draws: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> CrossSectionModel:
     """Fit a probit for being unhealthy to a survey, ready for life tables of any profile.
@@ -87,6 +90,8 @@ def fit_cross_section(
         Both are exact. The default, metropolis, is the faster; gibbs is the paper's.
     chains, draws
         Default: 4 chains and 1,000 draws in all. With 0 draws, the fit is the posterior mode.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     sampling = _sampling(sampler, chains, draws, prior, seed, jobs, weighted=weight is not None)
     drop = choose("--unmatched", unmatched, ("error", "drop")) == "drop"

@@ -11,6 +11,7 @@ from mslt import options
 from mslt.api.table import LifeTable
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import Method
 from mslt.errors import MsltError
 from mslt.models.cross_section import tables
@@ -64,6 +65,7 @@ class CrossSectionModel(Model):
         """Frames by name: "coefficients", "fit", "rows", "fitted", "mortality" and "draws"."""
         return self._frames(self._posterior)
 
+    @takes_client
     def life_table(
         self,
         profiles: Profiles = None,
@@ -76,6 +78,7 @@ class CrossSectionModel(Model):
         seed: int | None = None,
         level: float = 0.95,
         jobs: int | None = None,
+        client: Client = None,
         mortality_model: str | None = None,
         method: str | None = None,
     ) -> LifeTable:
@@ -96,6 +99,8 @@ class CrossSectionModel(Model):
             Default: the fit's. The seed moves the ecological step, not the coefficients.
         mortality_model, method
             As for `fit_cross_section`. Default: the fit's.
+        client
+            A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
         """
         notes = list(self._notes)
         method = self._method if method is None else choose("--method", method, METHODS)

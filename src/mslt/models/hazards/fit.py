@@ -8,6 +8,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import Floats
+from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
@@ -37,6 +38,7 @@ from mslt.phrases import choose, fold
 from mslt.tables.groups import inputs
 
 
+@takes_client
 def fit_hazards(
     data: Data,
     formula: str | None = None,
@@ -67,6 +69,7 @@ def fit_hazards(
     draws: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> HazardModel:
     """Fit a Markov model to a panel with uneven gaps, dated deaths and unknown states.
@@ -105,6 +108,8 @@ def fit_hazards(
     interval : {"normal", "bootstrap", "bayes"}
     draws, seed, jobs
         For intervals: 1,000 draws by default, and 0 for none.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     dated = choose("--deaths", deaths, ("dated", "interval")) == "dated"
     advancing = choose("--age-within-gap", age_within_gap, ("advancing", "frozen")) == "advancing"

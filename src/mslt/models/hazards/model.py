@@ -10,6 +10,7 @@ import pandas as pd
 from mslt import options
 from mslt.api.table import LifeTable
 from mslt.core.cohorts import MarkovCohort
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import CLOSES, trapped
 from mslt.errors import MsltError, warn
 from mslt.models.averaging import read_members
@@ -60,6 +61,7 @@ class HazardModel(Model):
     def details(self) -> dict[str, pd.DataFrame]:
         return {name: frame.copy() for name, frame in self._details.items()}
 
+    @takes_client
     def life_table(
         self,
         profiles: Profiles = None,
@@ -73,6 +75,7 @@ class HazardModel(Model):
         seed: int | None = None,
         level: float = 0.95,
         jobs: int | None = None,
+        client: Client = None,
     ) -> LifeTable:
         """Return the life tables of some covariate profiles.
 
@@ -90,6 +93,8 @@ class HazardModel(Model):
             Average over the sample's values of the covariates that a profile leaves out.
         draws, seed
             As the fit was told, by default.
+        client
+            A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
         """
         notes, dynamics, states = list(self._notes), self._dynamics, self._states
         labels, kinds = read_profiles(self._covariates, profiles, by, [] if average else notes)

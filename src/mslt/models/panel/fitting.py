@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
+from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read, read_with_mortality
 from mslt.models.averaging import describe_people
@@ -27,6 +28,7 @@ from mslt.tables.groups import inputs
 from mslt.tables.timing import TimingOption, read_timing
 
 
+@takes_client
 def fit_panel(
     data: Data,
     formula: str | None = None,
@@ -60,6 +62,7 @@ def fit_panel(
     draws: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> PanelModel:
     """Estimate transition probabilities from a panel with regular waves.
@@ -102,6 +105,8 @@ def fit_panel(
     replicate_weights, replicate_scale
         A survey's own replicates: columns such as ``"rep*"``, or a file with a row per person. For
         jackknife or Fay weights, the multiplier of their sum of squares.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     sheet, life = read_with_mortality(data, mortality, **reading)
     groups = options.names(by)

@@ -10,6 +10,7 @@ import pandas as pd
 from mslt import options
 from mslt.api.table import LifeTable
 from mslt.arrays import Floats
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import CLOSES
 from mslt.errors import MsltError, warn
 from mslt.models.averaging import read_members
@@ -91,6 +92,7 @@ class PanelModel(Model):
     def details(self) -> dict[str, pd.DataFrame]:
         return {name: frame.copy() for name, frame in self._fit.details.items()}
 
+    @takes_client
     def life_table(
         self,
         profiles: Profiles = None,
@@ -103,6 +105,7 @@ class PanelModel(Model):
         seed: int | None = None,
         level: float = 0.95,
         jobs: int | None = None,
+        client: Client = None,
         average: bool = False,
         timing: TimingOption = None,
         start_duration: float | None = None,
@@ -131,6 +134,8 @@ class PanelModel(Model):
             When moves happen within a step. Default: as given to the fit.
         start_duration
             Where `duration` is a term: the years already spent in the first state. Default: 0.
+        client
+            A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
         """
         fit, notes = self._fit, list(self._fit.notes)
         states = table_states(fit.states, fit.hazards is not None)

@@ -8,6 +8,7 @@ from mslt import options
 from mslt.api.table import LifeTable
 from mslt.arrays import Bools
 from mslt.core.durations import DurationMethod
+from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
@@ -36,6 +37,7 @@ from mslt.tables.timing import TimingOption, read_timing
 METHODS: tuple[DurationMethod, ...] = ("exponential", "linear")
 
 
+@takes_client
 def from_durations(
     data: Data,
     *,
@@ -57,6 +59,7 @@ def from_durations(
     seed: int | None = None,
     level: float = 0.95,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> LifeTable:
     """Build a life table whose moves depend on age and on the time spent in the current state.
@@ -88,6 +91,8 @@ def from_durations(
         ``"single=0.7,married:5=0.3"``. Default: the exposure at the first age.
     by, close, absorbing, open_age, per, blank, draws, seed, level, jobs, **reading
         As for `from_rates`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
 
     Returns
     -------

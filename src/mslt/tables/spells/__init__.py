@@ -8,6 +8,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.api.table import LifeTable
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import CLOSES, Close
 from mslt.errors import MsltError
 from mslt.io.reading import Data, ReadOptions, read
@@ -37,6 +38,7 @@ ASSUMPTIONS = {
 }
 
 
+@takes_client
 def from_spells(
     data: Data,
     *,
@@ -59,6 +61,7 @@ def from_spells(
     seed: int | None = None,
     level: float = 0.95,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
     """Build a multistate life table from event histories, with late entry and censoring.
@@ -101,6 +104,8 @@ def from_spells(
         Intervals from this many bootstrap samples of people, or of clusters within strata.
     by, absorbing, **reading
         As for `from_rates`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     method = choose("--method", method, list(ASSUMPTIONS))
     sparse = None if sparse is None else choose("--sparse", sparse, ("nearest", "zero"))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mslt import options
 from mslt.api.table import LifeTable
+from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import CLOSES
 from mslt.errors import MsltError, warn
 from mslt.io.mortality import mortality_roles
@@ -37,6 +38,7 @@ MORTALITY_VARIANCES = {
 OWN_STATE = "institution"
 
 
+@takes_client
 def sullivan(
     data: Data,
     *,
@@ -58,6 +60,7 @@ def sullivan(
     blank: str | None = None,
     level: float = 0.95,
     jobs: int | None = None,
+    client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> LifeTable:
     """Build a table of health expectancies by Sullivan's method, with analytic standard errors.
@@ -99,6 +102,8 @@ def sullivan(
         What `qx` and `mx` are out of, such as 1000.
     blank, level, jobs, **reading
         As for `from_rates`. `mortality_column` and its like apply to the mortality file.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
     sheet, life = read_with_mortality(data, mortality, **reading)
     if age is not None:

@@ -558,3 +558,39 @@ def test_intervals_cover_the_truth(design):
         covered += row["lower"] <= truth <= row["upper"]
     print(f"{design}: {covered / repeats:.1%}")
     assert abs(covered / repeats - 0.95) < 3 * np.sqrt(0.95 * 0.05 / repeats)
+
+
+@pytest.mark.parametrize("method", ["exponential", "linear"])
+def test_negative_death_rates_reach_no_chance_or_count(nmes, method):
+    table = nmes.life_table("gender=female,afam=no", ages="80:90", draws=80, method=method)
+    rates = table.measure("rates")
+    assert rates["lower"].min() < 0
+    assert noted(rates.attrs["notes"], "Warning", "negative")
+    for name in ("risk", "death-by-age", "first-entry-by-age", "last-exit-by-age"):
+        chances = table.measure(name, level=0.9999)
+        assert chances["lower"].min() >= 0
+        assert chances["upper"].max() <= 1 + 1e-12
+        assert noted(chances.attrs["notes"], "followed by its probabilities")
+    assert table.measure("moves", level=0.9999)["lower"].min() >= 0
+    changed = table.what_if("healthy:unhealthy=0").measure("transitions", level=0.9999)
+    assert changed["lower"].min() >= 0
+
+
+def test_risk_and_deaths_follow_the_printed_probabilities(nmes):
+    table = nmes.life_table("gender=male,afam=no", ages="80:82", close="stop", draws=0)
+    p = table.measure("transitions")["value"].to_numpy().reshape(3, 2, 3)
+    (stay, onset, _), (first, second, third) = p[:, 0].T, p
+    risk = table.measure("risk").query("start == 'healthy' and state == 'unhealthy'")
+    assert risk["value"].item() == pytest.approx(
+        onset[0] + stay[0] * onset[1] + stay[0] * stay[1] * onset[2], abs=1e-12
+    )
+    deaths = table.measure("death-by-age").query("start == 'healthy' and later_age == 82")
+    expected = (first[:, :2] @ second[:, :2])[0] * third[:, 2]
+    np.testing.assert_allclose(deaths["value"][:2], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("method", "within"), [("linear", 1e-9), ("exponential", 0.01)])
+def test_following_probabilities_keeps_the_years(nmes, method, within):
+    table = nmes.life_table("gender=female,afam=no", draws=20, method=method)
+    unchanged = table.what_if("healthy:dead=1").expectancy()
+    np.testing.assert_allclose(unchanged["years"], table.expectancy()["years"], atol=within)

@@ -6,12 +6,13 @@ from typing import Literal
 import numpy as np
 
 from mslt.arrays import Bools, Floats
-from mslt.core.pieces import Continuous, Discrete, Linear, Piece
+from mslt.core.pieces import Continuous, Discrete, Linear, Piece, cut, intervals
 
 Close = Literal["open", "die", "stop"]
 Method = Literal["exponential", "linear", "single-move"]
 CLOSES: tuple[Close, ...] = ("open", "die", "stop")
 METHODS: tuple[Method, ...] = ("exponential", "linear", "single-move")
+_TOO_RARE_TO_TIME = 1e-7
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,24 @@ class RateSchedule:
 
     def scaled(self, factors: Floats) -> "RateSchedule":
         return replace(self, flows=self.flows * factors)
+
+    def in_steps(self) -> "ProbabilitySchedule":
+        """Return the same probabilities as steps of one move, timed to keep the person-years.
+
+        A time is held inside its interval, so the years differ where no single move gives them.
+        """
+        steps = intervals(cut(self.pieces(), float(self.widths.sum())))
+        n, p, dying = self.widths[:, None, None], steps.p, steps.absorbed
+        lost = dying.sum(axis=-1, keepdims=True)
+        years_of_dying = (steps.y - n * p).sum(axis=-1, keepdims=True)
+        moving = n - np.divide(steps.y, p, out=n / 2 + 0 * p, where=p > _TOO_RARE_TO_TIME)
+        leaving = np.divide(
+            years_of_dying, lost, out=n / 2 + 0 * lost, where=lost > _TOO_RARE_TO_TIME
+        )
+        moving = np.where(staying(p) == 1, n / 2, moving)
+        timing = np.concatenate([moving, np.broadcast_to(leaving, dying.shape)], axis=-1)
+        flows = np.concatenate([p, dying], axis=-1).clip(min=0.0)
+        return ProbabilitySchedule(flows, self.widths, self.close, timing.clip(0.0, n))
 
     def _ordinary(self, rates: Floats, widths: Floats, ax: Floats) -> Piece:
         if self.method == "exponential":

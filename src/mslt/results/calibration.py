@@ -14,7 +14,7 @@ from mslt.phrases import fold, listing, number, pairs
 from mslt.results.course import chain_of, unmixed
 from mslt.results.data import Block, Grid, TableData
 from mslt.results.evaluate import refuse_gaps, with_groups
-from mslt.results.scenarios import ChangedSource, check_changed, parts_of
+from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scalable
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> 
     """
     if not data.absorbing:
         raise MsltError("--calibrate scales mortality, and this table has no absorbing state.")
-    references = _references(data, life, by, name)
+    data, references = scalable(data), _references(data, life, by, name)
     blocks, frames, notes = [], [], []
     for block in data.blocks:
         cohort = block.source.estimate(slice(0, 1))

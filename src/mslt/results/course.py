@@ -1,6 +1,6 @@
 """What life-course measures start from: a chain, where people begin in it, and sets of cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,10 @@ TOO_FAST = (
 NEGATIVE = (
     "Warning: the table has negative rates or probabilities. They are used as they stand, so "
     "chances may fall slightly outside 0 to 1."
+)
+FROM_PROBABILITIES = (
+    "This method's rates can be negative, so people are followed by its probabilities instead, "
+    "with at most one move an interval. Survivors are the table's own, and years very nearly so."
 )
 
 
@@ -89,11 +93,25 @@ def has_rates(cohort: Cohort) -> bool:
     return isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, RateSchedule)
 
 
-def course_of(cohort: Cohort, view: View, what: str, paths: bool = True) -> Course:
-    """Prepare a measure. `paths` says that it depends on more than the table's `P` and `Y`."""
+def in_steps(cohort: Cohort) -> Cohort:
+    """Return a table from rates as steps with the same probabilities; any other as it is."""
+    if isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, RateSchedule):
+        return replace(cohort, schedule=cohort.schedule.in_steps())
+    return cohort
+
+
+def course_of(
+    cohort: Cohort, view: View, what: str, paths: bool = True, moves: bool = False
+) -> Course:
+    """Prepare a measure.
+
+    `paths` says that it depends on more than the table's `P` and `Y`, `moves` that it counts moves.
+    """
+    is_restated = view.has_formal_rates and (paths or moves)
+    cohort = in_steps(cohort) if is_restated else cohort
     chain = chain_of(cohort, view.until, what)
     starts, weights = by_start(view, *cohort.chain_starts(view.at))
-    notes = caveats(chain) if paths else ()
+    notes = (FROM_PROBABILITIES,) if is_restated else caveats(chain) if paths else ()
     return Course(chain, starts, weights, view.members[chain.states], notes)
 
 

@@ -151,6 +151,11 @@ class TableData:
     links: ErrorLinks | None = None
     place: Place = field(default_factory=Place)
 
+    @property
+    def has_formal_rates(self) -> bool:
+        """Whether the rates are only a logarithm of the probabilities, and so may be negative."""
+        return self.method.startswith("cross-section")
+
     def locate(self, group: int) -> tuple[Block, slice]:
         """Return the block of a group, and its place there."""
         block = next((block for block in self.blocks if group in block.groups), None)

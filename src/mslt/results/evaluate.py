@@ -162,23 +162,26 @@ def _estimate(chunk: _Chunk) -> Estimates:
     def compute(cohort: Cohort) -> Floats:
         return chunk.question.answer(cohort, chunk.view).flat()
 
-    def compute_draws(draws: slice) -> Floats:
-        result = compute(source.sample(groups, draws))
-        return np.broadcast_to(result, (len(values), draws.stop - draws.start, values.shape[-1]))
+    def compute_draws(draws: slice) -> tuple[Floats, tuple[str, ...]]:
+        drawn = chunk.question.answer(source.sample(groups, draws), chunk.view)
+        shape = len(values), draws.stop - draws.start, values.shape[-1]
+        return np.broadcast_to(drawn.flat(), shape), drawn.notes
 
     with parallel.expecting(chunk.job_cells):
         answer = chunk.question.answer(source.estimate(groups), chunk.view)
         values = answer.flat()
         missing = gaps.unsupported(source, groups, compute, values, chunk.view.until)
-        sampled = None
+        sampled, notes = None, chunk.question.notes + answer.notes
         if chunk.draws:
             limits.check("table cells", chunk.draws * values.size)
             batches = draw_slices(source, chunk.draws)
             parts = parallel.map_threads(compute_draws, batches, chunk.jobs)
-            sampled = np.concatenate([part.swapaxes(0, 1) for part in parts])
+            sampled = np.concatenate([part.swapaxes(0, 1) for part, _ in parts])
+            # What is impossible in a draw reaches the interval, even where the estimate is sound.
+            warnings = [note for _, said in parts for note in said if note.startswith("Warning")]
+            notes = tuple(dict.fromkeys([*notes, *warnings]))
 
     values = np.where(missing, np.nan, values)[:, 0]
-    notes = chunk.question.notes + answer.notes
     if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
         notes += ("Some values are undefined in some draws; their intervals use the other draws.",)
     return Estimates(label_rows(answer), values, sampled, int(missing.sum()), notes)

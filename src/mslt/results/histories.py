@@ -79,6 +79,7 @@ def _plan(
 ) -> tuple[View, Lives, list[str]]:
     block, place = data.locate(group)
     view, cohort = make_view(data, block.grid, at, until, None), block.source.estimate(place)
+    cohort = course.in_steps(cohort) if view.has_formal_rates else cohort
     chain = course.chain_of(cohort, view.until, "--simulate")
     if len(view.at) > 1:
         raise MsltError("Simulated lives begin at one age. Give one age to --at.")
@@ -87,7 +88,7 @@ def _plan(
         raise MsltError("--simulate needs a starting mix. Give one with --radix, as in healthy=1.")
     if np.isnan(start).any():
         raise MsltError(f"Nobody in the table is alive at {number(view.ages[0])}. Lower --at.")
-    notes = course.caveats(chain)
+    notes = (course.FROM_PROBABILITIES,) if view.has_formal_rates else course.caveats(chain)
     if course.TOO_FAST in notes:
         raise MsltError(
             "Some rates exceed 1 / ax, so no individual lives follow the linear method there. "

@@ -17,7 +17,7 @@ from mslt.core.pieces import Discrete, Linear, flows_of, join
 from mslt.core.schedules import staying, trapped
 from mslt.errors import MsltError
 from mslt.phrases import fold, listing, number, position
-from mslt.results.course import chain_of, has_rates, unmixed
+from mslt.results.course import FROM_PROBABILITIES, chain_of, has_rates, in_steps, unmixed
 from mslt.results.data import ALL, Block, Gap, Grid, Source, TableData
 from mslt.results.evaluate import with_groups
 
@@ -66,6 +66,20 @@ class _Scaled(ChangedSource):
         return changed
 
 
+@dataclass(frozen=True)
+class _InSteps(ChangedSource):
+    def change(self, cohort: Cohort, groups: slice) -> Cohort:
+        return in_steps(cohort)
+
+
+def scalable(data: TableData) -> TableData:
+    """Restate a table whose rates can be negative, since scaled they give no probabilities."""
+    if not data.has_formal_rates or FROM_PROBABILITIES in data.notes:
+        return data
+    blocks = tuple(replace(block, source=_InSteps(block.source)) for block in data.blocks)
+    return replace(data, blocks=blocks, notes=(*data.notes, FROM_PROBABILITIES))
+
+
 def what_if(
     data: TableData,
     moves: options.Assignments,
@@ -74,7 +88,7 @@ def what_if(
     with_baseline: bool,
 ) -> TableData:
     """Return the changed table; `with_baseline`, the old one too, with a `scenario` column."""
-    changes = list(_changes(data, moves, delete_cause))
+    data, changes = scalable(data), list(_changes(data, moves, delete_cause))
     if not changes:
         raise MsltError("Name a change, as in --what-if healthy:disabled=0.8 or --delete-cause X.")
     by_move = np.ones((len(data.living), len(data.living) + len(data.absorbing)))

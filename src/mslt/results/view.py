@@ -30,6 +30,8 @@ class View:
         Years from the table's first age to the end of the count, or None.
     sets
         Names for `members` (S, M): each living state, then each combined set.
+    has_formal_rates
+        As for the table: its moves must be counted from its probabilities.
     """
 
     grid: Grid
@@ -40,6 +42,7 @@ class View:
     until: float | None
     sets: tuple[str, ...]
     members: Floats
+    has_formal_rates: bool = False
 
     @property
     def ages(self) -> Floats:
@@ -88,7 +91,8 @@ def make_view(
         years = end - float(grid.ages[0])
     sets, members = _sets(data.living, combine)
     steps = _steps(grid, shown, at)
-    return View(grid, data.living, data.absorbing, steps, shown, years, sets, members)
+    formal = data.has_formal_rates
+    return View(grid, data.living, data.absorbing, steps, shown, years, sets, members, formal)
 
 
 def _end_age(grid: Grid, until: float | str) -> float:

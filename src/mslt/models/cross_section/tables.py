@@ -193,8 +193,8 @@ def audit_notes(source: EcologicalSource, draws: int) -> list[str]:
     if negative:
         notes.append(
             f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate in "
-            "one state, as the paper's conditions allow. Years are not harmed, but risks and "
-            "deaths by state can fall outside their range."
+            "one state, as the paper's conditions allow. Their probabilities are valid, so moves, "
+            "risks and what-ifs are computed from those."
         )
     if empty:
         notes.append(

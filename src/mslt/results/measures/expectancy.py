@@ -1,5 +1,7 @@
 """Expected years in each state, their share of remaining life, and the full table."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mslt.arrays import Floats
@@ -8,6 +10,7 @@ from mslt.core.cohorts import Cohort, Population
 from mslt.core.durations import DurationCohort
 from mslt.core.schedules import staying
 from mslt.errors import MsltError
+from mslt.results.course import FROM_PROBABILITIES, in_steps
 from mslt.results.data import ALL
 from mslt.results.measures import Answer, by_start, measure, needs_probabilities
 from mslt.results.view import View
@@ -42,7 +45,7 @@ def share(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
 def table(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
 ) -> Answer:
-    starts, people, notes = followed(cohort, view, by_birth)
+    starts, people, notes = _with_moves(cohort, view, by_birth)
     survivors = people.survivors[:, :, view.at]
     ahead = recursion.remaining(people.person_years)[:, :, view.at]
     columns = {
@@ -67,7 +70,7 @@ def moves(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
 ) -> Answer:
     view.refuse_sets("moves")
-    starts, people, notes = followed(cohort, view, by_birth)
+    starts, people, notes = _with_moves(cohort, view, by_birth)
     if people.moves is None:
         raise MsltError("This table's method does not count moves. Ask for --measure table.")
     counts: Floats = cohort_size * view.over_shown(people.moves)
@@ -87,6 +90,16 @@ def followed(
     if population is not None:
         return (ALL,), population, ()
     return view.living, _born_in(cohort, view, moves=True), (BY_BIRTH,)
+
+
+def _with_moves(
+    cohort: Cohort, view: View, by_birth: bool
+) -> tuple[tuple[str, ...], Population, tuple[str, ...]]:
+    starts, people, notes = followed(cohort, view, by_birth)
+    if view.has_formal_rates:
+        people = replace(people, moves=followed(in_steps(cohort), view, by_birth)[1].moves)
+        notes = (*notes, FROM_PROBABILITIES)
+    return starts, people, notes
 
 
 def _born_in(cohort: Cohort, view: View, moves: bool = False) -> Population:

@@ -105,11 +105,12 @@ def death(cohort: Cohort, view: View) -> Answer:
 
 @measure("death-by-age")
 def death_by_age(cohort: Cohort, view: View) -> Answer:
-    course = course_of(cohort, view, "--measure death-by-age", paths=False)
+    course = course_of(cohort, view, "--measure death-by-age", paths=False, moves=True)
     chances = _deaths(course, view).by_age(course.weights, view.at, view.shown)
     causes, values = _by_cause(chances, view)
     axes = {**_by_age(course, view), "to": causes, "state": view.sets_and_total}
-    return Answer(axes, values, view.not_yet_passed[..., None, None], (DEATH, INTERVALS))
+    notes = (DEATH, INTERVALS, *course.notes)
+    return Answer(axes, values, view.not_yet_passed[..., None, None], notes)
 
 
 @measure("survival")

@@ -43,7 +43,8 @@ def reward(
     if without_moves and not discount and all(row.destination is None for row in rewards):
         return _population_reward(cohort, view, rewards)
     what = "--measure reward" + " per move or with --discount" * without_moves
-    course = course_of(cohort, view, what, paths=bool(discount))
+    per_move = any(row.destination is not None for row in rewards)
+    course = course_of(cohort, view, what, paths=bool(discount), moves=per_move)
     accounts, raw, notes = _moments(cohort, course, view, rewards, discount, 1)
     axes = {"age": view.ages, "start": course.starts, "state": accounts}
     return Answer(axes, raw[1], notes=notes)

@@ -349,6 +349,8 @@ def test_gaps_and_the_share_explained_come_from_the_same_draws(nmes):
 def test_the_methods_limits_are_in_the_notes(nmes):
     notes = nmes.life_table(draws=100).notes
     assert noted(notes, "uniform prior")
+    assert noted(notes, "Kept from the chains: 100 draws")
+    assert not noted(notes, "2,000 draws")
     assert noted(notes, "of 3,500 transition matrices", "negative death rate")
 
 

@@ -110,12 +110,23 @@ def test_draws_take_the_design_covariance(target):
 def test_bad_chains_are_warned_about_by_name():
     chains = autoregressive(0, 500)
     with warnings.catch_warnings(action="error"):
-        assert len(chain_notes(mcmc.Posterior(chains, 100), "abc", seed=1)) == 1
+        assert len(chain_notes(mcmc.Posterior(chains, 100), "abc", seed=1)) == 2
     chains[0, :, 1] += 2
     with pytest.warns(MsltWarning, match="for b, so"):
         notes = chain_notes(mcmc.Posterior(chains, 100), "abc", seed=1)
-    assert "R-hat above 1.01" in notes[1]
-    assert "fewer than 400 effective draws" in notes[2]
+    assert "R-hat above 1.01" in notes[2]
+    assert "fewer than 400 effective draws" in notes[3]
+
+
+@pytest.mark.parametrize(("size", "expected"), [(8000, 8000 / 3), (4000, 2400), (1000, 1000)])
+def test_the_effective_size_is_that_of_the_draws_kept(size, expected):
+    # Every k-th draw has the autocorrelation r = 0.5**k, and n are worth n (1 - r) / (1 + r).
+    posterior = mcmc.Posterior(autoregressive(0.5, 2000), size)
+    assert posterior.effective_draws.max() <= size
+    assert posterior.effective_draws.mean() == pytest.approx(expected, rel=0.15)
+    note = chain_notes(posterior, "abc", seed=1)[1]
+    assert f"{size:,} draws" in note
+    assert f"size of {posterior.effective_draws.min():,.0f}." in note
 
 
 def test_frames_label_the_draws():

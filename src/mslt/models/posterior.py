@@ -12,6 +12,7 @@ from mslt.stats.mcmc import Posterior
 
 HIGHEST_RHAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
+KEPT = "Kept from the chains:"
 
 
 def chain_notes(
@@ -27,9 +28,9 @@ def chain_notes(
         else f"independence Metropolis-Hastings ({posterior.acceptance:.0%} accepted)"
     )
     notes = [
-        f"Posterior: {count(posterior.size, 'draw')} from {chains} chains of {iterations:,} by "
-        f"{sampler}, seed {seed}. Largest R-hat {found.rhat.max():.3f}; least effective sample "
-        f"size {effective.min():,.0f}."
+        f"Posterior: {chains} chains of {iterations:,} by {sampler}, seed {seed}; largest R-hat "
+        f"{found.rhat.max():.3f}.",
+        describe_draws(posterior),
     ]
     if design_adjusted:
         notes.append("The spread of the posterior draws is adjusted to the design's covariance.")
@@ -48,6 +49,14 @@ def chain_notes(
                 )
             )
     return notes
+
+
+def describe_draws(posterior: Posterior) -> str:
+    """Say how many of the chains' draws go into life tables, and what they are worth."""
+    return (
+        f"{KEPT} {count(posterior.size, 'draw')}, with a least effective "
+        f"sample size of {posterior.effective_draws.min():,.0f}."
+    )
 
 
 def summary_frame(posterior: Posterior, terms: Sequence[str]) -> pd.DataFrame:

@@ -22,6 +22,7 @@ CHAINS = 4
 # Shorter chains would fail R-hat by chance, so few draws are thinned from chains of this length.
 LEAST_ITERATIONS = 500
 MOST_THINNING = 25
+SHORTEST_CHAIN = 8
 # The numbers that one call of a log-density may hold at once: points times rows.
 BATCH_CELLS = 1_000_000
 
@@ -59,6 +60,18 @@ class Posterior:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.chains)
+
+    @property
+    def effective_draws(self) -> Floats:
+        """What `draws` are worth for each parameter: their bulk or tail effective sample size."""
+        chains, iterations, parameters = self.chains.shape
+        each = self.size // chains
+        if each < SHORTEST_CHAIN:
+            return np.full(parameters, float(self.size))
+        found = self.diagnostics
+        if each < iterations:
+            found = diagnose(self.draws[: chains * each].reshape(chains, each, parameters))
+        return np.minimum(found.ess_bulk, found.ess_tail).clip(max=self.size)
 
     def mapped(self, matrix: Floats) -> "Posterior":
         """Return the posterior of `matrix @ parameters`, as when undoing a scaling of columns."""

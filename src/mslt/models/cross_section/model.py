@@ -20,7 +20,7 @@ from mslt.models.cross_section.source import EcologicalSource, Linear, OpenInter
 from mslt.models.cross_section.tables import Health
 from mslt.models.fitted import Model
 from mslt.models.formula import Design
-from mslt.models.posterior import draws_frame
+from mslt.models.posterior import KEPT, describe_draws, draws_frame
 from mslt.models.profiles import Covariates, Profile, Profiles, profile_matrices, read_profiles
 from mslt.phrases import choose, number
 from mslt.results.data import Block, Grid, Input, TableData
@@ -108,6 +108,9 @@ class CrossSectionModel(Model):
         if mortality_model is not None:
             model = choose("--mortality-model", mortality_model, MORTALITY_MODELS)
         posterior = self._thinned(draws)
+        if draws is not None:
+            own = [] if posterior is None else [describe_draws(posterior)]
+            notes = [new for old in notes for new in (own if old.startswith(KEPT) else [old])]
         if model == "sampled" and posterior is None:
             raise MsltError("--mortality-model sampled needs draws. Use fitted, or add --draws.")
         seed = self._seed if seed is None else options.seed(seed)

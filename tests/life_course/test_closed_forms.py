@@ -63,6 +63,15 @@ def test_a_finer_resolution_closes_in_on_the_quantile():
     assert 0 < fine < coarse / 50
 
 
+@pytest.mark.parametrize(("ages", "until"), [((50,), 79.9), ((50, 51, 68.3, 69.4), None)])
+def test_quantiles_in_an_interval_that_is_no_whole_number_of_steps(ages, until):
+    # Everyone dies at the rate 0.1, so the years lived are exponential.
+    table = illness(ill_death=0.1, healthy_death=0.1, ages=ages)
+    found = statistics(table, "distribution", "total", until=until)
+    for share in (0.1, 0.25, 0.5, 0.75, 0.9):
+        assert found[f"q{100 * share:g}"] == approx(-10 * math.log(1 - share), abs=0.01)
+
+
 def test_moves_undone_within_an_interval_count():
     # Illness lasts two days, so it is almost never seen at a birthday.
     table = illness(onset=1.0, recovery=200.0, healthy_death=0.0, ill_death=0.0, close="stop")

@@ -9,6 +9,7 @@ import mslt
 from mslt.core import simulation
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import RateSchedule
+from mslt.results.measures.variation import QUANTILES
 
 from support import frame, years
 
@@ -66,6 +67,14 @@ def test_aalen_johansen_measures_are_the_samples_own():
     parts = life.decompose("sex=f", "sex=m", at=[50, 53]).groupby(["age", *KEYS])["years"].sum()
     gap = values(life.contrast("sex=f", "sex=m", at=[50, 53]), ["age", *KEYS], "years")
     np.testing.assert_allclose(parts[gap.index], gap, atol=1e-10)
+
+
+def test_aalen_johansen_quantiles_do_not_depend_on_the_ages_reported():
+    spells = illness(ages=(50, 55)).simulate(1000, "spells", until=70, seed=1)
+    life = mslt.from_spells(spells, method="aalen-johansen", ages="50:60", width=10)
+    found = values(life.measure("distribution"), "statistic", start="all", state="healthy")
+    healthy = spells.loc[spells["from"] == "healthy", "age_end"] - 50
+    np.testing.assert_allclose(found.drop("none"), healthy.quantile(QUANTILES), atol=0.25)
 
 
 def test_draws_cut_differently_for_each_group_still_pair_up(monkeypatch):

@@ -7,11 +7,12 @@ keeps every mean, and is exact where those years are fixed and lie on the lattic
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
-from mslt.core.chains import Chain
+from mslt.core.chains import Chain, on_knots
 from mslt.core.exponential import exp_and_integral, generator_matrix
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece
 
@@ -96,6 +97,8 @@ def distribution(
     They are (..., len(at), B, points), for cohorts `starts` (..., len(at), B, C) that begin at the
     steps `at`, which are among `shown`. Also returns the exact chance (..., len(at), B) of none.
     """
+    if not exact_on(chain, spacing):
+        chain, at, shown = _cut_at_points(chain, spacing, at, shown)
     blocks = list(_blocks(chain, inside, spacing, set(shown.tolist())))
     chances: Floats = np.zeros((chain.size, points))
     none: Floats = np.ones((chain.size, 1))
@@ -167,17 +170,38 @@ def _for_ever(shifts: dict[int, Floats], points: int) -> Floats:
     return np.ascontiguousarray(np.moveaxis(chances[..., 0], 0, -1))
 
 
+def _cut_at_points(chain: Chain, spacing: float, at: Ints, shown: Ints) -> tuple[Chain, Ints, Ints]:
+    """Cut steps that end at events at the lattice points too, and renumber `at` and `shown`."""
+    if chain.is_open:
+        return chain, at, shown
+    own = np.append(0.0, np.cumsum(chain.widths))
+    points = [np.arange(*ends, spacing) for ends in pairwise([*own[shown], own[-1]])]
+    knots = np.sort(np.concatenate([own, *points]))
+    knots = knots[np.diff(knots, prepend=-1.0) > AGE_TOLERANCE]
+    finer = on_knots(chain, knots)
+    if finer is None:
+        return chain, at, shown
+    at, shown = (np.searchsorted(knots, own[steps] - AGE_TOLERANCE) for steps in (at, shown))
+    return finer, at, shown
+
+
 def _blocks(
     chain: Chain, inside: Floats, spacing: float, shown: set[int]
 ) -> Iterator[tuple[int, _Block]]:
     """Yield blocks in order, each with the shown step that it begins, or else -1."""
-    steps = [step for piece in chain.pieces for step in _steps(piece, inside, spacing)]
-    breaks = shown | {len(steps) - chain.is_open, len(steps)}
+    steps = len(chain.widths)
+    breaks = shown | {steps - chain.is_open, steps}
+    starts = np.append(0.0, np.cumsum(chain.widths[:-1]))
+    # Lattice points are counted from the last break.
+    origins = np.maximum.accumulate(np.where(np.isin(np.arange(steps), [*breaks]), starts, 0.0))
+    ends = np.cumsum([len(piece.widths) for piece in chain.pieces])
+    by_piece = zip(chain.pieces, np.split(starts - origins, ends[:-1]), strict=True)
+    by_step = [parts for piece, late in by_piece for parts in _steps(piece, inside, spacing, late)]
     joined, first = None, -1
-    for step, (part, times) in enumerate(steps):
-        for turn in range(times):
-            ends_step, block = turn == times - 1, part
-            if ends_step and chain.ageing is not None and step + chain.is_open < len(steps):
+    for step, parts in enumerate(by_step):
+        for turn, part in enumerate(parts):
+            ends_step, block = turn == len(parts) - 1, part
+            if ends_step and chain.ageing is not None and step + chain.is_open < steps:
                 ages = np.eye(chain.columns)
                 ages[: chain.size] = ages[chain.ageing[step]]
                 block = part.then(_Block(ages, 0 * ages, ages, 0.0, 0.0))
@@ -189,22 +213,38 @@ def _blocks(
                 joined = None
 
 
-def _steps(piece: Piece, inside: Floats, spacing: float) -> Iterator[tuple[_Block, int]]:
-    """Yield each interval as a block and the number of times that it is taken."""
-    widths, times = piece.widths, np.ones(len(piece.widths))
+def _steps(piece: Piece, inside: Floats, spacing: float, late: Floats) -> list[list[_Block]]:
+    """Return the blocks of each interval, which starts `late` (A,) years past a lattice point."""
+    widths = piece.widths
+    steps, times = np.arange(len(widths)), np.ones(len(widths), dtype=np.int64)
     if isinstance(piece, Continuous):
-        widths = np.where(np.isinf(widths), spacing, widths)
-        times = np.ceil(widths / spacing - 1e-6).clip(min=1)
-        widths = longest = widths / times
-        p, years, none = _continuous(piece.rates, widths, inside)
+        steps, widths, times = _divided(np.where(np.isinf(widths), spacing, widths), spacing, late)
+        p, years, none = _continuous(piece.rates[..., steps, :, :], widths, inside)
+        longest = widths
     else:
         p, spent = _linear(piece, inside) if isinstance(piece, Linear) else _discrete(piece, inside)
         longest = np.full(len(widths), spent.max())
         years, none = _square(p * spent, 0.0), _square(p * (spent < AGE_TOLERANCE), 1.0)
         p = _square(p, 1.0)
-    for index, width in enumerate(widths):
+    rows: list[list[_Block]] = [[] for _ in piece.widths]
+    for index, (step, width) in enumerate(zip(steps, widths, strict=True)):
         one = np.s_[..., index, :, :]
-        yield _Block(p[one], years[one], none[one], width, longest[index]), int(times[index])
+        rows[step] += [_Block(p[one], years[one], none[one], width, longest[index])] * times[index]
+    return rows
+
+
+def _divided(widths: Floats, spacing: float, late: Floats) -> tuple[Ints, Floats, Ints]:
+    """Cut each interval into the years up to a lattice point, whole spacings, and the rest.
+
+    Returns the interval, the width and the number of repeats of each part.
+    """
+    head = np.minimum(widths, (spacing * np.ceil(late / spacing - 1e-6) - late).clip(min=0.0))
+    whole = np.floor((widths - head) / spacing + 1e-6)
+    parts = np.column_stack([head, np.full(len(widths), spacing), widths - head - whole * spacing])
+    times = (parts > 1e-6 * spacing).astype(np.int64)
+    times[:, 1] = whole
+    times[:, 2] |= ~times.any(axis=1)
+    return np.nonzero(times)[0], parts[times > 0], times[times > 0]
 
 
 def _continuous(rates: Floats, widths: Floats, inside: Floats) -> tuple[Floats, Floats, Floats]:

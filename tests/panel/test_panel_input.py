@@ -254,3 +254,44 @@ def test_codes_for_no_answer_are_missing_once_declared(cli, write):
     assert run.status == 0
     assert "state missing (2)" in run.err
     assert "-9" not in run.out
+
+
+def dying_by_group(labels, middles):
+    """Counts whose log odds of dying are exactly -3 + 0.1 (age - 60) at each middle."""
+    deaths = 1e9 / (1 + np.exp(3 - 0.1 * (np.array(middles) - 60)))
+    each = [("dead", deaths.round()), ("H", 1e9 - deaths.round())]
+    parts = [pd.DataFrame({"age": labels, "from": "H", "to": to, "n": n}) for to, n in each]
+    return pd.concat(parts, ignore_index=True)
+
+
+def chances_of_dying(model):
+    return model.life_table(close="stop").measure("transitions").query("state == 'dead'")["value"]
+
+
+@pytest.mark.parametrize("last", ["70-74", "70+"])
+def test_a_curve_is_fitted_at_the_middles_of_age_groups(last):
+    counts = dying_by_group(["60-64", "65-69", last], [62, 67, 72])
+    model = fit_panel(counts, "age", step=1, draws=0)
+    expected = 1 / (1 + np.exp(3 - 0.1 * np.arange(15)))
+    np.testing.assert_allclose(chances_of_dying(model), expected, atol=1e-8)
+    assert noted(model.notes, "Warning", "placed at 72") == (last == "70+")
+    dummies = fit_panel(counts, "C(age)", step=1, draws=0)
+    np.testing.assert_allclose(chances_of_dying(dummies), expected[2::5].repeat(5), atol=1e-8)
+
+
+def test_a_modelled_mix_is_fitted_at_the_middles_of_age_groups():
+    # The odds of U are 1/4 at 62 and 1 at 67, so at 60 they are 4 ** -1.4.
+    text = "60-64,H,H,60 60-64,H,U,20 60-64,U,U,15 60-64,U,dead,5 65-69,H,H,10 65-69,U,U,10"
+    model = fit_panel(rows(text, "age,from,to,n"), "1", step=1, radix_formula="age", draws=0)
+    start = model.life_table().measure("table", at=60).set_index("state")["l"]
+    assert start["U"] / start["H"] == pytest.approx(4**-1.4)
+    assert noted(model.life_table(radix="observed").notes, "100 rows aged 60 to under 65")
+
+
+def test_what_counts_leave_to_a_guess_is_warned_about():
+    starts = dying_by_group([60, 65, 70], [62, 67, 72])
+    assert noted(fit_panel(starts, "age", step=1).notes, "Warning", "as in 60-64")
+    assert noted(fit_panel(starts, "age").notes, "Warning", "5 years", "--step")
+    assert not noted(fit_panel(starts, "age", step=5).notes, "Warning")
+    numbered = starts.assign(id=range(6))
+    assert noted(fit_panel(numbered, "age", step=5, draws=0).notes, "Warning", "--frequency n")

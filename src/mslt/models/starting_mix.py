@@ -189,6 +189,7 @@ def fit_mix(
     radix_ages: str | Sequence[float] | None = None,
     radix_formula: str | None = None,
     age_names: Sequence[str] = ("age",),
+    model_ages: Floats | None = None,
 ) -> tuple[StartingMix, list[Part]]:
     """Estimate the mix from complete rows of living people with weights above 0.
 
@@ -198,8 +199,8 @@ def fit_mix(
         The covariates that define groups for an observed mix.
     first_age, width
         Age classes run from the table's likely first age.
-    age_names
-        What `radix_formula` may call age.
+    age_names, model_ages
+        What `radix_formula` may call age, and its values there where they are not `ages`.
     """
     window = None if radix_ages is None else _window(radix_ages)
     classes = np.floor((ages - first_age) / width + 1e-3 / width)
@@ -226,6 +227,7 @@ def fit_mix(
 
     parts, model = [Part(own.by_unit_and_cell(cell, size))], None
     if radix_formula is not None:
+        ages = ages if model_ages is None else model_ages
         frame = covariates.assign(**dict.fromkeys(age_names, ages))
         model, part = _fit_model(radix_formula, frame, states, len(living), sampling, age_names)
         parts.append(part)

@@ -1,6 +1,7 @@
 """`fit_panel`: from a file to pairs, from pairs to counts, and from counts to a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -150,12 +151,15 @@ def fit_panel(
     sources = (*inputs(*(each for each in files if each is not None)), *sampling.inputs)
 
     first_age = pairs.step.first_age(pairs.age)
-    last_age = pairs.age.max() if hazards is None else max(hazards["age"].max(), pairs.age.max())
+    last_age = pairs.oldest if hazards is None else max(hazards["age"].max(), pairs.oldest)
     starts = table_ages(ages, years, (first_age, last_age))
     # Steps of unknown duration still say who is in the sample, and in which state.
     described, is_first = sample.covariates[list(terms.covariates)], sample.is_first
     covariates = summarise(described, sampling.weights, terms.formulas, sample.people)
     people = describe_people(described[is_first], sampling.weights[is_first], covariates)
+    groups_of_age, width = pairs.age_groups, pairs.step.class_width
+    if groups_of_age is not None and radix_ages is None:
+        width = groups_of_age.width or width
     mix, mix_parts = fit_mix(
         described,
         pairs.age,
@@ -164,10 +168,11 @@ def fit_panel(
         living=states.living,
         keys=covariates.keys,
         first_age=starts[0],
-        width=pairs.step.class_width,
+        width=width,
         radix_ages=radix_ages,
         radix_formula=radix_formula,
         age_names=terms.age_names,
+        model_ages=pairs.ages_in(radix_formula, terms.age_names),
     )
 
     durations = None
@@ -180,7 +185,8 @@ def fit_panel(
         found = fit_shares(count_pairs(sample, starts[0]), sampling, mix_parts, notes, starts[0])
     else:
         model = Specification(terms, pooled, impossible, penalty, durations)
-        found = fit_model(count_pairs(sample), sampling, mix_parts, notes, first_age, model)
+        aged = replace(sample, pairs=replace(pairs, age=pairs.ages_in(formula, terms.age_names)))
+        found = fit_model(count_pairs(aged), sampling, mix_parts, notes, first_age, model)
 
     statistics = found.statistics | {"steps": sampling.frequencies.sum(), "step length": years}
     if pairs.people is not None:
@@ -190,7 +196,7 @@ def fit_panel(
         Estimates(
             states=states,
             step=years,
-            seen=(float(pairs.age.min()), float(pairs.age.max())),
+            seen=(float(pairs.age.min()), pairs.oldest),
             ages=(float(starts[0]), float(starts[-1])),
             by=groups,
             timing=when,

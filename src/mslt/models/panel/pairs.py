@@ -12,6 +12,7 @@ from mslt.errors import MsltError, warn
 from mslt.io.sheet import Sheet
 from mslt.models.histories import Histories, other_commands, read_histories
 from mslt.models.panel import wide
+from mslt.models.panel.age_groups import AgeGroups
 from mslt.models.panel.steps import DURATION, Step, is_even, make_step, usual_gap
 from mslt.phrases import count, fold, listing, number
 from mslt.tables.account import Account
@@ -54,6 +55,8 @@ class Pairs:
     age, origin, destination : (pairs,)
     frequency
         The column of counts, if there is one.
+    age_groups
+        Where ages are labels such as 60-64; `age` is then the first of each.
     """
 
     sheet: Sheet
@@ -66,6 +69,18 @@ class Pairs:
     destination: Ints
     account: Account
     frequency: str | None
+    age_groups: AgeGroups | None = None
+
+    @property
+    def oldest(self) -> float:
+        """The greatest age at which a step begins."""
+        return float(self.age.max()) if self.age_groups is None else self.age_groups.oldest
+
+    def ages_in(self, formula: str | None, age_names: Collection[str]) -> Floats:
+        """Return each step's age as a formula sees it."""
+        if self.age_groups is None:
+            return self.age
+        return self.age_groups.ages_in(formula, age_names, self.age, self.sheet.notes)
 
     def without(self, pairs: Bools, reason: str) -> "Pairs":
         """Leave out some steps, and account for their rows."""
@@ -200,9 +215,16 @@ def _ready_made(
     if tolerance is not None and (people is None or DURATION not in columns.others):
         raise MsltError("--tolerance does not apply: every ready-made pair is one step.")
     frequency = columns.frequency
-    if frequency is None and people is None:
-        named = [name for name in sheet.columns if fold(name) in COUNT_COLUMNS]
-        frequency = next((name for name in named if name not in columns.others), None)
+    named = [n for n in sheet.columns if fold(n) in COUNT_COLUMNS and n not in columns.others]
+    if frequency is None and named and people is None:
+        frequency = named[0]
+    elif frequency is None and named:
+        sheet.note(
+            warn(
+                f"Each row is one step of one person, and {named[0]} is not used. If it holds "
+                f"counts, add --frequency {named[0]}."
+            )
+        )
     if people is None:
         each = f"as many steps as {frequency} says" if frequency else "one step (see --frequency)"
         sheet.note(f"Each row is {each}. Without --id, intervals take steps to be independent.")
@@ -233,7 +255,23 @@ def _ready_made(
         pairs, gaps = _without_repeats(pairs, people, columns)
     if years is None:
         years = _step_of_pairs(pairs, gaps, is_grouped=not np.isnan(ages.end).all())
-    return replace(pairs, step=make_step(years, tolerance))
+    groups = AgeGroups.of(pairs.age, ages.end[pairs.rows])
+    pairs = replace(pairs, step=make_step(years, tolerance), age_groups=groups)
+    _check_spacing(pairs)
+    return pairs
+
+
+def _check_spacing(pairs: Pairs) -> None:
+    """Warn of plain ages so far apart that they are likely to stand for groups."""
+    apart = np.diff(np.unique(pairs.age))
+    if pairs.age_groups is None and len(apart) > 1 and apart.min() > max(pairs.step.years, 1) + 0.5:
+        pairs.sheet.note(
+            warn(
+                f"Ages are {number(apart.min())} years or more apart, but a step is "
+                f"{_years(pairs.step.years)}, and each age is taken as exact. If they begin "
+                "groups, write the groups, as in 60-64."
+            )
+        )
 
 
 def _read_moves(
@@ -285,6 +323,10 @@ def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:
         years = make_step(np.diff(starts).min() if len(starts) > 1 else 1.0, None).years
         if is_grouped or years < 1 / 12 or not is_even(starts, years):
             raise MsltError(f"{sheet.name} does not say how long a step is. Give it with --step.")
-        source = "the spacing of the ages; if waves are further apart or closer, give --step"
+        guess = f"One step is taken to be {_years(years)}, from the spacing of the ages."
+        sheet.note(
+            warn(f"{guess} Every result depends on it: give the time between waves as --step.")
+        )
+        return years
     sheet.note(f"One step is {_years(years)}, from {source}.")
     return years

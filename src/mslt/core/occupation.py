@@ -216,7 +216,8 @@ def _blocks(
 def _steps(piece: Piece, inside: Floats, spacing: float, late: Floats) -> list[list[_Block]]:
     """Return the blocks of each interval, which starts `late` (A,) years past a lattice point."""
     widths = piece.widths
-    steps, times = np.arange(len(widths)), np.ones(len(widths), dtype=np.int64)
+    steps: Ints = np.arange(len(widths))
+    times: Ints = np.ones(len(widths), dtype=np.int64)
     if isinstance(piece, Continuous):
         steps, widths, times = _divided(np.where(np.isinf(widths), spacing, widths), spacing, late)
         p, years, none = _continuous(piece.rates[..., steps, :, :], widths, inside)

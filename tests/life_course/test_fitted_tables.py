@@ -44,6 +44,16 @@ def test_simulated_spells_give_back_their_table(method):
     assert_recovered(truth, refitted, until=60)
 
 
+def test_spells_with_several_moves_at_one_age_are_read_back():
+    # Under the linear method some people fall ill twice in one instant: that is no repeated row.
+    truth = illness(0.3, 0.6, ages=(50, 52, 54), method="linear", close="stop")
+    spells = truth.simulate(1500, "spells", seed=1)
+    assert spells.duplicated().any()
+    refitted = mslt.from_spells(spells, method="aalen-johansen", ages="50:55")
+    lived = (spells["age_end"] - spells["age_start"])[spells["from"] == "ill"].sum()
+    assert years(refitted, state="ill") == pytest.approx(lived / 1500)
+
+
 def test_aalen_johansen_measures_are_the_samples_own():
     # With nobody censored, the chance of a first illness and the years lived are plain averages.
     groups = {"f": illness(ages=(50, 55)), "m": illness(0.2, ages=(50, 55))}

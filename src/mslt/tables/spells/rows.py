@@ -147,7 +147,17 @@ def _drop_repeats(histories: EventHistories) -> EventHistories:
         spells.destination,
     )
     same = np.logical_and.reduce([np.diff(each) == 0 for each in (histories.person, *columns)])
-    return histories.without(np.append(False, same), "repeats another row")
+    repeats = np.append(False, same)
+    instant = spells.end - spells.start <= AGE_TOLERANCE
+    if (repeats & instant).any():
+        # A move can be made twice in one instant, if its state is entered as often as it is left.
+        moment = np.cumsum(np.append(False, np.diff(histories.person) != 0) | ~(instant | repeats))
+        entered, left = spells.moved & (instant | ~repeats), spells.moved & instant
+        net = np.zeros((moment[-1] + 1, len(histories.states.names)), dtype=np.int64)
+        np.add.at(net, (moment[entered], spells.destination[entered]), 1)
+        np.add.at(net, (moment[left], spells.origin[left]), -1)
+        repeats &= ~left | (net.min(axis=1)[moment] < 0)
+    return histories.without(repeats, "repeats another row")
 
 
 def _end_at_absorption(histories: EventHistories, chosen: bool) -> EventHistories:

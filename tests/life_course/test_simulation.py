@@ -126,6 +126,11 @@ def test_waves_and_censoring_follow_the_window():
     assert at_57[["id", "from"]].to_numpy().tolist() == seen[["id", "state"]].to_numpy().tolist()
 
 
+def test_every_death_has_a_wave_when_all_die_in_the_last_interval():
+    panel = illness(ages=(50, 55), close="die").simulate(200, every=7, seed=1)
+    assert (panel["state"] == "dead").sum() == 200
+
+
 def test_a_seed_gives_the_same_lives_for_any_jobs():
     one, two = (illness(jobs=jobs).simulate(150_000, "spells", seed=3) for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two)

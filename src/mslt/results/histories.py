@@ -112,7 +112,7 @@ def _panel(spells: Spells, cohorts: list[tuple[View, Lives]], every: float | Non
         rows += int(min(float((own.end - own.start).sum()) / gap, 1e18))
         limits.check("table cells", 3 * rows)
         end = float(lives.rules.bounds[-1])
-        if view.grid.close == "open" and view.until is None:
+        if view.grid.close != "stop" and view.until is None:
             end = max(float(own.seen.max()), times[-1]) + gap
         further = np.arange(1, int((end - times[-1]) / gap + 1e-6) + 1)
         waves = np.append(times[times <= end + 1e-6], times[-1] + gap * further)

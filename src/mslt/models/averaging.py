@@ -60,9 +60,12 @@ def read_members(
 ) -> tuple[list[Profile], Floats]:
     """Return M kinds of people for each of G profiles, profile by profile, and shares (G, M).
 
-    A kind keeps its profile's `fixed`. Profiles with fewer kinds are padded with shares of 0.
+    A kind keeps its profile's `fixed`. All profiles have the same kinds in the same order, some
+    with shares of 0, so that a decomposition compares like with like.
     """
-    kinds = []
+    varied = [name for name in covariates.names if any(name not in p.fixed for p in profiles)]
+    kind_of = people.groupby(varied).ngroup().to_numpy() if varied else np.zeros(len(people), int)
+    weights = []
     for (_, label), profile in zip(labels.iterrows(), profiles, strict=True):
         rest = [name for name in covariates.names if name not in profile.fixed]
         for name in (name for name in rest if label.get(name, MEAN) != MEAN):
@@ -71,28 +74,24 @@ def read_members(
         group = {key: value for key, value in profile.fixed.items() if key in covariates.keys}
         if fold(whose) != "own":
             group = {} if fold(whose) == "all" else conditions(whose)
-        chosen = people[select(people[list(covariates.keys)], group)]
-        found = pd.DataFrame({WEIGHT: [1.0]})
+        chosen = select(people[list(covariates.keys)], group if rest else {})
+        weights.append(np.bincount(kind_of, people[WEIGHT] * chosen))
         if rest:
-            found = chosen.groupby(rest)[WEIGHT].sum().reset_index()
+            found = people.loc[chosen, rest].drop_duplicates()
             notes.append(
                 f"Averaged over the {listing(rest)} of "
                 f"{f'those with {pairs(group)}' if group else 'the sample'}, each person as first "
                 f"seen ({count(len(found), 'combination')}). Intervals take these shares as fixed."
             )
-        kinds.append(found.assign(**profile.fixed))
-    size = max(map(len, kinds))
-    limits.check("profiles", size * len(kinds))
-    shares = np.zeros((len(kinds), size))
+    used = np.any(weights, axis=0)
+    shares = np.array(weights)[:, used]
+    limits.check("profiles", shares.size)
+    kinds = people.iloc[np.unique(kind_of, return_index=True)[1][used]]
     members: list[Profile] = []
-    for own, found, profile in zip(shares, kinds, profiles, strict=True):
-        own[: len(found)] = found[WEIGHT] / found[WEIGHT].sum()
-        rows = found[covariates.names]
-        members += [
-            Member(profile.fixed, rows.iloc[[min(kind, len(rows) - 1)]], np.ones(1))
-            for kind in range(size)
-        ]
-    return members, shares
+    for profile in profiles:
+        rows = kinds.assign(**profile.fixed)[covariates.names]
+        members += [Member(profile.fixed, rows.iloc[[k]], np.ones(1)) for k in range(len(rows))]
+    return members, shares / shares.sum(axis=1, keepdims=True)
 
 
 def _split(values: Floats, weights: Floats, bins: Ints) -> Ints:

@@ -18,7 +18,7 @@ from mslt.errors import MsltError
 from mslt.phrases import choose, listing, pairs
 from mslt.results import gaps
 from mslt.results.contrasts import joint_draws, matched_groups
-from mslt.results.course import Course, course_of
+from mslt.results.course import Course, course_of, unmixed
 from mslt.results.data import ALL, Source, TableData
 from mslt.results.evaluate import Question, draw_slices, label_rows, until_notes, with_groups
 from mslt.results.measures import Answer
@@ -216,7 +216,8 @@ def _labels(cohort: Cohort, view: View) -> tuple[list[str], tuple[str, ...], lis
         if isinstance(course.chain.pieces[0], Discrete)
         else "Parts are the differences in each move's rate; no probability is a residual."
     )
-    mix = f"The {MIX} is the difference in where people are at `age`."
+    mix = f"The {MIX} is the difference in where people are at `age`"
+    mix += "." if unmixed(cohort) is cohort else ", and in the covariates that are averaged over."
     return [*moves, "timing", MIX], course.starts, [f"{note} {mix}"]
 
 

@@ -440,3 +440,16 @@ def test_the_command_gives_contrasts_and_details(cli, tmp_path, panel):
     assert cli(*common, "--measure", "rows").frame["rows"].sum() == len(panel)
     columns = ["age", "from", "to", "n", "observed", "fitted"]
     assert list(cli(*common, "--measure", "fitted").frame) == columns
+
+
+def test_replicate_weights_need_the_weight_that_they_vary_about(panel):
+    # Weights with a mean of 1 pass any check of scale, yet the estimate would be unweighted.
+    person = pd.factorize(panel["id"])[0]
+    weight = np.where(person % 2, 0.5, 1.5)
+    data = panel.assign(
+        w=weight, **{f"rep{k}": weight * (person % 40 != k) * 40 / 39 for k in range(40)}
+    )
+    settings = {"replicate_weights": "rep*", "replicate_scale": 39 / 40}
+    assert fit_panel(data, "age", weight="w", **settings).coefficients["se"].min() > 0
+    with pytest.raises(MsltError, match="Give --weight too"):
+        fit_panel(data, "age", **settings)

@@ -253,6 +253,12 @@ def _replicate_weights(
     return values, files
 
 
+def _is_off_centre(factors: Floats) -> bool:
+    """Say whether rows' mean factors (replicates, rows) miss 1 by far more than chance would."""
+    miss = float(((factors.mean(axis=0) - 1) ** 2).mean())
+    return miss > max(25 * float(factors.var(axis=0, ddof=1).mean()) / len(factors), 0.05**2)
+
+
 def _supplied(
     resampling: Resampling,
     used: Sheet,
@@ -262,12 +268,13 @@ def _supplied(
     draws: int | None,
 ) -> Resampling:
     size = len(supplied)
-    if not 0.5 < supplied.sum() / size / raw.sum() < 2 or supplied[:, raw == 0].any():
+    factors = supplied / np.where(raw > 0, raw, 1.0)
+    is_on_scale = 0.5 < supplied.sum() / size / raw.sum() < 2 and not supplied[:, raw == 0].any()
+    if not is_on_scale or _is_off_centre(factors[:, raw > 0]):
         raise MsltError(
-            "--replicate-weights must be full weights on the scale of --weight, and 0 where it is "
+            "--replicate-weights must be full weights that vary about --weight, and 0 where it is "
             "0. Give --weight too; if they are factors, multiply them by it."
         )
-    factors = supplied / np.where(raw > 0, raw, 1.0)
     by_person = np.empty((size, resampling.units))
     by_person[:, resampling.unit] = factors
     clusters = resampling.clusters

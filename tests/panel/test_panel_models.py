@@ -453,3 +453,14 @@ def test_replicate_weights_need_the_weight_that_they_vary_about(panel):
     assert fit_panel(data, "age", weight="w", **settings).coefficients["se"].min() > 0
     with pytest.raises(MsltError, match="Give --weight too"):
         fit_panel(data, "age", **settings)
+
+
+def test_deaths_by_another_name_do_not_count_twice():
+    life = counts("60,0.1 61,0.5", "age,qx")
+    for name, absorbing in (("D", "D"), ("D", None), ("Died", "Died")):
+        with pytest.raises(MsltError, match="count twice"):
+            fit_panel(counts(f"60,W,{name},1 60,W,W,3"), mortality=life, absorbing=absorbing)
+    coded = fit_panel(counts("60,W,X,1 60,W,W,3"), mortality=life, absorbing="X", step=1, draws=0)
+    assert noted(coded.notes, "Warning", "count twice")
+    disabled = fit_panel(counts("60,W,D,1 60,W,W,3 60,D,W,2"), mortality=life, step=1, draws=0)
+    assert not noted(disabled.notes, "count twice")

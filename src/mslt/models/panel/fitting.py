@@ -142,7 +142,10 @@ def fit_panel(
     )
     pairs, sampling = sample.pairs, sample.sampling
 
-    hazards = None if life is None else outside.read_hazards(life, terms.covariates, states)
+    hazards = None
+    if life is not None:
+        left = np.unique(pairs.origin[pairs.origin != pairs.destination]).tolist()
+        hazards = outside.read_hazards(life, terms.covariates, states, left)
     every_state = table_states(states, life is not None)
     when, times, files = read_timing(timing, every_state), None, [sheet, life]
     if time_in_origin is not None:

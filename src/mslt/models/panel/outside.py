@@ -1,16 +1,17 @@
 """Schedules from outside the panel: mortality, and the timing of moves by age."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats
-from mslt.errors import MsltError
+from mslt.errors import MsltError, warn
 from mslt.io.mortality import read_mortality
 from mslt.io.sheet import Sheet
 from mslt.models.averaging import Member
+from mslt.models.histories import DEATH
 from mslt.models.panel.steps import ROUNDING
 from mslt.models.profiles import Profile
 from mslt.phrases import fold, listing, number, pairs
@@ -27,10 +28,27 @@ def value_of(profile: Profile, name: str, needs: str) -> Any:
     return profile.rows[name].iloc[0]
 
 
-def read_hazards(life: Sheet, covariates: Sequence[str], states: States) -> pd.DataFrame:
-    """Return the covariates that the file shares with the model, then `age`, `end` and `hazard`."""
-    if DEAD in map(fold, states.names):
-        raise MsltError("The panel has deaths of its own. Leave out --mortality.")
+def read_hazards(
+    life: Sheet, covariates: Sequence[str], states: States, left: Collection[int]
+) -> pd.DataFrame:
+    """Return the covariates that the file shares with the model, then `age`, `end` and `hazard`.
+
+    `left` are the states that someone in the panel leaves.
+    """
+    # A state that people leave may be called D for disabled.
+    ends = [name for code, name in enumerate(states.names) if code not in left]
+    if DEAD in map(fold, states.names) or not set(DEATH).isdisjoint(map(fold, ends)):
+        raise MsltError(
+            "The panel has deaths of its own, which would count twice. Leave out --mortality; or, "
+            f"if none of {listing(ends or states.names)} is death, use another name."
+        )
+    if states.absorbing:
+        life.note(
+            warn(
+                f"Outside mortality is added to the panel's moves to {listing(states.absorbing)}. "
+                "If those are deaths they count twice: leave out --mortality."
+            )
+        )
     keys = [name for name in covariates if life.has(name)]
     notes = len(life.notes)
     table = read_mortality(life, keys)

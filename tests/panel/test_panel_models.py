@@ -464,3 +464,18 @@ def test_deaths_by_another_name_do_not_count_twice():
     assert noted(coded.notes, "Warning", "count twice")
     disabled = fit_panel(counts("60,W,D,1 60,W,W,3 60,D,W,2"), mortality=life, step=1, draws=0)
     assert not noted(disabled.notes, "count twice")
+
+
+@pytest.mark.parametrize(
+    ("ages", "step", "words"),
+    [
+        ((60, 61), 1, None),
+        ((60, 62), 2, None),
+        ((60, 61), 2, ["0.5 years into"]),
+        (("60-64", "65-69"), 5, ["Warning", "2.0 years into"]),
+    ],
+)
+def test_shares_say_how_late_in_its_class_a_step_begins(ages, step, words):
+    data = counts(" ".join(f"{age},H,H,8 {age},H,dead,2" for age in ages))
+    notes = fit_panel(data, step=step, draws=0).notes
+    assert noted(notes, *words) if words else not noted(notes, "years into")

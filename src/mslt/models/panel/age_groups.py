@@ -47,16 +47,19 @@ class AgeGroups:
                 f"In {formula!r}, age is the first of its group, so that a dummy covers all of it."
             )
             return starts
-        middles = (self.firsts + self._closed_lasts) / 2
         notes.append(f"In {formula!r}, age is the middle of its group, such as 62 for 60-64.")
         if np.isinf(self.lasts[-1]):
+            first, middle = self.firsts[-1], self.middles(self.firsts)[-1]
             notes.append(
                 warn(
-                    f"Steps at {number(self.firsts[-1])}+ are placed at {number(middles[-1])}. If "
+                    f"Steps at {number(first)}+ are placed at {number(middle)}. If "
                     "their mean age is far from that, write it in place of the label."
                 )
             )
-        return middles[np.searchsorted(self.firsts, starts)]
+        return self.middles(starts)
+
+    def middles(self, starts: Floats) -> Floats:
+        return ((self.firsts + self._closed_lasts) / 2)[np.searchsorted(self.firsts, starts)]
 
     @property
     def _closed_lasts(self) -> Floats:

@@ -20,7 +20,7 @@ from mslt.models.panel.estimation import Specification, fit_model, fit_shares
 from mslt.models.panel.model import Estimates, PanelModel, table_states
 from mslt.models.panel.pairs import Columns, read_pairs
 from mslt.models.panel.sample import read_sample
-from mslt.models.panel.steps import DURATION
+from mslt.models.panel.steps import DURATION, class_notes
 from mslt.models.panel.terms import read_terms
 from mslt.models.panel.zeros import ZerosOption
 from mslt.models.starting_mix import fit_mix
@@ -185,6 +185,7 @@ def fit_panel(
     pairs, sampling = sample.pairs, sample.sampling
     notes.append(pairs.account.note("of which begin a step"))
     if terms.formula is None:
+        notes += class_notes(pairs.middle_ages, sampling.weights, starts[0], years)
         found = fit_shares(count_pairs(sample, starts[0]), sampling, mix_parts, notes, starts[0])
     else:
         model = Specification(terms, pooled, impossible, penalty, durations)

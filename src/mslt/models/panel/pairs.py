@@ -76,6 +76,11 @@ class Pairs:
         """The greatest age at which a step begins."""
         return float(self.age.max()) if self.age_groups is None else self.age_groups.oldest
 
+    @property
+    def middle_ages(self) -> Floats:
+        """Each step's age, or the middle of its age group."""
+        return self.age if self.age_groups is None else self.age_groups.middles(self.age)
+
     def ages_in(self, formula: str | None, age_names: Collection[str]) -> Floats:
         """Return each step's age as a formula sees it."""
         if self.age_groups is None:

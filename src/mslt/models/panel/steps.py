@@ -6,7 +6,7 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError
+from mslt.errors import MsltError, warn
 from mslt.phrases import number
 
 DURATION = "duration"
@@ -66,3 +66,15 @@ def is_even(ages: Floats, width: float) -> bool:
 def age_classes(ages: Floats, first: float, width: float) -> Ints:
     """Number the classes of a given width, with 0 for the one that starts at `first`."""
     return np.floor((ages - first + min(ROUNDING, width / 10)) / width).astype(np.int64)
+
+
+def class_notes(ages: Floats, weights: Floats, first: float, width: float) -> list[str]:
+    """Say how much older the people behind observed shares are than the table takes them to be."""
+    late = float(
+        np.average(ages - first - age_classes(ages, first, width) * width, weights=weights)
+    )
+    text = (
+        f"Steps begin on average {late:.1f} years into their age class, so each row of the table "
+        "is in effect for people that much older. A --formula uses the ages themselves."
+    )
+    return [] if late < 0.25 else [text if late < 0.75 else warn(text)]

@@ -10,6 +10,7 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.models import syntax
+from mslt.models.cells import collapse
 from mslt.phrases import listing, pairs, position
 from mslt.results.contrasts import select
 
@@ -200,19 +201,27 @@ def summarise(
             levels[name] = column.drop_duplicates().sort_values().tolist()
         else:
             ranges[name] = [float(column.min()), float(column.max())]
-    keys = [name for name in frame.columns if name in levels or frame[name].nunique() <= FEW_VALUES]
-    rows = frame.assign(**{WEIGHT: weights, SIZE: 1.0 if sizes is None else sizes})[weights > 0]
-    cell = rows.groupby(keys, observed=True).ngroup() if keys else np.zeros(len(rows), dtype=int)
-    first = rows[keys].iloc[np.unique(cell, return_index=True)[1]].reset_index(drop=True)
+    keys = [name for name in frame.columns if name in levels or _has_few_values(frame[name])]
+    rows = frame.assign(**{WEIGHT: weights, SIZE: 1.0 if sizes is None else sizes})
+    rows = rows if (weights > 0).all() else rows[weights > 0]
+    cell, examples = collapse([rows[key] for key in keys] or [np.zeros(len(rows))])
+    first = rows[keys].iloc[examples].reset_index(drop=True)
     first = first.astype(dict.fromkeys(first.select_dtypes("category"), str))
-    cells = first.join(_weighted_means(rows.drop(columns=keys), np.asarray(cell)))
+    cells = first.join(_weighted_means(rows.drop(columns=keys), cell))
     return Covariates(levels, ranges, tuple(keys), cells)
 
 
+def _has_few_values(column: pd.Series) -> bool:
+    # The first rows settle it for a continuous covariate.
+    return all(part.nunique() <= FEW_VALUES for part in (column.iloc[:1000], column))
+
+
 def _weighted_means(rows: pd.DataFrame, groups: Ints) -> pd.DataFrame:
-    """Sum weight and size by group, and average the other columns."""
+    """Sum weight and size by group, numbered from 0, and average the other columns."""
+    weights = rows[WEIGHT].to_numpy()
+    sums = {name: np.bincount(groups, rows[name]) for name in (WEIGHT, SIZE)}
     rest = rows.columns.drop([WEIGHT, SIZE])
-    sums = pd.concat([rows[rest].mul(rows[WEIGHT], axis=0), rows[[WEIGHT, SIZE]]], axis=1)
-    sums = sums.groupby(groups).sum()
-    sums[rest] = sums[rest].div(sums[WEIGHT], axis=0)
-    return sums
+    means = {
+        name: np.bincount(groups, rows[name].to_numpy() * weights) / sums[WEIGHT] for name in rest
+    }
+    return pd.DataFrame(means | sums)

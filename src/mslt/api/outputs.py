@@ -111,7 +111,7 @@ class OutputMethods(TableBase):
         if len(compares - {"contrast", "versus"}) > 1:
             raise MsltError("`ratio`, `adjusted` and `decompose` differ. Choose one.")
         shown = options.assignments("--plot-only", only)
-        return Subject(self._data, asked, partial(_answer, self), self._sample, shown)
+        return Subject(self._data, asked, partial(answer, self), self._sample, shown)
 
     def _sample(self, asked: Asked, groups: Bools) -> tuple[pd.DataFrame, Floats]:
         if "decompose" in asked:
@@ -158,7 +158,8 @@ def _parts(asked: Mapping[str, Any]) -> tuple[str, list[Any], dict[str, Any]]:
     return asked.get("measure", "expectancy"), [asked[n] for n in _SIDES if n in asked], settings
 
 
-def _answer(table: Any, asked: Asked) -> pd.DataFrame:
+def answer(table: Any, asked: Asked) -> pd.DataFrame:
+    """Put a question, as the flags that were given, to the `LifeTable` method that answers it."""
     measure, sides, settings = _parts(asked)
     if measure in table._data.details:
         return table._data.details[measure]

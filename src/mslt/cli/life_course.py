@@ -115,6 +115,5 @@ class LifeCourse:
         if query.contrast is None:
             raise MsltError("--decompose needs two groups, as in --contrast sex=f --versus sex=m.")
         allowed = ("contrast", "versus", "at", "until", "combine", "level")
-        settings = query.only("--decompose", allowed, further)
-        groups = settings.pop("contrast"), settings.pop("versus")
-        return table.decompose(*groups, split=self.split, **settings)
+        query.only("--decompose", allowed, further)
+        return query.answer(table, decompose=True, split=self.split)

@@ -84,16 +84,11 @@ class Query:
     adjusted: str | None = None
 
     def __post_init__(self) -> None:
-        compares = self.contrast or self.versus or self.ratio or self.adjusted
+        compares = given(self).keys() & {"contrast", "versus", "ratio", "adjusted"}
         if compares and not (self.contrast and self.versus):
             raise MsltError("A contrast needs two groups, as in --contrast sex=f --versus sex=m.")
         if self.ratio and self.adjusted:
             raise MsltError("--ratio and --adjusted ask for different things. Choose one.")
-
-    def settings(self) -> dict[str, Any]:
-        """Return the keyword arguments of `LifeTable.measure`."""
-        others = ("measure", "contrast", "versus", "ratio", "adjusted")
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in others}
 
     def only(
         self, what: str, allowed: Collection[str], further: Mapping[str, Any]
@@ -106,13 +101,6 @@ class Query:
         return flags
 
     def answer(self, table: "LifeTable", **further: Any) -> "pd.DataFrame":
-        settings = self.settings() | further
-        if self.contrast is None:
-            return table.measure(self.measure, **settings)
-        if self.adjusted is not None:
-            groups = self.contrast, self.versus, self.adjusted
-            return table.explained(*groups, measure=self.measure, **settings)
-        kind = "ratio" if self.ratio else "difference"
-        return table.contrast(
-            self.contrast, self.versus, kind=kind, measure=self.measure, **settings
-        )
+        from mslt.api.outputs import answer
+
+        return answer(table, given(self) | further)

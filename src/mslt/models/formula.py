@@ -21,7 +21,7 @@ from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.transforms import FUNCTIONS
-from mslt.phrases import listing, pairs
+from mslt.phrases import fold, listing, pairs
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,12 @@ def read_covariates(sheet: Sheet, formula: str, supplied: Collection[str] = ()) 
     names = [name for name in syntax.check(formula).variables if name not in supplied]
     sheet.require(*names, advice="Check the names in --formula.")
     return pd.DataFrame({name: sheet.values(name) for name in names}, index=range(len(sheet)))
+
+
+def means_age(sheet: Sheet, age: str, name: str) -> bool:
+    """Say whether a variable is the column `age`, or is called age and is no other column."""
+    column = sheet.find(name)
+    return fold(name) in (fold(age), "age") if column is None else column == sheet.find(age)
 
 
 def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:

@@ -15,7 +15,7 @@ from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.averaging import describe_people
 from mslt.models.covariates import summarise
-from mslt.models.formula import read_covariates
+from mslt.models.formula import means_age, read_covariates
 from mslt.models.hazards import pieces as cutting
 from mslt.models.hazards.assumptions import assumptions
 from mslt.models.hazards.dates import Columns
@@ -34,7 +34,7 @@ from mslt.models.hazards.visits import Gaps, find_gaps, read_visits
 from mslt.models.sampling import read_sampling
 from mslt.models.starting_mix import FEW_PEOPLE, fit_mix
 from mslt.models.uncertainty import combine
-from mslt.phrases import choose, fold
+from mslt.phrases import choose
 from mslt.tables.groups import inputs
 
 
@@ -207,12 +207,7 @@ def fit_hazards(
 def _age_names(sheet: Sheet, age: str, formulas: Sequence[str]) -> list[str]:
     """Return the variables that mean age: its column, and `age` unless that is another column."""
     variables = [name for formula in formulas for name in syntax.check(formula).variables]
-
-    def is_age(name: str) -> bool:
-        column = sheet.find(name)
-        return fold(name) == "age" if column is None else column == sheet.find(age)
-
-    return list(dict.fromkeys([age, *filter(is_age, variables)]))
+    return list(dict.fromkeys([age, *(v for v in variables if means_age(sheet, age, v))]))
 
 
 def _class_width(gaps: Gaps, frequencies: Floats, groups: int) -> float:

@@ -1,6 +1,7 @@
 """What a panel's formula names: age, the terms that the model supplies, and covariates."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,9 @@ from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.cells import collapse
+from mslt.models.formula import means_age
 from mslt.models.panel.logit import ORIGIN
 from mslt.models.panel.steps import DURATION
-from mslt.phrases import fold
 
 # Fewer steps than this can make a covariate look like a function of age by chance.
 ENOUGH_TO_JUDGE = 30
@@ -58,10 +59,7 @@ def read_terms(
             "The starting mix cannot depend on origin or duration. Give --radix-formula."
         )
 
-    def is_age(name: str) -> bool:
-        column = sheet.find(name)
-        return fold(name) in (fold(age), "age") if column is None else column == sheet.find(age)
-
+    is_age = partial(means_age, sheet, age)
     names = [name for name in dict.fromkeys([*own, *others]) if name not in supplied]
     ages = [name for name in names if is_age(name)]
     covariates = tuple(name for name in names if name not in ages)

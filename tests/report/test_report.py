@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pytest
 
@@ -151,6 +152,16 @@ def test_a_report_on_a_scenario_says_so_first_and_words_a_decomposition(cli, tmp
     text = words(tmp_path / "r.html")
     assert text.index("What if") < text.index(f"female minus male, is {gap:.2f}. Its largest part")
     assert "The bars of a panel add up to its gap" in text
+
+
+def test_only_a_scenario_is_reported_as_one_even_after_saving(tmp_path):
+    table = mslt.from_rates(datasets.load("rates"), by="sex")
+    noted = replace(table._data, notes=("What if, at 70.csv: 2 rows were left out.",))
+    replace(table, _data=noted).report(tmp_path / "r.html")
+    assert "Some rates were then changed" not in words(tmp_path / "r.html")
+    table.what_if("healthy:disabled=0.5").save(tmp_path / "t.mslt")
+    mslt.load(tmp_path / "t.mslt").report(tmp_path / "r.html")
+    assert "Some rates were then changed. What if, at all ages" in words(tmp_path / "r.html")
 
 
 def test_headlines_give_the_years_and_where_the_count_ends():

@@ -2,6 +2,7 @@
 
 from mslt.report import wording
 from mslt.report.subject import Subject
+from mslt.results.scenarios import scenario_notes
 
 # The words by which a paragraph cites a source: the source.
 REFERENCES = {
@@ -90,7 +91,7 @@ def paragraph(subject: Subject, version: str) -> tuple[str, list[str]]:
     parts += [ADDITIONS[word] for word in words if word in ADDITIONS]
     if "calibration" in data.details:
         parts.append("Death rates were then scaled by age to match an outside life table.")
-    parts += [f"Some rates were then changed. {note}" for note in wording.scenarios(subject)]
+    parts += [f"Some rates were then changed. {note}" for note in scenario_notes(subject.data)]
     intervals = {
         "delta": "come from standard errors by the delta method",
         "percentile": f"are percentiles of {data.draws:,} draws of the whole table",

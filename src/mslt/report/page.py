@@ -15,6 +15,7 @@ from mslt.report.plots.durations import has_durations
 from mslt.report.plots.style import ordered_states
 from mslt.report.subject import Subject
 from mslt.results.data import Input
+from mslt.results.scenarios import scenario_notes
 
 MOST_ROWS = 1_000
 # A longer table starts folded.
@@ -86,7 +87,7 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
         "report.html",
         title=title or wording.title(subject, wording.LONGEST_SIDES),
         method=data.method,
-        lead=[*wording.scenarios(subject), *lead],
+        lead=[*scenario_notes(subject.data), *lead],
         tables=tables,
         pictures=pictures,
         account=details.pop("rows", None),

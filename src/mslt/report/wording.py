@@ -81,11 +81,6 @@ def what(subject: Subject) -> str:
     return MEASURES[subject.measure][0]
 
 
-def scenarios(subject: Subject) -> list[str]:
-    """Return the notes which say that the table is a what-if, not the world as observed."""
-    return [note for note in subject.data.notes if note.startswith("What if")]
-
-
 def sides(subject: Subject) -> list[str]:
     """Name the groups of a comparison."""
     flags = [flag for flag in ("contrast", "versus", "adjusted") if flag in subject.asked]

@@ -24,6 +24,8 @@ from mslt.results.evaluate import with_groups
 AgeWindow = str | Sequence[float | None] | None
 CELLS_CHECKED_AT_ONCE = 50_000
 LARGEST_FACTOR = 1e6
+# Saved tables are known for scenarios by these words, so they cannot change.
+OPENING, ENDING = "What if, ", ". Nothing else changes."
 IN_STEPS = (
     "Probabilities are scaled through the competing rates behind them, taken to keep their "
     "proportions within a step. The timing of moves is unchanged."
@@ -113,7 +115,7 @@ def what_if(
 
     when = "at all ages" if ages is None else f"from age {number(max(first, 0.0))}"
     when += f" up to exact age {number(end)}" if end < np.inf else ""
-    note = f"What if, {when}: {'; '.join(w for *_, w in changes)}. Nothing else changes."
+    note = f"{OPENING}{when}: {'; '.join(w for *_, w in changes)}{ENDING}"
     changed = replace(data, blocks=tuple(blocks), notes=(*data.notes, note, *dict.fromkeys(notes)))
     if not with_baseline:
         return changed
@@ -124,6 +126,11 @@ def what_if(
         groups=with_groups(data.groups.iloc[np.tile(np.arange(count), 2)], labels),
         blocks=(*data.blocks, *(replace(b, groups=b.groups + count) for b in blocks)),
     )
+
+
+def scenario_notes(data: TableData) -> list[str]:
+    """Return the notes which say that a table is a what-if, not the world as observed."""
+    return [note for note in data.notes if note.startswith(OPENING) and note.endswith(ENDING)]
 
 
 def parts_of(block: Block) -> list[slice]:

@@ -18,12 +18,10 @@ MOST_LABELLED = 12
 
 def diagram(subject: Subject, canvas: Canvas) -> str:
     """States and moves. For one cohort, each arrow says how often its move is made."""
-    try:
-        frame = subject.asking(measure="moves", cohort_size=100).frame()
-    except MsltError as error:
-        if "does not count moves" not in str(error):
-            raise
-        raise MsltError("This table's method has no moves to draw. Use --plot survivors.") from None
+    people = subject.data.blocks[0].source.estimate(slice(0, 1)).population(None, moves=True)
+    if people is not None and people.moves is None:
+        raise MsltError("This table's method has no moves to draw. Use --plot survivors.")
+    frame = subject.asking(measure="moves", cohort_size=100).frame()
     counts = frame.groupby(["from", "to"], sort=False, observed=True)["value"].sum()
     counts = counts[counts > 1e-9]
     states = [*style.ordered_states(subject.data), *subject.data.absorbing]

@@ -13,8 +13,27 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
+# The black-white gap in years without limitation, and the share that schooling and income explain.
+GAP := demo/nmes.mslt --contrast label=white --versus label=black
+HEADLINE := 2>/dev/null | grep -E '^gender| all +healthy'
 demo: $(VENV)/.installed
-	$(BIN)/mslt example
+	$(BIN)/mslt example --copy demo >/dev/null
+	$(BIN)/mslt cross-section demo/nmes1988.csv --state adl --unhealthy limited \
+	    --mortality demo/us_qx_1988_sex_race.csv \
+	    --match gender=sex,afam=race --match-values afam=yes:black+no:white \
+	    --formula "age + gender + afam + school + income" --by gender \
+	    --profile afam=no,means=afam:no,label=white \
+	    --profile afam=yes,means=afam:yes,label=black \
+	    --profile afam=yes,means=afam:no,label=adjusted \
+	    --seed 1 --out demo/nmes.mslt >/dev/null
+	@printf '\nYears without limitation at 66, white minus black:\n'
+	@$(BIN)/mslt show $(GAP) $(HEADLINE)
+	@printf '\nThe share of that gap which education and income explain:\n'
+	@$(BIN)/mslt show $(GAP) --adjusted label=adjusted $(HEADLINE)
+	@$(BIN)/mslt show $(GAP) --adjusted label=adjusted --out demo/report.html \
+	    --title "Years without limitation at 66, United States, 1988" 2>demo/notes.txt \
+	    || { cat demo/notes.txt; exit 1; }
+	@printf '\nThe report, with every note, is %s\n' "$(CURDIR)/demo/report.html"
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --quiet --numprocesses 2

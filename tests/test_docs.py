@@ -1,6 +1,7 @@
 """The manual's examples run as printed, in a folder that holds the example files."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -50,3 +51,25 @@ def test_examples_run_as_printed(page, examples, cli, tmp_path, monkeypatch):
             exec(compile(block, name(page), "exec"), names)
         else:
             run_commands(block, cli)
+
+
+def test_readme_shows_what_its_example_prints(capsys):
+    code, shown = re.search(r"```python\n(.*?)```\n\n```text\n(.*?)```", text(PAGES[0]), re.S).groups()
+    exec(code, {})
+    assert capsys.readouterr().out == shown
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", text(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_reference_pages_are_current():
+    pages = runpy.run_path(ROOT / "docs" / "make_reference.py")["pages"]()
+    for file, content in pages.items():
+        assert text(ROOT / "docs" / file) == content, "Run: python docs/make_reference.py"

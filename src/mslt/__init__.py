@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mslt.io.reading import read_table
     from mslt.loading import load
     from mslt.models.cross_section import fit_cross_section
+    from mslt.models.hazards import fit_hazards
     from mslt.models.panel import fit_panel
     from mslt.tables.birth_death import birth_death
     from mslt.tables.ddmslt import from_ddmslt
@@ -32,6 +33,7 @@ __all__ = [
     "birth_death",
     "datasets",
     "fit_cross_section",
+    "fit_hazards",
     "fit_panel",
     "from_ddmslt",
     "from_durations",

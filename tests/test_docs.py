@@ -54,7 +54,9 @@ def test_examples_run_as_printed(page, examples, cli, tmp_path, monkeypatch):
 
 
 def test_readme_shows_what_its_example_prints(capsys):
-    code, shown = re.search(r"```python\n(.*?)```\n\n```text\n(.*?)```", text(PAGES[0]), re.S).groups()
+    code, shown = re.search(
+        r"```python\n(.*?)```\n\n```text\n(.*?)```", text(PAGES[0]), re.S
+    ).groups()
     exec(code, {})
     assert capsys.readouterr().out == shown
 

@@ -17,7 +17,7 @@ SURVEY = (
 RUNS = {
     "rates, 50,000 draws": "rates {0}/rates.csv --by sex --draws 50000",
     "rates, distribution": "rates {0}/rates.csv --by sex --draws 1000 --measure distribution",
-    "rates, a million lives": "rates {0}/rates.csv --by sex --simulate 500000 --out {0}/lives.parquet",
+    "simulation": "rates {0}/rates.csv --by sex --simulate 500000 --out {0}/lives.parquet",
     "durations": "durations {0}/durations.csv",
     "sullivan": "sullivan {0}/prevalence.csv --by sex",
     "cross-section": SURVEY,

@@ -596,3 +596,14 @@ def test_following_probabilities_keeps_the_years(nmes, method, within):
     table = nmes.life_table("gender=female,afam=no", draws=20, method=method)
     unchanged = table.what_if("healthy:dead=1").expectancy()
     np.testing.assert_allclose(unchanged["years"], table.expectancy()["years"], atol=within)
+
+
+def test_a_column_that_is_age_in_disguise_is_never_held_still():
+    data = simulate(600).assign(
+        age2=lambda f: f["age"] ** 2, band=lambda f: np.where(f["age"] < 75, "young", "old")
+    )
+    for formula in ("age + age2", "band + x"):
+        with pytest.raises(MsltError, match="is fixed by age"):
+            fit(data, formula)
+    assert noted(fit(data, "exact + x").notes, "Warning", "no term in age")
+    assert not noted(fit(data, "exact + x", age="exact").notes, "Warning")

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats, Ints
+from mslt.errors import MsltError
 from mslt.models.formula import Design, learn
 
 MOST_ROWS_FOR_KNOTS = 1_000_000
 MOST_SORTED = 20_000
+# Fewer rows than this can make a covariate look like a function of age by chance.
+ENOUGH_TO_JUDGE = 30
 
 
 def collapse(columns: Sequence[Any]) -> tuple[Ints, Ints]:
@@ -45,6 +48,24 @@ def learn_from_cells(formula: str, cells: pd.DataFrame, sizes: Floats) -> tuple[
     copies = np.maximum(np.round(sizes / thinning), 1).astype(np.int64)
     design = learn(formula, cells.iloc[np.repeat(np.arange(len(cells)), copies)])[0]
     return design, design.matrix(cells)
+
+
+def refuse_age_in_disguise(covariates: pd.DataFrame, ages: Floats, sizes: Floats) -> None:
+    """Refuse a covariate, such as a column of squared ages, that a table would hold fixed."""
+    group, examples = collapse([ages])
+    if sizes.sum() < ENOUGH_TO_JUDGE or len(examples) < 2:
+        return
+    for name, column in covariates.items():
+        values = column.cat.codes.to_numpy() if hasattr(column, "cat") else column.to_numpy()
+        by_age = values[examples]
+        steps = np.diff(by_age.astype(float))
+        # Where hardly two people share an age, every column has one value for each.
+        is_telling = 2 * len(examples) <= sizes.sum() or (steps >= 0).all() or (steps <= 0).all()
+        if steps.any() and is_telling and (values == by_age[group]).all():
+            raise MsltError(
+                f"{name} is fixed by age, but a table would hold it still while age advances. "
+                "Write it in --formula as a function of age: I(age**2), I(age >= 65), C(age // 5)."
+            )
 
 
 def _codes(column: Any, most_sorted: int = MOST_SORTED) -> tuple[Ints, int]:

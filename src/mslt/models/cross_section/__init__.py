@@ -4,13 +4,15 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 
 from mslt import options
 from mslt.core.parallel import Client, takes_client
-from mslt.errors import MsltError
+from mslt.errors import MsltError, warn
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.models import syntax
+from mslt.models.cells import refuse_age_in_disguise
 from mslt.models.covariates import summarise
 from mslt.models.cross_section.health import SAMPLERS, Sampling, fit_health
 from mslt.models.cross_section.model import METHODS, MORTALITY_MODELS, CrossSectionModel
@@ -127,6 +129,12 @@ def fit_cross_section(
     people, cell = merge(people, tables, drop)
     sheet.note(people.account.note())
 
+    in_formula = people.covariates.columns.intersection(terms.variables)
+    refuse_age_in_disguise(people.covariates[in_formula], people.start, np.ones(len(cell)))
+    if {"age", age}.isdisjoint(terms.variables):
+        sheet.note(
+            warn(f"The formula has no term in {age}, so prevalence is the same at all ages.")
+        )
     if has_dummies := bool(terms.grouped & {"age", age}):
         people = pool_ages(people, tables)
     middle, weights = middle_ages(people, tables, cell), people.survey.weights

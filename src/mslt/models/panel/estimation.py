@@ -8,11 +8,12 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import Floats
+from mslt.models.cells import refuse_age_in_disguise
 from mslt.models.panel.coefficients import describe_logits
 from mslt.models.panel.counts import Counts, by_age
 from mslt.models.panel.logit import estimate_errors, fit_logits
 from mslt.models.panel.predictors import Logits, Shares, keep_logits, keep_shares
-from mslt.models.panel.terms import Terms, refuse_age_in_disguise
+from mslt.models.panel.terms import Terms
 from mslt.models.panel.zeros import ZerosOption, read_zeros
 from mslt.models.sampling import Sampling
 from mslt.models.uncertainty import Part, Uncertainty, combine

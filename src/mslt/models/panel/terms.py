@@ -3,20 +3,12 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-import pandas as pd
-
-from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
-from mslt.models.cells import collapse
 from mslt.models.formula import means_age
 from mslt.models.panel.logit import ORIGIN
 from mslt.models.panel.steps import DURATION
-
-# Fewer steps than this can make a covariate look like a function of age by chance.
-ENOUGH_TO_JUDGE = 30
 
 
 @dataclass(frozen=True)
@@ -77,21 +69,3 @@ def read_terms(
         covariates,
         has_duration,
     )
-
-
-def refuse_age_in_disguise(covariates: pd.DataFrame, ages: Floats, sizes: Floats) -> None:
-    """Refuse a covariate, such as a column of squared ages, that a table would hold fixed."""
-    group, examples = collapse([ages])
-    if sizes.sum() < ENOUGH_TO_JUDGE or len(examples) < 2:
-        return
-    for name, column in covariates.items():
-        values = column.cat.codes.to_numpy() if hasattr(column, "cat") else column.to_numpy()
-        by_age = values[examples]
-        steps = np.diff(by_age.astype(float))
-        # Where hardly two people share an age, every column has one value for each.
-        is_telling = 2 * len(examples) <= sizes.sum() or (steps >= 0).all() or (steps <= 0).all()
-        if steps.any() and is_telling and (values == by_age[group]).all():
-            raise MsltError(
-                f"{name} is fixed by age, but a table would hold it still while age advances. "
-                "Write it in --formula as a function of age: I(age**2), I(age >= 65), C(age // 5)."
-            )

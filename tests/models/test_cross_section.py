@@ -607,3 +607,22 @@ def test_a_column_that_is_age_in_disguise_is_never_held_still():
             fit(data, formula)
     assert noted(fit(data, "exact + x").notes, "Warning", "no term in age")
     assert not noted(fit(data, "exact + x", age="exact").notes, "Warning")
+
+
+def test_uneven_age_groups_run_to_the_next_start():
+    data, starts = simulate(2000, oldest=95), np.array([50, 53, 65, 75, 85])
+    labels = np.array(["50-52", "53-64", "65-74", "75-84", "85-94"])
+    group = np.searchsorted(starts, data["age"], "right") - 1
+    plain, labelled = (fit(data.assign(age=names[group])) for names in (starts, labels))
+    pd.testing.assert_frame_equal(plain.coefficients, labelled.coefficients)
+    assert noted(plain.notes, "Warning", "starts of groups")
+    assert not noted(labelled.notes, "Warning")
+    assert noted(fit(data.assign(age=data["age"] // 5 * 5 + 2)).notes, "Warning", "52, 57")
+
+
+def test_a_top_coded_age_is_warned_about():
+    data = simulate(600)
+    assert not noted(fit(data).notes, "Warning")
+    assert noted(fit(data.assign(age=data["age"].clip(upper=85))).notes, "Warning", "write 85+")
+    labelled = data["age"].astype(str).mask(data["age"] >= 85, "85+")
+    assert not noted(fit(data.assign(age=labelled)).notes, "Warning")

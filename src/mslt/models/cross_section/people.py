@@ -17,6 +17,9 @@ from mslt.tables.people import read_states
 from mslt.tables.sullivan.prevalence import health_states
 from mslt.tables.survey import Survey
 
+# Fewer people than this at the oldest age are no sign of a top code.
+HEAP = 20
+
 
 @dataclass(frozen=True)
 class People:
@@ -84,14 +87,35 @@ def _ends(sheet: Sheet, start: Floats, labelled: Floats) -> Floats:
     if (plain != plain.round()).any():
         sheet.note("The survey's ages have fractions, so they are taken as exact.")
         return np.where(np.isnan(labelled), start, labelled)
-    whole = np.unique(start).astype(np.int64)
+    whole, sizes = np.unique(start, return_counts=True)
     # An abridged scale begins 0, 1, 5.
-    width = max(int(np.gcd.reduce(np.diff(whole[whole != 1]))), 1)
-    meaning = "completed years" if width == 1 else f"the starts of {width}-year groups"
+    gaps = np.diff(whole[whole != 1])
+    if len(gaps) and np.quantile(gaps, 0.5, method="lower") > 1:
+        meaning = f"the starts of {number(gaps[0])}-year groups"
+        if np.ptp(gaps):
+            meaning = "the starts of groups, each running to the next"
+        if len(plain) and (np.ptp(gaps) or (gaps[0] % 5 == 0 and whole[0] % 5)):
+            sheet.note(
+                warn(
+                    f"The ages {listing(plain, 4)} are taken as the starts of groups. If they are "
+                    "not, write the groups, as in 65-74."
+                )
+            )
+        ends = np.append(whole[1:], whole[-1] + gaps[-1])
+    else:
+        meaning, ends = "completed years", whole + 1
+        is_heap = len(sizes) > 3 and sizes[-1] > max(2 * sizes[-4:-1].max(), HEAP)
+        if is_heap and whole[-1] in plain:
+            top = number(whole[-1])
+            sheet.note(
+                warn(
+                    f"{sizes[-1]:,} people are aged {top}, far more than at the ages before. If "
+                    f"{top} stands for all older ages too, write {top}+, or age's effect is biased."
+                )
+            )
     kind = meaning if len(plain) else "groups"
     sheet.note(f"The survey's ages are {kind}; in the formula, age is the middle of each.")
-    following = np.append(whole, np.inf)[np.searchsorted(whole, start, "right")]
-    return np.where(np.isnan(labelled), np.minimum(start + width, following), labelled)
+    return np.where(np.isnan(labelled), ends[np.searchsorted(whole, start)], labelled)
 
 
 def merge(people: People, mortality: Mortality, drop: bool) -> tuple[People, Ints]:

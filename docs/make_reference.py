@@ -17,7 +17,7 @@ CLASSES = {"LifeTable": mslt.LifeTable, "Model": Model}
 def flag_row(argument):
     name = argument.name
     if choices := argument.get_choices():
-        name += " " + "|".join(choices)
+        name += " " + "|".join(sorted(choices))
     meaning = " ".join((argument.parameter.help or "").split())
     default = argument.field_info.default
     if default not in (None, False, inspect.Parameter.empty) and "efault" not in meaning:
@@ -33,6 +33,10 @@ def flag_groups(command):
             title = argument.parameter.group[0].name
             groups.setdefault(None if title in OWN_GROUPS else title, []).append(flag_row(argument))
     return {title: tuple(rows) for title, rows in groups.items()}
+
+
+def link(title):
+    return f"[{title.lower()}](#{title.lower().replace(',', '').replace(' ', '-')})"
 
 
 def table(rows):
@@ -52,7 +56,7 @@ def command_page():
     ]
     for name, own in groups.items():
         common = [title for title, rows in own.items() if shared.get(title) == rows]
-        links = ", ".join(f"[{t.lower()}](#{t.lower().replace(' ', '-')})" for t in common)
+        links = "; ".join(map(link, common))
         rows = [row for title, rows in own.items() if title not in common for row in rows]
         summary = inspect.getdoc(program[name].default_command).split("\n")[0]
         parts += [f"## mslt {name}", summary, table(rows), f"Shared flags: {links}."]

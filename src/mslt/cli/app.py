@@ -3,6 +3,7 @@
 import gc
 import os
 import pkgutil
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,10 @@ from mslt.cli import commands, flags, invocation, question
 from mslt.errors import MsltError, MsltWarning
 
 BAD_INPUT = 2
-INTERRUPTED = 130
+# A shell reports an end by a signal as this plus the signal's number: 130 for Ctrl-C.
+SIGNALLED = 128
+
+_signals: list[int] = []
 
 
 def build(command: str | None = None) -> App:
@@ -37,9 +41,9 @@ def build(command: str | None = None) -> App:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
-    app = build(arguments[0] if arguments else None)
     try:
-        with warnings.catch_warnings():
+        app = build(arguments[0] if arguments else None)
+        with _interruptible(), warnings.catch_warnings():
             # Each warning is a note too, and the notes are printed.
             warnings.simplefilter("ignore", MsltWarning)
             command, bound, _ = app.parse_args(
@@ -59,8 +63,24 @@ def run(arguments: Sequence[str]) -> int:
         return BAD_INPUT
     except KeyboardInterrupt:
         print("mslt: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return SIGNALLED + (_signals[0] if _signals else signal.SIGINT)
     return 0
+
+
+def _interrupt(number: int, frame: object) -> None:
+    _signals.append(number)
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Recognise an interruption that a library has turned into an error of its own."""
+    try:
+        yield
+    except Exception:
+        if _signals:
+            raise KeyboardInterrupt from None
+        raise
 
 
 @contextmanager
@@ -77,6 +97,10 @@ def _cluster(address: str | None) -> Iterator[None]:
 def main() -> None:
     # Collections during imports and at exit find nothing, and cost a fifth of a short run.
     gc.set_threshold(200_000)
+    # A job queue's or a closing terminal's signal must remove temporary files, as Ctrl-C does.
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), _interrupt)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -86,7 +110,7 @@ def main() -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         status = 0
-    if status == INTERRUPTED:
+    if status > SIGNALLED:
         # Partial files are gone by now; threads that are still computing need not finish.
         os._exit(status)
     gc.freeze()

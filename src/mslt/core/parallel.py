@@ -102,17 +102,23 @@ def spans(total: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
 
+def check_wanted() -> None:
+    """End a task whose result nobody awaits any longer. Long tasks call this now and then."""
+    abandoned = _abandoned.get()
+    if abandoned is not None and abandoned.is_set():
+        raise KeyboardInterrupt
+
+
 def map_threads(
     work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None
 ) -> list[Result]:
     """Run `work` on each task in this process, in order. A nested call stays on its thread."""
-    workers = _threads.get() or jobs or _cores()
+    workers = _threads.get() or jobs or cores()
     abandoned = _abandoned.get() or threading.Event()
 
     def run(task: Task) -> Result:
-        if abandoned.is_set():
-            raise KeyboardInterrupt
         _abandoned.set(abandoned)
+        check_wanted()
         # A lone task may share out its own parts.
         _threads.set(workers if len(tasks) == 1 else 1)
         return work(task)
@@ -164,7 +170,7 @@ def _with_job_size(cells: int, work: Callable[[Task], Result], task: Task) -> Re
         return work(task)
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -46,7 +46,10 @@ class Labels:
 
 @dataclass(frozen=True)
 class Column:
-    """A column with what its `Sheet` knows about it. `refuse` takes marked rows and a problem."""
+    """A column with what its `Sheet` knows about it. `refuse` takes marked rows and a problem.
+
+    `times` is the number of rows that each cell stands for, if not one.
+    """
 
     cells: pd.Series
     settings: Settings
@@ -56,6 +59,7 @@ class Column:
     respelled: Callable[[bool], pd.Series | None]
     refuse: Callable[[Bools, str], None]
     note: Callable[[str], None]
+    times: Ints | None = None
 
     def numbers(self, per: float | None = None) -> Floats:
         read = self._numbers
@@ -105,7 +109,7 @@ class Column:
         folded = [bare if (bare := key.rstrip(".,; ")) and bare in known else key for key in folded]
         declared = self._declared_cells
         respelt = len(set(folded)) < len(folded)
-        counts = np.bincount(codes if respelt else codes[:0], minlength=len(texts))
+        counts = np.bincount(codes, self.times, len(texts)) if respelt else np.zeros(len(texts))
         alike: dict[str, list[int]] = {}
         for index, key in enumerate(folded):
             if key not in blank and not declared[index]:
@@ -153,7 +157,7 @@ class Column:
             return self.numbers() if covariate else read.values
         if read.bad.any():
             numeric = read.values[~np.isnan(read.values)]
-            if covariate and len(numeric) > read.bad.sum():
+            if covariate and self._count(~np.isnan(read.values)) > self._count(read.bad):
                 if len(np.unique(numeric)) > MOST_CODES:
                     return self.numbers()
                 stray = spell(self._distinct[1][self._distinct[0][read.bad.argmax()]])
@@ -248,9 +252,12 @@ class Column:
         self._note_declared(found[codes])
         return found
 
+    def _count(self, rows: Bools) -> int:
+        return int(rows.sum() if self.times is None else self.times[rows].sum())
+
     def _note_declared(self, rows: Bools) -> None:
         if rows.any():
-            amount, flag = count(int(rows.sum()), "value"), self.settings.flag("missing")
+            amount, flag = count(self._count(rows), "value"), self.settings.flag("missing")
             self.note(f"Read {amount} of {self.cells.name!r} as missing ({flag}).")
 
     @cached_property

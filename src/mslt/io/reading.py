@@ -11,6 +11,7 @@ from mslt import options
 from mslt.errors import MsltError
 from mslt.io import files, selection, stacking, text, typed
 from mslt.io.cells import decimal_marks
+from mslt.io.datasets import Dataset
 from mslt.io.roles import same_name
 from mslt.io.selection import Conditions
 from mslt.io.settings import Settings, read_settings
@@ -140,6 +141,9 @@ def _read(
             sheet.require(
                 entry.rpartition("=")[0].strip(), advice=f"Check {sheet.flag('missing')}."
             )
+    if isinstance(data, Dataset):
+        # Only the first row is here. Whoever streams the rest selects from them.
+        return sheet
     sheet = selection.select(sheet, given.get("where"))
     if given.get("exposure") is None:
         return sheet
@@ -174,6 +178,9 @@ def _with_roles(sheet: Sheet, roles: dict[str, str], all_of_them: bool) -> Sheet
 
 def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
     unused = empty.settings.refuse_unused
+    if isinstance(data, Dataset):
+        unused(data.name, "Parquet", "sheet", "header", "separator", "encoding")
+        return typed.read_frame(replace(empty, name=data.name), data.first_row()), None
     if isinstance(data, pd.DataFrame) or not (
         isinstance(data, str | os.PathLike) or hasattr(data, "read")
     ):

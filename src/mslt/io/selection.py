@@ -25,9 +25,9 @@ _ORDERED = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operato
 
 def select(sheet: Sheet, where: Conditions) -> Sheet:
     """Keep the rows that meet every condition."""
-    flag, size, wording = sheet.flag("where"), len(sheet), []
+    flag, size, wording = sheet.flag("where"), sheet.size, []
+    columns_in(sheet, where)
     for name, sign, wanted in _conditions(flag, where):
-        sheet.require(name, advice=f"Check the names given to {flag}.")
         wording.append(f"{name}{sign}{','.join(wanted)}")
         if sign in _ORDERED:
             keep = _ORDERED[sign](sheet.ages(name).start, options.finite(flag, ",".join(wanted)))
@@ -37,8 +37,17 @@ def select(sheet: Sheet, where: Conditions) -> Sheet:
             raise MsltError(f"{flag} {listing(wording)} leaves no rows of {sheet.name}. Widen it.")
         sheet = sheet.take(keep)
     if wording:
-        sheet.note(f"Kept {len(sheet):,} of {size:,} rows of {sheet.name}: {listing(wording)}.")
+        sheet.note(f"Kept {sheet.size:,} of {size:,} rows of {sheet.name}: {listing(wording)}.")
     return sheet
+
+
+def columns_in(sheet: Sheet, where: Conditions) -> list[str]:
+    """Return the columns that the conditions name."""
+    flag = sheet.flag("where")
+    names = [name for name, _, _ in _conditions(flag, where)]
+    for name in names:
+        sheet.require(name, advice=f"Check the names given to {flag}.")
+    return list(dict.fromkeys(map(sheet.column, names)))
 
 
 def _conditions(flag: str, where: Conditions) -> list[tuple[str, str, list[str]]]:

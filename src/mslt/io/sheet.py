@@ -50,6 +50,8 @@ class Sheet:
         The name and digest of other files that the rows draw on.
     asked, used
         The roles looked up and the columns read so far, by this sheet and those taken from it.
+    times
+        Where alike rows are merged, how many there are of each. It is indexed as `frame` is.
     """
 
     frame: pd.DataFrame
@@ -68,9 +70,15 @@ class Sheet:
     companions: tuple[tuple[str, str], ...] = ()
     asked: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
+    times: pd.Series | None = None
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def size(self) -> int:
+        """The number of the file's rows behind these."""
+        return len(self) if self.times is None else int(self.times[self.frame.index].sum())
 
     @property
     def columns(self) -> list[str]:
@@ -245,6 +253,7 @@ class Sheet:
             lambda zeros: respell(self.frame[column], zeros) if respell else None,
             lambda bad, problem: self.refuse(bad, role, problem),
             self.note,
+            None if self.times is None else self.times[self.frame.index].to_numpy(),
         )
 
 

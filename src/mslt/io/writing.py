@@ -114,6 +114,8 @@ def _inert(text: str) -> str:
 
 def _is_same(path: Path, name: str) -> bool:
     with suppress(OSError, ValueError):
+        if os.path.isdir(name):
+            return path.resolve().is_relative_to(Path(name).resolve())
         return os.path.samestat(
             path.stat(), os.fstat(0) if name == STANDARD_INPUT else os.stat(name)
         )

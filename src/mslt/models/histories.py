@@ -1,6 +1,6 @@
 """Long panels, with one row for each person and visit, read as sorted and checked histories."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from mslt.tables.account import Account
 from mslt.tables.people import ALIVE, UNKNOWN, People, read_people, read_states
 from mslt.tables.states import States, classify
 
-AFTER_END = "after an absorbing state"
+NO_AGE, REPEATS, AFTER_END = "no age", "repeats another row", "after an absorbing state"
 DEATH = ("d", "death", "deceased", "died")
 RARELY_LEFT = 0.02
 
@@ -82,16 +82,40 @@ def read_histories(
     covariates
         Further columns in which two rows for one visit must agree, such as the weight.
     """
-    columns = (id, age, state) if isinstance(age, str) else (id, state)
+    visits = sort_visits(sheet, id, age, state, alive, covariates)
+    check_visits(sheet, len(visits.rows))
+    known = visits.state >= 0
+    person, seen = visits.person[known], visits.state[known]
+    moved = np.flatnonzero((np.diff(person) == 0) & (np.diff(seen) != 0))
+    moves = seen[moved], seen[moved + 1], np.ones(len(moved))
+    return in_states(visits, find_states(visits.states.living, *moves, absorbing, sheet.notes))
+
+
+def require_columns(sheet: Sheet, *columns: str) -> None:
     advice = other_commands(sheet) or "Name them with --id, --age and --state."
     sheet.require(*columns, advice=advice)
+
+
+def check_visits(sheet: Sheet, visits: int) -> None:
+    if not visits:
+        raise MsltError(f"{sheet.name}: no row has an age. Check the age column.")
+
+
+def sort_visits(
+    sheet: Sheet,
+    id: str,
+    age: str | Floats,
+    state: str,
+    alive: options.Names = None,
+    covariates: Collection[str] = (),
+) -> Histories:
+    """Sort the visits and drop repeats. Every state still counts as living."""
+    require_columns(sheet, *((id, age, state) if isinstance(age, str) else (id, state)))
     people = read_people(sheet, id)
     ages = sheet.numbers(age) if isinstance(age, str) else age
     labels = read_states(sheet, state, alive)
 
     rows = np.flatnonzero(~np.isnan(ages))
-    if not len(rows):
-        raise MsltError(f"{sheet.name}: no row has an age. Check the age column.")
     person, when = people.codes[rows], ages[rows]
     in_order = (np.diff(person) > 0) | ((np.diff(person) == 0) & (np.diff(when) > 0))
     if not in_order.all():
@@ -99,10 +123,10 @@ def read_histories(
         vagueness = (labels.codes[rows] < 0) * 1 + (labels.codes[rows] == UNKNOWN)
         rows = rows[np.lexsort((vagueness, when, person))]
 
-    account = Account(len(sheet)).without("no age", len(sheet) - len(rows))
+    account = Account(len(sheet)).without(NO_AGE, len(sheet) - len(rows))
     arrays = rows, people.codes[rows], ages[rows], labels.codes[rows]
     visits = Histories(sheet, people, States(labels.names, ()), *arrays, account)
-    return _end_at_absorption(_classified(_drop_repeats(visits, covariates), absorbing))
+    return _drop_repeats(visits, covariates)
 
 
 def other_commands(sheet: Sheet) -> str:
@@ -133,27 +157,35 @@ def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Historie
             )
     repeats = np.zeros(len(state), dtype=bool)
     repeats[second] = True
-    return histories.without(repeats, "repeats another row")
+    return histories.without(repeats, REPEATS)
 
 
-def _classified(visits: Histories, absorbing: options.Names) -> Histories:
-    """Find the absorbing states, and number them after the living."""
-    names, is_known = visits.states.living, visits.state >= 0
-    person, state = visits.person[is_known], visits.state[is_known]
-    moved = (np.diff(person) == 0) & (np.diff(state) != 0)
-    exits = np.bincount(state[:-1][moved], minlength=len(names))
-    left = {name for name, times in zip(names, exits, strict=True) if times}
+def find_states(
+    names: Sequence[str],
+    origin: Ints,
+    destination: Ints,
+    times: Floats,
+    absorbing: options.Names,
+    notes: list[str],
+) -> States:
+    """Find the absorbing states, given how many `times` each change of state is seen."""
+    exits = np.bincount(origin, times, len(names))
+    left = {name for name, amount in zip(names, exits, strict=True) if amount}
     if absorbing is None and exits.all() and "dead" not in map(fold, names):
         # One wrong row must not turn death into a state that people leave.
-        entries = np.bincount(state[1:][moved], minlength=len(names))
+        entries = np.bincount(destination, times, len(names))
         is_rarely_left = exits <= RARELY_LEFT * entries
         ends = [
             n for n, rare in zip(names, is_rarely_left, strict=True) if rare or fold(n) in DEATH
         ]
         absorbing = ends or None
-    states = classify(names, left, absorbing, visits.sheet.notes)
-    places = np.array([*map(states.names.index, names), ALIVE, UNKNOWN])
-    return replace(visits, states=states, state=places[visits.state])
+    return classify(names, left, absorbing, notes)
+
+
+def in_states(visits: Histories, states: States) -> Histories:
+    """Number the absorbing states after the living, and end each history at the first of them."""
+    places = np.array([*map(states.names.index, visits.states.living), ALIVE, UNKNOWN])
+    return _end_at_absorption(replace(visits, states=states, state=places[visits.state]))
 
 
 def _end_at_absorption(histories: Histories) -> Histories:

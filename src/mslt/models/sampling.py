@@ -91,10 +91,12 @@ def read_sampling(
     replicate_weights: Data | options.Names = None,
     replicate_scale: float | None = None,
     jobs: int | None = None,
+    behind: int | None = None,
 ) -> Sampling:
     """Read the design of some `rows` of a sheet. The others may have blank weights.
 
-    `people` covers the whole sheet; without it every row is a different person.
+    `people` covers the whole sheet; without it every row is a different person, unless the rows
+    are totals and `behind` is the number of people in them.
     """
     kind = _interval(interval, replicate_weights is not None, replicate_scale)
     if replicate_weights is not None and (strata or cluster):
@@ -103,8 +105,7 @@ def read_sampling(
         )
     sheet.require(*filter(None, (weight, strata, cluster, frequency)), advice="Check the flags.")
     used = sheet.take(rows)
-    raw = used.numbers(weight) if weight else np.ones(len(rows))
-    used.refuse(~(raw >= 0), weight or "", "is no weight. Write 0 to leave the row out.")
+    raw = read_weights(used, weight)
     frequencies = _frequencies(used, frequency)
     if not (raw * frequencies).any():
         raise MsltError(f"{sheet.name}: every row has a weight or a count of 0. Check the flags.")
@@ -112,7 +113,7 @@ def read_sampling(
 
     person = np.arange(len(rows)) if people is None else _renumbered(people.codes[rows])
     clusters = Clusters(person, np.zeros(person.max() + 1, dtype=np.int64))
-    unit = "clusters" if cluster else "rows" if people is None else "people"
+    unit = "clusters" if cluster else "rows" if people is None and not behind else "people"
     if strata or cluster:
         clusters = _design(sheet, rows, people, strata, cluster)
     if weight:
@@ -131,13 +132,19 @@ def read_sampling(
         supplied, files = _replicate_weights(sheet, rows, people, id, replicate_weights)
         resampling = _supplied(resampling, used, supplied, raw, replicate_scale, draws)
         unit = "supplied replicate weights"
-    elif frequency and not cluster:
+    elif frequency and not cluster and not behind:
         resampling = replace(resampling, copies=_copies(used, frequency, frequencies, clusters))
         unit = "counted observations" if people is None else unit
     if resampling.supplied is None:
-        _check_size(resampling, sheet, unit)
+        _check_size(resampling, sheet, unit, behind)
     jobs = options.jobs(jobs)
     return Sampling(weights, frequencies, resampling, kind, is_complex, unit, seed, jobs, files)
+
+
+def read_weights(used: Sheet, weight: str | None) -> Floats:
+    raw = used.numbers(weight) if weight else np.ones(len(used))
+    used.refuse(~(raw >= 0), weight or "", "is no weight. Write 0 to leave the row out.")
+    return raw
 
 
 def _interval(interval: str | None, is_supplied: bool, scale: float | None) -> IntervalKind:
@@ -199,8 +206,9 @@ def _copies(used: Sheet, frequency: str, frequencies: Floats, clusters: Clusters
     return np.maximum(copies, 1e-100)
 
 
-def _check_size(resampling: Resampling, sheet: Sheet, unit: str) -> None:
+def _check_size(resampling: Resampling, sheet: Sheet, unit: str, behind: int | None) -> None:
     units = resampling.units if resampling.copies is None else round(resampling.copies.sum())
+    units = behind or units
     freedom = units - int(resampling.clusters.stratum.max()) - 1
     if freedom < 1 and (resampling.draws or resampling.corrected):
         raise MsltError(

@@ -109,7 +109,7 @@ class Resampling:
         scaled = [part if (scales == 1).all() else part * scales[:, None] for part in parts]
         sums = np.hstack([_dense(self._strata @ part) for part in parts])
         sums *= np.sqrt(self._corrections / self._sizes)[:, None]
-        return np.block([[_dense(a.T @ b) for b in scaled] for a in scaled]) - sums.T @ sums
+        return products(scaled) - sums.T @ sums
 
     @property
     def _copies(self) -> Floats:
@@ -128,6 +128,11 @@ class Resampling:
     def _strata(self) -> Any:
         places = np.arange(self.units + 1)
         return sparse.csc_array((np.ones(self.units), self.clusters.stratum, places))
+
+
+def products(parts: Sequence[Totals]) -> Floats:
+    """Return the sums over units of the products of all the columns of several blocks."""
+    return np.block([[_dense(a.T @ b) for b in parts] for a in parts])
 
 
 def tally(unit: Ints, cell: Ints, weights: Floats, units: int, cells: int) -> Totals:

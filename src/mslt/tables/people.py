@@ -27,12 +27,16 @@ class People:
     names: Sequence[str]
 
 
+def identifiers(values: pd.Index) -> pd.Index:
+    """Spell identifiers so that one person has one spelling."""
+    texts = pd.Index(np.asarray(values)).astype(str).str.strip()
+    return texts.str.removesuffix(".0") if pd.api.types.is_float_dtype(values) else texts
+
+
 def read_people(sheet: Sheet, id: str) -> People:
     """Read identifiers. Unlike other labels, two that differ in letter case are two people."""
     codes, values = pd.factorize(sheet.frame[sheet.column(id)])
-    texts = pd.Index(np.asarray(values)).astype(str).str.strip()
-    if pd.api.types.is_float_dtype(values):
-        texts = texts.str.removesuffix(".0")
+    texts = identifiers(values)
     blank = np.append(texts.isin(["", "NA", "."]), True)
     sheet.refuse(blank[codes], id, "identifies nobody. Fill it in, or remove the row.")
     merged, names = pd.factorize(texts, sort=True)

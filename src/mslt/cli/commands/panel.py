@@ -1,5 +1,5 @@
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -67,6 +67,7 @@ def run(
     radix_ages: interval_flags.RadixAges = None,
     radix_formula: interval_flags.RadixFormula = None,
     start_duration: float | None = None,
+    stream: Annotated[bool | None, Parameter(negative="--no-stream")] = None,
     logit: Logit = DEFAULTS,
     intervals: interval_flags.Intervals = interval_flags.DEFAULTS,
     tables: model_flags.Tables = model_flags.DEFAULTS,
@@ -88,6 +89,9 @@ def run(
         How many years a gap may differ from the step. Default: a quarter of the step.
     start_duration
         Where duration is a term: the years already spent in the first state. Default: 0.
+    stream
+        Read a long panel in Parquet a part at a time, so that it need not fit in memory. Default:
+        for a folder, and for a file of 10 million rows or more.
     """
     from mslt.models.panel import fit_panel
 
@@ -108,6 +112,7 @@ def run(
         ),
         draws=tables.draws,
         seed=tables.seed,
+        stream=stream,
         jobs=tables.jobs,
         **logit.keywords(),
         **intervals.keywords(),

@@ -28,6 +28,8 @@ class Counts:
         `sizes` are numbers of steps, without sampling weights.
     entries
         The weight that each sampled unit gives to a cell and a destination.
+    times : (entries,), optional
+        The number of rows behind each entry, if not one.
     """
 
     states: States
@@ -37,6 +39,7 @@ class Counts:
     age: Floats
     sizes: Floats
     entries: Entries
+    times: Floats | None
 
     @cached_property
     def totals(self) -> Floats:
@@ -64,6 +67,7 @@ def count_pairs(sample: Sample, first_age: float | None = None) -> Counts:
         ages[rows],
         np.bincount(cell, sampling.frequencies).astype(float),
         Entries(sampling.resampling.unit, cell, pairs.destination, sampling.weights),
+        pairs.times,
     )
 
 

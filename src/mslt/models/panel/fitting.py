@@ -10,17 +10,19 @@ import pandas as pd
 from mslt import options
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
+from mslt.io.datasets import find_dataset
 from mslt.io.reading import Data, MortalityOptions, read, read_with_mortality
 from mslt.models.averaging import describe_people
 from mslt.models.covariates import summarise
 from mslt.models.panel import outside
 from mslt.models.panel.counts import count_pairs
-from mslt.models.panel.elapsed import read_cap, read_durations
+from mslt.models.panel.elapsed import read_cap
 from mslt.models.panel.estimation import Specification, fit_model, fit_shares
 from mslt.models.panel.model import Estimates, PanelModel, table_states
-from mslt.models.panel.pairs import Columns, read_pairs
-from mslt.models.panel.sample import read_sample
+from mslt.models.panel.pairs import Columns
+from mslt.models.panel.sample import Plan
 from mslt.models.panel.steps import DURATION, class_notes
+from mslt.models.panel.streaming import open_sample
 from mslt.models.panel.terms import read_terms
 from mslt.models.panel.zeros import ZerosOption
 from mslt.models.starting_mix import fit_mix
@@ -62,6 +64,7 @@ def fit_panel(
     replicate_scale: float | None = None,
     draws: int | None = None,
     seed: int | None = None,
+    stream: bool | None = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
@@ -106,10 +109,14 @@ def fit_panel(
     replicate_weights, replicate_scale
         A survey's own replicates: columns such as ``"rep*"``, or a file with a row per person. For
         jackknife or Fay weights, the multiplier of their sum of squares.
+    stream
+        Whether to read a long panel in Parquet a part at a time, so that it need not fit in memory.
+        Default: for a folder, and for a file of 10 million rows or more.
     client
         A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
     """
-    sheet, life = read_with_mortality(data, mortality, **reading)
+    dataset = find_dataset(data, stream)
+    sheet, life = read_with_mortality(dataset or data, mortality, **reading)
     groups = options.names(by)
     terms = read_terms(sheet, formula, radix_formula, groups, age, pooled)
     _refuse_unless(formula, "--formula", pooled=pooled, impossible=impossible, penalty=penalty)
@@ -120,81 +127,82 @@ def fit_panel(
     others = (*terms.covariates, *design, *[DURATION] * terms.has_duration)
     if life is not None and absorbing is None:
         absorbing = "none"
-    pairs = read_pairs(
-        sheet, Columns(id, age, state, waves, frequency, others), absorbing, step, tolerance
+    sampled = {"id": id, "weight": weight, "strata": strata, "cluster": cluster}
+    sampled_by = {"replicate_weights": replicate_weights, "replicate_scale": replicate_scale}
+    intervals = {"interval": interval, "draws": draws, "seed": seed, "jobs": jobs}
+    plan = Plan(
+        Columns(id, age, state, waves, frequency, others),
+        terms,
+        absorbing,
+        step,
+        tolerance,
+        max_duration,
+        first_spell,
+        sampled | sampled_by | intervals,
     )
-    sheet, states, years, notes = pairs.sheet, pairs.states, pairs.step.years, pairs.sheet.notes
-    cap = read_cap(max_duration, years)
-    sample = read_sample(
-        pairs,
-        terms.covariates,
-        read_durations(pairs, cap, first_spell) if terms.has_duration else None,
-        id=id,
-        weight=weight,
-        strata=strata,
-        cluster=cluster,
-        interval=interval,
-        draws=draws,
-        seed=seed,
-        replicate_weights=replicate_weights,
-        replicate_scale=replicate_scale,
-        jobs=jobs,
-    )
-    pairs, sampling = sample.pairs, sample.sampling
+    with open_sample(sheet, plan, dataset, stream, reading) as sample:
+        pairs, sampling = sample.pairs, sample.sampling
+        sheet, states, years, notes = pairs.sheet, pairs.states, pairs.step.years, pairs.sheet.notes
+        hazards = None
+        if life is not None:
+            left = np.unique(pairs.origin[pairs.origin != pairs.destination]).tolist()
+            hazards = outside.read_hazards(life, terms.covariates, states, left)
+        every_state = table_states(states, life is not None)
+        when, times, files = read_timing(timing, every_state), None, [sheet, life]
+        if time_in_origin is not None:
+            files.append(schedule := read(time_in_origin))
+            times = outside.read_times(schedule, terms.covariates, every_state, years)
+        sources = (*inputs(*(each for each in files if each is not None)), *sampling.inputs)
 
-    hazards = None
-    if life is not None:
-        left = np.unique(pairs.origin[pairs.origin != pairs.destination]).tolist()
-        hazards = outside.read_hazards(life, terms.covariates, states, left)
-    every_state = table_states(states, life is not None)
-    when, times, files = read_timing(timing, every_state), None, [sheet, life]
-    if time_in_origin is not None:
-        files.append(schedule := read(time_in_origin))
-        times = outside.read_times(schedule, terms.covariates, every_state, years)
-    sources = (*inputs(*(each for each in files if each is not None)), *sampling.inputs)
+        first_age = pairs.step.first_age(pairs.age)
+        last_age = pairs.oldest if hazards is None else max(hazards["age"].max(), pairs.oldest)
+        starts = table_ages(ages, years, (first_age, last_age))
+        # Steps of unknown duration still say who is in the sample, and in which state.
+        described = sample.covariates[list(terms.covariates)]
+        covariates = summarise(described, sampling.weights, terms.formulas, sample.people)
+        first, weights = sample.first_steps(len(covariates.keys) < len(covariates.names))
+        people = describe_people(described.iloc[first], weights, covariates)
+        groups_of_age, width = pairs.age_groups, pairs.step.class_width
+        if groups_of_age is not None and radix_ages is None:
+            width = groups_of_age.width or width
+        mix, mix_parts = fit_mix(
+            described,
+            pairs.age,
+            pairs.origin,
+            sampling,
+            living=states.living,
+            keys=covariates.keys,
+            first_age=starts[0],
+            width=width,
+            radix_ages=radix_ages,
+            radix_formula=radix_formula,
+            age_names=terms.age_names,
+            model_ages=pairs.ages_in(radix_formula, terms.age_names),
+        )
 
-    first_age = pairs.step.first_age(pairs.age)
-    last_age = pairs.oldest if hazards is None else max(hazards["age"].max(), pairs.oldest)
-    starts = table_ages(ages, years, (first_age, last_age))
-    # Steps of unknown duration still say who is in the sample, and in which state.
-    described, is_first = sample.covariates[list(terms.covariates)], sample.is_first
-    covariates = summarise(described, sampling.weights, terms.formulas, sample.people)
-    people = describe_people(described[is_first], sampling.weights[is_first], covariates)
-    groups_of_age, width = pairs.age_groups, pairs.step.class_width
-    if groups_of_age is not None and radix_ages is None:
-        width = groups_of_age.width or width
-    mix, mix_parts = fit_mix(
-        described,
-        pairs.age,
-        pairs.origin,
-        sampling,
-        living=states.living,
-        keys=covariates.keys,
-        first_age=starts[0],
-        width=width,
-        radix_ages=radix_ages,
-        radix_formula=radix_formula,
-        age_names=terms.age_names,
-        model_ages=pairs.ages_in(radix_formula, terms.age_names),
-    )
-
-    durations = None
-    if terms.has_duration:
-        durations = years * np.arange(cap + 1)
-        sample = sample.without(sample.covariates[DURATION].isna().to_numpy(), "duration unknown")
-    pairs, sampling = sample.pairs, sample.sampling
-    notes.append(pairs.account.note("of which begin a step"))
-    if terms.formula is None:
-        notes += class_notes(pairs.middle_ages, sampling.weights, starts[0], years)
-        found = fit_shares(count_pairs(sample, starts[0]), sampling, mix_parts, notes, starts[0])
-    else:
-        model = Specification(terms, pooled, impossible, penalty, durations)
-        aged = replace(sample, pairs=replace(pairs, age=pairs.ages_in(formula, terms.age_names)))
-        found = fit_model(count_pairs(aged), sampling, mix_parts, notes, first_age, model)
+        durations = None
+        if terms.has_duration:
+            durations = years * np.arange(read_cap(max_duration, years) + 1)
+            sample = sample.without(
+                sample.covariates[DURATION].isna().to_numpy(), "duration unknown"
+            )
+        pairs, sampling = sample.pairs, sample.sampling
+        notes.append(pairs.account.note("of which begin a step"))
+        if terms.formula is None:
+            notes += class_notes(pairs.middle_ages, sampling.weights, starts[0], years)
+            found = fit_shares(
+                count_pairs(sample, starts[0]), sampling, mix_parts, notes, starts[0]
+            )
+        else:
+            model = Specification(terms, pooled, impossible, penalty, durations)
+            aged = replace(
+                sample, pairs=replace(pairs, age=pairs.ages_in(formula, terms.age_names))
+            )
+            found = fit_model(count_pairs(aged), sampling, mix_parts, notes, first_age, model)
 
     statistics = found.statistics | {"steps": sampling.frequencies.sum(), "step length": years}
-    if pairs.people is not None:
-        statistics["people"] = sampling.frequencies[sample.is_first].sum()
+    if (persons := sample.count_people()) is not None:
+        statistics["people"] = persons
     summary = pd.DataFrame(statistics.items(), columns=["statistic", "value"])
     return PanelModel(
         Estimates(

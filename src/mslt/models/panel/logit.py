@@ -13,6 +13,8 @@ from mslt.models.cells import learn_from_cells
 from mslt.models.covariates import FEW_VALUES
 from mslt.models.formula import Design
 from mslt.models.panel.counts import Counts
+from mslt.models.panel.pairs import how_many
+from mslt.models.panel.steps import ORIGIN
 from mslt.models.panel.zeros import Zero, applies
 from mslt.models.sampling import Sampling
 from mslt.models.uncertainty import Part
@@ -21,7 +23,6 @@ from mslt.stats import logit_errors
 from mslt.stats.logit_errors import Entries, Fit
 from mslt.tables.states import States
 
-ORIGIN = "origin"
 MOST_LEVELS = 150
 
 
@@ -144,12 +145,11 @@ def _allowed(
     states, allowed, unseen = counts.states, seen.T[:, counts.origin], ~seen
     for zero in zeros:
         barred = (counts.origin == zero.origin) & applies(zero, frame)
-        if broken := np.count_nonzero(
-            barred[counts.entries.cell] & (counts.entries.outcome == zero.destination)
-        ):
+        is_broken = barred[counts.entries.cell] & (counts.entries.outcome == zero.destination)
+        if broken := how_many(is_broken, counts.times):
             raise MsltError(
                 f"--impossible {zero.describe(states)} is contradicted by "
-                f"{count(int(broken), 'row')}. Correct or remove them, or change the rule."
+                f"{count(broken, 'row')}. Correct or remove them, or change the rule."
             )
         allowed[zero.destination, barred] = False
         unseen[zero.origin, zero.destination] &= bool(zero.name)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.io.sheet import Sheet
-from mslt.models.histories import Histories, other_commands, read_histories
+from mslt.models.histories import NO_AGE, REPEATS, Histories, other_commands, read_histories
 from mslt.models.panel import wide
 from mslt.models.panel.age_groups import AgeGroups
 from mslt.models.panel.steps import DURATION, Step, is_even, make_step, usual_gap
@@ -57,6 +58,10 @@ class Pairs:
         The column of counts, if there is one.
     age_groups
         Where ages are labels such as 60-64; `age` is then the first of each.
+    times : (pairs,), optional
+        Where alike steps of a streamed file are merged, the number of rows behind each.
+    is_part
+        Whether these are the steps of only some of the file's people, so that there may be none.
     """
 
     sheet: Sheet
@@ -70,6 +75,8 @@ class Pairs:
     account: Account
     frequency: str | None
     age_groups: AgeGroups | None = None
+    times: Floats | None = None
+    is_part: bool = False
 
     @property
     def oldest(self) -> float:
@@ -91,11 +98,21 @@ class Pairs:
         """Leave out some steps, and account for their rows."""
         if not pairs.any():
             return self
-        account = self.account.without(reason, int(pairs.sum()))
-        if pairs.all():
-            raise MsltError(f"{self.sheet.name} has no step to fit. {account.note()}")
-        names = ("rows", "age", "origin", "destination")
+        account = self.account.without(reason, how_many(pairs, self.times))
+        if not self.is_part:
+            check_steps(self.sheet, account)
+        names = ("rows", "age", "origin", "destination", *["times"] * (self.times is not None))
         return replace(self, account=account, **{n: getattr(self, n)[~pairs] for n in names})
+
+
+def check_steps(sheet: Sheet, account: Account) -> None:
+    if not account.used:
+        raise MsltError(f"{sheet.name} has no step to fit. {account.note()}")
+
+
+def how_many(marks: Bools, times: Floats | None) -> int:
+    """Count marked items, each of which may occur several `times`."""
+    return int(marks.sum() if times is None else times[marks].sum())
 
 
 def read_pairs(
@@ -116,90 +133,113 @@ def read_pairs(
     histories = read_histories(
         sheet, columns.id, columns.age, columns.state, absorbing, covariates=others
     )
-    _check_undated_deaths(histories, columns)
-    return pair_visits(histories, step, tolerance, columns.frequency)
-
-
-def pair_visits(
-    histories: Histories, years: float | None, tolerance: float | None, frequency: str | None
-) -> Pairs:
-    """Pair each visit with the next one at which the state is known, if that is one step later.
-
-    A death dated less than a step later counts too: the person is dead by the next wave.
-    """
-    visits = histories.without(histories.state == UNKNOWN, NO_STATE)
-    sheet, size = visits.sheet, len(visits.states.living)
+    check_undated_deaths(histories, columns)
+    visits = with_states(histories)
     first = np.flatnonzero(visits.has_next)
-    if not len(first):
-        raise MsltError(f"{sheet.name}: nobody is seen twice. Check --id, --age and --state.")
     gaps = visits.age[first + 1] - visits.age[first]
-    dies = visits.state[first + 1] >= size
-    living = gaps if dies.all() else gaps[~dies]
-    step = make_step(usual_gap(living) if years is None else years, tolerance)
-    matches = step.matches(gaps)
-    early, late = ~matches & (gaps < step.years), ~matches & (gaps > step.years)
-    if (early & ~dies).sum() > (matches & ~dies).sum() or not step.matches(living).any():
+    dies = visits.state[first + 1] >= len(visits.states.living)
+    found = find_step(sheet, gaps, dies, None, step, tolerance)
+    return pair_visits(visits, found, columns.frequency)
+
+
+def with_states(histories: Histories) -> Histories:
+    return histories.without(histories.state == UNKNOWN, NO_STATE)
+
+
+def find_step(
+    sheet: Sheet,
+    gaps: Floats,
+    dies: Bools,
+    times: Floats | None,
+    years: float | None,
+    tolerance: float | None,
+) -> Step:
+    """Settle the step from the gaps between visits, and note how well they keep to it."""
+    if not len(gaps):
+        raise MsltError(f"{sheet.name}: nobody is seen twice. Check --id, --age and --state.")
+    living = dies if dies.all() else ~dies
+    usual = partial(usual_gap, gaps[living], None if times is None else times[living])
+    step = make_step(usual() if years is None else years, tolerance)
+    matches, early = _fits(step, gaps)
+    is_too_long = how_many(early & ~dies, times) > how_many(matches & ~dies, times)
+    if is_too_long or not matches[living].any():
         raise MsltError(
             f"{sheet.name}: few visits are a step of {number(step.years)} apart; the usual gap is "
-            f"{number(usual_gap(living))}. Change --step or --tolerance. {USE_HAZARDS}"
+            f"{number(usual())}. Change --step or --tolerance. {USE_HAZARDS}"
         )
-    used = matches | (early & dies)
     sheet.note(
         f"One step is {_years(step.years)}{' (the usual gap)' if years is None else ''}, give or "
         f"take {number(round(step.tolerance, 4))}. Covariates and weights come from its first row."
     )
-    _note_gaps(sheet, step, gaps[matches & ~dies], used, dies, early)
+    _note_gaps(sheet, step, gaps, dies, times)
+    return step
 
+
+def pair_visits(visits: Histories, step: Step, frequency: str | None) -> Pairs:
+    """Pair each visit at which the state is known with the next, if that is one step later.
+
+    A death dated less than a step later counts too: the person is dead by the next wave.
+    """
+    size, first = len(visits.states.living), np.flatnonzero(visits.has_next)
+    dies = visits.state[first + 1] >= size
+    matches, early = _fits(step, visits.age[first + 1] - visits.age[first])
     is_last = ~visits.has_next
     account = visits.account.without(ENDS, int((visits.state >= size).sum()))
     account = account.without(LAST, int((is_last & (visits.state < size)).sum()))
-    account = account.without(GAP, int(late.sum())).without(TOO_SOON, int((early & ~dies).sum()))
-    first = first[used]
+    account = account.without(GAP, int((~matches & ~early).sum()))
+    account = account.without(TOO_SOON, int((early & ~dies).sum()))
+    first = first[matches | (early & dies)]
     moves = visits.rows[first], visits.age[first], visits.state[first], visits.state[first + 1]
-    return Pairs(sheet, visits.people, visits.states, step, *moves, account, frequency)
+    return Pairs(visits.sheet, visits.people, visits.states, step, *moves, account, frequency)
+
+
+def _fits(step: Step, gaps: Floats) -> tuple[Bools, Bools]:
+    """Mark the gaps that are one step, and those that are shorter."""
+    matches = step.matches(gaps)
+    return matches, ~matches & (gaps < step.years)
 
 
 def _years(years: float) -> str:
     return f"{number(round(years, 4))} year{'' if years == 1 else 's'}"
 
 
-def _note_gaps(
-    sheet: Sheet, step: Step, matched: Floats, used: Bools, dies: Bools, early: Bools
-) -> None:
-    if (early & dies).any():
+def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Floats | None) -> None:
+    matches, early = _fits(step, gaps)
+    used = matches | (early & dies)
+    if dated := how_many(early & dies, times):
         sheet.note(
-            f"{count(int((early & dies).sum()), 'death')} dated less than a step after a visit "
-            "count for that step."
+            f"{count(dated, 'death')} dated less than a step after a visit count for that step."
         )
-    lost, skipped = int((dies & ~used).sum()), int((~used).sum())
-    if skipped:
+    if skipped := how_many(~used, times):
+        every, deaths, lost = (how_many(m, times) for m in (used | ~used, dies, dies & ~used))
         text = (
-            f"{skipped:,} of {len(used):,} gaps between visits are not one step and are left out, "
-            f"and with them {lost:,} of {int(dies.sum()):,} deaths."
+            f"{skipped:,} of {every:,} gaps between visits are not one step and are left out, "
+            f"and with them {lost:,} of {deaths:,} deaths."
         )
-        if skipped > MANY_GAPS * len(used) or lost > MANY_LOST_DEATHS * dies.sum():
+        if skipped > MANY_GAPS * every or lost > MANY_LOST_DEATHS * deaths:
             text = warn(f"{text} That can bias the table; {USE_HAZARDS}")
         sheet.note(text)
-    if len(matched) and abs(matched.mean() / step.years - 1) > 0.03:
+    if not (matched := matches & ~dies).any():
+        return
+    mean = np.average(gaps[matched], weights=None if times is None else times[matched])
+    if abs(mean / step.years - 1) > 0.03:
         sheet.note(
             warn(
-                f"The gaps that count as one step average {matched.mean():.3g} years, not "
+                f"The gaps that count as one step average {mean:.3g} years, not "
                 f"{number(step.years)}, which distorts expectancies. Change --step; {USE_HAZARDS}"
             )
         )
 
 
-def _check_undated_deaths(histories: Histories, columns: Columns) -> None:
+def check_undated_deaths(histories: Histories, columns: Columns) -> None:
     sheet, states = histories.sheet, histories.states
-    if "no age" not in histories.account.left_out:
+    if NO_AGE not in histories.account.left_out:
         return
-    undated = sheet.take(np.isnan(sheet.numbers(columns.age)))
-    labels = undated.labels(columns.state)
+    undated, labels = np.isnan(sheet.numbers(columns.age)), sheet.labels(columns.state)
     is_end = np.array([*(fold(n) in map(fold, states.absorbing) for n in labels.names), False])
     dated = histories.person[histories.state >= len(states.living)]
-    people = histories.people.codes[np.isnan(sheet.numbers(columns.age))]
-    undated.refuse(
-        is_end[labels.codes] & ~np.isin(people, dated),
+    sheet.refuse(
+        undated & is_end[labels.codes] & ~np.isin(histories.people.codes, dated),
         columns.age,
         "leaves a death without an age, and to drop it would lengthen lives. Give the age that "
         "the person would have had at that wave.",
@@ -252,7 +292,7 @@ def _ready_made(
         rows = np.lexsort((ages.start, people.codes))
     moves = rows, ages.start[rows], origin[rows], destination[rows]
     pairs = Pairs(sheet, people, states, Step(1, 0), *moves, Account(len(sheet)), frequency)
-    pairs = pairs.without(np.isnan(pairs.age), "no age")
+    pairs = pairs.without(np.isnan(pairs.age), NO_AGE)
     pairs = pairs.without((pairs.origin < 0) | (pairs.destination < 0), NO_STATE)
     pairs = pairs.without(pairs.origin >= size, ENDS)
     gaps: Floats = np.zeros(0)
@@ -311,7 +351,7 @@ def _without_repeats(pairs: Pairs, people: People, columns: Columns) -> tuple[Pa
             raise MsltError(
                 f"{sheet.place(*pairs.rows[pair : pair + 2])} (person {name}) {problem}."
             )
-    return pairs.without(np.append(False, repeats), "repeats another row"), gaps[same & ~repeats]
+    return pairs.without(np.append(False, repeats), REPEATS), gaps[same & ~repeats]
 
 
 def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:

@@ -14,10 +14,10 @@ from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.models.formula import Design
 from mslt.models.panel.counts import Counts
-from mslt.models.panel.logit import ORIGIN, LogitFit
+from mslt.models.panel.logit import LogitFit
 from mslt.models.panel.outside import value_of
 from mslt.models.panel.source import LogitChances, ShareChances
-from mslt.models.panel.steps import DURATION, age_classes
+from mslt.models.panel.steps import DURATION, ORIGIN, age_classes
 from mslt.models.panel.zeros import Zero, applies
 from mslt.models.profiles import Profile, profile_matrices
 from mslt.models.sampling import Sampling

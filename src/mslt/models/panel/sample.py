@@ -1,6 +1,6 @@
 """The steps that enter a fit, with their covariates and their sample design."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,10 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Bools, Floats
-from mslt.models.panel.pairs import Pairs
+from mslt import options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.io.sheet import Sheet
+from mslt.models.panel.elapsed import read_cap, read_durations
+from mslt.models.panel.pairs import Columns, Pairs, read_pairs
 from mslt.models.panel.steps import DURATION
+from mslt.models.panel.terms import Terms
 from mslt.models.sampling import Sampling, read_sampling
+
+NO_WEIGHT, MISSING = "weight or count 0", "{} missing"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a file becomes steps. `design` holds the keywords of `read_sampling`."""
+
+    columns: Columns
+    terms: Terms
+    absorbing: options.Names
+    step: float | None
+    tolerance: float | None
+    max_duration: float | None
+    first_spell: str | None
+    design: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -40,20 +60,40 @@ class Sample:
         person = np.cumsum(self.is_first) - 1
         return self.sampling.frequencies / np.bincount(person)[person]
 
+    def first_steps(self, one_each: bool) -> tuple[Ints, Floats]:
+        """Return people's first steps and their weights. Without `one_each`, some may merge."""
+        return np.flatnonzero(self.is_first), self.sampling.weights[self.is_first]
 
-def read_sample(
-    pairs: Pairs, names: Sequence[str], durations: Floats | None, **design: Any
-) -> Sample:
-    """Read the covariates `names` and the design, and leave out steps that lack either."""
-    sheet = pairs.sheet
-    sheet.require(*names, advice="Check the names in --formula and --by.")
+    def count_people(self) -> float | None:
+        is_known = self.pairs.people is not None
+        return self.sampling.frequencies[self.is_first].sum() if is_known else None
+
+
+def read_sample(sheet: Sheet, plan: Plan) -> Sample:
+    """Read the steps, their covariates and the design, and leave out steps that lack either."""
+    pairs = read_pairs(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
+    pairs, frame = read_covariates(pairs, plan)
+    sampling = read_sampling(
+        pairs.sheet, pairs.rows, pairs.people, frequency=pairs.frequency, **plan.design
+    )
+    return Sample(pairs, frame, sampling).without(sampling.weights == 0, NO_WEIGHT)
+
+
+def require_covariates(sheet: Sheet, terms: Terms) -> None:
+    sheet.require(*terms.covariates, advice="Check the names in --formula and --by.")
+
+
+def read_covariates(pairs: Pairs, plan: Plan) -> tuple[Pairs, pd.DataFrame]:
+    """Return the steps that have every covariate, and those, with any duration."""
+    sheet, names = pairs.sheet, plan.terms.covariates
+    require_covariates(sheet, plan.terms)
     columns = {name: sheet.values(name)[pairs.rows] for name in names}
     frame = pd.DataFrame(columns, index=range(len(pairs.rows)))
-    if durations is not None:
-        frame[DURATION] = durations
+    if plan.terms.has_duration:
+        cap = read_cap(plan.max_duration, pairs.step.years)
+        frame[DURATION] = read_durations(pairs, cap, plan.first_spell)
     for name in names:
         if (missing := frame[name].isna().to_numpy()).any():
-            pairs = pairs.without(missing, f"{name} missing")
+            pairs = pairs.without(missing, MISSING.format(name))
             frame = frame[~missing].reset_index(drop=True)
-    sampling = read_sampling(sheet, pairs.rows, pairs.people, frequency=pairs.frequency, **design)
-    return Sample(pairs, frame, sampling).without(sampling.weights == 0, "weight or count 0")
+    return pairs, frame

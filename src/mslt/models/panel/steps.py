@@ -9,7 +9,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError, warn
 from mslt.phrases import number
 
-DURATION = "duration"
+DURATION, ORIGIN = "duration", "origin"
 # Ages typed to three decimals, such as months, still count as even.
 ROUNDING = 2e-3
 
@@ -48,10 +48,10 @@ def make_step(years: float, tolerance: float | None) -> Step:
     return Step(years, slack)
 
 
-def usual_gap(gaps: Floats) -> float:
+def usual_gap(gaps: Floats, times: Floats | None = None) -> float:
     """Return the median gap; where gaps vary, the whole years or months that it is close to."""
-    median = float(np.quantile(gaps, 0.5, method="lower"))
-    if np.mean(np.abs(gaps - median) < 1e-6) < 0.5:
+    median = float(np.quantile(gaps, 0.5, method="inverted_cdf", weights=times))
+    if np.average(np.abs(gaps - median) < 1e-6, weights=times) < 0.5:
         for unit, within in ((1.0, 0.1), (0.5, 0.1), (1 / 12, 0.05)):
             if abs(round(median / unit) * unit - median) <= within * median:
                 return round(median / unit) * unit

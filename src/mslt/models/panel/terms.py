@@ -7,8 +7,7 @@ from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.models import syntax
 from mslt.models.formula import means_age
-from mslt.models.panel.logit import ORIGIN
-from mslt.models.panel.steps import DURATION
+from mslt.models.panel.steps import DURATION, ORIGIN
 
 
 @dataclass(frozen=True)

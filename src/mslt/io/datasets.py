@@ -1,0 +1,211 @@
+"""A Parquet file, or a folder of them, read a batch of rows at a time."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt.errors import MsltError
+from mslt.io.files import CHUNK, damaged
+from mslt.io.typed import need_parquet
+from mslt.phrases import listing
+
+# From this many rows on, a file is streamed unasked.
+LARGE_ROWS = 10_000_000
+BATCH_ROWS = 1_000_000
+# The column that numbers the rows from 1, through the files in the order of their paths.
+ROW = "(row)"
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive row groups of one file. `keys` come from folder names such as year=2010."""
+
+    path: str
+    groups: tuple[int, ...]
+    first: int
+    rows: int
+    keys: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Where the rows are. `schema` is Arrow's, with one plain type for each column."""
+
+    name: str
+    is_folder: bool
+    schema: Any
+    stretches: tuple[Stretch, ...]
+
+    @property
+    def rows(self) -> int:
+        return sum(stretch.rows for stretch in self.stretches)
+
+    @property
+    def paths(self) -> list[str]:
+        return list(dict.fromkeys(stretch.path for stretch in self.stretches))
+
+    def first_row(self) -> pd.DataFrame:
+        with damaged(self.name, "Parquet"):
+            tables = self._tables(self.stretches[0], self.schema.names, 1)
+            return as_frame(next(tables).drop_columns(ROW))
+
+    def pieces(self) -> list["Dataset"]:
+        """Cut the rows into runs of about a batch, as far as the row groups allow."""
+        runs: list[list[Stretch]] = []
+        for stretch in self.stretches:
+            if not runs or stretch.first - runs[-1][0].first >= BATCH_ROWS:
+                runs.append([])
+            runs[-1].append(stretch)
+        return [replace(self, stretches=tuple(run)) for run in runs]
+
+    def batches(self, columns: Mapping[str, str]) -> Iterator[Any]:
+        """Yield Arrow tables of `ROW` and some columns, given as new name: name in the file."""
+        import pyarrow as pa
+
+        held: list[Any] = []
+        with damaged(self.name, "Parquet"):
+            for stretch in self.stretches:
+                for table in self._tables(stretch, list(columns.values()), BATCH_ROWS):
+                    held.append(table.rename_columns([*columns, ROW]))
+                    if sum(map(len, held)) >= BATCH_ROWS:
+                        yield pa.concat_tables(held)
+                        held = []
+        if held:
+            yield pa.concat_tables(held)
+
+    def digest(self) -> str:
+        """Return the SHA-256 of the files' bytes, laid end to end."""
+        digest = hashlib.sha256()
+        for path in self.paths:
+            with damaged(self.name, "Parquet"), open(path, "rb") as stream:
+                while chunk := stream.read(CHUNK):
+                    digest.update(chunk)
+        return digest.hexdigest()
+
+    def _tables(self, stretch: Stretch, names: Sequence[str], size: int) -> Iterator[Any]:
+        import pyarrow as pa
+
+        schema, first = pa.schema(map(self.schema.field, names)), stretch.first
+        parquet = need_parquet(f"Reading {self.name}")
+        with parquet.ParquetFile(stretch.path, buffer_size=CHUNK, pre_buffer=False) as file:
+            own = [name for name in names if name in file.schema_arrow.names]
+            for batch in file.iter_batches(size, stretch.groups, own, use_threads=False):
+                rows = batch.num_rows
+                columns = [
+                    batch[name] if name in own else pa.repeat(stretch.keys.get(name), rows)
+                    for name in names
+                ]
+                numbers = pa.array(np.arange(first, first := first + rows))
+                yield pa.table(columns, names=names).cast(schema).append_column(ROW, numbers)
+
+
+def find_dataset(data: Any, stream: bool | None) -> Dataset | None:
+    """Open `data` if it is to be streamed: as asked, or else if it is a folder or large."""
+    if stream is False:
+        return None
+    name = os.path.expanduser(data) if isinstance(data, str | os.PathLike) else ""
+    if os.path.isdir(name) or _is_parquet(name):
+        return _open(name, os.path.isdir(name)) if stream or _is_large(name) else None
+    if stream and (os.path.exists(name) or name in ("", "-")):
+        raise MsltError("--stream needs the path of a Parquet file, or of a folder of them.")
+    return None
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    return table.to_pandas(integer_object_nulls=True, ignore_metadata=True, use_threads=False)
+
+
+def _is_parquet(name: str) -> bool:
+    if os.path.isfile(name):
+        with suppress(OSError), open(name, "rb") as stream:
+            return stream.read(4) == b"PAR1"
+    return False
+
+
+def _is_large(name: str) -> bool:
+    if os.path.isdir(name):
+        return True
+    parquet = need_parquet(f"Reading {name}")
+    with damaged(name, "Parquet"):
+        return parquet.read_metadata(name).num_rows >= LARGE_ROWS
+
+
+def _open(name: str, is_folder: bool) -> Dataset:
+    parquet = need_parquet(f"Reading {name}")
+    stretches: list[Stretch] = []
+    schemas, first = {}, 1
+    for path, keys in _files(name) if is_folder else [(os.path.abspath(name), {})]:
+        with damaged(path if is_folder else name, "Parquet"), parquet.ParquetFile(path) as file:
+            about, schema = file.metadata, file.schema_arrow
+        for group in range(about.num_row_groups):
+            if rows := about.row_group(group).num_rows:
+                schemas[path] = _plain(schema, keys)
+                own = Stretch(path, (group,), first, rows, keys)
+                if stretches and (last := stretches[-1]).path == path and last.rows < BATCH_ROWS:
+                    own = replace(stretches.pop(), groups=(*last.groups, group))
+                    own = replace(own, rows=last.rows + rows)
+                stretches.append(own)
+                first += rows
+    if not stretches:
+        raise MsltError(f"{name} holds no rows in Parquet. Check the path.")
+    return Dataset(name, is_folder, _joint_schema(name, schemas), tuple(stretches))
+
+
+def _files(folder: str) -> list[tuple[str, dict[str, Any]]]:
+    """List the files below a folder, but for those whose names begin with a point or _."""
+    import pyarrow as pa
+    from pyarrow import dataset
+
+    root = os.path.abspath(folder)
+    # With a schema, no file is opened yet, and one that is no Parquet can be named later.
+    paths = sorted(dataset.dataset(root, schema=pa.schema([]), format="parquet").files)
+    for path in paths:
+        if not _is_parquet(path):
+            raise MsltError(
+                f"{folder} is a folder, and {os.path.relpath(path, root)} in it is not Parquet. "
+                "Name one file, or a folder that holds only the panel's Parquet files."
+            )
+    with damaged(folder, "a folder of Parquet files"):
+        found = dataset.dataset(root, format="parquet", partitioning="hive").get_fragments()
+        keys = {each.path: dataset.get_partition_keys(each.partition_expression) for each in found}
+    return [(path, keys[path]) for path in paths]
+
+
+def _plain(schema: Any, keys: Mapping[str, Any]) -> Any:
+    import pyarrow as pa
+
+    def plain(kind: Any) -> Any:
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        return pa.large_string() if kind in (pa.string(), pa.string_view()) else kind
+
+    fields = [(field.name, field.type) for field in schema]
+    fields += [(key, pa.scalar(v).type) for key, v in keys.items() if key not in schema.names]
+    return pa.schema([(name, plain(kind)) for name, kind in fields])
+
+
+def _joint_schema(name: str, schemas: Mapping[str, Any]) -> Any:
+    import pyarrow as pa
+
+    first, joint = next(iter(schemas.items()))
+    for path, schema in schemas.items():
+        if len(set(schema.names)) < len(schema.names):
+            raise MsltError(f"{path} has several columns of one name. Rename or drop one.")
+        if odd := set(schema.names) ^ set(joint.names):
+            raise MsltError(
+                f"Only one of {first} and {path} has {listing(sorted(odd))}. Give every file in "
+                f"{name} the same columns."
+            )
+        try:
+            joint = pa.unify_schemas([joint, schema], promote_options="permissive")
+        except pa.ArrowException as error:
+            raise MsltError(
+                f"A column of {path} has another type than in the files before it ({error}). "
+                "Give it one type in all."
+            ) from None
+    return joint

@@ -1,0 +1,213 @@
+"""A streamed panel must give what the same rows give in memory."""
+
+import hashlib
+import tempfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mslt
+from mslt.io import datasets
+from mslt.models import uncertainty
+from mslt.models.panel.streaming import dealing
+
+from support import noted
+
+
+@pytest.fixture(autouse=True)
+def small_parts(monkeypatch, tmp_path):
+    monkeypatch.setattr(datasets, "BATCH_ROWS", 2500)
+    monkeypatch.setattr(dealing, "PART_ROWS", 3000)
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    yield
+    assert not list(scratch.iterdir())
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """A simulated panel, sorted by wave so that everyone's rows are far apart."""
+    rows = mslt.datasets.load("panel")
+    rows = rows[rows["id"] <= 1200][["id", "age", "state", "sex"]]
+    rows = rows.astype({"state": str, "sex": str}).assign(wave=rows.groupby("id").cumcount())
+    rows = rows.assign(school=rows["id"] * 7 % 19, w=0.5 + rows["id"] % 5 + rows["wave"] / 10)
+    return rows.sort_values(["wave", "id"], ignore_index=True)
+
+
+@pytest.fixture(scope="module")
+def messy(panel):
+    random = np.random.default_rng(3)
+    rows = panel.astype({"age": float})
+
+    def some(share):
+        return (random.random(len(rows)) < share) & (rows["state"] != "dead")
+
+    rows = rows[~some(0.05)]
+    rows.loc[some(0.3), "state"] = rows["state"].str.title()
+    rows.loc[some(0.02), "state"] = "refused"
+    rows.loc[some(0.02), "state"] = None
+    rows.loc[some(0.01), "age"] = np.nan
+    rows.loc[some(0.02), "sex"] = "NA"
+    rows.loc[some(0.03), "w"] = 0.0
+    rows.loc[rows["id"] % 50 == 0, "w"] = 0.0
+    rows.loc[(rows["state"] == "dead") & (rows["id"] % 2 == 0), "age"] -= 0.5
+    after = rows[rows["state"] == "dead"].iloc[::3]
+    rows = pd.concat([rows, rows.iloc[::40], after.assign(age=after["age"] + 1)])
+    rows = rows.sample(frac=1, random_state=1)
+    # One person, spelt in two ways.
+    return rows.assign(id="p" + rows["id"].astype(str) + np.where(rows["wave"] % 2, " ", ""))
+
+
+def parquet(rows, folder, name="panel.parquet"):
+    rows.to_parquet(folder / name, index=False, row_group_size=1000)
+    return folder / name
+
+
+def assert_same(streamed, whole, **tables):
+    assert noted(streamed.notes, "was streamed in")
+    assert {n for n in streamed.notes if "was streamed in" not in n} == set(whole.notes)
+    assert streamed.details.keys() == whole.details.keys()
+    for name, frame in whole.details.items():
+        pd.testing.assert_frame_equal(streamed.details[name], frame, rtol=1e-7, atol=1e-9, obj=name)
+    ours, theirs = (model.life_table(**tables).expectancy() for model in (streamed, whole))
+    assert (theirs["se"] > 0).any()
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+def both(path, formula=None, **settings):
+    settings = {"draws": 30, "seed": 1} | settings
+    return [mslt.fit_panel(path, formula, stream=stream, **settings) for stream in (True, False)]
+
+
+@pytest.mark.parametrize(
+    ("formula", "settings", "tables"),
+    [
+        ("ns(age, df=2) + sex", {"by": "sex"}, {}),
+        (None, {"by": "sex", "weight": "w"}, {}),
+        ("age + school", {"weight": "w", "radix_formula": "age + sex"}, {"average": True}),
+        ("age + duration", {"max_duration": 2, "pooled": True, "penalty": 1}, {}),
+        ("age + sex", {"interval": "bootstrap", "weight": "w", "radix_formula": "age"}, {}),
+        ("age", {"interval": "bayes"}, {}),
+        ("age", {"where": "wave<8,sex=female", "ages": "72:100"}, {}),
+    ],
+)
+def test_a_messy_shuffled_file_gives_the_same_fit(messy, tmp_path, formula, settings, tables):
+    models = both(parquet(messy, tmp_path), formula, missing="refused", **settings)
+    assert len(models[1].details["rows"]) >= 8
+    assert_same(*models, **tables)
+
+
+def test_projections_of_a_large_covariance_are_the_same(panel, tmp_path, monkeypatch):
+    monkeypatch.setattr(uncertainty, "MOST_ESTIMATES", 10)
+    models = both(parquet(panel, tmp_path))
+    assert noted(models[0].life_table().notes, "random projections")
+    assert_same(*models)
+
+
+def test_errors_are_clustered_by_person(tmp_path):
+    # Twenty people stay twice and twenty die at once: the log odds of dying are log(20 / 40). The
+    # scores are 2 * -1/3 and 2/3 a person, and the information is 60 * 2/9, so the variance is
+    # 40 * 4/9 / (40/3)**2 = 1/10, against 3/40 for independent steps.
+    stay = [(person, age, "well") for age in (70, 71, 72) for person in range(20)]
+    die = [(person, *visit) for visit in ((70, "well"), (71, "dead")) for person in range(20, 40)]
+    path = parquet(pd.DataFrame(stay + die, columns=["id", "age", "state"]), tmp_path)
+    row = mslt.fit_panel(path, "1", stream=True).coefficients.iloc[0]
+    assert row["estimate"] == pytest.approx(np.log(0.5))
+    assert (row["se"] ** 2, row["se_unclustered"] ** 2) == pytest.approx((1 / 10, 3 / 40))
+
+
+def test_parts_may_lack_people_states_and_steps(panel, tmp_path, monkeypatch):
+    monkeypatch.setattr(dealing, "PART_ROWS", 8)
+    rows = panel[panel["id"] <= 30].astype({"age": float})
+    rows = rows[(rows["id"] % 7 > 0) | (rows["wave"] == 0)]
+    rows.loc[rows["id"] % 6 == 0, "sex"] = None
+    rows.loc[rows["id"] % 11 == 0, "w"] = 0.0
+    rows.loc[rows["id"] % 14 == 0, "age"] = np.nan
+    assert_same(*both(parquet(rows, tmp_path), "sex", weight="w", penalty=1, interval="bootstrap"))
+
+
+def test_a_folder_with_a_file_for_each_wave(panel, tmp_path, cli):
+    folder = tmp_path / "register"
+    for wave, rows in panel.groupby("wave"):
+        (own := folder / f"wave={wave}").mkdir(parents=True)
+        kinds = {"id": "int32", "state": "category"} if wave % 2 else {}
+        parquet(rows.drop(columns="wave").astype(kinds), own)
+    (folder / "_SUCCESS").touch()
+    flags = "--formula", "age + sex", "--where", "wave<9", "--seed", 1, "--format", "csv"
+    streamed, whole = (cli("panel", data, *flags) for data in (folder, parquet(panel, tmp_path)))
+    assert "was streamed in" in streamed.err
+    assert "was streamed in" not in whole.err
+    pd.testing.assert_frame_equal(streamed.frame, whole.frame, rtol=1e-7)
+
+    assert cli("panel", folder, "--out", folder / "wave=0" / "panel.parquet").refused("an input")
+    parquet(panel.drop(columns=["sex", "wave"]), folder / "wave=1", "more.parquet")
+    assert cli("panel", folder).refused("Only one of", "more.parquet", "sex")
+    (folder / "notes.txt").write_text("hello")
+    assert cli("panel", folder).refused("notes.txt", "not Parquet")
+
+
+def test_a_large_file_is_streamed_unasked_if_it_can_be(panel, tmp_path, monkeypatch, cli):
+    monkeypatch.setattr(datasets, "LARGE_ROWS", len(panel))
+    path = parquet(panel.rename(columns={"state": "health"}), tmp_path)
+    flags = "--column", "state=health", "--formula", "age", "--draws", 0
+    assert "was streamed in" in cli("panel", path, *flags).err
+    assert "streamed" not in cli("panel", path, *flags, "--no-stream").err
+    run = cli("panel", path, *flags, "--cluster", "school")
+    assert (run.status, "was read whole" in run.err) == (0, True)
+    model = mslt.fit_panel(path, "age", state="health")
+    assert model._inputs[0].sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
+    model.save(tmp_path / "model.mslt")
+    saved = mslt.load(tmp_path / "model.mslt")
+    pd.testing.assert_frame_equal(saved.coefficients, model.coefficients)
+
+
+def changed(rows, place, **values):
+    rows = rows.astype({"age": float, "id": float})
+    rows.loc[place, list(values)] = list(values.values())
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("spoil", "settings", "words"),
+    [
+        (lambda p: pd.concat([p, p.iloc[[5]].assign(state="dead")]), {}, "differ in state"),
+        (lambda p: changed(p, 5, state="dead"), {}, "which nobody can leave"),
+        (lambda p: changed(p, 5000, id=np.nan), {}, "identifies nobody"),
+        (lambda p: changed(p, 5000, age=np.inf), {}, "is not a number"),
+        (lambda p: changed(p, (p["state"] == "dead").idxmax(), age=np.nan), {}, "without an age"),
+        (lambda p: changed(p, 7, w=-1.0), {"weight": "w"}, "is no weight"),
+        (lambda p: changed(p, len(p) - 1, state="helthy"), {}, "typing slip"),
+        (lambda p: p.assign(age=np.nan), {}, "no row has an age"),
+        (lambda p: p.assign(sex=None), {"by": "sex", "formula": None}, "no step to fit"),
+        (lambda p: p.assign(id=p.index), {"absorbing": "dead"}, "nobody is seen twice"),
+        (lambda p: p, {"step": 3}, "few visits"),
+        (lambda p: p, {"impossible": "disabled:healthy"}, "contradicted by"),
+        (lambda p: p, {"where": "sex=x"}, "No row"),
+        (lambda p: p, {"formula": "age + height"}, "no column for height"),
+        (lambda p: p, {"column": "rate=w"}, "was not used"),
+        (lambda p: p.drop(columns="id"), {}, "no column for id"),
+    ],
+)
+def test_bad_input_gets_the_same_message(panel, tmp_path, spoil, settings, words):
+    path, messages = parquet(spoil(panel), tmp_path), []
+    for stream in (True, False):
+        with pytest.raises(mslt.MsltError, match=words) as caught:
+            mslt.fit_panel(path, **({"formula": "age"} | settings), stream=stream)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
+def test_what_cannot_be_streamed_is_refused(panel, tmp_path, cli, write, monkeypatch):
+    path = parquet(panel, tmp_path)
+    for flag in ("--cluster", "--strata", "--frequency", "--replicate-weights"):
+        assert cli("panel", path, "--stream", flag, "school").refused("cannot be streamed", flag)
+    pairs = parquet(
+        panel.rename(columns={"state": "from"}).assign(to="dead"), tmp_path, "b.parquet"
+    )
+    assert cli("panel", pairs, "--stream").refused("only a long panel")
+    assert cli("panel", write("id,age,state"), "--stream").refused("Parquet")
+    (tmp_path / "cut.parquet").write_bytes(path.read_bytes()[:5000])
+    assert cli("panel", tmp_path / "cut.parquet", "--stream").refused("cannot be read")
+    monkeypatch.setattr(dealing, "MOST_DISTINCT", 500)
+    assert cli("panel", path, "--stream", "--formula", "age + school").refused("Round ages")

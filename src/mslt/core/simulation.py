@@ -8,79 +8,25 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from math import ceil
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel, recursion
 from mslt.core.chains import Chain
+from mslt.core.lives import CENSORED, CONTINUOUS, INSTANT, ONCE, REPEATED, Rules, Spells, live
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of, join
 from mslt.core.schedules import staying
 
-CENSORED = -1
-CONTINUOUS, ONCE, REPEATED = range(3)
-# A move at the very start of a step is seen only after it: a panel's wave there finds the origin.
-INSTANT = 1e-6
 SPELLS_PER_TASK = 100_000
 # No allowance of hazard is ever this large, so it can stand in for a move that is certain.
 CERTAIN = 100.0
-GUIDE_POINTS = 2048
+GUIDE_POINTS = 4096
 # Keeps these streams apart from those of draws made with the same seed.
 STREAM = 2**31
 # An interpreted step takes about as long as NumPy needs for this many matrix cells.
 CELLS_PER_STEP = 8
-
-
-class Rules(NamedTuple):
-    """One table, by step and cell, in the form that the kernel reads.
-
-    Attributes
-    ----------
-    bounds : (steps + 1,)
-        The age at which each step starts, and the last ends.
-    hazards : (steps, C)
-        Minus the log of the chance of no move; in an open continuous interval, per year.
-    choices, timing : (steps, C, C + K)
-        The cumulative chance of each destination, and the years into the step of that move.
-    again : (steps, C)
-        The hazard of moving on at once, which only the linear method has.
-    states : (C + K,)
-    passed : (steps + 1, C)
-        The hazard before each step.
-    guide : (C, points)
-        The step reached by each multiple of 1 / `scale` in `passed`. It saves searching, and has
-        no points where cells age.
-    """
-
-    kinds: Ints
-    bounds: Floats
-    hazards: Floats
-    choices: Floats
-    timing: Floats
-    again: Floats
-    ageing: Ints
-    states: Ints
-    passed: Floats
-    guide: Ints
-    scale: Floats
-
-
-class Spells(NamedTuple):
-    """Stays in order, by person.
-
-    `seen` is the first age at which a panel would find the move made; it is empty unless asked for.
-    """
-
-    person: Ints
-    origin: Ints
-    destination: Ints
-    start: Floats
-    end: Floats
-    seen: Floats
-
-    def rows(self, span: slice) -> "Spells":
-        return Spells._make(column[span] for column in self)
 
 
 @dataclass(frozen=True)
@@ -114,10 +60,10 @@ def rules_of(chain: Chain, states: int, first_age: float) -> Rules:
         np.divide(totals, exits, out=np.ones(flows.shape), where=exits > 0),
         timing,
         again,
-        np.array(unaged if chain.ageing is None else chain.ageing, dtype=np.int64),
-        chain.column_states(states).astype(np.int64),
+        np.array(unaged if chain.ageing is None else chain.ageing, dtype=np.uint32),
+        np.append(chain.column_states(states), CENSORED).astype(np.int64),
         passed,
-        np.array(guide, dtype=np.int32),
+        np.array(guide, dtype=np.uint32),
         scale,
     )
 
@@ -137,7 +83,7 @@ def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) 
     which is then closed up, so the spells are only ever held once.
     """
     work = sum(len(c.people) * (len(c.rules.kinds) + c.spells_each) for c in cohorts)
-    kernel = _compiled() if parallel.worth_compiling(int(work * CELLS_PER_STEP)) else _live
+    kernel = _compiled() if parallel.worth_compiling(int(work * CELLS_PER_STEP)) else live
     tasks = [
         replace(lives, people=lives.people[part])
         for lives in cohorts
@@ -146,18 +92,21 @@ def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) 
     rooms = [int(1.04 * task.spells_each * len(task.people)) + 100 for task in tasks]
     places = np.append(0, np.cumsum(rooms))
     shared = _empty(int(places[-1]), seen)
+    stops: dict[int, int] = {}
 
     def run(index: int) -> Spells:
-        task, own = tasks[index], shared.rows(slice(places[index], places[index + 1]))
-        start = np.cumsum(task.start.clip(min=0.0))
+        # A task that starts after the one before has finished follows it without a gap.
+        task, begin = tasks[index], stops.get(index - 1, int(places[index]))
+        own = shared.rows(slice(begin, begin + rooms[index]))
+        start, people = np.cumsum(task.start.clip(min=0.0)), (task.people.start, task.people.stop)
         while True:
             # A stream each, so that a task given more room lives the same lives.
-            cells, waits, picks = (_stream(seed, task.people.start, use) for use in range(3))
-            waits.standard_exponential(out=own.end)
-            picks.random(out=own.start)
-            births = cells.random(len(task.people))
-            used = kernel(task.rules, start / start[-1], task.first, task.people.start, births, own)
+            waits, uniform = (_stream(seed, task.people.start, use) for use in range(2))
+            np.log(waits.random(out=own.end), out=own.end)
+            picks = uniform.bit_generator.random_raw((len(task.people) + len(own.end) + 1) // 2)
+            used = kernel(task.rules, start / start[-1], task.first, people, picks.view("u4"), own)
             if used >= 0:
+                stops[index] = begin + min(used, rooms[index])
                 return own.rows(slice(used))
             own = _empty(2 * len(own.person), seen)
 
@@ -249,84 +198,4 @@ def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:
 def _compiled() -> Callable[..., int]:
     from numba import njit
 
-    return njit(cache=True, nogil=True, error_model="numpy")(_live)
-
-
-def _live(
-    rules: Rules,
-    start: Floats,
-    first: int,
-    first_person: int,
-    births: Floats,
-    spells: Spells,
-) -> int:
-    """Fill `spells` and return their number, or -1 if they do not fit.
-
-    Each person takes one of the uniform `births`. On entry `spells.end` holds exponential numbers
-    and `spells.start` uniform ones; each spell takes a pair, before its row is written over them.
-    """
-    kinds, bounds, hazards, choices, timing, again, ageing, states, passed, guide, scale = rules
-    persons, origins, destinations, starts, ends, sightings = spells
-    steps, size = hazards.shape
-    closed = steps - (kinds[-1] == REPEATED or np.isinf(bounds[-1]))
-    points, drawn, used = guide.shape[1], 0, 0
-    for person in range(len(births)):
-        cell = 0
-        for other in range(size - 1):
-            cell += births[person] >= start[other]
-        step, entered = first, bounds[first]
-        # How far into the step the person is: in hazard, or in years once in the open interval.
-        spent, has_moved, now, seen = 0.0, False, 0.0, 0.0
-        while cell < size:
-            if drawn == len(ends):
-                return -1
-            left, pick = ends[drawn], starts[drawn]
-            drawn += 1
-            if has_moved and left >= again[step, cell]:
-                left -= again[step, cell]
-                cell, step, has_moved = ageing[step, cell], step + 1, False
-            if step < closed and not has_moved:
-                left, spent = left + spent, 0.0
-                if points:
-                    total = passed[step, cell] + left
-                    step = max(step, guide[cell, int(min(total * scale[cell], points - 1))])
-                    left = total - passed[step, cell]
-                while step < closed and left >= hazards[step, cell]:
-                    left -= hazards[step, cell]
-                    cell, step = ageing[step, cell], step + 1
-
-            origin = states[cell]
-            if step == steps:
-                destination, now, seen, cell = CENSORED, bounds[step], np.inf, size
-            else:
-                target = 0
-                for other in range(len(states) - 1):
-                    target += pick >= choices[step, cell, other]
-                begin, width = bounds[step], bounds[step + 1] - bounds[step]
-                if kinds[step] == CONTINUOUS and step < closed:
-                    share = left / hazards[step, cell]
-                    now = seen = begin + share * width
-                    spent = share * hazards[step, min(target, size - 1)]
-                elif kinds[step] == CONTINUOUS:
-                    spent += left / hazards[step, cell]
-                    now = seen = begin + spent
-                elif not has_moved:
-                    if kinds[step] == REPEATED:
-                        begin += spent + width * np.floor(left / hazards[step, cell])
-                        spent = begin + width - bounds[step]
-                        if target == ageing[step, cell]:
-                            cell = target
-                            continue
-                    now, has_moved = begin + timing[step, cell, target], kinds[step] == ONCE
-                    seen = min(max(now, begin + INSTANT), begin + width)
-                destination, cell = states[target], target
-            persons[used], origins[used], destinations[used] = (
-                first_person + person,
-                origin,
-                destination,
-            )
-            starts[used], ends[used] = entered, now
-            if len(sightings):
-                sightings[used] = seen
-            used, entered = used + 1, now
-    return used
+    return njit(cache=True, nogil=True, error_model="numpy")(live)

@@ -8,7 +8,8 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
 from mslt.core import simulation
-from mslt.core.simulation import Lives, Spells
+from mslt.core.lives import Spells
+from mslt.core.simulation import Lives
 from mslt.errors import MsltError
 from mslt.phrases import choose, count, number
 from mslt.results import course

@@ -72,6 +72,13 @@ def test_quantiles_in_an_interval_that_is_no_whole_number_of_steps(ages, until):
         assert found[f"q{100 * share:g}"] == approx(-10 * math.log(1 - share), abs=0.01)
 
 
+def test_a_move_at_the_start_of_a_step_stays_there_on_any_lattice():
+    rows = frame("age,from,to,probability\n0,a,dead,0.5\n1,a,dead,0.5")
+    table = mslt.from_probabilities(rows, timing="start", radix="a=1", close="stop")
+    found = statistics(table, "distribution", "a", "all", until=1.87)
+    assert (found["none"], found["q25"]) == (0.5, 0)
+
+
 def test_moves_undone_within_an_interval_count():
     # Illness lasts two days, so it is almost never seen at a birthday.
     table = illness(onset=1.0, recovery=200.0, healthy_death=0.0, ill_death=0.0, close="stop")

@@ -89,6 +89,21 @@ def most_years(chain: Chain, spacing: float) -> Floats:
     return np.where(years < spacing, years, np.ceil(years / spacing - 1e-6) * spacing)
 
 
+def cut_at_points(chain: Chain, spacing: float, at: Ints, shown: Ints) -> tuple[Chain, Ints, Ints]:
+    """Cut steps that end at events at the lattice points too, and renumber `at` and `shown`."""
+    if chain.is_open:
+        return chain, at, shown
+    own = np.append(0.0, np.cumsum(chain.widths))
+    points = [np.arange(*ends, spacing) for ends in pairwise([*own[shown], own[-1]])]
+    knots = np.sort(np.concatenate([own, *points]))
+    knots = knots[np.diff(knots, prepend=-1.0) > AGE_TOLERANCE]
+    finer = on_knots(chain, knots)
+    if finer is None:
+        return chain, at, shown
+    at, shown = (np.searchsorted(knots, own[steps] - AGE_TOLERANCE) for steps in (at, shown))
+    return finer, at, shown
+
+
 def distribution(
     chain: Chain, inside: Floats, spacing: float, points: int, starts: Floats, at: Ints, shown: Ints
 ) -> tuple[Floats, Floats]:
@@ -97,8 +112,6 @@ def distribution(
     They are (..., len(at), B, points), for cohorts `starts` (..., len(at), B, C) that begin at the
     steps `at`, which are among `shown`. Also returns the exact chance (..., len(at), B) of none.
     """
-    if not exact_on(chain, spacing):
-        chain, at, shown = _cut_at_points(chain, spacing, at, shown)
     blocks = list(_blocks(chain, inside, spacing, set(shown.tolist())))
     chances: Floats = np.zeros((chain.size, points))
     none: Floats = np.ones((chain.size, 1))
@@ -168,21 +181,6 @@ def _for_ever(shifts: dict[int, Floats], points: int) -> Floats:
             if 0 < shift <= point:
                 chances[point] += p[..., :size] @ chances[point - shift]
     return np.ascontiguousarray(np.moveaxis(chances[..., 0], 0, -1))
-
-
-def _cut_at_points(chain: Chain, spacing: float, at: Ints, shown: Ints) -> tuple[Chain, Ints, Ints]:
-    """Cut steps that end at events at the lattice points too, and renumber `at` and `shown`."""
-    if chain.is_open:
-        return chain, at, shown
-    own = np.append(0.0, np.cumsum(chain.widths))
-    points = [np.arange(*ends, spacing) for ends in pairwise([*own[shown], own[-1]])]
-    knots = np.sort(np.concatenate([own, *points]))
-    knots = knots[np.diff(knots, prepend=-1.0) > AGE_TOLERANCE]
-    finer = on_knots(chain, knots)
-    if finer is None:
-        return chain, at, shown
-    at, shown = (np.searchsorted(knots, own[steps] - AGE_TOLERANCE) for steps in (at, shown))
-    return finer, at, shown
 
 
 def _blocks(

@@ -119,6 +119,7 @@ def _chances(
             "Give a larger --resolution, or stop counting with --until."
         )
     limits.check("table cells", course.weights.size * points)
-    return occupation.distribution(
-        course.chain, inside, spacing, points, course.weights, view.at, view.shown
-    )
+    chain, at, shown = course.chain, view.at, view.shown
+    if view.grid.shown is not None:
+        chain, at, shown = occupation.cut_at_points(chain, spacing, at, shown)
+    return occupation.distribution(chain, inside, spacing, points, course.weights, at, shown)

@@ -31,7 +31,7 @@ def simulate(folder, person_years):
     chances = np.linalg.matrix_power(monthly, 12).cumsum(axis=-1)
     random, people = np.random.default_rng(1), 0
     counts, writers = np.zeros(len(ages) * 9), {}
-    size = min(COHORT, person_years // 100)
+    size = min(COHORT, person_years // 500)
     while counts.sum() < person_years:
         id = np.arange(people, people := people + size)
         age, sex = random.integers(50, 85, size), random.integers(0, 2, size)
@@ -77,6 +77,7 @@ def main(scale=1):
         started = time.perf_counter()
         truth = simulate(folder, person_years)
         harness.report("simulating it", time.perf_counter() - started, "s")
+        harness.report("its person-years", truth.sum() / 1e6, "million")
         harness.report("its files", sum(f.stat().st_size for f in folder.iterdir()) / 1e6, "MB")
         saved = Path(name) / "fit.mslt"
         flags = "--formula", FORMULA, "--by", "sex", "--seed", 1, "--out", saved

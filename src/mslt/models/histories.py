@@ -116,9 +116,10 @@ def sort_visits(
     labels = read_states(sheet, state, alive)
 
     rows = np.flatnonzero(~np.isnan(ages))
-    person, when = people.codes[rows], ages[rows]
-    in_order = (np.diff(person) > 0) | ((np.diff(person) == 0) & (np.diff(when) > 0))
-    if not in_order.all():
+    if not _in_order(people.codes[rows], ages[rows]):
+        # Enough for a file that is sorted by wave, and much quicker than the full sort.
+        rows = rows[np.argsort(people.codes[rows], kind="stable")]
+    if not _in_order(person := people.codes[rows], when := ages[rows]):
         # Of two rows for one visit, the one that says more about the state comes first.
         vagueness = (labels.codes[rows] < 0) * 1 + (labels.codes[rows] == UNKNOWN)
         rows = rows[np.lexsort((vagueness, when, person))]
@@ -138,6 +139,11 @@ def other_commands(sheet: Sheet) -> str:
     if sheet.has("from", "to") and (sheet.has("rate") or sheet.has("exposure")):
         return "For rates, or events and exposure, use mslt rates."
     return ""
+
+
+def _in_order(person: Ints, age: Floats) -> bool:
+    change = np.diff(person)
+    return bool(((change > 0) | ((change == 0) & (np.diff(age) > 0))).all())
 
 
 def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Histories:

@@ -23,7 +23,7 @@ from mslt.io.sheet import Sheet
 from mslt.tables.people import identifiers
 
 PART_ROWS = 1_000_000
-# The most distinct values of a column, gaps between visits, or kinds of step.
+# The most distinct values of a column, or kinds of step.
 MOST_DISTINCT = 2_000_000
 
 

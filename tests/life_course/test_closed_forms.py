@@ -72,6 +72,14 @@ def test_quantiles_in_an_interval_that_is_no_whole_number_of_steps(ages, until):
         assert found[f"q{100 * share:g}"] == approx(-10 * math.log(1 - share), abs=0.01)
 
 
+@pytest.mark.parametrize("until", [60, 59.9])
+def test_those_who_never_leave_have_the_whole_window(until):
+    # About exp(-0.15 * 10) = 22% stay healthy to the end.
+    found = statistics(illness(), "distribution", "healthy", until=until, quantiles="0.75,0.8")
+    assert found["q80"] == approx(until - 50, abs=1e-12)
+    assert found["q75"] == approx(-math.log(0.25) / 0.15, abs=0.01)
+
+
 def test_a_move_at_the_start_of_a_step_stays_there_on_any_lattice():
     rows = frame("age,from,to,probability\n0,a,dead,0.5\n1,a,dead,0.5")
     table = mslt.from_probabilities(rows, timing="start", radix="a=1", close="stop")

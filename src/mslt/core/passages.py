@@ -63,6 +63,14 @@ def first_entry(chain: Chain, inside: Bools) -> Passage:
     return Passage(chain.rewired(outside, columns), outside, final)
 
 
+def never_leaving(chain: Chain, inside: Bools, at: Ints) -> Floats:
+    """Return the chance (..., len(at), cells inside, 1) of staying in them until the chain ends."""
+    p = first_entry(chain, ~inside).chain.intervals().p
+    stayed = np.zeros((*p.shape[:-1], 1))
+    stayed[..., -1, :, 0] = p[..., -1, :, :].sum(axis=-1)
+    return recursion.backward(p, stayed)[..., at, :, :]
+
+
 def last_move(chain: Chain, marked: Bools) -> Passage:
     """The last of the moves `marked` (C, C + K).
 

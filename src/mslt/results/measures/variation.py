@@ -7,7 +7,7 @@ import numpy as np
 
 from mslt import limits, options
 from mslt.arrays import Floats
-from mslt.core import occupation
+from mslt.core import occupation, passages
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
 from mslt.core.pieces import Continuous
@@ -51,7 +51,12 @@ def distribution(
         years = spacing * occupation.quantiles(chances, none, shares, exact)
         if not exact and (view.until is not None or view.grid.close == "stop"):
             window = view.grid.ages[0] + course.chain.widths.sum() - view.ages
-            years = np.minimum(years, window[:, None, None])
+            # The lattice blurs those who have the whole window, so they are counted apart.
+            cells, window = inside == 1, window[:, None, None]
+            whole = course.weights[..., cells] @ passages.never_leaving(
+                course.chain, cells, view.at
+            )
+            years = np.where(shares > 1 - whole + 1e-12, window, np.minimum(years, window))
         columns.append(np.concatenate([none[..., None], years], axis=-1))
     names = ["none", *(f"q{number(100 * share)}" for share in shares)]
     axes = {"age": view.ages, "start": course.starts, "statistic": names}

@@ -53,7 +53,7 @@ def map_on(
     The scheduler keeps each bundle of tasks, so one that is lost with its worker runs again.
     """
     from distributed import KilledWorker, as_completed
-    from distributed.comm import CommClosedError
+    from distributed.comm.core import CommClosedError
 
     futures: dict[Any, slice] = {}
     results: list[Any] = [None] * len(tasks)

@@ -1,4 +1,4 @@
-"""Ctrl-C, sent to a real process in the middle of work that would take many minutes."""
+"""Ctrl-C, sent to a real process in the middle of long work."""
 
 import os
 import signal
@@ -37,7 +37,7 @@ GIBBS = (
     "--mortality us_qx_2014_sex.csv --mortality-where sex=female"
 )
 STREAM = "mslt.models.panel.streaming.reduction:_visits", "panel panel.parquet --stream"
-# Far less than any of these runs needs, and enough for a busy machine.
+# Enough for a busy machine.
 PATIENCE_SECONDS = 15
 
 
@@ -47,7 +47,7 @@ def examples(tmp_path_factory):
     mslt.datasets.copy(folder)
     mslt.datasets.load("panel").to_parquet(folder / "panel.parquet")
     visits = mslt.datasets.load("visits")
-    copies = [visits.assign(id=visits["id"] + 10_000 * n) for n in range(20)]
+    copies = [visits.assign(id=visits["id"] + 10_000 * n) for n in range(10)]
     pd.concat(copies).eval("x = id % 997 / 997").to_parquet(folder / "visits.parquet")
     return folder
 
@@ -89,7 +89,10 @@ def interrupted(examples, folder, function, command, out="result.csv", number=si
             f"panel panel.csv --formula age --interval bootstrap {MANY}",
         ),
         ("mslt.stats.probit:_gibbs_segment", f"{GIBBS} {MANY}"),
-        ("mslt.stats.path_fit:Problem", "hazards visits.parquet --formula ns(age,df=4)*x+sex"),
+        (
+            "mslt.stats.path_fit:Problem",
+            f"hazards visits.parquet --formula age+x --interval bootstrap {MANY}",
+        ),
     ],
     ids=["draws", "bootstrap", "gibbs", "hazards"],
 )

@@ -105,6 +105,23 @@ def test_projections_of_a_large_covariance_are_the_same(panel, tmp_path, monkeyp
     assert_same(*models)
 
 
+def test_cells_are_read_as_in_their_whole_column(panel, tmp_path):
+    # Only one part has the decimal comma that settles the ages, or the code that is no number.
+    rows = panel.assign(age=panel["age"].astype(str), region=(panel["id"] % 3).astype(str))
+    rows.loc[0, "age"] += ",0"
+    rows.loc[rows["id"] == 1, "region"] = "abroad"
+    models = both(parquet(rows, tmp_path), "age + region", penalty=1)
+    assert noted(models[0].notes, "read as categories")
+    assert noted(models[0].notes, "decimal marks")
+    assert_same(*models)
+
+
+def test_threads_do_not_change_a_digit(panel, tmp_path):
+    path = parquet(panel, tmp_path)
+    one, two = (mslt.fit_panel(path, "age", weight="w", stream=True, jobs=n) for n in (1, 2))
+    assert one.coefficients.equals(two.coefficients)
+
+
 def test_errors_are_clustered_by_person(tmp_path):
     # Twenty people stay twice and twenty die at once: the log odds of dying are log(20 / 40). The
     # scores are 2 * -1/3 and 2/3 a person, and the information is 60 * 2/9, so the variance is

@@ -18,6 +18,7 @@ PRIOR_SPREAD = 3.0
 # A replicate is done when it is within a thousandth of a standard error of its maximum.
 REPLICATE_TOLERANCE = 1e-6
 PATHS_PER_TASK = 100_000
+SCORES_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Problem:
     def rough_information(self, point: Floats) -> Floats:
         """The outer product of the scores, which near the maximum is close to the information."""
         scores = self.likelihood.scores(point, np.sqrt(self.weights), self.jobs)
-        return scores.T @ scores + self.precision
+        # On a busy machine one threaded product takes seconds, and Ctrl-C would have to wait.
+        parts = (scores[some] for some in parallel.spans(len(scores), SCORES_AT_ONCE))
+        return sum((part.T @ part for part in parts), self.precision)
 
 
 def crude_predictors(chain: Chain, paths: Paths, weights: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from mslt.core import exponential, parallel
+from mslt.core import exponential, kernels, parallel
 from mslt.core.lanes import LANES, load, multiply_add, spread, store
 
 from bench_tables import AGES, TABLES, simulated_rates, with_mslt
@@ -49,8 +49,8 @@ def main(scale=1):
     norms = np.abs(exponential.generator_matrix(few)).sum(axis=-1).max(axis=-1)
     doublings = np.maximum(np.ceil(np.log2(norms / exponential.RADIUS)), 0)
     flops = (SERIES_FLOPS + 2 * PRODUCT_FLOPS * doublings).sum()
-    with parallel.expecting(rates.size):
-        seconds, _ = best_time(lambda: exponential.constant_rates(few, widths), 300)
+    p, y = np.empty((2, *few.shape[:-1], 3))
+    seconds, _ = best_time(lambda: kernels._exponential(3)(few, widths, p, y), 300)
     peak, _ = best_time(lambda: multiply_adds(np.ones((8, LANES)), rounds), 20)
     peak = 8 * 2 * LANES * rounds / peak
     report("one exponential and its integral", seconds / norms.size * 1e9, "ns")

@@ -5,7 +5,7 @@ import pandas as pd
 
 import mslt
 
-from harness import best_time, peak_megabytes, report
+from harness import best_time, best_times, peak_megabytes, report
 
 STATES = ["healthy", "mild", "severe", "dead"]
 AGES = np.arange(50, 111)
@@ -75,13 +75,18 @@ def main(scale=1):
 
     print(f"Simulation: {people:,} lives as spells")
     table = invented_table()
-    ours, spells = best_time(lambda: table.simulate(people, "spells", seed=1))
-    check_years(spells, table, people)
-    report("mslt", ours, "s")
-    if scale == 1:
-        alone, _ = best_time(lambda: invented_table(jobs=1).simulate(people, "spells", seed=1))
-        theirs, spells = best_time(lambda: numpy_spells(people, 1))
-        check_years(spells, table, people)
+    check_years(table.simulate(people, "spells", seed=1), table, people)
+    if scale > 1:
+        report("mslt", best_time(lambda: table.simulate(people, "spells", seed=1))[0], "s")
+    else:
+        check_years(numpy_spells(people, 1), table, people)
+        one_thread = invented_table(jobs=1)
+        ours, alone, theirs = best_times(
+            lambda: table.simulate(people, "spells", seed=1),
+            lambda: one_thread.simulate(people, "spells", seed=1),
+            lambda: numpy_spells(people, 1),
+        )
+        report("mslt", ours, "s")
         report("vectorised NumPy", theirs, "s")
         report("speed against NumPy", theirs / ours, "times", least=10)
         report("the same on one thread", theirs / alone, "times")

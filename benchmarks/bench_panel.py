@@ -8,11 +8,6 @@ import numpy as np
 import pandas as pd
 
 import mslt
-from mslt.io.reading import read
-from mslt.models.panel.counts import count_pairs
-from mslt.models.panel.logit import fit_logits
-from mslt.models.panel.pairs import Columns, read_pairs
-from mslt.models.panel.sample import read_sample
 
 from harness import SHARED, best_time, command, has_r, peak_megabytes, program, report
 
@@ -64,14 +59,6 @@ def fit(pairs, formula, **settings):
     return mslt.fit_panel(pairs, formula, pooled=True, **settings)
 
 
-def logit_alone(pairs):
-    """What multinom does too: from checked pairs and a formula to the maximum."""
-    columns = Columns("id", "age", "state", None, None, ())
-    steps = read_pairs(read(pairs), columns, None, None, None)
-    sample, formula = read_sample(steps, ["Gender", "income"], None), f"origin + {FORMULA} + income"
-    return lambda: fit_logits(count_pairs(sample), formula, ["Age"], True, [], 0.0, [])
-
-
 def main(scale=1):
     if not WORKDATA.exists():
         print("  ../shared/data/workdata.csv.gz is absent: nothing to run")
@@ -94,8 +81,6 @@ def main(scale=1):
         report("one replicate, resampling and starting mix included", 1000 * replicate, "ms")
         varied, other = best_time(lambda: fit(pairs, f"{FORMULA} + income", draws=0), repeats=5)
         report("fit_panel with a continuous covariate, clustered errors included", varied, "s")
-        bare, _ = best_time(logit_alone(pairs), repeats=5)
-        report("of which counting, the design matrix and the maximum", bare, "s")
         report("peak memory", peak_megabytes(), "MB")
         if scale > 1 or not has_r("nnet"):
             return
@@ -111,8 +96,9 @@ def main(scale=1):
     report(
         "nnet on aggregated counts over one replicate", counted / 20 / replicate, "times", least=20
     )
-    report("nnet over the same work, continuous covariate", continuous / bare, "times", least=15)
-    report("nnet over all of fit_panel, continuous covariate", continuous / varied, "times")
+    report(
+        "nnet over all of fit_panel, continuous covariate", continuous / varied, "times", least=15
+    )
 
 
 if __name__ == "__main__":

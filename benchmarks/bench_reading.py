@@ -1,6 +1,7 @@
 """Reading a clean CSV of a million rows, beside pandas.read_csv."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import mslt
 from mslt.io.reading import read
 
-from harness import best_time, peak_megabytes, report
+from harness import best_times, report
 
 
 def simulated_panel(rows):
@@ -38,14 +39,12 @@ def main(scale=1):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "panel.csv"
         simulated_panel(rows).to_csv(path, index=False)
-        ours, found = best_time(lambda: mslt.read_table(path))
-        report("mslt.read_table", ours, "s")
-        if scale != 1:
-            report("peak memory", peak_megabytes(), "MB")
-            return
-        checked, _ = best_time(lambda: as_a_command_does(path))
-        theirs, expected = best_time(lambda: pd.read_csv(path))
-    pd.testing.assert_frame_equal(found.astype(expected.dtypes), expected)
+        pd.testing.assert_frame_equal(
+            mslt.read_table(path).astype({"state": str, "sex": str}), pd.read_csv(path)
+        )
+        readers = mslt.read_table, as_a_command_does, pd.read_csv
+        ours, checked, theirs = best_times(*(partial(reader, path) for reader in readers))
+    report("mslt.read_table", ours, "s")
     report("pandas.read_csv", theirs, "s")
     report("read_table's time over pandas's", ours / theirs, most=1.5)
     report("the same with a digest and each column converted, as in a command", checked / theirs)

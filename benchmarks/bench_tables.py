@@ -11,7 +11,7 @@ import mslt
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import RateSchedule
 
-from harness import best_time, command, peak_megabytes, program, report
+from harness import best_time, best_times, command, peak_megabytes, program, report
 
 TABLES, AGES = 10_000, 61
 
@@ -56,8 +56,9 @@ def main(scale=1):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rates.csv"
         mslt.datasets.load("rates").to_csv(path, index=False)
-        ours, _ = best_time(command("rates", path, "--by", "sex"), 9)
-    theirs, _ = best_time(program(sys.executable, "-c", "import pandas"), 9)
+        ours, theirs = best_times(
+            command("rates", path, "--by", "sex"), program(sys.executable, "-c", "import pandas")
+        )
     report("mslt", ours, "s")
     report("importing pandas", theirs, "s")
     report("ratio", ours / theirs, "times as long", most=1.5)

@@ -28,6 +28,12 @@ def best_time(work, repeats=3):
     return min(times), result
 
 
+def best_times(*works, repeats=9):
+    """Return the shortest time of each function. They take turns, so that a slow spell hits all."""
+    rounds = [[best_time(work, 1)[0] for work in works] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def command(*arguments):
     """Return a function that runs the command line in a new process and returns its output."""
     return program(sys.executable, "-m", "mslt", *arguments)

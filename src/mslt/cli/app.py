@@ -97,6 +97,8 @@ def _cluster(address: str | None) -> Iterator[None]:
 def main() -> None:
     # Collections during imports and at exit find nothing, and cost a fifth of a short run.
     gc.set_threshold(200_000)
+    # The work is shared out by --jobs; threads of OpenBLAS's own would compete with ours.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A job queue's or a closing terminal's signal must remove temporary files, as Ctrl-C does.
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:

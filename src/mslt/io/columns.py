@@ -133,7 +133,8 @@ class Column:
             names.append(texts[same[0]].strip())
             for index in same:
                 recoded[index] = place
-        return Labels(recoded[codes], tuple(names))
+        in_order = (recoded == np.arange(len(recoded))).all()
+        return Labels(codes.astype(kind) if in_order else recoded[codes], tuple(names))
 
     def is_ready(self) -> bool:
         """Say whether the cells are already the numbers that `values` would return."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice
 from mmap import mmap
 from typing import Any
 
@@ -62,8 +62,8 @@ def _read_mapped(sheet: Sheet, file: File) -> tuple[Sheet, str] | None:
     """Try a large file where it lies, if it looks like plain UTF-8 that needs no mending."""
     start = file.view[:SAMPLE]
     start = start[: start.rfind(b"\n") + 1]
-    marked = re.search(rb'(?i)^"?sep=|^\xef\xbb\xbf|\r[^\n]', start)
-    if marked or sheet.settings.encoding or file.view.find(b"\0") >= 0:
+    marked = re.search(rb'(?i)^"?sep=|^\xef\xbb\xbf|\r[^\n]|\0', start)
+    if marked or sheet.settings.encoding:
         return None
     try:
         head = start.decode()
@@ -163,7 +163,7 @@ def _read_regular(
         return None
 
     commas = separator == ";" or sheet.settings.decimal == ","
-    commas = commas or any(re.search(r"\d,\d", cell) for row in body[:200] for cell in row)
+    commas = commas or bool(re.search(r"\d,\d", "\n".join(chain(*body[:200]))))
     blanks = {}
     for place, cells in enumerate(map(set, zip(*body, strict=True))):
         others = [cell for cell in cells if not _PLAIN.fullmatch(cell)]
@@ -172,13 +172,22 @@ def _read_regular(
     names = outline.distinct_names(names)[0]
     # Given a path, pandas may parse in several threads.
     path = path if lines[header] == 1 else None
-    padded = meanwhile(lambda: _has_leading_zeros(content, separator))
-    parser = _Parser(content, path, separator, lines[header], names, padded)
+    marks = meanwhile(lambda: _scan(content, separator))
+    parser = _Parser(content, path, separator, lines[header], names, marks)
     frame = parser.table(blanks, all_text=commas)
     if frame is None:
         return None
     title = outline.note_titles(sheet, rows[:header], lines[header])
     return replace(sheet, frame=frame, title=title, respell=parser.respell)
+
+
+@dataclass(frozen=True)
+class _Marks:
+    """What a file holds anywhere that pandas's parser would hide: 01, quotation marks, NUL."""
+
+    leading_zeros: bool
+    quotes: bool
+    zero_bytes: bool
 
 
 @dataclass(frozen=True)
@@ -190,7 +199,7 @@ class _Parser:
     separator: str
     skipped: int
     names: list[str]
-    padded: Future[bool]
+    marks: Future[_Marks]
     spelled: dict[str, pd.Series] = field(default_factory=dict)
 
     def table(self, blanks: dict[int, list[str]], all_text: bool) -> pd.DataFrame | None:
@@ -198,6 +207,8 @@ class _Parser:
         try:
             frame = self._parse(dtype=object if all_text else None, na_values=blanks)
         except (ValueError, OverflowError):
+            return None
+        if self.marks.result().zero_bytes:
             return None
         coded = {}
         for place, (name, column) in enumerate(frame.items()):
@@ -212,7 +223,7 @@ class _Parser:
             labels = map(str, first.cat.categories.tolist())
             if any(each.startswith("#") or each == self.names[0] for each in labels):
                 return None
-        if self.content.find(b'"') >= 0:
+        if self.marks.result().quotes:
             lines = self._count("\n") + (self.content[-1:] != b"\n")
             if lines != len(frame):
                 return None
@@ -229,7 +240,7 @@ class _Parser:
         name = str(column.name)
         if name not in self.names:
             return None
-        if (zeros_only or column.dtype.kind in "iu") and not self.padded.result():
+        if (zeros_only or column.dtype.kind in "iu") and not self.marks.result().leading_zeros:
             return None
         return self._text(name).loc[column.index]
 
@@ -290,17 +301,23 @@ def _blank(column: pd.Series) -> "np.ndarray":
     return (column.isna() if is_typed(column) else column.isna() | (column == "")).to_numpy()
 
 
-def _has_leading_zeros(content: bytes | mmap, separator: str) -> bool:
-    """Say whether any value may begin like 01."""
+def _scan(content: bytes | mmap, separator: str) -> _Marks:
+    """Look for all the marks in one pass, a part at a time while it is in the cache."""
     text = np.frombuffer(content, np.uint8)
-    for at in range(0, len(text), 2 * LARGE):
-        part = text[at : at + 2 * LARGE + 2]
+    leading_zeros = quotes = zero_bytes = False
+    # Fresh arrays for each part would take longer to get than to fill.
+    scratch = np.empty((2, LARGE + 2), dtype=bool)
+    for at in range(0, len(text), LARGE):
+        part = text[at : at + LARGE + 2]
+        zero_bytes = zero_bytes or not part.min()
+        quotes = quotes or bool(np.equal(part, ord('"'), out=scratch[0, : len(part)]).any())
+        begins, test = scratch[:, : len(part[2:])]
         # Line ends, tabs, spaces and quotes all come before the comma.
-        begins = part[:-2] <= ord(",")
+        np.less_equal(part[:-2], ord(","), out=begins)
         if separator > ",":
-            begins |= part[:-2] == ord(separator)
-        begins &= part[1:-1] == ord("0")
-        begins &= part[2:] - ord("0") < 10
-        if begins.any():
-            return True
-    return False
+            begins |= np.equal(part[:-2], ord(separator), out=test)
+        begins &= np.equal(part[1:-1], ord("0"), out=test)
+        begins &= np.greater_equal(part[2:], ord("0"), out=test)
+        if not leading_zeros and begins.any():
+            leading_zeros = bool((part[2:][begins] <= ord("9")).any())
+    return _Marks(leading_zeros, quotes, zero_bytes)

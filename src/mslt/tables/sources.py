@@ -104,9 +104,9 @@ def poisson_noise(events: Floats, draws: int, random: "np.random.Generator") -> 
     A gamma law gives a rate the mean and variance of a Poisson count, but never turns a move that
     was seen into one that cannot happen, which could make an expectancy infinite.
     """
-    seen = events > 0
-    factors = np.ones((draws, *events.shape))
-    factors[:, seen] = random.standard_gamma(events[seen], (draws, int(seen.sum()))) / events[seen]
+    factors = random.standard_gamma(events, (draws, *events.shape))
+    factors /= np.where(events > 0, events, 1.0)
+    factors += events == 0
     return factors
 
 

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mslt.errors import MsltError, MsltWarning
+from mslt.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mslt import datasets
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
     from mslt.tables.rates import from_rates
     from mslt.tables.spells import from_spells
     from mslt.tables.sullivan import sullivan
-
-__version__ = "0.1.0"
 
 __all__ = [
     "LifeTable",

@@ -18,6 +18,7 @@ from mslt.report.subject import Asked, Subject
 from mslt.results import contrasts, draws
 from mslt.results.data import Input
 from mslt.results.view import At
+from mslt.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,11 +143,10 @@ class OutputMethods(TableBase):
         commands: Sequence[str] = (),
     ) -> None:
         from mslt.report import page
-        from mslt.saved.archive import version
 
         if path.suffix.lower() != ".html":
             raise MsltError(f"Cannot write a report to {path}: end its name in .html.")
-        origin = page.Origin(version(), commands, self._inputs(subject.asked))
+        origin = page.Origin(__version__, commands, self._inputs(subject.asked))
         with writing.atomic(path, [each.name for each in origin.inputs]) as unfinished:
             unfinished.write_bytes(page.render(subject, result, origin, title).encode())
 

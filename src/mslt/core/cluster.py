@@ -12,8 +12,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mslt import __version__
 from mslt.errors import MsltError
+from mslt.version import __version__
 
 # Enough for idle workers to find work, and few enough that shared arrays are not sent too often.
 BUNDLES_PER_THREAD = 8

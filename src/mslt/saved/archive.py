@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +17,7 @@ from numpy.typing import NDArray
 
 from mslt.errors import MsltError
 from mslt.io.writing import atomic
+from mslt.version import __version__
 
 FORMAT = 1
 EXTENSION = ".mslt"
@@ -31,11 +31,6 @@ MOST_ARRAY_BYTES = 512 * 2**20
 MOST_FILE_BYTES = 32 * 2**30
 # A file up to this size is held in memory, so that it can be moved or deleted once loaded.
 HELD_BYTES = 32 * 2**20
-
-
-def version() -> str:
-    # The package itself sits above every layer, so it is looked up only when needed.
-    return str(import_module("mslt").__version__)
 
 
 class Writer:
@@ -55,7 +50,7 @@ class Writer:
         return name
 
     def finish(self, contents: Mapping[str, Any]) -> None:
-        document = {"format": FORMAT, "mslt": version(), **contents}
+        document = {"format": FORMAT, "mslt": __version__, **contents}
         self._add(CONTENTS, json.dumps(document, allow_nan=False).encode(), MOST_CONTENTS_BYTES)
 
     def _add(self, name: str, content: bytes, most: int) -> None:
@@ -161,7 +156,7 @@ class Archive:
     def too_new(self, what: str) -> MsltError:
         writer = str(self.contents.get("mslt"))[:20]
         return MsltError(
-            f"{self.name} was saved by a newer mslt ({writer}): this one ({version()}) cannot "
+            f"{self.name} was saved by a newer mslt ({writer}): this one ({__version__}) cannot "
             f"read {what}. Upgrade with: pip install --upgrade mslt"
         )
 

@@ -319,6 +319,13 @@ def test_an_accent_deep_in_a_large_file(encoding, save):
 
 
 @pytest.mark.usefixtures("small_is_large")
+def test_a_zero_byte_deep_in_a_large_file_does_not_cut_a_number_short(save):
+    lines = ["id,state,x,label,last", *ROWS[:300], "1,1,12\x0034,a,1", *ROWS[300:]]
+    with pytest.raises(MsltError, match="is not text"):
+        read(save("\n".join(lines))).numbers("x")
+
+
+@pytest.mark.usefixtures("small_is_large")
 def test_a_long_row_deep_in_a_large_file_is_named(save):
     with pytest.raises(MsltError, match="line 302 has 6 values"):
         read(save("\n".join(["id,state,x,label,last", *ROWS[:300], "1,1,0,5,a,1", *ROWS[300:]])))

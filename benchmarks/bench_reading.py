@@ -43,7 +43,8 @@ def main(scale=1):
             mslt.read_table(path).astype({"state": str, "sex": str}), pd.read_csv(path)
         )
         readers = mslt.read_table, as_a_command_does, pd.read_csv
-        ours, checked, theirs = best_times(*(partial(reader, path) for reader in readers))
+        jobs = (partial(reader, path) for reader in readers)
+        ours, checked, theirs = best_times(*jobs, repeats=9 if scale > 1 else 40)
     report("mslt.read_table", ours, "s")
     report("pandas.read_csv", theirs, "s")
     report("read_table's time over pandas's", ours / theirs, most=1.5)

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import mslt
 from mslt import MsltError
-from mslt.io import files, text
+from mslt.io import files, large_text, text
 from mslt.io.reading import read, read_with_mortality
 
 from support import noted
@@ -288,7 +288,8 @@ LATE = {
 def small_is_large(monkeypatch):
     monkeypatch.setattr(text, "LARGE", 2000)
     monkeypatch.setattr(text, "SAMPLE", 1000)
-    monkeypatch.setattr(text, "FIRST_ROWS", 50)
+    monkeypatch.setattr(large_text, "PART", 2000)
+    monkeypatch.setattr(large_text, "FIRST_ROWS", 50)
     monkeypatch.setattr(files, "CHUNK", 4000)
 
 
@@ -323,6 +324,18 @@ def test_a_zero_byte_deep_in_a_large_file_does_not_cut_a_number_short(save):
     lines = ["id,state,x,label,last", *ROWS[:300], "1,1,12\x0034,a,1", *ROWS[300:]]
     with pytest.raises(MsltError, match="is not text"):
         read(save("\n".join(lines))).numbers("x")
+
+
+@pytest.mark.parametrize("separator", [",", ";"])
+@pytest.mark.parametrize(
+    ("mark", "cell"), [("leading_zeros", "01"), ("quotes", '"'), ("zero_bytes", "\0")]
+)
+def test_a_mark_is_found_wherever_the_parts_of_a_scan_meet(mark, cell, separator, monkeypatch):
+    monkeypatch.setattr(large_text, "PART", 8)
+    for before in range(1, 20):
+        content = separator.join(["1" * before, cell, "0.05", "100"]).encode()
+        found = vars(large_text.scan(content, separator))
+        assert [name for name in found if found[name]] == [mark]
 
 
 @pytest.mark.usefixtures("small_is_large")

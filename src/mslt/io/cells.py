@@ -32,7 +32,7 @@ def is_typed(column: pd.Series) -> bool:
 def distinct(column: pd.Series) -> tuple[Ints, list[Cell]]:
     """Return each row's place among the distinct cells. A missing value is the text ""."""
     if isinstance(column.dtype, pd.CategoricalDtype) and _all_used(column):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+        codes, values = column.array.codes, column.array.categories
     else:
         codes, values = pd.factorize(column)
     if values.dtype == np.float32:
@@ -80,7 +80,8 @@ def _unique(column: pd.Series) -> list[Any]:
 
 def _all_used(column: pd.Series) -> bool:
     """Say whether the first rows already show every category."""
-    return column.iloc[:FIRST_ROWS].nunique() == len(column.cat.categories)
+    first = column.array.codes[:FIRST_ROWS]
+    return len(np.unique(first[first >= 0])) == len(column.array.categories)
 
 
 def _cell(value: Any) -> Cell:

@@ -35,11 +35,13 @@ demo: $(VENV)/.installed
 	    || { cat demo/notes.txt; exit 1; }
 	@printf '\nThe report, with every note, is %s\n' "$(CURDIR)/demo/report.html"
 
+# Each process of the tests has a core; threads of OpenBLAS's own would only compete.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --quiet --numprocesses 2
+	$(PYTEST)
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest --quiet -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

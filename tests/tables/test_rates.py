@@ -75,6 +75,22 @@ def test_until_is_an_exact_age(until):
     assert years(table, until=until) == pytest.approx((1 - exp(-0.1 * (until - 60))) / 0.1)
 
 
+def test_an_open_interval_that_stretches_lives_past_belief_is_warned_about(cli, write):
+    path = write("age,from,to,rate\n50,alive,dead,0.002\n60,alive,dead,0.004")
+    assert "Warning: Some expectancies run past age 110" in cli("rates", path).err
+    for flags in (["--until", 70], ["--close", "stop"], ["--close", "die"]):
+        assert "Warning" not in cli("rates", path, *flags).err
+    with pytest.warns(mslt.MsltWarning, match=r"60\+, holds for ever"):
+        mslt.from_rates(path).expectancy()
+    # Those who reach 110 may well live two years more.
+    oldest = mslt.from_rates(alive([100, 105, 110], rate=0.5)).expectancy("all")
+    assert not any("Warning" in note for note in oldest.attrs["notes"])
+
+
+def test_a_stray_word_on_the_command_line_is_named(cli, write):
+    assert cli("rates", write(HIGH_RATES), "--by", "sex", "year").refused("'year'", "quotes")
+
+
 def test_nobody_at_risk_at_the_top_closes_the_table_earlier():
     rows = alive(["107", "108", "109", "110+"], events=[1, 1, 0, 0], exposure=[4, 2, 0, 0])
     table = mslt.from_rates(rows)

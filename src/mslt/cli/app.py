@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 import mslt
 from mslt.cli import commands, flags, invocation, question
@@ -59,12 +59,21 @@ def run(arguments: Sequence[str]) -> int:
     except (MsltError, CycloptsError) as error:
         from mslt.phrases import printable
 
-        print(f"mslt: error: {printable(str(error))}", file=sys.stderr)
+        print(f"mslt: error: {printable(_message(error))}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         print("mslt: interrupted", file=sys.stderr)
         return SIGNALLED + (_signals[0] if _signals else signal.SIGINT)
     return 0
+
+
+def _message(error: MsltError | CycloptsError) -> str:
+    if not isinstance(error, UnusedCliTokensError):
+        return str(error)
+    return (
+        f"{' '.join(error.unused_tokens or ())!r} belongs to no flag. Put quotes round a value "
+        "that has spaces, and see --help for the flags that take none."
+    )
 
 
 def _interrupt(number: int, frame: object) -> None:

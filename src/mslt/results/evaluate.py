@@ -184,7 +184,10 @@ def _estimate(chunk: _Chunk) -> Estimates:
     values = np.where(missing, np.nan, values)[:, 0]
     if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
         notes += ("Some values are undefined in some draws; their intervals use the other draws.",)
-    return Estimates(label_rows(answer), values, sampled, int(missing.sum()), notes)
+    rows = label_rows(answer)
+    if doubts := chunk.question.measure.doubts:
+        notes += doubts(chunk.view, rows, values)
+    return Estimates(rows, values, sampled, int(missing.sum()), notes)
 
 
 def label_rows(answer: Answer) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from mslt.arrays import Bools, Floats
 from mslt.core.cohorts import Cohort, MarkovCohort
@@ -55,6 +56,8 @@ class Measure:
         Whether all ages are reported by default, rather than the first.
     intervals
         Whether draws are used.
+    doubts
+        Returns warnings about the estimate, from the view, its rows and its values (groups, rows).
     """
 
     name: str
@@ -62,6 +65,7 @@ class Measure:
     column: str = "value"
     every_age: bool = False
     intervals: bool = True
+    doubts: Callable[[View, pd.DataFrame, Floats], tuple[str, ...]] | None = None
 
     def check_options(self, given: Iterable[str]) -> None:
         """Refuse an option that this measure would otherwise ignore."""

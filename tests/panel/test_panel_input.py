@@ -10,7 +10,8 @@ from mslt import MsltError
 from mslt.io.reading import read
 from mslt.models.panel import fit_panel
 from mslt.models.panel.elapsed import read_durations
-from mslt.models.panel.pairs import Columns, read_pairs
+from mslt.models.panel.pairs import Columns, read_waves
+from mslt.models.panel.ready_pairs import are_paired, read_paired
 
 from support import frame, noted, pick
 
@@ -21,7 +22,9 @@ def rows(text, header="id,age,state"):
 
 def paired(data, step=None, tolerance=None, absorbing=None):
     columns = Columns("id", "age", "state", None, None, ())
-    return read_pairs(read(data), columns, absorbing, step, tolerance)
+    sheet = read(data)
+    reader = read_paired if are_paired(sheet, columns) else read_waves
+    return reader(sheet, columns, absorbing, step, tolerance)
 
 
 def steps(pairs):

@@ -79,6 +79,10 @@ class Part(Sheet):
             return super().values(role, covariate)
         return whole.values(role, covariate)[places]
 
+    def covariate(self, role: str) -> Any:
+        whole, places = self._whole(role)
+        return super().covariate(role) if whole is None else whole.covariate(role)[places]
+
     def labels(self, role: str, missing: tuple[str, ...] = ()) -> Labels:
         whole, places = self._whole(role)
         if whole is None:

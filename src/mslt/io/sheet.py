@@ -5,13 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError
+from mslt.errors import MsltError, warn
 from mslt.io import roles as names
 from mslt.io.ages import Ages
 from mslt.io.cells import distinct, spell
+from mslt.io.codes import suspect_codes
 from mslt.io.columns import Column, Labels, natural_order
 from mslt.io.settings import Settings
 from mslt.phrases import listing
@@ -216,6 +218,21 @@ class Sheet:
         In a `covariate`, NA is missing, and a stray text among many numbers is refused.
         """
         return self._reader(role).values(covariate)
+
+    def covariate(self, role: str) -> Any:
+        """Return the `values` of a model's term, with a warning for likely codes of no answer."""
+        reader = self._reader(role)
+        values = reader.values(covariate=True)
+        if isinstance(values, np.ndarray) and (codes := suspect_codes(values)):
+            name = self.column(role)
+            listed = ",".join(f"{name}={code}" for code in codes)
+            reader.note(
+                warn(
+                    f"Column {name!r} has {listing(codes)}, far from its other values, and used as "
+                    f"a quantity. If it means no answer, add {self.flag('missing')} {listed}."
+                )
+            )
+        return values
 
     def series(self, role: str) -> pd.Series:
         """Return a group's `values`, indexed from 0, with no copy if they need no change."""

@@ -76,7 +76,7 @@ def read_covariates(sheet: Sheet, formula: str, supplied: Collection[str] = ()) 
     """
     names = [name for name in syntax.check(formula).variables if name not in supplied]
     sheet.require(*names, advice="Check the names in --formula.")
-    return pd.DataFrame({name: sheet.values(name) for name in names}, index=range(len(sheet)))
+    return pd.DataFrame({name: sheet.covariate(name) for name in names}, index=range(len(sheet)))
 
 
 def means_age(sheet: Sheet, age: str, name: str) -> bool:

@@ -24,6 +24,7 @@ from mslt.models.posterior import KEPT, describe_draws, draws_frame
 from mslt.models.profiles import Covariates, Profile, Profiles, profile_matrices, read_profiles
 from mslt.phrases import choose, number
 from mslt.results.data import Block, Grid, Input, TableData
+from mslt.results.open_end import cut_short
 from mslt.stats.mcmc import Posterior
 from mslt.tables import grids
 from mslt.tables.age_range import AgeRange
@@ -119,6 +120,8 @@ class CrossSectionModel(Model):
         cells = tables.observed_cells(self._mortality, chosen, model, notes)
         tables.check_cover(self._mortality, cells[cells >= 0], grid, notes)
         q, ax, sampled = self._deaths(chosen, cells, grid, notes)
+        if sampled is not None and ages is not None:
+            notes += cut_short(grid, close, self._health.span[1])
 
         size = 0 if posterior is None else posterior.size
         coefficients = self._estimate[None] if posterior is None else posterior.draws

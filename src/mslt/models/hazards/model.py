@@ -25,6 +25,7 @@ from mslt.models.starting_mix import StartingMix
 from mslt.models.uncertainty import Uncertainty
 from mslt.phrases import choose, fold, listing, number
 from mslt.results.data import Block, Grid, Input, TableData
+from mslt.results.open_end import cut_short
 from mslt.stats.paths import Chain, by_move
 from mslt.tables.age_range import AgeRange, table_ages
 from mslt.tables.grids import check_closable, describe
@@ -151,6 +152,8 @@ class HazardModel(Model):
         check_closable(rule, self._states.absorbing)
         grid = Grid(starts, np.full(len(starts), width), rule)
         notes += describe(grid, "rates")
+        if dynamics.terms.have_age:
+            notes += cut_short(grid, close, oldest)
         if dynamics.months is not None:
             notes.append("Each move is taken to happen in the middle of its step.")
         if dynamics.terms.have_age and (starts[0] < youngest - 1 or starts[-1] > oldest):

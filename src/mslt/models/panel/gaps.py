@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from mslt.core import parallel
-from mslt.errors import warn
 from mslt.models.panel.source import ESTIMATE, PanelSource, ShareChances
 from mslt.phrases import number, pairs
 from mslt.results.data import Gap
+from mslt.results.open_end import too_long
 from mslt.tables.states import States
 
 CHUNK_CELLS = 1_000_000
-OLDEST_MEAN_AGE = 125
 
 
 def find_gaps(source: PanelSource, states: States, labels: pd.DataFrame) -> tuple[Gap, ...]:
@@ -43,7 +42,7 @@ def find_gaps(source: PanelSource, states: States, labels: pd.DataFrame) -> tupl
     return tuple(gaps)
 
 
-def check_last_interval(source: PanelSource, size: int) -> list[str]:
+def check_last_interval(source: PanelSource, size: int) -> tuple[str, ...]:
     """Warn where the probabilities that hold for ever give lives longer than anyone's."""
     grid, longest = source.grid, 0.0
     for groups in _chunks(source, size) if grid.close == "open" else ():
@@ -51,14 +50,7 @@ def check_last_interval(source: PanelSource, size: int) -> list[str]:
         staying = last[..., : last.shape[-2]]
         steps = np.linalg.inv(np.eye(last.shape[-2]) - staying).sum(axis=-1)
         longest = max(longest, float(steps.max() - 0.5) * grid.widths[-1])
-    if grid.ages[-1] + longest < OLDEST_MEAN_AGE or grid.close != "open":
-        return []
-    return [
-        warn(
-            f"The probabilities at age {number(grid.ages[-1])} hold for ever, which gives up to "
-            f"{longest:,.0f} more years of life. Extend --ages, or use --close stop or --until."
-        )
-    ]
+    return too_long(grid, float(grid.ages[-1]), longest)
 
 
 def _chunks(source: PanelSource, size: int) -> list[slice]:

@@ -26,6 +26,7 @@ from mslt.models.starting_mix import StartingMix
 from mslt.models.uncertainty import Draws, Uncertainty
 from mslt.phrases import choose, number
 from mslt.results.data import Block, Grid, Input, TableData
+from mslt.results.open_end import cut_short
 from mslt.stats.multinomial import RUNAWAY
 from mslt.tables import grids
 from mslt.tables.age_range import AgeRange, table_ages
@@ -196,6 +197,8 @@ class PanelModel(Model):
         # The probabilities of a step in which everyone dies are not used.
         last = starts[-1] - (fit.step if rule == "die" else 0.0)
         is_shares = isinstance(fit.predictor, Shares)
+        if ages is not None and (isinstance(fit.predictor, Shares) or fit.predictor.has_age):
+            notes += cut_short(grid, close, oldest)
         if last > oldest + ROUNDING or starts[0] < youngest - fit.step - ROUNDING:
             how = (
                 "the oldest age's shares are carried on"

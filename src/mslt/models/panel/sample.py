@@ -12,7 +12,8 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.io.sheet import Sheet
 from mslt.models.panel.elapsed import read_cap, read_durations
-from mslt.models.panel.pairs import Columns, Pairs, read_pairs
+from mslt.models.panel.pairs import Columns, Pairs, read_waves
+from mslt.models.panel.ready_pairs import are_paired, read_paired
 from mslt.models.panel.steps import DURATION
 from mslt.models.panel.terms import Terms
 from mslt.models.sampling import Sampling, read_sampling
@@ -71,7 +72,8 @@ class Sample:
 
 def read_sample(sheet: Sheet, plan: Plan) -> Sample:
     """Read the steps, their covariates and the design, and leave out steps that lack either."""
-    pairs = read_pairs(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
+    reader = read_paired if are_paired(sheet, plan.columns) else read_waves
+    pairs = reader(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
     pairs, frame = read_covariates(pairs, plan)
     sampling = read_sampling(
         pairs.sheet, pairs.rows, pairs.people, frequency=pairs.frequency, **plan.design
@@ -87,7 +89,7 @@ def read_covariates(pairs: Pairs, plan: Plan) -> tuple[Pairs, pd.DataFrame]:
     """Return the steps that have every covariate, and those, with any duration."""
     sheet, names = pairs.sheet, plan.terms.covariates
     require_covariates(sheet, plan.terms)
-    columns = {name: sheet.values(name)[pairs.rows] for name in names}
+    columns = {name: sheet.covariate(name)[pairs.rows] for name in names}
     frame = pd.DataFrame(columns, index=range(len(pairs.rows)))
     if plan.terms.has_duration:
         cap = read_cap(plan.max_duration, pairs.step.years)

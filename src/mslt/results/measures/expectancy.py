@@ -10,17 +10,14 @@ from mslt.core import recursion
 from mslt.core.cohorts import Cohort, Population
 from mslt.core.durations import DurationCohort
 from mslt.core.schedules import staying
-from mslt.errors import MsltError, warn
-from mslt.phrases import number
+from mslt.errors import MsltError
 from mslt.results.course import FROM_PROBABILITIES, in_steps
 from mslt.results.data import ALL
 from mslt.results.measures import Answer, by_start, measure, needs_probabilities
+from mslt.results.open_end import too_long
 from mslt.results.view import View
 
 COHORT_SIZE = 100_000
-# No population dies at a mean age above this, but for the few who are already near it.
-OLDEST_MEAN_AGE = 110
-LONGEST_AT_TOP = 15
 BY_BIRTH = "`start` is the state at the table's first age, not at the age shown."
 BY_STATE = (
     "Rows by `start` average over the durations that the table's population has in that state at "
@@ -29,19 +26,7 @@ BY_STATE = (
 
 
 def _too_long(view: View, rows: pd.DataFrame, years: Floats) -> tuple[str, ...]:
-    """Warn where an open interval, begun at too young an age, stretches lives beyond belief."""
-    if view.until is not None or view.grid.close != "open":
-        return ()
-    enough = np.maximum(OLDEST_MEAN_AGE - rows["age"].to_numpy(), LONGEST_AT_TOP)
-    if not (years > enough).any():
-        return ()
-    return (
-        warn(
-            f"Some expectancies run past age {OLDEST_MEAN_AGE}, because the last interval, "
-            f"{number(view.grid.ages[-1])}+, holds for ever. If that is not meant, add older ages, "
-            "or end the count with --until or --close stop."
-        ),
-    )
+    return too_long(view.grid, rows["age"].to_numpy(), years) if view.until is None else ()
 
 
 @measure("expectancy", column="years", doubts=_too_long)

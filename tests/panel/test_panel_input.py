@@ -10,8 +10,8 @@ from mslt import MsltError
 from mslt.io.reading import read
 from mslt.models.panel import fit_panel
 from mslt.models.panel.elapsed import read_durations
-from mslt.models.panel.pairs import Columns, read_waves
-from mslt.models.panel.ready_pairs import are_paired, read_paired
+from mslt.models.panel.pairs import Columns
+from mslt.models.panel.sample import read_pairs
 
 from support import frame, noted, pick
 
@@ -22,9 +22,7 @@ def rows(text, header="id,age,state"):
 
 def paired(data, step=None, tolerance=None, absorbing=None):
     columns = Columns("id", "age", "state", None, None, ())
-    sheet = read(data)
-    reader = read_paired if are_paired(sheet, columns) else read_waves
-    return reader(sheet, columns, absorbing, step, tolerance)
+    return read_pairs(read(data), columns, absorbing, step, tolerance)
 
 
 def steps(pairs):

@@ -45,6 +45,10 @@ class Design:
     def variables(self) -> tuple[str, ...]:
         return syntax.check(self.formula).variables
 
+    def uses(self, names: Collection[str]) -> bool:
+        """Say whether the formula has any of these variables."""
+        return any(name in self.variables for name in names)
+
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """Return the design matrix (rows, columns) of any rows, such as a profile's."""
         # A saved design is as little to be trusted as a typed one.

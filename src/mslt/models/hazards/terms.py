@@ -46,7 +46,7 @@ class Terms:
 
     @property
     def have_age(self) -> bool:
-        return any(name in design.variables for design in self.designs for name in self.age_names)
+        return any(design.uses(self.age_names) for design in self.designs)
 
     @property
     def uses(self) -> Bools:

@@ -196,13 +196,13 @@ class PanelModel(Model):
         youngest, oldest = fit.seen
         # The probabilities of a step in which everyone dies are not used.
         last = starts[-1] - (fit.step if rule == "die" else 0.0)
-        is_shares = isinstance(fit.predictor, Shares)
-        if ages is not None and (isinstance(fit.predictor, Shares) or fit.predictor.has_age):
+        logits = fit.predictor if isinstance(fit.predictor, Logits) else None
+        if ages is not None and (logits is None or logits.design.uses(logits.age_names)):
             notes += cut_short(grid, close, oldest)
         if last > oldest + ROUNDING or starts[0] < youngest - fit.step - ROUNDING:
             how = (
                 "the oldest age's shares are carried on"
-                if is_shares
+                if logits is None
                 else "the model is extrapolated"
             )
             notes.append(

@@ -58,10 +58,6 @@ class Logits:
     pooled: bool
     durations: Floats | None
 
-    @property
-    def has_age(self) -> bool:
-        return any(name in self.design.variables for name in self.age_names)
-
     def chances(
         self, states: States, profiles: Sequence[Profile], grid: Grid, draws: Draws
     ) -> LogitChances:

@@ -70,10 +70,21 @@ class Sample:
         return self.sampling.frequencies[self.is_first].sum() if is_known else None
 
 
+def read_pairs(
+    sheet: Sheet,
+    columns: Columns,
+    absorbing: options.Names,
+    step: float | None,
+    tolerance: float | None,
+) -> Pairs:
+    """Read a long or wide panel, ready-made pairs or their counts."""
+    reader = read_paired if are_paired(sheet, columns) else read_waves
+    return reader(sheet, columns, absorbing, step, tolerance)
+
+
 def read_sample(sheet: Sheet, plan: Plan) -> Sample:
     """Read the steps, their covariates and the design, and leave out steps that lack either."""
-    reader = read_paired if are_paired(sheet, plan.columns) else read_waves
-    pairs = reader(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
+    pairs = read_pairs(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
     pairs, frame = read_covariates(pairs, plan)
     sampling = read_sampling(
         pairs.sheet, pairs.rows, pairs.people, frequency=pairs.frequency, **plan.design

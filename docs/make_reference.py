@@ -7,7 +7,7 @@ from pathlib import Path
 
 import mslt
 from mslt.cli import app, commands
-from mslt.models.fitted import Model
+from mslt.model import Model
 
 MADE = "<!-- Written by docs/make_reference.py -->\n"
 OWN_GROUPS = ("Arguments", "Parameters")

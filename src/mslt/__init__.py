@@ -11,19 +11,19 @@ from mslt.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mslt import datasets
-    from mslt.api.table import LifeTable
     from mslt.io.reading import read_table
     from mslt.loading import load
-    from mslt.models.cross_section import fit_cross_section
-    from mslt.models.hazards import fit_hazards
-    from mslt.models.panel import fit_panel
-    from mslt.tables.birth_death import birth_death
-    from mslt.tables.ddmslt import from_ddmslt
-    from mslt.tables.durations import from_durations
-    from mslt.tables.probabilities import from_probabilities
-    from mslt.tables.rates import from_rates
-    from mslt.tables.spells import from_spells
-    from mslt.tables.sullivan import sullivan
+    from mslt.methods.birth_death import birth_death
+    from mslt.methods.cross_section.fit import fit_cross_section
+    from mslt.methods.ddmslt import from_ddmslt
+    from mslt.methods.durations.table import from_durations
+    from mslt.methods.hazards.fit import fit_hazards
+    from mslt.methods.panel.fit import fit_panel
+    from mslt.methods.probabilities import from_probabilities
+    from mslt.methods.rates import from_rates
+    from mslt.methods.spells.table import from_spells
+    from mslt.methods.sullivan.table import sullivan
+    from mslt.table import LifeTable
 
 __all__ = [
     "LifeTable",
@@ -45,19 +45,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "LifeTable": "api.table",
-    "birth_death": "tables.birth_death",
-    "fit_cross_section": "models.cross_section",
-    "fit_hazards": "models.hazards",
-    "fit_panel": "models.panel",
-    "from_ddmslt": "tables.ddmslt",
-    "from_durations": "tables.durations",
-    "from_probabilities": "tables.probabilities",
-    "from_rates": "tables.rates",
-    "from_spells": "tables.spells",
+    "LifeTable": "table",
+    "birth_death": "methods.birth_death",
+    "fit_cross_section": "methods.cross_section.fit",
+    "fit_hazards": "methods.hazards.fit",
+    "fit_panel": "methods.panel.fit",
+    "from_ddmslt": "methods.ddmslt",
+    "from_durations": "methods.durations.table",
+    "from_probabilities": "methods.probabilities",
+    "from_rates": "methods.rates",
+    "from_spells": "methods.spells.table",
     "load": "loading",
     "read_table": "io.reading",
-    "sullivan": "tables.sullivan",
+    "sullivan": "methods.sullivan.table",
 }
 
 

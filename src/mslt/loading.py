@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mslt.api.table import LifeTable
 from mslt.errors import MsltError
+from mslt.inputs.groups import Input
 from mslt.phrases import choose
-from mslt.results.data import Input
 from mslt.saved.archive import Archive
 from mslt.saved.tables import read_table
 from mslt.saved.values import Decoder
+from mslt.table import LifeTable
 
 if TYPE_CHECKING:
-    from mslt.models.fitted import Model
+    from mslt.model import Model
 
 # A model's name in a file: the module and the class that rebuild it.
 MODELS = {
@@ -87,5 +87,5 @@ class Saved:
             if stored["kind"] not in MODELS:
                 raise self.archive.too_new(f"models of the kind {stored['kind'][:20]!r}")
             module, name = MODELS[stored["kind"]]
-            kind: type[Model] = getattr(import_module(f"mslt.models.{module}"), name)
+            kind: type[Model] = getattr(import_module(f"mslt.methods.{module}"), name)
             return kind._from_record(Decoder(self.archive)(stored["record"]))

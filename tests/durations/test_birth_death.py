@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import mslt
 from mslt import MsltError
-from mslt.core.birth_death.cohort import Course
+from mslt.core.birth_death.cohort import Trajectory
 from mslt.core.birth_death.counts import Families, birth_death_families
 
 from support import frame, noted, pick, shared, years
@@ -157,7 +157,7 @@ def test_the_law_matches_the_differential_equations_with_changing_rates():
         expected[:4], [0.01821993, 0.08321893, 0.17334698, 0.22219839], atol=1e-8
     )
     t = (np.arange(2001)[:, None] + 0.5) / 200
-    course = Course(5 + 0 * t, 0 * t, 0 * t, 0.03 + 0.002 * t, 0.05 + 0.004 * t, 0 * t)
+    course = Trajectory(5 + 0 * t, 0 * t, 0 * t, 0.03 + 0.002 * t, 0.05 + 0.004 * t, 0 * t)
     law = birth_death_families(course, np.full(2001, 1 / 200), np.array([2000])).at((0, 0))
     np.testing.assert_allclose(law.probabilities()[1][:61], expected, atol=1e-8)
     assert (law.mean, law.variance) == pytest.approx((3.70409110, 3.50957534), abs=1e-7)

@@ -147,7 +147,7 @@ def test_the_tables_by_duration_add_up():
         np.testing.assert_allclose(parts, whole, rtol=1e-10)
     people = table.measure("duration-table", at=27).query("state == 'married' and l > 0")
     ahead = table.measure("duration-expectancy", at=27).query("start == state == 'married'")
-    both = people.merge(ahead, on="duration")
+    both = people.merge_mortality(ahead, on="duration")
     mean = np.average(both["years"], weights=both["l"])
     assert years(table, "married", "married", at=27) == pytest.approx(mean)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from mslt.stats import ascent
-from mslt.stats.paths import UNKNOWN, Chain, Likelihood, Paths
+from mslt.stats.paths import UNKNOWN, Likelihood, Paths, Transitions
 
 # Three living states and two absorbing ones.
 ORIGIN, TARGET = np.array([0, 0, 1, 1, 1, 2, 2, 2]), np.array([1, 3, 0, 2, 4, 1, 3, 4])
@@ -25,7 +25,14 @@ def random_case(embedded, size=150, seed=0):
     x = np.column_stack([np.ones(len(path)), random.normal(size=(len(path), 2))])
     uses = np.column_stack([np.ones(8, dtype=bool), random.random((8, 2)) < 0.6])
     point = random.normal(-0.5, 0.5, uses.sum())
-    return Chain(ORIGIN, TARGET, 3, embedded), paths, x, uses, point, random.uniform(0, 2, size)
+    return (
+        Transitions(ORIGIN, TARGET, 3, embedded),
+        paths,
+        x,
+        uses,
+        point,
+        random.uniform(0, 2, size),
+    )
 
 
 def literal(chain, paths, x, uses, point):
@@ -86,7 +93,7 @@ def one_path(chain, rates, start, end, widths, fatal=None, instant=False):
 
 def test_monthly_deaths_by_hand():
     # With 0.01 a month, death in month 3 is 0.99^2 * 0.01, and death by month 3 is 1 - 0.99^3.
-    chain, odds = Chain(np.array([0]), np.array([1]), 1, embedded=True), [0.01 / 0.99]
+    chain, odds = Transitions(np.array([0]), np.array([1]), 1, embedded=True), [0.01 / 0.99]
     assert one_path(chain, odds, 0, 1, [1.0] * 3, [False, False, True]) == pytest.approx(0.009801)
     assert one_path(chain, odds, 0, 1, [1.0] * 3, [True] * 3) == pytest.approx(0.029701)
     # Half a step lies half way between none and one.
@@ -95,7 +102,10 @@ def test_monthly_deaths_by_hand():
 
 def test_a_death_by_way_of_another_state_by_hand():
     # H>U 0.2 and U>D 0.3: P(H,U) = 2 (exp(-0.2) - exp(-0.3)), and a dated death is 0.3 times it.
-    chain, ill = Chain(np.array([0, 1]), np.array([1, 2]), 2), 2 * (np.exp(-0.2) - np.exp(-0.3))
+    chain, ill = (
+        Transitions(np.array([0, 1]), np.array([1, 2]), 2),
+        2 * (np.exp(-0.2) - np.exp(-0.3)),
+    )
     assert one_path(chain, [0.2, 0.3], 0, 2, [1.0], [True]) == pytest.approx(0.025444, abs=1e-6)
     dated = one_path(chain, [0.2, 0.3], 0, 2, [1.0, 1.0], [False, True], instant=True)
     assert dated == pytest.approx(0.3 * ill)
@@ -104,12 +114,12 @@ def test_a_death_by_way_of_another_state_by_hand():
 
 def test_tiny_probabilities_and_stiff_rates_keep_their_relative_accuracy():
     # Five moves at rate 1 in a row: the chance of exactly five is Poisson.
-    ladder, t = Chain(np.arange(6), np.arange(6) + 1, 6), 1e-4
+    ladder, t = Transitions(np.arange(6), np.arange(6) + 1, 6), 1e-4
     assert one_path(ladder, [1.0] * 6, 0, 5, [t]) == pytest.approx(
         np.exp(-t) * t**5 / 120, 1e-12, 0
     )
     assert one_path(ladder, [1.0] * 6, 0, 0, [200.0]) == pytest.approx(np.exp(-200), 1e-11, 0)
-    swapping = Chain(np.array([0, 1]), np.array([1, 0]), 2)
+    swapping = Transitions(np.array([0, 1]), np.array([1, 0]), 2)
     assert one_path(swapping, [900.0, 300.0], 0, 1, [1.0]) == pytest.approx(0.75, 1e-11)
     assert one_path(swapping, [1e9, 1.0], 0, 1, [1.0]) == 0
 
@@ -120,12 +130,12 @@ def test_the_ascent_finds_the_top_its_curvature_and_what_is_flat():
         means = 3 * np.exp(point[:2])
         return 12 * point[0] - means.sum(), np.array([12 - means[0], -means[1], 0.0])
 
-    summit = ascent.maximise(objective, np.zeros(3), lambda point: np.eye(3))
-    assert summit.converged
-    assert summit.point[0] == pytest.approx(np.log(4), abs=1e-8)
-    assert summit.value == pytest.approx(12 * np.log(4) - 12, abs=1e-7)
-    np.testing.assert_allclose(summit.covariance, np.diag([1 / 12, 0, 0]), atol=1e-6)
-    np.testing.assert_allclose(summit.weak @ summit.weak.T, np.diag([0, 1, 1]), atol=1e-6)
+    optimum = ascent.maximise(objective, np.zeros(3), lambda point: np.eye(3))
+    assert optimum.converged
+    assert optimum.point[0] == pytest.approx(np.log(4), abs=1e-8)
+    assert optimum.value == pytest.approx(12 * np.log(4) - 12, abs=1e-7)
+    np.testing.assert_allclose(optimum.covariance, np.diag([1 / 12, 0, 0]), atol=1e-6)
+    np.testing.assert_allclose(optimum.weak @ optimum.weak.T, np.diag([0, 1, 1]), atol=1e-6)
 
 
 def test_the_ascent_leaves_a_saddle_and_admits_an_endless_slope():
@@ -133,7 +143,7 @@ def test_the_ascent_leaves_a_saddle_and_admits_an_endless_slope():
         a, b = point
         return -(a**2) - (b**2 - 1) ** 2, np.array([-2 * a, -4 * b * (b**2 - 1)])
 
-    summit = ascent.maximise(saddle, np.array([1.0, 0.0]), lambda point: np.eye(2))
-    np.testing.assert_allclose(np.abs(summit.point), [0, 1], atol=1e-7)
+    optimum = ascent.maximise(saddle, np.array([1.0, 0.0]), lambda point: np.eye(2))
+    np.testing.assert_allclose(np.abs(optimum.point), [0, 1], atol=1e-7)
     endless = ascent.maximise(lambda p: (p[0], np.ones(1)), np.zeros(1), lambda point: np.eye(1))
     assert not endless.converged

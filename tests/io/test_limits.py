@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[2]
 UNDER_A_CAP = """
 import contextlib, io, json, resource, sys
 import pyarrow.parquet, python_calamine
-import mslt.models.cross_section, mslt.tables.rates
+import mslt.methods.cross_section.fit, mslt.methods.rates
 from mslt.cli import app
 
 taken = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

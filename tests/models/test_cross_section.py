@@ -254,7 +254,7 @@ def test_five_year_groups_to_age_100(mortality_model, method):
 
 def test_the_line_is_the_regression_on_the_merged_rows(nmes):
     people = NMES.assign(sex=NMES["gender"], race=NMES["afam"].map({"yes": "black", "no": "white"}))
-    merged = people.merge(US_1988, on=["sex", "race", "age"]).query("age < 109")
+    merged = people.merge_mortality(US_1988, on=["sex", "race", "age"]).query("age < 109")
     model = fit_nmes(data=NMES[NMES["age"] < 109], draws=0)
     x = np.column_stack(
         [

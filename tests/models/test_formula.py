@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 from mslt import MsltError
+from mslt.inputs import syntax
+from mslt.inputs.formula import Design, learn, read_covariates
 from mslt.io.reading import read
-from mslt.models import syntax
-from mslt.models.formula import Design, learn, read_covariates
 
 SMALL = pd.DataFrame({"age": [60.0, 62, 70, 80], "sex": ["f", "m", "m", "f"], "x": [1, 2, 4, 9]})
 AGES = pd.DataFrame({"age": np.arange(50.0, 91)})

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from mslt import MsltError
+from mslt.inputs.histories import AFTER_END, read_histories
+from mslt.inputs.records import ALIVE, UNKNOWN
 from mslt.io.reading import read
-from mslt.models.histories import AFTER_END, read_histories
-from mslt.tables.people import ALIVE, UNKNOWN
 
 from support import noted
 

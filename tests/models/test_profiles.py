@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mslt import MsltError, MsltWarning, datasets
-from mslt.models.covariates import SIZE, SMALLEST_CELL, Covariates, pool_small, summarise
-from mslt.models.formula import learn
-from mslt.models.profiles import profile_matrices, read_profiles
+from mslt.inputs.covariates import SIZE, SMALLEST_CELL, Covariates, pool_small, summarise_covariates
+from mslt.inputs.formula import learn
+from mslt.inputs.profiles import profile_matrices, read_profiles
 
 from support import noted
 
@@ -17,7 +17,7 @@ PEOPLE = pd.DataFrame(
     {"sex": ["f"] * 10 + ["m"] * 10, "region": [1, 2] * 10, "income": np.arange(1.0, 21)}
 )
 FORMULA = "age + I(age**2) + sex + C(region) + income"
-COVARIATES = summarise(PEOPLE, np.repeat([1.0, 3.0], 10), [FORMULA])
+COVARIATES = summarise_covariates(PEOPLE, np.repeat([1.0, 3.0], 10), [FORMULA])
 DESIGN = learn(FORMULA, PEOPLE.assign(age=60.0))[0]
 
 
@@ -110,7 +110,7 @@ def test_mistakes_are_explained(profiles, by, words):
 
 def test_data_may_use_the_reserved_words():
     frame = pd.DataFrame({"label": ["mean", "a|b", "x, y"] * 5, "means": np.arange(15.0)})
-    covariates = summarise(frame, np.ones(15), [])
+    covariates = summarise_covariates(frame, np.ones(15), [])
     for level in frame["label"][:3]:
         _, [found] = read_profiles(covariates, f"label={level},means=2", None, [])
         assert found.fixed == {"label": level, "means": 2}
@@ -156,7 +156,7 @@ def test_every_pool_is_large_enough(seed, people):
 def survey():
     frame = datasets.load("nmes1988")[["gender", "afam", "region", "health", "school", "income"]]
     frame = frame.assign(band=frame["school"] // 4)
-    return frame, summarise(frame, 1 + np.arange(len(frame)) % 3, [])
+    return frame, summarise_covariates(frame, 1 + np.arange(len(frame)) % 3, [])
 
 
 def test_what_is_saved_describes_no_small_cell(survey):
@@ -189,7 +189,7 @@ def test_a_loaded_summary_is_exact_or_says_that_it_is_not(survey):
 
 def test_one_person_with_many_rows_is_still_a_small_cell():
     frame = pd.DataFrame({"g": ["a"] * 13 + ["b"] * 13, "income": np.arange(26.0)})
-    covariates = summarise(frame, np.ones(26), [], sizes=np.repeat([1 / 13, 1], 13))
+    covariates = summarise_covariates(frame, np.ones(26), [], sizes=np.repeat([1 / 13, 1], 13))
     assert covariates.record()["cells"].empty
     with pytest.raises(MsltError, match="fewer than 5 people have g=a"):
         covariates.means({"g": "a"}, [])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mslt.models.panel import fit_panel
+from mslt.methods.panel.fit import fit_panel
 
 STATES = np.array(["healthy", "disabled", "dead"])
 # Equal numbers are drawn from strata of unequal size and frailty.

@@ -8,10 +8,9 @@ import pytest
 import mslt
 from mslt import MsltError
 from mslt.io.reading import read
-from mslt.models.panel import fit_panel
-from mslt.models.panel.elapsed import read_durations
-from mslt.models.panel.pairs import Columns
-from mslt.models.panel.sample import read_pairs
+from mslt.methods.panel.fit import fit_panel
+from mslt.methods.panel.pairs import PanelColumns
+from mslt.methods.panel.sample import read_durations, read_pairs
 
 from support import frame, noted, pick
 
@@ -21,7 +20,7 @@ def rows(text, header="id,age,state"):
 
 
 def paired(data, step=None, tolerance=None, absorbing=None):
-    columns = Columns("id", "age", "state", None, None, ())
+    columns = PanelColumns("id", "age", "state", None, None, ())
     return read_pairs(read(data), columns, absorbing, step, tolerance)
 
 

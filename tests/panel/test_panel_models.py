@@ -7,7 +7,8 @@ from scipy.special import expit, logit
 
 import mslt
 from mslt import MsltError
-from mslt.models.panel import PanelModel, fit_panel
+from mslt.methods.panel.fit import fit_panel
+from mslt.methods.panel.model import PanelModel
 
 from support import frame, matrix, noted, pick, years
 
@@ -343,7 +344,7 @@ def test_a_covariance_too_large_to_keep_gives_the_same_errors(panel, monkeypatch
         return fit_panel(panel, ages="70:85", draws=2000, seed=1).life_table().expectancy()["se"]
 
     expected = errors()
-    monkeypatch.setattr("mslt.models.uncertainty.MOST_ESTIMATES", 10)
+    monkeypatch.setattr("mslt.inputs.uncertainty.MOST_ESTIMATES", 10)
     # Two sets of 2,000 draws, and 1,000 projections.
     np.testing.assert_allclose(errors(), expected, rtol=4 * np.sqrt(2 / 4000 + 1 / 2000))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mslt.models.panel.fitting import fit_panel
+from mslt.methods.panel.fit import fit_panel
 
 from support import matrix, pick, reference, shared
 

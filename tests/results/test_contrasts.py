@@ -6,7 +6,8 @@ import pytest
 
 import mslt
 from mslt.core.cohorts import StationaryCohort
-from mslt.results.data import DELTA_STEP, Block, Grid, Source, TableData
+from mslt.inputs.grid import Grid
+from mslt.results.data import DELTA_STEP, Block, Source, TableData
 
 from support import frame, noted, pick
 

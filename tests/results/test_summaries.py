@@ -4,7 +4,7 @@ from scipy import stats
 
 from mslt.results.data import DELTA_STEP
 from mslt.results.links import ErrorLinks, independent_parts
-from mslt.results.summaries import chance_positive, difference, summarise
+from mslt.results.summaries import difference, probability_positive, summarise
 
 
 def steps(value, changes):
@@ -35,15 +35,17 @@ def test_delta_errors_add_in_squares():
     found = summarise(value, steps(value, [3, -4, 0]), "delta", 0.95)
     assert found["se"] == pytest.approx(5)
     assert [*found["lower"], *found["upper"]] == pytest.approx(stats.norm.interval(0.95, 10, 5))
-    assert chance_positive(value, steps(value, [3, 4]), "delta") == pytest.approx(stats.norm.cdf(2))
+    assert probability_positive(value, steps(value, [3, 4]), "delta") == pytest.approx(
+        stats.norm.cdf(2)
+    )
 
 
 def test_chances_count_ties_as_half():
     draws = np.array([[1.0], [0.0], [-1.0], [2.0], [np.nan]])
-    assert chance_positive(np.ones(1), draws, "percentile") == pytest.approx(2.5 / 4)
+    assert probability_positive(np.ones(1), draws, "percentile") == pytest.approx(2.5 / 4)
     for value, chance in ((0.0, 0.5), (1.0, 1.0), (-1.0, 0.0)):
         exact = np.array([value])
-        assert chance_positive(exact, steps(exact, [0]), "delta") == chance
+        assert probability_positive(exact, steps(exact, [0]), "delta") == chance
 
 
 def test_rounding_error_is_no_difference():

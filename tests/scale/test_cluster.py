@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 import mslt
 from mslt.core import cluster, parallel
 from mslt.io import datasets
-from mslt.models.panel.streaming import dealing
+from mslt.methods.panel.streaming import partitioning as dealing
 
 HOST = "127.0.0.1"
 DRAWS = "--draws 20 --seed 1"

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import mslt
+from mslt.inputs import uncertainty
 from mslt.io import datasets
-from mslt.models import uncertainty
-from mslt.models.panel.streaming import dealing
+from mslt.methods.panel.streaming import partitioning as dealing
 
 from support import noted
 

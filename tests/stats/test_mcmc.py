@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, special
 
 from mslt import MsltWarning
-from mslt.models.posterior import chain_notes, draws_frame, summary_frame
+from mslt.results.coefficients import chain_notes, draws_frame, summary_frame
 from mslt.stats import mcmc
 from mslt.stats.diagnostics import diagnose
 

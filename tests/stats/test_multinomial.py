@@ -3,14 +3,14 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from mslt.stats.logit_errors import Entries, fit, refit
+from mslt.stats.logit_errors import Observations, fit, refit
 from mslt.stats.resampling import Resampling
 from mslt.stats.survey import Clusters
 
 
 def entries_of(counts):
     outcome, cell = np.nonzero(counts)
-    return Entries(np.arange(len(cell)), cell, outcome, counts[outcome, cell].astype(float))
+    return Observations(np.arange(len(cell)), cell, outcome, counts[outcome, cell].astype(float))
 
 
 def coefficients(found):
@@ -51,8 +51,10 @@ def test_a_repeated_column_is_dropped_and_its_direction_is_flat(problem):
     found = fit(np.column_stack([design, 2 * design[:, 1] + 1]), entries_of(counts), 3)
     alone = fit(design, entries_of(counts), 3)
     np.testing.assert_allclose(coefficients(found)[:, :3], coefficients(alone), atol=1e-9)
-    assert found.logit.blind.any()
-    np.testing.assert_allclose(found.logit.blind.reshape(2, 4) @ found.logit.columns, 0, atol=1e-9)
+    assert found.logit.aliased.any()
+    np.testing.assert_allclose(
+        found.logit.aliased.reshape(2, 4) @ found.logit.columns, 0, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("size", [1, 10**6])
@@ -70,11 +72,15 @@ def test_replicates_fitted_together_equal_separate_fits(problem):
     factors = np.random.default_rng(4).gamma(1.0, size=(5, units))
     clusters = Clusters(entries.unit, np.zeros(units, dtype=int))
     full = fit(design, entries, 3)
-    changes, runaway = refit([full], Resampling(clusters, "bootstrap", 5, 1, supplied=factors), 1)
+    changes, separation = refit(
+        [full], Resampling(clusters, "bootstrap", 5, 1, supplied=factors), 1
+    )
     for own, change in zip(factors, changes, strict=True):
         alone = fit(
-            design, Entries(entries.unit, entries.cell, entries.outcome, entries.weight * own), 3
+            design,
+            Observations(entries.unit, entries.cell, entries.outcome, entries.weight * own),
+            3,
         )
         together = full.logit.to_coefficients @ (full.parameters + change)
         np.testing.assert_allclose(together, coefficients(alone), atol=1e-7)
-    assert not runaway.any()
+    assert not separation.any()

@@ -25,10 +25,10 @@ def test_two_groups_by_hand_wherever_the_covariate_is_centred():
     shares = np.array([0.2, 0.3])
     variance = (shares * (1 - shares) / (100 * stats.norm.pdf(special.ndtri(shares)) ** 2)).sum()
     for first in (0, 2000):
-        model, mode, runs_off = fitted(
+        model, mode, separation = fitted(
             np.column_stack([y * 0 + 1, np.repeat([0, 1], 100) + first]), y
         )
-        assert runs_off is None
+        assert separation is None
         assert (model.basis @ mode)[1] == pytest.approx(np.diff(special.ndtri(shares))[0])
         assert (model.basis @ model.covariance(mode) @ model.basis.T)[1, 1] == pytest.approx(
             variance

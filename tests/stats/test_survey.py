@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import mslt
+from mslt.inputs.survey import read_survey
 from mslt.io.reading import read
 from mslt.stats.survey import Clusters
-from mslt.tables.survey import read_survey
 
 from support import frame, noted
 

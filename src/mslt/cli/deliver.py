@@ -7,7 +7,7 @@ from mslt.cli.flags import Shared
 from mslt.errors import MsltError
 
 if TYPE_CHECKING:
-    from mslt.api.table import LifeTable
+    from mslt.table import LifeTable
 
 
 def deliver(table: "LifeTable", shared: Shared, model: object = None, **settings: Any) -> None:

@@ -11,7 +11,7 @@ from mslt.errors import MsltError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mslt.api.table import LifeTable
+    from mslt.table import LifeTable
 
 # Flags that mean nothing without one of some others.
 NEEDS = {

@@ -17,8 +17,8 @@ from mslt.report import kinds
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mslt.api.table import LifeTable
-    from mslt.models.fitted import Model
+    from mslt.model import Model
+    from mslt.table import LifeTable
 
 FIGURES = (".png", ".svg", ".pdf")
 REPORT, SAVED = ".html", ".mslt"

@@ -11,7 +11,7 @@ from mslt.errors import MsltError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mslt.api.table import LifeTable
+    from mslt.table import LifeTable
 
 
 def flag_of(name: str) -> str:
@@ -101,6 +101,6 @@ class Query:
         return flags
 
     def answer(self, table: "LifeTable", **further: Any) -> "pd.DataFrame":
-        from mslt.api.outputs import answer
+        from mslt.table import answer
 
         return answer(table, given(self) | further)

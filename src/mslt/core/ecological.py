@@ -6,7 +6,7 @@ the part of it that ends unhealthy. (The paper's U is `s - v`; the shear keeps a
 
     h0 (1 - q) <= s <= h0              the healthy die no faster than the unhealthy
     v >= max(0, s - h1)                no share is negative
-    v < s u0 + u1 h0 - h0 u0           the chances of staying add to more than 1
+    v < s u0 + u1 h0 - h0 u0           the probabilities of staying add to more than 1
 
 which is two trapezoids that meet at `s = h1`.
 """

@@ -24,9 +24,9 @@ class Rules(NamedTuple):
     bounds : (steps + 1,)
         The age at which each step starts, and the last ends.
     hazards : (steps, C)
-        Minus the log of the chance of no move; in an open continuous interval, per year.
+        Minus the log of the probability of no move; in an open continuous interval, per year.
     choices, timing : (steps, C, C + K)
-        The cumulative chance of each destination, and the years into the step of that move.
+        The cumulative probability of each destination, and the years into the step of that move.
     again : (steps, C)
         The hazard of moving on at once, which only the linear method has.
     states : (C + K + 1,)
@@ -51,7 +51,7 @@ class Rules(NamedTuple):
     scale: Floats
 
 
-class Spells(NamedTuple):
+class SimulatedSpells(NamedTuple):
     """Stays in order, by person.
 
     `seen` is the first age at which a panel would find the move made; it is empty unless asked for.
@@ -64,12 +64,17 @@ class Spells(NamedTuple):
     end: Floats
     seen: Floats
 
-    def rows(self, span: slice) -> "Spells":
-        return Spells._make(column[span] for column in self)
+    def rows(self, span: slice) -> "SimulatedSpells":
+        return SimulatedSpells._make(column[span] for column in self)
 
 
 def live(
-    rules: Rules, start: Floats, first: int, people: tuple[int, int], picks: Ints, spells: Spells
+    rules: Rules,
+    start: Floats,
+    first: int,
+    people: tuple[int, int],
+    picks: Ints,
+    spells: SimulatedSpells,
 ) -> int:
     """Fill `spells` with the lives of a range of `people`. Return their number, or -1 if too many.
 

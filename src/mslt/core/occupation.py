@@ -26,7 +26,7 @@ MOST_EXACT_POINTS = 2_500
 class _Block:
     """Some years of a chain. Matrices are (..., C + K, C + K).
 
-    `years` is the expectation of the years in the set over each pair of ends, `none` the chance of
+    `years` is the mean of the years in the set over each pair of ends, `none` the probability of
     that pair with no such years, and `longest` the most years there can be.
     """
 
@@ -107,44 +107,44 @@ def cut_at_points(chain: Chain, spacing: float, at: Ints, shown: Ints) -> tuple[
 def distribution(
     chain: Chain, inside: Floats, spacing: float, points: int, starts: Floats, at: Ints, shown: Ints
 ) -> tuple[Floats, Floats]:
-    """Return the chances of 0, 1, ... `points` - 1 spacings in the cells `inside` (C,).
+    """Return the probabilities of 0, 1, ... `points` - 1 spacings in the cells `inside` (C,).
 
     They are (..., len(at), B, points), for cohorts `starts` (..., len(at), B, C) that begin at the
-    steps `at`, which are among `shown`. Also returns the exact chance (..., len(at), B) of none.
+    steps `at`, which are among `shown`. Also returns the probability (..., len(at), B) of none.
     """
     blocks = list(_blocks(chain, inside, spacing, set(shown.tolist())))
-    chances: Floats = np.zeros((chain.size, points))
+    probabilities: Floats = np.zeros((chain.size, points))
     none: Floats = np.ones((chain.size, 1))
-    chances[:, 0] = 1.0
+    probabilities[:, 0] = 1.0
     found = {}
     for place, (step, block) in enumerate(reversed(blocks)):
         shifts, idle = block.shifts(spacing, chain.size), {0: block.none[..., : chain.size, :]}
         if place == 0 and chain.is_open:
-            chances, none = _for_ever(shifts, points), _for_ever(idle, 1)
+            probabilities, none = _for_ever(shifts, points), _for_ever(idle, 1)
         else:
-            chances, none = _before(shifts, chances), _before(idle, none)
+            probabilities, none = _before(shifts, probabilities), _before(idle, none)
         if step in at:
             start = starts[..., int(np.searchsorted(at, step)), :, :]
-            found[step] = start @ chances, start @ none
+            found[step] = start @ probabilities, start @ none
         if step == at[0]:
             break
     stacked = [np.stack(np.broadcast_arrays(*(found[s][k] for s in at)), axis=-3) for k in (0, 1)]
     return stacked[0], stacked[1][..., 0]
 
 
-def quantiles(chances: Floats, none: Floats, shares: Floats, exact: bool) -> Floats:
+def quantiles(probabilities: Floats, none: Floats, shares: Floats, exact: bool) -> Floats:
     """Return the quantiles (..., len(shares)) of a `distribution`, in lattice spacings.
 
-    Unless `exact`, each point's chance is spread evenly over the values nearest to it.
+    Unless `exact`, each point's probability is spread evenly over the values nearest to it.
     """
-    below = np.cumsum(chances, axis=-1)
+    below = np.cumsum(probabilities, axis=-1)
     points = (below[..., None, :] < shares[:, None] - 1e-12).sum(axis=-1)
-    points = np.minimum(points, chances.shape[-1] - 1)
+    points = np.minimum(points, probabilities.shape[-1] - 1)
     found = points.astype(float)
     if not exact:
         upper = np.take_along_axis(below, points, axis=-1)
         lower = np.where(
-            points > 0, upper - np.take_along_axis(chances, points, axis=-1), none[..., None]
+            points > 0, upper - np.take_along_axis(probabilities, points, axis=-1), none[..., None]
         )
         within = ((shares - lower) / np.maximum(upper - lower, 1e-300)).clip(0.0, 1.0)
         found = np.where(points > 0, points - 0.5 + within, within / 2)
@@ -158,29 +158,29 @@ def _whole(values: Floats | float) -> bool:
 def _before(shifts: dict[int, Floats], later: Floats) -> Floats:
     size, points = later.shape[-2:]
     leading = np.broadcast_shapes(later.shape[:-2], next(iter(shifts.values())).shape[:-2])
-    chances = np.zeros((*leading, *later.shape[-2:]))
+    probabilities = np.zeros((*leading, *later.shape[-2:]))
     for shift, p in shifts.items():
         if shift < points:
-            chances[..., shift:] += p[..., :size] @ later[..., : points - shift]
-            chances[..., shift] += p[..., size:].sum(axis=-1)
-    return chances
+            probabilities[..., shift:] += p[..., :size] @ later[..., : points - shift]
+            probabilities[..., shift] += p[..., size:].sum(axis=-1)
+    return probabilities
 
 
 def _for_ever(shifts: dict[int, Floats], points: int) -> Floats:
-    """Solve `chances = _before(shifts, chances)`, one lattice point after another."""
+    """Solve `probabilities = _before(shifts, probabilities)`, one lattice point after another."""
     any_part = next(iter(shifts.values()))
     size = any_part.shape[-2]
     idle = shifts.get(0, np.zeros(any_part.shape))[..., :size]
     waited = np.linalg.inv(np.eye(size) - idle)
-    chances = np.zeros((points, *any_part.shape[:-1], 1))
+    probabilities = np.zeros((points, *any_part.shape[:-1], 1))
     onward = {shift: waited @ p for shift, p in shifts.items() if shift < points}
     for shift, p in onward.items():
-        chances[shift] = p[..., size:].sum(axis=-1, keepdims=True)
+        probabilities[shift] = p[..., size:].sum(axis=-1, keepdims=True)
     for point in range(points):
         for shift, p in onward.items():
             if 0 < shift <= point:
-                chances[point] += p[..., :size] @ chances[point - shift]
-    return np.ascontiguousarray(np.moveaxis(chances[..., 0], 0, -1))
+                probabilities[point] += p[..., :size] @ probabilities[point - shift]
+    return np.ascontiguousarray(np.moveaxis(probabilities[..., 0], 0, -1))
 
 
 def _blocks(

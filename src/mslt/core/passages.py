@@ -1,7 +1,7 @@
 """Events that happen at most once in a life: the first entry, the last exit, and death.
 
 Each is the first departure from the leading cells of a rewired chain, so one computation gives
-the chance, the moments of the age and the distribution by age of all three.
+the probability, the moments of the age and the distribution by age of all three.
 """
 
 from dataclasses import dataclass
@@ -30,8 +30,8 @@ class Passage:
     waiting: Ints
     final: Floats
 
-    def chances(self, at: Ints) -> Floats:
-        """Return the chance (..., len(at), waiting, M) that the event lies ahead."""
+    def probabilities(self, at: Ints) -> Floats:
+        """Return the probability (..., len(at), waiting, M) that the event lies ahead."""
         return recursion.backward(*self._by_step())[..., at, :, :]
 
     def waits(self, at: Ints) -> Floats:
@@ -41,11 +41,11 @@ class Passage:
         return moments(self.chain, Payments(clock), 2, at, self.final)[..., : len(self.waiting), :]
 
     def by_age(self, starts: Floats, at: Ints, shown: Ints) -> Floats:
-        """Return its chance (..., len(at), B, len(shown), M) in each interval, from `starts`."""
+        """Return its probability (..., len(at), B, len(shown), M) by interval, from `starts`."""
         return recursion.gains_by_age(*self._by_step(), starts, at, shown)
 
     def _by_step(self) -> tuple[Floats, Floats]:
-        """Return the chances, in each step, of waiting on and of having the event."""
+        """Return the probabilities, in each step, of waiting on and of having the event."""
         steps, first, size = self.chain.intervals(), len(self.waiting), self.chain.size
         ended = steps.absorbed @ self.final[size:]
         if size > first:
@@ -64,7 +64,7 @@ def first_entry(chain: Chain, inside: Bools) -> Passage:
 
 
 def never_leaving(chain: Chain, inside: Bools, at: Ints) -> Floats:
-    """Return the chance (..., len(at), cells inside, 1) of staying in them until the chain ends."""
+    """Return the probability (..., len(at), cells inside, 1) of staying in them to the end."""
     p = first_entry(chain, ~inside).chain.intervals().p
     stayed = np.zeros((*p.shape[:-1], 1))
     stayed[..., -1, :, 0] = p[..., -1, :, :].sum(axis=-1)

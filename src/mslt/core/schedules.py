@@ -131,7 +131,7 @@ def with_staying(probabilities: Floats) -> Floats:
 def scaled_moves(moves: Floats, factors: Floats) -> Floats:
     """Multiply the competing rates behind the probabilities of `moves` (..., ways out).
 
-    The rates are taken to keep their proportions through the step, so the chance of staying is
+    The rates are taken to keep their proportions through the step, so the probability of staying is
     raised to a power and the results are always probabilities.
     """
     leaving = moves.sum(axis=-1, keepdims=True)

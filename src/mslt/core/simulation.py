@@ -15,7 +15,16 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel, recursion
 from mslt.core.chains import Chain
-from mslt.core.lives import CENSORED, CONTINUOUS, INSTANT, ONCE, REPEATED, Rules, Spells, live
+from mslt.core.lives import (
+    CENSORED,
+    CONTINUOUS,
+    INSTANT,
+    ONCE,
+    REPEATED,
+    Rules,
+    SimulatedSpells,
+    live,
+)
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of, join
 from mslt.core.schedules import staying
 
@@ -76,7 +85,7 @@ def expected_spells(chain: Chain, start: Floats, first: int) -> float:
     return 1 + float((ahead @ start).sum())
 
 
-def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) -> Spells:
+def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) -> SimulatedSpells:
     """Return the spells of all the cohorts, with their `seen` ages if asked.
 
     People are cut into tasks by their number alone. Each task fills its own stretch of the result,
@@ -94,7 +103,7 @@ def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) 
     shared = _empty(int(places[-1]), seen)
     stops: dict[int, int] = {}
 
-    def run(index: int) -> Spells:
+    def run(index: int) -> SimulatedSpells:
         # A task that starts after the one before has finished follows it without a gap.
         task, begin = tasks[index], stops.get(index - 1, int(places[index]))
         own = shared.rows(slice(begin, begin + rooms[index]))
@@ -112,7 +121,7 @@ def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) 
 
     parts = parallel.map_threads(run, range(len(tasks)), jobs)
     if any(len(part.person) > room for part, room in zip(parts, rooms, strict=True)):
-        return Spells(*map(np.concatenate, zip(*parts, strict=True)))
+        return SimulatedSpells(*map(np.concatenate, zip(*parts, strict=True)))
 
     def close_up(column: int) -> Any:
         end = 0
@@ -121,10 +130,10 @@ def simulate(cohorts: Sequence[Lives], seed: int, jobs: int | None, seen: bool) 
             end += len(part[column])
         return shared[column][:end]
 
-    return Spells(*parallel.map_threads(close_up, range(len(shared)), jobs))
+    return SimulatedSpells(*parallel.map_threads(close_up, range(len(shared)), jobs))
 
 
-def waves_seen(spells: Spells, waves: Floats, living: int) -> tuple[Ints, Ints, Ints]:
+def waves_seen(spells: SimulatedSpells, waves: Floats, living: int) -> tuple[Ints, Ints, Ints]:
     """Return the person, wave and state of each row of a panel that follows `spells`.
 
     Those who are absorbed have one more row, at the next wave.
@@ -150,10 +159,10 @@ def _stream(seed: int, *key: int) -> "np.random.Generator":
     return np.random.Generator(np.random.SFC64(entropy))
 
 
-def _empty(rows: int, seen: bool) -> Spells:
+def _empty(rows: int, seen: bool) -> SimulatedSpells:
     states = np.empty(rows, dtype=np.int16), np.empty(rows, dtype=np.int16)
     ages = np.empty(rows), np.empty(rows), np.empty(rows * seen)
-    return Spells(np.empty(rows, dtype=np.int64), *states, *ages)
+    return SimulatedSpells(np.empty(rows, dtype=np.int64), *states, *ages)
 
 
 def _without_negative_rates(piece: Piece) -> Iterator[Piece]:
@@ -170,8 +179,8 @@ def _without_negative_rates(piece: Piece) -> Iterator[Piece]:
             yield part
         else:
             step = part.intervals()
-            chances = np.concatenate([step.p, step.absorbed], axis=-1)
-            yield Discrete(chances, part.widths, np.full((1, 1, 1), width / 2))
+            probabilities = np.concatenate([step.p, step.absorbed], axis=-1)
+            yield Discrete(probabilities, part.widths, np.full((1, 1, 1), width / 2))
 
 
 def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:

@@ -17,7 +17,7 @@ _OVERSHOOT = math.sqrt(3) / 3 - 0.5
 
 
 @dataclass(frozen=True)
-class Steps:
+class AgeSteps:
     """A steps, end to end.
 
     Attributes
@@ -35,20 +35,20 @@ class Steps:
     partner: Ints
 
     @classmethod
-    def whole(cls, edges: Floats, node_at: float) -> "Steps":
+    def whole(cls, edges: Floats, node_at: float) -> "AgeSteps":
         """Make one step between each two `edges`, with its node this fraction of the way in."""
         widths = np.diff(edges)
         return cls(edges[:-1], widths, edges[:-1] + node_at * widths, np.arange(len(widths)))
 
     @classmethod
-    def halved(cls, edges: Floats) -> "Steps":
+    def halved(cls, edges: Floats) -> "AgeSteps":
         """Make two half-steps between each two `edges`."""
         starts, widths = edges[:-1, None], np.diff(edges)[:, None]
         ages, nodes = starts + widths * [0.0, 0.5], starts + widths * _GAUSS
         return cls(ages.ravel(), np.repeat(widths / 2, 2), nodes.ravel(), np.arange(ages.size) ^ 1)
 
-    def then(self, later: "Steps") -> "Steps":
-        return Steps(
+    def then(self, later: "AgeSteps") -> "AgeSteps":
+        return AgeSteps(
             np.append(self.ages, later.ages),
             np.append(self.widths, later.widths),
             np.append(self.nodes, later.nodes),

@@ -106,8 +106,8 @@ def _histories() -> tuple[Ints, Ints, Ints]:
     paths = np.empty((PEOPLE, MONTHS + 1), dtype=np.int64)
     paths[:, 0] = random.random_sample(PEOPLE) < 0.05 * np.exp(0.09 * (first_age - 70))
     for month in range(MONTHS):
-        chances = monthly_probabilities(first_age + month / 12, female * 1.0)
-        below = chances[np.arange(PEOPLE), paths[:, month]].cumsum(axis=1)[:, :DEAD]
+        probabilities = monthly_probabilities(first_age + month / 12, female * 1.0)
+        below = probabilities[np.arange(PEOPLE), paths[:, month]].cumsum(axis=1)[:, :DEAD]
         paths[:, month + 1] = (random.random_sample((PEOPLE, 1)) >= below).sum(axis=1)
     return first_age, female, paths
 

@@ -15,9 +15,9 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.io.cells import decimal_marks
-from mslt.io.columns import Column
+from mslt.io.columns import Column, Labels
 from mslt.io.datasets import ROW, as_frame
-from mslt.io.sheet import Labels, Sheet
+from mslt.io.sheet import Sheet
 
 TIMES = "(times)"
 

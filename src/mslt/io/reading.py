@@ -154,12 +154,7 @@ def _read(
 
 def _load(data: Data, empty: Sheet, roles: dict[str, str], hashed: bool) -> Sheet:
     """Read the cells, make the table long, and settle what holds for whole columns."""
-    try:
-        sheet, separator = _cells(data, empty, hashed)
-    except MemoryError:
-        raise MsltError(
-            "There is not enough memory to read this file. Keep fewer rows or columns."
-        ) from None
+    sheet, separator = _cells(data, empty, hashed)
     sheet = stacking.spread_functions(stacking.stack_sexes(_with_roles(sheet, roles, False)))
     sheet = _with_roles(sheet, roles | sheet.roles, True)
     if sheet.settings.decimal is not None:

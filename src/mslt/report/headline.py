@@ -2,11 +2,11 @@
 
 import pandas as pd
 
+from mslt.inputs.states import ALL, TOTAL
 from mslt.phrases import count, fold, number
 from mslt.report import wording
 from mslt.report.subject import Subject
 from mslt.report.text import label_columns, value_column
-from mslt.results.data import ALL, TOTAL
 
 MOST_SENTENCES = 4
 MOST_STATES = 4

@@ -9,12 +9,12 @@ import pandas as pd
 from markupsafe import Markup
 
 from mslt.errors import MsltError
+from mslt.inputs.groups import Input
 from mslt.report import headline, markup, methods, plots, wording
 from mslt.report.plots.canvas import Canvas, TooCrowded, main_starts
 from mslt.report.plots.durations import has_durations
 from mslt.report.plots.style import ordered_states
 from mslt.report.subject import Subject
-from mslt.results.data import Input
 from mslt.results.scenarios import scenario_notes
 
 MOST_ROWS = 1_000

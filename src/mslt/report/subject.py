@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats
+from mslt.inputs.groups import select
 from mslt.phrases import fold, position
 from mslt.report.text import label_columns
-from mslt.results.contrasts import select
 from mslt.results.data import TableData
 
 Asked = Mapping[str, Any]

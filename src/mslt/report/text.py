@@ -20,7 +20,7 @@ INTERVAL_COLUMNS = ("se", "lower", "upper")
 
 
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     """A column written out for people."""
 
     name: str
@@ -56,7 +56,7 @@ def decimals(values: pd.Series) -> int:
     return 1 if largest >= 10_000 else 3 if largest > 1 or largest == 0 else 5
 
 
-def columns(frame: pd.DataFrame) -> list[Column]:
+def columns(frame: pd.DataFrame) -> list[TextColumn]:
     """Write a frame's cells. A value and its interval get the same decimals."""
     value = value_column(frame)
     labels = {*LABEL_COLUMNS, *(label_columns(frame) if value else ())}
@@ -77,7 +77,9 @@ def columns(frame: pd.DataFrame) -> list[Column]:
             cells = _fixed(column, 0)
         else:
             cells = _fixed(column, 3 if name in ("p_greater", "rhat") else decimals(column))
-        written.append(Column(printable(str(name)), cells, pd.api.types.is_numeric_dtype(column)))
+        written.append(
+            TextColumn(printable(str(name)), cells, pd.api.types.is_numeric_dtype(column))
+        )
     return written
 
 

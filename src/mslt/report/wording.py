@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
+from mslt.inputs.states import ALL
 from mslt.phrases import number
 from mslt.report.subject import Subject
-from mslt.results.data import ALL
 
 # Longer names of the groups compared are left to captions.
 LONGEST_SIDES = 40

@@ -10,10 +10,12 @@ from mslt.core import recursion
 from mslt.core.calibration import Runs
 from mslt.core.cohorts import Cohort
 from mslt.errors import MsltError
+from mslt.inputs.grid import Grid
+from mslt.inputs.groups import with_groups
 from mslt.phrases import fold, listing, number, pairs
 from mslt.results.course import chain_of, unmixed
-from mslt.results.data import Block, Grid, TableData
-from mslt.results.evaluate import refuse_gaps, with_groups
+from mslt.results.data import Block, TableData
+from mslt.results.evaluate import refuse_gaps
 from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scalable
 
 

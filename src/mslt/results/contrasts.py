@@ -11,11 +11,12 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError, warn
-from mslt.phrases import fold, listing, pairs, position
+from mslt.inputs.groups import select, with_groups
+from mslt.phrases import fold, listing, pairs
 from mslt.results.data import DELTA_STEP, Interval, TableData
-from mslt.results.evaluate import Question, estimates, omission_notes, until_notes, with_groups
+from mslt.results.evaluate import Question, estimates, omission_notes, until_notes
 from mslt.results.links import independent_parts
-from mslt.results.summaries import chance_positive, difference, slopes, summarise
+from mslt.results.summaries import difference, probability_positive, slopes, summarise
 
 # A gap smaller than this, relative to the values compared, is rounding error.
 NO_GAP = 1e-12
@@ -71,7 +72,7 @@ def compare(
                 named = with_groups(others.iloc[[index] * len(rows)], rows)[unsure]
                 notes += _unstable_shares(named, data.interval)
             else:
-                summary["p_greater"] = chance_positive(*gap, data.interval)
+                summary["p_greater"] = probability_positive(*gap, data.interval)
         frame = rows.assign(**summary)[~np.isnan(estimate)]
         frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
         notes += [*found_notes, *omission_notes(0, len(rows) - len(frame))]
@@ -113,23 +114,6 @@ def matched_groups(
             f"on each side, using the columns {listing(data.groups.columns)}."
         )
     return rest.iloc[found[0]], [[side[key] for side in keys] for key in keys[0]]
-
-
-def select(groups: pd.DataFrame, selection: Mapping[str, Any]) -> Bools:
-    """Mark the groups that have all the given values, or refuse with the values there are."""
-    marks = np.ones(len(groups), dtype=bool)
-    for name, value in selection.items():
-        column = groups.iloc[:, position("The group", name, list(groups.columns))]
-        same = column.map(fold) == fold(value)
-        if pd.api.types.is_numeric_dtype(column):
-            same |= np.isclose(column, pd.to_numeric(value, errors="coerce"), rtol=1e-9, atol=0)
-        if not (marks & same.to_numpy()).any():
-            raise MsltError(
-                f"No group has {pairs(selection)}. {column.name} takes the values "
-                f"{listing(column[marks].unique(), 20)}."
-            )
-        marks &= same.to_numpy()
-    return marks
 
 
 def joint_draws(

@@ -12,16 +12,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats, Ints
+from mslt.arrays import Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.parallel import Place
-from mslt.core.schedules import Close
 from mslt.errors import MsltError
+from mslt.inputs.grid import Grid
+from mslt.inputs.groups import Input
 from mslt.phrases import pairs
 from mslt.results.links import ErrorLinks
-
-ALL = "all"
-TOTAL = "total"
 
 # How draws become intervals:
 #   percentile  the estimate, with the spread and percentiles of its draws
@@ -30,33 +28,6 @@ TOTAL = "total"
 #               source of error by plus and minus DELTA_STEP standard errors.
 Interval = Literal["percentile", "posterior", "delta"]
 DELTA_STEP = 1e-4
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The age intervals of a table.
-
-    Attributes
-    ----------
-    ages, widths : (A,)
-        The start and width of each step. The last width is nominal when `close` is "open".
-    shown : optional
-        The steps whose ages are reported, where a table is computed on finer steps than it shows.
-        It begins with 0.
-    """
-
-    ages: Floats
-    widths: Floats
-    close: Close
-    shown: Ints | None = None
-
-    @property
-    def reported(self) -> Ints:
-        return np.arange(len(self.ages)) if self.shown is None else self.shown
-
-    @property
-    def end(self) -> float:
-        return np.inf if self.close == "open" else float(self.ages[-1] + self.widths[-1])
 
 
 @dataclass(frozen=True)
@@ -106,14 +77,6 @@ class Block:
     groups: Ints
     grid: Grid
     source: Source
-
-
-@dataclass(frozen=True)
-class Input:
-    """A file that a result was made from."""
-
-    name: str
-    sha256: str
 
 
 @dataclass(frozen=True)

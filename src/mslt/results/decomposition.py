@@ -15,12 +15,14 @@ from mslt.core.chains import Chain, on_knots, some_draws
 from mslt.core.cohorts import Cohort
 from mslt.core.pieces import Discrete
 from mslt.errors import MsltError
+from mslt.inputs.groups import with_groups
+from mslt.inputs.states import ALL
 from mslt.phrases import choose, listing, pairs
 from mslt.results import gaps
 from mslt.results.contrasts import joint_draws, matched_groups
 from mslt.results.course import Course, course_of, unmixed
-from mslt.results.data import ALL, Source, TableData
-from mslt.results.evaluate import Question, draw_slices, label_rows, until_notes, with_groups
+from mslt.results.data import Source, TableData
+from mslt.results.evaluate import Question, draw_slices, label_rows, until_notes
 from mslt.results.measures import Answer
 from mslt.results.summaries import summarise
 from mslt.results.view import View

@@ -9,9 +9,10 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Bools, Floats
 from mslt.errors import MsltError
+from mslt.inputs.groups import with_groups
 from mslt.results import contrasts
 from mslt.results.data import TableData
-from mslt.results.evaluate import Question, estimates, with_groups
+from mslt.results.evaluate import Question, estimates
 
 
 def has_draws(data: TableData, question: Question) -> bool:

@@ -12,7 +12,7 @@ from mslt import limits
 from mslt.arrays import Floats
 from mslt.core import parallel
 from mslt.core.cohorts import Cohort
-from mslt.errors import MsltError
+from mslt.inputs.groups import with_groups
 from mslt.phrases import count, number
 from mslt.results import gaps
 from mslt.results.data import Block, Interval, Source, TableData
@@ -125,13 +125,6 @@ def until_notes(question: Question) -> list[str]:
     if question.until is None:
         return []
     return [f"Counted up to exact age {number(question.until)} only."]
-
-
-def with_groups(groups: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
-    """Put group columns in front of a result's own."""
-    for name in groups.columns.intersection(frame.columns):
-        raise MsltError(f"The result has a column {name!r} of its own. Rename that group column.")
-    return pd.concat([groups.reset_index(drop=True), frame.reset_index(drop=True)], axis=1)
 
 
 def omission_notes(unsupported: int, undefined: int) -> Iterator[str]:

@@ -8,13 +8,14 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
 from mslt.core import simulation
-from mslt.core.lives import Spells
+from mslt.core.lives import SimulatedSpells
 from mslt.core.simulation import Lives
 from mslt.errors import MsltError
+from mslt.inputs.groups import with_groups
 from mslt.phrases import choose, count, number
 from mslt.results import course
 from mslt.results.data import TableData
-from mslt.results.evaluate import refuse_gaps, with_groups
+from mslt.results.evaluate import refuse_gaps
 from mslt.results.view import At, View, make_view
 
 FORMS = ("panel", "spells")
@@ -103,7 +104,9 @@ def _plan(
     return view, lives, [reworded.get(note, note) for note in notes]
 
 
-def _panel(spells: Spells, cohorts: list[tuple[View, Lives]], every: float | None) -> list[Any]:
+def _panel(
+    spells: SimulatedSpells, cohorts: list[tuple[View, Lives]], every: float | None
+) -> list[Any]:
     """Return the person, age and state of each row."""
     parts, rows = [], 0
     for view, lives in cohorts:

@@ -16,10 +16,12 @@ from mslt.core.parallel import spans
 from mslt.core.pieces import Discrete, Linear, flows_of, join
 from mslt.core.schedules import staying, trapped
 from mslt.errors import MsltError
+from mslt.inputs.grid import Grid
+from mslt.inputs.groups import with_groups
+from mslt.inputs.states import ALL
 from mslt.phrases import fold, listing, number, position
 from mslt.results.course import FROM_PROBABILITIES, chain_of, has_rates, in_steps, unmixed
-from mslt.results.data import ALL, Block, Gap, Grid, Source, TableData
-from mslt.results.evaluate import with_groups
+from mslt.results.data import Block, Gap, Source, TableData
 
 AgeWindow = str | Sequence[float | None] | None
 CELLS_CHECKED_AT_ONCE = 50_000

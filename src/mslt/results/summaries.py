@@ -59,7 +59,7 @@ def slopes(draws: Floats) -> Floats:
     return difference(draws[0::2], draws[1::2]) / (2 * DELTA_STEP)
 
 
-def chance_positive(estimate: Floats, draws: Floats, interval: Interval) -> Floats:
+def probability_positive(estimate: Floats, draws: Floats, interval: Interval) -> Floats:
     """Return the share of draws above zero, counting ties as half."""
     if interval == "delta":
         se = summarise(estimate, draws, interval, 0.5)["se"]

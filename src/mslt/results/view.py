@@ -9,8 +9,10 @@ import numpy as np
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.grid import Grid
+from mslt.inputs.states import ALL, TOTAL
 from mslt.phrases import fold, listing, number, position
-from mslt.results.data import ALL, TOTAL, Grid, TableData
+from mslt.results.data import TableData
 
 At = float | str | Iterable[float] | None
 Combine = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None

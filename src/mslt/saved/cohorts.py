@@ -20,7 +20,7 @@ from mslt.core.schedules import CLOSES, METHODS, ProbabilitySchedule, RateSchedu
 from mslt.saved.archive import require
 
 Arrays = dict[str, Any]
-Settings = Mapping[str, Any]
+KindSettings = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Flat:
     """A cohort as it is stored: `arrays` lead with (groups, draws); `settings` hold for all."""
 
     kind: str
-    settings: Settings
+    settings: KindSettings
     arrays: Arrays
 
 
@@ -36,7 +36,7 @@ class Flat:
 class Kind:
     """How to rebuild a cohort, and the axes of its arrays. A small letter may have length 1."""
 
-    build: Callable[[Settings, Arrays], Cohort]
+    build: Callable[[KindSettings, Arrays], Cohort]
     required: Mapping[str, str]
     optional: Mapping[str, str] = field(default_factory=dict)
 
@@ -58,7 +58,10 @@ def flatten(cohort: Cohort) -> Flat:
 
 
 def check_shapes(
-    kind: str, settings: Settings, shapes: Mapping[str, tuple[int, ...]], sizes: Mapping[str, int]
+    kind: str,
+    settings: KindSettings,
+    shapes: Mapping[str, tuple[int, ...]],
+    sizes: Mapping[str, int],
 ) -> None:
     """Refuse arrays that do not fit the table's ages and states, or each other."""
     known, axes = dict(sizes), KINDS[kind].axes
@@ -75,16 +78,16 @@ def check_shapes(
     require((np.array(settings.get("widths", settings.get("width"))) > 0).all(), "a width is 0")
 
 
-def _widths(settings: Settings) -> Floats:
+def _widths(settings: KindSettings) -> Floats:
     return np.array(settings["widths"], dtype=float)
 
 
-def _one_of(settings: Settings, name: str, choices: tuple[Any, ...]) -> Any:
+def _one_of(settings: KindSettings, name: str, choices: tuple[Any, ...]) -> Any:
     require(settings[name] in choices, f"its {name} is not valid")
     return settings[name]
 
 
-def _flat_markov(cohort: MarkovCohort) -> tuple[str, Settings, Arrays]:
+def _flat_markov(cohort: MarkovCohort) -> tuple[str, KindSettings, Arrays]:
     schedule = cohort.schedule
     settings = {"widths": schedule.widths.tolist(), "close": schedule.close}
     if isinstance(schedule, RateSchedule):
@@ -94,29 +97,29 @@ def _flat_markov(cohort: MarkovCohort) -> tuple[str, Settings, Arrays]:
     return "probabilities", settings, arrays
 
 
-def _rates(settings: Settings, arrays: Arrays) -> Cohort:
+def _rates(settings: KindSettings, arrays: Arrays) -> Cohort:
     close, method = _one_of(settings, "close", CLOSES), _one_of(settings, "method", METHODS)
     schedule = RateSchedule(arrays["rates"], _widths(settings), close, method, arrays.get("ax"))
     return MarkovCohort(schedule, arrays.get("radix"))
 
 
-def _probabilities(settings: Settings, arrays: Arrays) -> Cohort:
+def _probabilities(settings: KindSettings, arrays: Arrays) -> Cohort:
     close = _one_of(settings, "close", CLOSES)
     flows, timing = arrays["probabilities"], arrays["timing"]
     schedule = ProbabilitySchedule(flows, _widths(settings), close, timing)
     return MarkovCohort(schedule, arrays.get("radix"))
 
 
-def _flat_stationary(cohort: StationaryCohort) -> tuple[str, Settings, Arrays]:
+def _flat_stationary(cohort: StationaryCohort) -> tuple[str, KindSettings, Arrays]:
     arrays = {"survivors": cohort.survivors, "person_years": cohort.person_years}
     return "stationary", {"widths": cohort.widths.tolist()}, arrays
 
 
-def _stationary(settings: Settings, arrays: Arrays) -> Cohort:
+def _stationary(settings: KindSettings, arrays: Arrays) -> Cohort:
     return StationaryCohort(arrays["survivors"], arrays["person_years"], _widths(settings))
 
 
-def _flat_durations(cohort: DurationCohort) -> tuple[str, Settings, Arrays]:
+def _flat_durations(cohort: DurationCohort) -> tuple[str, KindSettings, Arrays]:
     schedule = cohort.schedule
     masks = {"timed": schedule.timed, "keep": schedule.keep, "restart": schedule.restart}
     settings: dict[str, Any]
@@ -132,7 +135,7 @@ def _flat_durations(cohort: DurationCohort) -> tuple[str, Settings, Arrays]:
     return "durations", settings, arrays
 
 
-def _durations(settings: Settings, arrays: Arrays) -> Cohort:
+def _durations(settings: KindSettings, arrays: Arrays) -> Cohort:
     def mask(name: str) -> Any:
         return None if settings[name] is None else np.array(settings[name], dtype=bool)
 
@@ -151,7 +154,7 @@ def _durations(settings: Settings, arrays: Arrays) -> Cohort:
     return DurationCohort(schedule, arrays.get("radix"))
 
 
-def _flat_birth_death(cohort: BirthDeathCohort) -> tuple[str, Settings, Arrays]:
+def _flat_birth_death(cohort: BirthDeathCohort) -> tuple[str, KindSettings, Arrays]:
     settings = {
         "widths": cohort.widths.tolist(),
         "close": cohort.close,
@@ -167,7 +170,7 @@ def _flat_birth_death(cohort: BirthDeathCohort) -> tuple[str, Settings, Arrays]:
     return "birth-death", settings, arrays
 
 
-def _birth_death(settings: Settings, arrays: Arrays) -> Cohort:
+def _birth_death(settings: KindSettings, arrays: Arrays) -> Cohort:
     origin, destination = (np.array(settings[end], np.int64) for end in ("origin", "destination"))
     living = np.arange(arrays["radix"].shape[-1])
     require(np.isin(origin, living).all() and (destination >= 0).all(), "a move is not valid")
@@ -183,12 +186,12 @@ def _birth_death(settings: Settings, arrays: Arrays) -> Cohort:
     )
 
 
-def _flat_mixture(cohort: MixtureCohort) -> tuple[str, Settings, Arrays]:
+def _flat_mixture(cohort: MixtureCohort) -> tuple[str, KindSettings, Arrays]:
     kind, settings, arrays = _FLATTENERS[type(cohort.members)](cohort.members)
     return f"mixed-{kind}", settings, arrays | {"shares": cohort.shares}
 
 
-def _mixture(members: str, settings: Settings, arrays: Arrays) -> Cohort:
+def _mixture(members: str, settings: KindSettings, arrays: Arrays) -> Cohort:
     return MixtureCohort(KINDS[members].build(settings, arrays), arrays["shares"])
 
 
@@ -221,7 +224,7 @@ KINDS = {
 KINDS |= {f"mixed-{kind}": _mixed(kind) for kind in ("rates", "probabilities", "durations")}
 
 # By exact class: a subclass saved as its parent would load as a different table.
-_FLATTENERS: dict[type, Callable[[Any], tuple[str, Settings, Arrays]]] = {
+_FLATTENERS: dict[type, Callable[[Any], tuple[str, KindSettings, Arrays]]] = {
     MarkovCohort: _flat_markov,
     StationaryCohort: _flat_stationary,
     BirthDeathCohort: _flat_birth_death,

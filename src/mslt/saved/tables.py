@@ -11,8 +11,10 @@ import pandas as pd
 from mslt import limits, options
 from mslt.core import parallel
 from mslt.core.schedules import CLOSES
+from mslt.inputs.grid import Grid
+from mslt.inputs.groups import Input
 from mslt.progress import progress
-from mslt.results.data import Block, Gap, Grid, Input, Interval, Source, TableData
+from mslt.results.data import Block, Gap, Interval, Source, TableData
 from mslt.results.evaluate import draw_slices
 from mslt.results.links import ErrorLinks
 from mslt.saved.archive import check_room, require

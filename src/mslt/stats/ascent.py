@@ -27,7 +27,7 @@ DIFFERENCE = 2e-7
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     """Where an ascent ended.
 
     Attributes
@@ -45,24 +45,24 @@ class Summit:
     converged: bool
 
 
-class Reached(NamedTuple):
+class Iterate(NamedTuple):
     point: Floats
     value: float
     gradient: Floats
     converged: bool
 
 
-def climb(
+def quasi_newton(
     objective: Objective, start: Floats, covariance: Floats, tolerance: float = TOLERANCE
-) -> Reached:
+) -> Iterate:
     """Take BFGS steps from a guess at the covariance."""
     point, (value, gradient) = start, objective(start)
     if not np.isfinite(value):
-        return Reached(point, value, gradient, False)
+        return Iterate(point, value, gradient, False)
     for _ in range(150 + 10 * len(start)):
         step = covariance @ gradient
         if gradient @ step < tolerance:
-            return Reached(point, value, gradient, True)
+            return Iterate(point, value, gradient, True)
         step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
         # Near the top, rounding in the value is as large as the gain.
         floor = value - 1e-14 * abs(value)
@@ -82,21 +82,21 @@ def climb(
         else:
             # The slope did not ease, so the next step may be longer.
             covariance = covariance + np.outer(step, step) / (abs(gradient @ step) + tolerance)
-    return Reached(point, value, gradient, False)
+    return Iterate(point, value, gradient, False)
 
 
-def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floats]) -> Summit:
+def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floats]) -> Optimum:
     """Find a maximum and its observed information. `guess` approximates the latter at a point."""
 
     def guessed_covariance(point: Floats) -> Floats:
         return np.linalg.inv(guess(point) + LEAST_INFORMATION * np.eye(len(point)))
 
     # A guess made far from the top is poor, and costs less to make again than to unlearn.
-    point = climb(objective, start, guessed_covariance(start), tolerance=len(start)).point
+    point = quasi_newton(objective, start, guessed_covariance(start), tolerance=len(start)).point
     covariance = guessed_covariance(point)
     failures = 0
     for _ in range(6):
-        point, value, gradient, stopped = climb(objective, point, covariance)
+        point, value, gradient, stopped = quasi_newton(objective, point, covariance)
         sizes, axes = np.linalg.eigh(information(objective, point, gradient))
         strong = sizes > LEAST_INFORMATION
         inverse = (axes[:, strong] / sizes[strong]) @ axes[:, strong].T
@@ -104,13 +104,13 @@ def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floa
         is_saddle = sizes[0] < -LEAST_INFORMATION
         converged = bool(stopped and not is_saddle and gradient @ covariance @ gradient < 1e-7)
         if converged:
-            return Summit(point + inverse @ gradient, value, inverse, axes[:, ~strong], True)
+            return Optimum(point + inverse @ gradient, value, inverse, axes[:, ~strong], True)
         failures += not stopped
         if failures == 2:
             break
         if is_saddle:
             point = point + 0.5 * np.copysign(1.0, gradient @ axes[:, 0]) * axes[:, 0]
-    return Summit(point, value, inverse, axes[:, ~strong], False)
+    return Optimum(point, value, inverse, axes[:, ~strong], False)
 
 
 def information(objective: Objective, point: Floats, gradient: Floats) -> Floats:

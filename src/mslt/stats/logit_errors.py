@@ -20,7 +20,7 @@ NEGLIGIBLE_STEP = 2e-7
 
 
 @dataclass(frozen=True)
-class Entries:
+class Observations:
     """Weighted observations (entries,): who was seen in which cell with which outcome."""
 
     unit: Ints
@@ -35,7 +35,7 @@ class Entries:
 
 
 @dataclass(frozen=True)
-class Fit:
+class LogitMaximum:
     """One logit at its maximum.
 
     Attributes
@@ -47,7 +47,7 @@ class Fit:
     """
 
     logit: Logit
-    entries: Entries
+    entries: Observations
     counts: Floats
     parameters: Floats
     last_step: Floats
@@ -86,11 +86,11 @@ class Fit:
 
 def fit(
     design: Floats,
-    entries: Entries,
+    entries: Observations,
     outcomes: int,
     allowed: Bools | None = None,
     penalty: float = 0.0,
-) -> Fit:
+) -> LogitMaximum:
     """Fit a design (cells, P). Every cell and every outcome must have some weight."""
     counts = entries.counts(outcomes, len(design))
     logit, start = prepare(design, counts, allowed, penalty)
@@ -103,7 +103,7 @@ def fit(
     if gain > NEGLIGIBLE_STEP**2 * counts.sum(axis=1).min():
         value, _, information = logit.derivatives(found.parameters, counts[None])
     likelihood = float(value[0] + parameters**2 @ logit.precision / 2)
-    return Fit(
+    return LogitMaximum(
         logit,
         entries,
         counts,
@@ -115,7 +115,9 @@ def fit(
     )
 
 
-def refit(fits: Sequence[Fit], resampling: Resampling, jobs: int | None) -> tuple[Floats, Bools]:
+def refit(
+    fits: Sequence[LogitMaximum], resampling: Resampling, jobs: int | None
+) -> tuple[Floats, Bools]:
     """Refit logits in every replicate.
 
     Returns the changes (draws, all Q) in their parameters, NaN where a replicate fails, and marks
@@ -156,7 +158,7 @@ def _refit_batch(
 ) -> tuple[Floats, Bools]:
     factors = resampling.factors(batch)
     changes = [np.empty((len(factors), len(each.parameters))) for each in problems]
-    runaway = np.zeros(len(factors), dtype=bool)
+    separation = np.zeros(len(factors), dtype=bool)
     for each, change in zip(problems, changes, strict=True):
         size = max(each.counts_by_unit.shape[0], len(each.parameters) ** 2)
         for some in parallel.spans(len(factors), BATCH_COUNTS // size + 1):
@@ -166,5 +168,5 @@ def _refit_batch(
             moved = found.parameters - each.parameters
             change[some] = np.where(found.converged[:, None], moved, np.nan)
             vanishing = falling(each.logit, found.parameters, found.last_step, counts)
-            runaway[some] |= vanishing.any(axis=(1, 2))
-    return np.hstack(changes), runaway
+            separation[some] |= vanishing.any(axis=(1, 2))
+    return np.hstack(changes), separation

@@ -15,7 +15,7 @@ MOST_ITERATIONS = 100
 # A step that promises less log-likelihood than this is the last.
 LEAST_GAIN = 1e-8
 # If that last step still moves a log odds by this much, the maximum lies at infinity.
-RUNAWAY = 0.1
+SEPARATION = 0.1
 ALIASED = 1e-11
 # Cells are taken in runs whose products stay in the processor's cache.
 RUN_NUMBERS = 100_000
@@ -68,7 +68,7 @@ class Logit:
     barred: Floats | None
     free: Ints
     precision: Floats
-    blind: Floats
+    aliased: Floats
 
     @property
     def to_coefficients(self) -> Floats:
@@ -112,13 +112,13 @@ class Logit:
         space = np.empty((sets, self.outcomes, size, runs[0].stop))
         for cells in runs:
             seen, columns = counts[..., cells], self.columns[:, cells]
-            chances, logs = self._softmax(parameters, cells)
+            probabilities, logs = self._softmax(parameters, cells)
             people = seen.sum(axis=1, keepdims=True)
             value += np.einsum("rjn,rjn->r", logs, seen)
-            gradient += (seen[:, 1:] - people * chances[:, 1:]) @ columns.T
+            gradient += (seen[:, 1:] - people * probabilities[:, 1:]) @ columns.T
             rooted, products = space[:, 0, :, : seen.shape[2]], space[:, 1:, :, : seen.shape[2]]
             np.multiply(np.sqrt(people), columns, out=rooted)
-            np.multiply(chances[:, 1:, None], rooted[:, None], out=products)
+            np.multiply(probabilities[:, 1:, None], rooted[:, None], out=products)
             products = products.reshape(sets, others * size, seen.shape[2])
             own += products @ rooted.swapaxes(1, 2)
             shared += products @ products.swapaxes(1, 2)
@@ -138,12 +138,12 @@ class Logit:
         logs = self.log_odds(parameters, cells)
         open_logs = logs if self.barred is None else logs + self.barred[:, cells]
         top = open_logs.max(axis=1, keepdims=True)
-        chances = open_logs - top
-        np.exp(chances, out=chances)
-        total = chances.sum(axis=1, keepdims=True)
-        chances /= total
+        probabilities = open_logs - top
+        np.exp(probabilities, out=probabilities)
+        total = probabilities.sum(axis=1, keepdims=True)
+        probabilities /= total
         logs -= top + np.log(total)
-        return chances, logs
+        return probabilities, logs
 
 
 def prepare(
@@ -187,8 +187,8 @@ def prepare(
         information = gram + np.diag(logit.precision)
     else:
         information = logit.derivatives(np.zeros((1, len(every))), counts[None])[2][0]
-    free, blind = _identified(information)
-    logit = replace(logit, free=free, precision=logit.precision[free], blind=blind)
+    free, aliased = _identified(information)
+    logit = replace(logit, free=free, precision=logit.precision[free], aliased=aliased)
     return logit, start.ravel()[free]
 
 
@@ -256,13 +256,13 @@ def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> B
     marks = np.zeros(counts.shape, dtype=bool)
     # No column is further from its centre than this, so most steps need no second look.
     reach = np.abs(step).sum(axis=1) * max(logit.columns.max(), -logit.columns.min())
-    for one in np.flatnonzero(reach > RUNAWAY / 2):
-        chances, change = (
+    for one in np.flatnonzero(reach > SEPARATION / 2):
+        probabilities, change = (
             logit.probabilities(parameters[one, None]),
             logit.log_odds(step[one, None]),
         )
-        change -= (chances * change).sum(axis=1, keepdims=True)
-        marks[one] = (change[0] < -RUNAWAY) & (counts[one].sum(axis=0) > 0)
+        change -= (probabilities * change).sum(axis=1, keepdims=True)
+        marks[one] = (change[0] < -SEPARATION) & (counts[one].sum(axis=0) > 0)
     return marks if logit.barred is None else marks & (logit.barred == 0)
 
 
@@ -277,6 +277,6 @@ def _identified(information: Floats) -> tuple[Ints, Floats]:
             rest[place:, place:] -= np.outer(column, column)
     free = np.flatnonzero(kept)
     # Unequal amounts, so that no two flat directions cancel.
-    blind = np.where(kept, 0.0, 1 / np.sqrt(np.arange(len(kept)) + 2))
-    blind[free] = -np.linalg.solve(information[np.ix_(free, free)], information[free] @ blind)
-    return free, blind
+    aliased = np.where(kept, 0.0, 1 / np.sqrt(np.arange(len(kept)) + 2))
+    aliased[free] = -np.linalg.solve(information[np.ix_(free, free)], information[free] @ aliased)
+    return free, aliased

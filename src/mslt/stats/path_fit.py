@@ -8,8 +8,8 @@ import numpy as np
 from mslt.arrays import Floats
 from mslt.core import parallel
 from mslt.stats import ascent, mcmc
-from mslt.stats.ascent import Summit
-from mslt.stats.paths import Chain, Likelihood, Paths
+from mslt.stats.ascent import Optimum
+from mslt.stats.paths import Likelihood, Paths, Transitions
 from mslt.stats.resampling import Resampling
 
 # The prior's standard deviation for each parameter, about the crude rates. With a flat prior the
@@ -46,7 +46,7 @@ class Problem:
         return sum((part.T @ part for part in parts), self.precision)
 
 
-def crude_predictors(chain: Chain, paths: Paths, weights: Floats) -> Floats:
+def crude_predictors(chain: Transitions, paths: Paths, weights: Floats) -> Floats:
     """Return (M,): the log of each move's changes seen per year, or step, begun in its origin."""
     lengths = np.bincount(paths.path, paths.widths) - paths.instant
     exposure = np.bincount(paths.start, weights * lengths, chain.living)
@@ -58,7 +58,7 @@ def crude_predictors(chain: Chain, paths: Paths, weights: Floats) -> Floats:
     return np.log((np.array(seen) + 0.5) / exposure[chain.origin])
 
 
-def maximise(problem: Problem, start: Floats) -> Summit:
+def maximise(problem: Problem, start: Floats) -> Optimum:
     """Find the maximum. One on a boundary is tried again, lest the steps merely overshot."""
     best = ascent.maximise(problem, start, problem.rough_information)
     if best.weak.size:
@@ -70,7 +70,7 @@ def maximise(problem: Problem, start: Floats) -> Summit:
     return best
 
 
-def replicates(problem: Problem, summit: Summit, resampling: Resampling, rows: Floats) -> Floats:
+def replicates(problem: Problem, optimum: Optimum, resampling: Resampling, rows: Floats) -> Floats:
     """Refit under each replicate's weights, and return the changes (draws, P); NaN if it fails.
 
     A replicate also fails if its paths' design `rows` (R, C) lose rank, as when a rare level is
@@ -82,13 +82,13 @@ def replicates(problem: Problem, summit: Summit, resampling: Resampling, rows: F
         for batch in resampling.batches()
         for part in parallel.spans(batch.stop - batch.start, size)
     ]
-    work = partial(_refit, replace(problem, jobs=None), summit, resampling, rows)
+    work = partial(_refit, replace(problem, jobs=None), optimum, resampling, rows)
     return np.concatenate(parallel.map_tasks(work, tasks, problem.jobs, "Bootstrap"))
 
 
 def _refit(
     problem: Problem,
-    summit: Summit,
+    optimum: Optimum,
     resampling: Resampling,
     rows: Floats,
     task: tuple[slice, slice],
@@ -97,31 +97,31 @@ def _refit(
         return int(np.linalg.matrix_rank((rows.T * weights) @ rows, rtol=1e-10, hermitian=True))
 
     factors, needed = resampling.factors(task[0])[task[1]], rank(problem.weights)
-    changes = np.full((len(factors), len(summit.point)), np.nan)
+    changes = np.full((len(factors), len(optimum.point)), np.nan)
     for change, factor in zip(changes, factors, strict=True):
         own = replace(problem, weights=problem.weights * factor[resampling.unit])
         if problem.precision.any() or rank(own.weights) == needed:
-            found = ascent.climb(own, summit.point, summit.covariance, REPLICATE_TOLERANCE)
-            change[:] = found.point - summit.point if found.converged else np.nan
+            found = ascent.quasi_newton(own, optimum.point, optimum.covariance, REPLICATE_TOLERANCE)
+            change[:] = found.point - optimum.point if found.converged else np.nan
     return changes
 
 
 def posterior(
     problem: Problem,
-    summit: Summit,
+    optimum: Optimum,
     start: Floats,
     design_covariance: Floats | None,
     draws: int,
     seed: int,
 ) -> mcmc.Posterior:
     """Draw the parameters' departures from the summit, holding its weak directions fixed."""
-    size, weak = summit.weak.shape
-    basis = np.linalg.eigh(np.eye(size) - summit.weak @ summit.weak.T)[1][:, weak:]
-    information = np.linalg.inv(basis.T @ summit.covariance @ basis)
+    size, weak = optimum.weak.shape
+    basis = np.linalg.eigh(np.eye(size) - optimum.weak @ optimum.weak.T)[1][:, weak:]
+    information = np.linalg.inv(basis.T @ optimum.covariance @ basis)
     covariance = np.linalg.inv(information + np.eye(size - weak) / PRIOR_SPREAD**2)
     found = mcmc.sample(
-        partial(_log_posterior, problem, summit.point, basis, start),
-        covariance @ basis.T @ (start - summit.point) / PRIOR_SPREAD**2,
+        partial(_log_posterior, problem, optimum.point, basis, start),
+        covariance @ basis.T @ (start - optimum.point) / PRIOR_SPREAD**2,
         covariance,
         draws=draws,
         seed=seed,
@@ -135,9 +135,9 @@ def posterior(
 
 
 def _log_posterior(
-    problem: Problem, summit: Floats, basis: Floats, centre: Floats, departures: Floats
+    problem: Problem, optimum: Floats, basis: Floats, centre: Floats, departures: Floats
 ) -> Floats:
-    points = summit + departures @ basis.T
+    points = optimum + departures @ basis.T
     values = np.array([problem.likelihood.value(point, problem.weights) for point in points])
     penalties = ((points @ problem.precision) * points).sum(axis=1)
     return values - (penalties + ((points - centre) ** 2).sum(axis=1) / PRIOR_SPREAD**2) / 2

@@ -23,7 +23,7 @@ _UNWANTED = np.empty((0, 0, LANES))
 
 
 @dataclass(frozen=True)
-class Chain:
+class Transitions:
     """The M moves that can happen. States are numbered with the `living` ones first.
 
     With `embedded`, a move's linear predictor is its log odds against staying for one step;
@@ -117,7 +117,7 @@ class Likelihood:
         The columns that each move has a coefficient for. Coefficients run move by move.
     """
 
-    def __init__(self, chain: Chain, paths: Paths, x: Floats, uses: Bools) -> None:
+    def __init__(self, chain: Transitions, paths: Paths, x: Floats, uses: Bools) -> None:
         self.chain, self.uses, self.size = chain, uses, len(paths.start)
         self._batches, self._cells = _lay_out(chain, paths, x)
 
@@ -156,7 +156,7 @@ class Likelihood:
         )
 
     def reached(self, coefficients: Floats, absorbing: int) -> Floats:
-        """Return (N, S + 1): the chance, by the end of each piece, of each living state and of
+        """Return (N, S + 1): the probability, by the end of each piece, of each living state and of
         having entered one absorbing state, given only the start of the path."""
         parts, no_weights = [], np.zeros(self.size + 1)
         for batch in self._batches:
@@ -211,7 +211,7 @@ def by_move(coefficients: Floats, uses: Bools) -> Floats:
     return spread
 
 
-def _lay_out(chain: Chain, paths: Paths, x: Floats) -> tuple[list[Batch], Ints]:
+def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], Ints]:
     """Return the batches, and each piece's cell among all their slots and lanes."""
     size = len(paths.start)
     counts = np.bincount(paths.path, minlength=size)

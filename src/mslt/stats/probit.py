@@ -129,8 +129,8 @@ def find_mode(model: Probit) -> tuple[Floats, Floats | None]:
         gradient = model.weights @ model.scores(point) - model.precision @ point
         step = np.linalg.solve(model.information(point), gradient)
         if step @ gradient < 1e-10:
-            runs_off = not model.precision.any() and (step @ model.signed).max() > 0.02
-            return point + step, step if runs_off else None
+            separation = not model.precision.any() and (step @ model.signed).max() > 0.02
+            return point + step, step if separation else None
         # Only a fall that rounding cannot explain shortens the step.
         while (trial := model.log_density((point + step)[None])[0]) < value - 1e-6:
             step /= 2

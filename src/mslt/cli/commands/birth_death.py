@@ -44,7 +44,7 @@ def run(
     open_age
         Start the last interval at this age, pooling later events and exposure.
     """
-    from mslt.tables.birth_death import birth_death
+    from mslt.methods.birth_death import birth_death
 
     table = birth_death(
         file,

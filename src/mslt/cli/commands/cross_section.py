@@ -64,7 +64,7 @@ def run(
     chains
         The number of chains that share the draws. Default: 4.
     """
-    from mslt.models.cross_section import fit_cross_section
+    from mslt.methods.cross_section.fit import fit_cross_section
 
     model = fit_cross_section(
         file,

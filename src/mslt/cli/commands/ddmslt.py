@@ -34,7 +34,7 @@ def run(
     sparse
         How to fill cells with no population. Default: an error, if the result depends on one.
     """
-    from mslt.tables.ddmslt import from_ddmslt
+    from mslt.methods.ddmslt import from_ddmslt
 
     for name in shared.reading.keywords():
         flag = "--" + name.replace("_", "-")

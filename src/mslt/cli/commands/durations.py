@@ -56,7 +56,7 @@ def run(
     open_age
         Start the last interval at this age, pooling later events and exposure.
     """
-    from mslt.tables.durations import from_durations
+    from mslt.methods.durations.table import from_durations
 
     table = from_durations(
         file,

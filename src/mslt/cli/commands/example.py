@@ -22,7 +22,7 @@ def run(*, copy: Path | None = None, shared: flags.Shared = flags.DEFAULTS) -> N
         Write the example files into this folder.
     """
     from mslt import datasets
-    from mslt.tables.probabilities import from_probabilities
+    from mslt.methods.probabilities import from_probabilities
 
     if copy is not None:
         for path in datasets.copy(copy):

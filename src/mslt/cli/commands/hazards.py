@@ -60,7 +60,7 @@ def run(
     penalty
         Shrink the coefficients, as a remedy for a rate that runs to zero in some group. Try 1.
     """
-    from mslt.models.hazards import fit_hazards
+    from mslt.methods.hazards.fit import fit_hazards
 
     model = fit_hazards(
         file,

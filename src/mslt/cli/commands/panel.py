@@ -93,7 +93,7 @@ def run(
         Read a long panel in Parquet a part at a time, so that it need not fit in memory. Default:
         for a folder, and for a file of 10 million rows or more.
     """
-    from mslt.models.panel import fit_panel
+    from mslt.methods.panel.fit import fit_panel
 
     model = fit_panel(
         file,

@@ -24,7 +24,7 @@ def run(
     file
         Columns age, from, to and probability; optionally time_in_origin and width.
     """
-    from mslt.tables.probabilities import from_probabilities
+    from mslt.methods.probabilities import from_probabilities
 
     table = from_probabilities(
         file,

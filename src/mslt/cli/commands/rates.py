@@ -33,7 +33,7 @@ def run(
     open_age
         Start the last interval at this age, pooling later events and exposure.
     """
-    from mslt.tables.rates import from_rates
+    from mslt.methods.rates import from_rates
 
     table = from_rates(
         file,

@@ -25,8 +25,8 @@ def run(
         A file written with --out result.mslt.
     """
     from mslt import options
-    from mslt.api.table import LifeTable
     from mslt.loading import Saved
+    from mslt.table import LifeTable
 
     for name in shared.reading.keywords():
         flag = "--" + name.replace("_", "-")

@@ -55,7 +55,7 @@ def run(
         A stay whose beginning was not seen starts at duration 0 (new, the default), or is used
         only once it has lasted --max-duration (unknown; needs --radix).
     """
-    from mslt.tables.spells import from_spells
+    from mslt.methods.spells.table import from_spells
 
     table = from_spells(
         file,

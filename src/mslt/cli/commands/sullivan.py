@@ -58,7 +58,7 @@ def run(
     mortality_per
         What qx and mx are out of, such as 1000. --per scales prevalence only.
     """
-    from mslt.tables.sullivan import sullivan
+    from mslt.methods.sullivan.table import sullivan
 
     table = sullivan(
         file,

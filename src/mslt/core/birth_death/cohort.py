@@ -18,7 +18,7 @@ MOST_JUMPS = 30
 
 
 @dataclass(frozen=True)
-class Course:
+class Trajectory:
     """Each state's own process. All arrays are (..., A, S).
 
     Attributes
@@ -76,7 +76,7 @@ class BirthDeathCohort(Cohort):
             widths = np.append(widths[:-1], np.inf)
         return StationaryCohort(course.survivors, course.person_years, widths).population(until)
 
-    def course(self) -> Course:
+    def course(self) -> Trajectory:
         """Follow every state from the radix."""
         exits = self._exits()
         shape = np.broadcast_shapes(exits.shape, self.radix.shape)
@@ -93,7 +93,9 @@ class BirthDeathCohort(Cohort):
             else:
                 last = width * now / 2 if self.close == "die" else self._for_ever(now)
                 years[here] = at_risk[here] = last
-        return Course(survivors, years, at_risk, births, np.broadcast_to(exits, shape), arrivals)
+        return Trajectory(
+            survivors, years, at_risk, births, np.broadcast_to(exits, shape), arrivals
+        )
 
     def exact_survivors(self, start: Floats) -> Floats:
         """Return survivors (..., A, B, S) of B cohorts (..., B, S) under constant rates.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mslt.arrays import Floats, Ints
-from mslt.core.birth_death.cohort import Course, mean_decay
+from mslt.core.birth_death.cohort import Trajectory, mean_decay
 
 # Probabilities below this are rounding error of the transform.
 NOISE = 1e-14
@@ -52,7 +52,7 @@ class Families:
         return Families(*(each[present] for each in arrays))
 
     def probabilities(self) -> tuple[Ints, Floats]:
-        """Return the counts that hold all but 1e-14 of one distribution, and their chances."""
+        """Return the counts that hold all but 1e-14 of one law, and their probabilities."""
         mean, deviation = float(self.mean), float(np.sqrt(self.variance))
         if deviation == 0:
             return np.array([round(mean)]), np.ones(1)
@@ -69,11 +69,11 @@ class Families:
             live = np.abs(transform) > 1e-20
             rest = size * w[live] / (1 + spread * w[live])
             transform[live] *= (1 - rest) ** founders * np.exp(-arrivals * rest)
-        chances = np.roll(np.fft.irfft(transform, length), -least)
-        return least + np.arange(length), np.where(chances > NOISE, chances, 0.0)
+        probabilities = np.roll(np.fft.irfft(transform, length), -least)
+        return least + np.arange(length), np.where(probabilities > NOISE, probabilities, 0.0)
 
 
-def birth_death_families(course: Course, widths: Floats, at: Ints) -> Families:
+def birth_death_families(course: Trajectory, widths: Floats, at: Ints) -> Families:
     """Return the families (..., len(at), S, A) of each state at the intervals `at`.
 
     `course` counts people. The first kind is the radix; kind x arrived, while the state was thin,
@@ -99,12 +99,12 @@ def birth_death_families(course: Course, widths: Floats, at: Ints) -> Families:
     return Families(*np.broadcast_arrays(*starts, np.stack(sizes, -3), np.stack(spreads, -3)))
 
 
-def closed_cohort_families(founders: Floats, chances: Floats) -> Families:
+def closed_cohort_families(founders: Floats, probabilities: Floats) -> Families:
     """Return one binomial for each of B starting states.
 
-    `founders` (..., B) start in each, and are in each state with `chances` (..., ages, B, S).
+    `founders` (..., B) start in each, and are in each state with `probabilities` (..., ages, B, S).
     """
-    size = chances.swapaxes(-1, -2).clip(max=1.0)
+    size = probabilities.swapaxes(-1, -2).clip(max=1.0)
     return Families(*np.broadcast_arrays(founders[..., None, None, :], 0.0, size, 0.0))
 
 

@@ -8,7 +8,13 @@ from mslt.arrays import Floats, Ints
 from mslt.core.chains import Chain
 from mslt.core.cohorts import Cohort, MarkovCohort, Population
 from mslt.core.durations.chain import dense_chain, on_cells
-from mslt.core.durations.recursion import Steps, backward, forward, solve_blocks, steps_begun
+from mslt.core.durations.recursion import (
+    DurationSteps,
+    backward,
+    forward,
+    solve_blocks,
+    steps_begun,
+)
 from mslt.core.durations.schedule import DurationSchedule
 from mslt.core.recursion import ratio
 from mslt.core.schedules import ProbabilitySchedule
@@ -117,7 +123,7 @@ class DurationCohort(Cohort):
             return self._births()
         return None if self.radix is None else self.radix[..., None, :]
 
-    def _ahead(self, steps: Steps) -> Floats:
+    def _ahead(self, steps: DurationSteps) -> Floats:
         return backward(steps, steps.y @ self._members)
 
     def _by_state(self, until: float | None, at: Ints | slice) -> tuple[Floats | None, Floats]:

@@ -19,7 +19,7 @@ CACHED_CELLS = 300_000
 
 
 @dataclass(frozen=True)
-class Steps:
+class DurationSteps:
     """What an interval holds for someone in each state and duration at its start.
 
     Attributes
@@ -43,7 +43,7 @@ class Steps:
     repeats: bool
 
 
-def solve_blocks(schedule: DurationSchedule, until: float | None) -> Steps:
+def solve_blocks(schedule: DurationSchedule, until: float | None) -> DurationSteps:
     """Return the interval matrices of every block."""
     *pieces, last = cut(schedule.blocks().pieces(), until)
     repeats = False
@@ -54,7 +54,7 @@ def solve_blocks(schedule: DurationSchedule, until: float | None) -> Steps:
     p, y, at_risk = (join(each) for each in zip(*parts, strict=True))
     enter, carry = p[..., : len(rows)], p.take(rows, axis=-1) * schedule.timed
     flows = join([flows_of(piece) for piece in pieces])
-    return Steps(enter, carry, y, at_risk, flows, schedule.following, repeats)
+    return DurationSteps(enter, carry, y, at_risk, flows, schedule.following, repeats)
 
 
 def _solve(piece: Piece, rows: Ints) -> tuple[Floats, Floats, Floats]:
@@ -99,7 +99,7 @@ def _partitioned(piece: Linear, rows: Ints, p: Floats, y: Floats) -> None:
     p[..., np.arange(size), rows] -= 1
 
 
-def forward(steps: Steps, start: Floats) -> Floats:
+def forward(steps: DurationSteps, start: Floats) -> Floats:
     """Return survivors (..., D, A, B, S) at each birthday, for B cohorts (..., D, B, S)."""
     ages = steps.enter.shape[-3]
     leading = np.broadcast_shapes(steps.enter.shape[:-3], start.shape[:-2])
@@ -114,7 +114,7 @@ def forward(steps: Steps, start: Floats) -> Floats:
     return survivors
 
 
-def steps_begun(steps: Steps, survivors: Floats) -> Floats:
+def steps_begun(steps: DurationSteps, survivors: Floats) -> Floats:
     """Return `survivors`, with every repeat of a last step added to its own."""
     if not steps.repeats:
         return survivors
@@ -135,7 +135,7 @@ def steps_begun(steps: Steps, survivors: Floats) -> Floats:
     return result
 
 
-def backward(steps: Steps, gains: Floats) -> Floats:
+def backward(steps: DurationSteps, gains: Floats) -> Floats:
     """Return the expected total (..., D, A, S, M) of `gains` of that shape, from each age on."""
     total = gains.copy()
     if steps.repeats:
@@ -149,7 +149,7 @@ def backward(steps: Steps, gains: Floats) -> Floats:
     return total
 
 
-def _for_ever(steps: Steps, gains: Floats) -> Floats:
+def _for_ever(steps: DurationSteps, gains: Floats) -> Floats:
     enter, carry = steps.enter[..., -1, :, :], steps.carry[..., -1, :, :]
     size, columns = gains.shape[-2:]
     identity = np.eye(size)

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from mslt.errors import MsltError
+from mslt.inputs.states import ALL, TOTAL
 from mslt.report import wording
 from mslt.report.plots import style
 from mslt.report.plots.canvas import (
@@ -22,7 +23,6 @@ from mslt.report.plots.canvas import (
 )
 from mslt.report.subject import Subject, varying
 from mslt.report.text import label_columns, value_column
-from mslt.results.data import ALL, TOTAL
 
 
 def survivors(subject: Subject, canvas: Canvas) -> str:

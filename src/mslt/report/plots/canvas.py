@@ -13,10 +13,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from mslt.errors import MsltError
+from mslt.inputs.states import ALL
 from mslt.report import wording
 from mslt.report.plots import style
 from mslt.report.subject import Subject
-from mslt.results.data import ALL
 
 WIDTH = 7.1
 MOST_PANELS = 24

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from mslt.inputs.states import TOTAL
 from mslt.phrases import number
 from mslt.report import wording
 from mslt.report.plots import style
@@ -22,7 +23,6 @@ from mslt.report.plots.canvas import (
 )
 from mslt.report.subject import Subject, varying
 from mslt.report.text import label_columns, value_column
-from mslt.results.data import TOTAL
 
 MOST_ROWS = 60
 

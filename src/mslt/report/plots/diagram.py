@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.patches import FancyArrowPatch
 
 from mslt.errors import MsltError
+from mslt.inputs.states import ALL
 from mslt.report.plots import style
 from mslt.report.plots.canvas import Canvas, check_count
 from mslt.report.subject import Subject, varying
-from mslt.results.data import ALL
 
 MOST_BOXES = 16
 # With more moves than this, a move and its reverse share an arrow and none is labelled.

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 
+from mslt.inputs.states import TOTAL
 from mslt.phrases import fold, number, printable
-from mslt.results.data import TOTAL, TableData
+from mslt.results.data import TableData
 
 INK, GREY, FAINT = "#222222", "#6b6b6b", "#e6e6e6"
 # Okabe and Ito's colours, less their pale yellow, and four of Paul Tol's: both sets are made to

@@ -17,8 +17,8 @@ import pandas as pd
 from mslt.arrays import Bools, Floats
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.errors import MsltError
+from mslt.inputs.states import ALL
 from mslt.phrases import choose
-from mslt.results.data import ALL
 from mslt.results.view import View
 
 

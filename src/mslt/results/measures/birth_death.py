@@ -47,8 +47,8 @@ def counts(
     for which, law in enumerate(laws):
         values[..., which, 0], values[..., which, 1] = law.mean, law.variance
         for place in np.ndindex(values.shape[:-2]):
-            people, chances = law.at(place).probabilities()
-            reached = np.searchsorted(chances.cumsum() / chances.sum(), shares - 1e-12)
+            people, probabilities = law.at(place).probabilities()
+            reached = np.searchsorted(probabilities.cumsum() / probabilities.sum(), shares - 1e-12)
             values[place][which, 2:] = people[reached]
     columns = ["mean", "variance", *(f"q{number(100 * share)}" for share in shares)]
     axes = {"age": view.ages, "state": view.living, "law": LAWS, "column": columns}
@@ -65,9 +65,9 @@ def count_probabilities(
     values = np.empty((*laws[0].mean.shape, len(laws), len(wanted), 2))
     for which, law in enumerate(laws):
         for place in np.ndindex(values.shape[:-3]):
-            people, chances = law.at(place).probabilities()
-            values[place][which, :, 0] = np.interp(wanted, people, chances, 0.0, 0.0)
-            at_most = chances.cumsum().clip(max=1.0)
+            people, probabilities = law.at(place).probabilities()
+            values[place][which, :, 0] = np.interp(wanted, people, probabilities, 0.0, 0.0)
+            at_most = probabilities.cumsum().clip(max=1.0)
             values[place][which, :, 1] = np.interp(wanted, people, at_most, 0.0, 1.0)
     axes = {
         "age": view.ages,
@@ -97,10 +97,10 @@ def _laws(table: BirthDeathCohort, view: View, people: float) -> tuple[Families,
         )
     founders = whole_people(table.radix, round(people))
     starts = np.flatnonzero(founders.any(axis=(0, 1, 2)))
-    chances: Floats = table.exact_survivors(np.eye(table.size)[starts])[:, :, view.at]
+    probabilities: Floats = table.exact_survivors(np.eye(table.size)[starts])[:, :, view.at]
     return (
         birth_death_families(replace(table, radix=founders).course(), table.widths, view.at),
-        closed_cohort_families(founders[..., 0, starts], chances),
+        closed_cohort_families(founders[..., 0, starts], probabilities),
     )
 
 

@@ -7,7 +7,7 @@ from mslt.core import recursion
 from mslt.core.cohorts import Cohort
 from mslt.core.durations import DurationCohort
 from mslt.errors import MsltError
-from mslt.results.data import ALL
+from mslt.inputs.states import ALL
 from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import BY_BIRTH, COHORT_SIZE, expectancy
 from mslt.results.view import View

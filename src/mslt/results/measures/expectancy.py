@@ -11,10 +11,10 @@ from mslt.core.cohorts import Cohort, Population
 from mslt.core.durations import DurationCohort
 from mslt.core.schedules import staying
 from mslt.errors import MsltError
+from mslt.inputs.grid import too_long
+from mslt.inputs.states import ALL
 from mslt.results.course import FROM_PROBABILITIES, in_steps
-from mslt.results.data import ALL
 from mslt.results.measures import Answer, by_start, measure, needs_probabilities
-from mslt.results.open_end import too_long
 from mslt.results.view import View
 
 COHORT_SIZE = 100_000

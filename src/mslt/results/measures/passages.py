@@ -11,9 +11,9 @@ from mslt.core import passages, recursion
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import central
 from mslt.errors import MsltError
+from mslt.inputs.states import ALL, TOTAL
 from mslt.phrases import listing, position
 from mslt.results.course import Course, course_of
-from mslt.results.data import ALL, TOTAL
 from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import followed
 from mslt.results.view import View
@@ -35,7 +35,7 @@ def risk(cohort: Cohort, view: View) -> Answer:
     for inside, entry in _entries(course):
         ever = course.weights[..., inside].sum(axis=-1, keepdims=True)
         if entry is not None:
-            ever = ever + course.weights[..., entry.waiting] @ entry.chances(view.at)
+            ever = ever + course.weights[..., entry.waiting] @ entry.probabilities(view.at)
         columns.append(ever)
     axes = {"age": view.ages, "start": course.starts, "state": view.sets}
     note = "Risk is the chance of ever being in the state from `age` on: 1 for those in it then."
@@ -106,8 +106,8 @@ def death(cohort: Cohort, view: View) -> Answer:
 @measure("death-by-age")
 def death_by_age(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure death-by-age", paths=False, moves=True)
-    chances = _deaths(course, view).by_age(course.weights, view.at, view.shown)
-    causes, values = _by_cause(chances, view)
+    probabilities = _deaths(course, view).by_age(course.weights, view.at, view.shown)
+    causes, values = _by_cause(probabilities, view)
     axes = {**_by_age(course, view), "to": causes, "state": view.sets_and_total}
     notes = (DEATH, INTERVALS, *course.notes)
     return Answer(axes, values, view.not_yet_passed[..., None, None], notes)

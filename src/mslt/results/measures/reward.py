@@ -10,9 +10,9 @@ from mslt.arrays import AGE_TOLERANCE, Floats
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
 from mslt.errors import MsltError
+from mslt.inputs.states import ALL, TOTAL
 from mslt.phrases import number, position
 from mslt.results.course import BETWEEN_PEOPLE, Course, course_of, has_rates
-from mslt.results.data import ALL, TOTAL
 from mslt.results.measures import Answer, measure
 from mslt.results.view import View
 

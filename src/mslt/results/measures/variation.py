@@ -44,11 +44,11 @@ def distribution(
     columns = []
     for inside in course.members_and_total.T:
         points = first_points
-        chances, none = _chances(course, view, inside, spacing, points)
-        while course.chain.is_open and (chances.sum(axis=-1) < shares[-1]).any():
+        probabilities, none = _probabilities(course, view, inside, spacing, points)
+        while course.chain.is_open and (probabilities.sum(axis=-1) < shares[-1]).any():
             points *= 2
-            chances, none = _chances(course, view, inside, spacing, points)
-        years = spacing * occupation.quantiles(chances, none, shares, exact)
+            probabilities, none = _probabilities(course, view, inside, spacing, points)
+        years = spacing * occupation.quantiles(probabilities, none, shares, exact)
         if not exact and (view.until is not None or view.grid.close == "stop"):
             window = view.grid.ages[0] + course.chain.widths.sum() - view.ages
             # The lattice blurs those who have the whole window, so they are counted apart.
@@ -70,7 +70,8 @@ def distribution_by_years(cohort: Cohort, view: View, resolution: float | None =
     course = course_of(cohort, view, "--measure distribution-by-years")
     spacing, points, _, notes = _lattice(course, view, resolution)
     found = [
-        _chances(course, view, each, spacing, points)[0] for each in course.members_and_total.T
+        _probabilities(course, view, each, spacing, points)[0]
+        for each in course.members_and_total.T
     ]
     values = np.stack(found, axis=-1)
     values[..., -1, :] += (1 - values.sum(axis=-2)).clip(min=0.0)
@@ -115,7 +116,7 @@ def _lattice(
     return spacing, math.ceil(span / spacing - 1e-6) + 1, exact, tuple(notes)
 
 
-def _chances(
+def _probabilities(
     course: Course, view: View, inside: Floats, spacing: float, points: int
 ) -> tuple[Floats, Floats]:
     if points > MOST_POINTS:

@@ -1,1 +1,0 @@
-"""`LifeTable` as users meet it: thin methods over `results`, `io` and `report`."""

@@ -1,0 +1,1 @@
+"""The parts of a study, each read, checked and described in one place for every method."""

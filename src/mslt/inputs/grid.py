@@ -1,0 +1,185 @@
+"""The age grid of a table, and the rule that closes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mslt import limits, options
+from mslt.arrays import Floats, Ints
+from mslt.core.schedules import CLOSES, Close
+from mslt.errors import MsltError, warn
+from mslt.io.ages import Ages
+from mslt.io.sheet import Sheet
+from mslt.phrases import choose, listing, number
+
+# Ages typed to three decimals, such as months, still count as an even grid.
+WIDTH_TOLERANCE = 2e-3
+AgeRange = str | Sequence[float] | None
+# No population dies at a mean age above this, but for the few who are already near it.
+OLDEST_MEAN_AGE = 110
+LONGEST_AT_TOP = 15
+# From this age on, too few are alive for the closing to matter much.
+SAFE_LAST_AGE = 95
+UNUSED_YEARS = 5
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The age intervals of a table.
+
+    Attributes
+    ----------
+    ages, widths : (A,)
+        The start and width of each step. The last width is nominal when `close` is "open".
+    shown : optional
+        The steps whose ages are reported, where a table is computed on finer steps than it shows.
+        It begins with 0.
+    """
+
+    ages: Floats
+    widths: Floats
+    close: Close
+    shown: Ints | None = None
+
+    @property
+    def reported(self) -> Ints:
+        return np.arange(len(self.ages)) if self.shown is None else self.shown
+
+    @property
+    def end(self) -> float:
+        return np.inf if self.close == "open" else float(self.ages[-1] + self.widths[-1])
+
+
+def read_ages(sheet: Sheet) -> Ages:
+    """Read `age`, which may not be blank."""
+    ages = sheet.ages()
+    sheet.refuse(np.isnan(ages.start), "age", "is not an age. Fill it in, or remove the row.")
+    return Ages(np.round(ages.start, 9), ages.end)
+
+
+def read_widths(sheet: Sheet, ages: Ages) -> Floats:
+    """Return the width that each row states, in a `width` column or its label; NaN if none."""
+    labelled = np.where(np.isfinite(ages.end), ages.end - ages.start, np.nan)
+    if not sheet.has("width"):
+        return labelled
+    widths = sheet.numbers("width")
+    sheet.refuse(widths <= 0, "width", "is not above 0. Give the interval's length in years.")
+    return np.where(np.isnan(widths), labelled, widths)
+
+
+def make_grid(
+    sheet: Sheet,
+    rows: Ints,
+    ages: Ages,
+    stated: Floats,
+    close: str | None,
+    last_width: float | None = None,
+) -> Grid:
+    """Build the grid of one group from its `rows`. `stated` comes from `read_widths`."""
+    starts, step = np.unique(ages.start[rows], return_inverse=True)
+    limits.check("ages", len(starts))
+    widths = np.append(np.diff(starts), np.nan)
+    last = rows[step == len(starts) - 1]
+    widths[-1] = np.fmax.reduce(stated[last])
+    wrong = np.abs(stated[rows] - widths[step]) > WIDTH_TOLERANCE
+    wrong |= np.isinf(ages.end[rows]) & (step < len(starts) - 1)
+    if wrong.any():
+        place = int(wrong.argmax())
+        raise sheet.error(
+            int(rows[place]),
+            "age",
+            f"should end at {number(starts[step[place]] + widths[step[place]])} to fit the other "
+            "rows, but its label or width says otherwise. Add the missing ages, or correct it.",
+        )
+
+    default: Close = "stop" if np.isfinite(ages.end[last]).any() else "open"
+    rule = default if close is None else choose("--close", close, CLOSES)
+    if last_width is not None:
+        widths[-1] = options.positive("--last-width", last_width)
+    elif np.isnan(widths[-1]):
+        widths[-1] = widths[-2] if len(starts) > 1 else 1.0
+    return Grid(starts, widths, rule)
+
+
+def describe(grid: Grid, what: str) -> list[str]:
+    """Note the intervals and how the last one ends. `what` is "rates" or "probabilities"."""
+    last, width = number(grid.ages[-1]), number(round(grid.widths[-1], 6))
+    step = "" if what == "rates" else f", in steps of {width}"
+    closing = {
+        "open": f"The last interval, {last}+, is open: its {what} hold for ever{step}",
+        "die": f"Everyone alive at {last} dies in the last interval, of width {width}",
+        "stop": f"The table stops at {number(round(grid.end, 6))}; later years are not counted",
+    }
+    notes = [f"{closing[grid.close]} (--close {grid.close})."]
+    inner = grid.widths[:-1]
+    # A step's probability, unlike a rate, is wrong for a wider step, so there the ends count too.
+    beside = np.pad(inner, 1, constant_values=0.0 if step and len(inner) > 2 else np.inf)
+    wide = np.flatnonzero(inner > 1.5 * np.maximum(beside[:-2], beside[2:]))
+    if len(wide):
+        notes.append(
+            warn(
+                f"The intervals starting at {listing(grid.ages[wide])} are wider than their "
+                "neighbours. If ages are missing there, add their rows."
+            )
+        )
+    elif len(inner) and np.ptp(inner) > WIDTH_TOLERANCE:
+        notes.append(
+            f"Each interval ends at the next age: widths {listing(np.unique(inner.round(6)))}."
+        )
+    return notes
+
+
+def check_closable(close: Close, absorbing: tuple[str, ...]) -> None:
+    if close != "stop" and not absorbing:
+        raise MsltError(
+            "No state is absorbing, so the table never ends and expectancies are infinite. "
+            "End it after the last interval with --close stop, or name a state with --absorbing."
+        )
+
+
+def table_ages(ages: AgeRange, step: float, default: tuple[float, float]) -> Floats:
+    """Return interval starts from `--ages FIRST:LAST`, or from the default range."""
+    ends = ages.split(":") if isinstance(ages, str) else default if ages is None else list(ages)
+    if len(ends) != 2:
+        raise MsltError(f"--ages {ages!r} is not understood. Write FIRST:LAST, as in 50:99.")
+    first, last = (options.finite("--ages", end) for end in ends)
+    steps = (last - first) / step
+    if steps < 0 or (ages is not None and abs(steps - round(steps)) > 1e-3):
+        raise MsltError(
+            f"--ages {number(first)}:{number(last)} must run upwards in whole steps of "
+            f"{number(step)}. Give the starts of the first and last intervals."
+        )
+    size = int(steps + 1e-3) + 1
+    limits.check("ages", size)
+    return np.round(first + step * np.arange(size), 9)
+
+
+def too_long(grid: Grid, ages: Floats | float, years: Floats | float) -> tuple[str, ...]:
+    """Warn if the expectancies `years`, at `ages`, are beyond belief."""
+    enough = np.maximum(OLDEST_MEAN_AGE - ages, LONGEST_AT_TOP)
+    if grid.close != "open" or not np.any(years > enough):
+        return ()
+    return (
+        warn(
+            f"Some expectancies run past age {OLDEST_MEAN_AGE}, because the last interval, "
+            f"{number(grid.ages[-1])}+, holds for ever. If that is not meant, add older ages, "
+            "or end the count with --until or --close stop."
+        ),
+    )
+
+
+def cut_short(grid: Grid, close: str | None, oldest_seen: float) -> tuple[str, ...]:
+    """Warn if `--ages` stops a model's ageing well inside its data, and `close` was not chosen."""
+    last = float(grid.ages[-1])
+    if close is not None or grid.close != "open":
+        return ()
+    if last >= min(SAFE_LAST_AGE, oldest_seen - UNUSED_YEARS):
+        return ()
+    return (
+        warn(
+            f"The data go on to age {oldest_seen:.4g}, but in the table nobody grows older than "
+            f"{number(last)}, which usually overstates life. Extend --ages and choose the ages to "
+            "report with --at, or end the table with --close stop. To keep it, add --close open."
+        ),
+    )

@@ -1,0 +1,81 @@
+"""`--by`: which group each row belongs to, and rows that repeat."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import Bools, Ints
+from mslt.errors import MsltError
+from mslt.io.sheet import Sheet
+from mslt.phrases import fold, listing, pairs, position
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file that a result was made from."""
+
+    name: str
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Groups:
+    """One row of `frame` for each group, in sorted order, and each data row's place in it."""
+
+    frame: pd.DataFrame
+    codes: Ints
+
+    def phrase(self, group: int) -> str:
+        """Return " for sex=f", or nothing where there is only one table."""
+        values = {name: self.frame[name].iloc[group] for name in self.frame.columns}
+        return f" for {pairs(values)}" if values else ""
+
+
+def read_groups(sheet: Sheet, by: options.Names) -> Groups:
+    names = list(dict.fromkeys(options.names(by)))
+    if not names:
+        return Groups(pd.DataFrame(index=range(1)), np.zeros(len(sheet), dtype=np.int64))
+    sheet.require(*names, advice="Check the names given to --by.")
+    columns = pd.DataFrame({name: sheet.values(name, covariate=False) for name in names})
+    for name in names:
+        sheet.refuse(columns[name].isna().to_numpy(), name, "is no group. Fill it in.")
+    codes = columns.groupby(names, observed=True).ngroup().to_numpy()
+    frame = columns.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
+    return Groups(frame.astype(dict.fromkeys(frame.select_dtypes("category"), str)), codes)
+
+
+def inputs(*sheets: Sheet) -> tuple[Input, ...]:
+    """Record the files behind a result, once read. Refuses a `--column` that nothing used."""
+    files = []
+    for sheet in sheets:
+        sheet.check_roles()
+        files += [(sheet.name, sheet.sha256), *sheet.companions]
+    return tuple(Input(name, digest) for name, digest in files if digest)
+
+
+def select(groups: pd.DataFrame, selection: Mapping[str, Any]) -> Bools:
+    """Mark the groups that have all the given values, or refuse with the values there are."""
+    marks = np.ones(len(groups), dtype=bool)
+    for name, value in selection.items():
+        column = groups.iloc[:, position("The group", name, list(groups.columns))]
+        same = column.map(fold) == fold(value)
+        if pd.api.types.is_numeric_dtype(column):
+            same |= np.isclose(column, pd.to_numeric(value, errors="coerce"), rtol=1e-9, atol=0)
+        if not (marks & same.to_numpy()).any():
+            raise MsltError(
+                f"No group has {pairs(selection)}. {column.name} takes the values "
+                f"{listing(column[marks].unique(), 20)}."
+            )
+        marks &= same.to_numpy()
+    return marks
+
+
+def with_groups(groups: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    """Put group columns in front of a result's own."""
+    for name in groups.columns.intersection(frame.columns):
+        raise MsltError(f"The result has a column {name!r} of its own. Rename that group column.")
+    return pd.concat([groups.reset_index(drop=True), frame.reset_index(drop=True)], axis=1)

@@ -1,0 +1,255 @@
+"""Rows of rates, probabilities, or events and exposure, and where their open interval begins."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.errors import MsltError, warn
+from mslt.inputs.groups import Groups
+from mslt.inputs.moves import Moves, fill_blanks, read_rows, scaled
+from mslt.io.ages import Ages
+from mslt.io.sheet import Sheet
+from mslt.phrases import count, listing, number
+
+# A higher rate means a mean stay of under a month; the others are death rates before OLD_AGE.
+IMPLAUSIBLE_RATE = 12.0
+IMPLAUSIBLE_DEATH_RATE = 3.0
+DOUBTFUL_DEATH_RATE = 1.0
+OLD_AGE = 90
+# Probabilities printed to three decimals can miss a sum of 1 by this much.
+SUM_ROUNDING = 0.005
+ASSUMPTIONS = {
+    "exponential": "rates are constant within each interval",
+    "linear": "survivors change linearly within each interval",
+    "single-move": "nobody moves twice in an interval, and moves fall at its middle",
+}
+NO_RATE = (
+    "has a blank rate or no exposure, and the result depends on it. Fill it in, pool it with "
+    "other ages, or count it as 0 with --blank zero."
+)
+
+
+@dataclass(frozen=True)
+class RateRows:
+    """One value per row of `moves`. A rate is NaN where it is missing or 0/0."""
+
+    moves: Moves
+    rates: Floats
+    events: Floats | None
+    exposure: Floats | None
+
+    def take(self, rows: Bools) -> "RateRows":
+        events, exposure = (None if v is None else v[rows] for v in (self.events, self.exposure))
+        return RateRows(self.moves.take(rows), self.rates[rows], events, exposure)
+
+
+def read_rate_rows(
+    sheet: Sheet,
+    by: options.Names,
+    absorbing: options.Names,
+    per: float | None,
+    blank: str | None,
+    open_age: float | None = None,
+    close: str | None = None,
+) -> RateRows:
+    """Read `age, from, to` with `rate`, or with `events, exposure`."""
+    counted = sheet.has("events", "exposure") and not sheet.is_given("rate")
+    # Beside a column named rate, deaths and population may be there for some other reason.
+    counted &= sheet.is_named("events") or not sheet.is_named("rate")
+    if not counted:
+        hint = " For probabilities, use mslt probabilities." if sheet.has("probability") else ""
+        advice = f"Give rate, or events and exposure; name others with --column rate=NAME.{hint}"
+        sheet.require("age", "from", "to", "rate", advice=advice)
+    elif sheet.has("rate"):
+        sheet.note("Rates were computed from events and exposure; the rate column was not used.")
+    moves = read_rows(sheet, by, absorbing, "events" if counted else "rate")
+    staying = moves.origin == moves.destination
+    if staying.any():
+        sheet.note(f"Left out {count(int(staying.sum()), 'row')} from a state to itself.")
+        moves = moves.take(~staying)
+    rows = read_values(moves, counted, per)
+    if open_age is not None:
+        rows = _pool_from(rows, open_age, blank)
+    if close in (None, "open", "die"):
+        rows = end_at_last_exposure(rows)
+    return replace(rows, rates=fill_blanks(sheet, rows.rates, blank))
+
+
+def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
+    """Read each row's rate, from `events` and `exposure` if `counted`."""
+    sheet = moves.sheet
+    if not counted:
+        rates = scaled(sheet, "rate", per)
+        if per is None:
+            _check_scale(moves, rates)
+        return RateRows(moves, rates, None, None)
+    if per is not None:
+        raise MsltError("--per scales rates, but this file has events and exposure. Leave it out.")
+    events, exposure = scaled(sheet, "events", None), scaled(sheet, "exposure", None)
+    sheet.refuse((events > 0) & (exposure == 0), "events", "has no exposure. Correct one of them.")
+    return RateRows(moves, rates_of(events, exposure), events, exposure)
+
+
+def _check_scale(moves: Moves, rates: Floats) -> None:
+    deaths = (moves.destination >= len(moves.states.living)) & (moves.ages.start < OLD_AGE)
+    remedy = "If rates are per cent or per 1,000, add --per 100 or --per 1000; if not, --per 1."
+    too_high = (rates > IMPLAUSIBLE_RATE) | (deaths & (rates > IMPLAUSIBLE_DEATH_RATE))
+    moves.sheet.refuse(too_high, "rate", f"is too high for a rate per person per year. {remedy}")
+    if (doubtful := deaths & (rates > DOUBTFUL_DEATH_RATE)).any():
+        place = moves.sheet.place(int(doubtful.argmax()))
+        moves.sheet.note(warn(f"{place} has a death rate above 1 a year. {remedy}"))
+
+
+def rates_of(events: Floats, exposure: Floats) -> Floats:
+    """Return events over exposure; NaN where nobody was at risk."""
+    return events / np.where(exposure > 0, exposure, np.nan)
+
+
+def is_counted(rows: Bools, rates: Floats, exposure: Floats, *cells: Ints | Floats) -> bool:
+    """Say whether, among `rows`, every combination of `cells` has an exposure.
+
+    A blank one counts as 0 where `--blank zero` has given its row a rate.
+    """
+    known = pd.Series(~(np.isnan(exposure) & np.isnan(rates))[rows])
+    return bool(known.groupby([cell[rows] for cell in cells], dropna=False).any().all())
+
+
+def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:
+    moves = rows.moves
+    limit = open_limit("age", age, moves.ages.start, moves.groups)
+    found = pool_rows(moves, {"age": (moves.ages, limit)}, rows.events, rows.exposure, blank)
+    events, exposure = found.events, found.exposure
+    rates = rows.rates if events is None or exposure is None else rates_of(events, exposure)
+    moves = replace(moves, ages=found.axes["age"])
+    return RateRows(moves, rates, events, exposure).take(found.kept)
+
+
+def end_at_last_exposure(rows: RateRows) -> RateRows:
+    """End each group at its last age with any exposure, since 0/0 is not a rate of 0."""
+    if rows.exposure is None:
+        return rows
+    moves = rows.moves
+    codes, start = moves.groups.codes, moves.ages.start
+    top = np.full(len(moves.groups.frame), -np.inf)
+    np.maximum.at(top, codes[rows.exposure != 0], start[rows.exposure != 0])
+    if np.isinf(top).all():
+        raise MsltError(f"{moves.sheet.name}: every exposure is 0. Check the exposure column.")
+    empty = start > top[codes]
+    cut = np.unique(codes[empty])
+    for group in cut[np.isfinite(top[cut])]:
+        moves.sheet.note(
+            f"Nobody was at risk past age {number(top[group])}{moves.groups.phrase(group)}, "
+            "so that age starts the last interval."
+        )
+    # The shortened group ends as its dropped top did: open, unless that had an upper end.
+    was_open = np.isin(codes, codes[empty & np.isinf(moves.ages.end)]) & (start == top[codes])
+    moves = replace(moves, ages=Ages(start, np.where(was_open, np.inf, moves.ages.end)))
+    return replace(rows, moves=moves).take(~empty)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """New labels and counts for every row, and the rows that are still wanted."""
+
+    axes: dict[str, Ages]
+    events: Floats | None
+    exposure: Floats | None
+    kept: Bools
+
+
+def open_limit(
+    name: str, limit: float | None, starts: Floats, groups: Groups | None = None
+) -> float | None:
+    """Read the flag for the axis `name`. It must start an interval, in each of any `groups`."""
+    if limit is None:
+        return None
+    value, where = options.finite(f"--open-{name}", limit), ""
+    there = np.abs(starts - value) < AGE_TOLERANCE
+    if there.any():
+        if groups is None or not len(lacking := np.setdiff1d(groups.codes, groups.codes[there])):
+            return float(starts[there][0])
+        starts, where = starts[groups.codes == lacking[0]], groups.phrase(int(lacking[0]))
+    known = np.unique(starts[~np.isnan(starts)])
+    nearest = np.sort(known[np.argsort(np.abs(known - value))[:3]])
+    raise MsltError(
+        f"--open-{name} {number(value)}: no interval starts there{where}. Choose one that does"
+        + (f", such as {listing(nearest)}." if len(nearest) else ".")
+    )
+
+
+def pool_rows(
+    moves: Moves,
+    axes: Mapping[str, tuple[Ages, float | None]],
+    events: Floats | None,
+    exposure: Floats | None,
+    blank: str | None,
+) -> Pooled:
+    """Start each axis's last interval at its limit: add up later counts, or drop later rows."""
+    pooled, beyond = np.zeros((2, len(moves.origin)), dtype=bool)
+    clipped = {name: labels for name, (labels, _) in axes.items()}
+    for name, (own, limit) in axes.items():
+        if limit is None:
+            continue
+        later = own.start > limit - AGE_TOLERANCE
+        pooled |= later
+        beyond |= own.start > limit + AGE_TOLERANCE
+        clipped[name] = Ages(np.where(later, limit, own.start), np.where(later, np.inf, own.end))
+        moves.sheet.note(
+            f"Values past {name} {number(limit)} were not used (--open-{name})."
+            if events is None
+            else f"Events and exposure from {name} {number(limit)} on were pooled (--open-{name})."
+        )
+    if events is None or exposure is None or not pooled.any():
+        return Pooled(clipped, events, exposure, ~beyond)
+
+    # A blank is read as 0 before the sum, which would otherwise be blank and so 0 as a whole.
+    events = events.copy()
+    events[pooled] = fill_blanks(moves.sheet, (events + 0 * exposure)[pooled], blank)
+    cell = {"group": moves.groups.codes, "origin": moves.origin} | {
+        name: labels.start for name, labels in clipped.items()
+    }
+    before = {f"own {name}": own.start for name, (own, _) in axes.items()}
+    frame = pd.DataFrame(cell | before).fillna(-1.0).assign(to=moves.destination)
+    frame = frame.assign(events=events, exposure=exposure)
+    at_risk, move = frame.groupby([*cell, *before])["exposure"], [*cell, "to"]
+    frame["mean"] = at_risk.transform("mean").fillna(0.0)
+    frame["share"] = frame["mean"] / at_risk.transform("size")
+    frame["exposure"] = frame["exposure"].fillna(frame["mean"].where(pooled & (events == 0)))
+    sums = frame.groupby(move)[["events", "exposure", "mean"]].transform("sum", skipna=False)
+    # A move with no row in some cell had no events there, but its origin was still at risk.
+    elsewhere = frame.groupby(list(cell))["share"].transform("sum") - sums["mean"]
+    total = np.where(pooled, sums["exposure"] + elsewhere, exposure)
+    # Each move keeps its earliest row, whose other columns describe the new last interval.
+    repeats = frame.sort_values(list(before)).duplicated(move).sort_index()
+    return Pooled(clipped, sums["events"].to_numpy(), total, ~repeats.to_numpy())
+
+
+def read_probabilities(sheet: Sheet, per: float | None, role: str = "probability") -> Floats:
+    """Read a column of values from 0 to 1; blanks are NaN."""
+    values = scaled(sheet, role, per).copy()
+    sheet.refuse(
+        values > 1 + 1e-6,
+        role,
+        "is above 1. If values are per cent or per 1,000, add --per 100 or --per 1000.",
+    )
+    return values
+
+
+def draw_notes(events: Floats | None, draws: int, seed: int) -> list[str]:
+    """Say what the draws of rates assume, or refuse them where nothing was counted."""
+    if events is None:
+        raise MsltError(
+            "--draws needs events and exposure, since rates alone do not say how precise they "
+            "are. Give those columns, or leave out --draws."
+        )
+    notes = [
+        f"Intervals are percentiles of {draws:,} draws (seed {seed}) that treat events as "
+        "independent Poisson counts, and exposure and the starting mix as fixed."
+    ]
+    if zeros := int((events == 0).sum()):
+        notes.append(f"{count(zeros, 'rate')} with no events stay 0 in every draw.")
+    return notes

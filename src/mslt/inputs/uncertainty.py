@@ -1,0 +1,221 @@
+"""The joint sampling error of all that a model estimated, in a form that holds no records."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import Floats
+from mslt.core import parallel
+from mslt.errors import MsltError, warn
+from mslt.inputs.survey import INTERVALS, IntervalKind, Sampling
+from mslt.phrases import choose, count
+from mslt.results.data import Interval
+from mslt.stats.resampling import Totals, normal_draws
+
+# Past this many estimates, their covariance is kept as random projections.
+MOST_ESTIMATES = 2000
+PROJECTIONS = 1000
+_NORMAL, _PRIOR = 202, 203
+
+
+@dataclass(frozen=True)
+class ErrorPart:
+    """K estimates of one kind, such as coefficients.
+
+    Attributes
+    ----------
+    linear : (units, K)
+        What each unit adds to them: its weighted total, or its scores times the inverse
+        information.
+    deviations : (draws, K), optional
+        Refitted replicates or posterior draws, less the estimates; NaN in a failed replicate.
+        Without them, `linear` is moved by each replicate's factors.
+    prior : (K, K), optional
+        A covariance that resampling cannot see, such as a penalty's.
+    """
+
+    linear: Totals
+    deviations: Floats | None = None
+    prior: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Deviations (draws, K) from the estimates, for one set of life tables.
+
+    With `is_normal`, an estimate plus its deviation may fall outside the estimate's range.
+    """
+
+    deviations: Floats
+    interval: Interval = "percentile"
+    seed: int | None = None
+    is_normal: bool = False
+
+    def __len__(self) -> int:
+        return len(self.deviations)
+
+    def part(self, first: int, last: int | None = None) -> "Draws":
+        return replace(self, deviations=self.deviations[:, first:last])
+
+    def around(self, estimates: Floats) -> Floats:
+        """Return (1 + draws, K): the estimates, then each draw."""
+        return np.vstack([estimates, estimates + self.deviations])
+
+    def totals(self, estimates: Floats, sums: Any) -> Floats:
+        """Like `around`, for the sums (M, K) of estimates that are totals, which stay positive."""
+        total, change = sums @ estimates, (sums @ self.deviations.T).T
+        if self.is_normal and len(change):
+            # Wilson and Hilferty's cube turns a normal error into a gamma one of the same variance,
+            # so that small counts keep their mean and their shares follow a Dirichlet law.
+            relative = change / np.where(total > 0, total, 1.0)
+            change = total * (1 - (relative**2).mean(axis=0) / 9 + relative / 3) ** 3 - total
+        # Rounding must not leave a trace of a cell that a replicate has emptied.
+        return np.vstack([total, np.where(total + change > 1e-9 * total, total + change, 0.0)])
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What intervals need, for the estimates of every `ErrorPart` laid end to end.
+
+    Normal draws are made on request, from `covariance` or from projections of it in
+    `deviations`. Replicates and posterior draws were made with the fit.
+    """
+
+    kind: IntervalKind
+    size: int
+    draws: int
+    seed: int | None = None
+    wording: str = ""
+    is_normal: bool = False
+    covariance: Floats | None = None
+    deviations: Floats | None = None
+    refusal: str = ""
+
+    def sample(self, draws: int | None, seed: int | None, notes: list[str]) -> Draws:
+        """Return the draws that `life_table` asks for; None means as the fit was told."""
+        wanted = self.draws if draws is None else options.draws(draws)
+        if not wanted or self.refusal:
+            return Draws(np.zeros((0, self.size)))
+        if not self.draws:
+            raise MsltError("This model was fitted with --draws 0. Refit it to get intervals.")
+        if self.kind == "normal":
+            seed = options.seed(self.seed if seed is None else seed)
+            notes.append(f"Intervals: {count(wanted, 'normal draw')} {self.wording}; seed {seed}.")
+            return Draws(self._normal(wanted, seed), "percentile", seed, is_normal=True)
+        assert self.deviations is not None
+        if wanted > self.draws or seed not in (None, self.seed):
+            raise MsltError(
+                f"This model holds {count(self.draws, 'draw')} made with seed {self.seed} by "
+                f"--interval {self.kind}. For more, or for another seed, give them to the fit."
+            )
+        held = len(self.deviations)
+        chosen = self.deviations[np.arange(min(wanted, held)) * held // min(wanted, held)]
+        what = "posterior draw" if self.kind == "bayes" else "bootstrap replicate"
+        notes.append(f"Intervals: {count(len(chosen), what)}{self.wording}; seed {self.seed}.")
+        interval: Interval = "posterior" if self.kind == "bayes" else "percentile"
+        return Draws(chosen, interval, self.seed, self.is_normal)
+
+    def _normal(self, draws: int, seed: int) -> Floats:
+        random = parallel.generator(seed, _NORMAL)
+        if self.covariance is not None:
+            return normal_draws(self.covariance, draws, random)
+        assert self.deviations is not None
+        size = len(self.deviations)
+        return random.standard_normal((draws, size)) @ self.deviations / np.sqrt(size)
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "size": self.size,
+            "draws": self.draws,
+            "seed": self.seed,
+            "wording": self.wording,
+            "is_normal": self.is_normal,
+            "covariance": self.covariance,
+            "deviations": self.deviations,
+            "refusal": self.refusal,
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Uncertainty":
+        return cls(
+            choose("interval", record["kind"], INTERVALS),
+            record["size"],
+            record["draws"],
+            record["seed"],
+            record["wording"],
+            record["is_normal"],
+            record["covariance"],
+            record["deviations"],
+            record["refusal"],
+        )
+
+
+def combine(
+    sampling: Sampling, parts: Sequence[ErrorPart], notes: list[str], refusal: str = ""
+) -> Uncertainty:
+    """Join the errors of several parts. A `refusal` says why there can be no intervals."""
+    kind, resampling = sampling.interval, sampling.resampling
+    size = sum(part.linear.shape[1] for part in parts)
+    bare = Uncertainty(kind, size, sampling.draws, sampling.seed, refusal=refusal)
+    if refusal and sampling.draws:
+        notes.append(f"There are no intervals: {refusal}.")
+    if refusal or not sampling.draws:
+        return bare
+    if kind == "normal":
+        wording = f"from a covariance whose independent units are {sampling.unit}"
+        if resampling.supplied is not None:
+            wording = f"from the covariance of the {sampling.unit}"
+        if size <= MOST_ESTIMATES:
+            return replace(bare, wording=wording, covariance=covariance(sampling, parts))
+        projected = replace(sampling, resampling=replace(resampling, draws=PROJECTIONS, seed=0))
+        wording += f", kept as {PROJECTIONS:,} random projections"
+        return replace(bare, wording=wording, deviations=_deviations(projected, parts))
+
+    deviations = _deviations(sampling, parts)
+    failed = np.isnan(deviations.sum(axis=1))
+    if (~failed).sum() < 2:
+        raise MsltError(
+            f"{failed.sum():,} of {len(failed):,} bootstrap replicates could not be fitted. Merge "
+            "rare levels, drop terms, or use --interval normal."
+        )
+    if failed.any():
+        notes.append(
+            warn(
+                f"{failed.sum():,} of {len(failed):,} bootstrap replicates could not be fitted and "
+                "are left out, so intervals may be too narrow. Merge rare levels or drop terms."
+            )
+        )
+    return replace(
+        bare,
+        seed=resampling.seed,
+        wording=f" of {sampling.unit}" if kind == "bootstrap" else "",
+        is_normal=resampling.scheme == "normal",
+        deviations=deviations[~failed],
+    )
+
+
+def covariance(sampling: Sampling, parts: Sequence[ErrorPart]) -> Floats:
+    """Return the design's covariance of the estimates of some parts."""
+    total, first = sampling.resampling.covariance([part.linear for part in parts]), 0
+    for part in parts:
+        own = slice(first, first := first + part.linear.shape[1])
+        total[own, own] += 0.0 if part.prior is None else part.prior
+    return total
+
+
+def _deviations(sampling: Sampling, parts: Sequence[ErrorPart]) -> Floats:
+    resampling, found = sampling.resampling, []
+    for place, part in enumerate(parts):
+        own = part.deviations
+        is_posterior = own is not None and sampling.interval == "bayes"
+        if own is None:
+            own = resampling.deviations(part.linear, sampling.jobs)
+        if part.prior is not None and not is_posterior:
+            random = parallel.generator(resampling.seed, _PRIOR, place)
+            own = own + normal_draws(part.prior, len(own), random)
+        found.append(own)
+    return np.hstack(found)

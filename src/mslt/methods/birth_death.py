@@ -1,0 +1,331 @@
+"""Life tables by Islam's birth-death method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+import numpy as np
+
+from mslt import limits, options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.core.birth_death import BirthDeathCohort
+from mslt.core.parallel import Client, generator, takes_client
+from mslt.core.schedules import trapped
+from mslt.errors import MsltError, warn
+from mslt.inputs.grid import Grid, describe
+from mslt.inputs.groups import inputs
+from mslt.inputs.moves import gather, note_absent, possible_moves, warn_of_idle_states
+from mslt.inputs.rates import NO_RATE, RateRows, draw_notes, is_counted, read_rate_rows
+from mslt.inputs.states import States, describe_mix, read_moves, read_radix
+from mslt.io.layouts import as_moves
+from mslt.io.reading import Data, ReadOptions, read
+from mslt.io.sheet import Sheet
+from mslt.phrases import choose, count, fold, listing, number, position
+from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.sources import NO_WAY_OUT, poisson_noise
+from mslt.table import LifeTable
+
+KINDS = {
+    "period": "Period data: entries follow the table's own person-years, found by iteration.",
+    "cohort": "Cohort data: each state's entry rate is its observed entries over its exposure.",
+}
+# The drift, as a share of the radix, above which the method should not be trusted.
+LARGE_DRIFT = 0.01
+# The same for the years in a state that the linear rule for person-years adds or loses.
+LARGE_EXCESS = 0.1
+
+
+@dataclass(frozen=True)
+class BirthDeathSource(Source):
+    """Fixed rates, and draws of them where events were counted.
+
+    `events` and `missing` are shaped like the cohort's rates. A gap's cell is (age, origin).
+    """
+
+    cohort: BirthDeathCohort
+    events: Floats
+    missing: Bools
+    all_gaps: tuple[Gap, ...]
+    streams: tuple[int, ...]
+    seed: int
+
+    @property
+    def cells(self) -> int:
+        return int(
+            self.events[0].size + self.cohort.size * (self.cohort.size + self.events.shape[2])
+        )
+
+    def estimate(self, groups: slice) -> BirthDeathCohort:
+        arrays = {n: getattr(self.cohort, n) for n in ("rates", "radix", "exposure", "way_out")}
+        return replace(self.cohort, **{n: v[groups] for n, v in arrays.items() if v is not None})
+
+    def sample(self, groups: slice, draws: slice) -> BirthDeathCohort:
+        cohort, size = self.estimate(groups), draws.stop - draws.start
+        noise = [
+            poisson_noise(events[0], size, generator(self.seed, stream, draws.start))
+            for events, stream in zip(self.events[groups], self.streams[groups], strict=True)
+        ]
+        return replace(cohort, rates=cohort.rates * np.stack(noise))
+
+    def gaps(self, groups: slice) -> Sequence[Gap]:
+        return [gap for gap in self.all_gaps if groups.start <= gap.group < groups.stop]
+
+    def probe(self, groups: slice, gaps: Sequence[Gap]) -> BirthDeathCohort:
+        cohort = self.estimate(groups)
+        assert cohort.way_out is not None
+        rates, way_out = cohort.rates.copy(), cohort.way_out.copy()
+        # Unequal amounts, so that no two changes cancel.
+        amounts = np.linspace(0.05, 0.1, len(cohort.origin))
+        for gap in gaps:
+            (age, origin), group = gap.cell, gap.group - groups.start
+            chosen = self.missing[gap.group, 0, age, 0] & (cohort.origin == origin)
+            rates[group, 0, age, 0, chosen] = amounts[chosen]
+            if age == len(cohort.widths) - 1:
+                way_out[group, 0, 0, origin] /= 2
+        return replace(cohort, rates=rates, way_out=way_out)
+
+
+@takes_client
+def birth_death(
+    data: Data,
+    *,
+    kind: str = "period",
+    lost: options.Names = None,
+    by: options.Names = None,
+    radix: options.Assignments = None,
+    close: str | None = None,
+    absorbing: options.Names = None,
+    open_age: float | None = None,
+    last_width: float | None = None,
+    per: float | None = None,
+    blank: str | None = None,
+    draws: int = 0,
+    seed: int | None = None,
+    level: float = 0.95,
+    jobs: int | None = None,
+    client: Client = None,
+    **reading: Unpack[ReadOptions],
+) -> LifeTable:
+    """Build a life table that treats each state as a birth-death process (Islam's method).
+
+    Parameters
+    ----------
+    data
+        A path or a frame with `age, from, to` and `rate`, or `events` and `exposure`.
+    kind : {"period", "cohort"}
+        "cohort" takes entry rates from the observed exposure of one cohort, followed over age.
+    lost
+        Values of `to` that mean lost to follow-up. They end exposure, and are not exits.
+    radix
+        The starting mix. Default: the exposure at the first age; for a cohort, the numbers that
+        its exposure, moves and losses imply at that exact age.
+    by, close, absorbing, open_age, last_width, per, blank, draws, seed, level, jobs, **reading
+        As for `from_rates`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
+
+    Returns
+    -------
+    LifeTable
+        It has results for the whole population only. Its own measures are "drift", "counts" and
+        "count-probabilities".
+    """
+    sheet = as_moves(read(data, **reading), "rate", by, per, close)
+    kind, notes = choose("--kind", kind, list(KINDS)), sheet.notes
+    notes.append(KINDS[kind])
+    lost, ending = options.names(lost), None
+    if lost:
+        ending = _absorbing_without(sheet, lost, absorbing)
+        absorbing = [*ending, *lost]
+    everything = read_rate_rows(sheet, by, absorbing, per, blank, open_age, close)
+    rows = everything if ending is None else _without_losses(everything, ending)
+    moves, states = rows.moves, rows.moves.states
+    if kind == "cohort" and rows.exposure is None:
+        raise MsltError(
+            "--kind cohort needs the cohort's events and exposure. Give those columns, or leave it "
+            "out to treat the rates as period data."
+        )
+    if sheet.has("ax"):
+        notes.append("ax is not used: person-years are the mean of survivors at both ends.")
+    given = read_radix(radix, states.living, notes)
+    draws, used_seed = options.draws(draws), options.seed(seed)
+
+    blocks = []
+    for grid, members in gather(moves, close, last_width):
+        notes += describe(grid, "rates")
+        warn_of_idle_states(moves, members, grid)
+        groups = np.unique(moves.groups.codes[members])
+        mix = _starting_mix(everything, groups, grid, kind) if given is None else given
+        source = _source(rows, members, grid, mix, kind, used_seed)
+        blocks.append(Block(groups, grid, source))
+    notes += _drift_notes(blocks, rows, kind)
+    if draws:
+        notes += draw_notes(rows.events, draws, used_seed)
+    return LifeTable(
+        TableData(
+            f"birth-death, {kind}",
+            states.living,
+            states.absorbing,
+            moves.groups.frame,
+            tuple(blocks),
+            tuple(dict.fromkeys(notes)),
+            draws=draws,
+            level=options.level(level),
+            seed=used_seed if draws else None,
+            jobs=options.jobs(jobs),
+            inputs=inputs(sheet),
+        )
+    )
+
+
+def _absorbing_without(sheet: Sheet, lost: list[str], absorbing: options.Names) -> tuple[str, ...]:
+    sheet.require("age", "from", "to")
+    labels = sheet.labels("to")
+    is_lost = np.isin(labels.codes, [position("--lost", name, labels.names) for name in lost])
+    if set(map(fold, lost)) & set(map(fold, sheet.labels("from").names)):
+        raise MsltError("--lost names a state that people also leave. Name a `to` value only.")
+    return read_moves(sheet.take(~is_lost), absorbing)[0].absorbing
+
+
+def _without_losses(rows: RateRows, absorbing: tuple[str, ...]) -> RateRows:
+    moves = rows.moves
+    states = States(moves.states.living, absorbing)
+    places = [states.names.index(n) if n in states.names else -1 for n in moves.states.names]
+    destination = np.array(places)[moves.destination]
+    losses = destination < 0
+    what = count(int(losses.sum()), "row")
+    if rows.events is not None:
+        what += f", with {number(float(np.nansum(rows.events[losses])))} people,"
+    moves.sheet.note(f"{what} of losses to follow-up end exposure, and are not exits (--lost).")
+    return replace(rows, moves=replace(moves, states=states, destination=destination)).take(~losses)
+
+
+def _starting_mix(rows: RateRows, groups: Ints, grid: Grid, kind: str) -> Floats:
+    """Return shares (G, S) from the first interval's exposure."""
+    moves, living = rows.moves, rows.moves.states.living
+    people = np.zeros((len(groups), len(moves.states.names)))
+    first = np.isin(moves.groups.codes, groups) & (moves.ages.start == grid.ages[0])
+    group = np.searchsorted(groups, moves.groups.codes[first])
+    basis = "the exposure at the first age"
+    known = rows.exposure is not None and is_counted(
+        first, rows.rates, rows.exposure, moves.groups.codes, moves.origin
+    )
+    if known and rows.events is not None and rows.exposure is not None:
+        np.fmax.at(people, (group, moves.origin[first]), rows.exposure[first] / grid.widths[0])
+        if kind == "cohort":
+            # Exposure counts the middle of the interval: take back half of what happened in it.
+            half = np.nan_to_num(rows.events[first]) / 2
+            np.add.at(people, (group, moves.origin[first]), half)
+            np.subtract.at(people, (group, moves.destination[first]), half)
+            basis += ", taken back to its start by half of its moves and losses"
+    people = people[:, : len(living)].clip(min=0.0)
+    if (people.sum(axis=1) == 0).any():
+        raise MsltError(
+            "The birth-death method follows one population, so it needs a starting mix. Give one, "
+            f"as in --radix {living[0]}=1."
+        )
+    shares = people / people.sum(axis=1, keepdims=True)
+    many = len(moves.groups.frame) > 1 or len(living) > 12
+    moves.sheet.note(
+        f"Starting mix: {basis}" + ("." if many else f" ({describe_mix(living, shares[0])}).")
+    )
+    return shares
+
+
+def _source(
+    rows: RateRows, members: Ints, grid: Grid, mix: Floats, kind: str, seed: int
+) -> BirthDeathSource:
+    """Lay out the rows `members` by (group, age, move), never by pairs of states."""
+    moves, possible = rows.moves, possible_moves(rows.moves)
+    (size, columns), (origin, destination) = possible.shape, np.nonzero(possible)
+    groups, group = np.unique(moves.groups.codes[members], return_inverse=True)
+    shape = (len(groups), 1, len(grid.ages), 1, len(origin))
+    limits.check("table cells", int(np.prod(shape)))
+    age = np.searchsorted(grid.ages, moves.ages.start[members])
+    keys = moves.origin[members] * columns + moves.destination[members]
+    index = np.full(shape, -1)
+    index[group, 0, age, 0, np.searchsorted(origin * columns + destination, keys)] = members
+    absent = (index < 0).any(axis=(0, 1, 2, 3))
+    note_absent(moves, zip(origin[absent], destination[absent], strict=True))
+
+    rates = np.append(rows.rates, 0.0)[index]
+    missing, rates = np.isnan(rates), np.nan_to_num(rates)
+    events = np.zeros(shape) if rows.events is None else np.append(rows.events, 0.0)[index]
+    exposure = None
+    if kind == "cohort" and rows.exposure is not None:
+        exposure = np.zeros((len(groups), 1, len(grid.ages), size))
+        np.fmax.at(exposure[:, 0], (group, age, moves.origin[members]), rows.exposure[members])
+    endless = np.zeros((len(groups), size), dtype=bool)
+    if grid.close == "open":
+        last = np.zeros((len(groups), size, columns))
+        last[:, origin, destination] = rates[:, 0, -1, 0]
+        endless = trapped(last)
+
+    problems = {
+        (g, len(grid.ages) - 1, i): (NO_WAY_OUT, -1) for g, i in np.argwhere(endless).tolist()
+    }
+    for g, _, x, _, move in np.argwhere(missing).tolist():
+        problems[g, x, int(origin[move])] = NO_RATE, int(index[g, 0, x, 0, move])
+    gaps = tuple(
+        Gap(
+            g,
+            (x, i),
+            f"{moves.sheet.name if row < 0 else moves.sheet.place(row)}: {moves.states.living[i]} "
+            f"at age {number(grid.ages[x])}{moves.groups.phrase(int(groups[g]))} {problem}",
+        )
+        for (g, x, i), (problem, row) in sorted(problems.items())
+    )
+    cohort = BirthDeathCohort(
+        rates,
+        origin,
+        destination,
+        grid.widths,
+        grid.close,
+        np.broadcast_to(mix, endless.shape)[:, None, None].copy(),
+        exposure,
+        endless[:, None, None].astype(float),
+    )
+    streams = tuple(groups.tolist())
+    return BirthDeathSource(cohort, np.nan_to_num(events), missing, gaps, streams, seed)
+
+
+def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
+    """Say where the states' sum is furthest from the number alive, and which states were thin."""
+    worst, in_one, excess, thin = [], 0.0, 0.0, np.zeros(len(rows.moves.states.living), dtype=bool)
+    for block in blocks:
+        cohort = block.source.estimate(slice(0, len(block.groups)))
+        assert isinstance(cohort, BirthDeathCohort)
+        course = cohort.course()
+        errors = course.survivors - cohort.exact_survivors(cohort.radix)[..., 0, :]
+        drift, in_one = errors.sum(axis=-1)[:, 0], max(in_one, np.abs(errors).max())
+        group, age = np.unravel_index(np.abs(drift).argmax(), drift.shape)
+        place = number(block.grid.ages[age]) + rows.moves.groups.phrase(int(block.groups[group]))
+        worst.append((float(drift[group, age]), place))
+        excess = max(excess, np.abs((course.person_years - course.at_risk).sum(axis=-2)).max())
+        thin |= (course.arrivals > 0).any(axis=(0, 1, 2))
+    largest, place = max(worst, key=lambda each: abs(each[0]))
+    note = (
+        f"The states need not add up to the number alive. The largest drift is {largest:+z.3%} of "
+        f"the radix, at age {place} (see --measure drift); no one state is more than {in_one:.3%} "
+        "from its number under constant rates."
+    )
+    if max(abs(largest), in_one) > LARGE_DRIFT:
+        cause = "Losses that differ by state, or a radix unlike the cohort's, cause it; use "
+        remedy = f"{cause}--kind period or" if kind == "cohort" else "Use narrower intervals or"
+        note = warn(f"{note} That is large. {remedy} mslt rates.")
+    notes = [note]
+    if excess > LARGE_EXCESS:
+        notes.append(
+            warn(
+                "Some states change too fast for person-years to be the mean of survivors at both "
+                f"ends of an interval: an expectancy is off by about {excess:.2g} years. Use "
+                "narrower intervals or mslt rates."
+            )
+        )
+    if thin.any():
+        notes.append(
+            "Where a state held fewer people than entered it "
+            f"({listing(np.array(rows.moves.states.living)[thin])}), its entries were added as "
+            "arrivals rather than as a birth rate."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Lynch and Brown's Bayesian Sullivan method."""

@@ -1,0 +1,460 @@
+"""The fitted Bayesian Sullivan model, and the ages, prevalence and mortality of its tables."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.core import parallel
+from mslt.core.parallel import Client, takes_client
+from mslt.core.schedules import CLOSES, Close, Method
+from mslt.core.survival import Survival
+from mslt.errors import MsltError, warn
+from mslt.inputs.covariates import Covariates
+from mslt.inputs.formula import Design
+from mslt.inputs.grid import AgeRange, Grid, cut_short, describe, table_ages
+from mslt.inputs.groups import Input
+from mslt.inputs.profiles import Profile, Profiles, profile_matrices, read_profiles
+from mslt.inputs.states import read_radix
+from mslt.methods.cross_section.line import OLDEST_AGE, Line, Mortality, line_probabilities
+from mslt.methods.cross_section.source import EcologicalSource, LinearPredictor, OpenInterval
+from mslt.model import Model
+from mslt.phrases import choose, count, listing, number
+from mslt.results.coefficients import KEPT, describe_draws, draws_frame
+from mslt.results.data import Block, TableData
+from mslt.stats.mcmc import Posterior
+from mslt.table import LifeTable
+
+LAST_AGE = 100
+# The line is warned about when it misses a life expectancy of the file by this many years.
+LINE_TOLERANCE = 1.0
+MOST_AUDITED = 200_000
+STATES = ("healthy", "unhealthy")
+METHODS: tuple[Method, ...] = ("exponential", "linear")
+MORTALITY_MODELS = ("observed", "fitted", "sampled")
+
+_MORTALITY_DRAWS = 122
+
+
+@dataclass(frozen=True)
+class Health:
+    """The probit's design, and how it reads age.
+
+    Attributes
+    ----------
+    age
+        The name of the survey's age column, which a formula may use in place of `age`.
+    span
+        The youngest and oldest exact ages of the survey.
+    groups : (2, groups), optional
+        With age dummies, the start and the middle of each of the survey's age groups.
+    """
+
+    design: Design
+    age: str
+    span: tuple[float, float]
+    groups: Floats | None
+
+    def rows(self, profiles: Sequence[Profile], ages: Floats) -> Floats:
+        """Return design rows (profiles, ages, P)."""
+        if self.groups is not None:
+            starts, middles = self.groups
+            ages = middles[np.maximum(np.searchsorted(starts, ages, "right") - 1, 0)]
+        return profile_matrices(self.design, profiles, age_steps(self.age, ages))
+
+    def edge_rows(self, profiles: Sequence[Profile], grid: Grid) -> Floats:
+        """Return rows at the exact ages that bound the intervals, from the middles on each side."""
+        edges = np.append(grid.ages, grid.ages[-1] + grid.widths[-1])
+        widths = np.concatenate([grid.widths[:1], grid.widths, grid.widths[-1:]])
+        middles = np.append(edges[0] - widths[0] / 2, edges + widths[1:] / 2)
+        # Nobody is younger than 0.
+        middles[0] = middles[0] if middles[0] > 0 else middles[1]
+        rows = self.rows(profiles, middles)
+        earlier = (widths[1:] / (widths[:-1] + widths[1:]))[:, None]
+        return earlier * rows[:, :-1] + (1 - earlier) * rows[:, 1:]
+
+
+def age_steps(name: str, ages: Floats) -> pd.DataFrame:
+    return pd.DataFrame({"age": ages, name: ages})
+
+
+def mortality_grid(
+    mortality: Mortality, youngest: float, ages: AgeRange, close: str | None
+) -> Grid:
+    """Take the mortality file's intervals, and go on past it in steps of the last."""
+    step, ends = mortality.step, bool(np.isfinite(mortality.spans[1]).all())
+    rule: Close = (
+        ("stop" if ends else "open") if close is None else choose("--close", close, CLOSES)
+    )
+    beyond = mortality.ages[-1] + step * np.arange(1, 2 + int(OLDEST_AGE / step))
+    edges = np.round(np.append(mortality.ages, beyond), 9)
+
+    def holding(age: float) -> int:
+        return max(int(np.searchsorted(edges, age + AGE_TOLERANCE, "right")) - 1, 0)
+
+    first = holding(youngest)
+    last = len(mortality.ages) - 2 if ends else max(holding(LAST_AGE), first)
+    if ages is not None:
+        asked = table_ages(ages, float(np.diff(edges).min()), (0, 0))[[0, -1]]
+        first, last = map(holding, asked)
+        if asked[1] > OLDEST_AGE:
+            raise MsltError(f"--ages ends past {OLDEST_AGE}. The last interval can stay open.")
+        for age, place in zip(asked, (first, last), strict=True):
+            if abs(edges[place] - age) > 1e-3:
+                raise MsltError(
+                    f"--ages: no interval of the mortality file starts at {number(age)}. "
+                    f"The nearest start at {listing(edges[place : place + 2])}."
+                )
+    return Grid(edges[first : last + 1], np.diff(edges)[first : last + 1], rule)
+
+
+def observed_cells(
+    mortality: Mortality, profiles: Sequence[Profile], model: str | None, notes: list[str]
+) -> Ints:
+    """Return the cell of each profile whose mortality is observed, and -1 for the others."""
+    if model in ("fitted", "sampled"):
+        return np.full(len(profiles), -1)
+    keys = mortality.cells.columns
+    named = pd.DataFrame([{key: each.fixed.get(key) for key in keys} for each in profiles])
+    cells = mortality.find(named)
+    lacking = int((cells < 0).sum())
+    if lacking and model == "observed":
+        raise MsltError(
+            "--mortality-model observed needs each profile to name a table of the mortality file. "
+            f"Fix {listing(keys)} in --profile or --by, or use --mortality-model fitted."
+        )
+    if lacking < len(cells):
+        notes.append("Mortality is the file's own (--mortality-model observed).")
+    if 0 < lacking < len(cells):
+        notes.append(
+            warn(
+                f"The mortality of {count(lacking, 'profile')} is fitted instead, since the file "
+                "has no table for it. To compare them alike, use --mortality-model fitted."
+            )
+        )
+    return cells
+
+
+def check_cover(mortality: Mortality, cells: Ints, grid: Grid, notes: list[str]) -> None:
+    """Refuse a table that starts before its life table, and note one that goes on past it."""
+    for cell in np.unique(cells):
+        first, end = mortality.spans[:, cell]
+        if grid.ages[0] < first - AGE_TOLERANCE:
+            raise MsltError(f"One life table starts at {number(first)}. Start --ages there too.")
+        if grid.end > end + AGE_TOLERANCE:
+            notes.append(warn(f"Mortality ends at {number(end)}; its last rate holds from there."))
+        elif grid.ages[-1] > (last := mortality.tables[cell].ages[-1]):
+            notes.append(f"The death rate at {number(last)}+ holds at every later age.")
+
+
+def describe_line(line: Line, mortality: Mortality, age: str, grid: Grid) -> list[str]:
+    """Say what the line is, and how far its life expectancies are from the file's."""
+    notes = [f"Fitted mortality is the line probit(q) ~ {line.design.formula}."]
+    cells = mortality.cells[mortality.spans[0] <= grid.ages[0]]
+    for name in cells.columns.intersection(line.design.levels):
+        cells = cells[cells[name].isin(line.design.levels[name])]
+    if cells.index.empty:
+        return notes
+    middles = age_steps(age, grid.ages + grid.widths / 2)
+    scores = line.design.matrix(cells.merge(middles, how="cross")) @ line.coefficients
+    fitted = line_probabilities(scores.reshape(len(cells), -1), grid.widths / line.width)
+    ends = [grid.ages[0]] if grid.close == "open" else [grid.ages[0], grid.end]
+    gaps = [
+        Survival.of_probabilities(grid.ages, grid.widths, q).person_years(np.array(ends))[0]
+        - mortality.tables[cell].person_years(np.array(ends))[0]
+        for cell, q in zip(cells.index, fitted, strict=True)
+    ]
+    worst = float(np.abs(gaps).max())
+    miss = f"The line misses the file's life expectancies at {number(ends[0])} by up to {worst:.2f}"
+    if worst <= LINE_TOLERANCE:
+        return [*notes, f"{miss} years."]
+    remedy = "Give it more terms with --mortality-formula, or use --mortality-model observed."
+    return [*notes, warn(f"{miss} years. {remedy}")]
+
+
+def streams(*arrays: Floats) -> tuple[int, ...]:
+    """Number each profile by its own values, so that asking for others does not change it."""
+    rows = np.hstack([array.reshape(len(array), -1) for array in arrays])
+    return tuple(zlib.crc32(row.tobytes()) for row in rows.astype("<f4") + np.float32(0))
+
+
+def audit_notes(source: EcologicalSource, draws: int) -> list[str]:
+    """State the method's two limits, with how often its matrices needed the fallback."""
+    groups, ages = source.q.shape
+    checked = min(draws, max(1, MOST_AUDITED // (groups * ages)), 250)
+    per_task = max(1, MOST_AUDITED // (10 * ages * max(checked, 1)))
+    made, empty, negative = np.sum(
+        [
+            source.audit(part, slice(0, checked) if draws else None)
+            for part in parallel.spans(groups, per_task)
+        ],
+        axis=0,
+    ).tolist()
+    notes = [
+        "The data fix only prevalence and the years and shares of life in the `all` rows. Results "
+        "by starting state, moves, episodes, risks and what-ifs come from a uniform prior on the "
+        "tables that fit those margins."
+    ]
+    which = f" in the first {count(checked, 'draw')}" if checked < draws else ""
+    matrices = count(made, "transition matrix", "transition matrices") + which
+    if negative:
+        notes.append(
+            f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate in "
+            "one state, as the paper's conditions allow. Their probabilities are valid, so moves, "
+            "risks and what-ifs are computed from those."
+        )
+    if empty:
+        notes.append(
+            f"For {empty:,} of {matrices} no table met the paper's conditions, so both states "
+            "were given the same mortality and the smallest flow that fits the margins."
+        )
+    return notes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossSectionModel(Model):
+    """A probit model of being unhealthy, with the mortality that goes with it."""
+
+    _kind: ClassVar[str] = "cross-section"
+
+    _health: Health
+    _estimate: Floats
+    _posterior: Posterior | None
+    _covariates: Covariates
+    _mortality: Mortality
+    # Or why it could not be fitted, which matters only to a profile that needs it.
+    _line: Line | str
+    _mortality_model: str | None
+    _method: Method
+    _seed: int | None
+    _notes: tuple[str, ...]
+    _details: Mapping[str, pd.DataFrame]
+    _inputs: tuple[Input, ...]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
+
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """Frames by name: "coefficients", "fit", "rows", "fitted", "mortality" and "draws"."""
+        return self._frames(self._posterior)
+
+    @takes_client
+    def life_table(
+        self,
+        profiles: Profiles = None,
+        *,
+        by: options.Names = None,
+        ages: AgeRange = None,
+        radix: options.Assignments = None,
+        close: str | None = None,
+        draws: int | None = None,
+        seed: int | None = None,
+        level: float = 0.95,
+        jobs: int | None = None,
+        client: Client = None,
+        mortality_model: str | None = None,
+        method: str | None = None,
+    ) -> LifeTable:
+        """Return the life tables of some covariate profiles, one for each posterior draw.
+
+        Parameters
+        ----------
+        profiles
+            Covariate values, as in ``{"sex": ["f", "m"], "school": 12}``, or a list of such.
+            Covariates left out are held at their means.
+        by
+            Covariates for each of whose values to make a table.
+        ages
+            The starts of the first and last intervals. Default: the survey's youngest age to 100.
+        radix
+            The starting mix. Default: the profile's prevalence at the first age.
+        draws, seed
+            Default: the fit's. The seed moves the ecological step, not the coefficients.
+        mortality_model, method
+            As for `fit_cross_section`. Default: the fit's.
+        client
+            A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
+        """
+        notes = list(self._notes)
+        method = self._method if method is None else choose("--method", method, METHODS)
+        model = self._mortality_model
+        if mortality_model is not None:
+            model = choose("--mortality-model", mortality_model, MORTALITY_MODELS)
+        posterior = self._thinned(draws)
+        if draws is not None:
+            own = [] if posterior is None else [describe_draws(posterior)]
+            notes = [new for old in notes for new in (own if old.startswith(KEPT) else [old])]
+        if model == "sampled" and posterior is None:
+            raise MsltError("--mortality-model sampled needs draws. Use fitted, or add --draws.")
+        seed = self._seed if seed is None else options.seed(seed)
+        groups, chosen = read_profiles(self._covariates, profiles, by, notes)
+        grid = mortality_grid(self._mortality, self._health.span[0], ages, close)
+        cells = observed_cells(self._mortality, chosen, model, notes)
+        check_cover(self._mortality, cells[cells >= 0], grid, notes)
+        q, ax, sampled = self._deaths(chosen, cells, grid, notes)
+        if sampled is not None and ages is not None:
+            notes += cut_short(grid, close, self._health.span[1])
+
+        size = 0 if posterior is None else posterior.size
+        coefficients = self._estimate[None] if posterior is None else posterior.draws
+        health = LinearPredictor(self._health.edge_rows(chosen, grid), self._estimate, coefficients)
+        if sampled is not None and model == "sampled":
+            random = parallel.generator(seed or 0, _MORTALITY_DRAWS)
+            sampled = replace(sampled, draws=self._fitted_line.draw(random, size))
+        source = EcologicalSource(
+            grid,
+            method,
+            health,
+            q,
+            ax,
+            sampled if model == "sampled" else None,
+            grid.widths / self._mortality.step,
+            self._open_interval(chosen, cells, grid, health),
+            read_radix(radix, STATES, notes),
+            streams(health.rows, q),
+            seed or 0,
+        )
+        notes += [*self._describe(source), *audit_notes(source, size)]
+        data = TableData(
+            f"cross-section, {method}",
+            STATES,
+            ("dead",),
+            groups,
+            (Block(np.arange(len(chosen)), grid, source),),
+            tuple(dict.fromkeys(notes)),
+            draws=size,
+            interval="posterior",
+            level=options.level(level),
+            seed=seed,
+            jobs=options.jobs(jobs),
+            inputs=self._inputs,
+            details=self._frames(posterior),
+        )
+        return LifeTable(data)
+
+    def _frames(self, posterior: Posterior | None) -> dict[str, pd.DataFrame]:
+        frames = {name: frame.copy() for name, frame in self._details.items()}
+        if posterior is not None:
+            frames["draws"] = draws_frame(posterior, self._health.design.columns)
+        return frames
+
+    def _thinned(self, draws: int | None) -> Posterior | None:
+        if draws is None:
+            return self._posterior
+        draws = options.draws(draws)
+        held = 0 if self._posterior is None else self._posterior.chains[..., 0].size
+        if draws > held:
+            raise MsltError(
+                f"The model holds {held:,} posterior draws. Fit it again with --draws {draws}."
+            )
+        return replace(self._posterior, size=draws) if draws and self._posterior else None
+
+    @property
+    def _fitted_line(self) -> Line:
+        if isinstance(self._line, str):
+            raise MsltError(
+                f"{self._line} Or name a table of the mortality file in each profile, with "
+                "--mortality-model observed."
+            )
+        return self._line
+
+    def _deaths(
+        self, profiles: Sequence[Profile], cells: Ints, grid: Grid, notes: list[str]
+    ) -> tuple[Floats, Floats, LinearPredictor | None]:
+        """Return `q` and `ax` (profiles, A), and the mortality line if any profile needs it."""
+        q, ax = np.empty((2, len(profiles), len(grid.ages)))
+        ax[:], scores = grid.widths / 2, None
+        if (cells < 0).any():
+            line, age = self._fitted_line, self._health.age
+            middles = age_steps(age, grid.ages + grid.widths / 2)
+            rows = profile_matrices(line.design, profiles, middles)
+            scores = LinearPredictor(rows, line.coefficients, line.coefficients[None])
+            q[:] = line_probabilities(rows @ line.coefficients, grid.widths / line.width)
+            notes += describe_line(line, self._mortality, age, grid)
+        edges = np.append(grid.ages, grid.ages[-1] + grid.widths[-1])
+        for cell in np.unique(cells[cells >= 0]):
+            q[cells == cell], ax[cells == cell] = self._mortality.tables[cell].steps(edges)
+        return q, ax, scores
+
+    def _open_interval(
+        self, profiles: Sequence[Profile], cells: Ints, grid: Grid, health: LinearPredictor
+    ) -> OpenInterval | None:
+        if grid.close != "open" or (cells < 0).all():
+            return None
+        later = np.arange(grid.ages[-1], max(OLDEST_AGE, grid.ages[-1] + 1))
+        lived = np.ones((len(profiles), len(later)))
+        for cell in np.unique(cells[cells >= 0]):
+            lived[cells == cell] = self._mortality.tables[cell].person_years(later)
+        rows = self._health.rows(profiles, later + 0.5)
+        return OpenInterval(cells >= 0, replace(health, rows=rows), lived)
+
+    def _describe(self, source: EcologicalSource) -> list[str]:
+        grid, (youngest, oldest) = source.grid, self._health.span
+        notes = describe(grid, "rates")
+        if source.open_interval is not None:
+            notes[0] = (
+                f"The last interval, {number(grid.ages[-1])}+, is open (--close open). Observed "
+                "mortality keeps the file's life expectancy there, split by prevalence."
+            )
+        if source.sampled is not None:
+            notes.append(
+                "The line is drawn with a unit error variance, as in the paper (--mortality-model "
+                "sampled), so its spread follows the survey's size and not the mortality data."
+            )
+        within = "constant forces" if source.method == "exponential" else "the linear method"
+        notes.append(f"Person-years follow {within} (--method {source.method}).")
+        if source.radix is None:
+            notes.append("The starting mix is each profile's prevalence at the first age.")
+        else:
+            notes.append("With --radix, the `all` rows depend on the uniform prior too.")
+        if grid.ages[0] < youngest or grid.ages[-1] >= oldest:
+            seen = f"{number(float(np.floor(youngest)))} to {number(float(np.ceil(oldest)))}"
+            notes.append(f"Outside the survey's ages ({seen}), prevalence is extrapolated.")
+        return notes
+
+    def _record(self) -> dict[str, Any]:
+        posterior, line = self._posterior, self._line
+        return {
+            "design": self._health.design.record(),
+            "age": self._health.age,
+            "age_span": self._health.span,
+            "age_groups": self._health.groups,
+            "estimate": self._estimate,
+            "chains": None if posterior is None else posterior.chains,
+            "draws": 0 if posterior is None else posterior.size,
+            "covariates": self._covariates.record(),
+            "mortality_cells": self._mortality.cells,
+            "mortality": self._mortality.rows,
+            "line": line if isinstance(line, str) else line.record(),
+            "mortality_model": self._mortality_model,
+            "method": self._method,
+            "seed": self._seed,
+            "notes": self._notes,
+            "details": dict(self._details),
+            "inputs": [[each.name, each.sha256] for each in self._inputs],
+        }
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        design, line = Design.from_record(record["design"]), record["line"]
+        return cls(
+            Health(design, record["age"], tuple(record["age_span"]), record["age_groups"]),
+            record["estimate"],
+            Posterior(record["chains"], record["draws"]) if record["draws"] else None,
+            Covariates.from_record(record["covariates"]),
+            Mortality(record["mortality_cells"], record["mortality"]),
+            line if isinstance(line, str) else Line.from_record(line),
+            record["mortality_model"],
+            choose("method", record["method"], METHODS),
+            record["seed"],
+            tuple(record["notes"]),
+            record["details"],
+            tuple(Input(*each) for each in record["inputs"]),
+        )

@@ -1,0 +1,178 @@
+"""Which row holds for each age, duration and move, and what to do where none does.
+
+An *index* (G, A, D, S, S + K + 1) points into a list of values. A row that holds for many cells
+is pointed at many times, so that its draws move them together. The extra column is staying.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits
+from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import MsltError
+from mslt.inputs.grid import WIDTH_TOLERANCE, Grid
+from mslt.methods.durations.rows import EVERY_STATE, DurationRows
+from mslt.phrases import listing, number
+
+Sparse = Literal["nearest-duration", "nearest-age", "zero"]
+SPARSE_RULES: tuple[Sparse, ...] = ("nearest-duration", "nearest-age", "zero")
+
+# Entries that point at no row: the move does not happen, or the data say nothing.
+ZERO, UNKNOWN = -1, -2
+AGE_AXIS, DURATION_AXIS = 1, 2
+
+
+def look_up(values: Floats, index: Ints) -> Floats:
+    """Return `values` (..., N) at `index`: 0 for `ZERO` and NaN for `UNKNOWN`."""
+    ends = np.broadcast_to([np.nan, 0.0], (*values.shape[:-1], 2))
+    return np.concatenate([values, ends], axis=-1)[..., index]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The groups, ages and number of durations of one block."""
+
+    groups: Ints
+    grid: Grid
+    durations: int
+
+    @property
+    def width(self) -> float:
+        return float(self.grid.widths[0])
+
+
+def even_grid(grid: Grid, rows: DurationRows) -> Grid:
+    """Refuse uneven ages. A lone age takes its width from the durations."""
+    sheet, widths = rows.moves.sheet, grid.widths
+    if len(widths) == 1:
+        steps = np.diff(np.unique(rows.durations.start[~np.isnan(rows.durations.start)]))
+        stated = sheet.has("width") or np.isfinite(rows.moves.ages.end).any()
+        return grid if stated or not len(steps) else replace(grid, widths=steps.min(keepdims=True))
+    counted = widths[:-1] if grid.close == "open" else widths
+    for place in np.flatnonzero(np.abs(counted - widths[0]) > WIDTH_TOLERANCE):
+        raise MsltError(
+            f"{sheet.name}: the interval at age {number(grid.ages[place])} is "
+            f"{number(widths[place])} wide and the first is {number(widths[0])}. Age and duration "
+            "advance together, so the grid must be even. Add the missing ages, or regroup them."
+        )
+    return replace(grid, widths=np.full(len(widths), widths[:-1].mean()))
+
+
+def in_intervals(years: Floats, width: float) -> tuple[Floats, Bools]:
+    """Count whole intervals in `years`, and mark what is no whole number. NaN and inf stay."""
+    steps = np.round(years / width)
+    finite = np.isfinite(years)
+    miss = np.abs(np.where(finite, years, 0.0) - np.where(finite, steps, 0.0) * width)
+    return steps, miss > WIDTH_TOLERANCE
+
+
+def duration_steps(rows: DurationRows, width: float) -> tuple[Floats, Floats]:
+    """Return the first duration of each row in intervals, and the one after its last."""
+    first, off = in_intervals(rows.durations.start, width)
+    after, ends_off = in_intervals(rows.durations.end, width)
+    rows.moves.sheet.refuse(
+        off | ends_off,
+        "duration",
+        f"does not fit age intervals of width {number(width)}. Give durations in years, as "
+        "multiples of that width.",
+    )
+    return first, np.where(np.isnan(after), first + 1, after)
+
+
+def place(rows: DurationRows, frame: Lattice, codes: Ints, first_entry: int = 0) -> Ints:
+    """Return the index for the groups `codes` (G,) of `rows`; ages off the table are not used.
+
+    A row by duration wins over one for the whole state, and that over one for all states.
+    """
+    moves, grid = rows.moves, frame.grid
+    size, columns = len(moves.states.living), len(moves.states.names) + 1
+    wanted, back = np.unique(codes, return_inverse=True)
+    shape = (len(wanted), len(grid.ages), frame.durations, size, columns)
+    limits.check("table cells", len(codes) * int(np.prod(shape[1:])))
+    age, off = in_intervals(moves.ages.start - grid.ages[0], frame.width)
+    used = np.isin(moves.groups.codes, wanted) & (age >= 0) & (age < len(grid.ages))
+    moves.sheet.refuse(used & off, "age", "starts no interval of the table. Use the same ages.")
+    if (np.isin(moves.groups.codes, wanted) & ~used).any():
+        moves.sheet.note(f"Rows of {moves.sheet.name} at ages outside the table were not used.")
+    group = np.searchsorted(wanted, moves.groups.codes)
+    first, after = duration_steps(rows, frame.width)
+    longest = pd.Series(first).groupby([moves.groups.codes, moves.origin]).transform("max")
+    after = np.minimum(np.where(first == longest, np.inf, after), frame.durations)
+    by_duration, everyone = ~np.isnan(first), moves.origin == EVERY_STATE
+
+    def layer(chosen: Bools, durations: int, origins: int) -> Ints:
+        row = np.flatnonzero(chosen & used)
+        start = np.nan_to_num(first[row]).astype(np.int64)
+        lengths = np.nan_to_num(after[row], nan=1).astype(np.int64) - start
+        offsets = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        row, duration = np.repeat(row, lengths), np.repeat(start, lengths) + offsets
+        origin = np.maximum(moves.origin, 0)
+        cell = (
+            group[row],
+            age[row].astype(np.int64),
+            duration,
+            origin[row],
+            moves.destination[row],
+        )
+        index = np.full((*shape[:2], durations, origins, columns), ZERO)
+        index[cell] = row
+        for clash in row[index[cell] != row][:1]:
+            raise moves.sheet.error(clash, "duration", "overlaps another row's. Correct one.")
+        possible = np.zeros((origins, columns), dtype=bool)
+        possible[origin[chosen], moves.destination[chosen]] = True
+        described = (index >= 0).any(axis=-1, keepdims=True)
+        _note_absent(rows, possible & (described & (index == ZERO)).any(axis=(0, 1, 2)), origins)
+        return np.where(possible & ~described, UNKNOWN, np.where(index < 0, ZERO, index))
+
+    index = layer(by_duration, frame.durations, size)
+    for wider in (layer(~by_duration & ~everyone, 1, size), layer(everyone, 1, 1)):
+        index = overlay(index, wider, moves.sheet.notes)
+    return np.where(index >= 0, index + first_entry, index)[back]
+
+
+def overlay(index: Ints, fallback: Ints, notes: list[str]) -> Ints:
+    """Use `fallback` wherever `index` has no row."""
+    if ((index >= 0) & (fallback >= 0)).any():
+        notes.append(
+            "Where a move is given twice, the more specific row replaces the other: by duration "
+            "before by state before by age alone, and the main file before --mortality."
+        )
+    neither = np.minimum(index, fallback)
+    return np.where(index >= 0, index, np.where(fallback >= 0, fallback, neither))
+
+
+def longest_known(missing: Bools) -> Ints:
+    """Return the longest duration (G, A, S) at which no move is `missing`; 0 if there is none."""
+    durations = np.arange(missing.shape[DURATION_AXIS])[:, None]
+    return (~missing.any(axis=-1) * durations).max(axis=DURATION_AXIS)
+
+
+def borrow(index: Ints, missing: Bools, rule: Sparse) -> Ints:
+    """Point each `missing` entry at the nearest known one; on a tie, the shorter or younger."""
+    if rule == "zero":
+        return np.where(missing, ZERO, index)
+    axes = (DURATION_AXIS, AGE_AXIS)
+    for axis in axes if rule == "nearest-duration" else axes[::-1]:
+        length = index.shape[axis]
+        own = np.expand_dims(np.arange(length), [a for a in range(index.ndim) if a != axis])
+        before = np.maximum.accumulate(np.where(missing, -3 * length, own), axis=axis)
+        later = np.flip(np.where(missing, 3 * length, own), axis)
+        after = np.flip(np.minimum.accumulate(later, axis=axis), axis)
+        nearest = np.where(own - before <= after - own, before, after)
+        missing = (nearest < 0) | (nearest >= length)
+        index = np.take_along_axis(index, np.where(missing, own, nearest), axis=axis)
+    return index
+
+
+def _note_absent(rows: DurationRows, absent: Bools, origins: int) -> None:
+    states = rows.moves.states
+    sources = states.living if origins == len(states.living) else ("any state",)
+    names = [f"{sources[i]} to {states.names[j]}" for i, j in np.argwhere(absent[:, :-1])]
+    if names:
+        rows.moves.sheet.note(
+            "These moves have no row at some ages or durations where others from the same state "
+            f"do, and count as 0 there: {listing(names)}."
+        )

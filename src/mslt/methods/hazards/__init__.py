@@ -1,0 +1,1 @@
+"""Panels with irregular visits: rates in continuous time, or an embedded chain of short steps."""

@@ -1,0 +1,331 @@
+"""The intervals between visits, and the pieces of them within which the model stands still."""
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits, options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.errors import MsltError, warn
+from mslt.inputs.histories import (
+    HALF_A_DAY,
+    Histories,
+    VisitColumns,
+    ages_from_dates,
+    date_deaths,
+    read_histories,
+)
+from mslt.inputs.records import ALIVE, BLANK_STATES, UNKNOWN
+from mslt.io.sheet import Sheet
+from mslt.phrases import count, fold, listing, number, position
+from mslt.stats import paths
+from mslt.stats.paths import Paths
+
+BLANK, USUAL_ALIVE = "blank", "unknown"
+# Wider than any lifetime in years or months, so such ages are in days or are not ages.
+WIDEST_SPAN = 2_000
+# Months of unequal length, and ages rounded to two decimals, stay this near to whole months.
+MONTH_TOLERANCE = 0.15
+# A death takes the rate of the age that it ends, which matters where the rate jumps.
+JUST_BEFORE = 1e-7
+
+
+@dataclass(frozen=True)
+class VisitIntervals:
+    """G gaps between neighbouring visits, joined into R paths from one known state to the next.
+
+    Attributes
+    ----------
+    visit : (G,)
+        The visit in `histories` that opens each gap.
+    row : (G,)
+        The row of the sheet that gives each gap its covariates.
+    path : (G,)
+    dated : (R,)
+        Whether the path ends in an absorbing state at an exact age.
+    """
+
+    histories: Histories
+    visit: Ints
+    row: Ints
+    path: Ints
+    dated: Bools
+
+    @property
+    def opens(self) -> Bools:
+        """Mark the first gap of each path."""
+        return np.diff(self.path, prepend=-1) > 0
+
+    @property
+    def closes(self) -> Bools:
+        return np.append(self.opens[1:], True)
+
+    @property
+    def start(self) -> Ints:
+        return self.histories.state[self.visit[self.opens]]
+
+    @property
+    def end(self) -> Ints:
+        state = self.histories.state[self.visit[self.closes] + 1]
+        return np.where(state < 0, paths.UNKNOWN, state)
+
+    @property
+    def ends_dated(self) -> Bools:
+        """Mark the gaps that end at the exact age of a death."""
+        return self.closes & self.dated[self.path]
+
+    @property
+    def ends_undated(self) -> Bools:
+        """Mark the gaps at some time in which the person died."""
+        dies = self.histories.state[self.visit + 1] >= len(self.histories.states.living)
+        return dies & ~self.dated[self.path]
+
+    @property
+    def ages(self) -> Floats:
+        """The age at which each gap opens."""
+        return self.histories.age[self.visit]
+
+    @property
+    def lengths(self) -> Floats:
+        return self.histories.age[self.visit + 1] - self.ages
+
+    def where(self, path: int) -> str:
+        """Name the person and the rows at the two ends of a path."""
+        visits = self.visit[self.path == path]
+        return self.histories.where(visits[0], visits[-1] + 1)
+
+
+def read_visits(
+    sheet: Sheet,
+    columns: VisitColumns,
+    absorbing: options.Names,
+    alive: options.Names,
+    dated: bool,
+    agreeing: Collection[str],
+) -> tuple[Histories, Bools]:
+    """Return the histories, with blanks that are known to be alive as ALIVE and no others, and
+    whether each person's death, if any, is dated."""
+    deaths = None
+    if columns.birth or columns.date or columns.death:
+        ages, deaths = ages_from_dates(sheet, columns, dated)
+    else:
+        if not sheet.has(columns.id, columns.age, columns.state):
+            # This refuses the file, and names the command that fits it.
+            read_histories(sheet, columns.id, columns.age, columns.state)
+        ages = sheet.numbers(columns.age)
+    labels = sheet.labels(columns.state, BLANK_STATES).names
+    vague = _alive_labels(sheet, labels, alive)
+    deaths_are_elsewhere = deaths is not None and "dead" not in map(fold, labels)
+    if deaths_are_elsewhere and absorbing is None:
+        absorbing = "none"
+
+    # A dated death may share its age with a visit, which would otherwise count as a conflict.
+    apart = ages + 10 * AGE_TOLERANCE * dated * _rows_of_deaths(sheet, columns.state, absorbing)
+    histories = read_histories(
+        sheet, columns.id, apart, columns.state, absorbing, alive=vague, covariates=agreeing
+    )
+    histories = _after_last_visit(histories, ages)
+    if deaths_are_elsewhere:
+        # A state that only death ends has so far looked as if it were never left.
+        sheet.notes[:] = [note for note in sheet.notes if not note.startswith("Nobody leaves")]
+
+    is_dated = np.full(len(histories.people.names), dated)
+    if deaths is not None:
+        histories, is_dated = date_deaths(histories, deaths, columns), ~np.isnan(deaths)
+    return _settle_blanks(histories, is_dated, BLANK in map(fold, vague)), is_dated
+
+
+def find_intervals(
+    histories: Histories, is_dated: Bools, covariates: pd.DataFrame, weighted: Bools
+) -> VisitIntervals:
+    """Join visits into paths, and account for the rows that none uses.
+
+    `covariates`, and `weighted` for a weight other than 0, cover all the rows of the sheet.
+    """
+    visits = np.arange(len(histories.rows))
+    known = histories.state >= 0
+    complete = covariates.notna().all(axis=1).to_numpy()[histories.rows]
+    opener = np.maximum.accumulate(np.where(known, visits, 0))
+    has_start = known[opener] & (histories.person[opener] == histories.person)
+    is_weighted = weighted[histories.rows]
+    usable = histories.has_next & has_start & complete[opener] & is_weighted[opener]
+    used = usable | np.roll(usable, 1)
+
+    alone = ~histories.has_next & ~np.roll(histories.has_next, 1)
+    # A history's last row is lost for the same reason as the gap before it.
+    blamed = np.where(histories.has_next, visits, visits - 1)
+    blanks = listing(covariates.columns[covariates.isna().any()])
+    # A death that is dated in a column of its own shares its row with the visit before.
+    account, left = histories.account, ~used & (np.diff(histories.rows, prepend=-1) != 0)
+    for reason, marks in {
+        "the person's only visit": alone,
+        "no known state before it": ~has_start[blamed],
+        "weight 0": ~is_weighted[opener[blamed]],
+        f"no value for {blanks}": ~complete[opener[blamed]],
+    }.items():
+        account, left = account.without(reason, int((left & marks).sum())), left & ~marks
+    if lost := int((histories.has_next & known & ~complete & is_weighted).sum()):
+        histories.sheet.note(
+            f"Left out {count(lost, 'gap')} whose earlier visit has no value for {blanks}."
+        )
+    visit = np.flatnonzero(usable)
+    if not len(visit):
+        raise MsltError(
+            f"{histories.sheet.name}: nobody is seen in a known state and then seen again, so "
+            f"there is nothing to fit. {account.note()} Check --id, --age and --state."
+        )
+
+    source = np.maximum.accumulate(np.where(complete, visits, 0))[visit]
+    if carried := int((source != visit).sum()):
+        histories.sheet.note(
+            f"At {count(carried, 'visit')} with an unknown state and a blank covariate, the "
+            "covariates of the visit before are kept."
+        )
+    path = np.cumsum(known[visit]) - 1
+    last = visit[np.append(known[visit[1:]], True)] + 1
+    dies = histories.state[last] >= len(histories.states.living)
+    dated = dies & is_dated[histories.person[last]]
+    return VisitIntervals(
+        replace(histories, account=account), visit, histories.rows[source], path, dated
+    )
+
+
+def _alive_labels(sheet: Sheet, labels: tuple[str, ...], alive: options.Names) -> list[str]:
+    if alive is None:
+        found = [name for name in labels if fold(name) == USUAL_ALIVE]
+        if found:
+            sheet.note(
+                f"The state {found[0]!r} is read as alive, state unknown. If these people may have "
+                f"been dead, add --missing {found[0]}."
+            )
+        return found
+    names = [name for name in options.names(alive) if fold(name) != "none"]
+    for name in names if labels else ():
+        position("--alive", name, (*labels, BLANK))
+    return names
+
+
+def _rows_of_deaths(sheet: Sheet, state: str, absorbing: options.Names) -> Bools:
+    labels = sheet.labels(state, BLANK_STATES)
+    ends = set(map(fold, options.names(absorbing))) or {"dead"}
+    return np.array([*(fold(name) in ends for name in labels.names), False])[labels.codes]
+
+
+def _after_last_visit(histories: Histories, ages: Floats) -> Histories:
+    """Give visits their own `ages`, but put a death that shares one with a visit just after it."""
+    age = ages[histories.rows]
+    tied = np.flatnonzero(histories.has_next[:-1] & (np.diff(age) <= AGE_TOLERANCE)) + 1
+    if len(tied):
+        age[tied] += HALF_A_DAY
+        histories.sheet.note(
+            f"{count(len(tied), 'death')} at the very age of a visit: taken to follow it by half "
+            "a day."
+        )
+    return replace(histories, age=age)
+
+
+def _settle_blanks(histories: Histories, is_dated: Bools, all_alive: bool) -> Histories:
+    """Keep a blank state only where a later row shows that the person was alive at it."""
+    state, person = histories.state, histories.person
+    blank = state == UNKNOWN
+    if not blank.any():
+        return histories
+    is_dead = state >= len(histories.states.living)
+    shows_life = ~blank & (~is_dead | is_dated[person])
+    alive_until = np.full(len(is_dated), -1)
+    alive_until[person[shows_life]] = np.flatnonzero(shows_life)
+    doubtful = blank & (np.arange(len(state)) > alive_until[person]) & (not all_alive)
+    if doubtful.any():
+        histories.sheet.note(
+            warn(
+                f"Left out {count(int(doubtful.sum()), 'row')} with no state, after which the "
+                "person is not seen alive. If these people were known to be alive, leaving them "
+                "out overstates mortality: add --alive blank."
+            )
+        )
+    settled = replace(histories, state=np.where(blank, ALIVE, state))
+    return settled.without(doubtful, "no state")
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Paths, with each piece's interval (N,) and the `age` (N,) at which it is evaluated."""
+
+    paths: Paths
+    interval_of: Ints
+    age: Floats
+
+
+def break_ages(formulas: Iterable[str], low: float, high: float) -> Floats:
+    """Return the ages strictly between two at which a rate might jump or bend.
+
+    They are the whole ages, and any number in a formula, such as the one in `I(age >= 62.5)`.
+    """
+    if high - low > WIDEST_SPAN:
+        raise MsltError(
+            f"Ages run from {number(low)} to {number(high)}. Check that they are in years, and "
+            "list any code for a missing age in --missing."
+        )
+    named = [float(text) for formula in formulas for text in re.findall(r"\d*\.\d+", formula)]
+    ages = np.union1d(np.arange(np.ceil(low), high), named)
+    return ages[(ages > low + AGE_TOLERANCE) & (ages < high - AGE_TOLERANCE)]
+
+
+def continuous_pieces(intervals: VisitIntervals, breaks: Floats | None) -> Pieces:
+    """Cut gaps at `breaks` and take each piece's middle age; with None, freeze age at the start."""
+    starts, ends = intervals.ages, intervals.ages + intervals.lengths
+    cuts = np.empty(0) if breaks is None else breaks
+    first = np.searchsorted(cuts, starts + AGE_TOLERANCE)
+    counts = np.maximum(np.searchsorted(cuts, ends - AGE_TOLERANCE) - first, 0) + 1
+    interval_of, place = _number(counts + intervals.ends_dated)
+    edges = np.concatenate([[-np.inf], cuts, [np.inf, np.inf]])
+    low = np.where(place == 0, starts[interval_of], edges[first[interval_of] + place])
+    high = np.where(
+        place >= counts[interval_of] - 1, ends[interval_of], edges[first[interval_of] + place + 1]
+    )
+
+    instant = place == counts[interval_of]
+    widths = np.where(instant, 1.0, high - low)
+    ages = np.where(instant, high - JUST_BEFORE, high - widths / 2)
+    fatal = instant | intervals.ends_undated[interval_of]
+    paths = Paths(
+        intervals.start, intervals.end, intervals.dated, intervals.path[interval_of], widths, fatal
+    )
+    return Pieces(paths, interval_of, starts[interval_of] if breaks is None else ages)
+
+
+def embedded_pieces(intervals: VisitIntervals, months: int, advancing: bool) -> Pieces:
+    """Cut gaps into steps of some months, each evaluated at the age at which it starts.
+
+    What is left over is a fraction of a step. A dated death comes at the end of a whole one.
+    """
+    lengths = intervals.lengths * 12
+    if np.abs(lengths - lengths.round()).max() <= MONTH_TOLERANCE:
+        lengths = np.where(lengths.round() > 0, lengths.round(), lengths)
+    steps, dated = lengths / months, intervals.ends_dated
+    counts = np.maximum(np.ceil(steps - 1e-6), 1).astype(np.int64)
+    interval_of, place = _number(counts)
+    widths = np.minimum(np.where(dated, counts, steps)[interval_of] - place, 1.0)
+    fatal = (dated[interval_of] & (place == counts[interval_of] - 1)) | intervals.ends_undated[
+        interval_of
+    ]
+    instant = np.zeros(len(intervals.dated), dtype=bool)
+    paths = Paths(
+        intervals.start, intervals.end, instant, intervals.path[interval_of], widths, fatal
+    )
+    # Rounded, so that twelve steps of a month reach a birthday exactly.
+    return Pieces(
+        paths,
+        interval_of,
+        np.round(intervals.ages[interval_of] + advancing * place * months / 12, 10),
+    )
+
+
+def _number(counts: Ints) -> tuple[Ints, Ints]:
+    """Return the gap of each piece, and its place there, given each gap's number of pieces."""
+    limits.check("table cells", 5 * int(counts.sum()))
+    interval_of = np.repeat(np.arange(len(counts)), counts)
+    return interval_of, np.arange(len(interval_of)) - (np.cumsum(counts) - counts)[interval_of]

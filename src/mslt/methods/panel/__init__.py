@@ -1,0 +1,1 @@
+"""Panels with regular waves: rows to pairs, pairs to counts, counts to a model, and its tables."""

@@ -1,0 +1,224 @@
+"""The steps that enter a fit, with the terms of its formula and their sample design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits, options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import MsltError
+from mslt.inputs import syntax
+from mslt.inputs.formula import means_age
+from mslt.inputs.survey import Sampling, read_sampling
+from mslt.io.sheet import Sheet
+from mslt.methods.panel.pairs import Pairs, PanelColumns, read_waves
+from mslt.methods.panel.ready_pairs import are_paired, read_paired
+from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
+from mslt.phrases import choose, number
+
+NO_WEIGHT, MISSING = "weight or count 0", "{} missing"
+DEFAULT_CAP = 5
+FIRST_SPELLS = {
+    "drop": "is left out until it has been seen for that long",
+    "zero": "starts at 0 if it is a person's first, and after a gap is left out until the cap",
+    "longest": "is at the cap if it is a person's first, and after a gap is left out until then",
+}
+
+
+@dataclass(frozen=True)
+class PanelTerms:
+    """A formula, with `origin` if it is pooled, and the names that it and the mix's formula use.
+
+    `formulas` say which covariates are categories.
+    """
+
+    formula: str | None
+    formulas: tuple[str, ...]
+    age_names: tuple[str, ...]
+    covariates: tuple[str, ...]
+    has_duration: bool
+
+
+def read_terms(
+    sheet: Sheet,
+    formula: str | None,
+    radix_formula: str | None,
+    by: list[str],
+    age: str,
+    pooled: bool,
+) -> PanelTerms:
+    """Sort out the variables. Without a formula, the groups of `by` are the covariates."""
+    if formula is not None:
+        variables = syntax.check(formula).variables
+        formula = formula.strip().removeprefix("~").strip() or "1"
+        if pooled and ORIGIN not in variables:
+            formula = f"{ORIGIN} + {formula}"
+        if not pooled and ORIGIN in variables and not sheet.has(ORIGIN):
+            raise MsltError("The term origin needs --pooled: each origin has its own model.")
+    formulas = [formula or " + ".join(["1", *(f"C(`{name}`)" for name in by)])]
+    own = syntax.check(formulas[0]).variables
+    has_duration = formula is not None and DURATION in own
+    supplied = [ORIGIN] * pooled + [DURATION] * has_duration
+    others = () if radix_formula is None else syntax.check(radix_formula).variables
+    if set(others) & set(supplied):
+        raise MsltError(
+            "The starting mix cannot depend on origin or duration. Give --radix-formula."
+        )
+
+    is_age = partial(means_age, sheet, age)
+    names = [name for name in dict.fromkeys([*own, *others]) if name not in supplied]
+    ages = [name for name in names if is_age(name)]
+    covariates = tuple(name for name in names if name not in ages)
+    if formula is None and set(own) & set(ages):
+        raise MsltError("--by cannot name the age: every table runs over all ages.")
+    if formula is None and set(covariates) - set(own):
+        raise MsltError("Without --formula, --radix-formula may name only age and --by columns.")
+    if formula is not None and not set(ages) & set(own):
+        sheet.note("The formula has no age term, so probabilities are the same at every age.")
+    age_names = dict.fromkeys([*ages, *(name for name in ("age", age) if is_age(name))])
+    return PanelTerms(
+        formula,
+        (*formulas, *filter(None, [radix_formula])),
+        tuple(age_names),
+        covariates,
+        has_duration,
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a file becomes steps. `design` holds the keywords of `read_sampling`."""
+
+    columns: PanelColumns
+    terms: PanelTerms
+    absorbing: options.Names
+    step: float | None
+    tolerance: float | None
+    max_duration: float | None
+    first_spell: str | None
+    design: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class StepSample:
+    """Steps, and for each a row of `covariates` and of `sampling`."""
+
+    pairs: Pairs
+    covariates: pd.DataFrame
+    sampling: Sampling
+
+    def without(self, steps: Bools, reason: str) -> "StepSample":
+        if not steps.any():
+            return self
+        covariates = self.covariates[~steps].reset_index(drop=True)
+        return StepSample(self.pairs.without(steps, reason), covariates, self.sampling.take(~steps))
+
+    @cached_property
+    def is_first(self) -> Bools:
+        """Mark each person's first step; every step, where people are not known."""
+        people, rows = self.pairs.people, self.pairs.rows
+        return np.diff(rows if people is None else people.codes[rows], prepend=-1) != 0
+
+    @property
+    def people(self) -> Floats:
+        """The number of people that each step stands for: a fraction, if they take several."""
+        person = np.cumsum(self.is_first) - 1
+        return self.sampling.frequencies / np.bincount(person)[person]
+
+    def first_steps(self, one_each: bool) -> tuple[Ints, Floats]:
+        """Return people's first steps and their weights. Without `one_each`, some may merge."""
+        return np.flatnonzero(self.is_first), self.sampling.weights[self.is_first]
+
+    def count_people(self) -> float | None:
+        is_known = self.pairs.people is not None
+        return self.sampling.frequencies[self.is_first].sum() if is_known else None
+
+
+def read_pairs(
+    sheet: Sheet,
+    columns: PanelColumns,
+    absorbing: options.Names,
+    step: float | None,
+    tolerance: float | None,
+) -> Pairs:
+    """Read a long or wide panel, ready-made pairs or their counts."""
+    reader = read_paired if are_paired(sheet, columns) else read_waves
+    return reader(sheet, columns, absorbing, step, tolerance)
+
+
+def read_sample(sheet: Sheet, plan: Plan) -> StepSample:
+    """Read the steps, their covariates and the design, and leave out steps that lack either."""
+    pairs = read_pairs(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
+    pairs, frame = read_step_covariates(pairs, plan)
+    sampling = read_sampling(
+        pairs.sheet, pairs.rows, pairs.people, frequency=pairs.frequency, **plan.design
+    )
+    return StepSample(pairs, frame, sampling).without(sampling.weights == 0, NO_WEIGHT)
+
+
+def require_covariates(sheet: Sheet, terms: PanelTerms) -> None:
+    sheet.require(*terms.covariates, advice="Check the names in --formula and --by.")
+
+
+def read_step_covariates(pairs: Pairs, plan: Plan) -> tuple[Pairs, pd.DataFrame]:
+    """Return the steps that have every covariate, and those, with any duration."""
+    sheet, names = pairs.sheet, plan.terms.covariates
+    require_covariates(sheet, plan.terms)
+    columns = {name: sheet.covariate(name)[pairs.rows] for name in names}
+    frame = pd.DataFrame(columns, index=range(len(pairs.rows)))
+    if plan.terms.has_duration:
+        cap = read_cap(plan.max_duration, pairs.step.years)
+        frame[DURATION] = read_durations(pairs, cap, plan.first_spell)
+    for name in names:
+        if (missing := frame[name].isna().to_numpy()).any():
+            pairs = pairs.without(missing, MISSING.format(name))
+            frame = frame[~missing].reset_index(drop=True)
+    return pairs, frame
+
+
+def read_cap(max_duration: float | None, step: float) -> int:
+    """Return the longest duration, in steps."""
+    if max_duration is None:
+        return DEFAULT_CAP
+    steps = options.positive("--max-duration", max_duration) / step
+    if abs(steps - round(steps)) > 0.01 or round(steps) < 1:
+        raise MsltError(f"--max-duration must be a whole number of steps of {number(step)} years.")
+    limits.check("ages", round(steps))
+    return round(steps)
+
+
+def read_durations(pairs: Pairs, cap: int, first_spell: str | None) -> Floats:
+    """Return the completed years in the origin at the start of each step; NaN if unknown."""
+    sheet, step = pairs.sheet, pairs.step.years
+    capped = f"in whole steps and capped at {number(cap * step)} years (--max-duration)"
+    if sheet.has(DURATION):
+        if first_spell is not None:
+            raise MsltError("--first-spell does not apply: the file has a duration column.")
+        years = sheet.numbers(DURATION)
+        sheet.refuse(years < 0, DURATION, "is negative. Give years in the current state.")
+        sheet.note(f"Time in the current state is the column {DURATION}, {capped}.")
+        years = years[pairs.rows]
+        steps = age_classes(np.nan_to_num(years).clip(max=cap * step), 0.0, step)
+        return np.where(np.isnan(years), np.nan, steps * step)
+    if pairs.people is None:
+        raise MsltError("The term duration needs --id, or a column of years in the current state.")
+    rule = choose("--first-spell", first_spell or "drop", list(FIRST_SPELLS))
+    sheet.note(
+        f"Time in the current state is 0 at the first visit after a move, {capped}. A spell whose "
+        f"start was not seen {FIRST_SPELLS[rule]} (--first-spell {rule})."
+    )
+    same = np.append(False, np.diff(pairs.people.codes[pairs.rows]) == 0)
+    follows = pairs.step.matches(np.diff(pairs.age)) & (pairs.destination[:-1] == pairs.origin[1:])
+    linked = same & np.append(False, follows)
+    entered = linked & np.append(False, np.diff(pairs.origin) != 0)
+    places = np.arange(len(linked))
+    start = np.maximum.accumulate(np.where(entered | ~linked, places, 0))
+    steps = np.minimum(places - start, cap)
+    is_first = ~same[start] & (rule != "drop")
+    if rule == "longest":
+        steps[is_first] = cap
+    return np.where(entered[start] | is_first | (steps == cap), steps * step, np.nan)

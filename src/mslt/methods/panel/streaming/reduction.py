@@ -1,0 +1,360 @@
+"""From parts to one row for each kind of step.
+
+A first pass over the parts tallies the moves between visits, which settle the states and the step
+for all. A second pairs the visits and adds up the steps.
+"""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.core import parallel
+from mslt.errors import MsltError
+from mslt.inputs import histories
+from mslt.inputs.formula import collapse
+from mslt.inputs.histories import Histories
+from mslt.inputs.records import Account
+from mslt.inputs.states import States
+from mslt.inputs.survey import read_sampling, read_weights
+from mslt.io.datasets import Dataset
+from mslt.io.reading import MORTALITY, read
+from mslt.io.selection import Conditions
+from mslt.io.sheet import Sheet
+from mslt.methods.panel import pairs as pairing
+from mslt.methods.panel import wide
+from mslt.methods.panel.pairs import Pairs
+from mslt.methods.panel.sample import (
+    MISSING,
+    NO_WEIGHT,
+    Plan,
+    StepSample,
+    read_sample,
+    read_step_covariates,
+    require_covariates,
+)
+from mslt.methods.panel.steps import DURATION, Step
+from mslt.methods.panel.streaming.partitioning import (
+    NotStreamable,
+    Parts,
+    check_distinct,
+    partition,
+    written,
+)
+from mslt.methods.panel.streaming.people import ByPerson, PeopleOnDisk
+from mslt.phrases import count
+
+# Some 300 MB go to each part that is being worked on.
+MOST_THREADS = 8
+# The columns that define a kind of step, beside its covariates, and those that are added up.
+FROM, DESTINATION, AGE, GAP = "(origin)", "(destination)", "(age)", "(gap)"
+SUMS = STEPS, WEIGHT, PEOPLE, FIRSTS, FIRST_WEIGHT, TIMED = [
+    f"({name})" for name in ("steps", "weight", "people", "firsts", "first weight", "timed")
+]
+UNTIMED = -1.0
+# In the order in which rows are left out.
+_REASONS = (
+    *(histories.NO_AGE, histories.REPEATS, histories.AFTER_END),
+    *(pairing.NO_STATE, pairing.ENDS, pairing.LAST, pairing.GAP, pairing.TOO_SOON),
+)
+
+
+@dataclass(frozen=True)
+class StepTotals(StepSample):
+    """A sample whose rows are kinds of step.
+
+    `sums` has for each the `PEOPLE` it stands for, how many are people's `FIRSTS`, the weight of
+    those, and how many are `TIMED`: people's first whose duration, if needed, is known.
+    """
+
+    sums: pd.DataFrame
+
+    def without(self, steps: Bools, reason: str) -> "StepTotals":
+        kept = super().without(steps, reason)
+        return StepTotals(kept.pairs, kept.covariates, kept.sampling, self.sums[~steps])
+
+    @property
+    def people(self) -> Floats:
+        return self.sums[PEOPLE].to_numpy()
+
+    def first_steps(self, one_each: bool) -> tuple[Ints, Floats]:
+        people = self.sums[FIRSTS].to_numpy().astype(np.int64)
+        weights = (self.sums[FIRST_WEIGHT] / self.sums[WEIGHT]).to_numpy() * self.sampling.weights
+        if not one_each:
+            return np.flatnonzero(people), weights[people > 0]
+        steps = np.arange(len(people)).repeat(people)
+        return steps, weights[steps] / people[steps]
+
+    def count_people(self) -> float:
+        return self.sums[TIMED].sum()
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    """What comes back from a part. Its `people` have a step, if perhaps with a weight of 0."""
+
+    account: Account
+    people: int
+    notes: list[str]
+
+
+def reduce_panel(
+    dataset: Dataset, heading: Sheet, plan: Plan, where: Conditions, folder: Path
+) -> StepTotals:
+    """Stream a long panel. `heading` is its first row. The result needs `folder` to stay."""
+    columns, weight = plan.columns, plan.design["weight"]
+    jobs = options.jobs(plan.design["jobs"]) or min(parallel.cores(), MOST_THREADS)
+    histories.require_columns(heading, columns.id, columns.age, columns.state)
+    require_covariates(heading, plan.terms)
+    heading.require(*filter(None, [weight]), advice="Check the flags.")
+    roles = [columns.age, columns.state, *plan.terms.covariates]
+    roles += [DURATION] if plan.terms.has_duration and heading.has(DURATION) else []
+    listed = list(dict.fromkeys(map(heading.column, roles)))
+    id, weight = heading.column(columns.id), weight and heading.column(weight)
+    if id in listed:
+        raise NotStreamable(f"{id} is both the identifier and another column.")
+    parts = partition(dataset, heading, id, listed, weight, where, folder, jobs)
+
+    states, step = _settle(parts, plan, jobs)
+    work = partial(_reduce, parts, plan, states, step)
+    reduced = parallel.map_tasks(work, range(parts.count), jobs, "Counting steps")
+    _take_notes(heading, [part.notes for part in reduced])
+    account = _total_account([part.account for part in reduced], plan)
+    pairing.check_steps(heading, account)
+    people = PeopleOnDisk(folder, tuple(part.people for part in reduced), jobs)
+    kinds = _merge(people)
+    heading.note(
+        f"{heading.name} was streamed in {count(parts.count, 'part')}, each with all the rows of "
+        f"its people, and reduced to {count(len(kinds), 'kind')} of step."
+    )
+    sheet = replace(heading, sha256=dataset.digest())
+    return _as_sample(sheet, plan, states, step, account, kinds, people)
+
+
+def _visits(sheet: Sheet, plan: Plan) -> Histories:
+    columns = plan.columns
+    others = [name for name in columns.others if sheet.has(name)]
+    return histories.sort_visits(sheet, columns.id, columns.age, columns.state, covariates=others)
+
+
+def _moves(
+    parts: Parts, plan: Plan, part: int
+) -> tuple[pd.DataFrame, int, Sequence[str], list[str]]:
+    """Return a part's moves and their gaps, its number of visits, the states and the notes."""
+    sheet = parts.sheet(part)
+    if not len(sheet):
+        return pd.DataFrame(), 0, (), []
+    every = _visits(sheet, plan)
+    visits = pairing.with_states(every)
+    first = np.flatnonzero(visits.has_next)
+    moves = {FROM: visits.state[first], DESTINATION: visits.state[first + 1]}
+    gaps = {GAP: visits.age[first + 1] - visits.age[first], STEPS: np.ones(len(first))}
+    found = _added(pd.DataFrame(moves | gaps))[0] if len(first) else pd.DataFrame()
+    return found, len(every.rows), visits.states.living, sheet.notes
+
+
+def _settle(parts: Parts, plan: Plan, jobs: int) -> tuple[States, Step]:
+    heading = parts.heading
+    found = parallel.map_tasks(partial(_moves, parts, plan), range(parts.count), jobs, "Checking")
+    tallies, visits, spellings, notes = zip(*found, strict=True)
+    _take_notes(heading, notes)
+    histories.check_visits(heading, sum(visits))
+    none = pd.DataFrame(dict.fromkeys([FROM, DESTINATION, GAP, STEPS], np.zeros(0, dtype=int)))
+    moves, names = pd.concat([none, *filter(len, tallies)]), max(spellings, key=len)
+    origin, destination, gaps, times = (moves[name].to_numpy() for name in none.columns)
+    moved = origin != destination
+    changes = origin[moved], destination[moved], times[moved]
+    states = histories.find_states(names, *changes, plan.absorbing, heading.notes)
+    is_end = np.isin(names, states.absorbing)
+    # Nothing counts after an absorbing state.
+    own = ~is_end[origin]
+    between = gaps[own], is_end[destination[own]], times[own]
+    return states, pairing.find_step(heading, *between, plan.step, plan.tolerance)
+
+
+def _reduce(parts: Parts, plan: Plan, states: States, step: Step, part: int) -> _Reduced:
+    """Write a part's kinds of step, and who takes which."""
+    sheet = parts.sheet(part)
+    if not len(sheet):
+        return _Reduced(Account(0), 0, [])
+    visits = histories.in_states(_visits(sheet, plan), states)
+    pairing.check_undated_deaths(visits, plan.columns)
+    pairs = replace(pairing.pair_visits(pairing.with_states(visits), step, None), is_part=True)
+    if len(pairs.rows):
+        pairs, steps = read_step_covariates(pairs, plan)
+    if not len(pairs.rows):
+        return _Reduced(pairs.account, 0, sheet.notes)
+    weights = read_weights(sheet.take(pairs.rows), plan.design["weight"])
+    is_first = _is_first(visits.people.codes[pairs.rows])
+    ids = sheet.frame[sheet.column(plan.columns.id)].iloc[pairs.rows[is_first]]
+
+    used = weights > 0
+    person, weights = (np.cumsum(is_first) - 1)[used], weights[used]
+    pairs, steps = pairs.without(~used, NO_WEIGHT), steps[used]
+    is_first, is_timed = _is_first(person), np.ones(len(person), dtype=bool)
+    if plan.terms.has_duration:
+        is_timed = steps[DURATION].notna().to_numpy(copy=True)
+        steps = steps.fillna({DURATION: UNTIMED})
+    is_timed[np.flatnonzero(is_timed)] = _is_first(person[is_timed])
+    moves = {FROM: pairs.origin, DESTINATION: pairs.destination, AGE: pairs.age}
+    amounts = 1.0, weights, 1 / np.bincount(person)[person], is_first, is_first * weights, is_timed
+    steps = steps.assign(**moves, **dict(zip(SUMS, amounts, strict=True)))
+    kinds, kind = _added(steps) if len(steps) else (steps, person)
+    PeopleOnDisk.write(parts.folder, part, ids, person, kind, weights)
+    with written(parts.folder / f"kinds-{part}") as draft:
+        kinds.to_feather(draft)
+    return _Reduced(pairs.account, len(ids), sheet.notes)
+
+
+def _is_first(person: Ints) -> Bools:
+    return np.diff(person, prepend=-1) != 0
+
+
+def _added(rows: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
+    """Add up the `SUMS` of rows that agree in the rest. Also returns where each row went."""
+    keys = [name for name in rows.columns if name not in SUMS]
+    kind, examples = collapse([rows[name] for name in keys])
+    sums = {name: np.bincount(kind, rows[name]) for name in rows.columns if name in SUMS}
+    return rows[keys].iloc[examples].reset_index(drop=True).assign(**sums), kind
+
+
+def _merge(people: PeopleOnDisk) -> pd.DataFrame:
+    """Add up the parts' kinds one part at a time, and record the place of each in the whole."""
+    total = None
+    for part in people.parts:
+        own = pd.read_feather(people.folder / f"kinds-{part}")
+        places = np.arange(len(own))
+        if total is None or not len(total):
+            total = own
+        elif len(own):
+            known = len(total)
+            total, kind = _added(pd.concat([total, own], ignore_index=True))
+            # Kinds keep their places, and new ones go to the end.
+            order = pd.unique(kind)
+            total, places = total.iloc[order], np.argsort(order)[kind[known:]]
+            check_distinct(len(total), "combinations of age, states and covariates")
+        people.write_places(part, places)
+    assert total is not None
+    return total.reset_index(drop=True)
+
+
+def _take_notes(heading: Sheet, notes: Sequence[Sequence[str]]) -> None:
+    for note in dict.fromkeys(note for own in notes for note in own):
+        heading.note(note)
+
+
+def _total_account(accounts: Sequence[Account], plan: Plan) -> Account:
+    total = Account(sum(account.rows for account in accounts))
+    reasons = [*_REASONS, *map(MISSING.format, plan.terms.covariates), NO_WEIGHT]
+    for reason in dict.fromkeys([*reasons, *(r for each in accounts for r in each.left_out)]):
+        total = total.without(reason, sum(each.left_out.get(reason, 0) for each in accounts))
+    return total
+
+
+def _as_sample(
+    sheet: Sheet,
+    plan: Plan,
+    states: States,
+    step: Step,
+    account: Account,
+    kinds: pd.DataFrame,
+    people: PeopleOnDisk,
+) -> StepTotals:
+    rows, times, weights = np.arange(len(kinds)), kinds[STEPS].to_numpy(), kinds[WEIGHT].to_numpy()
+    moves = (kinds[name].to_numpy() for name in (AGE, FROM, DESTINATION))
+    age, origin, destination = moves
+    pairs = Pairs(
+        sheet, None, states, step, rows, age, origin, destination, account, None, times=times
+    )
+    covariates = kinds.drop(columns=[AGE, FROM, DESTINATION, *SUMS])
+    if plan.terms.has_duration:
+        covariates[DURATION] = covariates[DURATION].mask(covariates[DURATION] == UNTIMED)
+    design = pd.DataFrame({plan.design["weight"] or WEIGHT: weights / times, STEPS: times})
+    totals = Sheet(design, sheet.name, notes=sheet.notes)
+    sampling = read_sampling(totals, rows, None, frequency=STEPS, behind=people.size, **plan.design)
+    resampling = ByPerson(**vars(sampling.resampling), people=people, weights=weights)
+    return StepTotals(pairs, covariates, replace(sampling, resampling=resampling), kinds[SUMS])
+
+
+@contextmanager
+def open_sample(
+    sheet: Sheet,
+    plan: Plan,
+    dataset: Dataset | None,
+    stream: bool | None,
+    reading: Mapping[str, Any],
+) -> Iterator[StepSample]:
+    """Yield the steps to fit. With a `dataset`, `sheet` is only its first row."""
+    if dataset is None:
+        yield read_sample(sheet, plan)
+        return
+    with _scratch() as folder:
+        notes = list(sheet.notes)
+        try:
+            _check_options(sheet, plan, reading)
+            sample: StepSample = reduce_panel(dataset, sheet, plan, reading.get("where"), folder)
+        except NotStreamable as obstacle:
+            if stream or dataset.is_folder:
+                raise MsltError(
+                    f"{sheet.name} cannot be streamed: {obstacle} If it fits in memory, give it as "
+                    "one file, without --stream."
+                ) from None
+            sheet.notes[:] = notes
+            sample = read_sample(_whole(sheet, reading, obstacle), plan)
+        yield sample
+
+
+def _check_options(sheet: Sheet, plan: Plan, reading: Mapping[str, Any]) -> None:
+    columns = plan.columns
+    given = {name: plan.design[name] for name in ("strata", "cluster", "replicate_weights")}
+    given |= {"frequency": columns.frequency, "exposure": reading.get("exposure")}
+    for name, value in (given | {"waves": columns.waves}).items():
+        if value is not None:
+            raise NotStreamable(f"--{name.replace('_', '-')} needs all the rows at once.")
+    if not sheet.has(columns.state) and (
+        sheet.has("from", "to") or wide.find_waves(sheet, columns.state, None)
+    ):
+        raise NotStreamable("only a long panel can be, with one row for each person and visit.")
+
+
+def _whole(sheet: Sheet, reading: Mapping[str, Any], obstacle: NotStreamable) -> Sheet:
+    """Read into memory a large file that nobody asked to have streamed."""
+    own = {name: value for name, value in reading.items() if not name.startswith(MORTALITY)}
+    try:
+        whole = read(sheet.name, **own)
+    except MsltError as error:
+        raise MsltError(f"{error} It cannot be streamed instead: {obstacle}") from None
+    for note in whole.notes:
+        sheet.note(note)
+    sheet.note(f"{sheet.name} was read whole. It cannot be streamed: {obstacle}")
+    return replace(whole, notes=sheet.notes)
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    """Yield a folder that only this user can open, and remove it whatever happens."""
+    folder = None
+    try:
+        folder = Path(tempfile.mkdtemp(prefix="mslt-"))
+        yield folder
+    except OSError as error:
+        raise MsltError(
+            f"Streaming cannot use its temporary folder{f' {folder}' if folder else ''}: "
+            f"{error.strerror or error}. Set the environment variable TMPDIR to a folder with more "
+            "room."
+        ) from error
+    finally:
+        if folder is not None:
+            # Tasks that are still running can add nothing to a folder that has another name.
+            with suppress(OSError):
+                folder = folder.rename(f"{folder}-done")
+            shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,316 @@
+"""Life tables from rates, from events and exposure, or from the rates behind a finished table."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import Floats
+from mslt.core.cohorts import MarkovCohort
+from mslt.core.derived import recovered_rates
+from mslt.core.exponential import constant_rates
+from mslt.core.parallel import Client, takes_client
+from mslt.core.schedules import METHODS, Method, RateSchedule
+from mslt.errors import MsltError, warn
+from mslt.inputs.grid import describe, read_ages
+from mslt.inputs.groups import inputs, read_groups
+from mslt.inputs.moves import Layout, lay_out, scaled
+from mslt.inputs.rates import ASSUMPTIONS, NO_RATE, RateRows, draw_notes, is_counted, read_rate_rows
+from mslt.inputs.states import NO_RADIX, TOTAL, States, describe_mix, read_radix
+from mslt.io.layouts import as_moves
+from mslt.io.numbers import rounding_unit
+from mslt.io.reading import Data, ReadOptions, read
+from mslt.io.selection import refuse_repeats
+from mslt.io.sheet import Sheet
+from mslt.phrases import choose, count, listing, number
+from mslt.results.data import Block, TableData
+from mslt.results.sources import ScheduleSource, estimate_and_draws, fill_gaps
+from mslt.table import LifeTable
+
+# Rounding in a printed table can push a rate of zero this far below it.
+RATE_ROUNDING = 1e-4
+# A rate that rounding could move by more than this gets a warning.
+BLUR = 1e-3
+
+
+@takes_client
+def from_rates(
+    data: Data,
+    *,
+    method: str | None = None,
+    by: options.Names = None,
+    radix: options.Assignments = None,
+    close: str | None = None,
+    absorbing: options.Names = None,
+    open_age: float | None = None,
+    last_width: float | None = None,
+    per: float | None = None,
+    blank: str | None = None,
+    draws: int = 0,
+    seed: int | None = None,
+    level: float = 0.95,
+    jobs: int | None = None,
+    client: Client = None,
+    **reading: Unpack[ReadOptions],
+) -> LifeTable:
+    """Build a multistate life table from rates.
+
+    Parameters
+    ----------
+    data
+        A path or a frame with `age, from, to` and `rate` (per person per year), or `events` and
+        `exposure` (person-years); optionally `ax` (years) and `width`. A finished table with
+        `age, start, state, l, L` is read too, and its rates are recovered. So are a column
+        for each move (`H->U`) and a plain life table.
+    method : {"exponential", "linear", "single-move"}
+        Default "exponential", or "linear" where `ax` is given.
+    by
+        Columns that define groups; each gets its own table.
+    radix
+        The starting mix, such as ``{"healthy": 0.9, "disabled": 0.1}``. Default: the exposure at
+        the first age.
+    close : {"open", "die", "stop"}
+        How the last interval ends. Default "open", or "stop" where its label has an upper end.
+    absorbing
+        Absorbing states, or "none". Default: `dead`, or the one state that is never left.
+    open_age
+        Start the last interval here, pooling later events and exposure.
+    last_width
+        The width of the last interval. Default: that of the one before.
+    per
+        What rates are per, such as 1000.
+    blank : {"missing", "zero"}
+        How to read a blank rate.
+    draws, seed, level, jobs
+        Intervals from this many draws of the rates, which needs events and exposure.
+    **reading
+        How to read the file; see `read_table`.
+    client
+        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
+    """
+    sheet = read(data, **reading)
+    if is_table(sheet):
+        sheet, default_method = as_rates(sheet, by)
+    else:
+        sheet = as_moves(sheet, "rate", by, per, close)
+        default_method = "linear" if sheet.has("ax") else "exponential"
+    chosen = choose("--method", method or default_method, METHODS)
+    rows = read_rate_rows(sheet, by, absorbing, per, blank, open_age, close)
+    states, notes = rows.moves.states, sheet.notes
+    notes.append(f"Method {chosen}: {ASSUMPTIONS[chosen]}.")
+    if sheet.has("ax"):
+        used = "Those who leave a state live ax years of the interval (half, where ax is blank)."
+        unused = "ax is used only by --method linear, and in the last interval by --close die."
+        notes.append(used if chosen == "linear" else unused)
+
+    layouts = lay_out(rows.moves, close, last_width)
+    mixes = starting_mixes(rows, layouts, radix)
+    is_seeded = seed is not None
+    draws, seed = options.draws(draws), options.seed(seed)
+    blocks = []
+    for layout, mix in zip(layouts, mixes, strict=True):
+        notes += describe(layout.grid, "rates")
+        source = _source(rows, layout, chosen, mix, seed)
+        if chosen != "exponential":
+            _refuse_negative(layout, source, 0 if rows.events is None else draws)
+        blocks.append(Block(layout.groups, layout.grid, source))
+    if draws:
+        notes += draw_notes(rows.events, draws, seed)
+    return LifeTable(
+        TableData(
+            f"rates, {chosen}",
+            states.living,
+            states.absorbing,
+            rows.moves.groups.frame,
+            tuple(blocks),
+            tuple(dict.fromkeys(notes)),
+            draws=draws,
+            level=options.level(level),
+            seed=seed if draws or is_seeded else None,
+            jobs=options.jobs(jobs),
+            inputs=inputs(sheet),
+        )
+    )
+
+
+def starting_mixes(
+    rows: RateRows, layouts: list[Layout], radix: options.Assignments
+) -> list[Floats | None]:
+    """Return each layout's radix (G, 1, S): as given, or else the exposure at the first age."""
+    living, notes = rows.moves.states.living, rows.moves.sheet.notes
+    given = read_radix(radix, living, notes)
+    if given is not None:
+        return [np.tile(given, (len(layout.groups), 1, 1)) for layout in layouts]
+    if rows.exposure is not None:
+        at_risk = [np.fmax.reduce(each.spread(rows.exposure)[:, :1], axis=-1) for each in layouts]
+        first = np.isin(
+            np.arange(len(rows.rates)), np.concatenate([e.rows[:, 0] for e in layouts], None)
+        )
+        known = is_counted(
+            first, rows.rates, rows.exposure, rows.moves.groups.codes, rows.moves.origin
+        )
+        if known and all((exposure.sum(axis=-1) > 0).all() for exposure in at_risk):
+            mixes = [exposure / exposure.sum(axis=-1, keepdims=True) for exposure in at_risk]
+            shares = describe_mix(living, mixes[0][0, 0])
+            which = "in each group" if len(rows.moves.groups.frame) > 1 else f"({shares})"
+            notes.append(f"Starting mix: the exposure at the first age {which}.")
+            return list(mixes)
+    notes.append(NO_RADIX)
+    return [None] * len(layouts)
+
+
+def _source(
+    rows: RateRows, layout: Layout, method: Method, mix: Floats | None, seed: int
+) -> ScheduleSource:
+    rates, gaps, unknown = fill_gaps(layout, layout.spread(rows.rates), NO_RATE)
+    grid = layout.grid
+    schedule = RateSchedule(rates[:, None], grid.widths, grid.close, method, _ax(layout))
+    events = None if rows.events is None else np.nan_to_num(layout.spread(rows.events))[:, None]
+    return ScheduleSource(schedule, mix, gaps, unknown, events, tuple(layout.groups.tolist()), seed)
+
+
+def _ax(layout: Layout) -> Floats | None:
+    sheet, grid = layout.moves.sheet, layout.grid
+    if not sheet.has("ax"):
+        return None
+    given = layout.spread(scaled(sheet, "ax", None), absent=np.nan)
+    ax, least = np.fmax.reduce(given, axis=-1), np.fmin.reduce(given, axis=-1)
+    if grid.close == "open":
+        ax[:, -1] = np.nan
+    for cell in np.argwhere(ax - least > 1e-9):
+        raise MsltError(
+            f"{layout.where(*cell)} has several values of ax. Give one for each state and age, "
+            "and leave the others blank."
+        )
+    for cell in np.argwhere(ax > grid.widths[:, None]):
+        raise MsltError(f"{layout.where(*cell)} has an ax longer than its interval. Correct it.")
+    return np.where(np.isnan(ax), grid.widths[:, None] / 2, ax)[:, None]
+
+
+def _refuse_negative(layout: Layout, source: ScheduleSource, draws: int) -> None:
+    for first, cohort, when in estimate_and_draws(source, len(layout.groups), draws):
+        assert isinstance(cohort, MarkovCohort)
+        assert isinstance(cohort.schedule, RateSchedule)
+        schedule = cohort.schedule
+        ax: Floats = schedule.widths[:, None] / 2
+        if schedule.method == "linear" and schedule.ax is not None:
+            ax = schedule.ax
+        # No probability is negative while ax times the rate of leaving is at most 1.
+        if not (ax * schedule.flows.sum(axis=-1) > 1).any():
+            continue
+        p = cohort.intervals(None).p.min(axis=1)
+        for group, age, origin, destination in np.argwhere(p < -1e-12):
+            raise MsltError(
+                f"{layout.where(first + group, age, origin)} has rates too high{when} for --method "
+                f"{schedule.method}: the probability of ending in "
+                f"{layout.moves.states.living[destination]} would be "
+                f"{p[group, age, origin, destination]:.4f}. Use --method exponential."
+            )
+
+
+def is_table(sheet: Sheet) -> bool:
+    return not sheet.has("from") and sheet.has("start", "state", "l", "L")
+
+
+def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
+    """Turn `age, start, state, l, L` into tidy rates, and name the method that rebuilds the table.
+
+    The last interval is taken to be open.
+    """
+    labels = sheet.labels("state")
+    sheet.refuse(labels.codes < 0, "state", "is no state. Fill it in.")
+    sheet = sheet.take(np.array(labels.names)[labels.codes] != TOTAL)
+    starts, held = sheet.labels("start"), sheet.labels("state")
+    if starts.names != held.names or sheet.column("l") == sheet.column("L"):
+        raise MsltError(
+            f"{sheet.name}: rates can be recovered only from survivors (l) and person-years (L) "
+            "for one cohort starting in each state, as --measure table --by-birth writes them."
+        )
+    sheet.refuse(starts.codes < 0, "start", "is no state. Fill it in.")
+    groups, ages = read_groups(sheet, by), read_ages(sheet).start
+    claimed = ["age", "start", "state", "l", "L", "T", "e", *groups.frame.columns]
+    refuse_repeats(sheet, [groups.codes, ages, starts.codes, held.codes], claimed, "age and states")
+    columns = np.array([sheet.numbers("l"), sheet.numbers("L")])
+    for role, values in zip(("l", "L"), columns, strict=True):
+        sheet.refuse(~(values >= 0), role, "is blank or negative. Write 0 for none.")
+
+    states, size = States(held.names, ("dead",)), len(held.names)
+    frames, clipped, tables, blurred = [], 0, [], []
+    unit = max(map(rounding_unit, columns))
+    for group in range(len(groups.frame)):
+        rows = groups.codes == group
+        grid, step = np.unique(ages[rows], return_inverse=True)
+        table = np.zeros((2, len(grid), size, size))
+        table[:, step, starts.codes[rows], held.codes[rows]] = columns[:, rows]
+        change = np.diff(table[0], axis=0, append=0.0)
+        rates = recovered_rates(table[1], np.dstack([change, -change.sum(axis=-1)]))
+        for age, _, _ in np.argwhere(~(rates >= -RATE_ROUNDING)):
+            raise MsltError(
+                f"{sheet.name}: no rates give this table at age {number(grid[age])}"
+                f"{groups.phrase(group)}. Check l and L there, or give them with more digits."
+            )
+        blur = unit * np.abs(np.linalg.inv(table[1])).sum(axis=-1).max(axis=-1)
+        blurred += grid[blur > BLUR].tolist()
+        tables.append((np.diff(grid), table, rates))
+        clipped += int((rates < -1e-12).sum())
+        age, origin, destination = np.nonzero(
+            np.broadcast_to(~np.eye(size, size + 1, dtype=bool), rates.shape)
+        )
+        moves = {
+            "age": grid[age],
+            "from": np.array(states.names)[origin],
+            "to": np.array(states.names)[destination],
+            "rate": np.maximum(rates[age, origin, destination], 0.0),
+        }
+        frames.append(pd.DataFrame(moves).assign(**groups.frame.iloc[group].to_dict()))
+
+    sheet.note("Rates were recovered from l and L by Rogers and Ledent's equation 8.")
+    if clipped:
+        sheet.note(
+            f"{count(clipped, 'rate')} came out just below 0 from rounding, and were set to 0."
+        )
+    if blurred:
+        sheet.note(
+            warn(
+                "l and L are rounded too much to fix the rates at ages "
+                f"{listing(sorted(set(blurred)))}, so results by state at those ages are rough. "
+                "Give them with more digits."
+            )
+        )
+    frame = pd.concat(frames, ignore_index=True)
+    sheet.check_roles()
+    tidy = Sheet(frame, sheet.name, unit="recovered rate", sha256=sheet.sha256, notes=sheet.notes)
+    return tidy, _rebuilding_method(sheet, tables, unit)
+
+
+def _rebuilding_method(
+    sheet: Sheet, tables: Sequence[tuple[Floats, Floats, Floats]], unit: float
+) -> str:
+    """Choose by the closed intervals of each group's widths, l and L, and recovered rates."""
+    linear, exponential = True, True
+    for widths, (survivors, lived), rates in tables:
+        n = widths[:, None, None]
+        slack = (n + 1) * (unit + 1e-10 * survivors.max())
+        linear &= bool(
+            (np.abs(n * (survivors[:-1] + survivors[1:]) / 2 - lived[:-1]) <= slack).all()
+        )
+        if not linear:
+            expected = survivors[:-1] @ constant_rates(rates[:-1].clip(min=0), widths)[1]
+            exponential &= bool(
+                (np.abs(expected - lived[:-1]) <= slack + BLUR * n * survivors.max() / 100).all()
+            )
+    if linear:
+        sheet.note("L is the width times the mean of l at both ends, as in a linear table.")
+        return "linear"
+    if exponential:
+        sheet.note("L fits rates that are constant within each interval.")
+    else:
+        sheet.note(
+            warn(
+                "L fits neither the linear nor the exponential method, so the rebuilt table "
+                "differs a little from the one given. Its rates do not depend on the method."
+            )
+        )
+    return "exponential"

@@ -1,0 +1,260 @@
+"""Events and exposure by age, the ages that they can carry, and the frames that report them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits, options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.cohorts import MarkovCohort
+from mslt.core.recursion import merge_steps, ratio, remaining
+from mslt.core.schedules import trapped
+from mslt.errors import MsltError
+from mslt.inputs.grid import AgeRange, Grid, table_ages
+from mslt.inputs.groups import with_groups
+from mslt.methods.spells.rates import SpellSource
+from mslt.methods.spells.rows import EventHistories
+from mslt.phrases import number
+from mslt.results.data import Block
+from mslt.stats.spells import Spells, Tally, under_observation
+
+# By default a table starts with this many people, and its open interval holds this many deaths.
+ENOUGH = 10
+# To take in thin ages, an open interval may grow until it holds this share of all deaths.
+OPEN_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class SpellCounts:
+    """Tallies by group, age and duration.
+
+    Attributes
+    ----------
+    origin, destination : (M,)
+        The moves that anyone makes.
+    events, timing : (G, A, D, M)
+        `timing` sums the years from the start of an interval to each move.
+    exposure : (G, A, D, S)
+    """
+
+    ages: Floats
+    widths: Floats
+    durations: Floats
+    origin: Ints
+    destination: Ints
+    events: Tally
+    timing: Tally
+    exposure: Tally
+
+
+def count_spells(
+    histories: EventHistories, grid: Grid, durations: Floats | None = None
+) -> SpellCounts:
+    """Tally the time that a grid of equal intervals covers; its last may be shorter, or open."""
+    ages, widths, end = grid.ages, grid.widths, round(grid.end, 9)
+    states, every = histories.states, histories.spells
+    size = len(states.names)
+    moves = np.unique((every.origin * size + every.destination)[every.moved])
+    bounds = np.zeros(1) if durations is None else durations
+    shape = len(histories.groups.frame), len(ages), len(bounds)
+    limits.check("table cells", int(np.prod(shape)) * len(states.living) * size)
+
+    spells = every.within(ages[0], end)
+    limits.check(
+        "table cells", 8 * int((np.minimum(spells.end, ages[-1]) - spells.start).sum() / widths[0])
+    )
+    if durations is not None:
+        spells, _ = spells.split(durations, spells.entered)
+    pieces, age = spells.split(ages)
+    stayed = (pieces.start + pieces.end) / 2 - pieces.entered
+    cell = pieces.group, age, np.searchsorted(bounds[1:], stayed)
+    ended = pieces.take(pieces.moved)
+    move = np.searchsorted(moves, ended.origin * size + ended.destination)
+    places = [*(axis[pieces.moved] for axis in cell), move]
+    # An open interval is a run of equal steps, and timing counts from the start of a move's own.
+    years, width = ended.end - ages[places[1]], widths[places[1]]
+    years -= width * np.floor((years - AGE_TOLERANCE).clip(min=0.0) / width)
+    return SpellCounts(
+        ages,
+        widths,
+        bounds,
+        moves // size,
+        moves % size,
+        Tally.of(ended, places, (*shape, len(moves))),
+        Tally.of(ended, places, (*shape, len(moves)), np.minimum(years, width)),
+        Tally.of(
+            pieces, [*cell, pieces.origin], (*shape, len(states.living)), pieces.end - pieces.start
+        ),
+    )
+
+
+def events_frame(
+    histories: EventHistories, counts: SpellCounts, timed: Bools | None = None
+) -> pd.DataFrame:
+    """Return `[groups], age[, duration], from, to, events, exposure, width`.
+
+    The states that are not `timed` have a blank duration. The index is the flat place in the tally.
+    """
+    events, names = counts.events.sums()[0], np.array(histories.states.names)
+    group, age, duration, move = np.indices(events.shape).reshape(4, -1)
+    has_duration = np.zeros(len(move), dtype=bool) if timed is None else timed[counts.origin[move]]
+    columns = {
+        "age": counts.ages[age],
+        "duration": np.where(has_duration, counts.durations[duration], np.nan),
+        "from": names[counts.origin[move]],
+        "to": names[counts.destination[move]],
+        "events": events.ravel(),
+        "exposure": counts.exposure.sums()[0][..., counts.origin].ravel(),
+        "width": counts.widths[age],
+    }
+    if timed is None:
+        del columns["duration"]
+    return _framed(histories, group, columns)[has_duration | (duration == 0)]
+
+
+def timing_frame(
+    histories: EventHistories, counts: SpellCounts, blocks: list[Block]
+) -> pd.DataFrame:
+    """Return `[groups], age, from, to, probability, time_in_origin, events, width`.
+
+    The probability is the table's, of being in `to` at the interval's end. The time is blank where
+    nobody made the move directly.
+    """
+    names = np.array(histories.states.names)
+    probabilities = np.concatenate([_probabilities(block) for block in blocks])
+    events, years = np.zeros((2, *probabilities.shape))
+    events[:, :, counts.origin, counts.destination] = counts.events.sums()[0, :, :, 0]
+    years[:, :, counts.origin, counts.destination] = counts.timing.sums()[0, :, :, 0]
+    listed = np.asarray((probabilities > 0).any(axis=(0, 1)))
+    listed[counts.origin, counts.destination] = True
+    listed[np.diag_indices(len(listed))] = False
+    cells = np.nonzero(np.broadcast_to(listed, probabilities.shape))
+    group, age, origin, destination = cells
+    columns = {
+        "age": counts.ages[age],
+        "from": names[origin],
+        "to": names[destination],
+        "probability": probabilities[cells],
+        "time_in_origin": ratio(years, events)[cells],
+        "events": events[cells],
+        "width": counts.widths[age],
+    }
+    return _framed(histories, group, columns)
+
+
+def _probabilities(block: Block) -> Floats:
+    """Return (G, A, S, S + K) for the shown intervals; NaN where that needs an empty risk set."""
+    source, grid, groups = block.source, block.grid, slice(0, len(block.groups))
+    assert isinstance(source, SpellSource)
+
+    def of(cohort: MarkovCohort) -> Floats:
+        steps = cohort.intervals(float(grid.widths.sum()))
+        return np.concatenate(merge_steps(steps.p, steps.absorbed, grid.reported), axis=-1)[:, 0]
+
+    found = of(source.estimate(groups)).clip(0.0, 1.0)
+    if not source.all_gaps:
+        return found
+    known = np.abs(found - of(source.probe(groups, source.all_gaps))).max(axis=-1) < 1e-12
+    return np.where(known[..., None], found, np.nan)
+
+
+def _framed(histories: EventHistories, group: Ints, columns: dict[str, Floats]) -> pd.DataFrame:
+    frame = pd.DataFrame(columns)
+    for name in frame.columns.intersection(["age", "duration", "events", "width"]):
+        if (frame[name] % 1 == 0).all():
+            frame[name] = frame[name].astype(np.int64)
+    return with_groups(histories.groups.frame.iloc[group], frame)
+
+
+@dataclass(frozen=True)
+class TableAges:
+    """Interval starts. Unless `last_given`, they run to the oldest age in the data."""
+
+    starts: Floats
+    width: float
+    last_given: bool
+
+    @property
+    def widths(self) -> Floats:
+        return np.full(len(self.starts), self.width)
+
+
+def by_group(histories: EventHistories) -> list[Spells]:
+    """Return the spells of each group."""
+    members = pd.Series(histories.spells.group).groupby(histories.spells.group).indices
+    for group in np.setdiff1d(np.arange(len(histories.groups.frame)), list(members)):
+        raise MsltError(
+            f"{histories.sheet.name} has no spell to use{histories.groups.phrase(group)} at the "
+            "table's ages. Choose other --ages, or remove that group."
+        )
+    return [histories.spells.take(rows) for rows in members.values()]
+
+
+def read_table_ages(histories: EventHistories, ages: AgeRange | float, width: float) -> TableAges:
+    """Read `--ages FIRST:LAST`, or `--ages FIRST`."""
+    given: list[Any] = []
+    if ages is not None:
+        given = ages.rstrip(":").split(":") if isinstance(ages, str) else np.ravel(ages).tolist()
+    if ages is not None and len(given) != 1:
+        return TableAges(
+            table_ages(ages if isinstance(ages, str) else given, width, (0, 0)), width, True
+        )
+    first = _first_age(histories, width) if ages is None else options.finite("--ages", given[0])
+    oldest = float(histories.spells.end.max())
+    if first >= oldest:
+        raise MsltError(
+            f"--ages {number(first)}: every spell has ended by {number(oldest)}. Start earlier."
+        )
+    starts = table_ages(None, width, (first, oldest))
+    return TableAges(starts[starts < oldest - AGE_TOLERANCE], width, False)
+
+
+def followed_ages(histories: EventHistories, ages: TableAges) -> TableAges:
+    """End at the last interval in which every group has someone."""
+    end = min(spells.end.max() for spells in by_group(histories))
+    kept = max(1, int((ages.starts < end - AGE_TOLERANCE).sum()))
+    return TableAges(ages.starts[:kept], ages.width, False)
+
+
+def open_ages(histories: EventHistories, ages: TableAges) -> TableAges:
+    """Start the open interval late, but with enough deaths and, if possible, no empty state."""
+    counts = count_spells(histories, Grid(ages.starts, ages.widths, "open"))
+    exposure, size = counts.exposure.sums()[0, :, :, 0], len(histories.states.living)
+    later = np.zeros((*exposure.shape, len(histories.states.names)))
+    later[:, :, counts.origin, counts.destination] = remaining(counts.events.sums()[0, :, :, 0], 1)
+    deaths = later[..., size:].sum(axis=(2, 3))
+    latest = max(0, int((deaths >= ENOUGH).all(axis=0).sum()) - 1)
+    earliest = int((deaths > OPEN_SHARE * deaths[:, :1]).any(axis=0).sum())
+
+    occupied = exposure.any(axis=1, keepdims=True)
+    usable = ~np.asarray((trapped(later) & occupied).any(axis=(0, 2)))
+    empty = ((exposure == 0) & occupied).any(axis=(0, 2))
+    usable[earliest + 1 :] &= ~np.logical_or.accumulate(empty[earliest:-1])
+    choices = earliest + np.flatnonzero(usable[earliest : latest + 1])
+    last = int(choices[-1]) if len(choices) else latest
+    histories.sheet.note(
+        f"Events and exposure from age {number(ages.starts[last])} on were pooled, so that the "
+        "last interval holds enough deaths (--ages)."
+    )
+    return TableAges(ages.starts[: last + 1], ages.width, False)
+
+
+def _first_age(histories: EventHistories, width: float) -> float:
+    """With late entry, one early death among a handful would wipe out much of the table."""
+    groups = by_group(histories)
+    entry = max(float(spells.start.min()) for spells in groups)
+    round_ages = table_ages(
+        None, width, (np.ceil(entry / width) * width, histories.spells.end.max() + width)
+    )
+    candidates = np.append(entry, round_ages)
+    enough = np.logical_and.reduce([under_observation(s, candidates) >= ENOUGH for s in groups])
+    first = float(candidates[enough.argmax()])
+    if first > histories.spells.start.min():
+        who = f"{ENOUGH} people are" if enough.any() else "someone is"
+        where = " in every group" if len(groups) > 1 else ""
+        histories.sheet.note(
+            f"The table starts at {number(first)}, when {who} at risk{where} (--ages)."
+        )
+    return first

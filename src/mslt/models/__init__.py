@@ -1,1 +1,0 @@
-"""Formulas, survey designs and fitted models."""

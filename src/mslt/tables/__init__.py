@@ -1,1 +1,0 @@
-"""The direct methods: a frame in, a `LifeTable` out."""

@@ -9,16 +9,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from mslt.arrays import Floats
+from mslt.core.compiling import compiler
 from mslt.core.exponential import RADIUS, SERIES
 from mslt.core.lanes import LANES, load, multiply_add, spread, store
 from mslt.core.parallel import map_threads, spans
 
 MATRICES_PER_TASK = 32_768
 
-_compile = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+_compile = compiler(nogil=True, fastmath={"contract"}, error_model="numpy")
 
 
 def constant_rates(rates: Floats, widths: Floats) -> tuple[Floats, Floats]:

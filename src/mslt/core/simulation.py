@@ -15,6 +15,7 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel, recursion
 from mslt.core.chains import Chain
+from mslt.core.compiling import compiler
 from mslt.core.lives import CENSORED, CONTINUOUS, INSTANT, ONCE, REPEATED, Rules, Spells, live
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of, join
 from mslt.core.schedules import staying
@@ -196,6 +197,4 @@ def _piece_rules(piece: Piece) -> tuple[Ints, Floats, Floats, Floats, Floats]:
 
 @cache
 def _compiled() -> Callable[..., int]:
-    from numba import njit
-
-    return njit(cache=True, nogil=True, error_model="numpy")(live)
+    return compiler(nogil=True, error_model="numpy")(live)

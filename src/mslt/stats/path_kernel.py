@@ -13,10 +13,10 @@ states and moves. Importing this module loads Numba.
 import math
 
 import numpy as np
-from numba import njit
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import lanes
+from mslt.core.compiling import compiler
 from mslt.core.lanes import load, multiply_add, spread, store
 from mslt.stats.paths import LANES, UNKNOWN
 
@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-16
 ROWS = LANES // lanes.LANES
 WIDTH = lanes.LANES
 
-_compile = njit(cache=True, nogil=True, error_model="numpy")
+_compile = compiler(nogil=True, error_model="numpy")
 
 
 @_compile

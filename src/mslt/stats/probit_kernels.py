@@ -9,10 +9,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 from scipy import special
 
 from mslt.arrays import Floats
+from mslt.core.compiling import compiler
 
 # Rows and points worked on at once: few enough to stay in the cache, and on one thread of BLAS.
 BLOCK, POINTS = 256, 16
@@ -27,7 +27,7 @@ _SHIFT = 52 - BITS
 _FIRST_PIECE = (1023 - HALVINGS) << BITS
 _SMALLEST = 2.0**-HALVINGS
 
-_compile = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+_compile = compiler(nogil=True, fastmath={"contract"}, error_model="numpy")
 
 
 def _tabulate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:

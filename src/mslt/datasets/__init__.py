@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
@@ -66,7 +67,8 @@ def copy(folder: str | os.PathLike[str]) -> list[Path]:
         raise MsltError(f"Cannot write to {folder}: {error.strerror}. Choose another.") from error
     if taken:
         raise MsltError(f"{taken[0]} exists and would be overwritten. Choose an empty folder.")
-    for path, content in contents.items():
-        with atomic(path) as partial:
-            partial.write_bytes(content)
+    # No file takes its place until all are written, so a full disk leaves no part of the set.
+    with ExitStack() as written:
+        for path, content in contents.items():
+            written.enter_context(atomic(path)).write_bytes(content)
     return list(contents)

@@ -1,5 +1,6 @@
 """Results to files. A file appears whole or not at all, and never replaces an input."""
 
+import errno
 import io
 import json
 import os
@@ -27,6 +28,11 @@ _STEERING = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\
 # A spreadsheet set to split at semicolons or tabs starts a new cell after those too.
 _FORMULA = re.compile(r"(^|[;\t\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 _HARMLESS = re.compile(r"[+-]?[\d.]*")
+_REMEDIES: dict[int | None, str] = {
+    errno.ENOSPC: "Make room on the disk",
+    errno.EDQUOT: "Make room within your quota",
+    errno.EFBIG: "Raise the limit on the size of a file (ulimit -f)",
+}
 
 
 def to_csv(frame: pd.DataFrame) -> str:
@@ -81,6 +87,14 @@ def atomic(path: Path, inputs: Iterable[str] = ()) -> Iterator[Path]:
         partial.replace(target)
     except OSError as error:
         raise _unwritable(path, error) from error
+    except (MsltError, MemoryError):
+        raise
+    except Exception as error:
+        # A writer that tidies up after a failed write can fail anew, as matplotlib's for PDF does.
+        first = error.__context__
+        if isinstance(first, OSError) and first.errno in _REMEDIES:
+            raise _unwritable(path, first) from first
+        raise
     finally:
         with suppress(OSError):
             partial.unlink()
@@ -123,10 +137,11 @@ def _is_same(path: Path, name: str) -> bool:
 
 
 def _unwritable(path: Path, error: OSError) -> MsltError:
-    return MsltError(
-        f"Cannot write {path}: {error.strerror or error}. Close it if it is open elsewhere, or "
-        "choose another place."
-    )
+    """Say why `path` could not be written, and what to do."""
+    # Arrow puts a long text of its own in `strerror`.
+    reason = os.strerror(error.errno) if error.errno else error
+    remedy = _REMEDIES.get(error.errno, "Close it if it is open elsewhere")
+    return MsltError(f"Cannot write {path}: {reason}. {remedy}, or choose another place.")
 
 
 def _one_type_each(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """The `mslt` command."""
 
 import gc
+import logging
 import os
 import pkgutil
-import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,14 +13,13 @@ from importlib import import_module
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 import mslt
-from mslt.cli import commands, flags, invocation, question
+from mslt.cli import commands, flags, invocation, process, question
 from mslt.errors import MsltError, MsltWarning
 
 BAD_INPUT = 2
+OUT_OF_MEMORY = 3
 # A shell reports an end by a signal as this plus the signal's number: 130 for Ctrl-C.
 SIGNALLED = 128
-
-_signals: list[int] = []
 
 
 def build(command: str | None = None) -> App:
@@ -43,7 +42,7 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     try:
         app = build(arguments[0] if arguments else None)
-        with _interruptible(), warnings.catch_warnings():
+        with process.interruptible(), warnings.catch_warnings():
             # Each warning is a note too, and the notes are printed.
             warnings.simplefilter("ignore", MsltWarning)
             command, bound, _ = app.parse_args(
@@ -56,14 +55,20 @@ def run(arguments: Sequence[str]) -> int:
                     shared.output.check(arguments[0], question.asked(shared), draws)
                 with _cluster(shared.scheduler):
                     command(*bound.args, **bound.kwargs)
-    except (MsltError, CycloptsError) as error:
-        from mslt.phrases import printable
-
-        print(f"mslt: error: {printable(_message(error))}", file=sys.stderr)
-        return BAD_INPUT
     except KeyboardInterrupt:
-        print("mslt: interrupted", file=sys.stderr)
-        return SIGNALLED + (_signals[0] if _signals else signal.SIGINT)
+        process.say("interrupted")
+        return SIGNALLED + process.first_signal()
+    except Exception as error:
+        if not isinstance(error, CycloptsError) and (reason := process.lack_of_memory(error)):
+            process.say(
+                f"error: There is not enough memory ({reason}). Give the run more memory, or ask "
+                "for less: --jobs 1, fewer draws or groups, or a smaller file."
+            )
+            return OUT_OF_MEMORY
+        if not isinstance(error, MsltError | CycloptsError):
+            raise
+        process.say(f"error: {_message(error)}")
+        return BAD_INPUT
     return 0
 
 
@@ -74,22 +79,6 @@ def _message(error: MsltError | CycloptsError) -> str:
         f"{' '.join(error.unused_tokens or ())!r} belongs to no flag. Put quotes round a value "
         "that has spaces, and see --help for the flags that take none."
     )
-
-
-def _interrupt(number: int, frame: object) -> None:
-    _signals.append(number)
-    raise KeyboardInterrupt
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Recognise an interruption that a library has turned into an error of its own."""
-    try:
-        yield
-    except Exception:
-        if _signals:
-            raise KeyboardInterrupt from None
-        raise
 
 
 @contextmanager
@@ -108,20 +97,13 @@ def main() -> None:
     gc.set_threshold(200_000)
     # The work is shared out by --jobs; threads of OpenBLAS's own would compete with ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # A job queue's or a closing terminal's signal must remove temporary files, as Ctrl-C does.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
-            signal.signal(getattr(signal, name), _interrupt)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-    try:
-        status = run(sys.argv[1:])
-        sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = 0
-    if status > SIGNALLED:
+    # A list of fonts that cannot be cached, as on a full disk, is simply made again.
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
+    process.fit_memory_limit()
+    process.catch_signals()
+    process.guard_streams()
+    status = run(sys.argv[1:])
+    if status == OUT_OF_MEMORY or status > SIGNALLED:
         # Partial files are gone by now; threads that are still computing need not finish.
         os._exit(status)
     gc.freeze()

@@ -1,38 +1,28 @@
-"""Write commands.md and api.md from the program's own help and docstrings."""
+"""Write commands.md and api.md from the declared options and the docstrings."""
 
 import inspect
-import pkgutil
 from collections import Counter
 from pathlib import Path
 
 import mslt
-from mslt.cli import app, commands
+from mslt.cli import app
 from mslt.model import Model
 
 MADE = "<!-- Written by docs/make_reference.py -->\n"
-OWN_GROUPS = ("Arguments", "Parameters")
 CLASSES = {"LifeTable": mslt.LifeTable, "Model": Model}
 
 
-def flag_row(argument):
-    name = argument.name
-    if choices := argument.get_choices():
-        name += " " + "|".join(sorted(choices))
-    meaning = " ".join((argument.parameter.help or "").split())
-    default = argument.field_info.default
-    if default not in (None, False, inspect.Parameter.empty) and "efault" not in meaning:
-        meaning += f" Default: {default}."
-    name, meaning = name.replace("|", r"\|"), meaning.replace("|", r"\|").replace("*", r"\*")
-    return f"| `{name}` | {meaning} |"
+def flag_row(name, option):
+    name = " ".join([name, "|".join(option.form.choices)]).strip().replace("|", r"\|")
+    meaning = option.help.replace("|", r"\|").replace("*", r"\*")
+    return f"| `{name}` | {meaning}{' Required.' * option.is_required} |"
 
 
-def flag_groups(command):
-    groups = {}
-    for argument in command.assemble_argument_collection(parse_docstring=True):
-        if argument.show and not argument.children:
-            title = argument.parameter.group[0].name
-            groups.setdefault(None if title in OWN_GROUPS else title, []).append(flag_row(argument))
-    return {title: tuple(rows) for title, rows in groups.items()}
+def flag_groups(entry):
+    groups = {"": [flag_row("FILE", entry.file)] if entry.file else []}
+    for option in (option for option in entry.flags if option.is_shown):
+        groups.setdefault(option.section, []).append(flag_row(option.flag, option))
+    return groups
 
 
 def link(title):
@@ -44,22 +34,29 @@ def table(rows):
 
 
 def command_page():
-    program = app.build()
-    names = [module.name.replace("_", "-") for module in pkgutil.iter_modules(commands.__path__)]
-    groups = {name: flag_groups(program[name]) for name in names}
-    uses = Counter(group for own in groups.values() for group in own.items() if group[0])
-    shared = {title: rows for (title, rows), count in reversed(uses.most_common()) if count > 1}
+    entries = app.listed()
+    groups = {name: flag_groups(entry) for name, entry in entries.items()}
+    # A section is given once, as most commands have it. A command that differs lists its own.
+    uses = Counter((t, tuple(rows)) for own in groups.values() for t, rows in own.items() if t)
+    longest_first = sorted(uses.items(), key=lambda use: (use[1] > 1, len(use[0][1])))
+    shared = {title: rows for (title, rows), _ in longest_first}
     parts = [
         "# Commands",
-        "Results go to standard output, and notes and progress to standard error. Bad input exits "
-        "with status 2, and Ctrl-C with 130. `mslt COMMAND --help` prints a command's flags.",
+        "Results go to standard output, and notes and progress to standard error. Bad input or a "
+        "failed write exits with status 2, a lack of memory with 3, and Ctrl-C with 130. `mslt "
+        "COMMAND --help` prints a command's flags. A flag that does nothing in a run gets a "
+        "warning, or a note if the data gave it nothing to act on.",
     ]
     for name, own in groups.items():
-        common = [title for title, rows in own.items() if shared.get(title) == rows]
+        common = [title for title, rows in own.items() if title and set(rows) >= set(shared[title])]
+        rows = [
+            row
+            for title, rows in own.items()
+            for row in rows
+            if title not in common or row not in shared[title]
+        ]
         links = "; ".join(map(link, common))
-        rows = [row for title, rows in own.items() if title not in common for row in rows]
-        summary = inspect.getdoc(program[name].default_command).split("\n")[0]
-        parts += [f"## mslt {name}", summary, table(rows), f"Shared flags: {links}."]
+        parts += [f"## mslt {name}", entries[name].summary, table(rows), f"Shared flags: {links}."]
     for title in sorted(shared):
         parts += [f"## {title}", table(shared[title])]
     return MADE + "\n\n".join(parts) + "\n"
@@ -92,9 +89,7 @@ def api_page():
         parts += [f"## {title}", inspect.getdoc(kind)]
         members = [name for name in dir(kind) if not name.startswith("_")]
         parts += [entry(f"{title}.{name}", getattr(kind, name)) for name in members]
-    for kind in sorted(Model.__subclasses__(), key=lambda kind: kind._kind):
-        name = f"fit_{kind._kind.replace('-', '_')}(...).life_table"
-        parts.append(entry(name, kind.life_table))
+
     return MADE + "\n\n".join(parts) + "\n"
 
 

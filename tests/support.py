@@ -5,6 +5,7 @@ import json
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -49,3 +50,9 @@ def matrix(result, starts, states, value="years"):
 def noted(notes, *words):
     """Say whether one note has all the words."""
     return any(all(word in note for word in words) for note in notes)
+
+
+def design_covariance(stratum, totals):
+    """Return the textbook covariance of the sum of clusters' totals, a stratum at a time."""
+    strata = (np.asarray(totals, float)[stratum == each] for each in np.unique(stratum))
+    return sum(len(own) * np.atleast_2d(np.cov(own, rowvar=False)) for own in strata)

@@ -44,21 +44,7 @@ __all__ = [
     "sullivan",
 ]
 
-_HOMES = {
-    "LifeTable": "table",
-    "birth_death": "methods.birth_death",
-    "fit_cross_section": "methods.cross_section.fit",
-    "fit_hazards": "methods.hazards.fit",
-    "fit_panel": "methods.panel.fit",
-    "from_ddmslt": "methods.ddmslt",
-    "from_durations": "methods.durations.table",
-    "from_probabilities": "methods.probabilities",
-    "from_rates": "methods.rates",
-    "from_spells": "methods.spells.table",
-    "load": "loading",
-    "read_table": "io.reading",
-    "sullivan": "methods.sullivan.table",
-}
+_HOMES = {"LifeTable": "table", "load": "loading", "read_table": "io.reading"}
 
 
 def __getattr__(name: str) -> Any:
@@ -66,6 +52,10 @@ def __getattr__(name: str) -> Any:
         return import_module("mslt.datasets")
     if name in _HOMES:
         return getattr(import_module(f"mslt.{_HOMES[name]}"), name)
+    if name in __all__:
+        from mslt.commands import METHODS
+
+        return next(each for each in METHODS.values() if each.function[1] == name).load()
     raise AttributeError(f"module 'mslt' has no attribute {name!r}")
 
 

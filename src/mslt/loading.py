@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mslt import options
+from mslt.arguments import PATH, Option, one_of, takes
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input
-from mslt.phrases import choose
 from mslt.saved.archive import Archive
 from mslt.saved.tables import read_table
 from mslt.saved.values import Decoder
@@ -24,24 +25,29 @@ MODELS = {
 }
 
 
-def load(path: str | os.PathLike[str], part: str | None = None) -> Any:
+@takes(
+    Option(
+        "path",
+        PATH,
+        "The file. One above 32 MB is read as questions need it, so leave it in place.",
+    ),
+    Option(
+        "part",
+        one_of(options.SavedPart),
+        "A command that fits a model saves it beside its table. Default: the table, if there is "
+        "one.",
+    ),
+)
+def load(path: str | os.PathLike[str], part: options.SavedPart | None = None) -> Any:
     """Open a file written by `save` or by `--out result.mslt`.
-
-    Parameters
-    ----------
-    part : {"table", "model"}
-        A command that fits a model saves it beside its table. Default: the table, if there is one.
 
     Returns
     -------
     LifeTable or fitted model
-        A file above 32 MB is read as questions need it, so leave it in place meanwhile.
     """
     saved = Saved.open(path)
-    chosen = choose("part", part, ("table", "model")) if part else None
-    return (
-        saved.model() if chosen == "model" or not (chosen or saved.has("table")) else saved.table()
-    )
+
+    return saved.model() if part == "model" or not (part or saved.has("table")) else saved.table()
 
 
 @dataclass(frozen=True)

@@ -1,65 +1,243 @@
-"""What every fitted model shares."""
+"""A fitted model: what every kind keeps, and the one way from it to life tables."""
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
-from mslt import options
-from mslt.core.parallel import Client
-from mslt.inputs.grid import AgeRange
+from mslt import flags, options
+from mslt.arguments import PATH, Option, only_given, refuse_others, takes
+from mslt.arrays import Floats
+from mslt.commands import Command
+from mslt.core.parallel import Client, takes_client
+from mslt.inputs.covariates import Covariates
+from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Input
-from mslt.inputs.profiles import Profiles
+from mslt.inputs.profiles import Profile, Profiles, read_members, read_profiles
+from mslt.inputs.states import States
+from mslt.inputs.timing import TimingOption
+from mslt.notes import Note, distinct_notes, except_for
 from mslt.report import text
+from mslt.results.coefficients import LEVEL, coefficients_at
+from mslt.results.data import Block, Source, TableData
+from mslt.saved.notes import notes_record, read_notes
 from mslt.table import LifeTable
 
 
+@dataclass(frozen=True)
+class Fit:
+    """What every model keeps beside its estimates. It holds no individual records.
+
+    Attributes
+    ----------
+    age_span
+        The youngest and oldest age in the data.
+    coefficient_draws
+        As in `TableData`.
+    people
+        The sample's distribution of covariates, where tables can be averaged over it.
+    """
+
+    covariates: Covariates
+    age_span: Sequence[float]
+    notes: tuple[Note, ...]
+    details: Mapping[str, pd.DataFrame]
+    coefficient_draws: Floats | None
+    inputs: tuple[Input, ...]
+    people: pd.DataFrame | None = None
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "covariates": self.covariates.record(),
+            "age_span": self.age_span,
+            **notes_record(self.notes),
+            "details": dict(self.details),
+            "coefficient_draws": self.coefficient_draws,
+            "inputs": [[each.name, each.sha256] for each in self.inputs],
+            "people": self.people,
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        return cls(
+            Covariates.from_record(record["covariates"]),
+            record["age_span"],
+            read_notes(record),
+            record["details"],
+            record.get("coefficient_draws"),
+            tuple(Input(*each) for each in record["inputs"]),
+            record.get("people"),
+        )
+
+
+class Request(NamedTuple):
+    """The arguments of `Model.life_table` that each kind of model reads for itself."""
+
+    ages: options.AgeRange
+    radix: options.Assignments
+    close: options.Close | None
+    draws: int | None
+    seed: int | None
+    timing: TimingOption
+    start_duration: float | None
+    mortality_model: options.MortalityModel | None
+    method: options.PersonYears | None
+
+
+class Populations(NamedTuple):
+    """G groups: one profile each or, with `shares` (G, M), M kinds of people each."""
+
+    labels: pd.DataFrame
+    profiles: list[Profile]
+    shares: Floats | None
+
+
+class Tables(NamedTuple):
+    """What a kind of model makes of a request. `variants` follow the command in the title."""
+
+    states: States
+    grid: Grid
+    source: Source
+    draws: int
+    is_posterior: bool
+    seed: int | None
+    variants: tuple[str, ...] = ()
+    traits: tuple[str, ...] = ()
+    details: Mapping[str, pd.DataFrame] | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Model(ABC):
     """A fitted model. It never changes, and `life_table` can be asked again without refitting."""
 
-    # The command that fits it, which is also its name in a saved file.
-    _kind: ClassVar[str]
-    # The files it was fitted to.
-    _inputs: tuple[Input, ...]
+    # The command that fits it, whose name is also the model's in a saved file.
+    _command: ClassVar[Command]
+
+    _fit: Fit
 
     @property
-    @abstractmethod
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """Every assumption made and every row left out."""
+        return self._fit.notes
 
     @property
-    @abstractmethod
     def details(self) -> dict[str, pd.DataFrame]:
         """Frames by name: "coefficients", "fit", "rows" and whatever else the model reports."""
+        return {name: frame.copy() for name, frame in self._fit.details.items()}
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """One row for each coefficient, with `term`, `estimate` and `se`."""
+        """One row for each coefficient, with `term`, `estimate`, `se` and 95% limits."""
         return self.details["coefficients"]
 
-    @abstractmethod
+    @takes(*flags.ANY_MODEL_TABLES, flags.LEVEL, flags.CLIENT)
+    @takes_client
     def life_table(
         self,
         profiles: Profiles = None,
         *,
         by: options.Names = None,
-        ages: AgeRange = None,
+        ages: options.AgeRange = None,
         radix: options.Assignments = None,
-        close: str | None = None,
+        close: options.Close | None = None,
+        average: bool = False,
+        timing: TimingOption = None,
+        start_duration: float | None = None,
+        mortality_model: options.MortalityModel | None = None,
+        method: options.PersonYears | None = None,
         draws: int | None = None,
         seed: int | None = None,
         level: float = 0.95,
         jobs: int | None = None,
         client: Client = None,
     ) -> LifeTable:
-        """Return the life tables of some covariate profiles."""
+        """Return the life tables of some covariate profiles.
+
+        What the fit was told of `draws`, `seed`, `timing`, `mortality_model` and `method`, and a
+        panel of `by` and `ages`, holds by default. Only normal draws can be made afresh.
+        """
+        request = Request(
+            ages, radix, close, draws, seed, timing, start_duration, mortality_model, method
+        )
+        name, notes, level = self._command.name, list(self.notes), options.level(level)
+        asked = only_given({**request._asdict(), "average": average})
+        refuse_others(asked, [option.name for option in self._command.tables], f"a {name} model")
+        grid = self._grid(request, notes)
+        groups = self._populations(profiles, by, average, notes)
+        made = self._tables(groups, grid, request, notes)
+        draws_behind = self._fit.coefficient_draws
+        return LifeTable(
+            TableData(
+                ", ".join([name, *made.variants]),
+                made.states.living,
+                made.states.absorbing,
+                groups.labels,
+                (Block(np.arange(len(groups.labels)), made.grid, made.source),),
+                distinct_notes(notes),
+                draws=made.draws,
+                interval="posterior" if made.is_posterior else "percentile",
+                level=level,
+                seed=made.seed,
+                jobs=options.jobs(jobs),
+                inputs=self._fit.inputs,
+                details=coefficients_at(made.details or self.details, draws_behind, LEVEL, level),
+                traits=(name, *made.traits),
+                coefficient_draws=draws_behind,
+            )
+        )
+
+    @takes(Option("path", PATH, "The file to write."))
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a `.mslt` file, which `mslt.load` opens."""
+        from mslt.saved import files
+
+        files.save(Path(path), [each.name for each in self._fit.inputs], model=self._saved())
+
+    def __repr__(self) -> str:
+        table, notes = text.render(self.coefficients), text.render_notes(self.notes)
+        return f"Fitted model ({self._command.name})\n\n{table}\n{notes}".rstrip()
+
+    def _repr_html_(self) -> str:
+        from mslt.report import markup
+
+        return markup.preview(f"Fitted model ({self._command.name})", self.coefficients, self.notes)
+
+    @abstractmethod
+    def _grid(self, request: Request, notes: list[Note]) -> Grid:
+        """Return the ages that are reported."""
+
+    def _populations(
+        self, profiles: Profiles, by: options.Names, average: bool, notes: list[Note]
+    ) -> Populations:
+        fit, remarks = self._fit, list[Note]()
+        labels, chosen = read_profiles(fit.covariates, profiles, by, remarks)
+        notes += except_for(remarks, "held-at-means") if average else remarks
+        if not average:
+            return Populations(labels, chosen, None)
+        assert fit.people is not None
+        return Populations(labels, *read_members(fit.people, fit.covariates, labels, chosen, notes))
+
+    @abstractmethod
+    def _tables(
+        self, groups: Populations, grid: Grid, request: Request, notes: list[Note]
+    ) -> Tables:
+        """Return the source of the groups' tables."""
+
+    def _noted(self, notes: Sequence[Note], *_: object) -> Self:
+        fit = replace(self._fit, notes=distinct_notes([*self.notes, *notes]))
+        return replace(self, _fit=fit)
+
+    def _saved(self) -> tuple[str, dict[str, Any]]:
+        return self._command.name, self._fit.record() | self._record()
 
     @abstractmethod
     def _record(self) -> dict[str, Any]:
-        """Return the model as nested dicts and lists of text, numbers, arrays and frames.
+        """Return all but `_fit` as nested dicts and lists of text, numbers, arrays and frames.
 
         This is a saved format: it holds no individual records, and its keys never change meaning.
         """
@@ -67,20 +245,4 @@ class Model(ABC):
     @classmethod
     @abstractmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        """Undo `_record`. Tuples come back as lists."""
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a `.mslt` file, which `mslt.load` opens."""
-        from mslt.saved import files
-
-        inputs = [each.name for each in self._inputs]
-        files.save(Path(path), inputs, model=(self._kind, self._record()))
-
-    def __repr__(self) -> str:
-        table, notes = text.render(self.coefficients), text.render_notes(self.notes)
-        return f"Fitted model ({self._kind})\n\n{table}\n{notes}".rstrip()
-
-    def _repr_html_(self) -> str:
-        from mslt.report import markup
-
-        return markup.preview(f"Fitted model ({self._kind})", self.coefficients, self.notes)
+        """Undo `_saved`. Tuples come back as lists."""

@@ -1,23 +1,59 @@
 """Arguments that may be Python values or the text of a flag, read in one way for both."""
 
 import math
+import re
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 from mslt import limits
 from mslt.errors import MsltError
+from mslt.phrases import fold
 
-Names = str | Iterable[Any] | None
+Names = str | float | Iterable[Any] | None
 Assignments = str | Mapping[Any, Any] | Iterable[str] | None
+AgeRange = str | Sequence[float] | None
+
+Close = Literal["open", "die", "stop"]
+Method = Literal["exponential", "linear", "single-move"]
+PersonYears = Literal["exponential", "linear"]
+SpellMethod = Literal["exponential", "aalen-johansen"]
+Blank = Literal["missing", "zero"]
+DataKind = Literal["period", "cohort"]
+Sparse = Literal["nearest", "nearest-duration", "nearest-age", "zero"]
+FirstSpell = Literal["drop", "unknown", "zero", "new", "longest"]
+IntervalKind = Literal["normal", "bootstrap", "bayes"]
+MortalityVariance = Literal["closed", "all", "none"]
+MortalityModel = Literal["observed", "fitted", "sampled"]
+Unmatched = Literal["error", "drop"]
+Sampler = Literal["metropolis", "gibbs"]
+Deaths = Literal["dated", "interval"]
+AgeWithinGap = Literal["advancing", "frozen"]
+DateOrder = Literal["dmy", "mdy"]
+ContrastKind = Literal["difference", "ratio"]
+LivesForm = Literal["panel", "spells"]
+SavedPart = Literal["table", "model"]
+Format = Literal["table", "csv", "json"]
+Plot = Literal[
+    "survivors",
+    "expectancy",
+    "groups",
+    "transitions",
+    "diagram",
+    "durations",
+    "decomposition",
+    "trace",
+    "histogram",
+]
 
 
 def names(value: Names) -> list[str]:
     """Read "a,b" or ["a", "b"]."""
     if value is None:
         return []
-    parts = value.split(",") if isinstance(value, str) else value
+    parts: Any = value.split(",") if isinstance(value, str) else value
+    parts = parts if isinstance(parts, Iterable) else [parts]
     return [str(part).strip() for part in parts if str(part).strip()]
 
 
@@ -108,3 +144,29 @@ def seed(value: Any) -> int:
 def jobs(value: Any) -> int | None:
     """Read a number of threads; None means all cores."""
     return None if value is None else whole("--jobs", value, least=1)
+
+
+def conditions(text: str, flag: str = "--profile") -> dict[str, str]:
+    """Read "a:1+b:2"."""
+    parts = [part.partition(":") for part in re.split(r"\+(?=[^+:]+:)", text)]
+    if not all(sign for _, sign, _ in parts):
+        raise MsltError(f"{flag}: {text!r} is not understood. Write pairs, as in A:B+C:D.")
+    if len({fold(name) for name, _, _ in parts}) < len(parts):
+        raise MsltError(f"{flag}: {text!r} gives one name twice. Give it once.")
+    return {name.strip(): value.strip() for name, _, value in parts}
+
+
+def mix_kind(radix: Any, living: Sequence[str] = ()) -> str | None:
+    """Say whether `--radix` asks for the "observed", "modelled" or "stable" mix, not for shares."""
+    kinds = {"observed": "observed", "stable": "stable", "period": "stable"}
+    kinds |= dict.fromkeys(("modelled", "modeled"), "modelled")
+    is_word = isinstance(radix, str) and fold(radix) not in map(fold, living)
+    return kinds.get(fold(radix)) if is_word else None
+
+
+def read_penalty(value: Any) -> float:
+    """Read `--penalty`; none is 0."""
+    result = finite("--penalty", value or 0.0)
+    if result < 0:
+        raise MsltError(f"--penalty cannot be negative, but is {result:g}. Try 1.")
+    return result

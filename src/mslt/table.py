@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,14 +10,26 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import pandas as pd
 
-from mslt import options
+from mslt import flags, options
+from mslt.arguments import (
+    PATH,
+    Form,
+    Given,
+    Option,
+    does_nothing,
+    one_of,
+    only_given,
+    refuse_others,
+    takes,
+    unused,
+)
 from mslt.arrays import Bools, Floats
 from mslt.errors import MsltError
-from mslt.inputs.groups import Input
+from mslt.inputs.groups import Input, inputs
 from mslt.io import writing
 from mslt.io.reading import Data, ReadOptions, read, read_for
 from mslt.io.rewards import read_rewards
-from mslt.phrases import choose
+from mslt.notes import Note
 from mslt.report import text
 from mslt.report.subject import Asked, Subject
 from mslt.results import contrasts, draws, measures
@@ -33,39 +45,159 @@ if TYPE_CHECKING:
 Target = str | os.PathLike[str]
 _SIDES = ("contrast", "versus", "adjusted")
 ROWS_IN_PREVIEW = 60
+_SIDE = flags.CONTRAST.but(
+    "The groups, as in sex=f. Where each side names several, they are paired on the other group "
+    "columns.",
+    needs=(),
+)
+_PAIR = (_SIDE.but(name="first"), _SIDE.but("The group that it is compared with.", name="second"))
+_FILE = Option("path", PATH, "The file to write.")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TableBase:
+class LifeTable:
+    """A multistate life table for one or more groups, with any draws behind its intervals.
+
+    It never changes. Methods return tidy frames; what a single question adds to `notes` is in the
+    frame's ``attrs["notes"]``.
+    """
+
     _data: TableData
 
-    def _level(self, level: float | None) -> float:
-        return self._data.level if level is None else options.level(level)
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """Every assumption made and every row left out."""
+        return self._data.notes
 
-    def _question(
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The living states."""
+        return self._data.living
+
+    @property
+    def absorbing(self) -> tuple[str, ...]:
+        """The absorbing states."""
+        return self._data.absorbing
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """One row for each group or profile."""
+        return self._data.groups.copy()
+
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """Further frames that the method made, by name, such as a model's coefficients."""
+        return {name: frame.copy() for name, frame in self._data.details.items()}
+
+    @takes(*flags.MEASURE_SETTINGS)
+    def expectancy(
         self,
-        measure: str,
         at: At = None,
+        *,
         until: float | None = None,
         combine: Combine = None,
+        by_birth: bool = False,
+        level: float | None = None,
         **settings: Any,
-    ) -> Question:
-        found = measures.find(measure)
-        given = {name: v for name, v in settings.items() if v is not None and v is not False}
-        found.check_options(given)
-        if "cohort_size" in given:
-            given["cohort_size"] = options.positive("--cohort-size", given["cohort_size"])
-        notes: list[str] = []
-        if "rewards" in given:
-            from mslt.results.measures.reward import Reward
+    ) -> pd.DataFrame:
+        """Return the expected years in each state.
 
-            sheet = read(given["rewards"])
-            rows, notes = read_rewards(sheet).itertuples(index=False), sheet.notes
-            given["rewards"] = tuple(Reward(*row) for row in rows)
-        return Question(found, at, until, combine, given, tuple(notes))
+        Returns
+        -------
+        DataFrame
+            `[groups], age, start, state, years[, se, lower, upper]`. `start` is the state
+            occupied at `age`, or "all" for everyone alive then; `state` may be "total".
+        """
+        return self.measure(
+            "expectancy",
+            at,
+            until=until,
+            combine=combine,
+            by_birth=by_birth,
+            level=level,
+            **settings,
+        )
 
+    @takes(*flags.MEASURE_SETTINGS)
+    def to_frame(self, at: At = None, **settings: Any) -> pd.DataFrame:
+        """Return the full table, for a cohort of 100,000 unless `cohort_size` says otherwise.
 
-class LifeCourseMethods(TableBase):
+        The columns are `[groups], age, start, state`, survivors `l`, person-years in the interval
+        `L` and from it on `T`, `e` (`T` over everyone alive), and `to_<state>`: the moves, deaths
+        among them, out of `state` in the interval. `start` is "all", or the state at the first
+        age with ``by_birth=True`` or where the table has no starting mix.
+        """
+        return self.measure("table", at, **settings)
+
+    @takes(flags.MEASURE.but(name="name"), *flags.MEASURE_SETTINGS)
+    def measure(
+        self, name: str, at: At = None, *, level: float | None = None, **settings: Any
+    ) -> pd.DataFrame:
+        """Return any measure, or any of `details`, as `--measure NAME` does.
+
+        `settings` are `until`, `combine` and the measure's own flags, such as `rewards`.
+        """
+        if name in self._data.details:
+            refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
+            return self._at(level, lambda level: self._data.details_at(level)[name].copy())
+        if name == "calibration":
+            raise MsltError(
+                "--measure calibration needs --calibrate FILE, a life table to compare."
+            )
+        frame = self._at(level, partial(tabulate, self._data, self._question(name, at, **settings)))
+        return spread(frame, "column") if "column" in frame.columns else frame
+
+    @takes(
+        *_PAIR,
+        Option("kind", one_of(options.ContrastKind), "First minus second, or first over second."),
+        flags.MEASURE,
+        *flags.MEASURE_SETTINGS,
+    )
+    def contrast(
+        self,
+        first: options.Assignments,
+        second: options.Assignments,
+        *,
+        kind: options.ContrastKind = "difference",
+        measure: str = "expectancy",
+        level: float | None = None,
+        **settings: Any,
+    ) -> pd.DataFrame:
+        """Compare two groups, draw by draw.
+
+        Returns
+        -------
+        DataFrame
+            The measure's frame. With draws, `p_greater` is the share in which first exceeds second.
+        """
+        comparison = contrasts.RATIO if kind == "ratio" else contrasts.DIFFERENCE
+        question = self._question(measure, **settings)
+        return self._at(
+            level, partial(contrasts.compare, self._data, question, comparison, [first, second])
+        )
+
+    @takes(*_PAIR, flags.ADJUSTED, flags.MEASURE, *flags.MEASURE_SETTINGS)
+    def explained(
+        self,
+        first: options.Assignments,
+        second: options.Assignments,
+        adjusted: options.Assignments,
+        *,
+        measure: str = "expectancy",
+        level: float | None = None,
+        **settings: Any,
+    ) -> pd.DataFrame:
+        """Return the share of the gap between two groups that covariates explain.
+
+        `adjusted` is the second group with the first's covariates. The share is
+        ``1 - (first - adjusted) / (first - second)``, draw by draw.
+        """
+        question, sides = self._question(measure, **settings), [first, second, adjusted]
+        return self._at(
+            level, partial(contrasts.compare, self._data, question, contrasts.EXPLAINED, sides)
+        )
+
+    @takes(*_PAIR, flags.SPLIT, *flags.MEASURE_SETTINGS)
     def decompose(
         self,
         first: options.Assignments,
@@ -79,15 +211,6 @@ class LifeCourseMethods(TableBase):
     ) -> pd.DataFrame:
         """Split the gap in expectancies between two groups, first minus second.
 
-        Parameters
-        ----------
-        first, second
-            The groups, as for `contrast`.
-        split : {"age", "move", "age,move"}
-            What to split by. Default: both.
-        at, until, combine, level
-            As for `expectancy`.
-
         Returns
         -------
         DataFrame
@@ -99,8 +222,14 @@ class LifeCourseMethods(TableBase):
         from mslt.results.decomposition import decompose
 
         question = self._question("expectancy", at, until, combine)
-        return decompose(self._data, question, [first, second], split, self._level(level))
+        return self._at(level, partial(decompose, self._data, question, [first, second], split))
 
+    @takes(
+        flags.WHAT_IF.but(name="moves", flag_name="what_if"),
+        flags.WHAT_IF_AGES.but(name="ages", flag_name="what_if_ages", needs=()),
+        flags.DELETE_CAUSE,
+        flags.WITH_BASELINE.but(needs=()),
+    )
     def what_if(
         self,
         moves: options.Assignments = None,
@@ -109,52 +238,55 @@ class LifeCourseMethods(TableBase):
         delete_cause: options.Names = None,
         with_baseline: bool = False,
     ) -> Self:
-        """Return a new table in which some rates are scaled, in the estimate and in every draw.
-
-        Parameters
-        ----------
-        moves
-            Factors by move, as in ``"healthy:disabled=0.8"`` or ``{("all", "dead"): 0.9}``.
-        ages
-            The exact ages at which the change starts and stops, as in ``(70, 80)`` or ``"70:"``.
-        delete_cause
-            Absorbing states that nobody enters any more.
-        with_baseline
-            Keep this table too. A group column `scenario` is then "baseline" or "changed", and
-            `contrast` and `decompose` compare them draw by draw.
-        """
+        """Return a new table in which some rates are scaled, in the estimate and in every draw."""
         from mslt.results.scenarios import what_if
 
         return replace(self, _data=what_if(self._data, moves, ages, delete_cause, with_baseline))
 
-    def calibrate(self, mortality: Data, **reading: Unpack[ReadOptions]) -> Self:
+    @takes(
+        flags.MORTALITY.but(
+            f"{flags.MORTALITY.help} It is matched on the group columns that it has."
+        ),
+        *flags.LIFE_TABLE,
+        *flags.READING,
+    )
+    def calibrate(
+        self,
+        mortality: Data,
+        *,
+        mortality_per: float | None = None,
+        match_values: options.Assignments = None,
+        **reading: Unpack[ReadOptions],
+    ) -> Self:
         """Return a new table whose population survives as an ordinary life table does.
 
         At each age one factor multiplies every state's death rate, so their ratios are kept. The
         new table's ``details["calibration"]`` sets this table beside the life table.
 
-        Parameters
-        ----------
-        mortality
-            A path or a frame with `age` and `qx`, `mx`, or `deaths` and `population`. Columns that
-            it shares with the table's groups choose each group's life table.
-        **reading
-            How to read the file; see `read_table`.
         """
-        from mslt.io.mortality import read_mortality
+        from mslt.inputs.mortality import LifeTableOptions, read_life_tables
         from mslt.results.calibration import calibrate
 
         sheet = read_for("--calibrate", mortality, **reading)
-        by = [name for name in self._data.groups.columns if sheet.has(name)]
-        data = calibrate(self._data, read_mortality(sheet, by), by, sheet.name)
-        notes = tuple(dict.fromkeys([*data.notes, *sheet.notes]))
-        files = (Input(sheet.name, sheet.sha256),) if sheet.sha256 else ()
-        return replace(self, _data=replace(data, notes=notes, inputs=(*data.inputs, *files)))
+        tables = read_life_tables(
+            sheet, self._data.groups, LifeTableOptions(mortality_per, match_values)
+        )
+        data, files = calibrate(self._data, tables), inputs(sheet)
+        return replace(self, _data=replace(data.noted(*sheet.notes), inputs=(*data.inputs, *files)))
 
+    @takes(
+        flags.SIMULATE.but(name="people", flag_name="simulate"),
+        *(
+            each.but(name=name, flag_name=each.name)
+            for name, each in zip(("form", "every", "seed"), flags.SIMULATION[1:], strict=True)
+        ),
+        flags.AT.but("The age at which lives are first seen. Default: the first."),
+        flags.UNTIL,
+    )
     def simulate(
         self,
         people: int,
-        form: str = "panel",
+        form: options.LivesForm = "panel",
         *,
         at: float | str | None = None,
         until: float | None = None,
@@ -163,29 +295,28 @@ class LifeCourseMethods(TableBase):
     ) -> pd.DataFrame:
         """Return simulated life histories, from the table's point estimate and starting mix.
 
-        Parameters
-        ----------
-        people
-            How many, in each group.
-        form : {"panel", "spells"}
-            `id, [groups], age, state`, as `fit_panel` reads it; or `id, [groups], age_start,
-            age_end, from, to`, as `from_spells` does.
-        at, until
-            The ages at which lives are first and last seen. Default: the whole table.
-        every
-            Years between a panel's waves. Default: a wave at each of the table's ages.
-        seed
-            Default: the table's own seed, or a random one that the frame's notes give.
+        A panel has `id, [groups], age, state`, as `fit_panel` reads it; spells have `id, [groups],
+        age_start, age_end, from, to`, as `from_spells` does.
+
         """
         from mslt.results.histories import simulate
 
         return simulate(self._data, people, form, at, until, every, seed)
 
-
-class OutputMethods(TableBase):
+    @takes(
+        flags.PLOT.but(name="kind", flag_name="plot"),
+        flags.PLOT_ONLY.but(name="only"),
+        Option(
+            "ax",
+            Form("matplotlib Axes", lambda ax: hasattr(ax, "figure")),
+            "Draw here instead of in a new figure. The plot must have one panel.",
+        ),
+        *flags.QUESTION,
+        flags.SPLIT.but(needs=()),
+    )
     def plot(
         self,
-        kind: str = "survivors",
+        kind: options.Plot = "survivors",
         *,
         only: options.Assignments = None,
         ax: "Axes | None" = None,
@@ -193,18 +324,9 @@ class OutputMethods(TableBase):
     ) -> "Axes":
         """Draw a figure.
 
-        Parameters
-        ----------
-        kind
-            "survivors", "expectancy", "groups", "transitions", "diagram", "durations",
-            "decomposition", "trace" or "histogram".
-        only
-            Show only rows with these labels, as in ``{"sex": "f", "state": ["a", "b"]}``.
-        ax
-            Draw here instead of in a new figure. The plot must have one panel.
-        **question
-            What to show, by the names of the flags: `measure`, `at`, `until`, `combine`, `level`,
-            `contrast` and `versus` with `ratio` or `adjusted`, and the measure's own options.
+        `question` says what to show, by the names of the flags: `measure`, `at`, `until`,
+        `combine`, `level`, `contrast` and `versus` with `ratio` or `adjusted`, and the measure's
+        own options.
 
         Returns
         -------
@@ -220,6 +342,7 @@ class OutputMethods(TableBase):
         plots.draw(kind, self._subject(question, only), canvas)
         return canvas.axes[0]
 
+    @takes(_FILE, flags.TITLE, *flags.QUESTION)
     def report(self, path: Target, *, title: str | None = None, **question: Any) -> None:
         """Write one self-contained HTML page: results, figures, notes, methods and checksums.
 
@@ -228,12 +351,14 @@ class OutputMethods(TableBase):
         subject = self._subject(question)
         self._report(Path(path), subject, subject.frame(), title)
 
+    @takes(_FILE)
     def save(self, path: Target) -> None:
         """Write the table and its draws to a `.mslt` file, which `mslt.load` opens."""
         from mslt.saved import files
 
         files.save(Path(path), [each.name for each in self._data.inputs], self._data)
 
+    @takes(*flags.QUESTION)
     def to_xarray(self, measure: str = "expectancy", at: At = None, **question: Any) -> Any:
         """Return a measure, or a contrast, with its draws as an `xarray.Dataset`.
 
@@ -258,14 +383,10 @@ class OutputMethods(TableBase):
         return dataset.assign_attrs(measure=measure, method=self._data.method, notes=notes)
 
     def _subject(self, question: Asked, only: options.Assignments = None) -> Subject:
-        asked = {name: v for name, v in question.items() if v is not None and v is not False}
+        asked = only_given(question)
         if asked.get("measure") == "expectancy":
             del asked["measure"]
-        compares = asked.keys() & {*_SIDES, "ratio", "decompose"}
-        if compares and not {"contrast", "versus"} <= compares:
-            raise MsltError("A contrast needs two groups: give both `contrast` and `versus`.")
-        if len(compares - {"contrast", "versus"}) > 1:
-            raise MsltError("`ratio`, `adjusted` and `decompose` differ. Choose one.")
+
         shown = options.assignments("--plot-only", only)
         return Subject(self._data, asked, partial(answer, self), self._sample, shown)
 
@@ -305,175 +426,40 @@ class OutputMethods(TableBase):
         with writing.atomic(path, [each.name for each in origin.inputs]) as unfinished:
             unfinished.write_bytes(page.render(subject, result, origin, title).encode())
 
+    def _at(self, level: float | None, compute: Callable[[float], pd.DataFrame]) -> pd.DataFrame:
+        """Compute a frame at the coverage that was asked for, or else at the table's."""
+        frame = compute(self._data.level if level is None else options.level(level))
+        if level is not None and "lower" not in frame:
+            idle = does_nothing("--level", "this result has no intervals")
+            frame.attrs["notes"] = (*frame.attrs.get("notes", ()), idle)
+        return frame
 
-def _parts(asked: Mapping[str, Any]) -> tuple[str, list[Any], dict[str, Any]]:
-    """Split a question into its measure, the groups it compares, and the measure's settings."""
-    own = (*_SIDES, "measure", "ratio", "decompose")
-    settings = {name: value for name, value in asked.items() if name not in own}
-    return asked.get("measure", "expectancy"), [asked[n] for n in _SIDES if n in asked], settings
+    def _noted(self, notes: Sequence[Note], declared: Sequence[Option], given: Given) -> Self:
+        """Add what the options' checks found, and say which options found nothing to act on."""
+        notes = [*notes, *unused(declared, given, self.notes)]
+        return replace(self, _data=self._data.noted(*notes)) if notes else self
 
-
-def answer(table: Any, asked: Asked) -> pd.DataFrame:
-    """Put a question, as the flags that were given, to the `LifeTable` method that answers it."""
-    measure, sides, settings = _parts(asked)
-    if measure in table._data.details:
-        return table._data.details[measure]
-    if "decompose" in asked:
-        return table.decompose(*sides, **settings)
-    if "adjusted" in asked:
-        return table.explained(*sides, measure=measure, **settings)
-    if sides:
-        kind = "ratio" if "ratio" in asked else "difference"
-        return table.contrast(*sides, kind=kind, measure=measure, **settings)
-    return table.measure(measure, **settings)
-
-
-class LifeTable(LifeCourseMethods, OutputMethods):
-    """A multistate life table for one or more groups, with any draws behind its intervals.
-
-    It never changes. Methods return tidy frames; what a single question adds to `notes` is in the
-    frame's ``attrs["notes"]``.
-    """
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Every assumption made and every row left out."""
-        return self._data.notes
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        """The living states."""
-        return self._data.living
-
-    @property
-    def absorbing(self) -> tuple[str, ...]:
-        """The absorbing states."""
-        return self._data.absorbing
-
-    @property
-    def groups(self) -> pd.DataFrame:
-        """One row for each group or profile."""
-        return self._data.groups.copy()
-
-    @property
-    def details(self) -> dict[str, pd.DataFrame]:
-        """Further frames that the method made, by name, such as a model's coefficients."""
-        return {name: frame.copy() for name, frame in self._data.details.items()}
-
-    def expectancy(
+    def _question(
         self,
+        measure: str,
         at: At = None,
-        *,
         until: float | None = None,
         combine: Combine = None,
-        by_birth: bool = False,
-        level: float | None = None,
         **settings: Any,
-    ) -> pd.DataFrame:
-        """Return the expected years in each state.
+    ) -> Question:
+        found = measures.find(measure)
+        given = only_given(settings)
+        found.check_options(given)
+        if "cohort_size" in given:
+            given["cohort_size"] = options.positive("--cohort-size", given["cohort_size"])
+        notes: list[Note] = []
+        if "rewards" in given:
+            from mslt.results.measures.reward import Reward
 
-        Parameters
-        ----------
-        at
-            Ages to report, or "all". Default: the first.
-        until
-            Count years up to this exact age only.
-        combine
-            Sets of states to report too, as in ``{"active": ["working", "unemployed"]}``.
-        by_birth
-            Let `start` be the state at the table's first age, not the state at `age`.
-        level
-            The coverage of intervals. Default: the table's.
-
-        Returns
-        -------
-        DataFrame
-            `[groups], age, start, state, years[, se, lower, upper]`. `start` is the state
-            occupied at `age`, or "all" for everyone alive then; `state` may be "total".
-        """
-        return self.measure(
-            "expectancy",
-            at,
-            until=until,
-            combine=combine,
-            by_birth=by_birth,
-            level=level,
-            **settings,
-        )
-
-    def to_frame(self, at: At = None, **settings: Any) -> pd.DataFrame:
-        """Return the full table, for a cohort of 100,000 unless `cohort_size` says otherwise.
-
-        The columns are `[groups], age, start, state`, survivors `l`, person-years in the interval
-        `L` and from it on `T`, `e` (`T` over everyone alive), and `to_<state>`: the moves, deaths
-        among them, out of `state` in the interval. `start` is "all", or the state at the first
-        age with ``by_birth=True`` or where the table has no starting mix.
-        """
-        return self.measure("table", at, **settings)
-
-    def measure(
-        self, name: str, at: At = None, *, level: float | None = None, **settings: Any
-    ) -> pd.DataFrame:
-        """Return any measure, as `--measure NAME` does.
-
-        `settings` are `until`, `combine` and the measure's own flags, such as `rewards`.
-        """
-        frame = tabulate(self._data, self._question(name, at, **settings), self._level(level))
-        return spread(frame, "column") if "column" in frame.columns else frame
-
-    def contrast(
-        self,
-        first: options.Assignments,
-        second: options.Assignments,
-        *,
-        kind: str = "difference",
-        measure: str = "expectancy",
-        level: float | None = None,
-        **settings: Any,
-    ) -> pd.DataFrame:
-        """Compare two groups, draw by draw.
-
-        Parameters
-        ----------
-        first, second
-            The groups, as in ``{"sex": "f"}``. Where each names several, they are paired on the
-            other group columns.
-        kind : {"difference", "ratio"}
-            First minus second, or first over second.
-        measure, level, **settings
-            As for `measure`, with `at` among the settings.
-
-        Returns
-        -------
-        DataFrame
-            The measure's frame. With draws, `p_greater` is the share in which first exceeds second.
-        """
-        kinds = {"difference": contrasts.DIFFERENCE, "ratio": contrasts.RATIO}
-        comparison = kinds[choose("kind", kind, list(kinds))]
-        question = self._question(measure, **settings)
-        return contrasts.compare(
-            self._data, question, comparison, [first, second], self._level(level)
-        )
-
-    def explained(
-        self,
-        first: options.Assignments,
-        second: options.Assignments,
-        adjusted: options.Assignments,
-        *,
-        measure: str = "expectancy",
-        level: float | None = None,
-        **settings: Any,
-    ) -> pd.DataFrame:
-        """Return the share of the gap between two groups that covariates explain.
-
-        `adjusted` is the second group with the first's covariates. The share is
-        ``1 - (first - adjusted) / (first - second)``, draw by draw.
-        """
-        question, sides = self._question(measure, **settings), [first, second, adjusted]
-        return contrasts.compare(
-            self._data, question, contrasts.EXPLAINED, sides, self._level(level)
-        )
+            sheet = read(given["rewards"])
+            rows, notes = read_rewards(sheet).itertuples(index=False), sheet.notes
+            given["rewards"] = tuple(Reward(*row) for row in rows)
+        return Question(found, at, until, combine, given, tuple(notes))
 
     def __repr__(self) -> str:
         title, frame, notes = self._preview()
@@ -492,3 +478,25 @@ class LifeTable(LifeCourseMethods, OutputMethods):
             return title, pd.DataFrame(), (*self.notes, str(error))
         more = ("More rows: see .expectancy().",) if len(frame) > ROWS_IN_PREVIEW else ()
         return title, frame.head(ROWS_IN_PREVIEW), (*self.notes, *frame.attrs["notes"], *more)
+
+
+def _parts(asked: Mapping[str, Any]) -> tuple[str, list[Any], dict[str, Any]]:
+    """Split a question into its measure, the groups it compares, and the measure's settings."""
+    own = (*_SIDES, "measure", "ratio", "decompose")
+    settings = {name: value for name, value in asked.items() if name not in own}
+    return asked.get("measure", "expectancy"), [asked[n] for n in _SIDES if n in asked], settings
+
+
+def answer(table: LifeTable, asked: Asked) -> pd.DataFrame:
+    """Put a question, as the flags that were given, to the `LifeTable` method that answers it."""
+    measure, sides, settings = _parts(asked)
+    if measure in table._data.details:
+        return table._data.details_at(settings.get("level", table._data.level))[measure]
+    if "decompose" in asked:
+        return table.decompose(*sides, **settings)
+    if "adjusted" in asked:
+        return table.explained(*sides, measure=measure, **settings)
+    if sides:
+        kind: options.ContrastKind = "ratio" if "ratio" in asked else "difference"
+        return table.contrast(*sides, kind=kind, measure=measure, **settings)
+    return table.measure(measure, **settings)

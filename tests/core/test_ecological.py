@@ -126,7 +126,7 @@ def test_a_life_table_read_at_any_age():
         np.array([0, 0.2 / 4.2, 0.1]),
     )
     ages = np.array([60.0, 62, 65, 70, 80])
-    assert table.expectancy(ages) == pytest.approx([17.2, 15.2, 12.2, 10, 10])
+    assert table.ahead(ages) == pytest.approx([17.2, 15.2, 12.2, 10, 10])
     assert table.person_years(ages) == pytest.approx([2, 3, 4.2, 8 - 8 / np.e, 8 / np.e])
     q, ax = table.steps(ages[1:])
     assert q == pytest.approx([0, 0.2, 1 - 1 / np.e])

@@ -147,7 +147,7 @@ def test_the_tables_by_duration_add_up():
         np.testing.assert_allclose(parts, whole, rtol=1e-10)
     people = table.measure("duration-table", at=27).query("state == 'married' and l > 0")
     ahead = table.measure("duration-expectancy", at=27).query("start == state == 'married'")
-    both = people.merge_mortality(ahead, on="duration")
+    both = people.merge(ahead, on="duration")
     mean = np.average(both["years"], weights=both["l"])
     assert years(table, "married", "married", at=27) == pytest.approx(mean)
 
@@ -225,7 +225,7 @@ class TestMortality:
         longer = pd.DataFrame({"age": [50, 51, 52, 53], "mx": [0.1, 0.1, 0.1, 0.5]})
         expected = (1 - np.exp(-0.1)) / 0.1 + np.exp(-0.1) / 0.5
         assert years(self.table(longer), at=52) == pytest.approx(expected, abs=1e-3)
-        with pytest.raises(MsltError, match="starts at age 51"):
+        with pytest.raises(MsltError, match="covers ages 51"):
             self.table(longer[1:])
 
     def test_a_high_rate_in_a_wide_interval_is_kept(self):
@@ -250,7 +250,7 @@ class TestMortality:
         found = self.table(deaths, moves, by="sex").expectancy()
         totals = found.query("start == 'all' and state == 'total'")["years"]
         np.testing.assert_allclose(totals, [10, 5])
-        with pytest.raises(MsltError, match="no mortality for sex=f"):
+        with pytest.raises(MsltError, match="no life table for sex=f"):
             self.table(deaths[:1], moves, by="sex")
 
     def test_a_file_that_would_be_ignored_is_refused(self):

@@ -254,7 +254,7 @@ def test_five_year_groups_to_age_100(mortality_model, method):
 
 def test_the_line_is_the_regression_on_the_merged_rows(nmes):
     people = NMES.assign(sex=NMES["gender"], race=NMES["afam"].map({"yes": "black", "no": "white"}))
-    merged = people.merge_mortality(US_1988, on=["sex", "race", "age"]).query("age < 109")
+    merged = people.merge(US_1988, on=["sex", "race", "age"]).query("age < 109")
     model = fit_nmes(data=NMES[NMES["age"] < 109], draws=0)
     x = np.column_stack(
         [
@@ -469,7 +469,7 @@ def test_separation_is_named_and_a_prior_mends_it():
         ({"match": "gender=sex", "match_values": None}, "race"),
         ({"match_values": None}, "shares no value.*--match-values"),
         ({"match_values": "afam=yes:blue"}, "not one of: black, white"),
-        ({"match_values": "region=a:b"}, "not in --match"),
+        ({"match_values": "region=a:b"}, "matched on: gender, afam"),
         ({"formula": "age + school + I(2 * school)"}, "follows from those before it"),
         ({"mortality_formula": "age + school"}, "names school"),
         ({"mortality_formula": "age", "mortality_model": "observed"}, "does not apply"),

@@ -9,7 +9,8 @@ from scipy.interpolate import BSpline
 
 from mslt import MsltError
 from mslt.inputs import syntax
-from mslt.inputs.formula import Design, learn, read_covariates
+from mslt.inputs.formula import Design, covariates_in, learn
+from mslt.inputs.records import read_covariates
 from mslt.io.reading import read
 
 SMALL = pd.DataFrame({"age": [60.0, 62, 70, 80], "sex": ["f", "m", "m", "f"], "x": [1, 2, 4, 9]})
@@ -109,11 +110,16 @@ def test_an_unseen_level_is_never_the_reference():
 
 def test_rows_are_never_dropped_in_silence():
     sheet = read(SMALL.assign(x=[1, None, 3, 4]))
-    assert read_covariates(sheet, "age + x", ["age"])["x"].isna().tolist() == [0, 1, 0, 0]
+    assert read_covariates(sheet, covariates_in(["age + x"], ["age"]))["x"].isna().tolist() == [
+        0,
+        1,
+        0,
+        0,
+    ]
     with pytest.raises(MsltError, match=r"log\(x - 1\) has no value at x=1"):
         learn("log(x - 1)", SMALL)
     with pytest.raises(MsltError, match="no column for income"):
-        read_covariates(sheet, "income")
+        read_covariates(sheet, ["income"])
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,8 @@
-import numpy as np
 import pytest
 
 from mslt import MsltError
-from mslt.inputs.histories import AFTER_END, read_histories
-from mslt.inputs.records import ALIVE, UNKNOWN
+from mslt.inputs.histories import VisitColumns, read_histories
+from mslt.inputs.records import AFTER_END, ALIVE, UNKNOWN
 from mslt.io.reading import read
 
 from support import noted
@@ -11,9 +10,9 @@ from support import noted
 
 @pytest.fixture
 def histories(write):
-    def read_rows(rows, header="id,age,state", missing=None, **settings):
+    def read_rows(rows, header="id,age,state", missing=None, columns=None, **settings):
         sheet = read(write("\n".join([header, *rows.split()])), missing=missing)
-        return read_histories(sheet, **settings)
+        return read_histories(sheet, VisitColumns(**columns or {}), **settings)
 
     return read_rows
 
@@ -41,7 +40,9 @@ def test_conflicting_rows_are_refused_with_both_lines(histories):
     with pytest.raises(MsltError, match=r"lines 2, 4 \(person 1\).*differ in state"):
         histories("1,60,H 1,61,U 1,60,U", absorbing="none")
     with pytest.raises(MsltError, match="differ in income"):
-        histories("1,60,H,5 1,60,H,6 1,61,dead,", "id,age,state,income", covariates=["income"])
+        histories(
+            "1,60,H,5 1,60,H,6 1,61,dead,", "id,age,state,income", columns={"others": ["income"]}
+        )
 
 
 def test_life_after_death_is_refused_and_a_second_death_is_not_counted(histories):
@@ -64,9 +65,10 @@ def test_a_code_for_no_answer_is_never_a_silent_state(histories, code):
     assert noted(found.sheet.notes, "Warning", f"--missing={code}")
 
 
-def test_the_caller_may_compute_the_ages(histories):
-    found = histories("1,dead 1,H", "id,state", age=np.array([61.5, 60.25]))
-    assert found.state.tolist() == [0, 1]
+def test_ages_may_come_from_dates(histories):
+    rows = "1,dead,1940-01-01,2004-01-01 1,H,,2000-01-01"
+    found = histories(rows, "id,state,born,seen", columns={"birth": "born", "date": "seen"})
+    assert (found.state.tolist(), found.age.round(9).tolist()) == ([0, 1], [60, 64])
 
 
 def test_spell_columns_point_to_the_right_command(histories):

@@ -7,9 +7,9 @@ import pytest
 
 import mslt
 from mslt import MsltError
+from mslt.inputs.histories import VisitColumns
 from mslt.io.reading import read
 from mslt.methods.panel.fit import fit_panel
-from mslt.methods.panel.pairs import PanelColumns
 from mslt.methods.panel.sample import read_durations, read_pairs
 
 from support import frame, noted, pick
@@ -20,8 +20,7 @@ def rows(text, header="id,age,state"):
 
 
 def paired(data, step=None, tolerance=None, absorbing=None):
-    columns = PanelColumns("id", "age", "state", None, None, ())
-    return read_pairs(read(data), columns, absorbing, step, tolerance)
+    return read_pairs(read(data), VisitColumns(), None, absorbing, step, tolerance)
 
 
 def steps(pairs):

@@ -189,10 +189,8 @@ def test_headlines_of_many_groups_and_of_a_share_explained():
     assert "(g = 3) is 75% for “a”" in lead(table, contrast="g=1", versus="g=2", adjusted="g=3")[0]
 
 
-def test_every_measure_and_command_has_its_words():
+def test_every_measure_has_its_words_and_every_reference_is_cited():
     measures.find("reward")
     assert set(measures._registered) == set(wording.MEASURES)
-    commands = {name for name in app.build() if not name.startswith("-")}
-    assert commands - {"example", "show"} == set(methods.METHODS)
-    paragraphs = " ".join([*methods.METHODS.values(), *methods.VARIANTS.values()])
+    paragraphs = " ".join(methods.METHODS.values())
     assert all(cited in paragraphs for cited in methods.REFERENCES)

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mslt.results.data import DELTA_STEP
 from mslt.results.links import ErrorLinks, independent_parts
-from mslt.results.summaries import difference, probability_positive, summarise
+from mslt.results.summaries import DELTA_STEP, difference, probability_positive, summarise
 
 
 def steps(value, changes):

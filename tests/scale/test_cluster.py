@@ -164,7 +164,7 @@ def test_a_table_keeps_its_client_while_that_is_open(client, sent, tmp_path):
 
 def test_a_worker_s_refusal_is_the_usual_message(cli, client, workers, tmp_path):
     rows = pd.read_csv("panel.csv")
-    pd.concat([rows, rows[:1].assign(state="dead")]).to_parquet(tmp_path / "bad.parquet")
+    pd.concat([rows, rows[:1].assign(state="elsewhere")]).to_parquet(tmp_path / "bad.parquet")
     run = cli(
         "panel", tmp_path / "bad.parquet", "--stream", "--scheduler", client.scheduler.address
     )

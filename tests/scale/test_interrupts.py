@@ -28,7 +28,7 @@ def announced(*given, **named):
 
 setattr(module, name, announced)
 if "--stream" in sys.argv:
-    importlib.import_module("mslt.methods.panel.streaming.reduction.dealing").PART_ROWS = 5
+    importlib.import_module("mslt.methods.panel.streaming.partitioning").PART_ROWS = 5
 app.main()
 """
 MANY = "--draws 1000000"

@@ -173,7 +173,7 @@ def test_a_large_file_is_streamed_unasked_if_it_can_be(panel, tmp_path, monkeypa
     run = cli("panel", path, *flags, "--cluster", "school")
     assert (run.status, "was read whole" in run.err) == (0, True)
     model = mslt.fit_panel(path, "age", state="health")
-    assert model._inputs[0].sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
+    assert model._fit.inputs[0].sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
     model.save(tmp_path / "model.mslt")
     saved = mslt.load(tmp_path / "model.mslt")
     pd.testing.assert_frame_equal(saved.coefficients, model.coefficients)
@@ -188,7 +188,7 @@ def changed(rows, place, **values):
 @pytest.mark.parametrize(
     ("spoil", "settings", "words"),
     [
-        (lambda p: pd.concat([p, p.iloc[[5]].assign(state="dead")]), {}, "differ in state"),
+        (lambda p: pd.concat([p, p.iloc[[5]].assign(state="elsewhere")]), {}, "differ in state"),
         (lambda p: changed(p, 5, state="dead"), {}, "which nobody can leave"),
         (lambda p: changed(p, 5000, id=np.nan), {}, "identifies nobody"),
         (lambda p: changed(p, 5000, age=np.inf), {}, "is not a number"),

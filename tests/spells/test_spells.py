@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 import mslt
 from mslt.core import parallel
-from mslt.stats.survey import Clusters
+from mslt.stats.resampling import Clusters
 
 from support import frame, noted, pick, years
 

@@ -1,11 +1,14 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal, special
 
 from mslt import MsltWarning
-from mslt.results.coefficients import chain_notes, draws_frame, summary_frame
+from mslt.inputs.survey import SurveyOptions, read_survey
+from mslt.io.reading import read
+from mslt.results.coefficients import chain_notes, draws_frame, tabulate_coefficients
 from mslt.stats import mcmc
 from mslt.stats.diagnostics import diagnose
 
@@ -133,5 +136,10 @@ def test_frames_label_the_draws():
     posterior = mcmc.Posterior(autoregressive(0, 10), 20)
     frame = draws_frame(posterior, ["a", "b", "c"]).set_index(["chain", "draw", "term"])
     assert frame.loc[(2, 3, "b"), "value"] == posterior.chains[1, 4, 1]
-    summary = summary_frame(posterior, ["a", "b", "c"])
+    survey = read_survey(read(pd.DataFrame({"x": range(50)})), np.arange(50), None, SurveyOptions())
+    labels = pd.DataFrame({"term": list("abc")})
+    found = tabulate_coefficients(
+        labels, np.zeros(3), np.eye(3), survey, [], posterior=posterior, names=list("abc")
+    )
+    summary = found.frames["coefficients"]
     assert summary["estimate"][2] == pytest.approx(posterior.chains[..., 2].mean())

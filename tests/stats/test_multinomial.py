@@ -4,8 +4,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from mslt.stats.logit_errors import Observations, fit, refit
-from mslt.stats.resampling import Resampling
-from mslt.stats.survey import Clusters
+from mslt.stats.resampling import Clusters, Resampling
 
 
 def entries_of(counts):

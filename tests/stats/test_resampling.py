@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mslt.stats.resampling import Resampling, normal_draws
-from mslt.stats.survey import Clusters
+from mslt.stats.resampling import Clusters, Resampling, normal_draws
+
+from support import design_covariance
 
 STRATUM = np.repeat([0, 1, 2], [2, 3, 7])
 CLUSTERS = Clusters(np.arange(12), STRATUM)
@@ -16,12 +17,12 @@ COPIES = np.arange(12.0) % 3 + 2
 def test_the_covariance_is_the_designs_for_dense_and_sparse_parts():
     design = Resampling(CLUSTERS, "normal", 0, 1, corrected=True)
     found = design.covariance([TOTALS[:, :1], sparse.csr_array(TOTALS[:, 1:])])
-    np.testing.assert_allclose(found, CLUSTERS.covariance(TOTALS))
+    np.testing.assert_allclose(found, design_covariance(STRATUM, TOTALS))
 
 
 def test_copies_count_as_separate_units():
     each = np.repeat(np.arange(12), COPIES.astype(int))
-    expanded = Clusters(np.arange(len(each)), STRATUM[each]).covariance(TOTALS[each])
+    expanded = design_covariance(STRATUM[each], TOTALS[each])
     design = Resampling(CLUSTERS, "normal", 0, 1, corrected=True, copies=COPIES)
     np.testing.assert_allclose(design.covariance([TOTALS * COPIES[:, None]]), expanded)
 
@@ -40,7 +41,7 @@ def test_a_jackknife_with_its_multiplier_gives_the_usual_variance():
     one_stratum = Clusters(np.arange(12), np.zeros(12, dtype=int))
     design = Resampling(one_stratum, "normal", 20_000, 1)
     design = replace(design, supplied=(1 - np.eye(12)) * 12 / 11, scale=11 / 12)
-    expected = one_stratum.covariance(TOTALS)
+    expected = design_covariance(one_stratum.stratum, TOTALS)
     np.testing.assert_allclose(design.covariance([TOTALS]), expected)
     found = np.cov(design.deviations(TOTALS).T)
     np.testing.assert_allclose(found, expected, atol=0.04 * expected.max())

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 import mslt
-from mslt.inputs.survey import read_survey
+from mslt.inputs.records import People
+from mslt.inputs.survey import SurveyOptions, read_survey
 from mslt.io.reading import read
-from mslt.stats.survey import Clusters
+from mslt.stats.resampling import Clusters, Resampling
 
-from support import frame, noted
+from support import design_covariance, frame, noted
 
 # Cluster 1 of stratum a and cluster 1 of stratum b are different clusters.
 ROWS = """
@@ -20,28 +21,35 @@ ROWS = """
     """
 
 
-def survey(text=ROWS, **design):
-    return read_survey(
-        read(frame(text)), **({"weight": "w", "strata": "stratum", "cluster": "psu"} | design)
-    )
+def survey(text=ROWS):
+    sheet = read(frame(text))
+    return read_survey(sheet, np.arange(len(sheet)), None, SurveyOptions("w", "stratum", "psu"))
+
+
+def variance(design, scores):
+    return design.resampling.covariance([design.by_unit(scores)]).item()
+
+
+def linearised(clusters):
+    return Resampling(clusters, "normal", 0, 0, corrected=True)
 
 
 def test_variance_of_a_total_by_hand():
     # The totals 3, 7 and 1, 2, 6 give 2/1 * (4 + 4) + 3/2 * (4 + 1 + 9) = 37.
     design, scores = survey(), frame(ROWS)[["y"]].to_numpy(dtype=float)
-    assert design.clusters.covariance(scores).item() == pytest.approx(37)
-    assert design.clusters.degrees_of_freedom == 3
+    assert variance(design, scores) == pytest.approx(37)
+    assert design.freedom == 3
     assert design.weights.tolist() == [0.5, 0.5, 1, 1, 1.5, 1.5]
 
 
 def test_a_cluster_outside_a_subgroup_keeps_its_place():
     # Without the last row the totals are 3, 7 and 1, 2, 0: 16 + 3/2 * 2 = 19.
     scores = frame(ROWS)[["y"]].to_numpy(dtype=float)[:5]
-    assert survey().take(np.arange(5)).clusters.covariance(scores).item() == pytest.approx(19)
+    assert variance(survey().take(np.arange(5)), scores) == pytest.approx(19)
 
 
 def test_rao_wu_weights_reproduce_the_variance():
-    clusters, replicates = survey().clusters, 40_000
+    clusters, replicates = survey().resampling.clusters, 40_000
     weights = clusters.resample(np.random.default_rng(1), replicates)
     assert weights[:, :2].sum(axis=1) == pytest.approx(2)
     assert weights[:, 2:].sum(axis=1) == pytest.approx(3)
@@ -63,25 +71,31 @@ def test_the_sparse_covariance_of_shares_is_the_dense_one():
     scores = np.zeros((rows, 4, 3))
     scores[np.arange(rows), cells] = np.eye(3)[states] - shares[cells]
     scores *= weights[:, None, None] / totals.sum(axis=1)[:, None]
-    found = clusters.share_covariance(cells, states, weights, shares).toarray()
-    assert found == pytest.approx(clusters.covariance(scores.reshape(rows, -1)), abs=1e-15)
+    found = linearised(clusters).share_covariance(cells, states, weights, shares).toarray()
+    assert found == pytest.approx(
+        design_covariance(clusters.stratum, clusters.totals(scores.reshape(rows, -1))), abs=1e-15
+    )
 
 
 def test_cells_of_separately_drawn_people_are_independent():
     cells, states = np.arange(90) % 30, np.arange(90) // 60
     people = Clusters(np.arange(90), np.zeros(90, dtype=int))
     shares = np.tile([2 / 3, 1 / 3], (30, 1))
-    assert people.share_covariance(cells, states, np.ones(90), shares).nnz == 30 * 4
+    assert linearised(people).share_covariance(cells, states, np.ones(90), shares).nnz == 30 * 4
 
 
 def test_a_persons_rows_are_one_cluster():
     sheet = read(frame(ROWS))
-    design = read_survey(sheet, weight="w", people=np.array([0, 0, 1, 1, 2, 2]))
-    assert design.clusters.of_row.tolist() == [0, 0, 1, 1, 2, 2]
-    assert noted(sheet.notes, "3 people", "1 stratum")
-    assert not read_survey(sheet).is_complex
+
+    def design(codes, **given):
+        people = People(np.array(codes), list("abcde"))
+        return read_survey(sheet, np.arange(6), people, SurveyOptions(**given))
+
+    assert design([0, 0, 1, 1, 2, 2], weight="w").resampling.unit.tolist() == [0, 0, 1, 1, 2, 2]
+    assert noted(sheet.notes, "3 people", "2 degrees")
+    assert not design([0, 0, 1, 1, 2, 2]).is_complex
     with pytest.raises(mslt.MsltError, match=r"row 4.*stratum.*other rows"):
-        read_survey(sheet, strata="stratum", people=np.array([0, 1, 2, 2, 3, 4]))
+        design([0, 1, 2, 2, 3, 4], strata="stratum")
 
 
 @pytest.mark.parametrize(
@@ -101,5 +115,5 @@ def test_a_broken_design_is_refused(old, new, words):
 
 
 def test_weights_cannot_all_be_zero():
-    with pytest.raises(mslt.MsltError, match="every weight"):
-        read_survey(read(frame("w\n0\n0")), weight="w")
+    with pytest.raises(mslt.MsltError, match="every row has a weight"):
+        read_survey(read(frame("w\n0\n0")), np.arange(2), None, SurveyOptions("w"))

@@ -1,19 +1,23 @@
-"""The `mslt` command."""
+"""The `mslt` command, built from the declared options."""
 
 import gc
+import inspect
 import logging
 import os
-import pkgutil
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
+from functools import partial
+from typing import Annotated, Any, NamedTuple
 
-from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
+from cyclopts import App, CycloptsError, Group, Parameter, UnusedCliTokensError
 
 import mslt
-from mslt.cli import commands, flags, invocation, process, question
+from mslt import flags
+from mslt.arguments import PATH, Option
+from mslt.cli import actions, invocation, process
+from mslt.commands import METHODS
 from mslt.errors import MsltError, MsltWarning
 
 BAD_INPUT = 2
@@ -22,8 +26,19 @@ OUT_OF_MEMORY = 3
 SIGNALLED = 128
 
 
-def build(command: str | None = None) -> App:
-    """Return the application. If `command` names one, only that is loaded."""
+class Entry(NamedTuple):
+    """A command as the help shows it. `run` takes its file, if it has one, and the flags given."""
+
+    name: str
+    summary: str
+    file: Option | None
+    flags: tuple[Option, ...]
+    run: Callable[..., None]
+    example: str = ""
+
+
+def build(name: str | None = None) -> App:
+    """Return the application. If `name` is a command's, only that is built."""
     app = App(
         name="mslt",
         help="Multistate life tables: the years that people spend in each state. "
@@ -32,10 +47,90 @@ def build(command: str | None = None) -> App:
         help_format="plaintext",
         default_parameter=Parameter(negative=(), json_dict=False, json_list=False),
     )
-    modules = {m.name.replace("_", "-"): m.name for m in pkgutil.iter_modules(commands.__path__)}
-    for name in [command] if command in modules else modules:
-        app.command(import_module(f"{commands.__name__}.{modules[name]}").run, name=name)
+    every = listed()
+    for each in [every[name]] if name in every else every.values():
+        app.command(_as_function(each), name=each.name)
     return app
+
+
+def listed() -> dict[str, Entry]:
+    """Return every command by name: the methods, and the two that are not."""
+    entries = [
+        Entry(
+            each.name,
+            each.summary,
+            each.file,
+            each.flags,
+            partial(actions.run_method, each),
+            each.example,
+        )
+        for each in METHODS.values()
+    ]
+    shown = (
+        *flags.ANY_MODEL_TABLES,
+        *flags.NOT_READ,
+        *flags.DELIVERY,
+    )
+    copy = Option("copy", PATH, "Write the example files into this folder.")
+    entries += [
+        Entry(
+            "show",
+            "Ask a saved result anything, or make new tables from a saved model, without "
+            "refitting.",
+            Option("file", PATH, "A file written with --out result.mslt."),
+            shown,
+            partial(actions.show, shown),
+        ),
+        Entry(
+            "example",
+            "Run an example on bundled data, or copy the example files as templates.",
+            None,
+            own := (copy, *flags.READING, *flags.DELIVERY),
+            partial(actions.example, own),
+        ),
+    ]
+    return {entry.name: entry for entry in sorted(entries, key=lambda entry: entry.name)}
+
+
+def _as_function(entry: Entry) -> Callable[..., None]:
+    """Return a function whose signature tells cyclopts the command's flags."""
+
+    def command(*file: str, **values: Any) -> None:
+        given = {name: value for name, value in values.items() if value is not None}
+        with _cluster(given.get("scheduler")):
+            entry.run(*file, given)
+
+    titles = dict.fromkeys(option.section for option in entry.flags if option.section)
+    groups = {title: Group(title, sort_key=place) for place, title in enumerate(titles)}
+    parameters = [_parameter(option, groups.get(option.section)) for option in entry.flags]
+    if entry.file is not None:
+        file = Annotated[str, Parameter(help=entry.file.help, allow_leading_hyphen=True)]
+        parameters.insert(
+            0, inspect.Parameter("file", inspect.Parameter.POSITIONAL_ONLY, annotation=file)
+        )
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    command.__doc__ = entry.summary
+    if entry.example:
+        command.__doc__ += (
+            f"\n\nWith the files of mslt example --copy: mslt {entry.name} {entry.example}"
+        )
+    return command
+
+
+def _parameter(option: Option, group: Group | None) -> inspect.Parameter:
+    kind = option.form.flag_type
+    # A switch whose default is left to the data can be turned off too.
+    negative = f"--no-{option.flag[2:]}" if kind == bool | None else ()
+    described = Parameter(
+        name=option.flag, help=option.help, group=group, negative=negative, show=option.is_shown
+    )
+    return inspect.Parameter(
+        option.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if option.is_required else None,
+        annotation=Annotated[kind if option.is_required else kind | None, described],
+    )
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -48,13 +143,8 @@ def run(arguments: Sequence[str]) -> int:
             command, bound, _ = app.parse_args(
                 list(arguments), print_error=False, exit_on_error=False
             )
-            shared = bound.kwargs.get("shared", flags.DEFAULTS)
             with invocation.recording(arguments):
-                if "shared" in bound.kwargs:
-                    draws = getattr(bound.kwargs.get("tables"), "draws", bound.kwargs.get("draws"))
-                    shared.output.check(arguments[0], question.asked(shared), draws)
-                with _cluster(shared.scheduler):
-                    command(*bound.args, **bound.kwargs)
+                command(*bound.args, **bound.kwargs)
     except KeyboardInterrupt:
         process.say("interrupted")
         return SIGNALLED + process.first_signal()

@@ -12,6 +12,7 @@ TOLERANCE = 1e-11
 MOST_ROUNDS = 200
 # Factors stay within exp(-LIMIT) and exp(LIMIT), so that a hopeless search stays finite.
 LIMIT = 20.0
+NO_DEATHS = 1e-14
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Runs:
         Whether the last run goes on for ever.
     steps, states, causes
         The table's numbers of steps, living states and absorbing states.
+    lengths : (R,), optional
+        In years.
     """
 
     bounds: Ints
@@ -33,9 +36,14 @@ class Runs:
     steps: int
     states: int
     causes: int
+    lengths: Floats | None = None
 
-    def mortality(self, cohort: Cohort) -> Floats:
-        """Return each run's cumulative hazard (..., R); for an open run, 1 / life expectancy."""
+    def mortality(self, cohort: Cohort, later: Floats | None = None) -> Floats:
+        """Return each run's cumulative hazard (..., R); for an open run, 1 / life expectancy.
+
+        Given the years (..., R) that lie `later` than each run, return in place of the hazard the
+        years that its deaths take from a life.
+        """
         people = cohort.population(None, moves=self.bounds[-1] == self.steps and not self.is_open)
         assert people is not None
         alive = people.survivors.sum(axis=(-2, -1))
@@ -45,6 +53,14 @@ class Runs:
         alive = np.concatenate([alive, left], axis=-1)[..., self.bounds]
         with np.errstate(divide="ignore", invalid="ignore"):
             found = -np.log(alive[..., 1:] / alive[..., :-1])
+        if later is not None:
+            assert self.lengths is not None
+            lived = people.person_years[..., : self.bounds[-1], :, :].sum(axis=(-2, -1))
+            lived = recursion.ratio(
+                np.add.reduceat(lived, self.bounds[:-1], axis=-1), alive[..., :-1]
+            )
+            lost = self.lengths - lived - np.expm1(-found) * later
+            found = np.where(np.abs(found) < NO_DEATHS, 0.0, lost)
         if self.is_open:
             years = people.person_years[..., self.bounds[-2] :, :, :].sum(axis=(-3, -2, -1))
             found[..., -1] = recursion.ratio(alive[..., -2], years)
@@ -59,26 +75,30 @@ class Runs:
         assert result is not None
         return result
 
-    def solve(self, cohort: Cohort, target: Floats) -> tuple[Floats, Bools, Bools]:
+    def solve(
+        self, cohort: Cohort, target: Floats, later: Floats | None = None
+    ) -> tuple[Floats, Bools, Bools]:
         """Return the factors (..., R) that give the `target` mortality.
 
         Also marks the runs that have no deaths to scale, which keep a factor of 1, and the others
         that no factor fits. A run depends on earlier ones only through the mix of states, so all
         take secant steps at once, on logarithms.
         """
-        found = self.mortality(cohort)
-        empty = np.abs(found) < 1e-14
+        found = self.mortality(cohort, later)
+        empty = np.abs(found) < NO_DEATHS
         logs, slope = np.zeros(found.shape), np.ones(found.shape)
         step, before = np.zeros(found.shape), np.zeros(found.shape)
         for _ in range(MOST_ROUNDS):
             with np.errstate(divide="ignore", invalid="ignore"):
                 miss = np.nan_to_num(np.log(found / target), nan=1.0, posinf=1.0, neginf=-1.0)
-            unmet = ~empty & ~(np.abs(found - target) <= TOLERANCE * target + 1e-14)
+            unmet = ~empty & ~(
+                np.abs(found - target) <= TOLERANCE * target + (1e-14 if later is None else 1e-11)
+            )
             if not unmet.any():
                 break
             miss = np.where(unmet, miss, 0.0)
             np.divide(miss - before, step, out=slope, where=unmet & (step != 0))
             step, before = (-miss / slope.clip(0.25, 4.0)).clip(-2.0, 2.0), miss
             logs = (logs + step).clip(-LIMIT, LIMIT)
-            found = self.mortality(self.scaled(cohort, np.exp(logs)))
+            found = self.mortality(self.scaled(cohort, np.exp(logs)), later)
         return np.exp(logs), empty, unmet

@@ -10,16 +10,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import partial, wraps
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from mslt.arguments import Arguments, Result
 from mslt.errors import MsltError
 from mslt.progress import progress
 
 Task = TypeVar("Task")
-Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
 # A `dask.distributed.Client`, or None. Dask is optional, so its type cannot be named.
 Client: TypeAlias = Any
 

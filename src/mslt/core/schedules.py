@@ -1,15 +1,13 @@
 """Rates or probabilities by age, with the method and closing rule that turn them into pieces."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, cut, intervals
+from mslt.options import Close, Method
 
-Close = Literal["open", "die", "stop"]
-Method = Literal["exponential", "linear", "single-move"]
 CLOSES: tuple[Close, ...] = ("open", "die", "stop")
 METHODS: tuple[Method, ...] = ("exponential", "linear", "single-move")
 _TOO_RARE_TO_TIME = 1e-7

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs import syntax
 from mslt.inputs.formula import collapse
 from mslt.inputs.groups import select
+from mslt.notes import Note, warn
 from mslt.phrases import listing, pairs, position
 
 WEIGHT, SIZE = "(weight)", "(rows)"
@@ -77,7 +78,7 @@ class Covariates:
             return self.levels[key]
         return self.pools.values[key] if self.pools else sorted(set(self.cells[key]))
 
-    def means(self, group: Mapping[str, Any], notes: list[str]) -> dict[str, dict[Any, float]]:
+    def means(self, group: Mapping[str, Any], notes: list[Note]) -> dict[str, dict[Any, float]]:
         """Return a group's mean of each number and its mix of each category, as value: share."""
         wanted = self._spelt(group)
         inside = self.cells[(self.cells[list(wanted)] == pd.Series(wanted)).all(axis=1)]
@@ -95,8 +96,9 @@ class Covariates:
         if (membership * (1 - membership) > 1e-12).any():
             notes.append(
                 warn(
+                    "pooled-means",
                     f"The means for {pairs(group)} are approximate, since a saved model pools "
-                    f"cells of fewer than {SMALLEST_CELL} people. For exact ones, fit it again."
+                    f"cells of fewer than {SMALLEST_CELL} people. For exact ones, fit it again.",
                 )
             )
 

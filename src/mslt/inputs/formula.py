@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -78,20 +78,16 @@ class Design:
         return cls(record["formula"], tuple(record["columns"]), record["levels"], record["state"])
 
 
-def read_covariates(sheet: Sheet, formula: str, supplied: Collection[str] = ()) -> pd.DataFrame:
-    """Read the columns that a formula names, but for those the model supplies, such as age.
-
-    Missing values stay in, for the caller to account for.
-    """
-    names = [name for name in syntax.check(formula).variables if name not in supplied]
-    sheet.require(*names, advice="Check the names in --formula.")
-    return pd.DataFrame({name: sheet.covariate(name) for name in names}, index=range(len(sheet)))
-
-
 def means_age(sheet: Sheet, age: str, name: str) -> bool:
     """Say whether a variable is the column `age`, or is called age and is no other column."""
     column = sheet.find(name)
     return fold(name) in (fold(age), "age") if column is None else column == sheet.find(age)
+
+
+def covariates_in(formulas: Iterable[str], supplied: Collection[str] = ()) -> list[str]:
+    """Return the variables of some formulas, but for those that the model supplies, such as age."""
+    names = (name for formula in formulas for name in syntax.check(formula).variables)
+    return [name for name in dict.fromkeys(names) if name not in supplied]
 
 
 def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:

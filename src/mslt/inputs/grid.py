@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
-from mslt.core.schedules import CLOSES, Close
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
+from mslt.inputs.states import DEAD
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
-from mslt.phrases import choose, listing, number
+from mslt.notes import Note, warn
+from mslt.options import AgeRange, Close
+from mslt.phrases import listing, number
 
 # Ages typed to three decimals, such as months, still count as an even grid.
 WIDTH_TOLERANCE = 2e-3
-AgeRange = str | Sequence[float] | None
 # No population dies at a mean age above this, but for the few who are already near it.
 OLDEST_MEAN_AGE = 110
 LONGEST_AT_TOP = 15
@@ -50,6 +52,60 @@ class Grid:
     def end(self) -> float:
         return np.inf if self.close == "open" else float(self.ages[-1] + self.widths[-1])
 
+    @property
+    def edges(self) -> Floats:
+        """The A + 1 ages that bound the steps, with the nominal end of an open one."""
+        return np.append(self.ages, self.ages[-1] + self.widths[-1])
+
+
+def make_grid(
+    starts: Floats,
+    widths: Floats,
+    close: Close | None,
+    *,
+    is_bounded: bool = False,
+    absorbing: Sequence[str] = (DEAD,),
+    remedy: str = "",
+) -> Grid:
+    """Close a table's intervals: the one place where a grid gets its rule.
+
+    By default the table stops if its data say where the last interval ends (`is_bounded`), and is
+    open otherwise. A last width that is not finite becomes that of the interval before. `remedy`
+    is a method's own advice for a table that nobody leaves.
+    """
+    limits.check("ages", len(starts))
+    rule = close or ("stop" if is_bounded else "open")
+    if rule != "stop" and not absorbing:
+        raise MsltError(
+            "No state is absorbing, so the table never ends and expectancies are infinite. "
+            f"{remedy}End it after the last interval with --close stop, or name a state with "
+            "--absorbing."
+        )
+    if not np.isfinite(widths[-1]):
+        widths = np.append(widths[:-1], widths[-2] if len(starts) > 1 else 1.0)
+    return Grid(starts, widths, rule)
+
+
+def regular_grid(
+    ages: options.AgeRange,
+    step: float,
+    default: Sequence[float],
+    close: Close | None,
+    absorbing: Sequence[str],
+    remedy: str = "",
+) -> Grid:
+    """Return equal intervals from `--ages FIRST:LAST`, or from the default range."""
+    starts = table_ages(ages, step, default)
+    return make_grid(starts, np.full(len(starts), step), close, absorbing=absorbing, remedy=remedy)
+
+
+def age_range(flag: str, value: Any) -> tuple[float, float]:
+    """Read FIRST:LAST, or a pair."""
+    ends = value.split(":") if isinstance(value, str) else np.ravel(value).tolist()
+    if len(ends) != 2:
+        raise MsltError(f"{flag} {value!r} is not understood. Write FIRST:LAST, as in 50:99.")
+    return options.finite(flag, ends[0]), options.finite(flag, ends[1])
+
 
 def read_ages(sheet: Sheet) -> Ages:
     """Read `age`, which may not be blank."""
@@ -68,17 +124,17 @@ def read_widths(sheet: Sheet, ages: Ages) -> Floats:
     return np.where(np.isnan(widths), labelled, widths)
 
 
-def make_grid(
+def grid_of_rows(
     sheet: Sheet,
     rows: Ints,
     ages: Ages,
     stated: Floats,
-    close: str | None,
+    close: Close | None,
+    absorbing: Sequence[str],
     last_width: float | None = None,
 ) -> Grid:
     """Build the grid of one group from its `rows`. `stated` comes from `read_widths`."""
     starts, step = np.unique(ages.start[rows], return_inverse=True)
-    limits.check("ages", len(starts))
     widths = np.append(np.diff(starts), np.nan)
     last = rows[step == len(starts) - 1]
     widths[-1] = np.fmax.reduce(stated[last])
@@ -93,16 +149,13 @@ def make_grid(
             "rows, but its label or width says otherwise. Add the missing ages, or correct it.",
         )
 
-    default: Close = "stop" if np.isfinite(ages.end[last]).any() else "open"
-    rule = default if close is None else choose("--close", close, CLOSES)
     if last_width is not None:
         widths[-1] = options.positive("--last-width", last_width)
-    elif np.isnan(widths[-1]):
-        widths[-1] = widths[-2] if len(starts) > 1 else 1.0
-    return Grid(starts, widths, rule)
+    is_bounded = bool(np.isfinite(ages.end[last]).any())
+    return make_grid(starts, widths, close, is_bounded=is_bounded, absorbing=absorbing)
 
 
-def describe(grid: Grid, what: str) -> list[str]:
+def describe_grid(grid: Grid, what: str) -> list[Note]:
     """Note the intervals and how the last one ends. `what` is "rates" or "probabilities"."""
     last, width = number(grid.ages[-1]), number(round(grid.widths[-1], 6))
     step = "" if what == "rates" else f", in steps of {width}"
@@ -111,7 +164,7 @@ def describe(grid: Grid, what: str) -> list[str]:
         "die": f"Everyone alive at {last} dies in the last interval, of width {width}",
         "stop": f"The table stops at {number(round(grid.end, 6))}; later years are not counted",
     }
-    notes = [f"{closing[grid.close]} (--close {grid.close})."]
+    notes = [Note("closing", f"{closing[grid.close]} (--close {grid.close}).")]
     inner = grid.widths[:-1]
     # A step's probability, unlike a rate, is wrong for a wider step, so there the ends count too.
     beside = np.pad(inner, 1, constant_values=0.0 if step and len(inner) > 2 else np.inf)
@@ -119,31 +172,24 @@ def describe(grid: Grid, what: str) -> list[str]:
     if len(wide):
         notes.append(
             warn(
+                "wide-intervals",
                 f"The intervals starting at {listing(grid.ages[wide])} are wider than their "
-                "neighbours. If ages are missing there, add their rows."
+                "neighbours. If ages are missing there, add their rows.",
             )
         )
     elif len(inner) and np.ptp(inner) > WIDTH_TOLERANCE:
         notes.append(
-            f"Each interval ends at the next age: widths {listing(np.unique(inner.round(6)))}."
+            Note(
+                "interval-widths",
+                f"Each interval ends at the next age: widths {listing(np.unique(inner.round(6)))}.",
+            )
         )
     return notes
 
 
-def check_closable(close: Close, absorbing: tuple[str, ...]) -> None:
-    if close != "stop" and not absorbing:
-        raise MsltError(
-            "No state is absorbing, so the table never ends and expectancies are infinite. "
-            "End it after the last interval with --close stop, or name a state with --absorbing."
-        )
-
-
-def table_ages(ages: AgeRange, step: float, default: tuple[float, float]) -> Floats:
+def table_ages(ages: AgeRange, step: float, default: Sequence[float]) -> Floats:
     """Return interval starts from `--ages FIRST:LAST`, or from the default range."""
-    ends = ages.split(":") if isinstance(ages, str) else default if ages is None else list(ages)
-    if len(ends) != 2:
-        raise MsltError(f"--ages {ages!r} is not understood. Write FIRST:LAST, as in 50:99.")
-    first, last = (options.finite("--ages", end) for end in ends)
+    first, last = age_range("--ages", default if ages is None else ages)
     steps = (last - first) / step
     if steps < 0 or (ages is not None and abs(steps - round(steps)) > 1e-3):
         raise MsltError(
@@ -155,21 +201,22 @@ def table_ages(ages: AgeRange, step: float, default: tuple[float, float]) -> Flo
     return np.round(first + step * np.arange(size), 9)
 
 
-def too_long(grid: Grid, ages: Floats | float, years: Floats | float) -> tuple[str, ...]:
+def too_long(grid: Grid, ages: Floats | float, years: Floats | float) -> tuple[Note, ...]:
     """Warn if the expectancies `years`, at `ages`, are beyond belief."""
     enough = np.maximum(OLDEST_MEAN_AGE - ages, LONGEST_AT_TOP)
     if grid.close != "open" or not np.any(years > enough):
         return ()
     return (
         warn(
+            "long-open-interval",
             f"Some expectancies run past age {OLDEST_MEAN_AGE}, because the last interval, "
             f"{number(grid.ages[-1])}+, holds for ever. If that is not meant, add older ages, "
-            "or end the count with --until or --close stop."
+            "or end the count with --until or --close stop.",
         ),
     )
 
 
-def cut_short(grid: Grid, close: str | None, oldest_seen: float) -> tuple[str, ...]:
+def cut_short(grid: Grid, close: str | None, oldest_seen: float) -> tuple[Note, ...]:
     """Warn if `--ages` stops a model's ageing well inside its data, and `close` was not chosen."""
     last = float(grid.ages[-1])
     if close is not None or grid.close != "open":
@@ -178,8 +225,9 @@ def cut_short(grid: Grid, close: str | None, oldest_seen: float) -> tuple[str, .
         return ()
     return (
         warn(
+            "ageing-cut-short",
             f"The data go on to age {oldest_seen:.4g}, but in the table nobody grows older than "
             f"{number(last)}, which usually overstates life. Extend --ages and choose the ages to "
-            "report with --at, or end the table with --close stop. To keep it, add --close open."
+            "report with --at, or end the table with --close stop. To keep it, add --close open.",
         ),
     )

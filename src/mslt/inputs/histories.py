@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,98 +12,108 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.records import (
+    AFTER_END,
     ALIVE,
     BLANK_STATES,
+    NO_AGE,
+    REPEATS,
     UNKNOWN,
     Account,
     People,
+    Records,
+    ages_from_dates,
+    one_date_each,
     read_people,
     read_states,
+    with_undated_deaths,
 )
-from mslt.inputs.states import States, classify
+from mslt.inputs.states import DEAD, States, classify
 from mslt.io.sheet import Sheet
+from mslt.notes import Note, except_for
 from mslt.phrases import fold, listing, number
 
-NO_AGE, REPEATS, AFTER_END = "no age", "repeats another row", "after an absorbing state"
 DEATH = ("d", "death", "deceased", "died")
 RARELY_LEFT = 0.02
 HALF_A_DAY = 0.5 / 365.25
 
 
 @dataclass(frozen=True)
-class Histories:
-    """Visits sorted by person and age. A history ends at its first absorbing state.
+class VisitColumns:
+    """The columns that lay out the visits. Ages are `age`, or else `date` minus `birth`.
 
-    Attributes
-    ----------
-    sheet, people
-        All the rows of the file, in its order. Read covariates and the survey design from these.
-    rows : (visits,)
-        Each visit's row in `sheet`.
-    person, age, state : (visits,)
-        `state` is a place in `states.names`, or UNKNOWN, or ALIVE.
-    account
-        The rows left out so far.
+    Two rows for one visit must agree in the `others`, such as covariates and the weight.
     """
 
-    sheet: Sheet
+    id: str = "id"
+    age: str = "age"
+    state: str = "state"
+    frequency: str | None = None
+    others: Collection[str] = ()
+    birth: str | None = None
+    date: str | None = None
+    death: str | None = None
+
+    def require(self, sheet: Sheet) -> None:
+        timing = filter(None, (self.birth, self.date, self.death)) if self.birth else [self.age]
+        advice = other_commands(sheet) or "Name them with --id, --age and --state."
+        sheet.require(self.id, *timing, self.state, advice=advice)
+
+
+@dataclass(frozen=True)
+class Histories(Records):
+    """Visits sorted by person and age. A history ends at its first absorbing state.
+
+    `state` (visits,) is a place in `states.names`, or UNKNOWN, or ALIVE.
+    """
+
+    _each = ("age", "state")
+
     people: People
     states: States
-    rows: Ints
-    person: Ints
     age: Floats
     state: Ints
-    account: Account
 
-    @property
+    @cached_property
     def has_next(self) -> Bools:
         """Mark the visits that another of the same person follows."""
-        return np.append(self.person[1:] == self.person[:-1], False)[: len(self.person)]
+        return np.append(np.diff(self.person) == 0, False)[: len(self.rows)]
 
-    def without(self, visits: Bools, reason: str) -> "Histories":
-        """Leave out some visits, and account for them."""
-        kept = {name: getattr(self, name)[~visits] for name in ("rows", "person", "age", "state")}
-        return replace(self, account=self.account.without(reason, int(visits.sum())), **kept)
-
-    def where(self, *visits: int) -> str:
-        """Name visits of one person for an error: "panel.csv, lines 4, 9 (person 17)"."""
-        name = self.people.names[self.person[visits[0]]]
-        return f"{self.sheet.place(*self.rows[list(visits)])} (person {name})"
+    @property
+    def dies(self) -> Bools:
+        return self.state >= len(self.states.living)
 
 
 def read_histories(
     sheet: Sheet,
-    id: str = "id",
-    age: str | Floats = "age",
-    state: str = "state",
+    columns: VisitColumns,
     absorbing: options.Names = None,
     *,
     alive: options.Names = None,
-    covariates: Collection[str] = (),
+    dated: bool = True,
 ) -> Histories:
     """Sort a long panel, drop what repeats or follows death, and refuse what conflicts.
 
     Parameters
     ----------
-    age
-        A column, or each row's age (NaN if unknown).
     alive
         Labels that mean "alive, state unknown".
-    covariates
-        Further columns in which two rows for one visit must agree, such as the weight.
+    dated
+        Whether a death's age may be its own, and so the same as that of the last visit.
     """
-    visits = sort_visits(sheet, id, age, state, alive, covariates)
+    visits = sort_visits(sheet, columns, absorbing, alive, dated)
     check_visits(sheet, len(visits.rows))
     known = visits.state >= 0
     person, seen = visits.person[known], visits.state[known]
     moved = np.flatnonzero((np.diff(person) == 0) & (np.diff(seen) != 0))
-    moves = seen[moved], seen[moved + 1], np.ones(len(moved))
-    return in_states(visits, find_states(visits.states.living, *moves, absorbing, sheet.notes))
-
-
-def require_columns(sheet: Sheet, *columns: str) -> None:
-    advice = other_commands(sheet) or "Name them with --id, --age and --state."
-    sheet.require(*columns, advice=advice)
+    moves, notes = (seen[moved], seen[moved + 1], np.ones(len(moved))), list[Note]()
+    has_no_rows = bool(columns.death) and DEAD not in map(fold, visits.states.living)
+    absorbing = "none" if has_no_rows and absorbing is None else absorbing
+    states = find_states(visits.states.living, *moves, absorbing, notes)
+    # A state that only a date of death ends would look as if it were never left.
+    sheet.add(*except_for(notes, "never-left") if has_no_rows else notes)
+    histories = in_states(visits, states, columns)
+    histories.account.check_undated()
+    return histories
 
 
 def check_visits(sheet: Sheet, visits: int) -> None:
@@ -112,31 +123,45 @@ def check_visits(sheet: Sheet, visits: int) -> None:
 
 def sort_visits(
     sheet: Sheet,
-    id: str,
-    age: str | Floats,
-    state: str,
+    columns: VisitColumns,
+    absorbing: options.Names = None,
     alive: options.Names = None,
-    covariates: Collection[str] = (),
+    dated: bool = True,
 ) -> Histories:
     """Sort the visits and drop repeats. Every state still counts as living."""
-    require_columns(sheet, *((id, age, state) if isinstance(age, str) else (id, state)))
-    people = read_people(sheet, id)
-    ages = sheet.numbers(age) if isinstance(age, str) else age
-    labels = read_states(sheet, state, alive)
+    columns.require(sheet)
+    people = read_people(sheet, columns.id)
+    if columns.birth and columns.date:
+        (ages,) = ages_from_dates(sheet, people, columns.birth, columns.date)
+    else:
+        ages = sheet.numbers(columns.age)
+    labels = read_states(sheet, columns.state, alive)
 
-    rows = np.flatnonzero(~np.isnan(ages))
+    rows, order = np.flatnonzero(~np.isnan(ages)), ages
     if not _in_order(people.codes[rows], ages[rows]):
         # Enough for a file that is sorted by wave, and much quicker than the full sort.
         rows = rows[np.argsort(people.codes[rows], kind="stable")]
-    if not _in_order(person := people.codes[rows], when := ages[rows]):
+    if not _in_order(person := people.codes[rows], ages[rows]):
+        # A death comes after a visit at its own age, and does not conflict with it.
+        ends = set(map(fold, options.names(absorbing))) - {"none"} or {DEAD}
+        is_end = np.array([*(dated and fold(name) in ends for name in labels.names), False, False])
+        order = ages + 10 * AGE_TOLERANCE * is_end[labels.codes]
         # Of two rows for one visit, the one that says more about the state comes first.
         vagueness = (labels.codes[rows] < 0) * 1 + (labels.codes[rows] == UNKNOWN)
-        rows = rows[np.lexsort((vagueness, when, person))]
-
+        rows = rows[np.lexsort((vagueness, order[rows], person))]
     account = Account(len(sheet)).without(NO_AGE, len(sheet) - len(rows))
-    arrays = rows, people.codes[rows], ages[rows], labels.codes[rows]
-    visits = Histories(sheet, people, States(labels.names, ()), *arrays, account)
-    return _drop_repeats(visits, covariates)
+    visits = Histories(
+        sheet,
+        people,
+        rows,
+        account,
+        States(labels.names, ()),
+        order[rows],
+        labels.codes[rows],
+        is_part=True,
+    )
+    visits = _drop_repeats(visits, [name for name in columns.others if sheet.has(name)])
+    return visits if order is ages else _after_last_visit(visits, ages)
 
 
 def other_commands(sheet: Sheet) -> str:
@@ -152,7 +177,7 @@ def other_commands(sheet: Sheet) -> str:
 
 def _in_order(person: Ints, age: Floats) -> bool:
     change = np.diff(person)
-    return bool(((change > 0) | ((change == 0) & (np.diff(age) > 0))).all())
+    return bool(((change > 0) | ((change == 0) & (np.diff(age) > AGE_TOLERANCE))).all())
 
 
 def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Histories:
@@ -172,7 +197,7 @@ def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Historie
             )
     repeats = np.zeros(len(state), dtype=bool)
     repeats[second] = True
-    return histories.without(repeats, REPEATS)
+    return histories.without(repeats, REPEATS, by_design=True)
 
 
 def find_states(
@@ -181,12 +206,12 @@ def find_states(
     destination: Ints,
     times: Floats,
     absorbing: options.Names,
-    notes: list[str],
+    notes: list[Note],
 ) -> States:
     """Find the absorbing states, given how many `times` each change of state is seen."""
     exits = np.bincount(origin, times, len(names))
     left = {name for name, amount in zip(names, exits, strict=True) if amount}
-    if absorbing is None and exits.all() and "dead" not in map(fold, names):
+    if absorbing is None and exits.all() and DEAD not in map(fold, names):
         # One wrong row must not turn death into a state that people leave.
         entries = np.bincount(destination, times, len(names))
         is_rarely_left = exits <= RARELY_LEFT * entries
@@ -197,10 +222,37 @@ def find_states(
     return classify(names, left, absorbing, notes)
 
 
-def in_states(visits: Histories, states: States) -> Histories:
+def in_states(visits: Histories, states: States, columns: VisitColumns) -> Histories:
     """Number the absorbing states after the living, and end each history at the first of them."""
     places = np.array([*map(states.names.index, visits.states.living), ALIVE, UNKNOWN])
-    return _end_at_absorption(replace(visits, states=states, state=places[visits.state]))
+    histories = _end_at_absorption(replace(visits, states=states, state=places[visits.state]))
+    if columns.death:
+        histories = _date_deaths(histories, columns)
+    sheet, people, undated = histories.sheet, histories.people, np.zeros(0, dtype=np.int64)
+    if NO_AGE in histories.account.left_out:
+        is_end = _state_of_rows(sheet, columns, histories.states) >= len(states.living)
+        undated = np.flatnonzero(is_end & ~np.isin(people.codes, histories.person[histories.dies]))
+        undated = np.sort(undated[np.unique(people.codes[undated], return_index=True)[1]])
+    deaths = undated, histories.rows[histories.dies]
+    account = with_undated_deaths(
+        histories.account, sheet, columns.date or columns.age, *deaths, columns.frequency
+    )
+    return replace(histories, account=account)
+
+
+def ages_at_death(histories: Histories, columns: VisitColumns) -> Floats:
+    """Return each person's age at the date in the column `death`; NaN if there is none."""
+    died, born = (
+        one_date_each(histories.sheet, histories.people, str(name))
+        for name in (columns.death, columns.birth)
+    )
+    return died - born
+
+
+def _state_of_rows(sheet: Sheet, columns: VisitColumns, states: States) -> Ints:
+    labels = sheet.labels(columns.state, BLANK_STATES)
+    places = {fold(name): place for place, name in enumerate(states.names)}
+    return np.array([*(places.get(fold(name), -1) for name in labels.names), -1])[labels.codes]
 
 
 def _end_at_absorption(histories: Histories) -> Histories:
@@ -221,58 +273,17 @@ def _end_at_absorption(histories: Histories) -> Histories:
             "or name the absorbing states, or none, with --absorbing."
         )
     if (state[visits] != state[end[visits]]).any():
-        histories.sheet.note("Where one absorbing state follows another, the first counts.")
-    return histories.without(later, AFTER_END)
+        histories.sheet.note(
+            "first-absorption", "Where one absorbing state follows another, the first counts."
+        )
+    return histories.without(later, AFTER_END, by_design=True)
 
 
-@dataclass(frozen=True)
-class VisitColumns:
-    """The columns that lay out the visits. Ages are `age`, or else `date` minus `birth`."""
-
-    id: str
-    age: str
-    state: str
-    birth: str | None = None
-    date: str | None = None
-    death: str | None = None
-
-
-def ages_from_dates(
-    sheet: Sheet, columns: VisitColumns, dated: bool
-) -> tuple[Floats, Floats | None]:
-    """Return each row's age, and each person's age at death where a column gives it."""
-    if not (columns.birth and columns.date):
-        raise MsltError("Ages from dates need both --birth and --date. Name the two columns.")
-    if columns.death and not dated:
-        raise MsltError("--death dates the deaths, and --deaths interval does not. Choose one.")
-    given = [name for name in (columns.birth, columns.date, columns.death) if name]
-    sheet.require(columns.id, columns.state, *given, advice="Check the flags that name columns.")
-    people = read_people(sheet, columns.id)
-    births = _one_date_each(sheet, people, columns.birth)
-    ages = sheet.dates(columns.date) - births[people.codes]
-    sheet.refuse(ages < 0, columns.date, "is before this person's birth. Correct one of the dates.")
-    sheet.note(f"Ages are the days from {columns.birth} to {columns.date}, divided by 365.25.")
-    if not columns.death:
-        return ages, None
-    return ages, _one_date_each(sheet, people, columns.death) - births
-
-
-def _one_date_each(sheet: Sheet, people: People, column: str) -> Floats:
-    """Return each person's date, which any of their rows may give."""
-    dates = sheet.dates(column)
-    given = ~np.isnan(dates)
-    each = np.full(len(people.names), np.nan)
-    each[people.codes[given][::-1]] = dates[given][::-1]
-    differs = given & (dates != each[people.codes])
-    sheet.refuse(differs, column, "differs from this person's earlier rows. Give one date.")
-    return each
-
-
-def date_deaths(histories: Histories, deaths: Floats, columns: VisitColumns) -> Histories:
-    """End each history at the person's age in `deaths`, whether or not a row records the death."""
-    sheet, states = histories.sheet, histories.states
+def _date_deaths(histories: Histories, columns: VisitColumns) -> Histories:
+    """End each history at the person's date of death, whether or not a row records the death."""
+    sheet, states, deaths = histories.sheet, histories.states, ages_at_death(histories, columns)
     if not states.absorbing:
-        states = States(states.living, ("dead",))
+        states = States(states.living, (DEAD,))
     size, age_at_death = len(states.living), deaths[histories.person]
     is_late = histories.age > age_at_death + AGE_TOLERANCE
     is_dead = histories.state >= size
@@ -289,10 +300,7 @@ def date_deaths(histories: Histories, deaths: Floats, columns: VisitColumns) -> 
     histories = replace(histories, states=states).without(is_late & ~is_dead, AFTER_END)
 
     # A row that records a death often has no date of interview, and so was left out until now.
-    labels = sheet.labels(columns.state, BLANK_STATES)
-    places = {fold(name): place for place, name in enumerate(states.names)}
-    state_of_row = np.array([*(places.get(fold(name), -1) for name in labels.names), -1])
-    state_of_row = state_of_row[labels.codes]
+    state_of_row = _state_of_rows(sheet, columns, states)
     undated = np.flatnonzero((state_of_row >= size) & np.isnan(sheet.dates(str(columns.date))))
     is_dead = histories.state >= size
     record = np.full(len(deaths), -1)
@@ -307,19 +315,11 @@ def date_deaths(histories: Histories, deaths: Floats, columns: VisitColumns) -> 
             f"{histories.where(lasts[has_row.argmin()])}: there is a date in {columns.death!r}, "
             f"but no row says which of {listing(states.absorbing)} it is the date of. Add one."
         )
-    whose = histories.people.codes[undated]
-    for row in undated[np.isnan(deaths[whose]) & (record[whose] == undated)]:
-        raise sheet.error(
-            int(row),
-            str(columns.date),
-            "leaves this death with no date at all. Give the date of death, or the date by "
-            "which it was known.",
-        )
+
     # A death on the day of a visit comes after it.
     ages = np.maximum(deaths[people], histories.age[lasts] + HALF_A_DAY)
     ends = {
         "rows": np.where(has_row, record[people], histories.rows[lasts]),
-        "person": people,
         "age": ages,
         "state": np.where(has_row, state_of_row[record[people]], size),
     }
@@ -329,5 +329,18 @@ def date_deaths(histories: Histories, deaths: Floats, columns: VisitColumns) -> 
         name: np.insert(getattr(histories, name)[kept], after, ends[name]) for name in ends
     }
     account = histories.account.without("no age", -int(np.isin(record[people], undated).sum()))
-    account = replace(account, left_out={why: n for why, n in account.left_out.items() if n})
+
     return replace(histories, account=account, **arrays)
+
+
+def _after_last_visit(histories: Histories, ages: Floats) -> Histories:
+    """Give visits their own `ages`, but put a death that shares one with a visit just after it."""
+    age = ages[histories.rows]
+    tied = np.flatnonzero(histories.has_next[:-1] & (np.diff(age) <= AGE_TOLERANCE)) + 1
+    if len(tied):
+        age[tied] += HALF_A_DAY
+        histories.sheet.note(
+            "deaths-at-visits",
+            "A death at the very age of a visit is taken to follow it by half a day.",
+        )
+    return replace(histories, age=age)

@@ -8,14 +8,14 @@ import numpy as np
 
 from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import warn
-from mslt.inputs.grid import Grid, check_closable, make_grid, read_ages, read_widths
+from mslt.inputs.grid import Grid, grid_of_rows, read_ages, read_widths
 from mslt.inputs.groups import Groups, read_groups
 from mslt.inputs.states import States, read_moves
 from mslt.io.ages import Ages
 from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
-from mslt.phrases import choose, count, listing, number
+from mslt.options import Close
+from mslt.phrases import count, listing, number
 
 VALUE_ROLES = ("rate", "events", "exposure", "probability", "ax", "time_in_origin", "width")
 
@@ -102,28 +102,34 @@ def checked_moves(
     if absorbing is None:
         leaves = from_absorbing & (origin != destination) & (sheet.numbers(value) > 0)
         sheet.refuse(leaves, "from", "cannot be left. Check the row, or set --absorbing.")
-    sheet.note(f"Left out {count(int(from_absorbing.sum()), 'row')} from an absorbing state.")
+    sheet.note(
+        "rows-left-out",
+        f"Left out {count(int(from_absorbing.sum()), 'row')} from an absorbing state.",
+    )
     return moves.take(~from_absorbing)
 
 
-def gather(moves: Moves, close: str | None, last_width: float | None) -> list[tuple[Grid, Ints]]:
+def gather(moves: Moves, close: Close | None, last_width: float | None) -> list[tuple[Grid, Ints]]:
     """Return each distinct age grid, with the rows of the groups that share it."""
     sheet, codes = moves.sheet, moves.groups.codes
     stated = read_widths(sheet, moves.ages)
     order = np.argsort(codes, kind="stable")
     alike: dict[tuple[bytes, bytes, str], tuple[Grid, list[Ints]]] = {}
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-        grid = make_grid(sheet, rows, moves.ages, stated, close, last_width)
+        grid = grid_of_rows(
+            sheet, rows, moves.ages, stated, close, moves.states.absorbing, last_width
+        )
         key = (grid.ages.tobytes(), grid.widths.tobytes(), grid.close)
         alike.setdefault(key, (grid, []))[1].append(rows)
     for group in np.setdiff1d(np.arange(len(moves.groups.frame)), codes):
-        sheet.note(f"There is no table{moves.groups.phrase(group)}: it has no usable rows.")
-    for grid, _ in alike.values():
-        check_closable(grid.close, moves.states.absorbing)
+        sheet.note(
+            "empty-group", f"There is no table{moves.groups.phrase(group)}: it has no usable rows."
+        )
+
     return [(grid, np.concatenate(members)) for grid, members in alike.values()]
 
 
-def lay_out(moves: Moves, close: str | None, last_width: float | None) -> list[Layout]:
+def lay_out(moves: Moves, close: Close | None, last_width: float | None) -> list[Layout]:
     """Gather the groups that share a grid. Moves absent at some ages are noted."""
     layouts = []
     for grid, rows in gather(moves, close, last_width):
@@ -150,10 +156,13 @@ def possible_moves(moves: Moves) -> Bools:
 def fill_blanks(sheet: Sheet, values: Floats, blank: str | None) -> Floats:
     """Apply `--blank zero`. Otherwise a blank stays NaN, and becomes a gap."""
     blanks = np.isnan(values)
-    if blank is None or choose("--blank", blank, ("missing", "zero")) == "missing":
+    if blank != "zero":
         return values
     if blanks.any():
-        sheet.note(f"Read {count(int(blanks.sum()), 'missing value')} as 0 (--blank zero).")
+        sheet.note(
+            "blank-as-zero",
+            f"Read {count(int(blanks.sum()), 'missing value')} as 0 (--blank zero).",
+        )
     return np.where(blanks, 0.0, values)
 
 
@@ -163,7 +172,8 @@ def scaled(sheet: Sheet, role: str, per: float | None) -> Floats:
     sheet.refuse(values < 0, role, "is negative. Correct it, or list it in --missing.")
     if per is None:
         return values
-    sheet.note(f"Values of {role} were divided by {number(options.positive('--per', per))}.")
+    scale = options.positive(sheet.flag("per"), per)
+    sheet.note("scaled", f"Values of {role} were divided by {number(scale)}.")
     return values / float(per)
 
 
@@ -171,7 +181,10 @@ def note_absent(moves: Moves, absent: Iterable[Any]) -> None:
     """Note the moves, as (origin, destination), that lack a row at some age."""
     names = [moves.name(origin, destination) for origin, destination in absent]
     if names:
-        moves.sheet.note(f"These moves have no row at some ages, and count as 0: {listing(names)}.")
+        moves.sheet.note(
+            "absent-moves",
+            f"These moves have no row at some ages, and count as 0: {listing(names)}.",
+        )
 
 
 def warn_of_idle_states(moves: Moves, rows: Ints, grid: Grid) -> None:
@@ -191,11 +204,10 @@ def warn_of_idle_states(moves: Moves, rows: Ints, grid: Grid) -> None:
     idle = (held & ~left & mortal)[:, : len(grid.ages) - (grid.close != "stop")]
     for place, _, state in np.argwhere(idle)[:1]:
         more = ", as in other states or groups" if idle.any(axis=1).sum() > 1 else ""
-        moves.sheet.note(
-            warn(
-                f"{moves.states.living[state]} has no rows at age "
-                f"{listing(grid.ages[np.flatnonzero(idle[place, :, state])])}"
-                f"{moves.groups.phrase(int(groups[place]))}, so nobody in it moves or dies there"
-                f"{more}. If that is not meant, add its rows."
-            )
+        moves.sheet.warn(
+            "idle-state",
+            f"{moves.states.living[state]} has no rows at age "
+            f"{listing(grid.ages[np.flatnonzero(idle[place, :, state])])}"
+            f"{moves.groups.phrase(int(groups[place]))}, so nobody in it moves or dies there"
+            f"{more}. If that is not meant, add its rows.",
         )

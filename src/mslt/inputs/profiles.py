@@ -23,13 +23,15 @@ import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import Floats
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.covariates import (
     WEIGHT,
     Covariates,
 )
 from mslt.inputs.formula import Design
 from mslt.inputs.groups import select
+from mslt.notes import Note, warn
+from mslt.options import conditions
 from mslt.phrases import count, fold, listing, number, pairs, position
 
 Profiles: TypeAlias = (
@@ -69,7 +71,7 @@ def profile_matrices(design: Design, profiles: Sequence[Profile], steps: pd.Data
 
 
 def read_profiles(
-    covariates: Covariates, profiles: Profiles, by: options.Names, notes: list[str]
+    covariates: Covariates, profiles: Profiles, by: options.Names, notes: list[Note]
 ) -> tuple[pd.DataFrame, list[Profile]]:
     """Return the profiles' group columns, and the profiles. `by` adds each value of a covariate."""
     each_value = {}
@@ -168,18 +170,8 @@ def _column(values: list[Any]) -> Any:
     return numbers.astype(np.int64) if is_whole.all() else numbers
 
 
-def conditions(text: str, flag: str = "--profile") -> dict[str, str]:
-    """Read "a:1+b:2"."""
-    parts = [part.partition(":") for part in re.split(r"\+(?=[^+:]+:)", text)]
-    if not all(sign for _, sign, _ in parts):
-        raise MsltError(f"{flag}: {text!r} is not understood. Write pairs, as in A:B+C:D.")
-    if len({fold(name) for name, _, _ in parts}) < len(parts):
-        raise MsltError(f"{flag}: {text!r} gives one name twice. Give it once.")
-    return {name.strip(): value.strip() for name, _, value in parts}
-
-
 def _resolve(
-    covariates: Covariates, request: Mapping[str, Any], means: _Means, notes: list[str]
+    covariates: Covariates, request: Mapping[str, Any], means: _Means, notes: list[Note]
 ) -> Profile:
     given = {name: request[name] for name in covariates.names if name in request}
     fixed = {name: value for name, value in given.items() if not isinstance(value, _Rule)}
@@ -207,11 +199,17 @@ def _resolve(
         for value in shares[name]:
             if not low <= value <= high and not math.isclose(value, np.clip(value, low, high)):
                 seen = f"{number(low)} to {number(high)}"
-                _note(notes, warn(f"{name}={number(value)} is outside the data ({seen})."))
+                _note(
+                    notes,
+                    warn(
+                        "profile-extrapolated",
+                        f"{name}={number(value)} is outside the data ({seen}).",
+                    ),
+                )
     held = {name: _describe(own) for name, own in shares.items() if name not in fixed}
     if held:
         whose = f" for ({pairs(request)})" if any(k not in fixed for k in request) else ""
-        _note(notes, f"Held at their means{whose}: {pairs(held)}.")
+        _note(notes, Note("held-at-means", f"Held at their means{whose}: {pairs(held)}."))
 
     limits.check("profiles", math.prod(map(len, shares.values())))
     values = list(itertools.product(*shares.values()))
@@ -223,9 +221,9 @@ def _resolve(
     )
 
 
-def _note(notes: list[str], text: str) -> None:
-    if text not in notes[-100:]:
-        notes.append(text)
+def _note(notes: list[Note], note: Note) -> None:
+    if note not in notes[-100:]:
+        notes.append(note)
 
 
 def _describe(shares: Mapping[Any, float]) -> str:
@@ -269,7 +267,7 @@ def read_members(
     covariates: Covariates,
     labels: pd.DataFrame,
     profiles: Sequence[Profile],
-    notes: list[str],
+    notes: list[Note],
 ) -> tuple[list[Profile], Floats]:
     """Return M kinds of people for each of G profiles, profile by profile, and shares (G, M).
 
@@ -292,9 +290,13 @@ def read_members(
         if rest:
             found = people.loc[chosen, rest].drop_duplicates()
             notes.append(
-                f"Averaged over the {listing(rest)} of "
-                f"{f'those with {pairs(group)}' if group else 'the sample'}, each person as first "
-                f"seen ({count(len(found), 'combination')}). Intervals take these shares as fixed."
+                Note(
+                    "averaged",
+                    f"Averaged over the {listing(rest)} of "
+                    f"{f'those with {pairs(group)}' if group else 'the sample'}, each person as "
+                    f"first seen ({count(len(found), 'combination')}). Intervals take these shares "
+                    "as fixed.",
+                )
             )
     used = np.any(weights, axis=0)
     shares = np.array(weights)[:, used]

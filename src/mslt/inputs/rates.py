@@ -1,18 +1,22 @@
 """Rows of rates, probabilities, or events and exposure, and where their open interval begins."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.arguments import does_nothing
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.errors import MsltError
+from mslt.inputs.grid import Grid, describe_grid
 from mslt.inputs.groups import Groups
 from mslt.inputs.moves import Moves, fill_blanks, read_rows, scaled
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
+from mslt.notes import Note
+from mslt.options import Close
 from mslt.phrases import count, listing, number
 
 # A higher rate means a mean stay of under a month; the others are death rates before OLD_AGE.
@@ -54,7 +58,7 @@ def read_rate_rows(
     per: float | None,
     blank: str | None,
     open_age: float | None = None,
-    close: str | None = None,
+    close: Close | None = None,
 ) -> RateRows:
     """Read `age, from, to` with `rate`, or with `events, exposure`."""
     counted = sheet.has("events", "exposure") and not sheet.is_given("rate")
@@ -65,11 +69,16 @@ def read_rate_rows(
         advice = f"Give rate, or events and exposure; name others with --column rate=NAME.{hint}"
         sheet.require("age", "from", "to", "rate", advice=advice)
     elif sheet.has("rate"):
-        sheet.note("Rates were computed from events and exposure; the rate column was not used.")
+        sheet.note(
+            "rate-source",
+            "Rates were computed from events and exposure; the rate column was not used.",
+        )
     moves = read_rows(sheet, by, absorbing, "events" if counted else "rate")
     staying = moves.origin == moves.destination
     if staying.any():
-        sheet.note(f"Left out {count(int(staying.sum()), 'row')} from a state to itself.")
+        sheet.note(
+            "rows-left-out", f"Left out {count(int(staying.sum()), 'row')} from a state to itself."
+        )
         moves = moves.take(~staying)
     rows = read_values(moves, counted, per)
     if open_age is not None:
@@ -88,7 +97,10 @@ def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
             _check_scale(moves, rates)
         return RateRows(moves, rates, None, None)
     if per is not None:
-        raise MsltError("--per scales rates, but this file has events and exposure. Leave it out.")
+        raise MsltError(
+            f"{sheet.flag('per')} scales rates, but this file has events and exposure. Leave it "
+            "out."
+        )
     events, exposure = scaled(sheet, "events", None), scaled(sheet, "exposure", None)
     sheet.refuse((events > 0) & (exposure == 0), "events", "has no exposure. Correct one of them.")
     return RateRows(moves, rates_of(events, exposure), events, exposure)
@@ -96,26 +108,18 @@ def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
 
 def _check_scale(moves: Moves, rates: Floats) -> None:
     deaths = (moves.destination >= len(moves.states.living)) & (moves.ages.start < OLD_AGE)
-    remedy = "If rates are per cent or per 1,000, add --per 100 or --per 1000; if not, --per 1."
+    per = moves.sheet.flag("per")
+    remedy = f"If rates are per cent or per 1,000, add {per} 100 or {per} 1000; if not, {per} 1."
     too_high = (rates > IMPLAUSIBLE_RATE) | (deaths & (rates > IMPLAUSIBLE_DEATH_RATE))
     moves.sheet.refuse(too_high, "rate", f"is too high for a rate per person per year. {remedy}")
     if (doubtful := deaths & (rates > DOUBTFUL_DEATH_RATE)).any():
         place = moves.sheet.place(int(doubtful.argmax()))
-        moves.sheet.note(warn(f"{place} has a death rate above 1 a year. {remedy}"))
+        moves.sheet.warn("high-rates", f"{place} has a death rate above 1 a year. {remedy}")
 
 
 def rates_of(events: Floats, exposure: Floats) -> Floats:
     """Return events over exposure; NaN where nobody was at risk."""
     return events / np.where(exposure > 0, exposure, np.nan)
-
-
-def is_counted(rows: Bools, rates: Floats, exposure: Floats, *cells: Ints | Floats) -> bool:
-    """Say whether, among `rows`, every combination of `cells` has an exposure.
-
-    A blank one counts as 0 where `--blank zero` has given its row a rate.
-    """
-    known = pd.Series(~(np.isnan(exposure) & np.isnan(rates))[rows])
-    return bool(known.groupby([cell[rows] for cell in cells], dropna=False).any().all())
 
 
 def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:
@@ -142,8 +146,9 @@ def end_at_last_exposure(rows: RateRows) -> RateRows:
     cut = np.unique(codes[empty])
     for group in cut[np.isfinite(top[cut])]:
         moves.sheet.note(
+            "last-exposure",
             f"Nobody was at risk past age {number(top[group])}{moves.groups.phrase(group)}, "
-            "so that age starts the last interval."
+            "so that age starts the last interval.",
         )
     # The shortened group ends as its dropped top did: open, unless that had an upper end.
     was_open = np.isin(codes, codes[empty & np.isinf(moves.ages.end)]) & (start == top[codes])
@@ -199,9 +204,10 @@ def pool_rows(
         beyond |= own.start > limit + AGE_TOLERANCE
         clipped[name] = Ages(np.where(later, limit, own.start), np.where(later, np.inf, own.end))
         moves.sheet.note(
+            "open-interval-pooled",
             f"Values past {name} {number(limit)} were not used (--open-{name})."
             if events is None
-            else f"Events and exposure from {name} {number(limit)} on were pooled (--open-{name})."
+            else f"Events and exposure from {name} {number(limit)} on were pooled (--open-{name}).",
         )
     if events is None or exposure is None or not pooled.any():
         return Pooled(clipped, events, exposure, ~beyond)
@@ -219,7 +225,10 @@ def pool_rows(
     frame["mean"] = at_risk.transform("mean").fillna(0.0)
     frame["share"] = frame["mean"] / at_risk.transform("size")
     frame["exposure"] = frame["exposure"].fillna(frame["mean"].where(pooled & (events == 0)))
-    sums = frame.groupby(move)[["events", "exposure", "mean"]].transform("sum", skipna=False)
+    counts = frame.groupby(move)[["events", "exposure", "mean"]]
+    # One blank makes its sum blank. pandas 2 has no skipna here.
+    whole = counts.transform("count").eq(counts.transform("size"), axis=0)
+    sums = counts.transform("sum").where(whole)
     # A move with no row in some cell had no events there, but its origin was still at risk.
     elsewhere = frame.groupby(list(cell))["share"].transform("sum") - sums["mean"]
     total = np.where(pooled, sums["exposure"] + elsewhere, exposure)
@@ -234,12 +243,13 @@ def read_probabilities(sheet: Sheet, per: float | None, role: str = "probability
     sheet.refuse(
         values > 1 + 1e-6,
         role,
-        "is above 1. If values are per cent or per 1,000, add --per 100 or --per 1000.",
+        f"is above 1. If values are per cent or per 1,000, add {sheet.flag('per')} 100 or "
+        f"{sheet.flag('per')} 1000.",
     )
     return values
 
 
-def draw_notes(events: Floats | None, draws: int, seed: int) -> list[str]:
+def draw_notes(events: Floats | None, draws: int, seed: int) -> list[Note]:
     """Say what the draws of rates assume, or refuse them where nothing was counted."""
     if events is None:
         raise MsltError(
@@ -247,9 +257,21 @@ def draw_notes(events: Floats | None, draws: int, seed: int) -> list[str]:
             "are. Give those columns, or leave out --draws."
         )
     notes = [
-        f"Intervals are percentiles of {draws:,} draws (seed {seed}) that treat events as "
-        "independent Poisson counts, and exposure and the starting mix as fixed."
+        Note(
+            "intervals",
+            f"Intervals are percentiles of {draws:,} draws (seed {seed}) that treat events as "
+            "independent Poisson counts, and exposure and the starting mix as fixed.",
+        )
     ]
     if zeros := int((events == 0).sum()):
-        notes.append(f"{count(zeros, 'rate')} with no events stay 0 in every draw.")
+        notes.append(
+            Note("no-events", f"{count(zeros, 'rate')} with no events stay 0 in every draw.")
+        )
+    return notes
+
+
+def describe_rate_grids(grids: Sequence[Grid], last_width: float | None) -> list[Note]:
+    notes = [note for grid in grids for note in describe_grid(grid, "rates")]
+    if last_width is not None and all(grid.close == "open" for grid in grids):
+        notes.append(does_nothing("--last-width", "the last rates hold for ever (see --close)"))
     return notes

@@ -1,52 +1,37 @@
-"""What became of every row of a file."""
+"""Individual records: who each row is about, its state and age, and what became of every row."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import Ints
-from mslt.errors import MsltError, warn
+from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import MsltError
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
+from mslt.notes import Note, warn
 from mslt.phrases import count, fold, listing
 
 # State codes for a blank, and for "alive, but in which state is not known".
 UNKNOWN, ALIVE = -1, -2
 BLANK_STATES = ("na", "nan", "n/a", ".")
 _NONRESPONSE = re.compile(r"-\d+|9{2,}[78]?|\.[a-z]|refus\w+|(don.?t|not) know\w?|unknown|missing")
+NO_AGE, REPEATS, AFTER_END = "no age", "repeats another row", "after an absorbing state"
+# Past this share of all deaths, leaving out those without an age gives no usable result.
+MOST_UNDATED = 0.02
 
 
-@dataclass(frozen=True)
-class Account:
-    """How many `rows` there were, and how many were left out for each reason."""
+class Undated(NamedTuple):
+    """The number of deaths `without` an age, the number `with_age`, and the first one's error."""
 
-    rows: int
-    left_out: Mapping[str, int] = field(default_factory=dict)
-
-    @property
-    def used(self) -> int:
-        return self.rows - sum(self.left_out.values())
-
-    def without(self, reason: str, rows: int) -> "Account":
-        """Leave out more rows. `reason` describes them, as in "no age"."""
-        if not rows:
-            return self
-        total = self.left_out.get(reason, 0) + int(rows)
-        return Account(self.rows, {**self.left_out, reason: total})
-
-    def frame(self) -> pd.DataFrame:
-        """Return `what` became of how many `rows`. They sum to the file's."""
-        rows = [(f"left out: {reason}", amount) for reason, amount in self.left_out.items()]
-        return pd.DataFrame([("used", self.used), *rows], columns=["what", "rows"])
-
-    def note(self, used_as: str = "used") -> str:
-        reasons = "; ".join(f"{reason} ({amount:,})" for reason, amount in self.left_out.items())
-        rest = f" Left out: {reasons}." if reasons else ""
-        return f"{count(self.rows, 'row')}, {self.used:,} {used_as}.{rest}"
+    without: float = 0.0
+    with_age: float = 0.0
+    error: str = ""
 
 
 @dataclass(frozen=True)
@@ -55,6 +40,134 @@ class People:
 
     codes: Ints
     names: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Account:
+    """How many `rows` there were, and how many, and how many `deaths`, each reason left out."""
+
+    rows: int
+    left_out: Mapping[str, int] = field(default_factory=dict)
+    deaths: Mapping[str, int] = field(default_factory=dict)
+    undated: Undated = field(default_factory=Undated)
+
+    @property
+    def used(self) -> int:
+        return self.rows - sum(self.left_out.values())
+
+    def without(self, reason: str, rows: int, deaths: int = 0) -> "Account":
+        """Leave out more rows. `reason` describes them, as in "no age"."""
+        return replace(
+            self,
+            left_out=_added(self.left_out, {reason: rows}),
+            deaths=_added(self.deaths, {reason: deaths}),
+        )
+
+    def __add__(self, other: "Account") -> "Account":
+        """Join the accounts of two parts of a file."""
+        mine, theirs = self.undated, other.undated
+        undated = Undated(
+            mine.without + theirs.without,
+            mine.with_age + theirs.with_age,
+            mine.error or theirs.error,
+        )
+        return Account(
+            self.rows + other.rows,
+            _added(self.left_out, other.left_out),
+            _added(self.deaths, other.deaths),
+            undated,
+        )
+
+    def check_undated(self) -> None:
+        """Refuse to leave out more than a few deaths for want of an age."""
+        without, with_age, error = self.undated
+        if without > MOST_UNDATED * (without + with_age):
+            raise MsltError(error)
+
+    def frame(self) -> pd.DataFrame:
+        """Return `what` became of how many `rows`. They sum to the file's."""
+        rows = [(f"left out: {reason}", amount) for reason, amount in self.left_out.items()]
+        return pd.DataFrame([("used", self.used), *rows], columns=["what", "rows"])
+
+    def summary(self, used_as: str = "used") -> str:
+        rest = f" Left out: {_itemised(self.left_out)}." if self.left_out else ""
+        return f"{count(self.rows, 'row')}, {self.used:,} {used_as}.{rest}"
+
+    def notes(self, used_as: str = "used") -> list[Note]:
+        """Return the summary, and a warning for any deaths that are among the rows left out."""
+        notes = [Note("rows", self.summary(used_as))]
+        if self.deaths:
+            lost = count(sum(self.deaths.values()), "death")
+            notes.append(
+                warn(
+                    "deaths-left-out",
+                    f"Left out {lost}: {_itemised(self.deaths)}. Unless survivors are left out "
+                    "alike, that lengthens lives. Fill in what those rows lack.",
+                )
+            )
+        return notes
+
+
+@dataclass(frozen=True)
+class Records:
+    """The rows that a method uses, in its own order. Each kind adds what it knows of them.
+
+    Attributes
+    ----------
+    sheet, people
+        All the rows of the file, in its order. Covariates and the design are read from these.
+    rows : (records,)
+        Each record's row in `sheet`.
+    is_part
+        Whether more of the file is read elsewhere, so that there may be no record here.
+    """
+
+    # The fields with a value for each record: arrays, frames, or anything else that has `take`.
+    _each: ClassVar[tuple[str, ...]] = ()
+
+    sheet: Sheet
+    people: People | None
+    rows: Ints
+    account: Account
+    is_part: bool = field(default=False, kw_only=True)
+
+    @cached_property
+    def person(self) -> Ints:
+        """Each record's person. Where people are not known, each row is one."""
+        return self.rows if self.people is None else self.people.codes[self.rows]
+
+    @property
+    def dies(self) -> Bools:
+        """Mark the records that carry a move into an absorbing state."""
+        return np.zeros(len(self.rows), dtype=bool)
+
+    def how_many(self, marked: Bools) -> int:
+        """Count the file's rows behind some records."""
+        return int(marked.sum())
+
+    def without(self, marked: Bools, reason: str, by_design: bool = False) -> Self:
+        """Leave out some records, and account for them and, unless `by_design`, their deaths."""
+        if not marked.any():
+            return self
+        deaths = 0 if by_design else self.how_many(marked & self.dies)
+        account = self.account.without(reason, self.how_many(marked), deaths)
+        if marked.all() and not self.is_part:
+            raise nothing_left(self.sheet, account)
+        kept = {name: _kept(getattr(self, name), ~marked) for name in ("rows", *self._each)}
+        return replace(self, account=account, **kept)
+
+    def complete(self, columns: pd.DataFrame, reason: str = "no {}") -> Self:
+        """Leave out the records that lack any of `columns`, which cover the whole sheet."""
+        for name, values in columns.items():
+            self = self.without(values.isna().to_numpy()[self.rows], reason.format(name))
+        return self
+
+    def where(self, *records: Any) -> str:
+        """Name records of one person for an error: "panel.csv, lines 4, 9 (person 17)"."""
+        place = self.sheet.place(*np.unique(self.rows[list(records)]))
+        if self.people is None:
+            return place
+        return f"{place} (person {self.people.names[self.person[records[0]]]})"
 
 
 def identifiers(values: pd.Index) -> pd.Index:
@@ -83,11 +196,76 @@ def read_states(sheet: Sheet, column: str, alive: options.Names = None) -> Label
     if not names:
         raise MsltError(f"{sheet.name}: column {column!r} holds no state. Check --state.")
     if suspect := [name for name in names if _NONRESPONSE.fullmatch(fold(name))]:
-        sheet.note(
-            warn(
-                f"Column {column!r} has {listing(suspect)}, counted as a state. If it means that "
-                f"the state is not known, add --missing={','.join(suspect)}."
-            )
+        sheet.warn(
+            "suspect-state",
+            f"Column {column!r} has {listing(suspect)}, counted as a state. If it means that "
+            f"the state is not known, add --missing={','.join(suspect)}.",
         )
     places = [names.index(name) if name in names else ALIVE for name in labels.names]
     return Labels(np.array([*places, UNKNOWN])[labels.codes], names)
+
+
+def read_covariates(sheet: Sheet, names: Collection[str]) -> pd.DataFrame:
+    """Read the terms of a model from every row. Missing values stay in, for `complete`."""
+    sheet.require(*names, advice="Check the names in --formula and --by.")
+    return pd.DataFrame({name: sheet.covariate(name) for name in names}, index=range(len(sheet)))
+
+
+def ages_from_dates(sheet: Sheet, people: People, birth: str, *dates: str) -> list[Floats]:
+    """Return each row's age at each of some `dates`; NaN where it or the birth is blank."""
+    born, found = one_date_each(sheet, people, birth)[people.codes], list[Floats]()
+    for date in dates:
+        found.append(sheet.dates(date) - born)
+        sheet.refuse(
+            found[-1] < 0, date, "is before this person's birth. Correct one of the dates."
+        )
+    sheet.note(
+        "ages-from-dates", f"Ages are the days from {birth} to {listing(dates)}, divided by 365.25."
+    )
+    return found
+
+
+def with_undated_deaths(
+    account: Account, sheet: Sheet, role: str, undated: Ints, dated: Ints, frequency: str | None
+) -> Account:
+    """Account for the deaths, at the rows `undated`, that are left out for want of `role`."""
+    sizes = np.nan_to_num(sheet.numbers(frequency), nan=1.0) if frequency else np.ones(len(sheet))
+    undated, error = undated[sizes[undated] > 0], ""
+    if len(undated):
+        problem = (
+            "leaves a death without an age, and to drop it would lengthen lives. Give when it "
+            "happened, or the wave by which it was known."
+        )
+        error = str(sheet.error(int(undated[0]), role, problem))
+    found = Undated(sizes[undated].sum(), sizes[dated].sum(), error)
+    return replace(account.without(NO_AGE, 0, len(undated)), undated=found)
+
+
+def nothing_left(sheet: Sheet, account: Account) -> MsltError:
+    return MsltError(f"{sheet.name}: no row is left to use. {account.summary()} Check the columns.")
+
+
+def _added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
+    totals = {key: int(first.get(key, 0) + second.get(key, 0)) for key in {**first, **second}}
+    return {key: total for key, total in totals.items() if total}
+
+
+def _itemised(amounts: Mapping[str, int]) -> str:
+    return "; ".join(f"{reason} ({amount:,})" for reason, amount in amounts.items())
+
+
+def _kept(values: Any, kept: Bools) -> Any:
+    if isinstance(values, pd.DataFrame):
+        return values[kept].reset_index(drop=True)
+    return values[kept] if isinstance(values, np.ndarray) else values and values.take(kept)
+
+
+def one_date_each(sheet: Sheet, people: People, column: str) -> Floats:
+    """Return each person's date, which any of their rows may give."""
+    dates = sheet.dates(column)
+    given = ~np.isnan(dates)
+    each = np.full(len(people.names), np.nan)
+    each[people.codes[given][::-1]] = dates[given][::-1]
+    differs = given & (dates != each[people.codes])
+    sheet.refuse(differs, column, "differs from this person's earlier rows. Give one date.")
+    return each

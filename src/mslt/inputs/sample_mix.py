@@ -1,7 +1,8 @@
-"""Who starts in which state: as supplied, as observed in the sample, or from a model of it."""
+"""The starting mix of a fitted model: as given, as observed in its sample, or modelled."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.covariates import SIZE, WEIGHT
-from mslt.inputs.formula import Design, collapse, learn_from_cells
+from mslt.inputs.formula import Design, collapse, covariates_in, learn_from_cells
+from mslt.inputs.grid import age_range
 from mslt.inputs.profiles import Profile, profile_matrices
-from mslt.inputs.states import describe_mix, read_radix
-from mslt.inputs.survey import Sampling
-from mslt.inputs.uncertainty import Draws, ErrorPart
-from mslt.phrases import count, fold, number, pairs
+from mslt.inputs.starting_mix import describe_mix, given_mix
+from mslt.inputs.survey import Survey
+from mslt.inputs.uncertainty import Draws, ErrorPart, Uncertainty, combine
+from mslt.notes import Note, warn
+from mslt.phrases import count, number, pairs
 from mslt.stats import logit_errors
 
-OBSERVED, MODELLED = "observed", "modelled"
 AGE, STATE = "(age)", "(state)"
 # Errors are kept for about this many counts, from the table's first age upwards.
 MOST_CELLS = 600
@@ -85,24 +87,30 @@ class StartingMix:
         profiles: Sequence[Profile],
         age: float,
         draws: Draws,
-        notes: list[str],
+        notes: list[Note],
     ) -> Floats | None:
         """Read `--radix` for tables that start at `age`. Returns (profiles, 1 + draws, S).
 
         `draws` are of this mix's estimates alone. None means that there is nothing to go on.
         """
-        kind = fold(radix).replace("modeled", MODELLED) if isinstance(radix, str) else ""
-        if kind in map(fold, self.living) or kind not in (OBSERVED, MODELLED):
-            given = read_radix(radix, self.living, notes)
+        kind = options.mix_kind(radix, self.living) or ""
+        if kind not in ("observed", "modelled"):
+            given = given_mix(radix, self.living, notes)
             if given is not None:
                 return np.broadcast_to(given, (len(profiles), 1 + len(draws), len(given)))
-        if kind == OBSERVED or (kind != MODELLED and self.model is None):
+        if kind == "observed" or (kind != "modelled" and self.model is None):
             return self._observed(profiles, age, draws, notes, is_asked=bool(kind))
         if self.model is None:
-            raise MsltError("--radix modelled needs a model. Fit with --radix-formula 'age + sex'.")
+            raise MsltError(
+                "--radix modelled needs the rows, which a saved or streamed model does not hold. "
+                "Fit it with --radix-formula, as in 'age + sex'."
+            )
         notes.append(
-            f"Starting mix: at age {number(age)}, from a multinomial logit of the current state on "
-            f"{self.model.design.formula}."
+            Note(
+                "starting-mix",
+                f"Starting mix: at age {number(age)}, from a multinomial logit of the current "
+                f"state on {self.model.design.formula}.",
+            )
         )
         return self.model.shares(profiles, age, draws.part(len(self.cells)))
 
@@ -111,7 +119,7 @@ class StartingMix:
         profiles: Sequence[Profile],
         age: float,
         draws: Draws,
-        notes: list[str],
+        notes: list[Note],
         is_asked: bool,
     ) -> Floats | None:
         cells, size = self.cells, len(self.living)
@@ -143,7 +151,9 @@ class StartingMix:
                 remedy = "Give --radix STATE=SHARE, or refit with --radix-ages or --radix-formula."
                 if is_asked:
                     raise MsltError(f"{problem}. {remedy}")
-                notes.append(warn(f"{problem}, so the `all` rows are left out. {remedy}"))
+                notes.append(
+                    warn("no-starting-mix", f"{problem}, so the `all` rows are left out. {remedy}")
+                )
                 return None
             own = draws.part(0, len(cells))
             totals = own.totals(cells[WEIGHT].to_numpy(), (states & chosen) * 1.0)
@@ -152,12 +162,19 @@ class StartingMix:
             found[group] = totals / totals.sum(axis=1, keepdims=True)
             mix = describe_mix(self.living, found[group][0])
             remark = f"Starting mix, as observed in {count(people, 'row')} {whom}: {mix}."
-            if people < FEW_PEOPLE:
-                remark = warn(f"{remark} That is few: consider --radix-ages or --radix-formula.")
-            remarks.append(remark)
+            few = f"{remark} That is few: consider --radix-ages or --radix-formula."
+            remarks.append(
+                warn("thin-starting-mix", few)
+                if people < FEW_PEOPLE
+                else Note("starting-mix", remark)
+            )
         rest = len(remarks) - 8
-        notes += sorted(remarks, key=lambda text: not text.startswith("Warning"))[:8]
-        notes += [f"The same holds for {count(rest, 'more group')}."] if rest > 0 else []
+        notes += sorted(remarks, key=lambda note: not note.is_warning)[:8]
+        notes += (
+            [Note("starting-mix", f"The same holds for {count(rest, 'more group')}.")]
+            if rest > 0
+            else []
+        )
         return np.array([found[group] for group in groups])
 
     def record(self) -> dict[str, Any]:
@@ -175,40 +192,111 @@ class StartingMix:
         return cls(record["living"], record["cells"], record["width"], record["window"], model)
 
 
+@dataclass(frozen=True)
+class MixAndErrors:
+    """A model's starting mix, and the `errors` of the model's estimates and then of the mix's.
+
+    `modelled` fits a model of the mix, for a table that asks for one after the fit. It holds the
+    rows, so it is neither saved nor pickled.
+    """
+
+    mix: StartingMix
+    errors: Uncertainty
+    modelled: Callable[[], tuple["MixAndErrors", list[Note]]] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[StartingMix, Uncertainty]]:
+        return MixAndErrors, (self.mix, self.errors)
+
+    def for_radix(self, radix: options.Assignments, notes: list[Note]) -> "MixAndErrors":
+        if self.modelled is None or options.mix_kind(radix, self.mix.living) != "modelled":
+            return self
+        found, remarks = self.modelled()
+        notes += remarks
+        return found
+
+    def seed_of(self, draws: Draws, seed: int | None) -> int | None:
+        """Return the seed that a table keeps: that of its draws, or else one that was given."""
+        given = self.errors.seed if seed is None else options.seed(seed)
+        return given if draws.seed is None else draws.seed
+
+    def record(self) -> dict[str, Any]:
+        return {"mix": self.mix.record(), "errors": self.errors.record()}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "MixAndErrors":
+        return cls(
+            StartingMix.from_record(record["mix"]), Uncertainty.from_record(record["errors"])
+        )
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Complete rows of living people with weights above 0, from which a mix is estimated.
+
+    `ages_in` gives the ages as a formula sees them, where those are not `ages`.
+    """
+
+    living: Sequence[str]
+    covariates: pd.DataFrame
+    ages: Floats
+    states: Ints
+    survey: Survey
+    age_names: Sequence[str]
+    ages_in: Callable[[str, list[Note]], Floats] | None = None
+
+
+@dataclass(frozen=True)
+class MixFit:
+    """An estimated mix with its `parts` of error, to be joined to those of a model."""
+
+    seen: Sightings
+    mix: StartingMix
+    parts: Sequence[ErrorPart]
+
+    def with_model(self, formula: str, notes: list[Note]) -> "MixFit":
+        model, part = _fit_model(formula, self.seen, notes)
+        return MixFit(self.seen, replace(self.mix, model=model), [*self.parts, part])
+
+    def joined(
+        self, part: ErrorPart, formula: str | None, notes: list[Note], refusal: str = ""
+    ) -> MixAndErrors:
+        """Join a model's error. `formula` is for a model of the mix that is asked for later."""
+
+        @cache
+        def modelled() -> tuple[MixAndErrors, list[Note]]:
+            remarks: list[Note] = []
+            return self.with_model(str(formula), remarks).joined(
+                part, None, remarks, refusal
+            ), remarks
+
+        errors = combine(self.seen.survey, [part, *self.parts], notes, refusal)
+        return MixAndErrors(self.mix, errors, modelled if formula and not self.mix.model else None)
+
+
 def fit_mix(
-    covariates: pd.DataFrame,
-    ages: Floats,
-    states: Ints,
-    sampling: Sampling,
-    *,
-    living: Sequence[str],
+    seen: Sightings,
     keys: Sequence[str],
     first_age: float,
-    width: float = 1.0,
-    radix_ages: str | Sequence[float] | None = None,
-    radix_formula: str | None = None,
-    age_names: Sequence[str] = ("age",),
-    model_ages: Floats | None = None,
-) -> tuple[StartingMix, list[ErrorPart]]:
-    """Estimate the mix from complete rows of living people with weights above 0.
+    width: float,
+    radix_ages: options.AgeRange,
+    radix_formula: str | None,
+    notes: list[Note],
+) -> MixFit:
+    """Count the states by age class and by `keys`, and fit any `radix_formula`.
 
-    Parameters
-    ----------
-    keys
-        The covariates that define groups for an observed mix.
-    first_age, width
-        Age classes run from the table's likely first age.
-    age_names, model_ages
-        What `radix_formula` may call age, and its values there where they are not `ages`.
+    Age classes of some `width` run from the table's likely `first_age`.
     """
-    window = None if radix_ages is None else _window(radix_ages)
+    ages, states, covariates = seen.ages, seen.states, seen.covariates
+    window = None if radix_ages is None else age_range("--radix-ages", radix_ages)
     classes = np.floor((ages - first_age) / width + 1e-3 / width)
     inside = np.ones(len(ages), dtype=bool)
     if window is not None:
         inside = (ages > window[0] - 1e-3) & (ages < window[1] + width - 1e-3)
         classes = np.zeros(len(ages))
-        if not inside.any():
-            raise MsltError(f"Nobody is seen at --radix-ages {radix_ages}. Choose other ages.")
+        if not inside.any() or window[0] > window[1]:
+            raise MsltError(
+                f"Nobody is seen at --radix-ages {radix_ages}. Choose other ages, as FIRST:LAST."
+            )
     rows = np.flatnonzero(inside)
     # Ages below the first sort last, as the least likely to start a table.
     order = np.where(classes < 0, classes.max() - classes, classes)[rows]
@@ -217,55 +305,39 @@ def fit_mix(
     size = len(examples)
     if size > MOST_CELLS:
         size = int(np.searchsorted(order, order[MOST_CELLS]) or (order == order[0]).sum())
-    examples, own, cell = examples[:size], sampling.take(rows[cell < size]), cell[cell < size]
+    examples, own, cell = examples[:size], seen.survey.take(rows[cell < size]), cell[cell < size]
+
     cells = covariates[list(keys)].iloc[examples].reset_index(drop=True)
     cells = cells.astype(dict.fromkeys(cells.select_dtypes("category"), str))
     cells[AGE] = np.round(first_age + classes[examples] * width, 9)
     cells[STATE] = states[examples]
     cells[WEIGHT], cells[SIZE] = np.bincount(cell, own.weights), np.bincount(cell, own.frequencies)
-
-    parts, model = [ErrorPart(own.by_unit_and_cell(cell, size))], None
-    if radix_formula is not None:
-        ages = ages if model_ages is None else model_ages
-        frame = covariates.assign(**dict.fromkeys(age_names, ages))
-        model, part = _fit_model(radix_formula, frame, states, len(living), sampling, age_names)
-        parts.append(part)
-    return StartingMix(tuple(living), cells, width, window, model), parts
+    mix = StartingMix(tuple(seen.living), cells, width, window, None)
+    fitted = MixFit(seen, mix, [ErrorPart(own.by_unit_and_cell(cell, size))])
+    return fitted if radix_formula is None else fitted.with_model(radix_formula, notes)
 
 
-def _window(given: str | Sequence[float]) -> list[float]:
-    ends = given.split(":") if isinstance(given, str) else list(given)
-    window = [options.finite("--radix-ages", end) for end in ends]
-    if len(window) != 2 or window[0] > window[1]:
-        raise MsltError(f"--radix-ages {given!r} is not understood. Write FIRST:LAST, as in 50:54.")
-    return window
-
-
-def _fit_model(
-    formula: str,
-    frame: pd.DataFrame,
-    states: Ints,
-    size: int,
-    sampling: Sampling,
-    age_names: Sequence[str],
-) -> tuple[MixModel, ErrorPart]:
+def _fit_model(formula: str, seen: Sightings, notes: list[Note]) -> tuple[MixModel, ErrorPart]:
+    for name in covariates_in([formula], [*seen.age_names, *seen.covariates.columns]):
+        raise MsltError(f"The starting mix cannot depend on {name}. Give --radix-formula.")
+    ages = seen.ages if seen.ages_in is None else seen.ages_in(formula, notes)
+    frame, survey = seen.covariates.assign(**dict.fromkeys(seen.age_names, ages)), seen.survey
     cell, examples = collapse([frame[name] for name in frame.columns])
-    sizes = np.bincount(cell, sampling.frequencies).astype(float)
+    sizes = np.bincount(cell, survey.frequencies).astype(float)
     design, matrix = learn_from_cells(formula, frame.iloc[examples], sizes)
-    seen = np.bincount(states, minlength=size) > 0
-    outcome = (np.cumsum(seen) - 1)[states]
-    resampling = sampling.resampling
-    entries = logit_errors.Observations(resampling.unit, cell, outcome, sampling.weights)
-    fit = logit_errors.fit(matrix, entries, int(seen.sum()))
+    occurs = np.bincount(seen.states, minlength=len(seen.living)) > 0
+    outcome, resampling = (np.cumsum(occurs) - 1)[seen.states], survey.resampling
+    entries = logit_errors.Observations(resampling.unit, cell, outcome, survey.weights)
+    fit = logit_errors.fit(matrix, entries, int(occurs.sum()))
     if fit.vanishing.any() or fit.logit.aliased.any():
         raise MsltError(
             f"The starting mix cannot be modelled by {formula!r}: some state is never seen at some "
             "level, or two terms say the same. Simplify --radix-formula, or use --radix observed."
         )
-    mapping = np.zeros((size, len(design.columns), len(fit.parameters)))
-    mapping[seen] = fit.logit.to_coefficients
+    mapping = np.zeros((len(occurs), len(design.columns), len(fit.parameters)))
+    mapping[occurs] = fit.logit.to_coefficients
     refits = None
-    if sampling.interval == "bootstrap" and sampling.draws and len(fit.parameters):
-        refits = logit_errors.refit([fit], resampling, sampling.jobs)[0]
-    model = MixModel(design, tuple(age_names), fit.parameters, mapping, seen)
+    if survey.interval == "bootstrap" and survey.draws and len(fit.parameters):
+        refits = logit_errors.refit([fit], resampling, survey.jobs)[0]
+    model = MixModel(design, tuple(seen.age_names), fit.parameters, mapping, occurs)
     return model, ErrorPart(fit.influence(resampling.units), refits)

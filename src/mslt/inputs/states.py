@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from mslt import limits, options
-from mslt.arrays import Floats, Ints
+from mslt.arrays import Ints
 from mslt.errors import MsltError
 from mslt.io.columns import Labels, natural_order
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing, pairs, position
+from mslt.notes import Note
+from mslt.phrases import fold, listing, position
 
 ALL = "all"
 TOTAL = "total"
+DEAD = "dead"
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class States:
 
 
 def classify(
-    names: Sequence[str], left: Collection[str], absorbing: options.Names, notes: list[str]
+    names: Sequence[str], left: Collection[str], absorbing: options.Names, notes: list[Note]
 ) -> States:
     """Split `names` into living and absorbing, given those that someone is seen to leave."""
     limits.check("states", len(names))
@@ -66,7 +68,7 @@ def classify(
                 f"Nobody leaves the states {listing(sorted(chosen))}. If one is a typing slip, "
                 "correct it. Otherwise name those that end a life table with --absorbing A,B."
             )
-        notes.append(f"Absorbing state: {listing(chosen) or 'none'}.")
+        notes.append(Note("absorbing", f"Absorbing state: {listing(chosen) or 'none'}."))
     states = States(
         tuple(name for name in names if name not in chosen),
         tuple(name for name in names if name in chosen),
@@ -74,7 +76,12 @@ def classify(
     if not states.living:
         raise MsltError("Every state is absorbing. Check the state columns and --absorbing.")
     if stuck := [name for name in never_left if name not in chosen]:
-        notes.append(f"Nobody leaves {listing(stuck)}, and years there count as years lived.")
+        notes.append(
+            Note(
+                "never-left",
+                f"Nobody leaves {listing(stuck)}, and years there count as years lived.",
+            )
+        )
     return states
 
 
@@ -85,34 +92,9 @@ def read_moves(sheet: Sheet, absorbing: options.Names) -> tuple[States, Ints, In
     spelling = {fold(name): name for name in origins.names}
     for name in destinations.names:
         if spelling.setdefault(fold(name), name) != name:
-            sheet.note(f"{name!r} was read as the state {spelling[fold(name)]!r}.")
+            sheet.note("spelling", f"{name!r} was read as the state {spelling[fold(name)]!r}.")
     every = States(tuple(spelling.values()), ())
     origin, destination = every.codes(origins), every.codes(destinations)
     left = {every.living[code] for code in np.unique(origin[origin != destination])}
     states = classify(every.living, left, absorbing, sheet.notes)
     return states, states.codes(origins), states.codes(destinations)
-
-
-def read_radix(
-    radix: options.Assignments, living: Sequence[str], notes: list[str]
-) -> Floats | None:
-    """Read `--radix` as shares (S,). A lone state's name means that everyone starts there."""
-    if radix is None:
-        return np.ones(1) if len(living) == 1 else None
-    if isinstance(radix, str) and "=" not in radix:
-        radix = {radix: 1.0}
-    shares = np.zeros(len(living))
-    for name, amount in options.assignments("--radix", radix).items():
-        shares[position("--radix", name, living)] += options.finite("--radix", amount)
-    if (shares < 0).any() or shares.sum() <= 0:
-        raise MsltError("--radix needs amounts that are not negative and not all 0. Correct them.")
-    shares /= shares.sum()
-    notes.append(f"Starting mix, as given: {describe_mix(living, shares)}.")
-    return shares
-
-
-def describe_mix(living: Sequence[str], shares: Floats) -> str:
-    return pairs({name: f"{s:.4g}" for name, s in zip(living, shares, strict=True) if s > 0})
-
-
-NO_RADIX = "There is no starting mix, so the `all` rows are left out. Give one with --radix."

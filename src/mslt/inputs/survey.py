@@ -1,34 +1,76 @@
-"""The flags that say how a sample was drawn, and how its intervals are to be found."""
+"""The sample design of any records: weights, strata, clusters, frequencies and replicates."""
 
 import os
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.groups import Input, inputs
 from mslt.inputs.records import People, read_people
 from mslt.io.reading import Data, read
 from mslt.io.sheet import Sheet
-from mslt.phrases import choose, count, fold, listing
-from mslt.stats.resampling import Resampling, Scheme, Totals, tally
-from mslt.stats.survey import Clusters
+from mslt.notes import Note, warn
+from mslt.options import IntervalKind
+from mslt.phrases import count, fold, listing
+from mslt.stats.resampling import Clusters, Resampling, Scheme, Totals, tally
 
-IntervalKind = Literal["normal", "bootstrap", "bayes"]
-INTERVALS: tuple[IntervalKind, ...] = ("normal", "bootstrap", "bayes")
 DRAWS = 1000
 FEW_DEGREES_OF_FREEDOM = 30
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """The design of the rows that a model uses.
+class SurveyOptions:
+    """What the user says of the design, and of the intervals that are to come from it."""
+
+    weight: str | None = None
+    strata: str | None = None
+    cluster: str | None = None
+    frequency: str | None = None
+    replicate_weights: Data | options.Names = None
+    replicate_scale: float | None = None
+    interval: IntervalKind | None = None
+    draws: int | None = None
+    seed: int | None = None
+    jobs: int | None = None
+    id: str = "id"
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.weight, self.strata, self.cluster, self.frequency) if name]
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether this is other than a simple random sample of people."""
+        is_replicated = self.replicate_weights is not None
+        return bool(self.weight or self.strata or self.cluster or is_replicated)
+
+    @property
+    def kind(self) -> IntervalKind:
+        is_bootstrap = self.replicate_weights is not None and self.replicate_scale is None
+        if self.replicate_scale is not None and self.interval == "bootstrap":
+            raise MsltError(
+                "--replicate-scale gives a covariance, not bootstrap replicates. Use --interval "
+                "normal."
+            )
+        return self.interval or ("bootstrap" if is_bootstrap else "normal")
+
+    def counts_nobody(self, sheet: Sheet) -> Bools:
+        """Mark the rows whose weight or frequency is 0."""
+        sheet.require(*self.columns, advice="Check the flags.")
+        zeros = [sheet.numbers(name) == 0 for name in (self.weight, self.frequency) if name]
+        return np.any([np.zeros(len(sheet), dtype=bool), *zeros], axis=0)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The design of the rows that a method uses.
 
     Attributes
     ----------
@@ -40,6 +82,8 @@ class Sampling:
         What was drawn independently, in words and in the plural.
     seed
         As given, so possibly None; `resampling` has the one in use.
+    freedom
+        The degrees of freedom of a complex design.
     """
 
     weights: Floats
@@ -51,12 +95,14 @@ class Sampling:
     seed: int | None
     jobs: int | None
     inputs: tuple[Input, ...] = ()
+    freedom: int | None = None
 
     @property
     def draws(self) -> int:
         return self.resampling.draws
 
-    def take(self, rows: Bools | Ints) -> "Sampling":
+    def take(self, rows: Bools | Ints) -> "Survey":
+        """Keep some rows. Clusters left empty keep their place, as subgroups require."""
         return replace(
             self,
             weights=self.weights[rows],
@@ -72,71 +118,78 @@ class Sampling:
         """Sum the weights by unit and cell, as a sparse (units, cells)."""
         return tally(self.resampling.unit, cell, self.weights, self.resampling.units, cells)
 
+    def cautions_for(self, parameters: int) -> list[Note]:
+        """Warn where the design cannot give the covariance of so many estimates."""
+        if self.freedom is None or self.freedom >= parameters:
+            return []
+        has = f"The design has {count(self.freedom, 'degree')} of freedom for {parameters} terms"
+        return [warn("too-many-terms", f"{has}, so intervals are unreliable. Use fewer.")]
 
-def read_sampling(
+
+def read_survey(
     sheet: Sheet,
     rows: Ints,
     people: People | None,
+    given: SurveyOptions,
     *,
-    id: str = "id",
-    weight: str | None = None,
-    strata: str | None = None,
-    cluster: str | None = None,
-    frequency: str | None = None,
-    interval: str | None = None,
-    draws: int | None = None,
-    seed: int | None = None,
-    replicate_weights: Data | options.Names = None,
-    replicate_scale: float | None = None,
-    jobs: int | None = None,
+    is_domain: bool = False,
     behind: int | None = None,
-) -> Sampling:
+) -> Survey:
     """Read the design of some `rows` of a sheet. The others may have blank weights.
 
-    `people` covers the whole sheet; without it every row is a different person, unless the rows
-    are totals and `behind` is the number of people in them.
+    Parameters
+    ----------
+    people
+        They cover the whole sheet. Without them every row is a different person, unless the rows
+        are totals and `behind` is the number of people in them.
+    is_domain
+        Whether the other rows were sampled too, though there are no strata or clusters to say so.
     """
-    kind = _interval(interval, replicate_weights is not None, replicate_scale)
-    if replicate_weights is not None and (strata or cluster):
-        raise MsltError(
-            "--replicate-weights replace --strata and --cluster. Give one or the other."
-        )
-    sheet.require(*filter(None, (weight, strata, cluster, frequency)), advice="Check the flags.")
-    used = sheet.take(rows)
-    raw = read_weights(used, weight)
-    frequencies = _frequencies(used, frequency)
+    sheet.require(*given.columns, advice="Check the flags.")
+    # Copying the rows of a large file takes time, so none is copied that will not be read.
+    used = (
+        sheet if given.frequency or given.is_complex else replace(sheet, frame=sheet.frame[[]])
+    ).take(rows)
+    raw, frequencies = read_weights(used, given.weight), _frequencies(used, given.frequency)
     if not (raw * frequencies).any():
         raise MsltError(f"{sheet.name}: every row has a weight or a count of 0. Check the flags.")
     weights = raw * frequencies * (frequencies[raw > 0].sum() / (raw * frequencies).sum())
+    if given.weight:
+        sheet.note("weights", f"Sampling weights are from {given.weight}, scaled to a mean of 1.")
 
-    person = np.arange(len(rows)) if people is None else _renumbered(people.codes[rows])
-    clusters = Clusters(person, np.zeros(person.max() + 1, dtype=np.int64))
-    unit = "clusters" if cluster else "rows" if people is None and not behind else "people"
-    if strata or cluster:
-        clusters = _design(sheet, rows, people, strata, cluster)
-    if weight:
-        sheet.note(f"Sampling weights are from {weight}, scaled to a mean of 1.")
-    is_complex = bool(weight or strata or cluster or replicate_weights is not None)
+    kind, is_complex = given.kind, given.is_complex
     schemes: dict[str, Scheme] = {"bootstrap": kind, "bayes": "normal" if is_complex else kind}
     resampling = Resampling(
-        clusters,
+        _clusters(sheet, rows, people, given, is_domain and not given.frequency),
         schemes.get(kind, "normal"),
-        DRAWS if draws is None else options.draws(draws),
-        options.seed(seed),
+        DRAWS if given.draws is None else options.draws(given.draws),
+        options.seed(given.seed),
         corrected=is_complex,
     )
+    unit = "clusters" if given.cluster else "people" if people or behind or is_domain else "rows"
     files: tuple[Input, ...] = ()
-    if replicate_weights is not None:
-        supplied, files = _replicate_weights(sheet, rows, people, id, replicate_weights)
-        resampling = _supplied(resampling, used, supplied, raw, replicate_scale, draws)
+    if given.replicate_weights is not None:
+        supplied, files = _replicate_weights(sheet, rows, people, given.id, given.replicate_weights)
+        resampling = _supplied(resampling, used, supplied, raw, given.replicate_scale, given.draws)
         unit = "supplied replicate weights"
-    elif frequency and not cluster and not behind:
-        resampling = replace(resampling, copies=_copies(used, frequency, frequencies, clusters))
+    elif given.frequency and not given.cluster and not behind:
+        copies = _copies(used, given.frequency, frequencies, resampling.clusters)
+        resampling = replace(resampling, copies=copies)
         unit = "counted observations" if people is None else unit
-    if resampling.supplied is None:
-        _check_size(resampling, sheet, unit, behind)
-    jobs = options.jobs(jobs)
-    return Sampling(weights, frequencies, resampling, kind, is_complex, unit, seed, jobs, files)
+    freedom = _freedom(resampling, sheet, given, unit, behind)
+    jobs = options.jobs(given.jobs)
+    return Survey(
+        weights,
+        frequencies,
+        resampling,
+        kind,
+        is_complex,
+        unit,
+        given.seed,
+        jobs,
+        files,
+        freedom if is_complex else None,
+    )
 
 
 def read_weights(used: Sheet, weight: str | None) -> Floats:
@@ -145,29 +198,16 @@ def read_weights(used: Sheet, weight: str | None) -> Floats:
     return raw
 
 
-def _interval(interval: str | None, is_supplied: bool, scale: float | None) -> IntervalKind:
-    if scale is not None and not is_supplied:
-        raise MsltError("--replicate-scale needs --replicate-weights. Add them, or leave it out.")
-    if interval is None:
-        return "bootstrap" if is_supplied and scale is None else "normal"
-    if scale is not None and interval == "bootstrap":
-        raise MsltError(
-            "--replicate-scale gives a covariance, not bootstrap replicates. Use --interval normal."
-        )
-    return choose("--interval", interval, INTERVALS)
-
-
 def _frequencies(used: Sheet, frequency: str | None) -> Floats:
     if not frequency:
         return np.ones(len(used))
     values = used.numbers(frequency)
     used.refuse(~(values >= 0), frequency, "is no count. Give 0 or more; none may be withheld.")
     if (values != np.round(values)).any():
-        used.note(
-            warn(
-                f"Some counts in {frequency} are not whole numbers. Intervals take them as numbers "
-                "of observations, which is wrong for sums of sampling weights."
-            )
+        used.warn(
+            "fractional-counts",
+            f"Some counts in {frequency} are not whole numbers. Intervals take them as numbers "
+            "of observations, which is wrong for sums of sampling weights.",
         )
     return values
 
@@ -176,20 +216,75 @@ def _renumbered(codes: Ints) -> Ints:
     return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
 
-def _design(
-    sheet: Sheet, rows: Ints, people: People | None, strata: str | None, cluster: str | None
+def _clusters(
+    sheet: Sheet, rows: Ints, people: People | None, given: SurveyOptions, is_domain: bool
 ) -> Clusters:
     """Read strata and clusters from every row that has them, since unused clusters count too."""
-    given = np.all([sheet.labels(name).codes >= 0 for name in (strata, cluster) if name], axis=0)
-    given[rows] = True
-    person = None if people is None else people.codes[given]
-    survey = read_survey(replace(sheet.take(given), notes=[]), None, strata, cluster, person)
-    sheet.note(
-        f"Survey design: {count(len(survey.clusters.stratum), 'cluster' if cluster else 'unit')} "
-        f"in {count(int(survey.clusters.stratum.max()) + 1, 'stratum', 'strata')}, drawn with "
-        "replacement."
+    strata, cluster = given.strata, given.cluster
+    if not (strata or cluster):
+        own = rows if is_domain else np.arange(len(rows))
+        person = own if people is None else _renumbered(people.codes[rows])
+        return Clusters(
+            person, np.zeros(len(sheet) if is_domain else person.max() + 1, dtype=np.int64)
+        )
+    codes = {name: sheet.labels(name).codes for name in (strata, cluster) if name}
+    for name, column in codes.items():
+        sheet.take(rows).refuse(
+            column[rows] < 0, name, "leaves the row outside the survey design. Fill it in."
+        )
+    sampled = np.all([column >= 0 for column in codes.values()], axis=0)
+    stratum = _renumbered(codes[strata][sampled]) if strata else np.zeros(sampled.sum(), np.int64)
+    unit = np.arange(sampled.sum()) if people is None else people.codes[sampled]
+    unit = codes[cluster][sampled] if cluster else unit
+    # Clusters may be numbered afresh in each stratum.
+    keys, of_row = np.unique(stratum * (unit.max() + 1) + unit, return_inverse=True)
+    if people is not None:
+        _, first, person = np.unique(people.codes[sampled], return_index=True, return_inverse=True)
+        changed = strata if (stratum != stratum[first][person]).any() else cluster
+        problem = "differs from this person's other rows. Give each person one stratum and cluster."
+        sheet.take(sampled).refuse(of_row != of_row[first][person], str(changed), problem)
+    units = count(len(keys), "cluster") if cluster else count(len(keys), "person", "people")
+    layers = count(int(stratum.max()) + 1, "stratum", "strata")
+    sheet.note("survey-design", f"Survey design: {units} in {layers}, drawn with replacement.")
+    return Clusters(of_row[(np.cumsum(sampled) - 1)[rows]], keys // (unit.max() + 1))
+
+
+def _freedom(
+    resampling: Resampling, sheet: Sheet, given: SurveyOptions, unit: str, behind: int | None
+) -> int:
+    """Return the degrees of freedom. Refuse a design with none, and warn of one with few."""
+    sizes = np.bincount(resampling.clusters.stratum, resampling.copies).round()
+    if resampling.supplied is not None:
+        sizes = np.array([len(resampling.supplied)])
+    elif behind:
+        sizes = np.array([behind])
+    if (sizes < 2).any() and (resampling.draws or resampling.corrected):
+        remedy = ". For point estimates use --draws 0, without a design."
+        if given.strata:
+            labels = sheet.labels(given.strata)
+            codes, names = labels.codes, labels.names
+            has_cluster = sheet.labels(given.cluster).codes >= 0 if given.cluster else True
+            lonely = np.unique(codes[(codes >= 0) & has_cluster])[sizes < 2]
+            remedy = (
+                f", but these have one: {listing(names[code] for code in lonely)}. Merge each with "
+                "a like stratum."
+            )
+        raise MsltError(
+            f"{sheet.name}: a variance needs at least two people or clusters in each "
+            f"stratum{remedy}"
+        )
+    units, is_designed = (
+        int(sizes.sum()),
+        given.strata or given.cluster or resampling.supplied is not None,
     )
-    return survey.take((np.cumsum(given) - 1)[rows]).clusters
+    freedom = units - len(sizes)
+    if freedom < FEW_DEGREES_OF_FREEDOM and (resampling.draws or is_designed):
+        sheet.warn(
+            "few-clusters",
+            f"Intervals rest on {units:,} {unit}, with {count(freedom, 'degree')} of freedom, and "
+            "are likely to be somewhat too narrow.",
+        )
+    return freedom
 
 
 def _copies(used: Sheet, frequency: str, frequencies: Floats, clusters: Clusters) -> Floats:
@@ -204,24 +299,6 @@ def _copies(used: Sheet, frequency: str, frequencies: Floats, clusters: Clusters
     return np.maximum(copies, 1e-100)
 
 
-def _check_size(resampling: Resampling, sheet: Sheet, unit: str, behind: int | None) -> None:
-    units = resampling.units if resampling.copies is None else round(resampling.copies.sum())
-    units = behind or units
-    freedom = units - int(resampling.clusters.stratum.max()) - 1
-    if freedom < 1 and (resampling.draws or resampling.corrected):
-        raise MsltError(
-            f"{sheet.name}: a variance needs at least two people. For point estimates use "
-            "--draws 0, without weights."
-        )
-    if freedom < FEW_DEGREES_OF_FREEDOM and resampling.draws:
-        sheet.note(
-            warn(
-                f"Intervals rest on {units:,} {unit}, with {count(freedom, 'degree')} of freedom, "
-                "and are likely to be somewhat too narrow."
-            )
-        )
-
-
 def _replicate_weights(
     sheet: Sheet, rows: Ints, people: People | None, id: str, given: Any
 ) -> tuple[Floats, tuple[Input, ...]]:
@@ -232,13 +309,21 @@ def _replicate_weights(
     if is_path or not isinstance(given, str | list | tuple):
         source = read(given)
         if people is None:
-            raise MsltError("A file of replicate weights is matched by person. Give --id.")
-        source.require(id, advice="It needs the --id column, and one column for each replicate.")
-        own = read_people(source, id)
-        source.refuse(pd.Index(own.codes).duplicated(), id, "appears twice. Give one row a person.")
+            sheet.require(
+                id,
+                advice="A file of replicate weights is matched by person. Name their column with "
+                "--column id=NAME.",
+            )
+            people = read_people(sheet, id)
+        column = id if source.has(id) else sheet.column(id)
+        source.require(column, advice="It needs the id column, and one column for each replicate.")
+        own = read_people(source, column)
+        source.refuse(
+            pd.Index(own.codes).duplicated(), column, "appears twice. Give one row a person."
+        )
         places = pd.Index(own.names).get_indexer(people.names)[people.codes[rows]]
         sheet.take(rows).refuse(places < 0, id, f"is not in {source.name}. Add their weights.")
-        names = [name for name in source.columns if name != source.column(id)]
+        names = [name for name in source.columns if name != source.column(column)]
         source, files = source.take(np.argsort(own.codes)[places]), inputs(source)
     else:
         patterns = [fold(pattern) for pattern in options.names(given)]
@@ -294,91 +379,14 @@ def _supplied(
             raise MsltError(f"--draws {wanted} is more than the {size} replicates. Leave it out.")
     spread = 1 / size if scale is None else options.positive("--replicate-scale", scale)
     used.note(
-        f"A variance is {spread:.4g} times the sum of squares over {size} supplied replicates."
+        "replicate-weights",
+        f"A variance is {spread:.4g} times the sum of squares over {size} supplied replicates.",
     )
     # A bootstrap's factors have a variance near 1; a jackknife's or Fay's have far less.
     if spread * ((by_person - 1) ** 2).sum(axis=0).mean() < 0.4:
-        used.note(
-            warn(
-                "The replicate weights vary too little for this, so intervals are too narrow. For "
-                "jackknife or Fay weights, give the survey's multiplier with --replicate-scale."
-            )
+        used.warn(
+            "narrow-replicates",
+            "The replicate weights vary too little for this, so intervals are too narrow. For "
+            "jackknife or Fay weights, give the survey's multiplier with --replicate-scale.",
         )
     return replace(resampling, clusters=clusters, draws=wanted, supplied=by_person, scale=spread)
-
-
-@dataclass(frozen=True)
-class Survey:
-    """Each row's weight, scaled to a mean of 1, and its cluster.
-
-    `is_complex` is false for a simple random sample of people.
-    """
-
-    weights: Floats
-    clusters: Clusters
-    is_complex: bool
-
-    def take(self, rows: Bools | Ints) -> "Survey":
-        """Keep some rows. Clusters left empty keep their place, as subgroups require."""
-        clusters = replace(self.clusters, of_row=self.clusters.of_row[rows])
-        return Survey(self.weights[rows], clusters, self.is_complex)
-
-
-def read_survey(
-    sheet: Sheet,
-    weight: str | None = None,
-    strata: str | None = None,
-    cluster: str | None = None,
-    people: Ints | None = None,
-) -> Survey:
-    """Read the design of all rows, before any is left out. `people` links one person's rows."""
-    sheet.require(*(name for name in (weight, strata, cluster) if name))
-    weights: Floats = np.ones(len(sheet))
-    if weight:
-        weights = sheet.numbers(weight)
-        sheet.refuse(~(weights >= 0), weight, "is no weight. Write 0 to leave the row out.")
-        if not weights.any():
-            raise MsltError(f"{sheet.name}: every weight in {weight!r} is 0. Check --weight.")
-        weights = weights / weights[weights > 0].mean()
-
-    stratum = _codes(sheet, strata) if strata else np.zeros(len(sheet), dtype=np.int64)
-    unit = np.arange(len(sheet)) if people is None else people
-    if cluster:
-        unit = _codes(sheet, cluster)
-    # Clusters may be numbered afresh in each stratum.
-    keys, of_row = np.unique(stratum * (unit.max() + 1) + unit, return_inverse=True)
-    clusters = Clusters(of_row, keys // (unit.max() + 1))
-    if people is not None and (strata or cluster):
-        _, first, person = np.unique(people, return_index=True, return_inverse=True)
-        changed = stratum != stratum[first][person]
-        sheet.refuse(
-            of_row != of_row[first][person],
-            str(strata if changed.any() else cluster),
-            "differs from this person's other rows. Give each person one stratum and cluster.",
-        )
-
-    lonely = np.flatnonzero(np.bincount(clusters.stratum) < 2)
-    if len(lonely):
-        names = [sheet.labels(strata).names[code] for code in lonely] if strata else []
-        raise MsltError(
-            f"{sheet.name}: a variance needs at least two people or clusters in each stratum"
-            + (
-                f", but these have one: {listing(names)}. Merge each with a like stratum."
-                if names
-                else "."
-            )
-        )
-    is_complex = bool(weight or strata or cluster)
-    if is_complex:
-        units = count(len(keys), "cluster") if cluster else count(len(keys), "person", "people")
-        sheet.note(
-            f"Survey design: {f'weights {weight}' if weight else 'equal weights'}; {units} in "
-            f"{count(int(stratum.max()) + 1, 'stratum', 'strata')}, drawn with replacement."
-        )
-    return Survey(weights, clusters, is_complex)
-
-
-def _codes(sheet: Sheet, column: str) -> Ints:
-    codes = sheet.labels(column).codes
-    sheet.refuse(codes < 0, column, "leaves the row outside the survey design. Fill it in.")
-    return codes

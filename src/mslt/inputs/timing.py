@@ -10,6 +10,7 @@ from mslt import options
 from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.inputs.states import States
+from mslt.notes import Note
 from mslt.phrases import fold, listing, number
 
 TimingOption = str | float | Mapping[Any, Any] | Iterable[Any] | None
@@ -29,14 +30,15 @@ class Timing:
         fallback = n / 2 if from_file is None else np.where(np.isnan(from_file), n / 2, from_file)
         return np.where(np.isnan(self.fractions), fallback, self.fractions * n)
 
-    def note(self, has_column: bool = False) -> str:
+    def note(self, has_column: bool = False, has_ax: bool = False) -> Note:
         parts = list(self.wording)
         if np.isnan(self.fractions).any():
             rest = "time_in_origin (mid where it is blank)" if has_column else "mid"
+            rest += ", but for the life table's deaths, which follow its ax" * has_ax
             parts.append(f"otherwise {rest}" if parts else rest)
         elif has_column:
             parts.append("the time_in_origin column is not used")
-        return f"Timing of moves within an interval: {listing(parts, 20)}."
+        return Note("timing", f"Timing of moves within an interval: {listing(parts, 20)}.")
 
 
 def read_timing(timing: TimingOption, states: States) -> Timing:

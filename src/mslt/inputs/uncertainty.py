@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from mslt import options
 from mslt.arrays import Floats
 from mslt.core import parallel
-from mslt.errors import MsltError, warn
-from mslt.inputs.survey import INTERVALS, IntervalKind, Sampling
+from mslt.errors import MsltError
+from mslt.inputs.survey import Survey
+from mslt.notes import Note, warn
+from mslt.options import IntervalKind
 from mslt.phrases import choose, count
-from mslt.results.data import Interval
-from mslt.stats.resampling import Totals, normal_draws
+from mslt.stats.resampling import Totals, keep_positive, normal_draws
 
 # Past this many estimates, their covariance is kept as random projections.
 MOST_ESTIMATES = 2000
@@ -50,7 +51,7 @@ class Draws:
     """
 
     deviations: Floats
-    interval: Interval = "percentile"
+    is_posterior: bool = False
     seed: int | None = None
     is_normal: bool = False
 
@@ -68,10 +69,7 @@ class Draws:
         """Like `around`, for the sums (M, K) of estimates that are totals, which stay positive."""
         total, change = sums @ estimates, (sums @ self.deviations.T).T
         if self.is_normal and len(change):
-            # Wilson and Hilferty's cube turns a normal error into a gamma one of the same variance,
-            # so that small counts keep their mean and their shares follow a Dirichlet law.
-            relative = change / np.where(total > 0, total, 1.0)
-            change = total * (1 - (relative**2).mean(axis=0) / 9 + relative / 3) ** 3 - total
+            change = keep_positive(total, change)
         # Rounding must not leave a trace of a cell that a replicate has emptied.
         return np.vstack([total, np.where(total + change > 1e-9 * total, total + change, 0.0)])
 
@@ -94,7 +92,7 @@ class Uncertainty:
     deviations: Floats | None = None
     refusal: str = ""
 
-    def sample(self, draws: int | None, seed: int | None, notes: list[str]) -> Draws:
+    def sample(self, draws: int | None, seed: int | None, notes: list[Note]) -> Draws:
         """Return the draws that `life_table` asks for; None means as the fit was told."""
         wanted = self.draws if draws is None else options.draws(draws)
         if not wanted or self.refusal:
@@ -103,8 +101,13 @@ class Uncertainty:
             raise MsltError("This model was fitted with --draws 0. Refit it to get intervals.")
         if self.kind == "normal":
             seed = options.seed(self.seed if seed is None else seed)
-            notes.append(f"Intervals: {count(wanted, 'normal draw')} {self.wording}; seed {seed}.")
-            return Draws(self._normal(wanted, seed), "percentile", seed, is_normal=True)
+            notes.append(
+                Note(
+                    "intervals",
+                    f"Intervals: {count(wanted, 'normal draw')} {self.wording}; seed {seed}.",
+                )
+            )
+            return Draws(self._normal(wanted, seed), False, seed, is_normal=True)
         assert self.deviations is not None
         if wanted > self.draws or seed not in (None, self.seed):
             raise MsltError(
@@ -114,9 +117,14 @@ class Uncertainty:
         held = len(self.deviations)
         chosen = self.deviations[np.arange(min(wanted, held)) * held // min(wanted, held)]
         what = "posterior draw" if self.kind == "bayes" else "bootstrap replicate"
-        notes.append(f"Intervals: {count(len(chosen), what)}{self.wording}; seed {self.seed}.")
-        interval: Interval = "posterior" if self.kind == "bayes" else "percentile"
-        return Draws(chosen, interval, self.seed, self.is_normal)
+        notes.append(
+            Note(
+                "intervals",
+                f"Intervals: {count(len(chosen), what)}{self.wording}; seed {self.seed}.",
+            )
+        )
+
+        return Draws(chosen, self.kind == "bayes", self.seed, self.is_normal)
 
     def _normal(self, draws: int, seed: int) -> Floats:
         random = parallel.generator(seed, _NORMAL)
@@ -142,7 +150,7 @@ class Uncertainty:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Uncertainty":
         return cls(
-            choose("interval", record["kind"], INTERVALS),
+            choose("interval", record["kind"], get_args(IntervalKind)),
             record["size"],
             record["draws"],
             record["seed"],
@@ -155,27 +163,27 @@ class Uncertainty:
 
 
 def combine(
-    sampling: Sampling, parts: Sequence[ErrorPart], notes: list[str], refusal: str = ""
+    survey: Survey, parts: Sequence[ErrorPart], notes: list[Note], refusal: str = ""
 ) -> Uncertainty:
     """Join the errors of several parts. A `refusal` says why there can be no intervals."""
-    kind, resampling = sampling.interval, sampling.resampling
+    kind, resampling = survey.interval, survey.resampling
     size = sum(part.linear.shape[1] for part in parts)
-    bare = Uncertainty(kind, size, sampling.draws, sampling.seed, refusal=refusal)
-    if refusal and sampling.draws:
-        notes.append(f"There are no intervals: {refusal}.")
-    if refusal or not sampling.draws:
+    bare = Uncertainty(kind, size, survey.draws, survey.seed, refusal=refusal)
+    if refusal and survey.draws:
+        notes.append(Note("no-intervals", f"There are no intervals: {refusal}."))
+    if refusal or not survey.draws:
         return bare
     if kind == "normal":
-        wording = f"from a covariance whose independent units are {sampling.unit}"
+        wording = f"from a covariance whose independent units are {survey.unit}"
         if resampling.supplied is not None:
-            wording = f"from the covariance of the {sampling.unit}"
+            wording = f"from the covariance of the {survey.unit}"
         if size <= MOST_ESTIMATES:
-            return replace(bare, wording=wording, covariance=covariance(sampling, parts))
-        projected = replace(sampling, resampling=replace(resampling, draws=PROJECTIONS, seed=0))
+            return replace(bare, wording=wording, covariance=covariance(survey, parts))
+        projected = replace(survey, resampling=replace(resampling, draws=PROJECTIONS, seed=0))
         wording += f", kept as {PROJECTIONS:,} random projections"
         return replace(bare, wording=wording, deviations=_deviations(projected, parts))
 
-    deviations = _deviations(sampling, parts)
+    deviations = _deviations(survey, parts)
     failed = np.isnan(deviations.sum(axis=1))
     if (~failed).sum() < 2:
         raise MsltError(
@@ -185,35 +193,36 @@ def combine(
     if failed.any():
         notes.append(
             warn(
+                "failed-replicates",
                 f"{failed.sum():,} of {len(failed):,} bootstrap replicates could not be fitted and "
-                "are left out, so intervals may be too narrow. Merge rare levels or drop terms."
+                "are left out, so intervals may be too narrow. Merge rare levels or drop terms.",
             )
         )
     return replace(
         bare,
         seed=resampling.seed,
-        wording=f" of {sampling.unit}" if kind == "bootstrap" else "",
+        wording=f" of {survey.unit}" if kind == "bootstrap" else "",
         is_normal=resampling.scheme == "normal",
         deviations=deviations[~failed],
     )
 
 
-def covariance(sampling: Sampling, parts: Sequence[ErrorPart]) -> Floats:
+def covariance(survey: Survey, parts: Sequence[ErrorPart]) -> Floats:
     """Return the design's covariance of the estimates of some parts."""
-    total, first = sampling.resampling.covariance([part.linear for part in parts]), 0
+    total, first = survey.resampling.covariance([part.linear for part in parts]), 0
     for part in parts:
         own = slice(first, first := first + part.linear.shape[1])
         total[own, own] += 0.0 if part.prior is None else part.prior
     return total
 
 
-def _deviations(sampling: Sampling, parts: Sequence[ErrorPart]) -> Floats:
-    resampling, found = sampling.resampling, []
+def _deviations(survey: Survey, parts: Sequence[ErrorPart]) -> Floats:
+    resampling, found = survey.resampling, []
     for place, part in enumerate(parts):
         own = part.deviations
-        is_posterior = own is not None and sampling.interval == "bayes"
+        is_posterior = own is not None and survey.interval == "bayes"
         if own is None:
-            own = resampling.deviations(part.linear, sampling.jobs)
+            own = resampling.deviations(part.linear, survey.jobs)
         if part.prior is not None and not is_posterior:
             random = parallel.generator(resampling.seed, _PRIOR, place)
             own = own + normal_draws(part.prior, len(own), random)

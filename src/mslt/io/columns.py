@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import warn
 from mslt.io.ages import Ages, is_date, parse_ages
 from mslt.io.cells import FIRST_ROWS, Cell, distinct, is_typed, spell
 from mslt.io.dates import ORDERS, parse_dates
 from mslt.io.numbers import Numbers, is_blank, parse_numbers
 from mslt.io.settings import Settings
+from mslt.notes import Note, warn
 from mslt.phrases import count, fold, listing
 
 NO_LEVEL = ("NA", "#N/A", "<NA>", "NaN", "NULL", ".")
@@ -58,7 +58,7 @@ class Column:
     value_labels: Mapping[float, str]
     respelled: Callable[[bool], pd.Series | None]
     refuse: Callable[[Bools, str], None]
-    note: Callable[[str], None]
+    add: Callable[[Note], None]
     times: Ints | None = None
 
     def numbers(self, per: float | None = None) -> Floats:
@@ -74,12 +74,15 @@ class Column:
             f"decimal mark: {flag('decimal')} point or {flag('decimal')} comma.",
         )
         if self.mark == "," and self.settings.decimal is None:
-            self.note("Commas in numbers were read as decimal marks.")
+            self.add(Note("decimal-comma", "Commas in numbers were read as decimal marks."))
         if read.percent.any():
             if per not in (None, 1):
-                self.refuse(read.percent, "already says that it is per cent. Leave out --per.")
+                self.refuse(
+                    read.percent,
+                    f"already says that it is per cent. Leave out {self.settings.flag('per')}.",
+                )
             self.refuse(~read.percent & (read.values > 0), "lacks the % of the others. Add it.")
-            self.note(f"Values with % in {self.cells.name!r} were divided by 100.")
+            self.add(Note("per-cent", f"Values with % in {self.cells.name!r} were divided by 100."))
         for code, label in self.value_labels.items():
             if _NO_ANSWER.search(label):
                 self.refuse(
@@ -129,7 +132,9 @@ class Column:
                 spellings = list(dict.fromkeys(repr(texts[index]) for index in same))
                 if len(spellings) > 1:
                     label = texts[same[0]].strip()
-                    self.note(f"{listing(spellings)} were read as one label, {label!r}.")
+                    self.add(
+                        Note("spelling", f"{listing(spellings)} were read as one label, {label!r}.")
+                    )
             names.append(texts[same[0]].strip())
             for index in same:
                 recoded[index] = place
@@ -162,15 +167,23 @@ class Column:
                 if len(np.unique(numeric)) > MOST_CODES:
                     return self.numbers()
                 stray = spell(self._distinct[1][self._distinct[0][read.bad.argmax()]])
-                self.note(
-                    warn(f"{self.cells.name!r} was read as categories, since it has {stray!r}.")
+                self.add(
+                    warn(
+                        "text-among-numbers",
+                        f"{self.cells.name!r} was read as categories, since it has {stray!r}.",
+                    )
                 )
         elif not self._has_codes(read.values):
             values = self.numbers()
             is_whole = _all_whole(values) and not np.isnan(values).any()
             return values.astype(np.int64) if is_whole else values
         elif covariate:
-            self.note(f"{self.cells.name!r} was read as categories, since it has codes like 01.")
+            self.add(
+                Note(
+                    "leading-zeros",
+                    f"{self.cells.name!r} was read as categories, since it has codes like 01.",
+                )
+            )
         return self._categories(covariate)
 
     def _categories(self, covariate: bool) -> pd.Categorical:
@@ -224,9 +237,19 @@ class Column:
                     swapped[codes],
                     f"could have the day or the month first. Say which: {flag} dmy or {flag} mdy.",
                 )
-            self.note(f"Dates in {self.cells.name!r} have the {first} first, as some of them show.")
+            self.add(
+                Note(
+                    "date-order",
+                    f"Dates in {self.cells.name!r} have the {first} first, as some of them show.",
+                )
+            )
         if (dates.by_month & given).any():
-            self.note(f"Dates in {self.cells.name!r} that give no day were put on the 15th.")
+            self.add(
+                Note(
+                    "mid-month",
+                    f"Dates in {self.cells.name!r} that give no day were put on the 15th.",
+                )
+            )
         return years[codes]
 
     @cached_property
@@ -259,7 +282,9 @@ class Column:
     def _note_declared(self, rows: Bools) -> None:
         if rows.any():
             amount, flag = count(self._count(rows), "value"), self.settings.flag("missing")
-            self.note(f"Read {amount} of {self.cells.name!r} as missing ({flag}).")
+            self.add(
+                Note("missing-values", f"Read {amount} of {self.cells.name!r} as missing ({flag}).")
+            )
 
     @cached_property
     def _kept_cells(self) -> list[Cell]:
@@ -299,7 +324,11 @@ class Column:
         markers = [n for n in labels.names if n in NO_LEVEL and not (coded and n == "NA")]
         if not markers:
             return labels
-        self.note(f"In {self.cells.name!r}, {listing(markers)} was read as missing.")
+        self.add(
+            Note(
+                "missing-values", f"In {self.cells.name!r}, {listing(markers)} was read as missing."
+            )
+        )
         return self.labels(tuple(markers))
 
 

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
+from mslt import options
 from mslt.arrays import Bools, Floats
 
 DAYS_A_YEAR = 365.25
-ORDERS = ("dmy", "mdy")
 # Plain numbers outside these years are day counts or ages, whose origin is unknown.
 FIRST_YEAR, LAST_YEAR = 1500, 2200
 
@@ -49,6 +50,7 @@ _SHAPES = [
         r"(?P<m>\d\d?|[^\W\d]+\.?)[-/ ](?P<y>\d{4})",
     )
 ]
+ORDERS = get_args(options.DateOrder)
 
 
 @dataclass(frozen=True)

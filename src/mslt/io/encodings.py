@@ -3,8 +3,9 @@
 import codecs
 import re
 
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.io.settings import Settings
+from mslt.notes import Note, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,7 +25,7 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def as_utf8(name: str, content: bytes, settings: Settings, notes: list[str]) -> bytes:
+def as_utf8(name: str, content: bytes, settings: Settings, notes: list[Note]) -> bytes:
     """Return text as UTF-8 with no byte-order mark and with a line feed in each line end."""
     marked = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)]
     encoding = marked[0] if marked else settings.encoding or _unmarked_utf16(content)
@@ -65,7 +66,7 @@ def _unmarked_utf16(content: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _guess(name: str, content: bytes, settings: Settings, notes: list[str]) -> str | None:
+def _guess(name: str, content: bytes, settings: Settings, notes: list[Note]) -> str | None:
     """Return the encoding of text that is not ASCII, or None if it is UTF-8 already."""
     try:
         content.decode()
@@ -90,8 +91,9 @@ def _guess(name: str, content: bytes, settings: Settings, notes: list[str]) -> s
     words = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text) or [text[:20]]
     notes.append(
         warn(
+            "encoding-guessed",
             f"{name} is not UTF-8, and was read as {encoding}. If {words[0]!r} is misspelled, "
-            f"name the encoding with {settings.flag('encoding')}."
+            f"name the encoding with {settings.flag('encoding')}.",
         )
     )
     return encoding

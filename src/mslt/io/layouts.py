@@ -10,7 +10,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.io import mortality
 from mslt.io.cells import distinct
 from mslt.io.selection import refuse_repeats
@@ -69,7 +69,9 @@ def as_moves(
         return sheet
     if _has_unnamed_moves(sheet, groups):
         sheet.require("from", "to", advice="Name them with --column from=NAME,to=NAME.")
-    sheet.note(f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}.")
+    sheet.note(
+        "layout", f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}."
+    )
     return _from_life_table(sheet, found, value, groups, per, close)
 
 
@@ -146,8 +148,9 @@ def _steps(sheet: Sheet, columns: Sequence[str], groups: Sequence[str]) -> _Step
     if not (numbered and blank[is_first].all()) or is_first.all() or labelled:
         return _Steps(np.arange(len(sheet)), {})
     sheet.note(
+        "layout",
         "The first age has no values, so ages were read as the ends of intervals, as in mcwr. "
-        "Results show their starts."
+        "Results show their starts.",
     )
     ends, starts = ages.start[order][~is_first], np.roll(ages.start[order], 1)[~is_first]
     return _Steps(order[~is_first], {"age": starts, "width": ends - starts})
@@ -176,11 +179,12 @@ def _from_wide(
             made["time_in_origin"] = timing.ravel()
     if steps.ages:
         carried.remove(sheet.column("age"))
-    sheet.note(f"Each of the columns {listing(moves)} was read as one move.")
+    sheet.note("layout", f"Each of the columns {listing(moves)} was read as one move.")
     used = {*sheet.used, *map(sheet.find, [*groups, "ax", "width", "time_in_origin"])}
     if spare := [name for name in carried if name not in used]:
-        sheet.note(
-            warn(f"These columns are not named like moves, and were not used: {listing(spare)}.")
+        sheet.warn(
+            "unused-columns",
+            f"These columns are not named like moves, and were not used: {listing(spare)}.",
         )
     made |= {
         "from": np.repeat(origins, len(steps.rows)),
@@ -204,17 +208,19 @@ def _timing(
         timing = _rewards_as_timing(amounts, moves, living, widths, happens)
         if timing is not None:
             unused = "; ax was not used" if sheet.has("ax") else ""
-            sheet.note(f"The reward columns give time_in_origin, the years before a move{unused}.")
-            return timing
-        sheet.note(
-            warn(
-                "The reward columns do not split each interval between origin and destination, "
-                "so years do not use them. To add them up, give this file to --rewards too."
+            sheet.note(
+                "layout",
+                f"The reward columns give time_in_origin, the years before a move{unused}.",
             )
+            return timing
+        sheet.warn(
+            "unused-columns",
+            "The reward columns do not split each interval between origin and destination, "
+            "so years do not use them. To add them up, give this file to --rewards too.",
         )
     if not sheet.has("ax"):
         return None
-    sheet.note("ax gives time_in_origin for moves to absorbing states.")
+    sheet.note("layout", "ax gives time_in_origin for moves to absorbing states.")
     dies = np.array([fold(destination) not in living for _, destination in moves])
     return np.where(dies[:, None], sheet.numbers("ax")[steps.rows], np.nan)
 
@@ -300,7 +306,10 @@ def _from_deaths(
         pooled = pd.DataFrame(columns).groupby(into).sum(min_count=1)
         made |= {role: pooled[role].to_numpy() for role in roles}
         if unused := [sheet.find(found[role]) for role in ("qx", "mx") if role in found]:
-            sheet.note(f"Rates were computed from deaths and exposure, not from {listing(unused)}.")
+            sheet.note(
+                "rate-source",
+                f"Rates were computed from deaths and exposure, not from {listing(unused)}.",
+            )
     else:
         made["rate"] = columns["rate"][rows]
         mortality.warn_of_rounding(sheet, found["mx"])

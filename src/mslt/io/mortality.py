@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.io import roles
 from mslt.io.ages import Ages
 from mslt.io.numbers import rounding_unit
@@ -62,7 +62,8 @@ def read_mortality(
     wins except in the last interval, which is open (width inf, `qx` 1, `ax` = 1 / `mx`) unless its
     label has an upper end. `close` overrides that: "open", or "stop" for an ordinary interval.
     `ax` comes from `Lx` or is half the width where not given; `deaths` and `population` may be NaN.
-    The file's `qx` and `mx` are divided by `per`.
+    The file's `qx` and `mx` are divided by `per`. Two more columns mark where the file `has_ax`,
+    and where an open interval only `repeats` its own `qx`.
     """
     found = mortality_roles(sheet)
     frame, ages = _rows(sheet, by, found, per)
@@ -93,8 +94,9 @@ def read_mortality(
     if (too_high := given_qx.isna() & ~is_open & (ax * mx > 1)).any():
         ax = ax.mask(too_high, 1 / mx)
         sheet.note(
+            "nobody-survives",
             f"In {sheet.name} the death rate at age {listing(frame['age'][too_high].unique())} is "
-            "so high for its interval that nobody survives it. If some do, give ax or qx."
+            "so high for its interval that nobody survives it. If some do, give ax or qx.",
         )
     qx = given_qx.mask(too_high, 1.0).fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
     last = _open_rate(sheet, frame, mx, given_qx, step, is_open, by_survivors)
@@ -103,6 +105,11 @@ def read_mortality(
             f"{sheet.place(row)}: there is no usable mortality at age {number(ages.start[row])}. "
             f'Fill it in, or end the table earlier with {sheet.flag("where")} "age<AGE".'
         )
+    has_years = frame["ax"].notna() | (frame["L"].notna() & frame["l"].notna())
+    frame["has_ax"] = has_years & ~is_open
+    frame["repeats"] = is_open & np.isclose(
+        last, -np.log1p(-given_qx.where(given_qx < 1)) / step, 1e-12
+    )
     frame["width"] = step.mask(is_open, np.inf)
     frame["mx"] = (qx / (step - (step - ax) * qx)).mask(is_open, last)
     frame["qx"], frame["ax"] = qx.mask(is_open, 1.0), ax.mask(is_open, 1 / last)
@@ -111,6 +118,7 @@ def read_mortality(
     if is_open.any():
         _compare_expectancy(sheet, frame)
     kept = [*(f"by {name}" for name in by), "age", "width", "qx", "mx", "ax", *COUNTS]
+    kept += ["has_ax", "repeats"]
     return frame[kept].rename(columns=lambda name: name.removeprefix("by "))
 
 
@@ -135,9 +143,10 @@ def sparse_top(
     merged &= ~np.isfinite(ages.end[oldest])
     if merged.any():
         sheet.note(
+            "open-interval-pooled",
             f"Some of the oldest ages in {sheet.name} have no deaths or no data, so the open "
             f"interval starts before them, at {listing(np.unique(ages.start[top[merged]]))}."
-            + ("" if exposure is None else " Later deaths and exposure were pooled into it.")
+            + ("" if exposure is None else " Later deaths and exposure were pooled into it."),
         )
     return np.where(merged, top, np.arange(len(groups)))
 
@@ -146,11 +155,10 @@ def warn_of_rounding(sheet: Sheet, role: str) -> None:
     values = sheet.numbers(role)
     small = values[values > 0]
     if (values == 0).sum() > 1 and len(small) > 5 and small.min() == rounding_unit(small) == COARSE:
-        sheet.note(
-            warn(
-                f"{sheet.column(role)!r} in {sheet.name} is rounded to {COARSE:g}, and is 0 at "
-                "some ages, so the result is rough. Use lx and Lx if you have them."
-            )
+        sheet.warn(
+            "rounded-mortality",
+            f"{sheet.column(role)!r} in {sheet.name} is rounded to {COARSE:g}, and is 0 at "
+            "some ages, so the result is rough. Use lx and Lx if you have them.",
         )
 
 
@@ -181,9 +189,7 @@ def _rows(
             scale = per if role in ("qx", "mx") else 1.0
             frame[role] = sheet.numbers(found[role], scale) / scale
             sheet.refuse(frame[role].to_numpy() < 0, found[role], "is negative. Correct it.")
-    scale_it = "Give it per person, not per 100 or 1,000."
-    if sheet.flag("where") == "--where":
-        scale_it = "Give it per person; for rates or probabilities, --per 1000 does so."
+    scale_it = f"Give it per person; for rates or probabilities, {sheet.flag('per')} 1000 does so."
     if "qx" in found:
         sheet.refuse(frame["qx"].to_numpy() > 1, found["qx"], f"is above 1. {scale_it}")
     if "mx" in found:
@@ -216,7 +222,7 @@ def _survivors_are_finer(sheet: Sheet, frame: pd.DataFrame, later: pd.Series) ->
     for row in frame.index[later > survivors]:
         raise sheet.error(row, "l", "is below the survivors at the next age. Correct one of them.")
     why = "" if qx.isna().all() else ", which has more digits than qx"
-    sheet.note(f"Probabilities of dying were worked out from lx{why}.")
+    sheet.note("qx-from-lx", f"Probabilities of dying were worked out from lx{why}.")
     return True
 
 
@@ -240,9 +246,11 @@ def _years_of_the_dying(
         for row in frame.index[(lived > step * survivors + slack) | (lived < step * later - slack)]:
             raise sheet.error(row, "L", "does not fit the survivors (lx) at this age. Correct it.")
         ax = ((lived - step * later) / (survivors - later).where(survivors > later)).clip(0, step)
-        sheet.note("The years lived by those who die (ax) were worked out from lx and Lx.")
+        sheet.note(
+            "ax-from-lx", "The years lived by those who die (ax) were worked out from lx and Lx."
+        )
     elif frame["ax"].isna().all():
-        sheet.note("Those who die live half of their last age interval (no ax was given).")
+        sheet.note("no-ax", "Those who die live half of their last age interval (no ax was given).")
     return ax.fillna(step / 2)
 
 
@@ -278,7 +286,10 @@ def _open_rate(
     rate = pd.Series(np.nan, index=frame.index)
     for source, values in sources.items():
         if source and (is_open & rate.isna() & values.notna()).any():
-            sheet.note(f"Life expectancy in the open interval was taken from {source}.")
+            sheet.note(
+                "open-interval-rate",
+                f"Life expectancy in the open interval was taken from {source}.",
+            )
         rate = rate.fillna(values)
     return rate
 
@@ -292,10 +303,16 @@ def _compare_expectancy(sheet: Sheet, frame: pd.DataFrame) -> None:
     alive = (1 - qx).groupby(group).cumprod().groupby(group).shift(fill_value=1.0)
     lived = alive * (frame["width"].where(qx < 1, 0.0) * (1 - qx) + frame["ax"] * qx)
     miss = float((lived.groupby(group).sum() - published).abs().max())
-    text = f"Life expectancy at the first age is within {miss:.3f} years of the ex in {sheet.name}."
+
     if miss > EXPECTANCY_TOLERANCE:
-        text = warn(
+        sheet.warn(
+            "published-expectancy",
             f"Life expectancy at the first age is up to {miss:.2f} years from the ex in "
-            f"{sheet.name}. Check that its columns belong together, and that no ages are missing."
+            f"{sheet.name}. Check that its columns belong together, and that no ages are missing.",
         )
-    sheet.note(text)
+    else:
+        sheet.note(
+            "published-expectancy",
+            f"Life expectancy at the first age is within {miss:.3f} years of the ex in "
+            f"{sheet.name}.",
+        )

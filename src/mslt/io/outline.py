@@ -131,7 +131,8 @@ def column_names(sheet: Sheet, names: Row, above: Row = ()) -> list[str]:
         places = [place for place, name in enumerate(tidied) if name.lower() == pair[0]]
         if len(places) == 2 and tidied[places[0]] == tidied[places[1]] and not in_blocks:
             sheet.note(
-                f"Two columns are named {tidied[places[0]]}: they were read as {listing(pair)}."
+                "repeated-names",
+                f"Two columns are named {tidied[places[0]]}: they were read as {listing(pair)}.",
             )
             tidied[places[0]], tidied[places[1]] = pair
     return tidied
@@ -154,7 +155,7 @@ def distinct_names(names: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:
 def note_titles(sheet: Sheet, rows: Sequence[Row], line: int) -> str:
     """Say where the table begins, and return the text above it."""
     if rows:
-        sheet.note(f"The column names of {sheet.name} are on {sheet.unit} {line}.")
+        sheet.note("header", f"The column names of {sheet.name} are on {sheet.unit} {line}.")
     return " ".join(" ".join(filled(row)) for row in rows)
 
 
@@ -240,9 +241,10 @@ def _body(
             numbers.append(line)
     if left_out:
         sheet.note(
+            "rows-left-out",
             f"Left out {count(len(left_out), sheet.unit)} of {sheet.name} with notes, units, "
             f"totals or headings: {listing(line for line, _ in left_out)} "
-            f"({shortened(' '.join(filled(left_out[0][1])))!r})."
+            f"({shortened(' '.join(filled(left_out[0][1])))!r}).",
         )
     return body, numbers
 
@@ -279,7 +281,8 @@ def _fitted(
             short.append(line)
     if short:
         sheet.note(
+            "short-lines",
             f"In {sheet.name}, lines with too few values were read as blank in their last "
-            f"columns: {listing(short)}."
+            f"columns: {listing(short)}.",
         )
     return names

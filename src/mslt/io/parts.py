@@ -109,7 +109,7 @@ class Part(Sheet):
     def _reader(self, role: str) -> Column:
         assert self.column(role) not in self.tallies
         # A note would count this part's rows as if they were all.
-        return replace(super()._reader(role), note=lambda text: None)
+        return replace(super()._reader(role), add=lambda note: None)
 
 
 def _in_place(heading: Sheet, frame: pd.DataFrame) -> pd.DataFrame:

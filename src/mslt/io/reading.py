@@ -7,7 +7,8 @@ from typing import Any, TypeAlias, TypedDict, Unpack
 
 import pandas as pd
 
-from mslt import options
+from mslt import flags, options
+from mslt.arguments import DATA, Option, takes
 from mslt.errors import MsltError
 from mslt.io import files, selection, stacking, text, typed
 from mslt.io.cells import decimal_marks
@@ -16,6 +17,7 @@ from mslt.io.roles import same_name
 from mslt.io.selection import Conditions
 from mslt.io.settings import Settings, read_settings
 from mslt.io.sheet import Sheet
+from mslt.notes import Note
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any
 Roles: TypeAlias = str | Mapping[str, str] | list[str] | None
@@ -34,7 +36,7 @@ class ReadOptions(TypedDict, total=False):
     separator: str | None
     decimal: str | None
     encoding: str | None
-    date_order: str | None
+    date_order: options.DateOrder | None
 
 
 class MortalityOptions(ReadOptions, total=False):
@@ -82,29 +84,19 @@ def read_with_mortality(
     return sheet, None if mortality is None else _read(mortality, own, "--mortality-", sheet.notes)
 
 
+@takes(
+    Option(
+        "data",
+        DATA,
+        "Delimited text (compressed or not), Excel, Stata, SPSS, SAS or Parquet; - for standard "
+        "input; or a pandas, polars or Arrow frame.",
+    ),
+    *flags.READING,
+)
 def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
     """Read a file as every command does, and return its rows as a frame.
 
-    Parameters
-    ----------
-    data
-        A path, "-" for standard input, an open file, or a pandas, polars or Arrow frame. A file may
-        be delimited text (compressed or not), Excel, Stata, SPSS, SAS or Parquet.
-    column
-        Which column plays which part, as in ``{"rate": "m"}``. Here it renames the columns.
-    where
-        The rows to keep, as in ``{"Year": 2012}`` or ``"Year=2011,2012,age>=50"``.
-    missing
-        Further values that mean missing: ``[-9, "refused"]``, or ``"state=9"`` for one column.
-    sheet
-        A workbook's sheet, by name or by number from 1.
-    exposure
-        A second file or frame, with the exposures that go with the deaths or events in `data`.
-    header, separator, decimal, encoding
-        The line of the column names (from 1), the character between values, the decimal mark
-        ("point" or "comma") and the text encoding. By default the file decides each.
-    date_order : {"dmy", "mdy"}
-        How commands read dates such as 01/02/2010.
+    Here `column` renames the columns.
 
     Returns
     -------
@@ -128,7 +120,7 @@ def _check_keywords(given: Mapping[str, Any], known: type) -> None:
 
 
 def _read(
-    data: Data, given: Mapping[str, Any], prefix: str, notes: list[str], hashed: bool = True
+    data: Data, given: Mapping[str, Any], prefix: str, notes: list[Note], hashed: bool = True
 ) -> Sheet:
     settings = read_settings(given, prefix)
     roles = options.assignments(settings.flag("column"), given.get("column"))

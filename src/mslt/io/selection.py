@@ -37,7 +37,9 @@ def select(sheet: Sheet, where: Conditions) -> Sheet:
             raise MsltError(f"{flag} {listing(wording)} leaves no rows of {sheet.name}. Widen it.")
         sheet = sheet.take(keep)
     if wording:
-        sheet.note(f"Kept {sheet.size:,} of {size:,} rows of {sheet.name}: {listing(wording)}.")
+        sheet.note(
+            "selected", f"Kept {sheet.size:,} of {size:,} rows of {sheet.name}: {listing(wording)}."
+        )
     return sheet
 
 
@@ -163,7 +165,10 @@ def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
         f"has no row in {exposures.name} with the same {listing(['age group', *keys])}. "
         f"Give files that match, or select rows with {deaths.flag('where')}.",
     )
-    deaths.note(f"Exposures from {exposures.name} were matched on {listing(['age', *keys])}.")
+    deaths.note(
+        "exposure-file",
+        f"Exposures from {exposures.name} were matched on {listing(['age', *keys])}.",
+    )
     companion = ((exposures.name, exposures.sha256),) if exposures.sha256 else ()
     frame = deaths.frame.assign(exposure=exposures.numbers(role)[rows])
     return replace(deaths, frame=frame, companions=deaths.companions + companion)

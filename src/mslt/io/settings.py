@@ -26,7 +26,8 @@ _NAMED = {
 class Settings:
     """The options that say how cells are laid out and spelled. None leaves it to the file.
 
-    `prefix` begins the names of this file's flags: "--", or "--mortality-".
+    `prefix` begins the names of this file's flags: "--", or "--mortality-". `per_flag` is the
+    flag that scales the columns being read, where that has another prefix.
     """
 
     prefix: str = "--"
@@ -36,9 +37,10 @@ class Settings:
     decimal: str | None = None
     encoding: str | None = None
     date_order: str | None = None
+    per_flag: str | None = None
 
     def flag(self, name: str) -> str:
-        return self.prefix + name.replace("_", "-")
+        return (name == "per" and self.per_flag) or self.prefix + name.replace("_", "-")
 
     def refuse_unused(self, file: str, kind: str, *names: str) -> None:
         """Refuse options that mean nothing for this kind of file."""

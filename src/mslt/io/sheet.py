@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.io import roles as names
 from mslt.io.ages import Ages
 from mslt.io.cells import distinct, spell
 from mslt.io.codes import suspect_codes
 from mslt.io.columns import Column, Labels, natural_order
 from mslt.io.settings import Settings
+from mslt.notes import Note, warn
 from mslt.phrases import listing
 
 __all__ = ["Labels", "Sheet", "natural_order"]
 
 LONGEST_SHOWN = 60
+# Among the roles `asked` for, this marks that some column was read as dates.
+DATES = "(dates)"
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Sheet:
     missing: tuple[str, ...] = ()
     unit: str = "line"
     sha256: str = ""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     settings: Settings = field(default_factory=Settings)
     title: str = ""
     marks: Mapping[str, str] = field(default_factory=dict)
@@ -148,7 +151,7 @@ class Sheet:
                 f"{self.name} has several columns named {column!r}. Rename or drop one."
             )
         if not self.is_given(role) and names.key(column) not in (names.key(role), f"{role}x"):
-            self.note(f"The column {column!r} was read as {role}.")
+            self.note("column-role", f"The column {column!r} was read as {role}.")
         self.used.add(column)
         return column
 
@@ -197,9 +200,16 @@ class Sheet:
         if bad.any():
             raise self.error(int(bad.argmax()), role, problem)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def add(self, *notes: Note) -> None:
+        for note in notes:
+            if note not in self.notes:
+                self.notes.append(note)
+
+    def note(self, code: str, text: str) -> None:
+        self.add(Note(code, text))
+
+    def warn(self, code: str, text: str) -> None:
+        self.add(warn(code, text))
 
     def numbers(self, role: str, per: float | None = None) -> Floats:
         """Read finite numbers; a blank or missing value is NaN.
@@ -226,11 +236,10 @@ class Sheet:
         if isinstance(values, np.ndarray) and (codes := suspect_codes(values)):
             name = self.column(role)
             listed = ",".join(f"{name}={code}" for code in codes)
-            reader.note(
-                warn(
-                    f"Column {name!r} has {listing(codes)}, far from its other values, and used as "
-                    f"a quantity. If it means no answer, add {self.flag('missing')} {listed}."
-                )
+            self.warn(
+                "suspect-codes",
+                f"Column {name!r} has {listing(codes)}, far from its other values, and used as "
+                f"a quantity. If it means no answer, add {self.flag('missing')} {listed}.",
             )
         return values
 
@@ -247,6 +256,7 @@ class Sheet:
 
     def dates(self, role: str) -> Floats:
         """Read dates as years, such as 1998.37: a difference is days / 365.25. A blank is NaN."""
+        self.asked.add(DATES)
         return self._reader(role).dates()
 
     def missing_in(self, column: str) -> tuple[str, ...]:
@@ -269,7 +279,7 @@ class Sheet:
             self.value_labels.get(column, {}),
             lambda zeros: respell(self.frame[column], zeros) if respell else None,
             lambda bad, problem: self.refuse(bad, role, problem),
-            self.note,
+            self.add,
             None if self.times is None else self.times[self.frame.index].to_numpy(),
         )
 

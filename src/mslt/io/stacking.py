@@ -53,7 +53,9 @@ def stack_blocks(
     ]
     stacked = pd.concat(parts)
     stacked.insert(0, -1, np.repeat(labels, len(frame)))
-    sheet.note(f"The blocks of {sheet.name} were read as a column {kind}: {listing(labels)}.")
+    sheet.note(
+        "layout", f"The blocks of {sheet.name} were read as a column {kind}: {listing(labels)}."
+    )
     return stacked, [kind, *(names[place] for place in shared), *inner]
 
 
@@ -81,7 +83,7 @@ def stack_sexes(sheet: Sheet) -> Sheet:
         sheet.frame[keys].assign(sex=sex, **{value: sheet.frame[n]}) for n, sex in sexes.items()
     ]
     meaning = f"{value}, as the title says" if titled else value
-    sheet.note(f"In {sheet.name}, {listing(sexes)} became the columns sex and {meaning}.")
+    sheet.note("layout", f"In {sheet.name}, {listing(sexes)} became the columns sex and {meaning}.")
     given = sheet.roles | dict.fromkeys(chosen, value)
     return replace(sheet, frame=pd.concat(parts), roles=given, respell=None)
 
@@ -106,7 +108,9 @@ def spread_functions(sheet: Sheet) -> Sheet:
         cells = np.full((rows.max() + 1, len(labels)), "", dtype=object)
         cells[rows, codes] = frame[value].to_numpy(dtype=object)
         wide = frame[keys].iloc[np.unique(rows, return_index=True)[1]]
-        sheet.note(f"The rows of {name!r} in {sheet.name} became the columns {listing(symbols)}.")
+        sheet.note(
+            "layout", f"The rows of {name!r} in {sheet.name} became the columns {listing(symbols)}."
+        )
         columns = dict(zip(map(str, symbols), cells.T, strict=True))
         return replace(sheet, frame=wide.assign(**columns), respell=None)
     return sheet

@@ -101,7 +101,7 @@ def _catalogue(sheet: Sheet, formats: Mapping[str, Any]) -> tuple[Sheet, dict[st
             file = files.fetch(beside)
             with files.damaged(file.name, "a SAS catalogue"):
                 sets = pyreadstat.read_sas7bcat(io.BytesIO(file.content))[1].value_labels
-            sheet.note(f"Value labels were read from {beside}.")
+            sheet.note("value-labels", f"Value labels were read from {beside}.")
             used = {name: str(form).rstrip("0123456789.") for name, form in formats.items()}
             labels = {name: sets[form] for name, form in used.items() if form in sets}
             return replace(sheet, companions=((file.name, file.digest.result()),)), labels
@@ -122,7 +122,10 @@ def _with_labels(sheet: Sheet, labels: Mapping[str, Mapping[Any, str]]) -> Sheet
             shared = pd.Series(list(texts.values())).dropna().map(fold)
             if shared.duplicated().any():
                 same = listing(shared[shared.duplicated()].unique())
-                sheet.note(f"In {name!r}, codes that share a label were read as one: {same}.")
+                sheet.note(
+                    "value-labels",
+                    f"In {name!r}, codes that share a label were read as one: {same}.",
+                )
         else:
             frame[name] = column.astype(float)
             partial[name] = {float(code): given[code] for code in codes if code in given}

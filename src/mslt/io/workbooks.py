@@ -28,7 +28,7 @@ def read_workbook(sheet: Sheet, file: files.File) -> Sheet:
         name = _choose(sheet, book)
         rows = _rows(book, name)
     if len(book.sheet_names) > 1:
-        sheet.note(f"Read the sheet {name!r} of {file.name}.")
+        sheet.note("sheet", f"Read the sheet {name!r} of {file.name}.")
     return outline.table(replace(sheet, unit="row"), rows, range(1, len(rows) + 1))
 
 

@@ -19,6 +19,7 @@ from mslt import limits
 from mslt.errors import MsltError
 from mslt.io.files import STANDARD_INPUT
 from mslt.io.typed import need_parquet
+from mslt.notes import Note
 from mslt.phrases import listing, printable
 
 EXTENSIONS = (".csv", ".json", ".xlsx", ".parquet", ".dta")
@@ -101,7 +102,7 @@ def atomic(path: Path, inputs: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def write_frames(
-    path: Path, frames: Mapping[str, pd.DataFrame], notes: Sequence[str], inputs: Iterable[str]
+    path: Path, frames: Mapping[str, pd.DataFrame], notes: Sequence[Note], inputs: Iterable[str]
 ) -> None:
     """Write by extension. The first frame is the result; a workbook takes the rest too."""
     frame = next(iter(frames.values()))
@@ -149,7 +150,9 @@ def _one_type_each(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.infer_objects()
     for name, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):
-            frame[name] = column.astype(object).map(str, na_action="ignore").astype("str")
+            text = column.astype(object).map(str, na_action="ignore")
+            # In pandas 2, astype("str") would spell a blank as "nan".
+            frame[name] = text.astype(pd.StringDtype(na_value=np.nan))
     return frame
 
 

@@ -6,21 +6,23 @@ from typing import Unpack
 
 import numpy as np
 
-from mslt import limits, options
+from mslt import commands, limits, options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.birth_death import BirthDeathCohort
 from mslt.core.parallel import Client, generator, takes_client
 from mslt.core.schedules import trapped
-from mslt.errors import MsltError, warn
-from mslt.inputs.grid import Grid, describe
+from mslt.errors import MsltError
+from mslt.inputs.grid import Grid
 from mslt.inputs.groups import inputs
 from mslt.inputs.moves import gather, note_absent, possible_moves, warn_of_idle_states
-from mslt.inputs.rates import NO_RATE, RateRows, draw_notes, is_counted, read_rate_rows
-from mslt.inputs.states import States, describe_mix, read_moves, read_radix
+from mslt.inputs.rates import NO_RATE, RateRows, describe_rate_grids, draw_notes, read_rate_rows
+from mslt.inputs.starting_mix import first_exposure, first_rows, starting_mix
+from mslt.inputs.states import States, read_moves
 from mslt.io.layouts import as_moves
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
-from mslt.phrases import choose, count, fold, listing, number, position
+from mslt.notes import Note, distinct_notes, warn
+from mslt.phrases import count, fold, listing, number, position
 from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.sources import NO_WAY_OUT, poisson_noise
 from mslt.table import LifeTable
@@ -85,20 +87,21 @@ class BirthDeathSource(Source):
         return replace(cohort, rates=rates, way_out=way_out)
 
 
+@commands.entry_of(commands.BIRTH_DEATH)
 @takes_client
 def birth_death(
     data: Data,
     *,
-    kind: str = "period",
+    kind: options.DataKind = "period",
     lost: options.Names = None,
     by: options.Names = None,
     radix: options.Assignments = None,
-    close: str | None = None,
+    close: options.Close | None = None,
     absorbing: options.Names = None,
     open_age: float | None = None,
     last_width: float | None = None,
     per: float | None = None,
-    blank: str | None = None,
+    blank: options.Blank | None = None,
     draws: int = 0,
     seed: int | None = None,
     level: float = 0.95,
@@ -108,22 +111,6 @@ def birth_death(
 ) -> LifeTable:
     """Build a life table that treats each state as a birth-death process (Islam's method).
 
-    Parameters
-    ----------
-    data
-        A path or a frame with `age, from, to` and `rate`, or `events` and `exposure`.
-    kind : {"period", "cohort"}
-        "cohort" takes entry rates from the observed exposure of one cohort, followed over age.
-    lost
-        Values of `to` that mean lost to follow-up. They end exposure, and are not exits.
-    radix
-        The starting mix. Default: the exposure at the first age; for a cohort, the numbers that
-        its exposure, moves and losses imply at that exact age.
-    by, close, absorbing, open_age, last_width, per, blank, draws, seed, level, jobs, **reading
-        As for `from_rates`.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-
     Returns
     -------
     LifeTable
@@ -131,8 +118,8 @@ def birth_death(
         "count-probabilities".
     """
     sheet = as_moves(read(data, **reading), "rate", by, per, close)
-    kind, notes = choose("--kind", kind, list(KINDS)), sheet.notes
-    notes.append(KINDS[kind])
+    notes = sheet.notes
+    notes.append(Note("method", KINDS[kind]))
     lost, ending = options.names(lost), None
     if lost:
         ending = _absorbing_without(sheet, lost, absorbing)
@@ -146,17 +133,26 @@ def birth_death(
             "out to treat the rates as period data."
         )
     if sheet.has("ax"):
-        notes.append("ax is not used: person-years are the mean of survivors at both ends.")
-    given = read_radix(radix, states.living, notes)
+        notes.append(
+            Note(
+                "unused-columns",
+                "ax is not used: person-years are the mean of survivors at both ends.",
+            )
+        )
+    gathered = gather(moves, close, last_width)
+    widths = np.ones(len(moves.groups.frame))
+    for grid, members in gathered:
+        widths[moves.groups.codes[members]] = grid.widths[0]
+    mix = _starting_mix(everything, radix, widths, kind)
+    notes += describe_rate_grids([grid for grid, _ in gathered], last_width)
     draws, used_seed = options.draws(draws), options.seed(seed)
 
     blocks = []
-    for grid, members in gather(moves, close, last_width):
-        notes += describe(grid, "rates")
+    for grid, members in gathered:
         warn_of_idle_states(moves, members, grid)
         groups = np.unique(moves.groups.codes[members])
-        mix = _starting_mix(everything, groups, grid, kind) if given is None else given
-        source = _source(rows, members, grid, mix, kind, used_seed)
+
+        source = _source(rows, members, grid, mix[groups, 0], kind, used_seed)
         blocks.append(Block(groups, grid, source))
     notes += _drift_notes(blocks, rows, kind)
     if draws:
@@ -168,12 +164,13 @@ def birth_death(
             states.absorbing,
             moves.groups.frame,
             tuple(blocks),
-            tuple(dict.fromkeys(notes)),
+            distinct_notes(notes),
             draws=draws,
             level=options.level(level),
-            seed=used_seed if draws else None,
+            seed=used_seed if draws or seed is not None else None,
             jobs=options.jobs(jobs),
             inputs=inputs(sheet),
+            traits=("birth-death",),
         )
     )
 
@@ -196,40 +193,33 @@ def _without_losses(rows: RateRows, absorbing: tuple[str, ...]) -> RateRows:
     what = count(int(losses.sum()), "row")
     if rows.events is not None:
         what += f", with {number(float(np.nansum(rows.events[losses])))} people,"
-    moves.sheet.note(f"{what} of losses to follow-up end exposure, and are not exits (--lost).")
+    moves.sheet.note(
+        "losses", f"{what} of losses to follow-up end exposure, and are not exits (--lost)."
+    )
     return replace(rows, moves=replace(moves, states=states, destination=destination)).take(~losses)
 
 
-def _starting_mix(rows: RateRows, groups: Ints, grid: Grid, kind: str) -> Floats:
-    """Return shares (G, S) from the first interval's exposure."""
-    moves, living = rows.moves, rows.moves.states.living
-    people = np.zeros((len(groups), len(moves.states.names)))
-    first = np.isin(moves.groups.codes, groups) & (moves.ages.start == grid.ages[0])
-    group = np.searchsorted(groups, moves.groups.codes[first])
-    basis = "the exposure at the first age"
-    known = rows.exposure is not None and is_counted(
-        first, rows.rates, rows.exposure, moves.groups.codes, moves.origin
-    )
-    if known and rows.events is not None and rows.exposure is not None:
-        np.fmax.at(people, (group, moves.origin[first]), rows.exposure[first] / grid.widths[0])
+def _starting_mix(rows: RateRows, radix: options.Assignments, widths: Floats, kind: str) -> Floats:
+    """Return shares (G, 1, S), from `rows` that include losses and each group's first `widths`."""
+    moves, living, basis = rows.moves, rows.moves.states.living, "the exposure at the first age"
+    groups, exposure, people = moves.groups.codes, first_exposure(rows), None
+    if exposure is not None and rows.events is not None:
+        people, first = exposure[:, 0], first_rows(moves)
         if kind == "cohort":
             # Exposure counts the middle of the interval: take back half of what happened in it.
-            half = np.nan_to_num(rows.events[first]) / 2
-            np.add.at(people, (group, moves.origin[first]), half)
-            np.subtract.at(people, (group, moves.destination[first]), half)
+            people = np.pad(people, ((0, 0), (0, len(moves.states.absorbing))))
+            half = np.nan_to_num(rows.events[first]) / 2 * widths[groups[first]]
+            np.add.at(people, (groups[first], moves.origin[first]), half)
+            np.subtract.at(people, (groups[first], moves.destination[first]), half)
+            people = people[:, : len(living)].clip(min=0.0)
             basis += ", taken back to its start by half of its moves and losses"
-    people = people[:, : len(living)].clip(min=0.0)
-    if (people.sum(axis=1) == 0).any():
+    mix = starting_mix(radix, living, len(moves.groups.frame), moves.sheet.notes, people, basis)
+    if mix is None:
         raise MsltError(
             "The birth-death method follows one population, so it needs a starting mix. Give one, "
             f"as in --radix {living[0]}=1."
         )
-    shares = people / people.sum(axis=1, keepdims=True)
-    many = len(moves.groups.frame) > 1 or len(living) > 12
-    moves.sheet.note(
-        f"Starting mix: {basis}" + ("." if many else f" ({describe_mix(living, shares[0])}).")
-    )
-    return shares
+    return mix
 
 
 def _source(
@@ -289,7 +279,7 @@ def _source(
     return BirthDeathSource(cohort, np.nan_to_num(events), missing, gaps, streams, seed)
 
 
-def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
+def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[Note]:
     """Say where the states' sum is furthest from the number alive, and which states were thin."""
     worst, in_one, excess, thin = [], 0.0, 0.0, np.zeros(len(rows.moves.states.living), dtype=bool)
     for block in blocks:
@@ -312,20 +302,25 @@ def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[str]:
     if max(abs(largest), in_one) > LARGE_DRIFT:
         cause = "Losses that differ by state, or a radix unlike the cohort's, cause it; use "
         remedy = f"{cause}--kind period or" if kind == "cohort" else "Use narrower intervals or"
-        note = warn(f"{note} That is large. {remedy} mslt rates.")
-    notes = [note]
+        notes = [warn("drift", f"{note} That is large. {remedy} mslt rates.")]
+    else:
+        notes = [Note("drift", note)]
     if excess > LARGE_EXCESS:
         notes.append(
             warn(
+                "fast-change",
                 "Some states change too fast for person-years to be the mean of survivors at both "
                 f"ends of an interval: an expectancy is off by about {excess:.2g} years. Use "
-                "narrower intervals or mslt rates."
+                "narrower intervals or mslt rates.",
             )
         )
     if thin.any():
         notes.append(
-            "Where a state held fewer people than entered it "
-            f"({listing(np.array(rows.moves.states.living)[thin])}), its entries were added as "
-            "arrivals rather than as a birth rate."
+            Note(
+                "arrivals",
+                "Where a state held fewer people than entered it "
+                f"({listing(np.array(rows.moves.states.living)[thin])}), its entries were added as "
+                "arrivals rather than as a birth rate.",
+            )
         )
     return notes

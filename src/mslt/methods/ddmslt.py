@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mslt import commands, options
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input
+from mslt.inputs.states import DEAD
 from mslt.io.ddmslt import CODES, Parameters, read_parameters, read_vector
 from mslt.io.reading import read
-from mslt.methods.durations.rows import DEAD
 from mslt.methods.durations.table import from_durations
 from mslt.phrases import count, number
 from mslt.table import LifeTable
@@ -22,13 +23,14 @@ from mslt.table import LifeTable
 FILES = {1: ("m", "d", "events"), 2: ("mr", "dr", "rate"), 3: ("mp", "dp", "probability")}
 
 
+@commands.entry_of(commands.DDMSLT)
 @takes_client
 def from_ddmslt(
     model: str | os.PathLike[str],
     *,
-    method: str | None = None,
-    close: str | None = None,
-    sparse: str | None = None,
+    method: options.PersonYears | None = None,
+    close: options.Close | None = None,
+    sparse: options.Sparse | None = None,
     per: float | None = None,
     draws: int = 0,
     seed: int | None = None,
@@ -36,39 +38,25 @@ def from_ddmslt(
     jobs: int | None = None,
     client: Client = None,
 ) -> LifeTable:
-    """Build a table by age and duration from DDMSLT's parameters and vector files.
-
-    Parameters
-    ----------
-    model
-        A TOML file with `n1, n2, n3, a1, a2, u, width, data, last, deaths, radix, mask`, and
-        optionally the states' `names`. The vectors are text files beside it: `m.dat`, `p.dat` and
-        `d.dat` for totals, `mr.dat` and `dr.dat` for rates, `mp.dat` and `dp.dat` for
-        probabilities.
-    method : {"linear", "exponential"}
-        For totals and rates. Default "linear", as in the original.
-    close
-        Overrides `last`.
-    sparse, per, draws, seed, level, jobs
-        As for `from_durations`.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-    """
+    """Build a table by age and duration from DDMSLT's parameters and vector files."""
     given = read_parameters(Path(model))
     rows, sources = _rows(given, per)
     sheet = replace(read(rows), name=sources, unit="entry")
     if not given.last and close is None:
         sheet.note(
-            f"last = 0: years past {number(given.a1 + given.ages * given.width)} are left out."
+            "closing",
+            f"last = 0: years past {number(given.a1 + given.ages * given.width)} are left out.",
         )
     if given.data == 3 and given.last and close is None:
         sheet.note(
+            "closing",
             "With last = 1 the last probabilities repeat. The original took no account of `last` "
-            "for probabilities; --close stop does as it did."
+            "for probabilities; --close stop does as it did.",
         )
     sheet.note(
+        "layout",
         f"DDMSLT input: {CODES['data'][given.data]}, with deaths {CODES['deaths'][given.deaths]}. "
-        "The radix gives the starting mix; --cohort-size sets the scale of a full table."
+        "The radix gives the starting mix; --cohort-size sets the scale of a full table.",
     )
     names = given.names
     table = from_durations(
@@ -87,7 +75,7 @@ def from_ddmslt(
     )
     data = table._data
     files = tuple(Input(*each) for each in given.hashes.items())
-    return LifeTable(replace(data, method=data.method.replace("durations", "ddmslt"), inputs=files))
+    return LifeTable(replace(data, method=f"ddmslt, {data.traits[-1]}", inputs=files))
 
 
 def _rows(model: Parameters, per: float | None) -> tuple[pd.DataFrame, str]:

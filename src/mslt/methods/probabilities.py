@@ -4,19 +4,20 @@ from typing import Unpack
 
 import numpy as np
 
-from mslt import options
+from mslt import commands, options
 from mslt.arrays import Floats
 from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import ProbabilitySchedule, staying, with_staying
 from mslt.errors import MsltError
-from mslt.inputs.grid import describe
+from mslt.inputs.grid import describe_grid
 from mslt.inputs.groups import inputs
 from mslt.inputs.moves import Layout, fill_blanks, lay_out, read_rows, scaled
 from mslt.inputs.rates import SUM_ROUNDING, read_probabilities
-from mslt.inputs.states import NO_RADIX, read_radix
+from mslt.inputs.starting_mix import starting_mix
 from mslt.inputs.timing import Timing, TimingOption, read_timing
 from mslt.io.layouts import as_moves
 from mslt.io.reading import Data, ReadOptions, read
+from mslt.notes import distinct_notes
 from mslt.phrases import count
 from mslt.results.data import Block, TableData
 from mslt.results.sources import ScheduleSource, fill_gaps
@@ -28,6 +29,7 @@ NO_PROBABILITY = (
 )
 
 
+@commands.entry_of(commands.PROBABILITIES)
 @takes_client
 def from_probabilities(
     data: Data,
@@ -35,33 +37,16 @@ def from_probabilities(
     timing: TimingOption = None,
     by: options.Names = None,
     radix: options.Assignments = None,
-    close: str | None = None,
+    close: options.Close | None = None,
     absorbing: options.Names = None,
     last_width: float | None = None,
     per: float | None = None,
-    blank: str | None = None,
+    blank: options.Blank | None = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
-    """Build a multistate life table from probabilities of moving in one step.
-
-    Parameters
-    ----------
-    data
-        A path or a frame with `age, from, to, probability`; optionally `time_in_origin` (years
-        before the move) and `width`. The row for staying may be left out. A column for
-        each move (`p12`, `H->U`) and a plain life table are read too.
-    timing
-        When moves happen: "start", "mid" (default), "end" or a fraction of the interval; or by
-        move, as in ``"working:retired=0.25"``. It overrides `time_in_origin`.
-    per
-        What probabilities are out of, such as 100.
-    by, radix, close, absorbing, last_width, blank, jobs, **reading
-        As for `from_rates`.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-    """
+    """Build a multistate life table from probabilities of moving in one step."""
     sheet = as_moves(read(data, **reading), "probability", by, per, close)
     has_rates = sheet.has("rate") or sheet.has("events")
     advice = "For rates, or events and exposure, use mslt rates." if has_rates else ""
@@ -73,20 +58,18 @@ def from_probabilities(
     values[changes] = fill_blanks(sheet, values[changes], blank)
     when = read_timing(timing, states)
     notes.append(when.note(sheet.has("time_in_origin")))
-    mix = read_radix(radix, states.living, notes)
-    if mix is None:
-        notes.append(NO_RADIX)
+    mix = starting_mix(radix, states.living, len(moves.groups.frame), notes)
 
     blocks = []
     for layout in lay_out(moves, close, last_width):
         grid = layout.grid
-        notes += describe(grid, "probabilities")
+        notes += describe_grid(grid, "probabilities")
         flows, gaps, unknown = fill_gaps(layout, _rescaled(layout, values), NO_PROBABILITY)
         flows = with_staying(flows).clip(min=0.0)
         schedule = ProbabilitySchedule(
             flows[:, None], grid.widths, grid.close, _years(layout, when)
         )
-        start = None if mix is None else np.tile(mix, (len(layout.groups), 1, 1))
+        start = None if mix is None else mix[layout.groups]
         blocks.append(Block(layout.groups, grid, ScheduleSource(schedule, start, gaps, unknown)))
     return LifeTable(
         TableData(
@@ -95,9 +78,10 @@ def from_probabilities(
             states.absorbing,
             moves.groups.frame,
             tuple(blocks),
-            tuple(dict.fromkeys(notes)),
+            distinct_notes(notes),
             jobs=options.jobs(jobs),
             inputs=inputs(sheet),
+            traits=("probabilities",),
         )
     )
 
@@ -121,8 +105,9 @@ def _rescaled(layout: Layout, values: Floats) -> Floats:
         )
     if rescaled := int((miss > 1e-9).sum()):
         layout.moves.sheet.note(
+            "rescaled",
             f"{count(rescaled, 'set')} of probabilities missed a sum of 1, by {miss.max():.2g} at "
-            "most; each was divided by its sum."
+            "most; each was divided by its sum.",
         )
     return moves / totals[..., None]
 

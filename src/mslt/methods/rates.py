@@ -6,25 +6,35 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from mslt import options
+from mslt import commands, options
 from mslt.arrays import Floats
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.derived import recovered_rates
 from mslt.core.exponential import constant_rates
 from mslt.core.parallel import Client, takes_client
-from mslt.core.schedules import METHODS, Method, RateSchedule
-from mslt.errors import MsltError, warn
-from mslt.inputs.grid import describe, read_ages
+from mslt.core.schedules import RateSchedule
+from mslt.errors import MsltError
+from mslt.inputs.grid import read_ages
 from mslt.inputs.groups import inputs, read_groups
 from mslt.inputs.moves import Layout, lay_out, scaled
-from mslt.inputs.rates import ASSUMPTIONS, NO_RATE, RateRows, draw_notes, is_counted, read_rate_rows
-from mslt.inputs.states import NO_RADIX, TOTAL, States, describe_mix, read_radix
+from mslt.inputs.rates import (
+    ASSUMPTIONS,
+    NO_RATE,
+    RateRows,
+    describe_rate_grids,
+    draw_notes,
+    read_rate_rows,
+)
+from mslt.inputs.starting_mix import first_exposure, starting_mix
+from mslt.inputs.states import DEAD, TOTAL, States
 from mslt.io.layouts import as_moves
 from mslt.io.numbers import rounding_unit
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
-from mslt.phrases import choose, count, listing, number
+from mslt.notes import Note, distinct_notes
+from mslt.options import Method
+from mslt.phrases import count, listing, number
 from mslt.results.data import Block, TableData
 from mslt.results.sources import ScheduleSource, estimate_and_draws, fill_gaps
 from mslt.table import LifeTable
@@ -35,19 +45,20 @@ RATE_ROUNDING = 1e-4
 BLUR = 1e-3
 
 
+@commands.entry_of(commands.RATES)
 @takes_client
 def from_rates(
     data: Data,
     *,
-    method: str | None = None,
+    method: options.Method | None = None,
     by: options.Names = None,
     radix: options.Assignments = None,
-    close: str | None = None,
+    close: options.Close | None = None,
     absorbing: options.Names = None,
     open_age: float | None = None,
     last_width: float | None = None,
     per: float | None = None,
-    blank: str | None = None,
+    blank: options.Blank | None = None,
     draws: int = 0,
     seed: int | None = None,
     level: float = 0.95,
@@ -55,64 +66,39 @@ def from_rates(
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
-    """Build a multistate life table from rates.
-
-    Parameters
-    ----------
-    data
-        A path or a frame with `age, from, to` and `rate` (per person per year), or `events` and
-        `exposure` (person-years); optionally `ax` (years) and `width`. A finished table with
-        `age, start, state, l, L` is read too, and its rates are recovered. So are a column
-        for each move (`H->U`) and a plain life table.
-    method : {"exponential", "linear", "single-move"}
-        Default "exponential", or "linear" where `ax` is given.
-    by
-        Columns that define groups; each gets its own table.
-    radix
-        The starting mix, such as ``{"healthy": 0.9, "disabled": 0.1}``. Default: the exposure at
-        the first age.
-    close : {"open", "die", "stop"}
-        How the last interval ends. Default "open", or "stop" where its label has an upper end.
-    absorbing
-        Absorbing states, or "none". Default: `dead`, or the one state that is never left.
-    open_age
-        Start the last interval here, pooling later events and exposure.
-    last_width
-        The width of the last interval. Default: that of the one before.
-    per
-        What rates are per, such as 1000.
-    blank : {"missing", "zero"}
-        How to read a blank rate.
-    draws, seed, level, jobs
-        Intervals from this many draws of the rates, which needs events and exposure.
-    **reading
-        How to read the file; see `read_table`.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-    """
+    """Build a multistate life table from rates."""
     sheet = read(data, **reading)
     if is_table(sheet):
         sheet, default_method = as_rates(sheet, by)
     else:
         sheet = as_moves(sheet, "rate", by, per, close)
         default_method = "linear" if sheet.has("ax") else "exponential"
-    chosen = choose("--method", method or default_method, METHODS)
+    chosen = method or default_method
     rows = read_rate_rows(sheet, by, absorbing, per, blank, open_age, close)
     states, notes = rows.moves.states, sheet.notes
-    notes.append(f"Method {chosen}: {ASSUMPTIONS[chosen]}.")
+    notes.append(Note("method", f"Method {chosen}: {ASSUMPTIONS[chosen]}."))
     if sheet.has("ax"):
         used = "Those who leave a state live ax years of the interval (half, where ax is blank)."
         unused = "ax is used only by --method linear, and in the last interval by --close die."
-        notes.append(used if chosen == "linear" else unused)
+        notes.append(Note("ax", used if chosen == "linear" else unused))
 
     layouts = lay_out(rows.moves, close, last_width)
-    mixes = starting_mixes(rows, layouts, radix)
+    exposure = first_exposure(rows)
+    at_risk = None if exposure is None else exposure[:, 0]
+    mix = starting_mix(
+        radix,
+        states.living,
+        len(rows.moves.groups.frame),
+        notes,
+        at_risk,
+        "the exposure at the first age",
+    )
+    notes += describe_rate_grids([layout.grid for layout in layouts], last_width)
     is_seeded = seed is not None
     draws, seed = options.draws(draws), options.seed(seed)
     blocks = []
-    for layout, mix in zip(layouts, mixes, strict=True):
-        notes += describe(layout.grid, "rates")
-        source = _source(rows, layout, chosen, mix, seed)
+    for layout in layouts:
+        source = _source(rows, layout, chosen, None if mix is None else mix[layout.groups], seed)
         if chosen != "exponential":
             _refuse_negative(layout, source, 0 if rows.events is None else draws)
         blocks.append(Block(layout.groups, layout.grid, source))
@@ -125,40 +111,15 @@ def from_rates(
             states.absorbing,
             rows.moves.groups.frame,
             tuple(blocks),
-            tuple(dict.fromkeys(notes)),
+            distinct_notes(notes),
             draws=draws,
             level=options.level(level),
             seed=seed if draws or is_seeded else None,
             jobs=options.jobs(jobs),
             inputs=inputs(sheet),
+            traits=("rates", chosen),
         )
     )
-
-
-def starting_mixes(
-    rows: RateRows, layouts: list[Layout], radix: options.Assignments
-) -> list[Floats | None]:
-    """Return each layout's radix (G, 1, S): as given, or else the exposure at the first age."""
-    living, notes = rows.moves.states.living, rows.moves.sheet.notes
-    given = read_radix(radix, living, notes)
-    if given is not None:
-        return [np.tile(given, (len(layout.groups), 1, 1)) for layout in layouts]
-    if rows.exposure is not None:
-        at_risk = [np.fmax.reduce(each.spread(rows.exposure)[:, :1], axis=-1) for each in layouts]
-        first = np.isin(
-            np.arange(len(rows.rates)), np.concatenate([e.rows[:, 0] for e in layouts], None)
-        )
-        known = is_counted(
-            first, rows.rates, rows.exposure, rows.moves.groups.codes, rows.moves.origin
-        )
-        if known and all((exposure.sum(axis=-1) > 0).all() for exposure in at_risk):
-            mixes = [exposure / exposure.sum(axis=-1, keepdims=True) for exposure in at_risk]
-            shares = describe_mix(living, mixes[0][0, 0])
-            which = "in each group" if len(rows.moves.groups.frame) > 1 else f"({shares})"
-            notes.append(f"Starting mix: the exposure at the first age {which}.")
-            return list(mixes)
-    notes.append(NO_RADIX)
-    return [None] * len(layouts)
 
 
 def _source(
@@ -214,7 +175,7 @@ def is_table(sheet: Sheet) -> bool:
     return not sheet.has("from") and sheet.has("start", "state", "l", "L")
 
 
-def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
+def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, Method]:
     """Turn `age, start, state, l, L` into tidy rates, and name the method that rebuilds the table.
 
     The last interval is taken to be open.
@@ -236,7 +197,7 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
     for role, values in zip(("l", "L"), columns, strict=True):
         sheet.refuse(~(values >= 0), role, "is blank or negative. Write 0 for none.")
 
-    states, size = States(held.names, ("dead",)), len(held.names)
+    states, size = States(held.names, (DEAD,)), len(held.names)
     frames, clipped, tables, blurred = [], 0, [], []
     unit = max(map(rounding_unit, columns))
     for group in range(len(groups.frame)):
@@ -266,18 +227,20 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
         }
         frames.append(pd.DataFrame(moves).assign(**groups.frame.iloc[group].to_dict()))
 
-    sheet.note("Rates were recovered from l and L by Rogers and Ledent's equation 8.")
+    sheet.note(
+        "recovered-rates", "Rates were recovered from l and L by Rogers and Ledent's equation 8."
+    )
     if clipped:
         sheet.note(
-            f"{count(clipped, 'rate')} came out just below 0 from rounding, and were set to 0."
+            "recovered-rates",
+            f"{count(clipped, 'rate')} came out just below 0 from rounding, and were set to 0.",
         )
     if blurred:
-        sheet.note(
-            warn(
-                "l and L are rounded too much to fix the rates at ages "
-                f"{listing(sorted(set(blurred)))}, so results by state at those ages are rough. "
-                "Give them with more digits."
-            )
+        sheet.warn(
+            "rounded-table",
+            "l and L are rounded too much to fix the rates at ages "
+            f"{listing(sorted(set(blurred)))}, so results by state at those ages are rough. "
+            "Give them with more digits.",
         )
     frame = pd.concat(frames, ignore_index=True)
     sheet.check_roles()
@@ -287,7 +250,7 @@ def as_rates(sheet: Sheet, by: options.Names) -> tuple[Sheet, str]:
 
 def _rebuilding_method(
     sheet: Sheet, tables: Sequence[tuple[Floats, Floats, Floats]], unit: float
-) -> str:
+) -> Method:
     """Choose by the closed intervals of each group's widths, l and L, and recovered rates."""
     linear, exponential = True, True
     for widths, (survivors, lived), rates in tables:
@@ -302,15 +265,17 @@ def _rebuilding_method(
                 (np.abs(expected - lived[:-1]) <= slack + BLUR * n * survivors.max() / 100).all()
             )
     if linear:
-        sheet.note("L is the width times the mean of l at both ends, as in a linear table.")
+        sheet.note(
+            "recovered-method",
+            "L is the width times the mean of l at both ends, as in a linear table.",
+        )
         return "linear"
     if exponential:
-        sheet.note("L fits rates that are constant within each interval.")
+        sheet.note("recovered-method", "L fits rates that are constant within each interval.")
     else:
-        sheet.note(
-            warn(
-                "L fits neither the linear nor the exponential method, so the rebuilt table "
-                "differs a little from the one given. Its rates do not depend on the method."
-            )
+        sheet.warn(
+            "recovered-method",
+            "L fits neither the linear nor the exponential method, so the rebuilt table "
+            "differs a little from the one given. Its rates do not depend on the method.",
         )
     return "exponential"

@@ -1,22 +1,12 @@
 """The kinds of plot and the questions that each takes. It is light, to be checked before a fit."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
+from mslt.arguments import refuse_others
 from mslt.errors import MsltError
+from mslt.options import Plot
 from mslt.phrases import choose
-
-Plot = Literal[
-    "survivors",
-    "expectancy",
-    "groups",
-    "transitions",
-    "diagram",
-    "durations",
-    "decomposition",
-    "trace",
-    "histogram",
-]
 
 # The other kinds show whichever measure or contrast is asked for.
 _HEEDS = {
@@ -43,8 +33,7 @@ def check(kind: str, asked: Mapping[str, Any]) -> None:
     for name, value in asked.items():
         heeded = name in _HEEDS[kind] if kind in _HEEDS else name not in ("decompose", "split")
         if not heeded and (name, str(value)) != ("measure", "expectancy"):
-            flag = "--" + name.replace("_", "-")
-            raise MsltError(f"{flag} does not apply to --plot {kind}. Leave it out.")
+            refuse_others([name], (), f"--plot {kind}")
     if kind == "decomposition" and "contrast" not in asked:
         raise MsltError(
             "--plot decomposition needs two groups, as in --contrast sex=f --versus sex=m."

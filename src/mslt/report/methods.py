@@ -41,12 +41,11 @@ _DURATIONS = (
     "Moves depend on age and on the time already spent in the current state. The table follows "
     "a cohort through both, in the duration-dependent multistate model (Calhoun 1988)."
 )
-# By the command that starts a table's method.
+# By a table's traits, of which the last that is listed here counts.
 METHODS = {
     "rates": f"Rates of moving between states by age were turned into {_FROM_RATES}. {_MARKOV}",
     "probabilities": f"Transition probabilities were supplied for each age. {_REWARDS} {_MARKOV}",
     "durations": _DURATIONS,
-    "ddmslt": _DURATIONS,
     "birth-death": "Each state was followed as a birth-death process of its own, with one rate of "
     "entry and one of exit at each age (Islam). This gives the population's survivors and "
     "person-years, and no results by starting state.",
@@ -64,9 +63,6 @@ METHODS = {
     f"seen at irregular visits (Jackson 2011), and turned into a life table. {_MARKOV}",
     "spells": "Events and person-years were counted by age from dated histories, allowing for late "
     f"entry and censoring, and their rates were turned into {_FROM_RATES}.",
-}
-# A word in the rest of the method's name that calls for another paragraph.
-VARIANTS = {
     "aalen-johansen": "State probabilities were estimated from dated histories without a model, "
     "allowing for late entry and censoring (Aalen and Johansen 1978). Years in each state are the "
     "areas under those curves.",
@@ -74,7 +70,7 @@ VARIANTS = {
     "across the gaps between visits (Lièvre, Brouard and Heathcote 2003) and turned into a life "
     f"table. {_MARKOV}",
 }
-# A word in the rest of the method's name that adds a sentence.
+# Traits that add a sentence.
 ADDITIONS = {
     "exponential": "Rates are constant within each age interval.",
     "linear": "Survivors change linearly within each age interval.",
@@ -85,10 +81,9 @@ ADDITIONS = {
 def paragraph(subject: Subject, version: str) -> tuple[str, list[str]]:
     """Return the paragraph and the references that it cites."""
     data = subject.data
-    command, *words = data.method.replace(",", " ").split()
-    general = METHODS.get(command, f"The table's method is: {data.method}.")
-    parts = [next((VARIANTS[word] for word in words if word in VARIANTS), general)]
-    parts += [ADDITIONS[word] for word in words if word in ADDITIONS]
+    paragraphs = [METHODS[trait] for trait in data.traits if trait in METHODS]
+    parts = paragraphs[-1:] or [f"The table's method is: {data.method}."]
+    parts += [ADDITIONS[trait] for trait in data.traits if trait in ADDITIONS]
     if "calibration" in data.details:
         parts.append("Death rates were then scaled by age to match an outside life table.")
     parts += [f"Some rates were then changed. {note}" for note in scenario_notes(subject.data)]

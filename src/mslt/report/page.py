@@ -10,6 +10,7 @@ from markupsafe import Markup
 
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input
+from mslt.notes import Note
 from mslt.report import headline, markup, methods, plots, wording
 from mslt.report.plots.canvas import Canvas, TooCrowded, main_starts
 from mslt.report.plots.durations import has_durations
@@ -78,7 +79,7 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
 
     details = {
         name: _table(wording.title(subject.keeping().asking(measure=name)), frame)
-        for name, frame in data.details.items()
+        for name, frame in data.details_at(subject.level).items()
         if name not in UNLISTED and len(frame)
     }
     notes = list(dict.fromkeys([*said, *subject.notes]))
@@ -95,7 +96,7 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
         diagnostics=diagnostics,
         fitted="coefficients" in details,
         notes=notes,
-        warnings=[note.removeprefix("Warning: ") for note in notes if note.startswith("Warning:")],
+        warnings=[note.text for note in notes if note.is_warning],
         paragraph=paragraph,
         references=references,
         origin=origin,
@@ -130,7 +131,9 @@ def _findings(
     try:
         expectancies = plain.frame()
     except MsltError as error:
-        subject.notes.append(f"Warning: This table gives no expectancies. {error}")
+        subject.notes.append(
+            Note("no-expectancies", f"This table gives no expectancies. {error}", "warning")
+        )
     else:
         tables.append(_table(wording.title(plain), expectancies))
         if not lead or (subject.comparison and len(subject.data.groups) == 2):
@@ -152,7 +155,7 @@ def _table(heading: str, frame: pd.DataFrame) -> Table:
     return Table(heading, frame.head(MOST_ROWS), len(frame))
 
 
-def _pictures(wanted: Wanted, number: int, said: Sequence[str]) -> Iterator[Picture]:
+def _pictures(wanted: Wanted, number: int, said: Sequence[Note]) -> Iterator[Picture]:
     """Draw each plot that this table can give. Captions add the cautions not `said` already."""
     for kind, subject in wanted:
         canvas, own = Canvas(), replace(subject, notes=[])
@@ -160,14 +163,17 @@ def _pictures(wanted: Wanted, number: int, said: Sequence[str]) -> Iterator[Pict
             caption = plots.draw(kind, own, canvas)
         except TooCrowded:
             subject.notes.append(
-                f"The {kind} plot is left out, as it would be too crowded to read. Draw part of "
-                f"it with --plot {kind} --plot-only."
+                Note(
+                    "crowded-plot",
+                    f"The {kind} plot is left out, as it would be too crowded to read. Draw part "
+                    f"of it with --plot {kind} --plot-only.",
+                )
             )
             continue
         except MsltError:
             continue
         # A figure's notes are about its own question, and would mislead among the tables'.
-        cautions = [note for note in own.notes if note.startswith("Warning") or "missing" in note]
+        cautions = [note for note in own.notes if note.is_warning or note.code == "missing-data"]
         caption = " ".join([caption, *(n for n in dict.fromkeys(cautions) if n not in said)])
         content = io.BytesIO()
         # The browser draws the letters, with its own fonts.

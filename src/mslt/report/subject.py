@@ -9,6 +9,7 @@ import pandas as pd
 
 from mslt.arrays import Bools, Floats
 from mslt.inputs.groups import select
+from mslt.notes import Note
 from mslt.phrases import fold, position
 from mslt.report.text import label_columns
 from mslt.results.data import TableData
@@ -39,7 +40,7 @@ class Subject:
     ask: Callable[[Asked], pd.DataFrame]
     sample: Callable[[Asked, Bools], tuple[pd.DataFrame, Floats]]
     only: Mapping[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def measure(self) -> str:

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats, Ints
-from mslt.core import recursion
-from mslt.core.calibration import Runs
+from mslt.core.calibration import NO_DEATHS, Runs
 from mslt.core.cohorts import Cohort
+from mslt.core.survival import hazard
 from mslt.errors import MsltError
-from mslt.inputs.grid import Grid
 from mslt.inputs.groups import with_groups
-from mslt.phrases import fold, listing, number, pairs
+from mslt.inputs.mortality import LifeTables
+from mslt.notes import Note
+from mslt.phrases import listing, number
 from mslt.results.course import chain_of, unmixed
 from mslt.results.data import Block, TableData
 from mslt.results.evaluate import refuse_gaps
@@ -20,52 +21,20 @@ from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scala
 
 
 @dataclass(frozen=True)
-class _Reference:
-    """An ordinary life table. Within its intervals the force of mortality is taken as constant."""
-
-    ages: Floats
-    widths: Floats
-    qx: Floats
-    mx: Floats
-    ax: Floats
-
-    def interval(self, ages: Floats) -> Ints:
-        return np.searchsorted(self.ages, ages + 1e-6) - 1
-
-    def survival(self, ages: Floats) -> Floats:
-        row = self.interval(ages)
-        into = (ages - self.ages[row]).clip(min=0.0)
-        within = np.where(
-            np.isinf(self.widths[row]),
-            np.exp(-self.mx[row] * into),
-            (1 - self.qx[row]) ** (into / self.widths[row]),
-        )
-        return np.append(1.0, np.cumprod(1 - self.qx))[row] * within
-
-    def expectancy(self, ages: Floats) -> Floats:
-        """Return the years ahead at some ages; NaN if the table stops while people are alive."""
-        alive, row = np.append(1.0, np.cumprod(1 - self.qx)), self.interval(ages)
-        if alive[-1] > 0:
-            return np.full(len(ages), np.nan)
-        widths = np.where(np.isinf(self.widths), 0.0, self.widths)
-        lived = widths * alive[1:] - self.ax * np.diff(alive)
-        later = np.append(recursion.remaining(lived, 0)[1:], 0.0)[row]
-        # Those still to die in the interval live the same share of what is left of it.
-        now, left = self.survival(ages), 1 - (ages - self.ages[row]) / self.widths[row]
-        rest = left * (widths[row] * alive[row + 1] + self.ax[row] * (now - alive[row + 1]))
-        return recursion.ratio(rest + later, now)
-
-
-@dataclass(frozen=True)
 class _Calibrated(ChangedSource):
-    """`targets` (groups, 1, R) are what `runs.mortality` must give; `ages` (R,) start the runs."""
+    """`targets` (groups, 1, R) are what `runs.mortality` must give, with the years `later`.
+
+    `ages` (R,) start the runs.
+    """
 
     runs: Runs
     targets: Floats
     ages: Floats
+    later: Floats | None
 
     def factors(self, cohort: Cohort, groups: slice, is_estimate: bool = False) -> Floats:
-        factors, empty, unmet = self.runs.solve(cohort, self.targets[groups])
+        later = None if self.later is None else self.later[groups]
+        factors, empty, unmet = self.runs.solve(cohort, self.targets[groups], later)
         for *_, run in np.argwhere(empty & (self.targets[groups] > 0) & is_estimate):
             raise MsltError(
                 f"--calibrate: the table has no deaths from age {number(self.ages[run])} to scale. "
@@ -88,14 +57,12 @@ class _Calibrated(ChangedSource):
         return self.runs.scaled(cohort, self.factors(cohort, groups))
 
 
-def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> TableData:
-    """Return the table with the survival of `life`, a frame as `read_mortality` gives it.
-
-    `by` are the group columns that `life` has too. The comparison is the detail "calibration".
-    """
+def calibrate(data: TableData, life: LifeTables) -> TableData:
+    """Return the table with the mortality of `life`. The comparison is the detail "calibration"."""
     if not data.absorbing:
         raise MsltError("--calibrate scales mortality, and this table has no absorbing state.")
-    data, references = scalable(data), _references(data, life, by, name)
+    data, cells = scalable(data), life.require(data.groups)
+    name, by = life.name, list(life.cells.columns)
     blocks, frames, notes = [], [], []
     for block in data.blocks:
         cohort = block.source.estimate(slice(0, 1))
@@ -103,8 +70,8 @@ def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> 
         if cohort.population(None) is None:
             raise MsltError("--calibrate matches the population's survival, so it needs --radix.")
         refuse_gaps(replace(data, blocks=(block,)), None, None)
-        source = _source(data, block, [references[group] for group in block.groups], name)
-        frames += [_compared(source, block, part, references) for part in parts_of(block)]
+        source = _source(data, block, life, cells[block.groups])
+        frames += [_compared(source, block, part, life, cells) for part in parts_of(block)]
         blocks.append(replace(block, source=source))
         notes += check_changed(blocks[-1], "--calibrate")
 
@@ -112,18 +79,36 @@ def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> 
     matched = f", matched on {listing(by)}" if by else ""
     notes.insert(
         0,
-        f"Calibrated to {name}{matched}: in each age interval, every rate into "
-        f"{listing(data.absorbing)} is multiplied by one factor (from "
-        f"{compared['factor'].min():.3g} to {compared['factor'].max():.3g}), so that the "
-        "population survives as in that life table. Ratios between states are kept. "
-        "--measure calibration compares the two.",
+        Note(
+            "calibration",
+            f"Calibrated to {name}{matched}: in each age interval, every rate into "
+            f"{listing(data.absorbing)} is multiplied by one factor (from "
+            f"{compared['factor'].min():.3g} to {compared['factor'].max():.3g}), so that the "
+            "population survives as in that life table. Ratios between states are kept. "
+            "--measure calibration compares the two.",
+        ),
     )
-    if any(block.grid.close == "open" for block in blocks):
-        notes.append("The last factor gives the life table's life expectancy at its age.")
+    if any(life.tables[cell].has_ax for cell in cells):
+        notes.append(
+            Note(
+                "calibration",
+                f"{name} says how long the dying live, so the factors give its life expectancy at "
+                "each age, and its survivors as nearly as the table's intervals allow.",
+            )
+        )
+    elif any(block.grid.close == "open" for block in blocks):
+        notes.append(
+            Note(
+                "calibration", "The last factor gives the life table's life expectancy at its age."
+            )
+        )
     if data.draws:
         notes.append(
-            "Each draw is calibrated too, so intervals take the life table's mortality as known. "
-            "A draw with no deaths in some interval is left as it is there."
+            Note(
+                "calibration",
+                "Each draw is calibrated too, so intervals take the life table's mortality as "
+                "known. A draw with no deaths in some interval is left as it is there.",
+            )
         )
     return replace(
         data,
@@ -136,75 +121,68 @@ def calibrate(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> 
     )
 
 
-def _references(data: TableData, life: pd.DataFrame, by: list[str], name: str) -> list[_Reference]:
-    parts = life.groupby(by, observed=True) if by else [((), life)]
-    found = {
-        tuple(map(fold, key)): _Reference(*part[["age", "width", "qx", "mx", "ax"]].to_numpy().T)
-        for key, part in parts
-    }
-    references = []
-    for group in range(len(data.groups)):
-        values = {column: data.groups[column].iloc[group] for column in by}
-        if tuple(map(fold, values.values())) not in found:
-            raise MsltError(
-                f"{name} has no life table for {pairs(values)}. It has: "
-                f"{listing('/'.join(key) for key in found)}. Use the same labels in both files."
-            )
-        references.append(found[tuple(map(fold, values.values()))])
-    return references
-
-
-def _source(data: TableData, block: Block, references: list[_Reference], name: str) -> _Calibrated:
-    grid = block.grid
+def _source(data: TableData, block: Block, life: LifeTables, cells: Ints) -> _Calibrated:
+    grid, references = block.grid, [life.tables[cell] for cell in cells]
     steps, is_open = len(grid.ages), grid.close == "open"
     # Where everyone dies in the last step there is nothing to scale in it.
     end = steps - (grid.close == "die")
-    exact = np.append(grid.ages, grid.end)
-    for reference in references:
-        _check_cover(reference, grid, float(exact[end]), name)
+    life.check_cover(cells, grid.ages[0], np.append(grid.ages, grid.end)[end])
     shown = grid.reported[grid.reported < end]
     if not len(shown):
         raise MsltError("--calibrate has nothing to scale: everyone dies in the only interval.")
+    runs = Runs(np.append(shown, end), is_open, steps, len(data.living), len(data.absorbing))
     rows = np.array([reference.interval(grid.ages[shown]) for reference in references])
-    bounds = np.append(shown[(np.diff(rows, prepend=-1) > 0).all(axis=0)], end)
-    ages = grid.ages[bounds[:-1]]
-    targets = np.empty((len(references), 1, len(ages)))
-    for target, reference in zip(targets[:, 0], references, strict=True):
-        alive = reference.survival(np.append(ages, ages[-1] if is_open else exact[end]))
-        if alive[-1] == 0:
-            raise MsltError(f"Nobody in {name} lives as long as the table runs. End it earlier.")
-        target[:] = np.log(alive[:-1] / alive[1:])
-        if is_open:
-            target[-1] = 1 / reference.expectancy(ages[-1:])[0]
-    runs = Runs(bounds, is_open, steps, len(data.living), len(data.absorbing))
-    return _Calibrated(block.source, runs, targets, ages)
-
-
-def _check_cover(reference: _Reference, grid: Grid, end: float, name: str) -> None:
-    last = reference.ages[-1] + reference.widths[-1]
-    if reference.ages[0] > grid.ages[0] + 1e-6 or last < end - 1e-6:
-        raise MsltError(
-            f"{name} covers ages {number(reference.ages[0])} to {number(last)}, but the table runs "
-            f"from {number(grid.ages[0])} to {number(end)}. Give a life table that covers it, with "
-            "an open last interval if the table has one."
+    begins = np.asarray((np.diff(rows, prepend=-1) > 0).all(axis=0))
+    has_ax = any(reference.has_ax for reference in references)
+    if has_ax:
+        # Each step has its own factor, unless some in its interval have no deaths to scale.
+        deaths = np.concatenate([runs.mortality(block.source.estimate(g)) for g in parts_of(block)])
+        interval = np.cumsum(begins) - 1
+        begins |= (
+            np.bincount(interval, (np.abs(deaths) < NO_DEATHS).any(axis=(0, 1)))[interval] == 0
         )
+    runs = replace(runs, bounds=np.append(shown[begins], end))
+
+    edges = grid.edges[runs.bounds]
+    targets, later = np.empty((2, len(references), 1, len(edges) - 1))
+    for target, after, reference in zip(targets[:, 0], later[:, 0], references, strict=True):
+        target[:] = reference.between(edges)[0]
+        if (target[: len(target) - is_open] >= hazard(np.ones(1), 1.0) * (1 - 1e-6)).any():
+            raise MsltError(
+                f"Nobody in {life.name} lives as long as the table runs. End it earlier."
+            )
+        if has_ax:
+            target[:], after[:] = reference.years_lost(edges, grid.close != "stop")
+        if is_open:
+            target[-1] = 1 / reference.ahead(edges[-2:-1])[0]
+    return _Calibrated(
+        block.source,
+        replace(runs, lengths=np.diff(edges)),
+        targets,
+        edges[:-1],
+        later if has_ax else None,
+    )
 
 
 def _compared(
-    source: _Calibrated, block: Block, groups: slice, references: list[_Reference]
+    source: _Calibrated, block: Block, groups: slice, life: LifeTables, cells: Ints
 ) -> pd.DataFrame:
     """Return the table before scaling beside its reference, indexed by group."""
     cohort, firsts, ages = source.source.estimate(groups), source.runs.bounds[:-1], source.ages
     people = cohort.population(None)
     assert people is not None
-    own = [references[group] for group in block.groups[groups]]
-    survival = np.array([each.survival(ages) for each in own])
+    own = cells[block.groups[groups]]
+    falls = [life.tables[cell].between(np.append(ages, np.inf))[0] for cell in own]
+    survival = np.exp(-np.cumsum(np.pad(np.array(falls)[:, :-1], ((0, 0), (1, 0))), axis=1))
+    ahead = np.array([life.tables[cell].ahead(ages) for cell in own])
+    # A life table that stops while people are alive has no life expectancy.
+    is_whole = life.column("qx")[[life.members[cell][-1] for cell in own]] == 1
     columns = {
         "age": ages.astype(np.int64) if (ages % 1 == 0).all() else ages,
         "survival": people.survivors[:, 0, firsts].sum(axis=(-2, -1)),
-        "reference_survival": survival / survival[:, :1],
+        "reference_survival": survival,
         "expectancy": people.expectancies[:, 0, firsts].sum(axis=(-2, -1)),
-        "reference_expectancy": np.array([each.expectancy(ages) for each in own]),
+        "reference_expectancy": np.where(is_whole[:, None], ahead, np.nan),
         "factor": source.factors(cohort, groups, is_estimate=True)[:, 0],
     }
     flat = {name: np.broadcast_to(v, survival.shape).ravel() for name, v in columns.items()}

@@ -1,23 +1,119 @@
-"""What every Bayesian fit says about its chains: notes, warnings and frames."""
+"""The table of a model's coefficients, and what a Bayesian fit says about its chains."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mslt.errors import warn
+from mslt.arrays import Bools, Floats
+from mslt.notes import Note, warn
 from mslt.phrases import count, listing
-from mslt.stats.mcmc import Posterior
+from mslt.results.summaries import normal_limits, summarise
+
+if TYPE_CHECKING:
+    from mslt.inputs.survey import Survey
+    from mslt.stats.mcmc import Posterior
 
 HIGHEST_RHAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
-KEPT = "Kept from the chains:"
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A model's frames "coefficients" and, if it has chains, "draws".
+
+    `draws` (D, K) are what the limits are percentiles of; None where they are normal.
+    """
+
+    frames: dict[str, pd.DataFrame]
+    draws: Floats | None
+
+    def blank(self, no_error: Bools, no_estimate: Bools) -> None:
+        """Empty the cells that the data do not determine."""
+        frame = self.frames["coefficients"]
+        frame.loc[no_error, "se":] = np.nan
+        frame.loc[no_estimate, "estimate"] = np.nan
+
+
+def tabulate_coefficients(
+    labels: pd.DataFrame,
+    estimates: Floats,
+    covariance: Floats,
+    survey: "Survey",
+    notes: list[Note],
+    *,
+    unclustered: Floats | None = None,
+    replicates: Floats | None = None,
+    posterior: "Posterior | None" = None,
+    names: Sequence[str] = (),
+) -> Coefficients:
+    """Return the table of K coefficients, with limits at `LEVEL`.
+
+    Parameters
+    ----------
+    covariance, unclustered : (K, K)
+        Under the sample's design, and as the likelihood alone gives it.
+    replicates : (draws, K), optional
+    posterior, names
+        Chains, and what to call each coefficient in them. They replace `covariance`.
+    """
+    frames, further = {}, {}
+    if posterior is not None:
+        notes += chain_notes(posterior, names, survey.resampling.seed, survey.is_complex)
+        replicates = posterior.chains.reshape(-1, len(names))
+        estimates, further = replicates.mean(axis=0), vars(posterior.diagnostics)
+        frames["draws"] = draws_frame(posterior, names)
+    elif unclustered is not None and not survey.is_complex:
+        further = {"se_unclustered": _standard_errors(unclustered)}
+    notes += survey.cautions_for(len(estimates))
+    se = _standard_errors(covariance) if replicates is None else replicates.std(axis=0, ddof=1)
+    frame = labels.assign(estimate=estimates, se=se)
+    frame = frame.assign(**_limits(frame, replicates, LEVEL), **further)
+    return Coefficients({"coefficients": frame, **frames}, replicates)
+
+
+def coefficients_at(
+    details: Mapping[str, pd.DataFrame], draws: Floats | None, held: float, level: float
+) -> Mapping[str, pd.DataFrame]:
+    """Return `details` with the coefficients' limits, `held` at one coverage, at another."""
+    frame = details.get("coefficients")
+    if frame is None or level == held or "lower" not in frame:
+        return details
+    known = frame["lower"].notna()
+    changed = frame.assign(
+        **{n: np.where(known, v, np.nan) for n, v in _limits(frame, draws, level).items()}
+    )
+    if draws is None and not any(
+        np.allclose(_limits(frame, None, each)["lower"][known], frame["lower"][known])
+        for each in (held, LEVEL)
+    ):
+        text = (
+            "This file does not hold the coefficients' draws, so these limits are normal, from se. "
+            "For percentiles, fit the model again."
+        )
+        changed.attrs["notes"] = (warn("normal-limits", text),)
+    return {**details, "coefficients": changed}
+
+
+def _limits(frame: pd.DataFrame, draws: Floats | None, level: float) -> dict[str, Floats]:
+    estimates = frame["estimate"].to_numpy()
+    if draws is None:
+        return normal_limits(estimates, frame["se"].to_numpy(), level)
+    found = summarise(estimates, draws, "percentile", level)
+    return {"lower": found["lower"], "upper": found["upper"]}
+
+
+def _standard_errors(covariance: Floats) -> Floats:
+    return np.sqrt(np.maximum(np.diag(covariance), 0.0))
 
 
 def chain_notes(
-    posterior: Posterior, terms: Sequence[str], seed: int, design_adjusted: bool = False
-) -> list[str]:
+    posterior: "Posterior", terms: Sequence[str], seed: int, design_adjusted: bool = False
+) -> list[Note]:
     """Describe the sampler's run, and warn of chains that disagree or hold too little."""
     found = posterior.diagnostics
     effective = np.minimum(found.ess_bulk, found.ess_tail)
@@ -28,12 +124,20 @@ def chain_notes(
         else f"independence Metropolis-Hastings ({posterior.acceptance:.0%} accepted)"
     )
     notes = [
-        f"Posterior: {chains} chains of {iterations:,} by {sampler}, seed {seed}; largest R-hat "
-        f"{found.rhat.max():.3f}.",
+        Note(
+            "posterior",
+            f"Posterior: {chains} chains of {iterations:,} by {sampler}, seed {seed}; largest "
+            f"R-hat {found.rhat.max():.3f}.",
+        ),
         describe_draws(posterior),
     ]
     if design_adjusted:
-        notes.append("The spread of the posterior draws is adjusted to the design's covariance.")
+        notes.append(
+            Note(
+                "posterior",
+                "The spread of the posterior draws is adjusted to the design's covariance.",
+            )
+        )
     for failing, problem in (
         (found.rhat > HIGHEST_RHAT, f"The chains disagree (R-hat above {HIGHEST_RHAT})"),
         (
@@ -44,32 +148,24 @@ def chain_notes(
         if failing.any():
             notes.append(
                 warn(
+                    "poor-chains",
                     f"{problem} for {listing(compress(terms, failing))}, so "
-                    "intervals may be wrong. Raise --draws, or merge rare levels and drop terms."
+                    "intervals may be wrong. Raise --draws, or merge rare levels and drop terms.",
                 )
             )
     return notes
 
 
-def describe_draws(posterior: Posterior) -> str:
+def describe_draws(posterior: "Posterior") -> Note:
     """Say how many of the chains' draws go into life tables, and what they are worth."""
-    return (
-        f"{KEPT} {count(posterior.size, 'draw')}, with a least effective "
-        f"sample size of {posterior.effective_draws.min():,.0f}."
+    return Note(
+        "posterior-draws",
+        f"Kept from the chains: {count(posterior.size, 'draw')}, with a least effective "
+        f"sample size of {posterior.effective_draws.min():,.0f}.",
     )
 
 
-def summary_frame(posterior: Posterior, terms: Sequence[str]) -> pd.DataFrame:
-    """Return each term's posterior mean, standard deviation, 95% interval and diagnostics."""
-    pooled = posterior.chains.reshape(-1, len(terms))
-    lower, upper = np.quantile(pooled, [0.025, 0.975], axis=0)
-    estimates = {"estimate": pooled.mean(axis=0), "se": pooled.std(axis=0, ddof=1)}
-    return pd.DataFrame(
-        {"term": terms, **estimates, "lower": lower, "upper": upper, **vars(posterior.diagnostics)}
-    )
-
-
-def draws_frame(posterior: Posterior, terms: Sequence[str]) -> pd.DataFrame:
+def draws_frame(posterior: "Posterior", terms: Sequence[str]) -> pd.DataFrame:
     """Return the draws in use as `chain, draw, term, value`, each counted from 1."""
     chain, _ = posterior.places
     draw = np.arange(len(chain)) - np.searchsorted(chain, chain)

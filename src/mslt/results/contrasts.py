@@ -10,13 +10,21 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.groups import select, with_groups
+from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import fold, listing, pairs
-from mslt.results.data import DELTA_STEP, Interval, TableData
+from mslt.results.data import TableData
 from mslt.results.evaluate import Question, estimates, omission_notes, until_notes
 from mslt.results.links import independent_parts
-from mslt.results.summaries import difference, probability_positive, slopes, summarise
+from mslt.results.summaries import (
+    DELTA_STEP,
+    Interval,
+    difference,
+    probability_positive,
+    slopes,
+    summarise,
+)
 
 # A gap smaller than this, relative to the values compared, is rounding error.
 NO_GAP = 1e-12
@@ -55,7 +63,7 @@ def compare(
     chosen = [options.assignments("--contrast", selection) for selection in selections]
     others, sets = matched_groups(data, chosen)
     wording = comparison.wording.format(*map(pairs, chosen))
-    notes = [f"Contrast: {wording}.", *until_notes(question)]
+    notes = [Note("contrast", f"Contrast: {wording}."), *until_notes(question)]
     frames = []
     for index, groups in enumerate(sets):
         rows, values, draws, found_notes = aligned(data, question, groups)
@@ -79,7 +87,7 @@ def compare(
     result = pd.concat(frames, ignore_index=True)
     if comparison.keeps_unit:
         result = result.rename(columns={"value": question.measure.column})
-    result.attrs["notes"] = tuple(dict.fromkeys(notes))
+    result.attrs["notes"] = distinct_notes(notes)
     return result
 
 
@@ -140,16 +148,26 @@ def joint_draws(
 
 def aligned(
     data: TableData, question: Question, groups: Sequence[int]
-) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, list[str]]:
+) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, list[Note]]:
     """Return the rows that groups share, each group's values and joint draws there, and notes."""
     found = [estimates(data, question, group) for group in groups]
     places = _common_rows([each.rows for each in found])
     notes = [note for each in found for note in each.notes]
     grids = [data.locate(group)[0].grid for group in groups]
     if len({grid.end for grid in grids}) > 1 and question.until is None:
-        notes.append("These groups' tables end at different ages; --until gives them one end.")
+        notes.append(
+            Note(
+                "different-ages",
+                "These groups' tables end at different ages; --until gives them one end.",
+            )
+        )
     if len({grid.ages[0] for grid in grids}) > 1:
-        notes.append("These groups' tables start at different ages, and so do their cohorts.")
+        notes.append(
+            Note(
+                "different-ages",
+                "These groups' tables start at different ages, and so do their cohorts.",
+            )
+        )
     values = [each.values[0, place] for each, place in zip(found, places, strict=True)]
     draws = [
         each.draws[:, 0, place]
@@ -176,10 +194,10 @@ def _may_be_zero(estimate: Floats, draws: Floats, interval: Interval, level: flo
     return (summary["lower"] <= 0) & (summary["upper"] >= 0)
 
 
-def _unstable_shares(rows: pd.DataFrame, interval: Interval) -> list[str]:
+def _unstable_shares(rows: pd.DataFrame, interval: Interval) -> list[Note]:
     if rows.empty:
         return []
     named = listing([f"({pairs(row)})" for row in rows.to_dict("records")], 3)
     value = " Their value is the median of the draws." if interval == "posterior" else ""
     text = f"The gap may be 0, so the share explained and its se mean little, in the rows {named}."
-    return [warn(text + value)]
+    return [warn("unclear-gap", text + value)]

@@ -12,33 +12,42 @@ from mslt.core.mixtures import MixtureCohort
 from mslt.core.pieces import Discrete, Linear, flows_of
 from mslt.core.schedules import RateSchedule
 from mslt.errors import MsltError
+from mslt.notes import Note, distinct_notes
 from mslt.results.measures import by_start
 from mslt.results.view import View
 
-BETWEEN_PEOPLE = (
+BETWEEN_PEOPLE = Note(
+    "between-people",
     "This is variation between people who all face the same table. It is not sampling error, and "
-    "more data would not shrink it."
+    "more data would not shrink it.",
 )
-LINEAR = (
+LINEAR = Note(
+    "linear-lives",
     "The linear method does not say when moves happen. Here all of an interval's moves fall "
     "together, ax years into it, which keeps the table's survivors, years and moves but leaves out "
-    "variation within an interval. --method exponential needs no such rule."
+    "variation within an interval. --method exponential needs no such rule.",
 )
-UNEVEN_AX = (
+UNEVEN_AX = Note(
+    "uneven-ax",
     "ax differs between states, so the linear method credits some movers with more or less than "
-    "their interval. Ages at events count the years that it credits."
+    "their interval. Ages at events count the years that it credits.",
 )
-TOO_FAST = (
-    "Warning: some rates exceed 1 / ax, so no individual lives follow the linear method there, and "
-    "chances may fall outside 0 to 1. Use --method exponential."
+TOO_FAST = Note(
+    "too-fast",
+    "some rates exceed 1 / ax, so no individual lives follow the linear method there, and "
+    "chances may fall outside 0 to 1. Use --method exponential.",
+    "warning",
 )
-NEGATIVE = (
-    "Warning: the table has negative rates or probabilities. They are used as they stand, so "
-    "chances may fall slightly outside 0 to 1."
+NEGATIVE = Note(
+    "negative-rates",
+    "the table has negative rates or probabilities. They are used as they stand, so "
+    "chances may fall slightly outside 0 to 1.",
+    "warning",
 )
-FROM_PROBABILITIES = (
+FROM_PROBABILITIES = Note(
+    "restated",
     "This method's rates can be negative, so people are followed by its probabilities instead, "
-    "with at most one move an interval. Survivors are the table's own, and years very nearly so."
+    "with at most one move an interval. Survivors are the table's own, and years very nearly so.",
 )
 
 
@@ -60,7 +69,7 @@ class Course:
     starts: tuple[str, ...]
     weights: Floats
     members: Floats
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def members_and_total(self) -> Floats:
@@ -115,7 +124,7 @@ def course_of(
     return Course(chain, starts, weights, view.members[chain.states], notes)
 
 
-def caveats(chain: Chain) -> tuple[str, ...]:
+def caveats(chain: Chain) -> tuple[Note, ...]:
     """Say where the lives behind a table are a convention, or cannot exist."""
     notes = []
     for piece in chain.pieces:
@@ -126,7 +135,9 @@ def caveats(chain: Chain) -> tuple[str, ...]:
             if (piece.ax * piece.rates.sum(axis=-1) > 1 + 1e-9).any():
                 notes.append(TOO_FAST)
         if isinstance(piece, Discrete) and piece is chain.pieces[0]:
-            notes.append("Nobody moves more than once in a step of this table.")
+            notes.append(
+                Note("one-move-a-step", "Nobody moves more than once in a step of this table.")
+            )
         if (flows_of(piece) < -1e-12).any():
             notes.append(NEGATIVE)
-    return tuple(dict.fromkeys(notes))
+    return distinct_notes(notes)

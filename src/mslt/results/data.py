@@ -6,28 +6,26 @@ and makes the same ones each time it is asked.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Ints
+from mslt import options
+from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.parallel import Place
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Input
+from mslt.notes import Note, distinct_notes
 from mslt.phrases import pairs
+from mslt.results.coefficients import coefficients_at
 from mslt.results.links import ErrorLinks
+from mslt.results.summaries import Interval
 
-# How draws become intervals:
-#   percentile  the estimate, with the spread and percentiles of its draws
-#   posterior   the mean, spread and percentiles of the draws
-#   delta       the estimate with a normal interval. Draws 2k and 2k + 1 move the k-th independent
-#               source of error by plus and minus DELTA_STEP standard errors.
-Interval = Literal["percentile", "posterior", "delta"]
-DELTA_STEP = 1e-4
+FORMAL_RATES = "formal-rates"
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ class TableData:
     Attributes
     ----------
     method
-        The command that made it and its variant, such as "rates, exponential".
+        The command that made it and its variant, such as "rates, exponential". It is only shown.
     groups
         One row for each group or profile; no columns if there is only the one.
     links
@@ -94,6 +92,11 @@ class TableData:
         independent.
     details
         Further frames by name, such as "coefficients" or "rows".
+    traits
+        What the program may ask about the method: the keys of the report's paragraphs,
+        `FORMAL_RATES`, and "between-visits" where fitted probabilities span uneven intervals.
+    coefficient_draws : (draws, coefficients), optional
+        Where the intervals of the coefficients are percentiles, what they are percentiles of.
     place
         The cluster, if any, on which the table was made and is evaluated. It is never saved.
     """
@@ -103,7 +106,7 @@ class TableData:
     absorbing: tuple[str, ...]
     groups: pd.DataFrame
     blocks: tuple[Block, ...]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     draws: int = 0
     interval: Interval = "percentile"
     level: float = 0.95
@@ -112,12 +115,23 @@ class TableData:
     inputs: tuple[Input, ...] = ()
     details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     links: ErrorLinks | None = None
+    traits: tuple[str, ...] = ()
+    coefficient_draws: Floats | None = None
     place: Place = field(default_factory=Place)
 
     @property
     def has_formal_rates(self) -> bool:
         """Whether the rates are only a logarithm of the probabilities, and so may be negative."""
-        return self.method.startswith("cross-section")
+        return FORMAL_RATES in self.traits
+
+    def noted(self, *notes: Note) -> Self:
+        return replace(self, notes=distinct_notes([*self.notes, *notes]))
+
+    def details_at(self, level: float) -> Mapping[str, pd.DataFrame]:
+        """Return the details, with the limits of any coefficients at another coverage."""
+        return coefficients_at(
+            self.details, self.coefficient_draws, self.level, options.level(level)
+        )
 
     def locate(self, group: int) -> tuple[Block, slice]:
         """Return the block of a group, and its place there."""

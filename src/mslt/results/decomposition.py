@@ -17,6 +17,7 @@ from mslt.core.pieces import Discrete
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
 from mslt.inputs.states import ALL
+from mslt.notes import Note, distinct_notes
 from mslt.phrases import choose, listing, pairs
 from mslt.results import gaps
 from mslt.results.contrasts import joint_draws, matched_groups
@@ -99,8 +100,11 @@ def decompose(
     chosen = [options.assignments("--contrast", selection) for selection in selections]
     others, matched = matched_groups(data, chosen)
     notes = [
-        f"The parts of one age, start and state add up to ({pairs(chosen[0])}) minus "
-        f"({pairs(chosen[1])}). Each group is the standard in turn, and the two are averaged."
+        Note(
+            "decomposition",
+            f"The parts of one age, start and state add up to ({pairs(chosen[0])}) minus "
+            f"({pairs(chosen[1])}). Each group is the standard in turn, and the two are averaged.",
+        )
     ]
     frames = []
     for index, groups in enumerate(matched):
@@ -108,13 +112,13 @@ def decompose(
         frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
         notes += found
     result = pd.concat(frames, ignore_index=True).rename(columns={"value": "years"})
-    result.attrs["notes"] = tuple(dict.fromkeys([*notes, *until_notes(question)]))
+    result.attrs["notes"] = distinct_notes([*notes, *until_notes(question)])
     return result
 
 
 def _decompose_pair(
     data: TableData, question: Question, groups: list[int], splits: set[str], level: float
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Note]]:
     (block, place), (other, other_place) = (data.locate(group) for group in groups)
     view, other_view = question.view(data, block), question.view(data, other)
     _check_grids(view, other_view)
@@ -162,7 +166,12 @@ def _decompose_pair(
             "some are missing or nobody is alive. Fill them in, or choose other ages."
         )
     if lost.any():
-        notes.append("Left out the gaps whose split needs missing data, or where nobody is alive.")
+        notes.append(
+            Note(
+                "missing-data",
+                "Left out the gaps whose split needs missing data, or where nobody is alive.",
+            )
+        )
     keep = ~lost & _kept(view, names, splits, estimate[None] if draws is None else draws)
     axes = {
         "age": view.ages,
@@ -203,24 +212,31 @@ def _kept(view: View, names: list[str], splits: set[str], parts: Floats) -> Bool
     return keep[..., None]
 
 
-def _labels(cohort: Cohort, view: View) -> tuple[list[str], tuple[str, ...], list[str]]:
+def _labels(cohort: Cohort, view: View) -> tuple[list[str], tuple[str, ...], list[Note]]:
     """Return the names of the parts and of the starts, and what the parts mean."""
     if cohort.chain(view.until) is None:
-        note = (
+        note = Note(
+            "decomposition",
             "Mortality is counted at the age where it differs, though the years that it costs are "
-            "lived later. Prevalence is the difference in each state's share of the years lived."
+            "lived later. Prevalence is the difference in each state's share of the years lived.",
         )
         return ["mortality", "prevalence"], (ALL,), [note]
     course = course_of(cohort, view, "--decompose", paths=False)
     moves = [f"{i} -> {j}" for i in view.living for j in (*view.living, *view.absorbing)]
     note = (
-        "Parts are the differences in each move's probability; staying is the residual."
+        Note(
+            "decomposition",
+            "Parts are the differences in each move's probability; staying is the residual.",
+        )
         if isinstance(course.chain.pieces[0], Discrete)
-        else "Parts are the differences in each move's rate; no probability is a residual."
+        else Note(
+            "decomposition",
+            "Parts are the differences in each move's rate; no probability is a residual.",
+        )
     )
     mix = f"The {MIX} is the difference in where people are at `age`"
     mix += "." if unmixed(cohort) is cohort else ", and in the covariates that are averaged over."
-    return [*moves, "timing", MIX], course.starts, [f"{note} {mix}"]
+    return [*moves, "timing", MIX], course.starts, [Note(note.code, f"{note} {mix}")]
 
 
 def _check_grids(view: View, other: View) -> None:

@@ -10,6 +10,7 @@ from mslt import limits, options
 from mslt.arrays import Bools, Floats
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
+from mslt.notes import Note, distinct_notes
 from mslt.results import contrasts
 from mslt.results.data import TableData
 from mslt.results.evaluate import Question, estimates
@@ -39,7 +40,7 @@ def labelled_draws(
         chosen = [options.assignments("--contrast", selection) for selection in selections]
         labels, sets = contrasts.matched_groups(data, chosen)
     frames, parts = [], []
-    notes: list[str] = []
+    notes: list[Note] = []
     for place, members in enumerate(sets):
         rows, values, draws, found_notes = _one(data, question, comparison, members)
         defined = ~np.isnan(values)
@@ -48,13 +49,13 @@ def labelled_draws(
         parts.append(draws[:, defined])
         notes += found_notes
     frame = pd.concat(frames, ignore_index=True)
-    frame.attrs["notes"] = tuple(dict.fromkeys(notes))
+    frame.attrs["notes"] = distinct_notes(notes)
     return frame, np.concatenate(parts, axis=1)
 
 
 def _one(
     data: TableData, question: Question, comparison: contrasts.Comparison | None, groups: list[int]
-) -> tuple[pd.DataFrame, Floats, Any, Sequence[str]]:
+) -> tuple[pd.DataFrame, Floats, Any, Sequence[Note]]:
     if comparison is None:
         found = estimates(data, question, groups[0])
         assert found.draws is not None

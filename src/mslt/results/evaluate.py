@@ -13,11 +13,12 @@ from mslt.arrays import Floats
 from mslt.core import parallel
 from mslt.core.cohorts import Cohort
 from mslt.inputs.groups import with_groups
+from mslt.notes import Note, distinct_notes
 from mslt.phrases import count, number
 from mslt.results import gaps
-from mslt.results.data import Block, Interval, Source, TableData
+from mslt.results.data import Block, Source, TableData
 from mslt.results.measures import Answer, Measure, find
-from mslt.results.summaries import summarise
+from mslt.results.summaries import Interval, summarise
 from mslt.results.view import At, Combine, View, make_view
 
 CHUNK_CELLS = 1_000_000
@@ -33,7 +34,7 @@ class Question:
     until: float | str | None = None
     combine: Combine = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def view(self, data: TableData, block: Block) -> View:
         at = "all" if self.at is None and self.measure.every_age else self.at
@@ -62,7 +63,7 @@ class Estimates:
     values: Floats
     draws: Floats | None
     unsupported: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
     unsupported = sum(part.unsupported for part in parts)
     notes += omission_notes(unsupported, int((~defined).sum()) - unsupported)
     notes += until_notes(question)
-    frame.attrs["notes"] = tuple(dict.fromkeys(notes))
+    frame.attrs["notes"] = distinct_notes(notes)
     return frame
 
 
@@ -121,21 +122,27 @@ def draw_slices(source: Source, draws: int) -> list[slice]:
     return parallel.spans(draws, _draws_at_once(source))
 
 
-def until_notes(question: Question) -> list[str]:
+def until_notes(question: Question) -> list[Note]:
     if question.until is None:
         return []
-    return [f"Counted up to exact age {number(question.until)} only."]
+    return [Note("until", f"Counted up to exact age {number(question.until)} only.")]
 
 
-def omission_notes(unsupported: int, undefined: int) -> Iterator[str]:
+def omission_notes(unsupported: int, undefined: int) -> Iterator[Note]:
     """Say which rows were left out, and why."""
     if unsupported:
         yield (
-            f"Left out {count(unsupported, 'value')} for states that nobody in the table is in, "
-            "where the data are missing."
+            Note(
+                "missing-data",
+                f"Left out {count(unsupported, 'value')} for states that nobody in the table is "
+                "in, where the data are missing.",
+            )
         )
     if undefined:
-        yield f"Left out {count(undefined, 'undefined value')}, such as an average over nobody."
+        yield Note(
+            "undefined-values",
+            f"Left out {count(undefined, 'undefined value')}, such as an average over nobody.",
+        )
 
 
 def _chunk(data: TableData, question: Question, block: Block, groups: slice) -> _Chunk:
@@ -155,7 +162,7 @@ def _estimate(chunk: _Chunk) -> Estimates:
     def compute(cohort: Cohort) -> Floats:
         return chunk.question.answer(cohort, chunk.view).flat()
 
-    def compute_draws(draws: slice) -> tuple[Floats, tuple[str, ...]]:
+    def compute_draws(draws: slice) -> tuple[Floats, tuple[Note, ...]]:
         drawn = chunk.question.answer(source.sample(groups, draws), chunk.view)
         shape = len(values), draws.stop - draws.start, values.shape[-1]
         return np.broadcast_to(drawn.flat(), shape), drawn.notes
@@ -171,12 +178,17 @@ def _estimate(chunk: _Chunk) -> Estimates:
             parts = parallel.map_threads(compute_draws, batches, chunk.jobs)
             sampled = np.concatenate([part.swapaxes(0, 1) for part, _ in parts])
             # What is impossible in a draw reaches the interval, even where the estimate is sound.
-            warnings = [note for _, said in parts for note in said if note.startswith("Warning")]
-            notes = tuple(dict.fromkeys([*notes, *warnings]))
+            warnings = [note for _, said in parts for note in said if note.is_warning]
+            notes = distinct_notes([*notes, *warnings])
 
     values = np.where(missing, np.nan, values)[:, 0]
     if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
-        notes += ("Some values are undefined in some draws; their intervals use the other draws.",)
+        notes += (
+            Note(
+                "undefined-draws",
+                "Some values are undefined in some draws; their intervals use the other draws.",
+            ),
+        )
     rows = label_rows(answer)
     if doubts := chunk.question.measure.doubts:
         notes += doubts(chunk.view, rows, values)
@@ -205,7 +217,7 @@ class _Part:
     frame: pd.DataFrame
     rows: int
     unsupported: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:

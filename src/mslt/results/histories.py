@@ -12,20 +12,22 @@ from mslt.core.lives import SimulatedSpells
 from mslt.core.simulation import Lives
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
-from mslt.phrases import choose, count, number
+from mslt.notes import Note, distinct_notes
+from mslt.phrases import count, number
 from mslt.results import course
 from mslt.results.data import TableData
 from mslt.results.evaluate import refuse_gaps
 from mslt.results.view import At, View, make_view
 
-FORMS = ("panel", "spells")
-NEGATIVE = (
+NEGATIVE = Note(
+    "negative-rates",
     "Some intervals have a negative rate, which no life can follow. They are simulated from their "
-    "probabilities, with one move at the middle; a negative probability counts as 0."
+    "probabilities, with one move at the middle; a negative probability counts as 0.",
 )
-UNEVEN_AX = (
+UNEVEN_AX = Note(
+    "uneven-ax",
     "ax differs between states. Moves fall at the ax of the state in which the interval began, so "
-    "survivors and moves follow the table, and years by state differ slightly from it."
+    "survivors and moves follow the table, and years by state differ slightly from it.",
 )
 
 
@@ -39,7 +41,7 @@ def simulate(
     seed: int | None,
 ) -> pd.DataFrame:
     """Return the histories of `people` from each group's point estimate."""
-    people, form = options.whole("--simulate", people, 1), choose("--simulate-as", form, FORMS)
+    people = options.whole("--simulate", people, 1)
     if every is not None and form != "panel":
         raise MsltError("--simulate-every spaces the waves of a panel. Leave it out for spells.")
     every = None if every is None else options.positive("--simulate-every", every)
@@ -67,18 +69,24 @@ def simulate(
         frame = with_groups(data.groups.iloc[(columns["id"] - 1) // people], frame)
         frame.insert(0, "id", frame.pop("id"))
     notes = [
-        f"Simulated {count(people, 'life', 'lives')}{' in each group' * (len(plans) > 1)} from the "
-        f"table's point estimate. Repeat them with --simulate-seed {seed}.",
-        "A death is seen at the next wave." if form == "panel" else "A blank `to` is censored.",
+        Note(
+            "simulated",
+            f"Simulated {count(people, 'life', 'lives')}{' in each group' * (len(plans) > 1)} from "
+            f"the table's point estimate. Repeat them with --simulate-seed {seed}.",
+        ),
+        Note(
+            "simulated",
+            "A death is seen at the next wave." if form == "panel" else "A blank `to` is censored.",
+        ),
         *(note for *_, found in plans for note in found),
     ]
-    frame.attrs["notes"] = tuple(dict.fromkeys(notes))
+    frame.attrs["notes"] = distinct_notes(notes)
     return frame
 
 
 def _plan(
     data: TableData, group: int, people: int, at: At, until: float | None
-) -> tuple[View, Lives, list[str]]:
+) -> tuple[View, Lives, list[Note]]:
     block, place = data.locate(group)
     view, cohort = make_view(data, block.grid, at, until, None), block.source.estimate(place)
     cohort = course.in_steps(cohort) if view.has_formal_rates else cohort
@@ -91,7 +99,7 @@ def _plan(
     if np.isnan(start).any():
         raise MsltError(f"Nobody in the table is alive at {number(view.ages[0])}. Lower --at.")
     notes = (course.FROM_PROBABILITIES,) if view.has_formal_rates else course.caveats(chain)
-    if course.TOO_FAST in notes:
+    if any(note.code == course.TOO_FAST.code for note in notes):
         raise MsltError(
             "Some rates exceed 1 / ax, so no individual lives follow the linear method there. "
             "Use --method exponential to simulate."
@@ -100,8 +108,8 @@ def _plan(
     ids = range(group * people + 1, (group + 1) * people + 1)
     rules = simulation.rules_of(chain, len(data.living), float(block.grid.ages[0]))
     lives = Lives(rules, start, first, ids, simulation.expected_spells(chain, start, first))
-    reworded = {course.NEGATIVE: NEGATIVE, course.UNEVEN_AX: UNEVEN_AX}
-    return view, lives, [reworded.get(note, note) for note in notes]
+    in_lives = {note.code: note for note in (NEGATIVE, UNEVEN_AX)}
+    return view, lives, [in_lives.get(note.code, note) for note in notes]
 
 
 def _panel(

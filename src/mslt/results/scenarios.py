@@ -19,6 +19,7 @@ from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import with_groups
 from mslt.inputs.states import ALL
+from mslt.notes import Note
 from mslt.phrases import fold, listing, number, position
 from mslt.results.course import FROM_PROBABILITIES, chain_of, has_rates, in_steps, unmixed
 from mslt.results.data import Block, Gap, Source, TableData
@@ -26,11 +27,10 @@ from mslt.results.data import Block, Gap, Source, TableData
 AgeWindow = str | Sequence[float | None] | None
 CELLS_CHECKED_AT_ONCE = 50_000
 LARGEST_FACTOR = 1e6
-# Saved tables are known for scenarios by these words, so they cannot change.
-OPENING, ENDING = "What if, ", ". Nothing else changes."
-IN_STEPS = (
+IN_STEPS = Note(
+    "scaled-in-steps",
     "Probabilities are scaled through the competing rates behind them, taken to keep their "
-    "proportions within a step. The timing of moves is unchanged."
+    "proportions within a step. The timing of moves is unchanged.",
 )
 
 
@@ -78,7 +78,9 @@ class _InSteps(ChangedSource):
 
 def scalable(data: TableData) -> TableData:
     """Restate a table whose rates can be negative, since scaled they give no probabilities."""
-    if not data.has_formal_rates or FROM_PROBABILITIES in data.notes:
+    if not data.has_formal_rates or any(
+        note.code == FROM_PROBABILITIES.code for note in data.notes
+    ):
         return data
     blocks = tuple(replace(block, source=_InSteps(block.source)) for block in data.blocks)
     return replace(data, blocks=blocks, notes=(*data.notes, FROM_PROBABILITIES))
@@ -110,14 +112,18 @@ def what_if(
         blocks.append(replace(block, source=_Scaled(block.source, factors)))
         notes += check_changed(blocks[-1], "--what-if")
         if block.grid.close == "die" and inside[-1]:
-            notes.append("Everyone still dies in the last interval, whatever the change.")
+            notes.append(
+                Note("closing", "Everyone still dies in the last interval, whatever the change.")
+            )
     for marked, _, words in changes:
         if not happen[marked].any():
             raise MsltError(f"--what-if: {words}, but the table has no such move at those ages.")
 
     when = "at all ages" if ages is None else f"from age {number(max(first, 0.0))}"
     when += f" up to exact age {number(end)}" if end < np.inf else ""
-    note = f"{OPENING}{when}: {'; '.join(w for *_, w in changes)}{ENDING}"
+    note = Note(
+        "scenario", f"What if, {when}: {'; '.join(w for *_, w in changes)}. Nothing else changes."
+    )
     changed = replace(data, blocks=tuple(blocks), notes=(*data.notes, note, *dict.fromkeys(notes)))
     if not with_baseline:
         return changed
@@ -130,9 +136,9 @@ def what_if(
     )
 
 
-def scenario_notes(data: TableData) -> list[str]:
+def scenario_notes(data: TableData) -> list[Note]:
     """Return the notes which say that a table is a what-if, not the world as observed."""
-    return [note for note in data.notes if note.startswith(OPENING) and note.endswith(ENDING)]
+    return [note for note in data.notes if note.code == "scenario"]
 
 
 def parts_of(block: Block) -> list[slice]:
@@ -140,7 +146,7 @@ def parts_of(block: Block) -> list[slice]:
     return spans(len(block.groups), max(1, CELLS_CHECKED_AT_ONCE // block.source.cells))
 
 
-def check_changed(block: Block, flag: str) -> list[str]:
+def check_changed(block: Block, flag: str) -> list[Note]:
     """Refuse scaled rates that the table's method cannot take, and return what scaling assumed."""
     notes = []
     for groups in parts_of(block):

@@ -1,14 +1,21 @@
 """From draws to standard errors and intervals."""
 
 from statistics import NormalDist
+from typing import Literal
 
 import numpy as np
 
 from mslt.arrays import Floats
-from mslt.results.data import DELTA_STEP, Interval
 
 # Values closer than this, relative to their size, differ by rounding error alone.
 ROUNDING = 1e-14
+# How draws become intervals:
+#   percentile  the estimate, with the spread and percentiles of its draws
+#   posterior   the mean, spread and percentiles of the draws
+#   delta       the estimate with a normal interval. Draws 2k and 2k + 1 move the k-th independent
+#               source of error by plus and minus DELTA_STEP standard errors.
+Interval = Literal["percentile", "posterior", "delta"]
+DELTA_STEP = 1e-4
 
 
 def summarise(
@@ -22,8 +29,7 @@ def summarise(
         return {"value": estimate}
     if interval == "delta":
         se = np.sqrt((slopes(draws) ** 2).sum(axis=0))
-        margin = NormalDist().inv_cdf((1 + level) / 2) * se
-        return {"value": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+        return {"value": estimate, "se": se, **normal_limits(estimate, se, level)}
 
     defined = (~np.isnan(draws)).sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -46,6 +52,11 @@ def summarise(
         "lower": quantile((1 - level) / 2),
         "upper": quantile((1 + level) / 2),
     }
+
+
+def normal_limits(estimate: Floats, se: Floats, level: float) -> dict[str, Floats]:
+    margin = NormalDist().inv_cdf((1 + level) / 2) * se
+    return {"lower": estimate - margin, "upper": estimate + margin}
 
 
 def difference(first: Floats, second: Floats) -> Floats:

@@ -14,11 +14,13 @@ from mslt.core.schedules import CLOSES
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Input
 from mslt.progress import progress
-from mslt.results.data import Block, Gap, Interval, Source, TableData
+from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.evaluate import draw_slices
 from mslt.results.links import ErrorLinks
+from mslt.results.summaries import Interval
 from mslt.saved.archive import check_room, require
 from mslt.saved.cohorts import Arrays, Flat, flatten
+from mslt.saved.notes import notes_record, read_notes, read_traits, texts
 from mslt.saved.source import GAP, SavedSource, read_series
 from mslt.saved.values import Decoder, Encoder
 
@@ -40,7 +42,9 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         "living": data.living,
         "absorbing": data.absorbing,
         "groups": data.groups,
-        "notes": data.notes,
+        **notes_record(data.notes),
+        "traits": data.traits,
+        "coefficient_draws": data.coefficient_draws,
         "draws": data.draws,
         "interval": data.interval,
         "links": _links_record(data.links),
@@ -55,7 +59,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
 def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
     """Undo `write_table`. Arrays of tables stay in the file until a question needs them."""
     record = decode(stored)
-    living, absorbing = _texts(record["living"]), _texts(record["absorbing"])
+    living, absorbing = texts(record["living"]), texts(record["absorbing"])
     limits.check("states", len(living) + len(absorbing))
     draws = options.draws(record["draws"])
     if record["interval"] not in get_args(Interval):
@@ -67,14 +71,14 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
     members = np.sort(np.concatenate([block.groups for block in blocks]))
     require(len(members) == len(groups), "a group has no table")
     require((members == np.arange(len(members))).all(), "a group has two tables")
-    inputs = [Input(*_texts([each["name"], each["sha256"]])) for each in record["inputs"]]
+    inputs = [Input(*texts([each["name"], each["sha256"]])) for each in record["inputs"]]
     return TableData(
-        _texts([record["method"]])[0],
+        texts([record["method"]])[0],
         living,
         absorbing,
         groups,
         blocks,
-        _texts(record["notes"]),
+        read_notes(record),
         draws=draws,
         interval=record["interval"],
         links=_read_links(record["links"], len(groups), draws),
@@ -82,6 +86,8 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         seed=None if record["seed"] is None else int(record["seed"]),
         inputs=(*inputs, Input(decode.archive.name, decode.archive.sha256)),
         details=details,
+        traits=read_traits(record),
+        coefficient_draws=record.get("coefficient_draws"),
     )
 
 
@@ -206,8 +212,3 @@ def _read_block(
         gaps,
     )
     return Block(groups, Grid(ages, widths, record["close"], shown), source)
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    require(isinstance(values, list) and all(isinstance(v, str) for v in values), "text expected")
-    return tuple(values)

@@ -138,11 +138,8 @@ def refit(
         )
         for each in fits
     ]
-    work = partial(_refit_batch, problems, resampling)
-    changes, marks = zip(
-        *parallel.map_tasks(work, resampling.batches(), jobs, "Bootstrap"), strict=True
-    )
-    return np.concatenate(changes), np.concatenate(marks)
+    changes, marks = resampling.replicate(partial(_refit_batch, problems), jobs, "Bootstrap")
+    return changes, marks
 
 
 @dataclass(frozen=True)
@@ -153,10 +150,7 @@ class _Problem:
     information: Floats
 
 
-def _refit_batch(
-    problems: Sequence[_Problem], resampling: Resampling, batch: slice
-) -> tuple[Floats, Bools]:
-    factors = resampling.factors(batch)
+def _refit_batch(problems: Sequence[_Problem], factors: Floats) -> tuple[Floats, Bools]:
     changes = [np.empty((len(factors), len(each.parameters))) for each in problems]
     separation = np.zeros(len(factors), dtype=bool)
     for each, change in zip(problems, changes, strict=True):

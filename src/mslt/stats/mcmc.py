@@ -159,7 +159,7 @@ class _StudentT:
 
 def _score(log_density: LogDensity, batch: int, jobs: int | None, points: Floats) -> Floats:
     tasks = [points[span] for span in parallel.spans(len(points), batch)]
-    found = np.concatenate(parallel.map_tasks(log_density, tasks, jobs, "Sampling"))
+    found = np.concatenate(parallel.map_tasks(log_density, tasks, jobs, "Survey"))
     return np.where(np.isfinite(found), found, -np.inf)
 
 

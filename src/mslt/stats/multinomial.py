@@ -10,36 +10,13 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.parallel import spans
+from mslt.stats.newton import LEAST_GAIN, Solution, identified, newton
 
-MOST_ITERATIONS = 100
-# A step that promises less log-likelihood than this is the last.
-LEAST_GAIN = 1e-8
-# If that last step still moves a log odds by this much, the maximum lies at infinity.
+# If the last Newton step still moves a log odds by this much, the maximum lies at infinity.
 SEPARATION = 0.1
-ALIASED = 1e-11
 # Cells are taken in runs whose products stay in the processor's cache.
 RUN_NUMBERS = 100_000
 MANY_CELLS, THINNING = 20_000, 11
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The maxima for R sets of counts.
-
-    Attributes
-    ----------
-    parameters, last_step : (R, Q)
-    value, information : (R,), (R, Q, Q)
-        The penalised log-likelihood and minus its Hessian, before the last step.
-    converged : (R,)
-        The maximum may be a limit in which some probabilities are 0: see `falling`.
-    """
-
-    parameters: Floats
-    last_step: Floats
-    value: Floats
-    information: Floats
-    converged: Bools
 
 
 @dataclass(frozen=True)
@@ -187,7 +164,7 @@ def prepare(
         information = gram + np.diag(logit.precision)
     else:
         information = logit.derivatives(np.zeros((1, len(every))), counts[None])[2][0]
-    free, aliased = _identified(information)
+    free, aliased = identified(information)
     logit = replace(logit, free=free, precision=logit.precision[free], aliased=aliased)
     return logit, start.ravel()[free]
 
@@ -214,41 +191,12 @@ def maximise(
     fitted: Floats | None = None,
     least_gain: float = LEAST_GAIN,
 ) -> Solution:
-    """Fit each of R sets of counts (R, J, cells), from `start` (Q,).
+    """Fit each of R sets of counts (R, J, cells), as `newton` does."""
 
-    `fitted` is the information of a full fit, of which these are replicates: one that has lost
-    all its information in some direction does not converge.
-    """
-    sets, size = len(counts), len(start)
-    parameters = np.tile(start, (sets, 1))
-    value, slope, information = logit.derivatives(parameters, counts)
-    step, converged = np.zeros((sets, size)), np.zeros(sets, dtype=bool)
-    enough = np.maximum(least_gain, 1e-13 * np.abs(value))
-    active = np.arange(sets)
-    if fitted is not None:
-        whiten = np.linalg.inv(np.linalg.cholesky(fitted))
-        active = active[np.linalg.eigvalsh(whiten @ information @ whiten.T)[:, 0] > 1e-7]
-    length = np.ones(sets)
-    for _ in range(MOST_ITERATIONS):
-        curvature = information[active]
-        floor = 1e-15 * np.trace(curvature, axis1=1, axis2=2)[:, None, None] + 1e-100
-        step[active] = np.linalg.solve(curvature + floor * np.eye(size), slope[active, :, None])[
-            ..., 0
-        ]
-        done = np.abs((step[active] * slope[active]).sum(axis=1)) < enough[active]
-        converged[active[done]] = True
-        active = active[~done]
-        if not len(active):
-            break
-        trial = parameters[active] + length[active, None] * step[active]
-        found = logit.derivatives(trial, counts if len(active) == sets else counts[active])
-        better = found[0] >= value[active] - 1e-12 * np.abs(value[active])
-        moved = active[better]
-        parameters[moved] = trial[better]
-        value[moved], slope[moved], information[moved] = (each[better] for each in found)
-        length[active] = np.where(better, np.minimum(4 * length[active], 1), length[active] / 4)
-    step[~converged] = 0.0
-    return Solution(parameters + step, step, value, information, converged)
+    def derivatives(parameters: Floats, sets: Ints) -> tuple[Floats, Floats, Floats]:
+        return logit.derivatives(parameters, counts if len(sets) == len(counts) else counts[sets])
+
+    return newton(derivatives, start, len(counts), fitted, least_gain)
 
 
 def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> Bools:
@@ -264,19 +212,3 @@ def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> B
         change -= (probabilities * change).sum(axis=1, keepdims=True)
         marks[one] = (change[0] < -SEPARATION) & (counts[one].sum(axis=0) > 0)
     return marks if logit.barred is None else marks & (logit.barred == 0)
-
-
-def _identified(information: Floats) -> tuple[Ints, Floats]:
-    """Return the parameters that earlier ones do not determine, and a direction that is flat."""
-    rest, sizes = information.copy(), np.diag(information)
-    kept = np.zeros(len(sizes), dtype=bool)
-    for place in range(len(sizes)):
-        kept[place] = rest[place, place] > ALIASED * max(sizes[place], 1e-3 * sizes.max())
-        if kept[place]:
-            column = rest[place:, place] / np.sqrt(rest[place, place])
-            rest[place:, place:] -= np.outer(column, column)
-    free = np.flatnonzero(kept)
-    # Unequal amounts, so that no two flat directions cancel.
-    aliased = np.where(kept, 0.0, 1 / np.sqrt(np.arange(len(kept)) + 2))
-    aliased[free] = -np.linalg.solve(information[np.ix_(free, free)], information[free] @ aliased)
-    return free, aliased

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mslt.arrays import Floats
+from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.stats import ascent, mcmc
 from mslt.stats.ascent import Optimum
@@ -77,33 +77,28 @@ def replicates(problem: Problem, optimum: Optimum, resampling: Resampling, rows:
     never drawn.
     """
     size = max(1, PATHS_PER_TASK // problem.likelihood.size)
-    tasks = [
-        (batch, part)
-        for batch in resampling.batches()
-        for part in parallel.spans(batch.stop - batch.start, size)
-    ]
-    work = partial(_refit, replace(problem, jobs=None), optimum, resampling, rows)
-    return np.concatenate(parallel.map_tasks(work, tasks, problem.jobs, "Bootstrap"))
+    work = partial(_refit, replace(problem, jobs=None), optimum, resampling.unit, rows)
+    return resampling.replicate(work, problem.jobs, "Bootstrap", size)[0]
 
 
 def _refit(
     problem: Problem,
     optimum: Optimum,
-    resampling: Resampling,
+    unit: Ints,
     rows: Floats,
-    task: tuple[slice, slice],
-) -> Floats:
+    factors: Floats,
+) -> list[Floats]:
     def rank(weights: Floats) -> int:
         return int(np.linalg.matrix_rank((rows.T * weights) @ rows, rtol=1e-10, hermitian=True))
 
-    factors, needed = resampling.factors(task[0])[task[1]], rank(problem.weights)
+    needed = rank(problem.weights)
     changes = np.full((len(factors), len(optimum.point)), np.nan)
     for change, factor in zip(changes, factors, strict=True):
-        own = replace(problem, weights=problem.weights * factor[resampling.unit])
+        own = replace(problem, weights=problem.weights * factor[unit])
         if problem.precision.any() or rank(own.weights) == needed:
             found = ascent.quasi_newton(own, optimum.point, optimum.covariance, REPLICATE_TOLERANCE)
             change[:] = found.point - optimum.point if found.converged else np.nan
-    return changes
+    return [changes]
 
 
 def posterior(

@@ -14,6 +14,7 @@ from mslt.core import parallel
 from mslt.errors import MsltError
 from mslt.progress import progress
 from mslt.stats import mcmc
+from mslt.stats.newton import newton
 
 # Below this many rows times points, SciPy finishes before Numba would have loaded.
 COMPILE_FROM = 25_000_000
@@ -80,7 +81,7 @@ class Probit:
         return bread @ (score_covariance + self.precision) @ bread
 
 
-def distinct_rows(x: Floats, y: Floats) -> tuple[Ints, Ints]:
+def distinct_rows(x: Floats, y: Floats | Ints) -> tuple[Ints, Ints]:
     """Return one row of each kind, and the kind of each row."""
     # Sorting one number that stands for each row is far faster than sorting rows.
     codes = y + np.einsum("rp,p->r", x, np.cos(np.arange(1, x.shape[1] + 1)))
@@ -90,16 +91,7 @@ def distinct_rows(x: Floats, y: Floats) -> tuple[Ints, Ints]:
     return first, kind
 
 
-def first_aliased(x: Floats) -> int | None:
-    """Return the first column of `x` (rows, P) that those before it determine, if any."""
-    kept = np.zeros(x.shape[1])
-    diagonal = np.abs(np.diag(np.linalg.qr(x, mode="r")))
-    kept[: len(diagonal)] = diagonal
-    aliased = kept <= 1e-10 * np.linalg.norm(x, axis=0)
-    return int(aliased.argmax()) if aliased.any() else None
-
-
-def make_probit(x: Floats, y: Floats, weights: Floats, prior: float | None = None) -> Probit:
+def make_probit(x: Floats, y: Floats | Ints, weights: Floats, prior: float | None = None) -> Probit:
     """Set up the model for a design `x` (rows, P) of full rank and outcomes 0 or 1.
 
     `prior` is the standard deviation of a normal prior on the change in the linear predictor
@@ -118,24 +110,18 @@ def make_probit(x: Floats, y: Floats, weights: Floats, prior: float | None = Non
 
 
 def find_mode(model: Probit) -> tuple[Floats, Floats | None]:
-    """Return the mode by Newton's method, and the direction in which it runs off, if it does.
+    """Return the mode, and under separation the direction in which it goes on for ever."""
 
-    Under separation the likelihood levels out while the steps stay long; at a true maximum they
-    vanish together.
-    """
-    point = np.zeros(len(model.signed))
-    value = model.log_density(point[None])[0]
-    for _ in range(200):
-        gradient = model.weights @ model.scores(point) - model.precision @ point
-        step = np.linalg.solve(model.information(point), gradient)
-        if step @ gradient < 1e-10:
-            separation = not model.precision.any() and (step @ model.signed).max() > 0.02
-            return point + step, step if separation else None
-        # Only a fall that rounding cannot explain shortens the step.
-        while (trial := model.log_density((point + step)[None])[0]) < value - 1e-6:
-            step /= 2
-        point, value = point + step, trial
-    raise MsltError("The probit fit did not converge. Use fewer terms, or add --prior 2.5.")
+    def derivatives(points: Floats, _: Ints) -> tuple[Floats, Floats, Floats]:
+        gradient = model.weights @ model.scores(points[0]) - model.precision @ points[0]
+        return model.log_density(points), gradient[None], model.information(points[0])[None]
+
+    found = newton(derivatives, np.zeros(len(model.signed)), least_gain=1e-10)
+    if not found.converged[0]:
+        raise MsltError("The probit fit did not converge. Use fewer terms, or add --prior 2.5.")
+    step = found.last_step[0]
+    is_separated = not model.precision.any() and (step @ model.signed).max() > 0.02
+    return found.parameters[0], step if is_separated else None
 
 
 def metropolis(

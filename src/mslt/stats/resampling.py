@@ -4,17 +4,17 @@ A unit is what was drawn independently: a person, a cluster, or a row of counts.
 each unit a factor by which its weights are multiplied.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
+from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
-from mslt.stats.survey import Clusters
+from mslt.core.recursion import ratio
 
 # (units, K), dense or sparse: what each unit adds to K sums.
 Totals: TypeAlias = Any
@@ -22,7 +22,42 @@ Scheme = Literal["bootstrap", "normal", "bayes"]
 
 BATCH_FACTORS = 1_000_000
 MOST_IN_BATCH = 100
-_STREAM = 201
+# Factors (R, units) to arrays (R, ...).
+Statistic = Callable[[Floats], Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """A design on arrays.
+
+    Attributes
+    ----------
+    of_row : (rows,)
+        Each row's cluster, numbered from 0 across all strata.
+    stratum : (clusters,)
+        Each cluster's stratum, numbered from 0. Every stratum has two clusters or more. A cluster
+        with no rows in the analysis still counts, with a total of zero.
+    """
+
+    of_row: Ints
+    stratum: Ints
+
+    def totals(self, scores: Floats) -> Floats:
+        """Sum (rows, P) by cluster."""
+        return _sums(self.of_row, scores, len(self.stratum))
+
+    def resample(self, random: np.random.Generator, replicates: int) -> Floats:
+        """Return Rao and Wu's bootstrap weights (replicates, clusters).
+
+        Each stratum of n clusters gives n - 1 draws, scaled by n / (n - 1).
+        """
+        order = np.argsort(self.stratum, kind="stable")
+        sizes = np.bincount(self.stratum)
+        firsts, ranges = (np.repeat(v, sizes - 1) for v in (np.cumsum(sizes) - sizes, sizes))
+        picks = order[firsts + (random.random((replicates, len(firsts))) * ranges).astype(np.int64)]
+        picks += np.arange(replicates)[:, None] * len(order)
+        counts = np.bincount(picks.ravel(), minlength=replicates * len(order))
+        return counts.reshape(replicates, -1) * (sizes / (sizes - 1))[self.stratum]
 
 
 @dataclass(frozen=True)
@@ -43,6 +78,9 @@ class Resampling:
     supplied : (replicates, units), optional
         A survey's own factors, which replace the design. A variance is `scale` times the sum of
         their squared effects.
+    stream, batch
+        The key of the random numbers, and the most replicates in a batch. A seed's replicates
+        depend on both, so a method never changes its own.
     """
 
     clusters: Clusters
@@ -53,6 +91,8 @@ class Resampling:
     copies: Floats | None = None
     supplied: Floats | None = None
     scale: float = 1.0
+    stream: tuple[int, ...] = (201,)
+    batch: int | None = None
 
     @property
     def unit(self) -> Ints:
@@ -68,11 +108,12 @@ class Resampling:
 
     def batches(self) -> list[slice]:
         """Cut the replicates into the batches that `factors` takes."""
-        return parallel.spans(self.draws, min(MOST_IN_BATCH, BATCH_FACTORS // self.units + 1))
+        size = self.batch or BATCH_FACTORS // self.units + 1
+        return parallel.spans(self.draws, min(MOST_IN_BATCH, size))
 
     def factors(self, batch: slice) -> Floats:
         """Return (replicates, units) for one of `batches`; the same each time it is asked."""
-        random = parallel.generator(self.seed, _STREAM, batch.start)
+        random = parallel.generator(self.seed, *self.stream, batch.start)
         size = batch.stop - batch.start
         if self.supplied is not None:
             if self.scheme == "bootstrap":
@@ -95,21 +136,74 @@ class Resampling:
             factors[:, inside] = drawn / copies[inside] * (people / picks)
         return factors
 
+    def replicate(
+        self,
+        statistic: Statistic,
+        jobs: int | None = None,
+        label: str | None = None,
+        at_once: int = MOST_IN_BATCH,
+    ) -> list[Any]:
+        """Return each of a statistic's arrays (draws, ...). A task takes `at_once` replicates."""
+        tasks = [
+            (batch, part)
+            for batch in self.batches()
+            for part in parallel.spans(batch.stop - batch.start, at_once)
+        ]
+        parts = parallel.map_tasks(partial(_replicate, self, statistic), tasks, jobs, label)
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
     def deviations(self, totals: Totals, jobs: int | None = None) -> Floats:
         """Return how far each replicate moves the sums of `totals`, (draws, K)."""
-        work = partial(_deviations, self, totals)
-        return np.concatenate(parallel.map_tasks(work, self.batches(), jobs))
+        return self.replicate(partial(_moved, totals), jobs)[0]
+
+    def effects(self, statistic: Statistic, jobs: int | None = None) -> list[Floats]:
+        """Return `E` (replicates, ...) for each array: supplied replicates' changes, scaled so that
+        `E.T @ E` is its covariance. What a replicate leaves undefined does not change."""
+        assert self.supplied is not None
+        own = statistic(np.ones((1, self.units)))
+        found = replace(self, scheme="bootstrap", draws=len(self.supplied)).replicate(
+            statistic, jobs
+        )
+        return [np.sqrt(self.scale) * np.nan_to_num(a - b) for a, b in zip(found, own, strict=True)]
 
     def covariance(self, parts: Sequence[Totals]) -> Floats:
         """Return the joint covariance of the sums of several blocks of totals."""
         if self.supplied is not None:
-            effects = np.hstack([(part.T @ (self.supplied.T - 1)).T for part in parts])
+            effects = np.hstack([_moved(part, self.supplied)[0] for part in parts])
             return self.scale * effects.T @ effects
+        own, centres = zip(*map(self._roots, parts), strict=True)
+        return products(own) - products(centres)
+
+    def share_covariance(self, cells: Ints, states: Ints, weights: Floats, shares: Floats) -> Any:
+        """Return the sparse covariance (C * S, C * S) of the weighted shares (C, S) of states.
+
+        Each row has a cell, a state and a weight. Cells that meet in no stratum are independent.
+        """
+        from scipy.sparse import csr_array
+
+        size = shares.shape[1]
+        if self.supplied is not None:
+            limits.check("table cells", shares.size**2)
+            totals = tally(self.unit, cells * size + states, weights, self.units, shares.size)
+            effects = self.effects(partial(_shares, totals, size))[0]
+            return csr_array(effects.T @ effects)
+        relative = weights / np.bincount(cells, weights)[cells]
+        scores = relative[:, None] * (np.eye(size)[states] - shares[cells])
+        columns = (cells[:, None] * size + np.arange(size)).ravel()
+        totals = tally(np.repeat(self.unit, size), columns, scores.ravel(), self.units, shares.size)
+        own, centres = map(csr_array, self._roots(totals))
+        # The scores of a cell that lies within one stratum sum to zero, but for rounding.
+        centres.data[np.abs(centres.data) < 1e-14] = 0.0
+        centres.eliminate_zeros()
+        reach = sum(int((np.diff(part.indptr) ** 2.0).sum()) for part in (own, centres))
+        limits.check("table cells", min(reach, shares.size**2))
+        return csr_array(own.T @ own - centres.T @ centres)
+
+    def _roots(self, totals: Totals) -> tuple[Totals, Totals]:
+        """Return `U` by unit and `C` by stratum, where `U.T @ U - C.T @ C` is the covariance."""
         scales = np.sqrt(self._corrections[self.clusters.stratum] / self._copies)
-        scaled = [part if (scales == 1).all() else part * scales[:, None] for part in parts]
-        sums = np.hstack([_dense(self._strata @ part) for part in parts])
-        sums *= np.sqrt(self._corrections / self._sizes)[:, None]
-        return products(scaled) - sums.T @ sums
+        own = totals if (scales == 1).all() else totals * scales[:, None]
+        return own, (self._strata @ totals) * np.sqrt(self._corrections / self._sizes)[:, None]
 
     @property
     def _copies(self) -> Floats:
@@ -126,6 +220,8 @@ class Resampling:
 
     @property
     def _strata(self) -> Any:
+        from scipy import sparse
+
         places = np.arange(self.units + 1)
         return sparse.csc_array((np.ones(self.units), self.clusters.stratum, places))
 
@@ -137,6 +233,8 @@ def products(parts: Sequence[Totals]) -> Floats:
 
 def tally(unit: Ints, cell: Ints, weights: Floats, units: int, cells: int) -> Totals:
     """Add up weights by unit and cell, as a sparse (units, cells)."""
+    from scipy import sparse
+
     return sparse.csr_array((weights, (unit, cell)), shape=(units, cells))
 
 
@@ -150,9 +248,33 @@ def normal_draws(covariance: Floats, draws: int, random: np.random.Generator) ->
     return random.standard_normal((draws, len(spread))) @ root * spread
 
 
-def _deviations(resampling: Resampling, totals: Totals, batch: slice) -> Floats:
-    return (totals.T @ (resampling.factors(batch).T - 1)).T
+def keep_positive(values: Floats, changes: Floats) -> Floats:
+    """Turn normal `changes` (draws, ...) in amounts into ones that do not make them negative.
+
+    Wilson and Hilferty's cube gives a gamma error of the same variance, so that small counts keep
+    their mean and their shares follow a Dirichlet law.
+    """
+    relative = changes / np.where(values > 0, values, 1.0)
+    cube = (1 - (relative**2).mean(axis=0) / 9 + relative / 3) ** 3
+    return values * np.maximum(cube, 0.0) - values
+
+
+def _replicate(resampling: Resampling, statistic: Statistic, task: tuple[slice, slice]) -> Any:
+    return statistic(resampling.factors(task[0])[task[1]])
+
+
+def _moved(totals: Totals, factors: Floats) -> list[Floats]:
+    return [(totals.T @ (factors.T - 1)).T]
+
+
+def _shares(totals: Totals, states: int, factors: Floats) -> list[Floats]:
+    sums = (totals.T @ factors.T).T.reshape(len(factors), -1, states)
+    return [ratio(sums, sums.sum(axis=-1, keepdims=True)).reshape(len(factors), -1)]
 
 
 def _dense(matrix: Any) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+    return matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix)
+
+
+def _sums(groups: Ints, values: Floats, size: int) -> Floats:
+    return np.column_stack([np.bincount(groups, column, size) for column in values.T])

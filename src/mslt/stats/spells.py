@@ -4,7 +4,7 @@ A spell is at risk on (start, end]: a move at an exact age belongs to the interv
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -12,17 +12,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.core import parallel
-from mslt.stats.survey import Clusters
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-# A task holds about this many numbers, whatever the size of the sample.
-TASK_CELLS = 2_000_000
-REPLICATES_PER_TASK = 100
-
-Statistic = Callable[[Floats], Sequence[Floats]]
 
 
 @dataclass(frozen=True)
@@ -31,6 +23,8 @@ class Spells:
 
     Attributes
     ----------
+    weight, copies
+        `weight` includes `copies`, the number of people that the spell stands for.
     start, end
         Exact ages, with `start < end`.
     origin, destination
@@ -42,6 +36,7 @@ class Spells:
     group: Ints
     cluster: Ints
     weight: Floats
+    copies: Floats
     start: Floats
     end: Floats
     origin: Ints
@@ -121,10 +116,18 @@ class Tally:
         return csr_array((self.amounts, (self.cells, self.clusters)), shape=shape)
 
 
-def under_observation(spells: Spells, ages: Floats) -> Ints:
-    """Count the spells at risk just after each age."""
-    begun, over = (np.searchsorted(np.sort(v), ages, "right") for v in (spells.start, spells.end))
-    return begun - over
+def under_observation(spells: Spells, ages: Floats) -> Floats:
+    """Count the people at risk just after each age."""
+
+    def up_to(times: Floats) -> Floats:
+        if (spells.copies == 1).all():
+            return np.searchsorted(np.sort(times), ages, "right") * 1.0
+        order = np.argsort(times)
+        totals = np.append(0.0, np.cumsum(spells.copies[order]))
+        return totals[np.searchsorted(times[order], ages, "right")]
+
+    # Counts that are not whole cancel only to rounding error.
+    return (up_to(spells.start) - up_to(spells.end)).round(6)
 
 
 @dataclass(frozen=True)
@@ -168,32 +171,6 @@ class RiskSets:
         rounding = 1e-13 * entries.sum(axis=(1, 2))[:, None]
         at_risk = np.where(np.abs(at_risk - moves) < rounding, moves, at_risk)
         return moves / np.where(at_risk > rounding, at_risk, np.nan)
-
-
-def bootstrap(
-    statistic: Statistic,
-    cells: int,
-    clusters: Clusters,
-    replicates: int,
-    seed: int,
-    jobs: int | None,
-) -> list[Floats]:
-    """Return each of a statistic's arrays (replicates, ...) over resamples of the clusters.
-
-    `statistic` takes weights (R, clusters), and works with about `cells` numbers for each.
-    """
-    size = TASK_CELLS // max(cells, len(clusters.stratum))
-    spans = parallel.spans(replicates, max(1, min(size, REPLICATES_PER_TASK)))
-    tasks = [(statistic, clusters, seed, span) for span in spans]
-    parts = parallel.map_tasks(_replicate, tasks, jobs, "Bootstrap")
-    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
-
-
-def _replicate(task: tuple[Statistic, Clusters, int, slice]) -> Sequence[Floats]:
-    statistic, clusters, seed, span = task
-    weights = clusters.resample(parallel.generator(seed, span.start), span.stop - span.start)
-    # Sparse products read a cluster's weights side by side.
-    return statistic(np.asfortranarray(weights))
 
 
 def _nothing() -> Tally:

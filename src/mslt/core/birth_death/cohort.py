@@ -8,8 +8,8 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort, Population, StationaryCohort
 from mslt.core.exponential import generator_matrix
-from mslt.core.schedules import Close
 from mslt.errors import MsltError
+from mslt.options import Close
 
 TOLERANCE = 1e-13
 MOST_ITERATIONS = 5_000

@@ -12,7 +12,6 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.schedules import (
-    Close,
     ProbabilitySchedule,
     RateSchedule,
     Schedule,
@@ -20,6 +19,7 @@ from mslt.core.schedules import (
     trapped,
     with_staying,
 )
+from mslt.options import Close
 
 DurationMethod = Literal["exponential", "linear", "probabilities"]
 

@@ -1,57 +1,61 @@
 """Lynch and Brown's Bayesian Sullivan method: a survey and a life table, with covariates."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
-from statistics import NormalDist
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from mslt import options
-from mslt.arrays import Floats
+from mslt import commands, options
+from mslt.arrays import Floats, Ints
 from mslt.core.parallel import Client, takes_client
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs import syntax
 from mslt.inputs.covariates import FEW_VALUES, SMALLEST_CELL, summarise_covariates
-from mslt.inputs.formula import Design, learn, read_covariates, refuse_age_in_disguise
+from mslt.inputs.formula import (
+    Design,
+    covariates_in,
+    learn_from_cells,
+    refuse_age_in_disguise,
+)
 from mslt.inputs.groups import inputs
-from mslt.inputs.survey import read_survey
+from mslt.inputs.mortality import LifeTableOptions, LifeTables, read_life_tables, read_match
+from mslt.inputs.records import read_covariates
+from mslt.inputs.respondents import Respondents, read_respondents
+from mslt.inputs.survey import Survey, SurveyOptions
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
-from mslt.methods.cross_section.line import Line, fit_line, read_cells, read_match
-from mslt.methods.cross_section.model import METHODS, MORTALITY_MODELS, CrossSectionModel, Health
+from mslt.methods.cross_section.line import Line, fit_line
+from mslt.methods.cross_section.model import CrossSectionModel, Health
 from mslt.methods.cross_section.people import (
-    CrossSection,
     merge_mortality,
     middle_ages,
     pool_ages,
-    read_people,
     separated_groups,
+    with_ends,
 )
-from mslt.methods.sullivan.records import FEW_DEGREES_OF_FREEDOM
-from mslt.phrases import choose, count, listing, number
-from mslt.results.coefficients import chain_notes, summary_frame
+from mslt.model import Fit
+from mslt.phrases import count, listing, number
+from mslt.results.coefficients import Coefficients, tabulate_coefficients
 from mslt.stats import mcmc, probit
 from mslt.stats.mcmc import Posterior
+from mslt.stats.newton import first_aliased
 
 MOST_CHAINS = 100
 SAMPLERS = {"metropolis": probit.metropolis, "gibbs": probit.gibbs}
 
 
-@dataclass(frozen=True)
-class SamplerSettings:
+class SamplerSettings(NamedTuple):
     """How to draw from the posterior. `prior` is a standard deviation, or None for a flat one."""
 
     sampler: str
-    draws: int
     chains: int
     prior: float | None
-    seed: int
-    jobs: int | None
 
 
+@commands.entry_of(commands.CROSS_SECTION)
 @takes_client
 def fit_cross_section(
     data: Data,
@@ -63,73 +67,49 @@ def fit_cross_section(
     age: str = "age",
     match: options.Names | Mapping[str, str] = None,
     match_values: options.Assignments = None,
-    unmatched: str = "error",
-    mortality_model: str | None = None,
+    unmatched: options.Unmatched = "error",
+    mortality_model: options.MortalityModel | None = None,
     mortality_formula: str | None = None,
-    method: str = "exponential",
+    method: options.PersonYears = "exponential",
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
     prior: float | None = None,
-    sampler: str | None = None,
+    sampler: options.Sampler | None = None,
     chains: int | None = None,
     draws: int | None = None,
     seed: int | None = None,
+    mortality_per: float | None = None,
+    frequency: str | None = None,
+    replicate_weights: Data | options.Names = None,
+    replicate_scale: float | None = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> CrossSectionModel:
     """Fit a probit for being unhealthy to a survey, ready for life tables of any profile.
 
-    Parameters
-    ----------
-    data
-        A path or frame with one row for each person.
-    formula
-        The terms of the probit, in which `age` is the middle of each person's age interval.
-        Default: age and the matched columns.
-    mortality
-        Life tables: `age` and `qx`, `mx`, or `deaths` and `population`, by the matched columns.
-    state, unhealthy
-        The column of health, and its values that count as unhealthy. All others are healthy.
-    match
-        The columns besides age that both files have. ``"gender=sex"`` names the survey's first.
-    match_values
-        The mortality file's value for each of the survey's, as in ``{"sex": {1: "male"}}``.
-    unmatched : {"error", "drop"}
-        What to do with people whom the mortality file does not cover.
-    mortality_model : {"observed", "fitted", "sampled"}, optional
-        A profile's own life table; a line through the probits of the death probabilities; or
-        that line with the paper's noise. Default: observed where there is one, else fitted.
-    mortality_formula
-        The terms of that line. Default: age and the matched columns.
-    method : {"exponential", "linear"}
-        Constant forces within an age interval, or linear person-years.
-    weight, strata, cluster
-        The columns of the survey's design, to whose variance the draws are adjusted.
-    prior
-        The standard deviation of a normal prior on each term's effect, across its two values or
-        two standard deviations. Default: a flat prior.
-    sampler : {"metropolis", "gibbs"}, optional
-        Both are exact. The default, metropolis, is the faster; gibbs is the paper's.
-    chains, draws
-        Default: 4 chains and 1,000 draws in all. With 0 draws, the fit is the posterior mode.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
+    With 0 `draws`, the fit is the posterior mode. Draws are adjusted to the variance of a design.
     """
-    sampling = _sampling(sampler, chains, draws, prior, seed, jobs, weighted=weight is not None)
-    drop = choose("--unmatched", unmatched, ("error", "drop")) == "drop"
-    person_years = choose("--method", method, METHODS)
-    if mortality_model is not None:
-        choose("--mortality-model", mortality_model, MORTALITY_MODELS)
+    design = SurveyOptions(
+        weight,
+        strata,
+        cluster,
+        frequency,
+        replicate_weights,
+        replicate_scale,
+        "bayes",
+        draws,
+        seed,
+        jobs,
+    )
+    settings = _sampler_settings(sampler, chains, prior, design)
     if mortality_model == "observed" and mortality_formula is not None:
         raise MsltError("--mortality-formula does not apply to observed mortality. Leave it out.")
-    values = options.names([unhealthy] if isinstance(unhealthy, int | float) else unhealthy)
-    if not values:
+    if not options.names(unhealthy):
         raise MsltError(
             "--unhealthy names no value. Give those of --state that count as unhealthy."
         )
-
     sheet, life = read_with_mortality(data, mortality, **reading)
     if life is None:
         raise MsltError("A life table is needed too. Give one with --mortality FILE.")
@@ -139,77 +119,62 @@ def fit_cross_section(
     sheet.require("age", state, advice="Name them with --age and --state.")
     sheet.require(*columns, advice="Where the files' names differ, write --match SURVEY=MORTALITY.")
     age = sheet.column("age")
+
     matched = pd.DataFrame({name: sheet.values(name) for name in columns}, index=range(len(sheet)))
     formula = _main_effects(matched, ()) if formula is None else formula
-    terms = syntax.check(formula)
-    covariates = read_covariates(sheet, formula, {"age", age}).assign(**matched)
-    people = read_people(
-        sheet, state, values, covariates, read_survey(sheet, weight, strata, cluster)
+    covariates = read_covariates(sheet, covariates_in([formula], {"age", age})).assign(**matched)
+    people = with_ends(read_respondents(sheet, state, unhealthy, covariates, design))
+    tables = read_life_tables(
+        life, people.covariates, LifeTableOptions(mortality_per, match_values, columns)
     )
-    tables = read_cells(life, columns, match_values, people.covariates)
-    sources = inputs(sheet, life)
-    people, cell = merge_mortality(people, tables, drop)
-    sheet.note(people.account.note())
+    tables, files = (
+        tables.in_terms_of(people.covariates),
+        (*inputs(sheet, life), *people.survey.inputs),
+    )
+    people, cell = merge_mortality(people, tables, unmatched == "drop")
+    sheet.add(*people.account.notes())
 
-    in_formula = people.covariates.columns.intersection(terms.variables)
-    refuse_age_in_disguise(people.covariates[in_formula], people.start, np.ones(len(cell)))
-    if {"age", age}.isdisjoint(terms.variables):
-        sheet.note(
-            warn(f"The formula has no term in {age}, so prevalence is the same at all ages.")
-        )
-    if has_dummies := bool(terms.grouped & {"age", age}):
-        people = pool_ages(people, tables)
-    middle, weights = middle_ages(people, tables, cell), people.survey.weights
-    design, x = learn(formula, people.covariates.assign(**{"age": middle, age: middle}))
-    groups = pd.Series(middle).groupby(people.start).mean().reset_index().to_numpy().T
-    span = float(people.start.min()), float(people.end.max())
-
+    people, health, x = _learn_health(people, formula, age, tables, cell)
+    terms, survey = syntax.check(formula), people.survey
     line_formula = mortality_formula or _main_effects(
         people.covariates[list(columns)], set(terms.variables) - terms.dummies
     )
-    merged = pd.DataFrame({"cell": cell, "start": people.start, "end": people.end})
+    merged = pd.DataFrame(
+        {
+            "cell": cell,
+            "start": people.start,
+            "end": people.end,
+            "weight": _relative_weights(survey),
+        }
+    )
     line: Line | str
     try:
-        line = fit_line(tables, line_formula, age, merged.assign(weight=weights / weights.mean()))
+        line = fit_line(tables, line_formula, age, merged)
     except MsltError as error:
         if mortality_formula or mortality_model in ("fitted", "sampled"):
             raise
         line = str(error)
 
-    estimate, posterior, details = fit_health(people, design, x, sampling)
+    estimate, posterior, coefficients, details = fit_health(people, health.design, x, settings)
     details["rows"] = people.account.frame()
     if isinstance(line, Line):
         details["mortality"] = line.frame()
+    summary = summarise_covariates(
+        people.covariates, survey.weights, [formula, line_formula], survey.frequencies
+    )
+    fit = Fit(summary, health.span, tuple(sheet.notes), details, coefficients.draws, files)
+    kept_seed = survey.resampling.seed if survey.draws or seed is not None else None
     return CrossSectionModel(
-        Health(design, age, span, groups if has_dummies else None),
-        estimate,
-        posterior,
-        summarise_covariates(people.covariates, weights, [formula, line_formula]),
-        tables,
-        line,
-        mortality_model,
-        person_years,
-        sampling.seed if sampling.draws or seed is not None else None,
-        tuple(sheet.notes),
-        details,
-        sources,
+        fit, health, estimate, posterior, tables, line, mortality_model, method, kept_seed
     )
 
 
-def _sampling(
-    sampler: str | None,
-    chains: int | None,
-    draws: int | None,
-    prior: float | None,
-    seed: int | None,
-    jobs: int | None,
-    weighted: bool,
+def _sampler_settings(
+    sampler: str | None, chains: int | None, prior: float | None, design: SurveyOptions
 ) -> SamplerSettings:
-    draws = 1000 if draws is None else options.draws(draws)
-    if not draws and (sampler, chains) != (None, None):
+    if design.draws == 0 and (sampler, chains) != (None, None):
         raise MsltError("--sampler and --chains do not apply to --draws 0. Leave them out.")
-    sampler = choose("--sampler", sampler or "metropolis", list(SAMPLERS))
-    if sampler == "gibbs" and weighted:
+    if sampler == "gibbs" and design.weight:
         raise MsltError(
             "The paper's Gibbs sampler is not exact with weights. Leave out --sampler gibbs: the "
             "default samples the same posterior, and takes weights."
@@ -218,7 +183,34 @@ def _sampling(
     if chains > MOST_CHAINS:
         raise MsltError(f"--chains may be {MOST_CHAINS} at most. Four are usually enough.")
     prior = None if prior is None else options.positive("--prior", prior)
-    return SamplerSettings(sampler, draws, chains, prior, options.seed(seed), options.jobs(jobs))
+    return SamplerSettings(sampler or "metropolis", chains, prior)
+
+
+def _learn_health(
+    people: Respondents, formula: str, age: str, tables: LifeTables, cell: Ints
+) -> tuple[Respondents, Health, Floats]:
+    """Settle what age means in the formula. Also returns the people's design matrix."""
+    terms, sizes = syntax.check(formula), people.survey.frequencies
+    in_formula = people.covariates.columns.intersection(terms.variables)
+    refuse_age_in_disguise(people.covariates[in_formula], people.start, sizes)
+    if {"age", age}.isdisjoint(terms.variables):
+        people.sheet.warn(
+            "no-age-term",
+            f"The formula has no term in {age}, so prevalence is the same at all ages.",
+        )
+    if has_dummies := bool(terms.grouped & {"age", age}):
+        people = pool_ages(people, tables)
+    middle = middle_ages(people, tables, cell)
+    frame = people.covariates.assign(**{"age": middle, age: middle})
+    design, x = learn_from_cells(formula, frame, sizes)
+    groups = pd.Series(middle).groupby(people.start).mean().reset_index().to_numpy().T
+    span = float(people.start.min()), float(people.end.max())
+    return people, Health(design, age, span, groups if has_dummies else None), x
+
+
+def _relative_weights(survey: Survey) -> Floats:
+    """Return weights that add up to the number of people who are used."""
+    return survey.weights * (survey.frequencies.sum() / survey.weights.sum())
 
 
 def _main_effects(covariates: pd.DataFrame, numbers: Collection[str]) -> str:
@@ -232,76 +224,74 @@ def _main_effects(covariates: pd.DataFrame, numbers: Collection[str]) -> str:
 
 
 def fit_health(
-    people: CrossSection, design: Design, x: Floats, sampling: SamplerSettings
-) -> tuple[Floats, Posterior | None, dict[str, pd.DataFrame]]:
-    """Return the posterior mean (or, without draws, the mode), the chains, and frames by name."""
+    people: Respondents, design: Design, x: Floats, settings: SamplerSettings
+) -> tuple[Floats, Posterior | None, Coefficients, dict[str, pd.DataFrame]]:
+    """Return the posterior mean (or, without draws, the mode), the chains, and their reports."""
     sheet, survey, terms = people.sheet, people.survey, design.columns
-    if not np.ptp(people.unhealthy):
-        everyone = "unhealthy" if people.unhealthy[0] else "healthy"
+    if not np.ptp(people.state):
+        everyone = "unhealthy" if people.state[0] else "healthy"
         raise MsltError(f"{sheet.name}: everyone is {everyone}. Check --state and --unhealthy.")
-    first, kind = probit.distinct_rows(x, people.unhealthy)
-    if (aliased := probit.first_aliased(x[first])) is not None:
+    first, kind = probit.distinct_rows(x, people.state)
+    if (aliased := first_aliased(x[first])) is not None:
         raise MsltError(
             f"The term {terms[aliased]} is constant, or follows from those before it, in the "
             f"{count(len(x), 'row')} used. Leave it out of --formula, or merge its levels."
         )
-    weights = survey.weights / survey.weights.mean()
+    weights = _relative_weights(survey)
     totals = np.bincount(kind, weights).astype(float)
-    model = probit.make_probit(x[first], people.unhealthy[first], totals, sampling.prior)
+    model = probit.make_probit(x[first], people.state[first], totals, settings.prior)
     mode, separation = probit.find_mode(model)
     if separation is not None:
         raise _separation(people, design, x, model.basis @ separation)
     filling = None
     if survey.is_complex:
-        filling = survey.clusters.covariance(model.scores(mode)[kind] * weights[:, None])
+        filling = survey.resampling.covariance(
+            [survey.by_unit(model.scores(mode)[kind] * weights[:, None])]
+        )
     covariance = model.covariance(mode, filling)
     prior = "a flat prior"
-    if sampling.prior is not None:
-        prior = f"a normal prior of standard deviation {number(sampling.prior)} on each term"
-    sheet.note(f"Probit for being unhealthy: {design.formula}, with {prior}.")
-    if survey.is_complex:
-        sheet.notes.extend(_design_notes(survey.clusters.degrees_of_freedom, len(terms)))
+    if settings.prior is not None:
+        prior = f"a normal prior of standard deviation {number(settings.prior)} on each term"
+    sheet.note("model", f"Probit for being unhealthy: {design.formula}, with {prior}.")
 
     estimate, posterior = model.basis @ mode, None
-    if sampling.draws:
-        posterior = SAMPLERS[sampling.sampler](
-            model, mode, sampling.draws, sampling.chains, sampling.seed, sampling.jobs
+    if survey.draws:
+        if settings.sampler == "gibbs" and (totals != totals.round()).any():
+            raise MsltError("The Gibbs sampler needs whole frequencies. Leave out --sampler gibbs.")
+        posterior = SAMPLERS[settings.sampler](
+            model, mode, survey.draws, settings.chains, survey.resampling.seed, survey.jobs
         )
         if survey.is_complex:
             posterior = posterior.adjusted(np.linalg.inv(model.information(mode)), covariance)
         posterior = posterior.mapped(model.basis)
-        sheet.notes.extend(chain_notes(posterior, terms, sampling.seed, survey.is_complex))
-        coefficients = summary_frame(posterior, terms).assign(mode=estimate)
-        estimate = coefficients["estimate"].to_numpy()
-    else:
-        se = np.sqrt(np.diag(model.basis @ covariance @ model.basis.T))
-        margin = NormalDist().inv_cdf(0.975) * se
-        limits = {"lower": estimate - margin, "upper": estimate + margin}
-        coefficients = pd.DataFrame({"term": terms, "estimate": estimate, "se": se, **limits})
+    covariance = model.basis @ covariance @ model.basis.T
+    coefficients = tabulate_coefficients(
+        pd.DataFrame({"term": terms}),
+        estimate,
+        covariance,
+        survey,
+        sheet.notes,
+        posterior=posterior,
+        names=terms,
+    )
+    frame = coefficients.frames["coefficients"]
+    if posterior is not None:
+        frame["mode"], estimate = estimate, frame["estimate"].to_numpy()
 
-    log_likelihood = float(model.log_likelihood(mode[None])[0])
-    fit = {"people": len(x), "unhealthy": people.unhealthy.sum(), "parameters": len(terms)}
+    log_likelihood, sizes = float(model.log_likelihood(mode[None])[0]), survey.frequencies
+    fit = {"people": sizes.sum(), "unhealthy": sizes @ people.state, "parameters": len(terms)}
     fit["log-likelihood"] = log_likelihood
-    if not survey.is_complex and sampling.prior is None:
+    if not survey.is_complex and settings.prior is None:
         fit["AIC"] = 2 * len(terms) - 2 * log_likelihood
     frames = {
-        "coefficients": coefficients,
+        "coefficients": frame,
         "fit": pd.DataFrame({"statistic": list(fit), "value": list(fit.values())}),
         "fitted": _by_age(people, special.ndtr(x @ estimate)),
     }
-    return estimate, posterior, frames
+    return estimate, posterior, coefficients, frames
 
 
-def _design_notes(freedom: int, parameters: int) -> list[str]:
-    has = f"The design has {count(freedom, 'degree')} of freedom"
-    if freedom < parameters:
-        return [warn(f"{has} for {parameters} terms, so intervals are unreliable. Use fewer.")]
-    if freedom < FEW_DEGREES_OF_FREEDOM:
-        return [f"{has}, so intervals are a little too narrow."]
-    return []
-
-
-def _separation(people: CrossSection, design: Design, x: Floats, direction: Floats) -> MsltError:
+def _separation(people: Respondents, design: Design, x: Floats, direction: Floats) -> MsltError:
     change = np.abs(x @ direction)
     separated = change > 1e-3 * change.max()
     sizes = np.abs(direction) * np.ptp(x, axis=0)
@@ -323,15 +313,19 @@ def _separation(people: CrossSection, design: Design, x: Floats, direction: Floa
     )
 
 
-def _by_age(people: CrossSection, fitted: Floats) -> pd.DataFrame:
+def _by_age(people: Respondents, fitted: Floats) -> pd.DataFrame:
     """Return observed and fitted prevalence at the ages where that reveals nobody's health."""
     weights = people.survey.weights
     rows = pd.DataFrame(
-        {"observed": weights * people.unhealthy, "fitted": weights * fitted, "weight": weights}
+        {"observed": weights * people.state, "fitted": weights * fitted, "weight": weights}
     )
-    sums = rows.assign(n=1).groupby(np.floor(people.start).astype(np.int64)).sum()
+    sums = (
+        rows.assign(n=people.survey.frequencies)
+        .groupby(np.floor(people.start).astype(np.int64))
+        .sum()
+    )
     sums = sums[sums["n"] >= SMALLEST_CELL]
     shares = sums[["observed", "fitted"]].div(sums["weight"], axis=0)
-    frame = shares.assign(n=sums["n"]).rename_axis("age").reset_index()
+    frame = shares.assign(n=sums["n"].round().astype(np.int64)).rename_axis("age").reset_index()
     frame.insert(1, "state", "unhealthy")
     return frame

@@ -3,40 +3,38 @@
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
 
-from mslt import options
+from mslt import commands, options
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core import parallel
-from mslt.core.parallel import Client, takes_client
-from mslt.core.schedules import CLOSES, Close, Method
 from mslt.core.survival import Survival
-from mslt.errors import MsltError, warn
-from mslt.inputs.covariates import Covariates
+from mslt.errors import MsltError
 from mslt.inputs.formula import Design
-from mslt.inputs.grid import AgeRange, Grid, cut_short, describe, table_ages
-from mslt.inputs.groups import Input
-from mslt.inputs.profiles import Profile, Profiles, profile_matrices, read_profiles
-from mslt.inputs.states import read_radix
-from mslt.methods.cross_section.line import OLDEST_AGE, Line, Mortality, line_probabilities
+from mslt.inputs.grid import Grid, cut_short, describe_grid, make_grid, table_ages
+from mslt.inputs.mortality import LifeTables, describe_placing
+from mslt.inputs.profiles import Profile, profile_matrices
+from mslt.inputs.respondents import HEALTHY, OLDEST_AGE, UNHEALTHY
+from mslt.inputs.starting_mix import given_mix
+from mslt.inputs.states import DEAD, States
+from mslt.methods.cross_section.line import Line, finest_ages, last_step, line_probabilities
 from mslt.methods.cross_section.source import EcologicalSource, LinearPredictor, OpenInterval
-from mslt.model import Model
+from mslt.model import Fit, Model, Populations, Request, Tables
+from mslt.notes import Note, except_for, warn
+from mslt.options import AgeRange, Close
 from mslt.phrases import choose, count, listing, number
-from mslt.results.coefficients import KEPT, describe_draws, draws_frame
-from mslt.results.data import Block, TableData
+from mslt.results.coefficients import describe_draws, draws_frame
+from mslt.results.data import FORMAL_RATES
 from mslt.stats.mcmc import Posterior
-from mslt.table import LifeTable
 
 LAST_AGE = 100
 # The line is warned about when it misses a life expectancy of the file by this many years.
 LINE_TOLERANCE = 1.0
 MOST_AUDITED = 200_000
-STATES = ("healthy", "unhealthy")
-METHODS: tuple[Method, ...] = ("exponential", "linear")
-MORTALITY_MODELS = ("observed", "fitted", "sampled")
+STATES = States((HEALTHY, UNHEALTHY), (DEAD,))
 
 _MORTALITY_DRAWS = 122
 
@@ -69,7 +67,7 @@ class Health:
 
     def edge_rows(self, profiles: Sequence[Profile], grid: Grid) -> Floats:
         """Return rows at the exact ages that bound the intervals, from the middles on each side."""
-        edges = np.append(grid.ages, grid.ages[-1] + grid.widths[-1])
+        edges = grid.edges
         widths = np.concatenate([grid.widths[:1], grid.widths, grid.widths[-1:]])
         middles = np.append(edges[0] - widths[0] / 2, edges + widths[1:] / 2)
         # Nobody is younger than 0.
@@ -84,21 +82,19 @@ def age_steps(name: str, ages: Floats) -> pd.DataFrame:
 
 
 def mortality_grid(
-    mortality: Mortality, youngest: float, ages: AgeRange, close: str | None
+    mortality: LifeTables, youngest: float, ages: AgeRange, close: Close | None
 ) -> Grid:
     """Take the mortality file's intervals, and go on past it in steps of the last."""
-    step, ends = mortality.step, bool(np.isfinite(mortality.spans[1]).all())
-    rule: Close = (
-        ("stop" if ends else "open") if close is None else choose("--close", close, CLOSES)
-    )
-    beyond = mortality.ages[-1] + step * np.arange(1, 2 + int(OLDEST_AGE / step))
-    edges = np.round(np.append(mortality.ages, beyond), 9)
+    step, ends = last_step(mortality), bool(np.isfinite(mortality.spans[1]).all())
+    starts = finest_ages(mortality)
+    beyond = starts[-1] + step * np.arange(1, 2 + int(OLDEST_AGE / step))
+    edges = np.round(np.append(starts, beyond), 9)
 
     def holding(age: float) -> int:
         return max(int(np.searchsorted(edges, age + AGE_TOLERANCE, "right")) - 1, 0)
 
     first = holding(youngest)
-    last = len(mortality.ages) - 2 if ends else max(holding(LAST_AGE), first)
+    last = len(starts) - 2 if ends else max(holding(LAST_AGE), first)
     if ages is not None:
         asked = table_ages(ages, float(np.diff(edges).min()), (0, 0))[[0, -1]]
         first, last = map(holding, asked)
@@ -110,11 +106,13 @@ def mortality_grid(
                     f"--ages: no interval of the mortality file starts at {number(age)}. "
                     f"The nearest start at {listing(edges[place : place + 2])}."
                 )
-    return Grid(edges[first : last + 1], np.diff(edges)[first : last + 1], rule)
+    return make_grid(
+        edges[first : last + 1], np.diff(edges)[first : last + 1], close, is_bounded=ends
+    )
 
 
 def observed_cells(
-    mortality: Mortality, profiles: Sequence[Profile], model: str | None, notes: list[str]
+    mortality: LifeTables, profiles: Sequence[Profile], model: str | None, notes: list[Note]
 ) -> Ints:
     """Return the cell of each profile whose mortality is observed, and -1 for the others."""
     if model in ("fitted", "sampled"):
@@ -129,32 +127,46 @@ def observed_cells(
             f"Fix {listing(keys)} in --profile or --by, or use --mortality-model fitted."
         )
     if lacking < len(cells):
-        notes.append("Mortality is the file's own (--mortality-model observed).")
+        notes.append(
+            Note("mortality-model", "Mortality is the file's own (--mortality-model observed).")
+        )
     if 0 < lacking < len(cells):
         notes.append(
             warn(
+                "mixed-mortality-models",
                 f"The mortality of {count(lacking, 'profile')} is fitted instead, since the file "
-                "has no table for it. To compare them alike, use --mortality-model fitted."
+                "has no table for it. To compare them alike, use --mortality-model fitted.",
             )
         )
     return cells
 
 
-def check_cover(mortality: Mortality, cells: Ints, grid: Grid, notes: list[str]) -> None:
+def check_cover(mortality: LifeTables, cells: Ints, grid: Grid, notes: list[Note]) -> None:
     """Refuse a table that starts before its life table, and note one that goes on past it."""
+    mortality.check_cover(cells, grid.ages[0])
     for cell in np.unique(cells):
-        first, end = mortality.spans[:, cell]
-        if grid.ages[0] < first - AGE_TOLERANCE:
-            raise MsltError(f"One life table starts at {number(first)}. Start --ages there too.")
+        end = mortality.spans[1, cell]
         if grid.end > end + AGE_TOLERANCE:
-            notes.append(warn(f"Mortality ends at {number(end)}; its last rate holds from there."))
+            notes.append(
+                warn(
+                    "mortality-extended",
+                    f"Mortality ends at {number(end)}; its last rate holds from there.",
+                )
+            )
         elif grid.ages[-1] > (last := mortality.tables[cell].ages[-1]):
-            notes.append(f"The death rate at {number(last)}+ holds at every later age.")
+            notes.append(
+                Note(
+                    "mortality-extended",
+                    f"The death rate at {number(last)}+ holds at every later age.",
+                )
+            )
 
 
-def describe_line(line: Line, mortality: Mortality, age: str, grid: Grid) -> list[str]:
+def describe_line(line: Line, mortality: LifeTables, age: str, grid: Grid) -> list[Note]:
     """Say what the line is, and how far its life expectancies are from the file's."""
-    notes = [f"Fitted mortality is the line probit(q) ~ {line.design.formula}."]
+    notes = [
+        Note("mortality-line", f"Fitted mortality is the line probit(q) ~ {line.design.formula}.")
+    ]
     cells = mortality.cells[mortality.spans[0] <= grid.ages[0]]
     for name in cells.columns.intersection(line.design.levels):
         cells = cells[cells[name].isin(line.design.levels[name])]
@@ -172,9 +184,9 @@ def describe_line(line: Line, mortality: Mortality, age: str, grid: Grid) -> lis
     worst = float(np.abs(gaps).max())
     miss = f"The line misses the file's life expectancies at {number(ends[0])} by up to {worst:.2f}"
     if worst <= LINE_TOLERANCE:
-        return [*notes, f"{miss} years."]
+        return [*notes, Note("mortality-line", f"{miss} years.")]
     remedy = "Give it more terms with --mortality-formula, or use --mortality-model observed."
-    return [*notes, warn(f"{miss} years. {remedy}")]
+    return [*notes, warn("mortality-line", f"{miss} years. {remedy}")]
 
 
 def streams(*arrays: Floats) -> tuple[int, ...]:
@@ -183,7 +195,7 @@ def streams(*arrays: Floats) -> tuple[int, ...]:
     return tuple(zlib.crc32(row.tobytes()) for row in rows.astype("<f4") + np.float32(0))
 
 
-def audit_notes(source: EcologicalSource, draws: int) -> list[str]:
+def audit_notes(source: EcologicalSource, draws: int) -> list[Note]:
     """State the method's two limits, with how often its matrices needed the fallback."""
     groups, ages = source.q.shape
     checked = min(draws, max(1, MOST_AUDITED // (groups * ages)), 250)
@@ -196,22 +208,31 @@ def audit_notes(source: EcologicalSource, draws: int) -> list[str]:
         axis=0,
     ).tolist()
     notes = [
-        "The data fix only prevalence and the years and shares of life in the `all` rows. Results "
-        "by starting state, moves, episodes, risks and what-ifs come from a uniform prior on the "
-        "tables that fit those margins."
+        Note(
+            "identified",
+            "The data fix only prevalence and the years and shares of life in the `all` rows. "
+            "Results by starting state, moves, episodes, risks and what-ifs come from a uniform "
+            "prior on the tables that fit those margins.",
+        )
     ]
     which = f" in the first {count(checked, 'draw')}" if checked < draws else ""
     matrices = count(made, "transition matrix", "transition matrices") + which
     if negative:
         notes.append(
-            f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate in "
-            "one state, as the paper's conditions allow. Their probabilities are valid, so moves, "
-            "risks and what-ifs are computed from those."
+            Note(
+                "negative-rates",
+                f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate "
+                "in one state, as the paper's conditions allow. Their probabilities are valid, so "
+                "moves, risks and what-ifs are computed from those.",
+            )
         )
     if empty:
         notes.append(
-            f"For {empty:,} of {matrices} no table met the paper's conditions, so both states "
-            "were given the same mortality and the smallest flow that fits the margins."
+            Note(
+                "empty-polygons",
+                f"For {empty:,} of {matrices} no table met the paper's conditions, so both states "
+                "were given the same mortality and the smallest flow that fits the margins.",
+            )
         )
     return notes
 
@@ -220,87 +241,45 @@ def audit_notes(source: EcologicalSource, draws: int) -> list[str]:
 class CrossSectionModel(Model):
     """A probit model of being unhealthy, with the mortality that goes with it."""
 
-    _kind: ClassVar[str] = "cross-section"
+    _command = commands.CROSS_SECTION
 
     _health: Health
     _estimate: Floats
     _posterior: Posterior | None
-    _covariates: Covariates
-    _mortality: Mortality
+    _mortality: LifeTables
     # Or why it could not be fitted, which matters only to a profile that needs it.
     _line: Line | str
-    _mortality_model: str | None
-    _method: Method
+    _mortality_model: options.MortalityModel | None
+    _method: options.PersonYears
     _seed: int | None
-    _notes: tuple[str, ...]
-    _details: Mapping[str, pd.DataFrame]
-    _inputs: tuple[Input, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self._notes
 
     @property
     def details(self) -> dict[str, pd.DataFrame]:
         """Frames by name: "coefficients", "fit", "rows", "fitted", "mortality" and "draws"."""
         return self._frames(self._posterior)
 
-    @takes_client
-    def life_table(
-        self,
-        profiles: Profiles = None,
-        *,
-        by: options.Names = None,
-        ages: AgeRange = None,
-        radix: options.Assignments = None,
-        close: str | None = None,
-        draws: int | None = None,
-        seed: int | None = None,
-        level: float = 0.95,
-        jobs: int | None = None,
-        client: Client = None,
-        mortality_model: str | None = None,
-        method: str | None = None,
-    ) -> LifeTable:
-        """Return the life tables of some covariate profiles, one for each posterior draw.
+    def _grid(self, request: Request, notes: list[Note]) -> Grid:
+        return mortality_grid(self._mortality, self._health.span[0], request.ages, request.close)
 
-        Parameters
-        ----------
-        profiles
-            Covariate values, as in ``{"sex": ["f", "m"], "school": 12}``, or a list of such.
-            Covariates left out are held at their means.
-        by
-            Covariates for each of whose values to make a table.
-        ages
-            The starts of the first and last intervals. Default: the survey's youngest age to 100.
-        radix
-            The starting mix. Default: the profile's prevalence at the first age.
-        draws, seed
-            Default: the fit's. The seed moves the ecological step, not the coefficients.
-        mortality_model, method
-            As for `fit_cross_section`. Default: the fit's.
-        client
-            A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-        """
-        notes = list(self._notes)
-        method = self._method if method is None else choose("--method", method, METHODS)
-        model = self._mortality_model
-        if mortality_model is not None:
-            model = choose("--mortality-model", mortality_model, MORTALITY_MODELS)
-        posterior = self._thinned(draws)
-        if draws is not None:
-            own = [] if posterior is None else [describe_draws(posterior)]
-            notes = [new for old in notes for new in (own if old.startswith(KEPT) else [old])]
+    def _tables(
+        self, groups: Populations, grid: Grid, request: Request, notes: list[Note]
+    ) -> Tables:
+        method, model = (
+            request.method or self._method,
+            request.mortality_model or self._mortality_model,
+        )
+        posterior, chosen = self._thinned(request.draws), groups.profiles
+        if request.draws is not None:
+            notes[:] = except_for(notes, "posterior-draws")
+            notes += [] if posterior is None else [describe_draws(posterior)]
         if model == "sampled" and posterior is None:
             raise MsltError("--mortality-model sampled needs draws. Use fitted, or add --draws.")
-        seed = self._seed if seed is None else options.seed(seed)
-        groups, chosen = read_profiles(self._covariates, profiles, by, notes)
-        grid = mortality_grid(self._mortality, self._health.span[0], ages, close)
+        seed = self._seed if request.seed is None else options.seed(request.seed)
         cells = observed_cells(self._mortality, chosen, model, notes)
         check_cover(self._mortality, cells[cells >= 0], grid, notes)
-        q, ax, sampled = self._deaths(chosen, cells, grid, notes)
-        if sampled is not None and ages is not None:
-            notes += cut_short(grid, close, self._health.span[1])
+        q, ax, sampled = self._deaths(chosen, cells, grid, method, notes)
+        if sampled is not None and request.ages is not None:
+            notes += cut_short(grid, request.close, self._health.span[1])
 
         size = 0 if posterior is None else posterior.size
         coefficients = self._estimate[None] if posterior is None else posterior.draws
@@ -315,32 +294,27 @@ class CrossSectionModel(Model):
             q,
             ax,
             sampled if model == "sampled" else None,
-            grid.widths / self._mortality.step,
+            grid.widths / last_step(self._mortality),
             self._open_interval(chosen, cells, grid, health),
-            read_radix(radix, STATES, notes),
+            given_mix(request.radix, STATES.living, notes),
             streams(health.rows, q),
             seed or 0,
         )
         notes += [*self._describe(source), *audit_notes(source, size)]
-        data = TableData(
-            f"cross-section, {method}",
+        return Tables(
             STATES,
-            ("dead",),
-            groups,
-            (Block(np.arange(len(chosen)), grid, source),),
-            tuple(dict.fromkeys(notes)),
-            draws=size,
-            interval="posterior",
-            level=options.level(level),
-            seed=seed,
-            jobs=options.jobs(jobs),
-            inputs=self._inputs,
-            details=self._frames(posterior),
+            grid,
+            source,
+            size,
+            True,
+            seed,
+            (method,),
+            (FORMAL_RATES, method),
+            self._frames(posterior),
         )
-        return LifeTable(data)
 
     def _frames(self, posterior: Posterior | None) -> dict[str, pd.DataFrame]:
-        frames = {name: frame.copy() for name, frame in self._details.items()}
+        frames = {name: frame.copy() for name, frame in self._fit.details.items()}
         if posterior is not None:
             frames["draws"] = draws_frame(posterior, self._health.design.columns)
         return frames
@@ -366,7 +340,7 @@ class CrossSectionModel(Model):
         return self._line
 
     def _deaths(
-        self, profiles: Sequence[Profile], cells: Ints, grid: Grid, notes: list[str]
+        self, profiles: Sequence[Profile], cells: Ints, grid: Grid, method: str, notes: list[Note]
     ) -> tuple[Floats, Floats, LinearPredictor | None]:
         """Return `q` and `ax` (profiles, A), and the mortality line if any profile needs it."""
         q, ax = np.empty((2, len(profiles), len(grid.ages)))
@@ -378,9 +352,14 @@ class CrossSectionModel(Model):
             scores = LinearPredictor(rows, line.coefficients, line.coefficients[None])
             q[:] = line_probabilities(rows @ line.coefficients, grid.widths / line.width)
             notes += describe_line(line, self._mortality, age, grid)
-        edges = np.append(grid.ages, grid.ages[-1] + grid.widths[-1])
         for cell in np.unique(cells[cells >= 0]):
-            q[cells == cell], ax[cells == cell] = self._mortality.tables[cell].steps(edges)
+            table = self._mortality.tables[cell]
+            q[cells == cell], ax[cells == cell] = table.steps(grid.edges)
+            if table.has_ax and method == "exponential":
+                rates = table.as_rates(grid.edges, grid.close == "open")
+                q[cells == cell] = -np.expm1(-rates * grid.widths)
+            if table.has_ax:
+                notes.append(describe_placing("the file", [self._mortality]))
         return q, ax, scores
 
     def _open_interval(
@@ -395,28 +374,47 @@ class CrossSectionModel(Model):
         rows = self._health.rows(profiles, later + 0.5)
         return OpenInterval(cells >= 0, replace(health, rows=rows), lived)
 
-    def _describe(self, source: EcologicalSource) -> list[str]:
+    def _describe(self, source: EcologicalSource) -> list[Note]:
         grid, (youngest, oldest) = source.grid, self._health.span
-        notes = describe(grid, "rates")
+        notes = describe_grid(grid, "rates")
         if source.open_interval is not None:
-            notes[0] = (
+            notes[0] = Note(
+                "closing",
                 f"The last interval, {number(grid.ages[-1])}+, is open (--close open). Observed "
-                "mortality keeps the file's life expectancy there, split by prevalence."
+                "mortality keeps the file's life expectancy there, split by prevalence.",
             )
         if source.sampled is not None:
             notes.append(
-                "The line is drawn with a unit error variance, as in the paper (--mortality-model "
-                "sampled), so its spread follows the survey's size and not the mortality data."
+                Note(
+                    "mortality-model",
+                    "The line is drawn with a unit error variance, as in the paper "
+                    "(--mortality-model sampled), so its spread follows the survey's size and not "
+                    "the mortality data.",
+                )
             )
         within = "constant forces" if source.method == "exponential" else "the linear method"
-        notes.append(f"Person-years follow {within} (--method {source.method}).")
+        notes.append(Note("method", f"Person-years follow {within} (--method {source.method})."))
         if source.radix is None:
-            notes.append("The starting mix is each profile's prevalence at the first age.")
+            notes.append(
+                Note(
+                    "starting-mix",
+                    "The starting mix is each profile's prevalence at the first age.",
+                )
+            )
         else:
-            notes.append("With --radix, the `all` rows depend on the uniform prior too.")
+            notes.append(
+                Note(
+                    "starting-mix", "With --radix, the `all` rows depend on the uniform prior too."
+                )
+            )
         if grid.ages[0] < youngest or grid.ages[-1] >= oldest:
             seen = f"{number(float(np.floor(youngest)))} to {number(float(np.ceil(oldest)))}"
-            notes.append(f"Outside the survey's ages ({seen}), prevalence is extrapolated.")
+            notes.append(
+                Note(
+                    "extrapolated",
+                    f"Outside the survey's ages ({seen}), prevalence is extrapolated.",
+                )
+            )
         return notes
 
     def _record(self) -> dict[str, Any]:
@@ -424,37 +422,29 @@ class CrossSectionModel(Model):
         return {
             "design": self._health.design.record(),
             "age": self._health.age,
-            "age_span": self._health.span,
             "age_groups": self._health.groups,
             "estimate": self._estimate,
             "chains": None if posterior is None else posterior.chains,
             "draws": 0 if posterior is None else posterior.size,
-            "covariates": self._covariates.record(),
             "mortality_cells": self._mortality.cells,
             "mortality": self._mortality.rows,
             "line": line if isinstance(line, str) else line.record(),
             "mortality_model": self._mortality_model,
             "method": self._method,
             "seed": self._seed,
-            "notes": self._notes,
-            "details": dict(self._details),
-            "inputs": [[each.name, each.sha256] for each in self._inputs],
         }
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
         design, line = Design.from_record(record["design"]), record["line"]
         return cls(
+            Fit.from_record(record),
             Health(design, record["age"], tuple(record["age_span"]), record["age_groups"]),
             record["estimate"],
             Posterior(record["chains"], record["draws"]) if record["draws"] else None,
-            Covariates.from_record(record["covariates"]),
-            Mortality(record["mortality_cells"], record["mortality"]),
+            LifeTables.of(record["mortality_cells"], record["mortality"]),
             line if isinstance(line, str) else Line.from_record(line),
             record["mortality_model"],
-            choose("method", record["method"], METHODS),
+            choose("method", record["method"], get_args(options.PersonYears)),
             record["seed"],
-            tuple(record["notes"]),
-            record["details"],
-            tuple(Input(*each) for each in record["inputs"]),
         )

@@ -1,92 +1,31 @@
-"""A survey's rows: their health, covariates and ages, merged with their mortality."""
+"""The ages of a survey's people, and the life table that goes with each."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.errors import MsltError, warn
-from mslt.inputs.records import Account, read_states
-from mslt.inputs.survey import Survey
-from mslt.io.sheet import Sheet
-from mslt.methods.cross_section.line import OLDEST_AGE, Mortality, mean_age
-from mslt.methods.sullivan.prevalence import health_states
+from mslt.errors import MsltError
+from mslt.inputs.mortality import LifeTables
+from mslt.inputs.respondents import Respondents
+from mslt.methods.cross_section.line import finest_ages, mean_age
 from mslt.phrases import count, listing, number, pairs
 
 # Fewer people than this at the oldest age are no sign of a top code.
 HEAP = 20
 
 
-@dataclass(frozen=True)
-class CrossSection:
-    """The rows in use.
-
-    Attributes
-    ----------
-    rows
-        Their places in `sheet`, which keeps every row.
-    start, end
-        The exact ages between which each is known to be. They are equal for an exact age.
-    unhealthy
-        1 or 0.
-    """
-
-    sheet: Sheet
-    rows: Ints
-    survey: Survey
-    covariates: pd.DataFrame
-    start: Floats
-    end: Floats
-    unhealthy: Floats
-    account: Account
-
-    def without(self, marked: Bools, reason: str) -> "CrossSection":
-        if marked.all():
-            raise MsltError(
-                f"{self.sheet.name}: no row is left to fit, since the last {len(marked):,} have "
-                f"{reason}. Check the columns."
-            )
-        kept = ~marked
-        return CrossSection(
-            self.sheet,
-            self.rows[kept],
-            self.survey.take(kept),
-            self.covariates[kept].reset_index(drop=True),
-            self.start[kept],
-            self.end[kept],
-            self.unhealthy[kept],
-            self.account.without(reason, int(marked.sum())),
-        )
-
-
-def read_people(
-    sheet: Sheet, state: str, unhealthy: options.Names, covariates: pd.DataFrame, survey: Survey
-) -> CrossSection:
-    """Read the rows that have an age, a state and every covariate."""
-    ages, labels = sheet.ages(), read_states(sheet, state)
-    impossible = (ages.start < 0) | (ages.start > OLDEST_AGE)
-    sheet.refuse(impossible, "age", "is no age in years. Correct it, or list it in --missing.")
-    _, is_unhealthy = health_states(sheet, labels, state, unhealthy)
-    outcome = np.append(is_unhealthy, np.nan)[labels.codes]
-    rows, account = np.arange(len(sheet)), Account(len(sheet))
-    people = CrossSection(sheet, rows, survey, covariates, ages.start, ages.end, outcome, account)
-    faults = {"no age": np.isnan(ages.start), f"no {state}": np.isnan(outcome)}
-    faults |= {f"no {name}": values.isna().to_numpy() for name, values in covariates.items()}
-    for reason, marked in (faults | {"weight 0": survey.weights == 0}).items():
-        people = people.without(marked[people.rows], reason)
-    return replace(people, end=_ends(sheet, people.start, people.end))
-
-
-def _ends(sheet: Sheet, start: Floats, labelled: Floats) -> Floats:
+def with_ends(people: Respondents) -> Respondents:
     """Give each age that is a plain number the end of its interval."""
+    sheet, start, labelled = people.sheet, people.start, people.end
     plain = np.unique(start[np.isnan(labelled)])
     if (plain != plain.round()).any():
-        sheet.note("The survey's ages have fractions, so they are taken as exact.")
-        return np.where(np.isnan(labelled), start, labelled)
-    whole, sizes = np.unique(start, return_counts=True)
+        sheet.note("survey-ages", "The survey's ages have fractions, so they are taken as exact.")
+        return replace(people, end=np.where(np.isnan(labelled), start, labelled))
+    whole, place = np.unique(start, return_inverse=True)
+    sizes = np.bincount(place, people.survey.frequencies)
     # An abridged scale begins 0, 1, 5.
     gaps = np.diff(whole[whole != 1])
     if len(gaps) and np.quantile(gaps, 0.5, method="lower") > 1:
@@ -94,11 +33,10 @@ def _ends(sheet: Sheet, start: Floats, labelled: Floats) -> Floats:
         if np.ptp(gaps):
             meaning = "the starts of groups, each running to the next"
         if len(plain) and (np.ptp(gaps) or (gaps[0] % 5 == 0 and whole[0] % 5)):
-            sheet.note(
-                warn(
-                    f"The ages {listing(plain, 4)} are taken as the starts of groups. If they are "
-                    "not, write the groups, as in 65-74."
-                )
+            sheet.warn(
+                "doubtful-age-groups",
+                f"The ages {listing(plain, 4)} are taken as the starts of groups. If they are "
+                "not, write the groups, as in 65-74.",
             )
         ends = np.append(whole[1:], whole[-1] + gaps[-1])
     else:
@@ -106,20 +44,21 @@ def _ends(sheet: Sheet, start: Floats, labelled: Floats) -> Floats:
         is_heap = len(sizes) > 3 and sizes[-1] > max(2 * sizes[-4:-1].max(), HEAP)
         if is_heap and whole[-1] in plain:
             top = number(whole[-1])
-            sheet.note(
-                warn(
-                    f"{sizes[-1]:,} people are aged {top}, far more than at the ages before. If "
-                    f"{top} stands for all older ages too, write {top}+, or age's effect is biased."
-                )
+            sheet.warn(
+                "top-code",
+                f"{sizes[-1]:,.0f} people are aged {top}, far more than at the ages before. If "
+                f"{top} stands for all older ages too, write {top}+, or age's effect is biased.",
             )
     kind = meaning if len(plain) else "groups"
-    sheet.note(f"The survey's ages are {kind}; in the formula, age is the middle of each.")
-    return np.where(np.isnan(labelled), ends[np.searchsorted(whole, start)], labelled)
+    sheet.note(
+        "survey-ages", f"The survey's ages are {kind}; in the formula, age is the middle of each."
+    )
+    return replace(people, end=np.where(np.isnan(labelled), ends[place], labelled))
 
 
 def merge_mortality(
-    people: CrossSection, mortality: Mortality, drop: bool
-) -> tuple[CrossSection, Ints]:
+    people: Respondents, mortality: LifeTables, drop: bool
+) -> tuple[Respondents, Ints]:
     """Return the people whom the mortality file covers, and each one's cell."""
     cell = mortality.find(people.covariates)
     first, last = mortality.spans[:, cell]
@@ -140,18 +79,20 @@ def merge_mortality(
             f"{who}, which has nothing for {listing(absent, 5)}. Add it, say which values "
             "correspond with --match-values, or leave them out with --unmatched drop."
         )
-    people.sheet.note(warn(f"{who} left out."))
+    people.sheet.warn("unmatched", f"{who} left out.")
     return people.without(lost, "no match in the mortality file"), cell[~lost]
 
 
-def pool_ages(people: CrossSection, mortality: Mortality) -> CrossSection:
+def pool_ages(people: Respondents, mortality: LifeTables) -> Respondents:
     """Widen each age that lies inside one interval of the mortality file to all of it."""
-    edges = np.append(mortality.ages, np.inf)
+    edges = np.append(finest_ages(mortality), np.inf)
     place = np.maximum(np.searchsorted(edges, people.start + AGE_TOLERANCE, "right") - 1, 0)
     fits = people.end <= edges[place + 1] + AGE_TOLERANCE
     start = np.where(fits, edges[place], people.start)
     if (start != people.start).any():
-        people.sheet.note("For the age dummies, ages are pooled to the mortality file's intervals.")
+        people.sheet.note(
+            "survey-ages", "For the age dummies, ages are pooled to the mortality file's intervals."
+        )
     end = np.where(fits, edges[place + 1], people.end)
     groups = pd.DataFrame({"start": start, "end": end}).drop_duplicates()
     groups = groups.sort_values(["start", "end"])
@@ -165,25 +106,28 @@ def pool_ages(people: CrossSection, mortality: Mortality) -> CrossSection:
     return replace(people, start=start, end=end)
 
 
-def middle_ages(people: CrossSection, mortality: Mortality, cell: Ints) -> Floats:
+def middle_ages(people: Respondents, mortality: LifeTables, cell: Ints) -> Floats:
     """Return the middle of each person's age interval; an open one takes its life table's mean."""
     middle = (people.start + people.end) / 2
     for start in np.unique(people.start[np.isinf(middle)]):
         members = np.isinf(people.end) & (people.start == start)
-        cells, sizes = np.unique(cell[members], return_counts=True)
+        cells, place = np.unique(cell[members], return_inverse=True)
+        sizes = np.bincount(place, people.survey.frequencies[members])
         means = [mean_age(mortality.tables[each], start) for each in cells]
         middle[members] = mean = round(float(np.average(means, weights=sizes)), 1)
         people.sheet.note(
-            f"People aged {number(start)}+ are placed at {number(mean)}, the life table's mean age."
+            "survey-ages",
+            f"People aged {number(start)}+ are placed at {number(mean)}, the life table's mean "
+            "age.",
         )
     return middle
 
 
-def separated_groups(people: CrossSection, separated: Bools, names: Collection[str]) -> list[str]:
+def separated_groups(people: Respondents, separated: Bools, names: Collection[str]) -> list[str]:
     """Describe the values of age and of each of `names` whose people all have the one outcome."""
     found = []
     columns = {**{name: people.covariates[name] for name in names}, "age": people.start}
-    rows = pd.DataFrame({"separated": separated, "unhealthy": people.unhealthy})
+    rows = pd.DataFrame({"separated": separated, "unhealthy": people.state})
     for name, column in columns.items():
         cells = rows.groupby(column, observed=True).agg(
             separated=("separated", "all"), share=("unhealthy", "mean"), size=("unhealthy", "size")

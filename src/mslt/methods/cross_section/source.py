@@ -8,9 +8,10 @@ from scipy import special
 from mslt.arrays import Bools, Floats
 from mslt.core import ecological, parallel
 from mslt.core.cohorts import MarkovCohort
-from mslt.core.schedules import Method, RateSchedule
+from mslt.core.schedules import RateSchedule
 from mslt.inputs.grid import Grid
 from mslt.methods.cross_section.line import line_probabilities
+from mslt.options import Method
 from mslt.results.data import Source
 
 _ECOLOGICAL = 121

@@ -12,21 +12,23 @@ from mslt.core.durations import DurationCohort, DurationMethod, DurationSchedule
 from mslt.core.durations.recursion import solve_blocks
 from mslt.core.parallel import generator
 from mslt.errors import MsltError
+from mslt.inputs.durations import NO_DATA, borrow
 from mslt.inputs.moves import scaled
-from mslt.inputs.rates import SUM_ROUNDING, is_counted
-from mslt.inputs.states import NO_RADIX, read_radix
+from mslt.inputs.rates import SUM_ROUNDING, RateRows
+from mslt.inputs.starting_mix import (
+    amounts_in,
+    first_exposure,
+    first_rows,
+    given_mix,
+    is_given,
+    observed_mix,
+)
 from mslt.inputs.timing import Timing
 from mslt.methods.durations import cells
-from mslt.methods.durations.cells import (
-    UNKNOWN,
-    Lattice,
-    Sparse,
-    duration_steps,
-    in_intervals,
-    look_up,
-)
+from mslt.methods.durations.cells import Lattice, duration_steps, in_intervals, look_up
 from mslt.methods.durations.mortality import CellValues, DurationMortality
 from mslt.methods.durations.rows import EVERY_STATE, DurationRows
+from mslt.notes import Note
 from mslt.phrases import count, fold, listing, number, position
 from mslt.results.data import Block, Gap, Source
 from mslt.results.sources import NO_WAY_OUT, estimate_and_draws, poisson_noise, stand_in_moves
@@ -35,6 +37,7 @@ from mslt.results.sources import NO_WAY_OUT, estimate_and_draws, poisson_noise, 
 ENDLESS = (-1, -1)
 WAY_OUT, OTHER_WAY_OUT = 0.5, 0.25
 BORROWED = {
+    "nearest": "took the values of the nearest duration, or else of the nearest age",
     "nearest-duration": "took the values of the nearest duration, or else of the nearest age",
     "nearest-age": "took the values of the nearest age, or else of the nearest duration",
     "zero": "count as having no moves",
@@ -97,7 +100,9 @@ class DurationSource(Source):
             own, cells = np.flatnonzero(entries.owners == owner), owners == owner
             random = generator(self.seed, owner, draws.start)
             noise = poisson_noise(entries.events[own], flows.shape[1], random)
-            flows.swapaxes(0, 1)[:, cells] *= noise[:, np.searchsorted(own, index[cells])]
+            flows.swapaxes(0, 1)[:, cells] *= noise[
+                :, np.searchsorted(own, index[cells] - entries.shared[index[cells]])
+            ]
         return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
 
     def gaps(self, groups: slice) -> Sequence[Gap]:
@@ -130,19 +135,19 @@ class DurationInputs:
     restart: Bools
     timing: Timing | None
     radix: options.Assignments
-    sparse: Sparse | None
+    sparse: options.Sparse | None
     seed: int
     draws: int = 0
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         return self.rows.moves.sheet.notes
 
 
 def make_block(model: DurationInputs, frame: Lattice) -> Block:
     """Lay out the groups of `frame`, deal with their empty cells and check the result."""
     index, entries = _index(model, frame)
-    radix = starting_mix(model.radix, model.rows, model.timed, frame)
+    radix = _starting_mix(model.radix, model.rows, model.timed, frame)
     reach = _reach(frame, radix, model.timed)
     top = cells.longest_known(_missing(index, entries))
     if model.sparse is not None:
@@ -153,7 +158,7 @@ def make_block(model: DurationInputs, frame: Lattice) -> Block:
     flows = np.nan_to_num(look_up(entries.values, index[..., :-1]))
     if model.timing is not None:
         flows = _as_probabilities(model, frame, index, entries, flows)
-        timing = _timing(model, frame, index[..., :-1])[:, None]
+        timing = _timing(model, frame, index[..., :-1], entries)[:, None]
     schedule = DurationSchedule(
         flows[:, None],
         frame.width,
@@ -208,7 +213,7 @@ def _fill(model: DurationInputs, index: Ints, entries: CellValues, longest: Ints
     missing = np.isnan(look_up(entries.values, index))
     wanted = np.arange(index.shape[2])[:, None] <= longest[:, :, None]
     rule = model.sparse
-    filled = cells.borrow(index, missing, rule)
+    filled = borrow(index, missing, rule)
     if rule == "zero":
         filled[..., -1] = index[..., -1]
     filled = np.where((wanted | ~model.timed)[..., None], filled, index)
@@ -216,10 +221,13 @@ def _fill(model: DurationInputs, index: Ints, entries: CellValues, longest: Ints
     living = model.rows.moves.states.living
     each = [f"{n:,} of {state}" for state, n in zip(living, changed, strict=True) if n]
     model.notes.append(
-        f"{count(int(changed.sum()), 'cell')} by age and duration had no data ({listing(each)}) "
-        f"and {BORROWED[rule]} (--sparse {rule})."
-        if each
-        else "No cell that anyone can reach is empty, so --sparse changed nothing."
+        Note(
+            "sparse",
+            f"{count(int(changed.sum()), 'cell')} by age and duration had no data "
+            f"({listing(each)}) and {BORROWED[rule]} (--sparse {rule})."
+            if each
+            else "No cell that anyone can reach is empty, so --sparse changed nothing.",
+        )
     )
     return filled
 
@@ -240,7 +248,7 @@ def _as_probabilities(
     model: DurationInputs, frame: Lattice, index: Ints, entries: CellValues, moves: Floats
 ) -> Floats:
     """Make each cell's moves fit its row for staying, and a separate file's deaths."""
-    stays = look_up(entries.values, np.where(index[..., -1] < 0, UNKNOWN, index[..., -1]))
+    stays = look_up(entries.values, np.where(index[..., -1] < 0, NO_DATA, index[..., -1]))
     separate = index[..., :-1] >= len(model.rows.values)
     complete = ~np.isnan(stays) & ~_missing(index, entries).any(axis=-1)
     own, deaths = (moves * ~separate).sum(axis=-1), (moves * separate).sum(axis=-1)
@@ -248,7 +256,12 @@ def _as_probabilities(
     # Rows that sum to 1 without the deaths of another file are probabilities among survivors.
     survivors = complete & (deaths > 0) & (np.abs(totals - 1) < np.abs(totals + deaths - 1))
     if survivors.any():
-        model.notes.append("Probabilities that sum to 1 without deaths hold among survivors.")
+        model.notes.append(
+            Note(
+                "among-survivors",
+                "Probabilities that sum to 1 without deaths hold among survivors.",
+            )
+        )
     totals = np.where(survivors, totals, totals + deaths)
     totals = np.where(complete, totals, np.maximum(totals, 1.0))
     miss = np.abs(totals - 1)
@@ -260,22 +273,27 @@ def _as_probabilities(
         )
     if miss.max() > 1e-9:
         model.notes.append(
-            f"Some probabilities missed a sum of 1, by {miss.max():.2g} at most; each set was "
-            "divided by its sum."
+            Note(
+                "rescaled",
+                f"Some probabilities missed a sum of 1, by {miss.max():.2g} at most; each set was "
+                "divided by its sum.",
+            )
         )
     among = survivors[..., None]
     own_share = np.where(among, 1 - deaths[..., None], 1.0) / totals[..., None]
     return moves * np.where(separate & among, 1.0, own_share)
 
 
-def _timing(model: DurationInputs, frame: Lattice, index: Ints) -> Floats:
+def _timing(model: DurationInputs, frame: Lattice, index: Ints, entries: CellValues) -> Floats:
     assert model.timing is not None
     sheet, given = model.rows.moves.sheet, np.full(len(model.rows.values), np.nan)
     if sheet.has("time_in_origin"):
         given = scaled(sheet, "time_in_origin", None)
         problem = f"is longer than its interval of {frame.width:g}. Give years within the interval."
         sheet.refuse(given > frame.width + 1e-6, "time_in_origin", problem)
-    in_file = look_up(given, np.where((index < 0) | (index >= len(given)), UNKNOWN, index))
+    in_file = look_up(
+        np.append(given, entries.years[len(given) :]), np.where(index < 0, NO_DATA, index)
+    )
     return model.timing.years(frame.grid.widths, in_file.swapaxes(1, 2)).swapaxes(1, 2)
 
 
@@ -322,45 +340,46 @@ def _endless(model: DurationInputs, frame: Lattice, schedule: DurationSchedule) 
     return gaps
 
 
-def starting_mix(
+def _starting_mix(
     radix: options.Assignments, rows: DurationRows, timed: Bools, frame: Lattice
 ) -> Floats | None:
     """Return shares (G, 1, D, S): as given, or else the exposure at the first age."""
-    living, notes = rows.moves.states.living, rows.moves.sheet.notes
+    moves, living, notes = rows.moves, rows.moves.states.living, rows.moves.sheet.notes
     shares = np.zeros((len(frame.groups), 1, frame.durations, len(living)))
-    if radix is not None:
+    if is_given(radix, living):
         return shares + _given(radix, living, timed, frame, notes)
-    if rows.exposure is not None:
-        moves, duration = rows.moves, duration_steps(rows, frame.width)[0]
-        chosen = np.isin(moves.groups.codes, frame.groups) & (moves.origin != EVERY_STATE)
-        chosen &= moves.ages.start == frame.grid.ages[0]
-        chosen &= rows.timed[moves.origin] != np.isnan(duration)
-        group = np.searchsorted(frame.groups, moves.groups.codes[chosen])
-        cell = (group, 0, np.nan_to_num(duration[chosen]).astype(np.int64), moves.origin[chosen])
-        np.fmax.at(shares, cell, rows.exposure[chosen])
-        totals = shares.sum(axis=(2, 3), keepdims=True)
-        known = is_counted(
-            chosen, rows.values, rows.exposure, moves.groups.codes, moves.origin, duration
-        )
-        if known and (totals > 0).all():
-            notes += _describe_mix(rows, chosen, frame)
-            return shares / totals
-    if len(living) > 1:
-        notes.append(NO_RADIX)
-        return None
-    notes.append("Everyone starts at duration 0.")
-    return np.zeros(shares.shape) + np.eye(frame.durations, 1)
+    duration = duration_steps(rows, frame.width)[0]
+    own = np.isin(moves.groups.codes, frame.groups) & (moves.origin != EVERY_STATE)
+    own &= rows.timed[moves.origin] != np.isnan(duration)
+    values, steps = (
+        RateRows(moves, rows.values, rows.events, rows.exposure),
+        np.nan_to_num(duration),
+    )
+    exposure, remarks = (
+        first_exposure(values, own, steps.astype(np.int64), frame.durations),
+        list[Note](),
+    )
+    basis = "the exposure at the first age, by state and duration"
+    mix = observed_mix(None if exposure is None else exposure[frame.groups], basis, living, remarks)
+    if mix is None and len(living) == 1:
+        notes.append(Note("starting-mix", "Everyone starts at duration 0."))
+        return shares + np.eye(frame.durations, 1)
+    notes += remarks + ([] if mix is None else _describe_mix(rows, own & first_rows(moves), frame))
+    return mix
 
 
-def _describe_mix(rows: DurationRows, first: Bools, frame: Lattice) -> list[str]:
-    notes = ["Starting mix: the exposure at the first age, by state and duration."]
+def _describe_mix(rows: DurationRows, first: Bools, frame: Lattice) -> list[Note]:
+    notes = []
     moves, spans = rows.moves, (rows.durations.end - rows.durations.start)[first]
     if (spans[np.isfinite(spans)] > 1.5 * frame.width).any():
-        notes.append("Those in a band of durations start at its shortest.")
+        notes.append(Note("starting-mix", "Those in a band of durations start at its shortest."))
     if len(absent := np.delete(moves.states.living, moves.origin[moves.origin != EVERY_STATE])):
         notes.append(
-            f"Nobody starts in {listing(absent)}, for want of exposure in {moves.sheet.name}. "
-            "To change that, give --radix."
+            Note(
+                "starting-mix",
+                f"Nobody starts in {listing(absent)}, for want of exposure in {moves.sheet.name}. "
+                "To change that, give --radix.",
+            )
         )
     return notes
 
@@ -370,14 +389,13 @@ def _given(
     living: Sequence[str],
     timed: Bools,
     frame: Lattice,
-    notes: list[str],
+    notes: list[Note],
 ) -> Floats:
     """Read "single=0.7,married:5=0.3" or {("married", 5): 1} as shares (D, S)."""
-    if isinstance(radix, str) and "=" not in radix:
-        radix = {radix: 1.0}
+
     amounts: dict[str, float] = {}
     cells: dict[str, tuple[int, int]] = {}
-    for key, amount in options.assignments("--radix", radix).items():
+    for key, amount in amounts_in(radix).items():
         name, years = _split(key, living)
         state = position("--radix", name, living)
         duration, off = in_intervals(np.array(options.finite("--radix", years)), frame.width)
@@ -392,7 +410,7 @@ def _given(
         amounts[label] = amounts.get(label, 0.0) + options.finite("--radix", amount)
     shares, found = (
         np.zeros((frame.durations, len(living))),
-        read_radix(amounts, list(cells), notes),
+        given_mix(amounts, list(cells), notes),
     )
     assert found is not None
     np.add.at(shares, tuple(np.array(list(cells.values())).T), found)

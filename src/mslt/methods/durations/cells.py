@@ -5,7 +5,6 @@ is pointed at many times, so that its draws move them together. The extra column
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,20 +12,15 @@ import pandas as pd
 from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.durations import DURATION_AXIS, NO_DATA, ZERO
 from mslt.inputs.grid import WIDTH_TOLERANCE, Grid
 from mslt.methods.durations.rows import EVERY_STATE, DurationRows
+from mslt.notes import Note
 from mslt.phrases import listing, number
-
-Sparse = Literal["nearest-duration", "nearest-age", "zero"]
-SPARSE_RULES: tuple[Sparse, ...] = ("nearest-duration", "nearest-age", "zero")
-
-# Entries that point at no row: the move does not happen, or the data say nothing.
-ZERO, UNKNOWN = -1, -2
-AGE_AXIS, DURATION_AXIS = 1, 2
 
 
 def look_up(values: Floats, index: Ints) -> Floats:
-    """Return `values` (..., N) at `index`: 0 for `ZERO` and NaN for `UNKNOWN`."""
+    """Return `values` (..., N) at `index`: 0 for `ZERO` and NaN for `NO_DATA`."""
     ends = np.broadcast_to([np.nan, 0.0], (*values.shape[:-1], 2))
     return np.concatenate([values, ends], axis=-1)[..., index]
 
@@ -96,7 +90,9 @@ def place(rows: DurationRows, frame: Lattice, codes: Ints, first_entry: int = 0)
     used = np.isin(moves.groups.codes, wanted) & (age >= 0) & (age < len(grid.ages))
     moves.sheet.refuse(used & off, "age", "starts no interval of the table. Use the same ages.")
     if (np.isin(moves.groups.codes, wanted) & ~used).any():
-        moves.sheet.note(f"Rows of {moves.sheet.name} at ages outside the table were not used.")
+        moves.sheet.note(
+            "rows-left-out", f"Rows of {moves.sheet.name} at ages outside the table were not used."
+        )
     group = np.searchsorted(wanted, moves.groups.codes)
     first, after = duration_steps(rows, frame.width)
     longest = pd.Series(first).groupby([moves.groups.codes, moves.origin]).transform("max")
@@ -125,7 +121,7 @@ def place(rows: DurationRows, frame: Lattice, codes: Ints, first_entry: int = 0)
         possible[origin[chosen], moves.destination[chosen]] = True
         described = (index >= 0).any(axis=-1, keepdims=True)
         _note_absent(rows, possible & (described & (index == ZERO)).any(axis=(0, 1, 2)), origins)
-        return np.where(possible & ~described, UNKNOWN, np.where(index < 0, ZERO, index))
+        return np.where(possible & ~described, NO_DATA, np.where(index < 0, ZERO, index))
 
     index = layer(by_duration, frame.durations, size)
     for wider in (layer(~by_duration & ~everyone, 1, size), layer(everyone, 1, 1)):
@@ -133,12 +129,16 @@ def place(rows: DurationRows, frame: Lattice, codes: Ints, first_entry: int = 0)
     return np.where(index >= 0, index + first_entry, index)[back]
 
 
-def overlay(index: Ints, fallback: Ints, notes: list[str]) -> Ints:
+def overlay(index: Ints, fallback: Ints, notes: list[Note]) -> Ints:
     """Use `fallback` wherever `index` has no row."""
     if ((index >= 0) & (fallback >= 0)).any():
         notes.append(
-            "Where a move is given twice, the more specific row replaces the other: by duration "
-            "before by state before by age alone, and the main file before --mortality."
+            Note(
+                "given-twice",
+                "Where a move is given twice, the more specific row replaces the other: by "
+                "duration before by state before by age alone, and the main file before "
+                "--mortality.",
+            )
         )
     neither = np.minimum(index, fallback)
     return np.where(index >= 0, index, np.where(fallback >= 0, fallback, neither))
@@ -150,29 +150,13 @@ def longest_known(missing: Bools) -> Ints:
     return (~missing.any(axis=-1) * durations).max(axis=DURATION_AXIS)
 
 
-def borrow(index: Ints, missing: Bools, rule: Sparse) -> Ints:
-    """Point each `missing` entry at the nearest known one; on a tie, the shorter or younger."""
-    if rule == "zero":
-        return np.where(missing, ZERO, index)
-    axes = (DURATION_AXIS, AGE_AXIS)
-    for axis in axes if rule == "nearest-duration" else axes[::-1]:
-        length = index.shape[axis]
-        own = np.expand_dims(np.arange(length), [a for a in range(index.ndim) if a != axis])
-        before = np.maximum.accumulate(np.where(missing, -3 * length, own), axis=axis)
-        later = np.flip(np.where(missing, 3 * length, own), axis)
-        after = np.flip(np.minimum.accumulate(later, axis=axis), axis)
-        nearest = np.where(own - before <= after - own, before, after)
-        missing = (nearest < 0) | (nearest >= length)
-        index = np.take_along_axis(index, np.where(missing, own, nearest), axis=axis)
-    return index
-
-
 def _note_absent(rows: DurationRows, absent: Bools, origins: int) -> None:
     states = rows.moves.states
     sources = states.living if origins == len(states.living) else ("any state",)
     names = [f"{sources[i]} to {states.names[j]}" for i, j in np.argwhere(absent[:, :-1])]
     if names:
         rows.moves.sheet.note(
+            "absent-moves",
             "These moves have no row at some ages or durations where others from the same state "
-            f"do, and count as 0 there: {listing(names)}."
+            f"do, and count as 0 there: {listing(names)}.",
         )

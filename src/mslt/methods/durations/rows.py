@@ -20,16 +20,16 @@ from mslt.inputs.rates import (
     read_probabilities,
     read_values,
 )
-from mslt.inputs.states import States, classify
+from mslt.inputs.states import DEAD, States, classify
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
+from mslt.notes import Note
 from mslt.phrases import count, fold, listing, position
 
 Keep = str | Iterable[str | tuple[str, str]] | None
 
 # The origin of a row with a blank `from`, which holds for every living state.
 EVERY_STATE = -1
-DEAD = "dead"
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,9 @@ def value_role(sheet: Sheet) -> str:
         )
     role = (named or found)[0]
     if len(found) > 1:
-        sheet.note(f"{sheet.name}: of the columns {listing(found)}, {role} was used.")
+        sheet.note(
+            "rate-source", f"{sheet.name}: of the columns {listing(found)}, {role} was used."
+        )
     return role
 
 
@@ -106,7 +108,7 @@ def read_duration_states(
     spelling: dict[str, str] = {}
     for name in names:
         if fold(name) not in map(fold, restart) and spelling.setdefault(fold(name), name) != name:
-            sheet.note(f"{name!r} was read as the state {spelling[fold(name)]!r}.")
+            sheet.note("spelling", f"{name!r} was read as the state {spelling[fold(name)]!r}.")
     leaving = {name for key, name in spelling.items() if key in left}
     return classify(list(spelling.values()), leaving, absorbing, sheet.notes)
 
@@ -175,7 +177,10 @@ def read_duration_rows(
     rows = DurationRows(moves, _read_durations(moves), found.rates, found.events, found.exposure)
     idle = (moves.origin == moves.destination) & ~rows.timed[moves.origin]
     if idle.any():
-        sheet.note(f"Left out {count(int(idle.sum()), 'row')} from an age-only state to itself.")
+        sheet.note(
+            "rows-left-out",
+            f"Left out {count(int(idle.sum()), 'row')} from an age-only state to itself.",
+        )
     return _without_empty_durations(rows.take(~idle))
 
 
@@ -187,7 +192,7 @@ def with_blanks(rows: DurationRows, blank: str | None) -> DurationRows:
     return replace(rows, values=values)
 
 
-def read_keep(keep: Keep, states: States, timed: Bools, notes: list[str]) -> Bools:
+def read_keep(keep: Keep, states: States, timed: Bools, notes: list[Note]) -> Bools:
     """Read "part:full,full:part" as a mask (S, S)."""
     mask = np.zeros((len(timed), len(timed)), dtype=bool)
     for move in options.names(keep) if keep is None or isinstance(keep, str) else keep:
@@ -201,9 +206,12 @@ def read_keep(keep: Keep, states: States, timed: Bools, notes: list[str]) -> Boo
         mask[origin, destination] = True
     kept = [f"{states.names[i]} to {states.names[j]}" for i, j in np.argwhere(mask)]
     notes.append(
-        f"These moves keep the duration, and any other restarts it: {listing(kept, 20)}."
-        if kept
-        else "Every move restarts the duration (see --keep)."
+        Note(
+            "keep-duration",
+            f"These moves keep the duration, and any other restarts it: {listing(kept, 20)}."
+            if kept
+            else "Every move restarts the duration (see --keep).",
+        )
     )
     return mask
 
@@ -243,6 +251,7 @@ def _without_empty_durations(rows: DurationRows) -> DurationRows:
     empty = start > longest.to_numpy()
     if empty.any():
         rows.moves.sheet.note(
-            f"Left out {count(int(empty.sum()), 'row')} at durations longer than anyone reached."
+            "rows-left-out",
+            f"Left out {count(int(empty.sum()), 'row')} at durations longer than anyone reached.",
         )
     return rows.take(~empty)

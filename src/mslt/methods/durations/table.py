@@ -4,20 +4,21 @@ from typing import Unpack
 
 import numpy as np
 
-from mslt import options
+from mslt import commands, options
 from mslt.arrays import Bools
 from mslt.core.durations import DurationMethod
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
-from mslt.inputs.grid import Grid, describe
+from mslt.inputs.grid import Grid, describe_grid
 from mslt.inputs.groups import inputs
+from mslt.inputs.mortality import LifeTableOptions
 from mslt.inputs.moves import gather
 from mslt.inputs.rates import ASSUMPTIONS, draw_notes, open_limit
 from mslt.inputs.timing import TimingOption, read_timing
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
 from mslt.methods.durations.blocks import DurationInputs, make_block
-from mslt.methods.durations.cells import SPARSE_RULES, Lattice, duration_steps, even_grid
+from mslt.methods.durations.cells import Lattice, duration_steps, even_grid
 from mslt.methods.durations.mortality import read_mortality_file
 from mslt.methods.durations.rows import (
     DurationRows,
@@ -29,69 +30,41 @@ from mslt.methods.durations.rows import (
     value_role,
     with_blanks,
 )
-from mslt.phrases import choose, listing, number
+from mslt.notes import Note, distinct_notes
+from mslt.phrases import listing, number
 from mslt.results.data import TableData
 from mslt.table import LifeTable
 
-METHODS: tuple[DurationMethod, ...] = ("exponential", "linear")
 
-
+@commands.entry_of(commands.DURATIONS)
 @takes_client
 def from_durations(
     data: Data,
     *,
     mortality: Data | None = None,
-    method: str | None = None,
+    method: options.PersonYears | None = None,
     keep: Keep = None,
     restart: options.Names = None,
     open_duration: float | None = None,
-    sparse: str | None = None,
+    sparse: options.Sparse | None = None,
     timing: TimingOption = None,
     by: options.Names = None,
     radix: options.Assignments = None,
-    close: str | None = None,
+    close: options.Close | None = None,
     absorbing: options.Names = None,
     open_age: float | None = None,
     per: float | None = None,
-    blank: str | None = None,
+    blank: options.Blank | None = None,
     draws: int = 0,
     seed: int | None = None,
     level: float = 0.95,
+    mortality_per: float | None = None,
+    match_values: options.Assignments = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> LifeTable:
     """Build a life table whose moves depend on age and on the time spent in the current state.
-
-    Parameters
-    ----------
-    data
-        A path or a frame with `age, duration, from, to` and `rate`, or `events` and `exposure`, or
-        `probability`. Ages are on an even grid, and durations are years, in multiples of its
-        width. A blank `duration` holds for the whole state; a blank `from` gives deaths in every
-        state. A rate from a state to itself restarts the duration.
-    mortality
-        A life table by age, or by state and age; or deaths in rows like those of `data`.
-    method : {"exponential", "linear"}
-        For rates. Default "exponential".
-    keep
-        Moves that preserve duration, as in ``"part:full,full:part"`` or ``[("part", "full")]``.
-    restart
-        Values of `to`, such as "new_job", that mean entering the origin again at duration 0.
-    open_duration
-        Start the last duration here, pooling later events and exposure. Default: each state's
-        longest.
-    sparse : {"nearest-duration", "nearest-age", "zero"}
-        How to fill cells with no data. Default: an error, if the result depends on one.
-    timing
-        For probabilities, as in `from_probabilities`.
-    radix
-        The starting mix, with any durations, as in ``{"single": 0.7, ("married", 5): 0.3}`` or
-        ``"single=0.7,married:5=0.3"``. Default: the exposure at the first age.
-    by, close, absorbing, open_age, per, blank, draws, seed, level, jobs, **reading
-        As for `from_rates`.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
 
     Returns
     -------
@@ -125,20 +98,20 @@ def from_durations(
     rows = with_blanks(pool(rows, *limits, blank), blank)
     files, dying = [rows], None
     if deaths is not None:
-        in_steps = chosen == "probabilities"
-        dying = read_mortality_file(deaths, states, rows.moves.groups, in_steps, *limits)
+        given = LifeTableOptions(mortality_per, match_values)
+        dying = read_mortality_file(deaths, states, rows.moves.groups, given, chosen, *limits)
         files += [] if dying.rows is None else [dying.rows]
     timed = np.any([each.timed for each in files], axis=0)
     notes += _describe_states(files, timed)
     kept = read_keep(keep, states, timed, notes)
     when = read_timing(timing, states) if chosen == "probabilities" else None
     if when is not None:
-        notes.append(when.note(sheet.has("time_in_origin")))
-    rule = None if sparse is None else choose("--sparse", sparse, SPARSE_RULES)
+        notes.append(when.note(sheet.has("time_in_origin"), dying is not None and dying.has_ax))
+
     draws, used_seed = options.draws(draws), options.seed(seed)
     again = _restarting(rows, kept)
     model = DurationInputs(
-        rows, dying, chosen, timed, kept, again, when, radix, rule, used_seed, draws
+        rows, dying, chosen, timed, kept, again, when, radix, sparse, used_seed, draws
     )
 
     blocks = []
@@ -153,7 +126,12 @@ def from_durations(
     if draws:
         notes += draw_notes(rows.events, draws, used_seed)
         if deaths is not None:
-            notes.append("The mortality file adds to the intervals only where it counts deaths.")
+            notes.append(
+                Note(
+                    "intervals",
+                    "The mortality file adds to the intervals only where it counts deaths.",
+                )
+            )
     return LifeTable(
         TableData(
             f"durations, {chosen}",
@@ -161,33 +139,40 @@ def from_durations(
             states.absorbing,
             rows.moves.groups.frame,
             tuple(blocks),
-            tuple(dict.fromkeys(notes)),
+            distinct_notes(notes),
             draws=draws,
             level=options.level(level),
             seed=used_seed if draws or seed is not None else None,
             jobs=options.jobs(jobs),
+            traits=("durations", chosen),
             inputs=inputs(sheet, *([] if deaths is None else [deaths])),
         )
     )
 
 
 def _method(
-    method: str | None, role: str, timing: TimingOption, notes: list[str]
+    method: options.PersonYears | None, role: str, timing: TimingOption, notes: list[Note]
 ) -> DurationMethod:
     if role == "probability":
         if method is not None:
             raise MsltError("--method is for rates. With probabilities, use --timing instead.")
         notes.append(
-            "Probabilities hold for the duration at the start of a step, and nobody moves twice "
-            "in one. Whoever moves starts the next step at duration 0."
+            Note(
+                "method",
+                "Probabilities hold for the duration at the start of a step, and nobody moves "
+                "twice in one. Whoever moves starts the next step at duration 0.",
+            )
         )
         return "probabilities"
     if timing is not None:
         raise MsltError("--timing is for probabilities. With rates, use --method instead.")
-    chosen = choose("--method", method or "exponential", METHODS)
+    chosen = method or "exponential"
     notes.append(
-        f"Method {chosen}: {ASSUMPTIONS[chosen]}. Between birthdays people pass from one duration "
-        "to the next, and get the mean of the two rates."
+        Note(
+            "method",
+            f"Method {chosen}: {ASSUMPTIONS[chosen]}. Between birthdays people pass from one "
+            "duration to the next, and get the mean of the two rates.",
+        )
     )
     return chosen
 
@@ -198,11 +183,13 @@ def _restarting(rows: DurationRows, keep: Bools) -> Bools:
     again &= ~keep.diagonal()
     if again.any():
         names = listing(np.array(moves.states.living)[again])
-        moves.sheet.note(f"Moves back into the same state restart its duration: {names}.")
+        moves.sheet.note(
+            "restart", f"Moves back into the same state restart its duration: {names}."
+        )
     return again
 
 
-def _describe_states(files: list[DurationRows], timed: Bools) -> list[str]:
+def _describe_states(files: list[DurationRows], timed: Bools) -> list[Note]:
     living, notes = files[0].moves.states.living, []
     for rows in files:
         start, origin = rows.durations.start, rows.moves.origin
@@ -213,17 +200,30 @@ def _describe_states(files: list[DurationRows], timed: Bools) -> list[str]:
         if longest:
             which = " (the longest in each group)" if len(rows.moves.groups.frame) > 1 else ""
             where = f" in {rows.moves.sheet.name}" if len(files) > 1 else ""
-            notes.append(f"The last duration{where} is open{which}: {listing(longest, 20)}.")
+            notes.append(
+                Note(
+                    "open-duration",
+                    f"The last duration{where} is open{which}: {listing(longest, 20)}.",
+                )
+            )
     if not timed.all():
-        notes.append(f"Moves depend on age alone in: {listing(np.array(living)[~timed], 20)}.")
+        notes.append(
+            Note(
+                "age-only-states",
+                f"Moves depend on age alone in: {listing(np.array(living)[~timed], 20)}.",
+            )
+        )
     return notes
 
 
-def _describe_grid(grid: Grid, method: DurationMethod) -> list[str]:
-    notes = describe(grid, "probabilities" if method == "probabilities" else "rates")
+def _describe_grid(grid: Grid, method: DurationMethod) -> list[Note]:
+    notes = describe_grid(grid, "probabilities" if method == "probabilities" else "rates")
     if grid.close == "open" and method != "probabilities":
         notes.append(
-            "In the open last interval durations no longer advance: people keep the mean rates of "
-            "their duration at its start and the next, or those of duration 0 after a move."
+            Note(
+                "closing",
+                "In the open last interval durations no longer advance: people keep the mean rates "
+                "of their duration at its start and the next, or those of duration 0 after a move.",
+            )
         )
     return notes

@@ -1,16 +1,15 @@
 """The maximum, its errors, and the frames that report them."""
 
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats
 from mslt.core.recursion import ratio
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs import uncertainty
-from mslt.inputs.survey import Sampling
+from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import ErrorPart
 from mslt.methods.hazards import intervals as cutting
 from mslt.methods.hazards.boundary import find_boundary
@@ -18,14 +17,13 @@ from mslt.methods.hazards.intervals import Pieces, VisitIntervals
 from mslt.methods.hazards.moves import move_names
 from mslt.methods.hazards.source import Dynamics
 from mslt.methods.hazards.terms import RateTerms
+from mslt.notes import Note, warn
 from mslt.phrases import listing
-from mslt.results.coefficients import chain_notes, draws_frame, summary_frame
-from mslt.results.summaries import summarise
+from mslt.results.coefficients import Coefficients, tabulate_coefficients
 from mslt.stats import path_fit
 from mslt.stats.ascent import Optimum
 from mslt.stats.paths import Likelihood, Transitions
 
-LEVEL = 0.95
 # A replicate that ends this far from the estimate, in log rates, has run to a boundary.
 DIVERGED = 8.0
 # Ages are taken in fives once they span more than this.
@@ -36,27 +34,27 @@ SINGLE_YEARS = 15
 class PieceSample:
     """What is fitted: N pieces with their covariates `frame` and scaled rows `x` (N, C).
 
-    `sampling` has one row for each path.
+    `survey` has one row for each path.
     """
 
     intervals: VisitIntervals
     pieces: cutting.Pieces
     frame: pd.DataFrame
     x: Floats
-    sampling: Sampling
+    survey: Survey
 
 
 def estimate(
     sample: PieceSample, chain: Transitions, terms: RateTerms, precision: Floats, months: int | None
-) -> tuple[Dynamics, ErrorPart, dict[str, pd.DataFrame]]:
-    """Return the fitted process, the errors of its parameters, and the frames that describe it."""
-    intervals, paths, sampling = sample.intervals, sample.pieces.paths, sample.sampling
+) -> tuple[Dynamics, ErrorPart, Coefficients, dict[str, pd.DataFrame]]:
+    """Return the fitted process, the errors of its parameters, and its reports."""
+    intervals, paths, survey = sample.intervals, sample.pieces.paths, sample.survey
     states, notes = intervals.histories.states, intervals.histories.sheet.notes
     moves, move_of = move_names(chain, states), terms.move_of
     likelihood = Likelihood(chain, paths, sample.x, terms.uses)
-    problem = path_fit.Problem(likelihood, sampling.weights, precision, sampling.jobs)
+    problem = path_fit.Problem(likelihood, survey.weights, precision, survey.jobs)
     # The columns are orthogonal, so this is as near to the crude rates as each formula can come.
-    crude = path_fit.crude_predictors(chain, paths, sampling.weights)
+    crude = path_fit.crude_predictors(chain, paths, survey.weights)
     start = (crude[:, None] * sample.x.mean(axis=0))[terms.uses]
     optimum = path_fit.maximise(problem, start)
     if not optimum.converged:
@@ -67,29 +65,41 @@ def estimate(
             "--penalty 1, leave it out of --moves, or merge states."
         )
     boundary = find_boundary(optimum, chain, terms, moves, sample.x, sample.frame, paths.widths)
-    notes += [warn(message) for message in boundary.messages if message]
+    notes += [warn("boundary", message) for message in boundary.messages if message]
 
-    part, summary, details = _errors(sample, problem, optimum, start, terms, moves)
-    summary.loc[boundary.coefficients(terms)] = np.nan
-    if sampling.draws and "se_unclustered" in summary:
+    names = np.array(states.names)
+    labels = pd.DataFrame(
+        {
+            "from": names[chain.origin[move_of]],
+            "to": names[chain.target[move_of]],
+            "term": terms.names,
+        }
+    )
+    part, coefficients = _errors(sample, problem, optimum, start, terms, labels)
+    coefficients.blank(*[boundary.coefficients(terms)] * 2)
+    summary = coefficients.frames["coefficients"]
+    if survey.draws and "se_unclustered" in summary:
         thin = move_of[summary["se"] < summary["se_unclustered"] / 3]
         if len(thin):
             notes.append(
                 warn(
+                    "thin-terms",
                     f"Some errors of {listing(moves[m] for m in np.unique(thin))} are under a "
                     "third of the model's own, as happens when very few people inform a term, so "
-                    "intervals may be far too narrow. Drop the term, or use --interval bayes."
+                    "intervals may be far too narrow. Drop the term, or use --interval bayes.",
                 )
             )
-    names = np.array(states.names)
-    labels = {"from": names[chain.origin[move_of]], "to": names[chain.target[move_of]]}
-    details |= {
-        "coefficients": pd.DataFrame({**labels, "term": terms.names, **summary}),
+    details = coefficients.frames | {
         "fit": _statistics(sample, optimum, precision, part),
         "rows": intervals.histories.account.frame(),
-        "fitted": agreement(intervals, sample.pieces, likelihood, optimum.point, sampling.weights),
+        "fitted": agreement(intervals, sample.pieces, likelihood, optimum.point, survey.weights),
     }
-    return Dynamics(chain, len(names), terms, optimum.point, boundary, months), part, details
+    return (
+        Dynamics(chain, len(names), terms, optimum.point, boundary, months),
+        part,
+        coefficients,
+        details,
+    )
 
 
 def _errors(
@@ -98,59 +108,58 @@ def _errors(
     optimum: Optimum,
     start: Floats,
     terms: RateTerms,
-    moves: list[str],
-) -> tuple[ErrorPart, pd.DataFrame, dict[str, pd.DataFrame]]:
-    sampling, notes = sample.sampling, sample.intervals.histories.sheet.notes
+    labels: pd.DataFrame,
+) -> tuple[ErrorPart, Coefficients]:
+    survey, notes = sample.survey, sample.intervals.histories.sheet.notes
     inverse, unscale = optimum.covariance, terms.to_coefficients
-    influence = sampling.by_unit(problem.scores(optimum.point)) @ inverse
+    influence = survey.by_unit(problem.scores(optimum.point)) @ inverse
     prior = inverse @ problem.precision @ inverse if problem.precision.any() else None
-    sandwich = uncertainty.covariance(sampling, [ErrorPart(influence, prior=prior)])
+    sandwich = uncertainty.covariance(survey, [ErrorPart(influence, prior=prior)])
+    values, moves = unscale @ optimum.point, labels["from"] + ":" + labels["to"]
 
-    def spread(covariance: Floats) -> Floats:
-        return np.sqrt(np.maximum(np.diag(unscale @ covariance @ unscale.T), 0.0))
-
-    values, errors = unscale @ optimum.point, spread(sandwich)
-    margin = NormalDist().inv_cdf((1 + LEVEL) / 2) * errors
-    lower, upper = values - margin, values + margin
-    summary = pd.DataFrame({"estimate": values, "se": errors, "lower": lower, "upper": upper})
-    deviations, details = None, {}
-    if sampling.draws and sampling.interval == "bootstrap":
+    deviations, replicates, chains = None, None, None
+    if survey.draws and survey.interval == "bootstrap":
         rows = sample.x[np.diff(sample.pieces.paths.path, prepend=-1) > 0]
-        deviations = path_fit.replicates(problem, optimum, sampling.resampling, rows)
+        deviations = path_fit.replicates(problem, optimum, survey.resampling, rows)
         kept = deviations[~np.isnan(deviations[:, 0])]
-        if len(kept) > 1:
-            found = summarise(values, values + kept @ unscale.T, "percentile", LEVEL)
-            summary = pd.DataFrame(found).rename(columns={"value": "estimate"})
-        _note_divergence(kept, terms, moves, notes)
-    elif sampling.draws and sampling.interval == "bayes":
-        design, seed = sandwich if sampling.is_complex else None, sampling.resampling.seed
-        chains = path_fit.posterior(problem, optimum, start, design, sampling.draws, seed)
+        replicates = values + kept @ unscale.T if len(kept) > 1 else None
+        _note_divergence(kept, moves, notes)
+    elif survey.draws and survey.interval == "bayes":
+        design, seed = sandwich if survey.is_complex else None, survey.resampling.seed
+        chains = path_fit.posterior(problem, optimum, start, design, survey.draws, seed)
         deviations = chains.draws
-        names = [f"{moves[m]} {term}" for m, term in zip(terms.move_of, terms.names, strict=True)]
         chains = replace(chains, chains=chains.chains + optimum.point).mapped(unscale)
-        notes += chain_notes(chains, names, seed, sampling.is_complex)
         notes.append(
-            "Prior: each move's log rate is its crude one plus its orthogonalised terms, each of "
-            f"which is normal with a standard deviation of {path_fit.PRIOR_SPREAD:g}."
+            Note(
+                "prior",
+                "Prior: each move's log rate is its crude one plus its orthogonalised terms, each "
+                f"of which is normal with a standard deviation of {path_fit.PRIOR_SPREAD:g}.",
+            )
         )
-        summary = summary_frame(chains, names).drop(columns="term")
-        details["draws"] = draws_frame(chains, names)
-    if not sampling.is_complex and "draws" not in details:
-        summary["se_unclustered"] = spread(inverse)
-    return ErrorPart(influence, deviations, prior), summary, details
+    coefficients = tabulate_coefficients(
+        labels,
+        values,
+        unscale @ sandwich @ unscale.T,
+        survey,
+        notes,
+        unclustered=unscale @ inverse @ unscale.T,
+        replicates=replicates,
+        posterior=chains,
+        names=(moves + " " + labels["term"]).tolist(),
+    )
+    return ErrorPart(influence, deviations, prior), coefficients
 
 
-def _note_divergence(
-    deviations: Floats, terms: RateTerms, moves: list[str], notes: list[str]
-) -> None:
+def _note_divergence(deviations: Floats, moves: pd.Series, notes: list[Note]) -> None:
     diverged = np.abs(deviations) > DIVERGED
     if diverged.any():
-        which = [moves[m] for m in np.unique(terms.move_of[diverged.any(axis=0)])]
+        which = moves[diverged.any(axis=0)].unique()
         notes.append(
             warn(
+                "separation-in-replicates",
                 f"In {diverged.any(axis=1).sum():,} of {len(deviations):,} bootstrap replicates a "
                 f"rate ran to a boundary ({listing(which)}). They are kept, so its coefficients' "
-                "errors mean little. Fewer terms, or --penalty 1, may help."
+                "errors mean little. Fewer terms, or --penalty 1, may help.",
             )
         )
 
@@ -158,7 +167,7 @@ def _note_divergence(
 def _statistics(
     sample: PieceSample, optimum: Optimum, precision: Floats, part: ErrorPart
 ) -> pd.DataFrame:
-    intervals, counts = sample.intervals, sample.sampling.frequencies
+    intervals, counts = sample.intervals, sample.survey.frequencies
     value = optimum.value + optimum.point @ precision @ optimum.point / 2
     # A penalty leaves fewer effective parameters.
     size = len(optimum.point) - (optimum.covariance * precision).sum()
@@ -172,10 +181,8 @@ def _statistics(
         "gaps": counts[intervals.path].sum(),
         "years observed": counts[intervals.path] @ intervals.lengths,
     }
-    if sample.sampling.is_complex and not optimum.weak.size:
-        effects = np.linalg.solve(
-            optimum.covariance, uncertainty.covariance(sample.sampling, [part])
-        )
+    if sample.survey.is_complex and not optimum.weak.size:
+        effects = np.linalg.solve(optimum.covariance, uncertainty.covariance(sample.survey, [part]))
         statistics["design AIC"] = 2 * np.trace(effects) - 2 * value
     return pd.DataFrame({"statistic": list(statistics), "value": list(statistics.values())})
 

@@ -1,28 +1,35 @@
 """`fit_hazards`: from a file of irregular visits to a fitted model."""
 
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
-from mslt import options
+from mslt import commands, options
 from mslt.arrays import Floats
 from mslt.core.parallel import Client, takes_client
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs import syntax
-from mslt.inputs.covariates import describe_people, summarise_covariates
-from mslt.inputs.formula import means_age, read_covariates
+from mslt.inputs.covariates import Covariates, describe_people, summarise_covariates
+from mslt.inputs.formula import covariates_in, means_age
 from mslt.inputs.groups import inputs
 from mslt.inputs.histories import VisitColumns
-from mslt.inputs.sample_mix import FEW_PEOPLE, fit_mix
-from mslt.inputs.survey import read_sampling
-from mslt.inputs.uncertainty import combine
+from mslt.inputs.records import read_covariates
+from mslt.inputs.sample_mix import FEW_PEOPLE, MixFit, Sightings, fit_mix
+from mslt.inputs.survey import Survey, SurveyOptions, read_survey
+from mslt.inputs.uncertainty import ErrorPart
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
-from mslt.methods.hazards import intervals as cutting
 from mslt.methods.hazards.estimation import PieceSample, estimate
-from mslt.methods.hazards.intervals import VisitIntervals, find_intervals, read_visits
+from mslt.methods.hazards.intervals import (
+    VisitIntervals,
+    break_ages,
+    continuous_pieces,
+    embedded_pieces,
+    find_intervals,
+    read_visits,
+)
 from mslt.methods.hazards.model import HazardModel, first_age
 from mslt.methods.hazards.moves import (
     MoveFormulas,
@@ -32,10 +39,28 @@ from mslt.methods.hazards.moves import (
     read_chain,
     read_move_formulas,
 )
+from mslt.methods.hazards.source import Dynamics
 from mslt.methods.hazards.terms import learn_terms
-from mslt.phrases import choose, count
+from mslt.model import Fit
+from mslt.notes import Note, warn
+from mslt.options import read_penalty
+from mslt.phrases import count
+from mslt.results.coefficients import Coefficients
 
 
+class Specification(NamedTuple):
+    """The rates as they were asked for. `exceptions` are the formulas of single moves."""
+
+    formula: str
+    exceptions: Mapping[Any, str]
+    age_names: Sequence[str]
+    moves: MovesOption
+    months: int | None
+    advancing: bool
+    penalty: float
+
+
+@commands.entry_of(commands.HAZARDS)
 @takes_client
 def fit_hazards(
     data: Data,
@@ -49,10 +74,10 @@ def fit_hazards(
     death: str | None = None,
     absorbing: options.Names = None,
     alive: options.Names = None,
-    deaths: str = "dated",
+    deaths: options.Deaths = "dated",
     moves: MovesOption = None,
     move_formula: MoveFormulas = None,
-    age_within_gap: str = "advancing",
+    age_within_gap: options.AgeWithinGap = "advancing",
     embedded: int | None = None,
     penalty: float = 0.0,
     radix_ages: str | Sequence[float] | None = None,
@@ -61,7 +86,7 @@ def fit_hazards(
     strata: str | None = None,
     cluster: str | None = None,
     frequency: str | None = None,
-    interval: str | None = None,
+    interval: options.IntervalKind | None = None,
     replicate_weights: Data | options.Names = None,
     replicate_scale: float | None = None,
     draws: int | None = None,
@@ -70,145 +95,122 @@ def fit_hazards(
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> HazardModel:
-    """Fit a Markov model to a panel with uneven gaps, dated deaths and unknown states.
-
-    Parameters
-    ----------
-    data
-        A path or a frame with one row for each person and visit, and one for a death.
-    formula
-        The terms of each log rate; by default age alone. "1" gives constant rates. Covariates come
-        from the earlier visit of each gap.
-    id, age, state
-        Columns. Ages are in years.
-    birth, date, death
-        Columns of dates, in place of `age`: of birth, of each visit and, optionally, of death.
-    alive
-        The states that mean "alive, state unknown"; "unknown" by default. "blank" stands for a
-        missing state.
-    deaths : {"dated", "interval"}
-        Whether a death's age is exact, or that of the visit by which it had happened.
-    moves
-        The direct moves, as in "a:b,b:c" or [("a", "b")]. By default the changes that are seen.
-    move_formula
-        Formulas for single moves, as in {"ill:dead": "age + sex"}.
-    age_within_gap : {"advancing", "frozen"}
-        "frozen" holds the rates at the age of the earlier visit, as R's msm does.
-    embedded
-        Fit a chain of multinomial logits with steps of this many months, as IMaCh does.
-    penalty
-        The precision of a normal prior on each coefficient but the intercepts: per unit of a 0/1
-        term, and per standard deviation of any other.
-    radix_ages, radix_formula
-        The ages to pool for an observed starting mix, or the terms of a model for it.
-    weight, strata, cluster, frequency, replicate_weights, replicate_scale
-        The sample design.
-    interval : {"normal", "bootstrap", "bayes"}
-    draws, seed, jobs
-        For intervals: 1,000 draws by default, and 0 for none.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-    """
-    dated = choose("--deaths", deaths, ("dated", "interval")) == "dated"
-    advancing = choose("--age-within-gap", age_within_gap, ("advancing", "frozen")) == "advancing"
-    months = None if embedded is None else options.whole("--embedded", embedded, least=1)
-    if (penalty := options.finite("--penalty", penalty)) < 0:
-        raise MsltError(f"--penalty cannot be negative, but is {penalty:g}. Try 1.")
+    """Fit a Markov model to a panel with uneven gaps, dated deaths and unknown states."""
     if birth and age != "age":
         raise MsltError("--age and --birth both give ages. Choose one.")
+    months = None if embedded is None else options.whole("--embedded", embedded, least=1)
+    design = SurveyOptions(
+        weight,
+        strata,
+        cluster,
+        frequency,
+        replicate_weights,
+        replicate_scale,
+        interval,
+        draws,
+        seed,
+        jobs,
+        id,
+    )
     sheet = read(data, **reading)
-
-    formula = formula or (age if age.isidentifier() else f"`{age}`")
-    exceptions = read_move_formulas(move_formula)
-    every_formula = [formula, *exceptions.values(), *filter(None, [radix_formula])]
-    age_names = _age_names(sheet, age, every_formula)
-    covariates = pd.DataFrame(index=range(len(sheet)))
-    for each in every_formula:
-        covariates = covariates.assign(**read_covariates(sheet, each, [*age_names, *covariates]))
-    counted = [name for name in (weight, frequency) if name]
-    sheet.require(*counted, advice="Check the flags.")
-    columns = VisitColumns(id, age, state, birth, date, death)
-    histories, is_dated = read_visits(
-        sheet, columns, absorbing, alive, dated, [*covariates, *counted]
+    formula, exceptions = formula or syntax.quoted(age), read_move_formulas(move_formula)
+    formulas = [formula, *exceptions.values(), *filter(None, [radix_formula])]
+    age_names = _age_names(sheet, age, formulas)
+    model = Specification(
+        formula,
+        exceptions,
+        age_names,
+        moves,
+        months,
+        age_within_gap == "advancing",
+        read_penalty(penalty),
     )
-    unweighted = np.any([np.zeros(len(sheet)), *(sheet.numbers(c) == 0 for c in counted)], axis=0)
-    intervals = find_intervals(histories, is_dated, covariates, ~unweighted)
-    rows, states = intervals.row[intervals.opens], intervals.histories.states
-    sampling = read_sampling(
-        sheet,
-        rows,
-        histories.people,
-        id=id,
-        weight=weight,
-        strata=strata,
-        cluster=cluster,
-        frequency=frequency,
-        interval=interval,
-        draws=draws,
-        seed=seed,
-        replicate_weights=replicate_weights,
-        replicate_scale=replicate_scale,
-        jobs=jobs,
-    )
-    files = (*inputs(sheet), *sampling.inputs)
 
-    chain = read_chain(intervals, moves, months is not None)
-    formulas = formulas_by_move(chain, states, formula, exceptions)
-    have_age = any(set(age_names) & set(syntax.check(each).variables) for each in formulas)
-    seen_ages = [float(intervals.ages.min()), float((intervals.ages + intervals.lengths).max())]
-    breaks = cutting.break_ages(formulas, *seen_ages)
-    if months is None:
-        pieces = cutting.continuous_pieces(intervals, breaks if advancing and have_age else None)
+    covariates = read_covariates(sheet, covariates_in(formulas, age_names))
+    others = [*covariates, *filter(None, [weight, frequency])]
+    columns = VisitColumns(id, age, state, frequency, others, birth, date, death)
+    weighted = ~design.counts_nobody(sheet)
+    histories, is_dated = read_visits(sheet, columns, absorbing, alive, deaths == "dated")
+    intervals = find_intervals(histories, is_dated, covariates, weighted)
+    survey = read_survey(sheet, intervals.row[intervals.opens], histories.people, design)
+    files = (*inputs(sheet), *survey.inputs)
+
+    dynamics, part, coefficients, details = _fit_rates(intervals, covariates, survey, model)
+    summary, people, mix = _describe_sample(
+        intervals, covariates, survey, formulas, age_names, radix_ages, radix_formula
+    )
+    sampled = mix.joined(part, formula, sheet.notes)
+    fit = Fit(
+        summary, intervals.age_span, tuple(sheet.notes), details, coefficients.draws, files, people
+    )
+    return HazardModel(fit, histories.states, dynamics, sampled)
+
+
+def _fit_rates(
+    intervals: VisitIntervals, covariates: pd.DataFrame, survey: Survey, model: Specification
+) -> tuple[Dynamics, ErrorPart, Coefficients, dict[str, pd.DataFrame]]:
+    """Cut the intervals into pieces, learn each move's formula on them, and estimate."""
+    chain = read_chain(intervals, model.moves, model.months is not None)
+    formulas = formulas_by_move(chain, intervals.histories.states, model.formula, model.exceptions)
+    have_age = not set(model.age_names).isdisjoint(covariates_in(formulas))
+    breaks = break_ages(formulas, *intervals.age_span)
+    if model.months is None:
+        pieces = continuous_pieces(intervals, breaks if model.advancing and have_age else None)
     else:
-        pieces = cutting.embedded_pieces(intervals, months, advancing)
+        pieces = embedded_pieces(intervals, model.months, model.advancing)
     check_possible(chain, intervals, pieces.paths)
-    sheet.notes.extend(
-        assumptions(intervals, covariates, age, months, have_age, advancing, penalty)
-    )
+    intervals.histories.sheet.add(*assumptions(intervals, covariates, model, have_age))
 
     frame = covariates.iloc[intervals.row[pieces.interval_of]].reset_index(drop=True)
-    frame = frame.assign(**dict.fromkeys(age_names, pieces.age))
-    terms, x, precision = learn_terms(formulas, frame, age_names, penalty)
-    sample = PieceSample(intervals, pieces, frame, x, sampling)
-    dynamics, part, details = estimate(sample, chain, terms, precision, months)
+    frame = frame.assign(**dict.fromkeys(model.age_names, pieces.age))
+    terms, x, precision = learn_terms(formulas, frame, model.age_names, model.penalty)
+    return estimate(
+        PieceSample(intervals, pieces, frame, x, survey), chain, terms, precision, model.months
+    )
 
-    at_start = covariates.iloc[rows].reset_index(drop=True)
-    person = histories.people.codes[rows]
-    sizes = sampling.frequencies / np.bincount(person)[person]
-    summary = summarise_covariates(at_start, sampling.weights, every_formula, sizes=sizes)
+
+def _describe_sample(
+    intervals: VisitIntervals,
+    covariates: pd.DataFrame,
+    survey: Survey,
+    formulas: Sequence[str],
+    age_names: Sequence[str],
+    radix_ages: options.AgeRange,
+    radix_formula: str | None,
+) -> tuple[Covariates, pd.DataFrame, MixFit]:
+    """Summarise the covariates, the people and their states at the start of each path."""
+    histories, rows = intervals.histories, intervals.row[intervals.opens]
+    at_start, person = covariates.iloc[rows].reset_index(drop=True), histories.people.codes[rows]
+    sizes = survey.frequencies / np.bincount(person)[person]
+    summary = summarise_covariates(at_start, survey.weights, formulas, sizes=sizes)
     is_first = np.diff(person, prepend=-1) > 0
-    mix, mix_parts = fit_mix(
+    people = describe_people(at_start[is_first], survey.weights[is_first], summary)
+    seen = Sightings(
+        histories.states.living,
         at_start,
         intervals.ages[intervals.opens],
         intervals.start,
-        sampling,
-        living=states.living,
-        keys=summary.keys,
-        first_age=first_age(seen_ages[0]),
-        width=1
-        if radix_ages
-        else _class_width(intervals, sampling.frequencies, len(summary.cells)),
-        radix_ages=radix_ages,
-        radix_formula=radix_formula,
-        age_names=age_names,
+        survey,
+        age_names,
     )
-    return HazardModel(
-        states,
-        dynamics,
+    width = (
+        1
+        if radix_ages is not None
+        else _class_width(intervals, survey.frequencies, len(summary.cells))
+    )
+    youngest = first_age(intervals.age_span[0])
+    return (
         summary,
-        describe_people(at_start[is_first], sampling.weights[is_first], summary),
-        mix,
-        combine(sampling, [part, *mix_parts], sheet.notes),
-        seen_ages,
-        tuple(sheet.notes),
-        details,
-        files,
+        people,
+        fit_mix(
+            seen, summary.keys, youngest, width, radix_ages, radix_formula, histories.sheet.notes
+        ),
     )
 
 
 def _age_names(sheet: Sheet, age: str, formulas: Sequence[str]) -> list[str]:
     """Return the variables that mean age: its column, and `age` unless that is another column."""
-    variables = [name for formula in formulas for name in syntax.check(formula).variables]
+    variables = covariates_in(formulas)
     return list(dict.fromkeys([age, *(v for v in variables if means_age(sheet, age, v))]))
 
 
@@ -222,55 +224,80 @@ def _class_width(intervals: VisitIntervals, frequencies: Floats, groups: int) ->
 def assumptions(
     intervals: VisitIntervals,
     covariates: pd.DataFrame,
-    age: str,
-    months: int | None,
+    model: Specification,
     have_age: bool,
-    advancing: bool,
-    penalty: float,
-) -> list[str]:
+) -> list[Note]:
     """Return the notes of a fit. `covariates` covers all the rows of the sheet."""
-    histories = intervals.histories
+    histories, age = intervals.histories, model.age_names[0]
+    months, advancing, penalty = model.months, model.advancing, model.penalty
     short, usual, long = np.quantile(intervals.lengths, [0, 0.5, 1])
     notes = [
-        histories.account.note(),
-        f"{count(len(intervals.visit), 'gap')} between visits, of {short:.3g} to {long:.3g} years "
-        f"(median {usual:.3g}). Each person's first known state is taken as given.",
-        "Rates are per year and log-linear, in continuous time."
-        if months is None
-        else f"An embedded chain with steps of {count(months, 'month')}: coefficients are log odds "
-        "against staying. A gap between two whole numbers of steps is interpolated.",
+        *histories.account.notes(),
+        Note(
+            "visits",
+            f"{count(len(intervals.visit), 'gap')} between visits, of {short:.3g} to {long:.3g} "
+            f"years (median {usual:.3g}). Each person's first known state is taken as given.",
+        ),
+        Note(
+            "model",
+            "Rates are per year and log-linear, in continuous time."
+            if months is None
+            else f"An embedded chain with steps of {count(months, 'month')}: coefficients are log "
+            "odds against staying. A gap between two whole numbers of steps is interpolated.",
+        ),
     ]
     if have_age:
         notes.append(
-            "Age advances within each gap."
-            if advancing
-            else "Age is frozen at each gap's start, which overstates the rates that rise with it."
+            Note(
+                "age-within-gap",
+                "Age advances within each gap."
+                if advancing
+                else "Age is frozen at each gap's start, which overstates the rates that rise with "
+                "it.",
+            )
         )
     if len(covariates.columns):
-        notes.append("Covariates come from the earlier visit of each gap.")
+        notes.append(Note("covariates", "Covariates come from the earlier visit of each gap."))
     dated, undated = int(intervals.ends_dated.sum()), int(intervals.ends_undated.sum())
     if dated:
         notes.append(
-            f"{count(dated, 'death')} taken to happen at the age recorded. If that is only when "
-            "each became known, use --deaths interval."
+            Note(
+                "dated-deaths",
+                f"{count(dated, 'death')} taken to happen at the age recorded. If that is only "
+                "when each became known, use --deaths interval.",
+            )
         )
     if _deaths_fall_on_waves(intervals):
         notes.append(
             warn(
+                "deaths-at-waves",
                 "Most deaths come exactly one usual gap after a visit, so they seem not to be "
-                "dated. Taking them as dated overstates life expectancy: add --deaths interval."
+                "dated. Taking them as dated overstates life expectancy: add --deaths interval.",
             )
         )
     if undated:
-        notes.append(f"{count(undated, 'death')} known only to lie between two visits.")
+        notes.append(
+            Note(
+                "interval-deaths",
+                f"{count(undated, 'death')} known only to lie between two visits.",
+            )
+        )
     if unknown := int((histories.state[intervals.visit + 1] < 0).sum()):
-        notes.append(f"{count(unknown, 'visit')} used as alive, state unknown.")
+        notes.append(
+            Note("alive-unknown", f"{count(unknown, 'visit')} used as alive, state unknown.")
+        )
     if penalty:
-        notes.append(f"Coefficients other than intercepts are shrunk by --penalty {penalty:g}.")
+        notes.append(
+            Note(
+                "penalty",
+                f"Coefficients other than intercepts are shrunk by --penalty {penalty:g}.",
+            )
+        )
     return notes + [
         warn(
+            "age-in-disguise",
             f"{name} rises with time, but is held fixed within gaps and in the life table. Only "
-            f"{age} advances: write the term as a function of it, such as I({age} - 70)."
+            f"{age} advances: write the term as a function of it, such as I({age} - 70).",
         )
         for name, column in covariates.select_dtypes("number").items()
         if _follows_age(intervals, column.to_numpy(dtype=float))

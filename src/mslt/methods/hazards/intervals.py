@@ -1,7 +1,7 @@
 """The intervals between visits, and the pieces of them within which the model stands still."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,15 +9,8 @@ import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.errors import MsltError, warn
-from mslt.inputs.histories import (
-    HALF_A_DAY,
-    Histories,
-    VisitColumns,
-    ages_from_dates,
-    date_deaths,
-    read_histories,
-)
+from mslt.errors import MsltError
+from mslt.inputs.histories import Histories, VisitColumns, ages_at_death, read_histories
 from mslt.inputs.records import ALIVE, BLANK_STATES, UNKNOWN
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing, number, position
@@ -92,6 +85,10 @@ class VisitIntervals:
     def lengths(self) -> Floats:
         return self.histories.age[self.visit + 1] - self.ages
 
+    @property
+    def age_span(self) -> tuple[float, float]:
+        return float(self.ages.min()), float((self.ages + self.lengths).max())
+
     def where(self, path: int) -> str:
         """Name the person and the rows at the two ends of a path."""
         visits = self.visit[self.path == path]
@@ -99,42 +96,18 @@ class VisitIntervals:
 
 
 def read_visits(
-    sheet: Sheet,
-    columns: VisitColumns,
-    absorbing: options.Names,
-    alive: options.Names,
-    dated: bool,
-    agreeing: Collection[str],
+    sheet: Sheet, columns: VisitColumns, absorbing: options.Names, alive: options.Names, dated: bool
 ) -> tuple[Histories, Bools]:
     """Return the histories, with blanks that are known to be alive as ALIVE and no others, and
     whether each person's death, if any, is dated."""
-    deaths = None
-    if columns.birth or columns.date or columns.death:
-        ages, deaths = ages_from_dates(sheet, columns, dated)
-    else:
-        if not sheet.has(columns.id, columns.age, columns.state):
-            # This refuses the file, and names the command that fits it.
-            read_histories(sheet, columns.id, columns.age, columns.state)
-        ages = sheet.numbers(columns.age)
-    labels = sheet.labels(columns.state, BLANK_STATES).names
-    vague = _alive_labels(sheet, labels, alive)
-    deaths_are_elsewhere = deaths is not None and "dead" not in map(fold, labels)
-    if deaths_are_elsewhere and absorbing is None:
-        absorbing = "none"
-
-    # A dated death may share its age with a visit, which would otherwise count as a conflict.
-    apart = ages + 10 * AGE_TOLERANCE * dated * _rows_of_deaths(sheet, columns.state, absorbing)
-    histories = read_histories(
-        sheet, columns.id, apart, columns.state, absorbing, alive=vague, covariates=agreeing
-    )
-    histories = _after_last_visit(histories, ages)
-    if deaths_are_elsewhere:
-        # A state that only death ends has so far looked as if it were never left.
-        sheet.notes[:] = [note for note in sheet.notes if not note.startswith("Nobody leaves")]
-
+    if columns.death and not dated:
+        raise MsltError("--death dates the deaths, and --deaths interval does not. Choose one.")
+    columns.require(sheet)
+    vague = _alive_labels(sheet, sheet.labels(columns.state, BLANK_STATES).names, alive)
+    histories = read_histories(sheet, columns, absorbing, alive=vague, dated=dated)
     is_dated = np.full(len(histories.people.names), dated)
-    if deaths is not None:
-        histories, is_dated = date_deaths(histories, deaths, columns), ~np.isnan(deaths)
+    if columns.death:
+        is_dated = ~np.isnan(ages_at_death(histories, columns))
     return _settle_blanks(histories, is_dated, BLANK in map(fold, vague)), is_dated
 
 
@@ -160,29 +133,34 @@ def find_intervals(
     blanks = listing(covariates.columns[covariates.isna().any()])
     # A death that is dated in a column of its own shares its row with the visit before.
     account, left = histories.account, ~used & (np.diff(histories.rows, prepend=-1) != 0)
+    lost, no_weight = ~used & histories.dies & is_weighted, "weight 0"
     for reason, marks in {
         "the person's only visit": alone,
         "no known state before it": ~has_start[blamed],
-        "weight 0": ~is_weighted[opener[blamed]],
+        no_weight: ~is_weighted[opener[blamed]],
         f"no value for {blanks}": ~complete[opener[blamed]],
     }.items():
-        account, left = account.without(reason, int((left & marks).sum())), left & ~marks
-    if lost := int((histories.has_next & known & ~complete & is_weighted).sum()):
+        deaths = 0 if reason == no_weight else int((lost & marks).sum())
+        account = account.without(reason, int((left & marks).sum()), deaths)
+        left, lost = left & ~marks, lost & ~marks
+    if incomplete := int((histories.has_next & known & ~complete & is_weighted).sum()):
         histories.sheet.note(
-            f"Left out {count(lost, 'gap')} whose earlier visit has no value for {blanks}."
+            "rows-left-out",
+            f"Left out {count(incomplete, 'gap')} whose earlier visit has no value for {blanks}.",
         )
     visit = np.flatnonzero(usable)
     if not len(visit):
         raise MsltError(
             f"{histories.sheet.name}: nobody is seen in a known state and then seen again, so "
-            f"there is nothing to fit. {account.note()} Check --id, --age and --state."
+            f"there is nothing to fit. {account.summary()} Check --id, --age and --state."
         )
 
     source = np.maximum.accumulate(np.where(complete, visits, 0))[visit]
     if carried := int((source != visit).sum()):
         histories.sheet.note(
+            "covariates",
             f"At {count(carried, 'visit')} with an unknown state and a blank covariate, the "
-            "covariates of the visit before are kept."
+            "covariates of the visit before are kept.",
         )
     path = np.cumsum(known[visit]) - 1
     last = visit[np.append(known[visit[1:]], True)] + 1
@@ -198,33 +176,15 @@ def _alive_labels(sheet: Sheet, labels: tuple[str, ...], alive: options.Names) -
         found = [name for name in labels if fold(name) == USUAL_ALIVE]
         if found:
             sheet.note(
+                "alive-unknown",
                 f"The state {found[0]!r} is read as alive, state unknown. If these people may have "
-                f"been dead, add --missing {found[0]}."
+                f"been dead, add --missing {found[0]}.",
             )
         return found
     names = [name for name in options.names(alive) if fold(name) != "none"]
     for name in names if labels else ():
         position("--alive", name, (*labels, BLANK))
     return names
-
-
-def _rows_of_deaths(sheet: Sheet, state: str, absorbing: options.Names) -> Bools:
-    labels = sheet.labels(state, BLANK_STATES)
-    ends = set(map(fold, options.names(absorbing))) or {"dead"}
-    return np.array([*(fold(name) in ends for name in labels.names), False])[labels.codes]
-
-
-def _after_last_visit(histories: Histories, ages: Floats) -> Histories:
-    """Give visits their own `ages`, but put a death that shares one with a visit just after it."""
-    age = ages[histories.rows]
-    tied = np.flatnonzero(histories.has_next[:-1] & (np.diff(age) <= AGE_TOLERANCE)) + 1
-    if len(tied):
-        age[tied] += HALF_A_DAY
-        histories.sheet.note(
-            f"{count(len(tied), 'death')} at the very age of a visit: taken to follow it by half "
-            "a day."
-        )
-    return replace(histories, age=age)
 
 
 def _settle_blanks(histories: Histories, is_dated: Bools, all_alive: bool) -> Histories:
@@ -239,12 +199,11 @@ def _settle_blanks(histories: Histories, is_dated: Bools, all_alive: bool) -> Hi
     alive_until[person[shows_life]] = np.flatnonzero(shows_life)
     doubtful = blank & (np.arange(len(state)) > alive_until[person]) & (not all_alive)
     if doubtful.any():
-        histories.sheet.note(
-            warn(
-                f"Left out {count(int(doubtful.sum()), 'row')} with no state, after which the "
-                "person is not seen alive. If these people were known to be alive, leaving them "
-                "out overstates mortality: add --alive blank."
-            )
+        histories.sheet.warn(
+            "blank-states",
+            f"Left out {count(int(doubtful.sum()), 'row')} with no state, after which the "
+            "person is not seen alive. If these people were known to be alive, leaving them "
+            "out overstates mortality: add --alive blank.",
         )
     settled = replace(histories, state=np.where(blank, ALIVE, state))
     return settled.without(doubtful, "no state")

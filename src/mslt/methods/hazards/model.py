@@ -1,34 +1,26 @@
 """The fitted model of `mslt hazards`, and its life tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from mslt import options
+from mslt import commands, options
 from mslt.core.cohorts import MarkovCohort
-from mslt.core.parallel import Client, takes_client
-from mslt.core.schedules import CLOSES, trapped
-from mslt.errors import MsltError, warn
-from mslt.inputs.covariates import Covariates
-from mslt.inputs.grid import AgeRange, Grid, check_closable, cut_short, describe, table_ages
-from mslt.inputs.groups import Input
-from mslt.inputs.profiles import Profiles, read_members, read_profiles
-from mslt.inputs.sample_mix import StartingMix
+from mslt.core.schedules import trapped
+from mslt.errors import MsltError
+from mslt.inputs.grid import Grid, cut_short, describe_grid, regular_grid
+from mslt.inputs.sample_mix import MixAndErrors
 from mslt.inputs.states import States
-from mslt.inputs.uncertainty import Uncertainty
 from mslt.methods.hazards.boundary import Boundary
 from mslt.methods.hazards.source import Dynamics, HazardSource
 from mslt.methods.hazards.terms import RateTerms
-from mslt.model import Model
-from mslt.phrases import choose, fold, listing, number
-from mslt.results.data import Block, TableData
+from mslt.model import Fit, Model, Populations, Request, Tables
+from mslt.notes import Note, warn
+from mslt.phrases import listing, number
 from mslt.stats.paths import Transitions, by_move
-from mslt.table import LifeTable
 
-STABLE = ("stable", "period")
 # Rates that depend on age are followed to 120 by default, when next to nobody is left.
 LAST_AGE = 119.0
 MANY_SURVIVORS = 0.01
@@ -38,129 +30,76 @@ MANY_SURVIVORS = 0.01
 class HazardModel(Model):
     """Rates, or an embedded chain, fitted to irregular visits. `fit_hazards` returns one."""
 
-    _kind: ClassVar[str] = "hazards"
+    _command = commands.HAZARDS
 
     _states: States
     _dynamics: Dynamics
-    _covariates: Covariates
-    _people: pd.DataFrame
-    _mix: StartingMix
-    _uncertainty: Uncertainty
-    _seen_ages: Sequence[float]
-    _notes: tuple[str, ...]
-    _details: Mapping[str, pd.DataFrame]
-    _inputs: tuple[Input, ...]
+    _sampled: MixAndErrors
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self._notes
-
-    @property
-    def details(self) -> dict[str, pd.DataFrame]:
-        return {name: frame.copy() for name, frame in self._details.items()}
-
-    @takes_client
-    def life_table(
-        self,
-        profiles: Profiles = None,
-        *,
-        by: options.Names = None,
-        ages: AgeRange = None,
-        radix: options.Assignments = None,
-        close: str | None = None,
-        average: bool = False,
-        draws: int | None = None,
-        seed: int | None = None,
-        level: float = 0.95,
-        jobs: int | None = None,
-        client: Client = None,
-    ) -> LifeTable:
-        """Return the life tables of some covariate profiles.
-
-        Parameters
-        ----------
-        profiles, by
-            Covariate values, as in `{"sex": ["f", "m"]}`; those left out are held at their means.
-        ages
-            The starts of the first and last intervals, as in "70:119". By default from the
-            youngest age seen to 119, or to the oldest seen if no rate depends on age.
-        radix
-            The starting mix: shares by state, "observed", "modelled", or "stable" for the
-            prevalence that the fitted rates themselves lead to.
-        average
-            Average over the sample's values of the covariates that a profile leaves out.
-        draws, seed
-            As the fit was told, by default.
-        client
-            A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-        """
-        notes, dynamics, states = list(self._notes), self._dynamics, self._states
-        labels, kinds = read_profiles(self._covariates, profiles, by, [] if average else notes)
-        shares = None
-        if average:
-            kinds, shares = read_members(self._people, self._covariates, labels, kinds, notes)
-        grid = self._grid(ages, close, notes)
-        first = float(grid.ages[0])
+    def _tables(
+        self, groups: Populations, grid: Grid, request: Request, notes: list[Note]
+    ) -> Tables:
+        dynamics, kinds, first = self._dynamics, groups.profiles, float(grid.ages[0])
         source, fine = dynamics.source(kinds, grid, notes)
         self._check_ending(source, grid, notes)
-
-        kind = fold(radix) if isinstance(radix, str) else ""
-        is_stable = kind in STABLE and kind not in map(fold, states.living)
+        is_stable = options.mix_kind(request.radix, self._states.living) == "stable"
         if is_stable:
             source = dynamics.with_stable_mix(source, kinds, first, notes)
-        at_means = any(len(kind.fixed) < len(self._covariates.names) for kind in kinds)
-        if self._meets_boundary(source, at_means and not average, draws, notes):
-            draws = 0
-        sampled = self._uncertainty.sample(draws, seed, notes)
-        size = len(dynamics.point)
-        points = by_move(sampled.part(0, size).around(dynamics.point), dynamics.terms.uses)
+        at_means = groups.shares is None and any(
+            len(kind.fixed) < len(self._fit.covariates.names) for kind in kinds
+        )
+        draws = 0 if self._meets_boundary(source, at_means, request.draws, notes) else request.draws
+
+        sampled, size = self._sampled.for_radix(request.radix, notes), len(dynamics.point)
+        drawn = sampled.errors.sample(draws, request.seed, notes)
+        points = by_move(drawn.part(0, size).around(dynamics.point), dynamics.terms.uses)
         mix = (
-            None if is_stable else self._mix.shares(radix, kinds, first, sampled.part(size), notes)
+            None
+            if is_stable
+            else sampled.mix.shares(request.radix, kinds, first, drawn.part(size), notes)
         )
-        source = replace(source, points=points, radix=mix, shares=shares)
-
-        variant = "continuous time" if dynamics.months is None else "embedded chain"
-        given_seed = self._uncertainty.seed if seed is None else options.seed(seed)
-        data = TableData(
-            f"hazards, {variant}, {self._uncertainty.kind}"
-            if len(sampled)
-            else f"hazards, {variant}",
-            states.living,
-            states.absorbing,
-            labels,
-            (Block(np.arange(len(labels)), fine, source),),
-            tuple(dict.fromkeys(notes)),
-            draws=len(sampled),
-            interval=sampled.interval,
-            level=options.level(level),
-            seed=given_seed if sampled.seed is None else sampled.seed,
-            jobs=options.jobs(jobs),
-            inputs=self._inputs,
-            details=self._details,
+        source = replace(source, points=points, radix=mix, shares=groups.shares)
+        is_embedded = dynamics.months is not None
+        variants = (
+            "embedded chain" if is_embedded else "continuous time",
+            *[sampled.errors.kind] * bool(len(drawn)),
         )
-        return LifeTable(data)
+        traits = ("between-visits", *["embedded"] * is_embedded)
+        return Tables(
+            self._states,
+            fine,
+            source,
+            len(drawn),
+            drawn.is_posterior,
+            sampled.seed_of(drawn, request.seed),
+            variants,
+            traits,
+        )
 
-    def _grid(self, ages: AgeRange, close: str | None, notes: list[str]) -> Grid:
-        dynamics, (youngest, oldest) = self._dynamics, self._seen_ages
+    def _grid(self, request: Request, notes: list[Note]) -> Grid:
+        dynamics, (youngest, oldest) = self._dynamics, self._fit.age_span
         first, width = first_age(youngest), dynamics.reported_width
         last = max(first, np.ceil(oldest) - 1, LAST_AGE if dynamics.terms.have_age else first)
-        starts = table_ages(ages, width, (first, last))
-        rule = choose("--close", close or "open", CLOSES)
-        check_closable(rule, self._states.absorbing)
-        grid = Grid(starts, np.full(len(starts), width), rule)
-        notes += describe(grid, "rates")
+        grid = regular_grid(
+            request.ages, width, (first, last), request.close, self._states.absorbing
+        )
+        starts = grid.ages
+        notes += describe_grid(grid, "rates")
         if dynamics.terms.have_age:
-            notes += cut_short(grid, close, oldest)
+            notes += cut_short(grid, request.close, oldest)
         if dynamics.months is not None:
-            notes.append("Each move is taken to happen in the middle of its step.")
+            notes.append(Note("timing", "Each move is taken to happen in the middle of its step."))
         if dynamics.terms.have_age and (starts[0] < youngest - 1 or starts[-1] > oldest):
             notes.append(
-                f"The data cover ages {youngest:.4g} to {oldest:.4g}; at other ages the model is "
-                "extrapolated."
+                Note(
+                    "extrapolated",
+                    f"The data cover ages {youngest:.4g} to {oldest:.4g}; at other ages the model "
+                    "is extrapolated.",
+                )
             )
         return grid
 
-    def _check_ending(self, source: HazardSource, grid: Grid, notes: list[str]) -> None:
+    def _check_ending(self, source: HazardSource, grid: Grid, notes: list[Note]) -> None:
         if grid.close != "open":
             return
         schedule = source.schedule(source.table, grid.close)
@@ -176,16 +115,17 @@ class HazardModel(Model):
             )
         if self._dynamics.terms.have_age and grid.ages[-1] >= LAST_AGE:
             alive = MarkovCohort(schedule).born_in(None).survivors[:, 0, -1].sum(axis=-1).max()
-            if alive > MANY_SURVIVORS and grid.ages[-1] > self._seen_ages[1]:
+            if alive > MANY_SURVIVORS and grid.ages[-1] > self._fit.age_span[1]:
                 notes.append(
                     warn(
+                        "many-survivors",
                         f"Up to {alive:.0%} survive to {number(grid.ages[-1])}, so much rests on "
-                        "extrapolation. Check how mortality rises with age, or use --until."
+                        "extrapolation. Check how mortality rises with age, or use --until.",
                     )
                 )
 
     def _meets_boundary(
-        self, source: HazardSource, at_means: bool, draws: int | None, notes: list[str]
+        self, source: HazardSource, at_means: bool, draws: int | None, notes: list[Note]
     ) -> bool:
         """Say whether the tables need a rate that has no ordinary interval, and note it."""
         zero = any(each.zero.any() for each in source.parts)
@@ -194,16 +134,20 @@ class HazardModel(Model):
         if at_means and any(each.zero[:, in_part].any() for each in source.parts):
             notes.append(
                 warn(
+                    "zero-rate",
                     "A rate that runs to zero is taken as 0 even in a profile that is only partly "
-                    "of the kind concerned. Fix every covariate with --profile, or use --average."
+                    "of the kind concerned. Fix every covariate with --profile, or use --average.",
                 )
             )
         elif zero:
-            notes.append("A rate that runs to zero is taken as 0.")
-        if meets and (self._uncertainty.draws if draws is None else options.draws(draws)):
+            notes.append(Note("zero-rate", "A rate that runs to zero is taken as 0."))
+        if meets and (self._sampled.errors.draws if draws is None else options.draws(draws)):
             notes.append(
-                "There are no intervals: these tables use a rate that has none. A profile that "
-                "uses no such rate has intervals when it is asked for alone."
+                Note(
+                    "no-intervals",
+                    "There are no intervals: these tables use a rate that has none. A profile that "
+                    "uses no such rate has intervals when it is asked for alone.",
+                )
             )
         return meets
 
@@ -218,14 +162,7 @@ class HazardModel(Model):
             "terms": dynamics.terms.record(),
             "parameters": dynamics.point,
             "boundary": dynamics.boundary.record(),
-            "covariates": self._covariates.record(),
-            "people": self._people,
-            "mix": self._mix.record(),
-            "errors": self._uncertainty.record(),
-            "age_span": self._seen_ages,
-            "notes": self._notes,
-            "details": dict(self._details),
-            "inputs": [[each.name, each.sha256] for each in self._inputs],
+            **self._sampled.record(),
         }
 
     @classmethod
@@ -242,18 +179,7 @@ class HazardModel(Model):
             Boundary.from_record(record["boundary"]),
             months,
         )
-        return cls(
-            states,
-            dynamics,
-            Covariates.from_record(record["covariates"]),
-            record["people"],
-            StartingMix.from_record(record["mix"]),
-            Uncertainty.from_record(record["errors"]),
-            record["age_span"],
-            tuple(record["notes"]),
-            record["details"],
-            tuple(Input(*each) for each in record["inputs"]),
-        )
+        return cls(Fit.from_record(record), states, dynamics, MixAndErrors.from_record(record))
 
 
 def first_age(youngest: float) -> float:

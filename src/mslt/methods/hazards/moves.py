@@ -10,6 +10,7 @@ from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.inputs.states import States
 from mslt.methods.hazards.intervals import VisitIntervals
+from mslt.notes import Note
 from mslt.phrases import count, listing
 from mslt.stats.paths import UNKNOWN, Paths, Transitions
 
@@ -47,10 +48,13 @@ def read_chain(intervals: VisitIntervals, moves: MovesOption, embedded: bool) ->
     chain = Transitions(origins, targets, len(states.living), embedded)
     names = listing(move_names(chain, states), 40)
     notes.append(
-        f"Moves, as given: {names}."
-        if moves is not None
-        else f"Moves, as seen between visits: {names}. Leave out with --moves any that can only "
-        "happen by way of another state."
+        Note(
+            "moves",
+            f"Moves, as given: {names}."
+            if moves is not None
+            else f"Moves, as seen between visits: {names}. Leave out with --moves any that can "
+            "only happen by way of another state.",
+        )
     )
     return chain
 

@@ -11,14 +11,16 @@ from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core import pieces
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.mixtures import MixtureCohort, by_member
-from mslt.core.schedules import Close, ProbabilitySchedule, RateSchedule, Schedule, with_staying
+from mslt.core.schedules import ProbabilitySchedule, RateSchedule, Schedule, with_staying
 from mslt.core.smooth_rates import AgeSteps, subdivide, surviving_mix
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Profile, profile_matrices
 from mslt.methods.hazards.boundary import Boundary
 from mslt.methods.hazards.intervals import break_ages
 from mslt.methods.hazards.terms import RateTerms
+from mslt.notes import Note, warn
+from mslt.options import Close
 from mslt.phrases import number
 from mslt.results.data import Gap, Source
 from mslt.stats.paths import Transitions, by_move
@@ -174,17 +176,19 @@ class Dynamics:
         return 1.0 if self.months is None or 12 % self.months == 0 else self.months / 12
 
     def source(
-        self, profiles: Sequence[Profile], grid: Grid, notes: list[str]
+        self, profiles: Sequence[Profile], grid: Grid, notes: list[Note]
     ) -> tuple[HazardSource, Grid]:
         """Return the point estimate's source for a grid, and the finer grid that it runs on."""
         source = self._source(profiles, grid, np.ones(len(grid.ages), dtype=np.int64))
         if self.months is None and self.terms.have_age:
             source = self._refined(source, profiles, grid, notes)
         steps = source.table.steps
-        return source, Grid(np.round(steps.ages, 9), steps.widths, grid.close, _shown(steps, grid))
+        return source, replace(
+            grid, ages=np.round(steps.ages, 9), widths=steps.widths, shown=_shown(steps, grid)
+        )
 
     def with_stable_mix(
-        self, source: HazardSource, profiles: Sequence[Profile], age: float, notes: list[str]
+        self, source: HazardSource, profiles: Sequence[Profile], age: float, notes: list[Note]
     ) -> HazardSource:
         """Start the table from the prevalence that the rates of younger ages lead to."""
         for years in LEAD_IN_YEARS:
@@ -204,13 +208,17 @@ class Dynamics:
                 "STATE=SHARE or observed, or start the table at an age when all are in one state."
             )
         notes.append(
-            f"Starting mix: the stable (period) prevalence at {number(age)}, among the survivors "
-            f"of the fitted rates over the {years} years before, extrapolated where need be."
+            Note(
+                "starting-mix",
+                f"Starting mix: the stable (period) prevalence at {number(age)}, among the "
+                f"survivors of the fitted rates over the {years} years before, extrapolated where "
+                "need be.",
+            )
         )
         return source
 
     def _refined(
-        self, source: HazardSource, profiles: Sequence[Profile], grid: Grid, notes: list[str]
+        self, source: HazardSource, profiles: Sequence[Profile], grid: Grid, notes: list[Note]
     ) -> HazardSource:
         def expectancies(source: HazardSource) -> Floats:
             # The open interval is the same at every fineness, and may have no end.
@@ -228,8 +236,9 @@ class Dynamics:
             source = self._source(profiles, grid, parts)
         notes.append(
             warn(
+                "abrupt-rates",
                 "The rates change so abruptly with age that expectancies may be out by about "
-                f"{change.max():.1g} years. Let them jump at whole ages only."
+                f"{change.max():.1g} years. Let them jump at whole ages only.",
             )
         )
         return source

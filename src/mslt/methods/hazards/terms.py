@@ -9,14 +9,10 @@ import pandas as pd
 
 from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
-from mslt.core.parallel import spans
 from mslt.errors import MsltError
 from mslt.inputs import syntax
 from mslt.inputs.formula import Design, learn
-
-# A column is a mere sum of earlier ones if no more than this share of its length is its own.
-ALIASED = 1e-9
-ROWS_AT_ONCE = 50_000
+from mslt.stats.newton import first_aliased, triangle
 
 
 @dataclass(frozen=True)
@@ -123,11 +119,8 @@ def learn_terms(
 
 
 def _scaling(design: Design, matrix: Floats) -> Floats:
-    size = matrix.shape[1]
-    root: Any = np.zeros((size, size))
-    for rows in spans(len(matrix), ROWS_AT_ONCE):
-        root = np.linalg.qr(np.vstack([root, matrix[rows]]), mode="r")
-    for column in np.flatnonzero(np.abs(np.diag(root)) <= ALIASED * np.linalg.norm(root, axis=0)):
+    root = triangle(matrix)
+    if (column := first_aliased(root)) is not None:
         raise MsltError(
             f"The likelihood is flat in the term {design.columns[column]} of {design.formula!r}: "
             "in the rows used it is constant, or a sum of other terms. Remove it from the formula."

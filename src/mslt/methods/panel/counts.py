@@ -49,10 +49,10 @@ class StepCounts:
 
 def count_pairs(sample: StepSample, first_age: float | None = None) -> StepCounts:
     """Collapse steps. With `first_age`, ages are first put in classes that run from it."""
-    pairs, covariates, sampling, ages = (
+    pairs, covariates, survey, ages = (
         sample.pairs,
         sample.covariates,
-        sample.sampling,
+        sample.survey,
         sample.pairs.age,
     )
     if first_age is not None:
@@ -65,8 +65,8 @@ def count_pairs(sample: StepSample, first_age: float | None = None) -> StepCount
         covariates.iloc[rows].reset_index(drop=True),
         pairs.origin[rows],
         ages[rows],
-        np.bincount(cell, sampling.frequencies).astype(float),
-        Observations(sampling.resampling.unit, cell, pairs.destination, sampling.weights),
+        np.bincount(cell, survey.frequencies).astype(float),
+        Observations(survey.resampling.unit, cell, pairs.destination, survey.weights),
         pairs.times,
     )
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,27 +11,26 @@ from scipy.linalg import block_diag
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.covariates import FEW_VALUES
 from mslt.inputs.formula import Design, learn_from_cells
 from mslt.inputs.states import ALL, States
-from mslt.inputs.survey import Sampling
+from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import ErrorPart, Uncertainty, covariance
 from mslt.methods.panel.counts import StepCounts
 from mslt.methods.panel.pairs import how_many
 from mslt.methods.panel.steps import ORIGIN
 from mslt.methods.panel.zeros import Zero, applies
+from mslt.notes import Note, warn
 from mslt.phrases import count, listing, number
-from mslt.results.coefficients import chain_notes, draws_frame, summary_frame
-from mslt.results.summaries import summarise
-from mslt.stats import logit_errors, mcmc
+from mslt.results.coefficients import Coefficients, tabulate_coefficients
+from mslt.stats import logit_errors
 from mslt.stats.logit_errors import LogitMaximum, Observations
 
 if TYPE_CHECKING:
     from mslt.stats.mcmc import Posterior
 
 MOST_LEVELS = 150
-LEVEL = 0.95
 _CHAINS = 204
 
 
@@ -89,7 +87,7 @@ def fit_logits(
     pooled: bool,
     zeros: Sequence[Zero],
     penalty: float,
-    notes: list[str],
+    notes: list[Note],
 ) -> LogitFit:
     """Fit the next state to counts. Moves that are never seen are impossible."""
     states, totals = counts.states, counts.totals
@@ -118,22 +116,23 @@ def fit_logits(
     return fitted
 
 
-def estimate_errors(fitted: LogitFit, sampling: Sampling, notes: list[str]) -> ErrorPart:
+def estimate_errors(fitted: LogitFit, survey: Survey, notes: list[Note]) -> ErrorPart:
     """Return each unit's influence on the parameters and, for a bootstrap, their replicates."""
-    fits, resampling = [block.fit for block in fitted.blocks], sampling.resampling
+    fits, resampling = [block.fit for block in fitted.blocks], survey.resampling
     is_penalised = any(fit.logit.precision.any() for fit in fits)
     part = ErrorPart(
         np.hstack([fit.influence(resampling.units) for fit in fits]),
         prior=block_diag(*(fit.prior for fit in fits)) if is_penalised else None,
     )
-    if sampling.draws and sampling.interval == "bootstrap":
-        changes, separation = logit_errors.refit(fits, resampling, sampling.jobs)
+    if survey.draws and survey.interval == "bootstrap":
+        changes, separation = logit_errors.refit(fits, resampling, survey.jobs)
         if separation.any() and not fitted.has_zeros:
             notes.append(
                 warn(
+                    "separation-in-replicates",
                     f"In {separation.sum():,} of {len(separation):,} bootstrap replicates a rare "
                     "move is never drawn, and has probability 0. They are kept, so trust the "
-                    "intervals more than the standard errors. A --penalty avoids this."
+                    "intervals more than the standard errors. A --penalty avoids this.",
                 )
             )
         return replace(part, deviations=changes)
@@ -151,7 +150,7 @@ def _within(entries: Observations, cells: slice, outcomes: Ints, states: int) ->
 
 
 def _allowed(
-    counts: StepCounts, frame: pd.DataFrame, seen: Bools, zeros: Sequence[Zero], notes: list[str]
+    counts: StepCounts, frame: pd.DataFrame, seen: Bools, zeros: Sequence[Zero], notes: list[Note]
 ) -> Bools:
     """Return (S + K, cells), and refuse a rule that the data break."""
     states, allowed, unseen = counts.states, seen.T[:, counts.origin], ~seen
@@ -166,9 +165,14 @@ def _allowed(
         allowed[zero.destination, barred] = False
         unseen[zero.origin, zero.destination] &= bool(zero.name)
     if zeros:
-        notes.append(f"Impossible by rule: {listing((z.describe(states) for z in zeros), 20)}.")
+        notes.append(
+            Note(
+                "impossible",
+                f"Impossible by rule: {listing((z.describe(states) for z in zeros), 20)}.",
+            )
+        )
     if moves := [_move(states, *move) for move in np.argwhere(unseen)]:
-        notes.append(f"Never seen, and so impossible: {listing(moves, 20)}.")
+        notes.append(Note("impossible", f"Never seen, and so impossible: {listing(moves, 20)}."))
     return allowed
 
 
@@ -176,27 +180,33 @@ def _move(states: States, origin: int, destination: int) -> str:
     return f"{states.names[origin]} to {states.names[destination]}"
 
 
-def _describe(fitted: LogitFit, penalty: float) -> list[str]:
+def _describe(fitted: LogitFit, penalty: float) -> list[Note]:
     first, names = fitted.blocks[0], fitted.counts.states.names
     kind = "A multinomial logit for each origin, against staying"
     if first.origin is None:
         kind = f"One multinomial logit for all origins, against {names[first.outcomes[0]]}"
-    notes = [f"{kind}, on {fitted.design.formula}."]
+    notes = [Note("model", f"{kind}, on {fitted.design.formula}.")]
     notes += [
-        f"Nobody stays in {names[b.origin]}, so its odds are against {names[b.outcomes[0]]}."
+        Note(
+            "model",
+            f"Nobody stays in {names[b.origin]}, so its odds are against {names[b.outcomes[0]]}.",
+        )
         for b in fitted.blocks
         if b.origin is not None and b.origin != b.outcomes[0]
     ]
     if penalty:
         notes.append(
-            f"Penalty {number(penalty)}: coefficients are shrunk as by a normal prior with a "
-            f"standard deviation of {penalty**-0.5:.3g}, per unit of a 0/1 term and per standard "
-            "deviation of any other."
+            Note(
+                "penalty",
+                f"Penalty {number(penalty)}: coefficients are shrunk as by a normal prior with a "
+                f"standard deviation of {penalty**-0.5:.3g}, per unit of a 0/1 term and per "
+                "standard deviation of any other.",
+            )
         )
     return notes
 
 
-def _vanishing(fitted: LogitFit) -> list[str]:
+def _vanishing(fitted: LogitFit) -> list[Note]:
     """Name each move, and the values at which the data never show it."""
     counts, found = fitted.counts, []
     for block in fitted.blocks:
@@ -210,9 +220,10 @@ def _vanishing(fitted: LogitFit) -> list[str]:
         return []
     return [
         warn(
+            "separation",
             f"The data never show {'; '.join(found[:6])}{' and more' if found[6:] else ''}. The "
             "estimate there is 0, which has no ordinary interval. Add --penalty 1, declare the "
-            "move impossible (--impossible 'A:B when sex=m'), or simplify --formula."
+            "move impossible (--impossible 'A:B when sex=m'), or simplify --formula.",
         )
     ]
 
@@ -233,53 +244,43 @@ def _levels(frame: pd.DataFrame, marks: Bools, variables: Sequence[str]) -> str:
 
 def describe_logits(
     fitted: LogitFit,
-    sampling: Sampling,
+    survey: Survey,
     part: ErrorPart,
     errors: Uncertainty,
     posterior: "Posterior | None",
-    notes: list[str],
-) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
-    """Return "coefficients" and any posterior "draws", and the statistics of the fit."""
+    notes: list[Note],
+) -> tuple[Coefficients, dict[str, float]]:
+    """Return the coefficients, and the statistics of the fit."""
     labels, mapping = _terms(fitted, notes)
-    estimates, sandwich = mapping @ fitted.parameters, covariance(sampling, [part])
-    details = {}
-    if posterior is not None:
-        names = (labels["from"] + " to " + labels["to"] + ": " + labels["term"]).tolist()
-        frame, details["draws"] = describe_posterior(
-            posterior.mapped(mapping), names, sampling, notes
-        )
-    elif errors.kind == "bootstrap" and errors.deviations is not None:
+    estimates, sandwich = mapping @ fitted.parameters, covariance(survey, [part])
+    replicates = None
+    if errors.kind == "bootstrap" and errors.deviations is not None:
         replicates = estimates + errors.deviations[:, : mapping.shape[1]] @ mapping.T
-        found = summarise(estimates, replicates, "percentile", LEVEL)
-        frame = pd.DataFrame(found).rename(columns={"value": "estimate"})
-    else:
-        se = _standard_errors(mapping, sandwich)
-        margin = NormalDist().inv_cdf((1 + LEVEL) / 2) * se
-        limits = {"lower": estimates - margin, "upper": estimates + margin}
-        frame = pd.DataFrame({"estimate": estimates, "se": se, **limits})
-    if posterior is None and not sampling.is_complex:
-        frame["se_unclustered"] = _standard_errors(mapping, fitted.inverse)
-    if fitted.has_zeros:
-        frame.loc[labels["is_unsure"], frame.columns[1:]] = np.nan
-        frame.loc[labels["is_infinite"], "estimate"] = np.nan
-    details["coefficients"] = pd.concat([labels[["from", "to", "term"]], frame], axis=1)
+    coefficients = tabulate_coefficients(
+        labels[["from", "to", "term"]],
+        estimates,
+        mapping @ sandwich @ mapping.T,
+        survey,
+        notes,
+        unclustered=mapping @ fitted.inverse @ mapping.T,
+        replicates=replicates,
+        posterior=posterior and posterior.mapped(mapping),
+        names=(labels["from"] + " to " + labels["to"] + ": " + labels["term"]).tolist(),
+    )
+    coefficients.blank(labels["is_unsure"].to_numpy(), labels["is_infinite"].to_numpy())
 
     fits = [block.fit for block in fitted.blocks]
     likelihood = sum(fit.log_likelihood for fit in fits)
     # A penalty leaves fewer effective parameters.
     size = float(sum(len(f.parameters) - np.diag(f.inverse) @ f.logit.precision for f in fits))
     statistics = {"log-likelihood": likelihood, "parameters": size, "AIC": 2 * (size - likelihood)}
-    if sampling.is_complex and not fitted.has_zeros:
+    if survey.is_complex and not fitted.has_zeros:
         information = block_diag(*(fit.information for fit in fits))
         statistics["design AIC"] = 2 * (float((information * sandwich).sum()) - likelihood)
-    return details, statistics
+    return coefficients, statistics
 
 
-def _standard_errors(mapping: Floats, covariance: Floats) -> Floats:
-    return np.sqrt(np.maximum(((mapping @ covariance) * mapping).sum(axis=1), 0.0))
-
-
-def _terms(fitted: LogitFit, notes: list[str]) -> tuple[pd.DataFrame, Floats]:
+def _terms(fitted: LogitFit, notes: list[Note]) -> tuple[pd.DataFrame, Floats]:
     """Label the coefficients that were estimated, and map the parameters to them."""
     names, columns = fitted.counts.states.names, fitted.design.columns
     rows, maps, dropped = [], [], []
@@ -300,42 +301,40 @@ def _terms(fitted: LogitFit, notes: list[str]) -> tuple[pd.DataFrame, Floats]:
         dropped += [f"{t[2]} ({t[0]} to {t[1]})" for at, t in enumerate(terms) if at not in kept]
     if dropped:
         notes.append(
-            f"The data cannot tell these terms from the others, so they are left out: "
-            f"{listing(dropped, 6)}. A result that depends on them is refused."
+            Note(
+                "aliased",
+                f"The data cannot tell these terms from the others, so they are left out: "
+                f"{listing(dropped, 6)}. A result that depends on them is refused.",
+            )
         )
     labels = pd.DataFrame(rows, columns=["from", "to", "term", "is_unsure", "is_infinite"])
     return labels, block_diag(*maps)
 
 
-def sample_posterior(fitted: LogitFit, sampling: Sampling, part: ErrorPart) -> mcmc.Posterior:
+def sample_posterior(fitted: LogitFit, survey: Survey, part: ErrorPart) -> "Posterior":
     """Sample each logit on its own, since their posteriors are independent, and join the chains."""
-    fits, resampling = [block.fit for block in fitted.blocks], sampling.resampling
+    # The sampler's diagnostics load more of SciPy than any other fit needs.
+    from mslt.stats import mcmc
+
+    fits, resampling = [block.fit for block in fitted.blocks], survey.resampling
     seeds = parallel.generator(resampling.seed, _CHAINS).integers(2**31, size=len(fits))
     posteriors = [
         mcmc.sample(
             partial(fit.logit.log_posterior, fit.counts),
             fit.parameters,
             fit.inverse,
-            draws=sampling.draws,
+            draws=survey.draws,
             seed=int(seed),
             rows=fit.counts.size,
-            jobs=sampling.jobs,
+            jobs=survey.jobs,
         )
         for fit, seed in zip(fits, seeds, strict=True)
     ]
     posterior = mcmc.Posterior(
         np.concatenate([each.chains for each in posteriors], axis=-1),
-        sampling.draws,
+        survey.draws,
         min(each.acceptance or 0.0 for each in posteriors),
     )
-    if sampling.is_complex:
-        posterior = posterior.adjusted(fitted.inverse, covariance(sampling, [part]))
+    if survey.is_complex:
+        posterior = posterior.adjusted(fitted.inverse, covariance(survey, [part]))
     return posterior
-
-
-def describe_posterior(
-    posterior: mcmc.Posterior, names: list[str], sampling: Sampling, notes: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the summary of each coefficient, and its draws."""
-    notes += chain_notes(posterior, names, sampling.resampling.seed, sampling.is_complex)
-    return summary_frame(posterior, names).drop(columns="term"), draws_frame(posterior, names)

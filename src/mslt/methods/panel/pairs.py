@@ -8,14 +8,15 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError, warn
-from mslt.inputs.histories import NO_AGE, Histories, read_histories
-from mslt.inputs.records import UNKNOWN, Account, People
+from mslt.errors import MsltError
+from mslt.inputs.histories import Histories, VisitColumns, read_histories
+from mslt.inputs.records import UNKNOWN, Records
 from mslt.inputs.states import States
 from mslt.io.sheet import Sheet
 from mslt.methods.panel import wide
 from mslt.methods.panel.steps import AgeGroups, Step, make_step, usual_gap
-from mslt.phrases import count, fold, number
+from mslt.notes import Note
+from mslt.phrases import count, number
 
 NO_STATE, LAST, GAP, TOO_SOON = (
     "state missing",
@@ -24,25 +25,14 @@ NO_STATE, LAST, GAP, TOO_SOON = (
     "next visit less than a step later",
 )
 ENDS = "in an absorbing state"
-# Past these shares of steps, or of deaths, what is left out may bias the table.
-MANY_GAPS, MANY_LOST_DEATHS = 0.05, 0.02
+# Past this share of steps, those left out may bias the table even if none ends in a death.
+MANY_GAPS = 0.05
 USE_HAZARDS = "mslt hazards uses every visit, whatever the gap."
+NO_WEIGHT, MISSING = "weight or count 0", "{} missing"
 
 
 @dataclass(frozen=True)
-class PanelColumns:
-    """The columns that flags name. `others` are covariates and the design."""
-
-    id: str
-    age: str
-    state: str
-    waves: options.Names
-    frequency: str | None
-    others: Collection[str]
-
-
-@dataclass(frozen=True)
-class Pairs:
+class Pairs(Records):
     """Steps, in order of person and age where people are known.
 
     Attributes
@@ -56,23 +46,18 @@ class Pairs:
         Where ages are labels such as 60-64; `age` is then the first of each.
     times : (pairs,), optional
         Where alike steps of a streamed file are merged, the number of rows behind each.
-    is_part
-        Whether these are the steps of only some of the file's people, so that there may be none.
     """
 
-    sheet: Sheet
-    people: People | None
+    _each = ("age", "origin", "destination", "times")
+
     states: States
     step: Step
-    rows: Ints
     age: Floats
     origin: Ints
     destination: Ints
-    account: Account
     frequency: str | None
     age_groups: AgeGroups | None = None
     times: Floats | None = None
-    is_part: bool = False
 
     @property
     def oldest(self) -> float:
@@ -84,26 +69,19 @@ class Pairs:
         """Each step's age, or the middle of its age group."""
         return self.age if self.age_groups is None else self.age_groups.middles(self.age)
 
-    def ages_in(self, formula: str | None, age_names: Collection[str]) -> Floats:
+    @property
+    def dies(self) -> Bools:
+        size = len(self.states.living)
+        return (self.destination >= size) & (self.origin < size)
+
+    def how_many(self, marked: Bools) -> int:
+        return how_many(marked, self.times)
+
+    def ages_in(self, age_names: Collection[str], formula: str, notes: list[Note]) -> Floats:
         """Return each step's age as a formula sees it."""
         if self.age_groups is None:
             return self.age
-        return self.age_groups.ages_in(formula, age_names, self.age, self.sheet.notes)
-
-    def without(self, pairs: Bools, reason: str) -> "Pairs":
-        """Leave out some steps, and account for their rows."""
-        if not pairs.any():
-            return self
-        account = self.account.without(reason, how_many(pairs, self.times))
-        if not self.is_part:
-            check_steps(self.sheet, account)
-        names = ("rows", "age", "origin", "destination", *["times"] * (self.times is not None))
-        return replace(self, account=account, **{n: getattr(self, n)[~pairs] for n in names})
-
-
-def check_steps(sheet: Sheet, account: Account) -> None:
-    if not account.used:
-        raise MsltError(f"{sheet.name} has no step to fit. {account.note()}")
+        return self.age_groups.ages_in(formula, age_names, self.age, notes)
 
 
 def how_many(marks: Bools, times: Floats | None) -> int:
@@ -113,27 +91,24 @@ def how_many(marks: Bools, times: Floats | None) -> int:
 
 def read_waves(
     sheet: Sheet,
-    columns: PanelColumns,
+    columns: VisitColumns,
+    waves: options.Names,
     absorbing: options.Names,
     step: float | None,
     tolerance: float | None,
 ) -> Pairs:
     """Read a long or wide panel."""
-    may_be_wide = columns.waves is not None or not sheet.has(columns.state)
-    if may_be_wide and (waves := wide.find_waves(sheet, columns.state, columns.waves)):
+    may_be_wide = waves is not None or not sheet.has(columns.state)
+    if may_be_wide and (found_waves := wide.find_waves(sheet, columns.state, waves)):
         names = columns.id, columns.age, columns.state
-        sheet = wide.lengthen(sheet, waves, names, columns.others, step)
-    others = [name for name in columns.others if sheet.has(name)]
-    histories = read_histories(
-        sheet, columns.id, columns.age, columns.state, absorbing, covariates=others
-    )
-    check_undated_deaths(histories, columns)
+        sheet = wide.lengthen(sheet, found_waves, names, columns.others, step)
+    histories = read_histories(sheet, columns, absorbing)
     visits = with_states(histories)
     first = np.flatnonzero(visits.has_next)
     gaps = visits.age[first + 1] - visits.age[first]
     dies = visits.state[first + 1] >= len(visits.states.living)
     found = find_step(sheet, gaps, dies, None, step, tolerance)
-    return pair_visits(visits, found, columns.frequency)
+    return replace(pair_visits(visits, found, columns.frequency), is_part=False)
 
 
 def with_states(histories: Histories) -> Histories:
@@ -162,8 +137,9 @@ def find_step(
             f"{number(usual())}. Change --step or --tolerance. {USE_HAZARDS}"
         )
     sheet.note(
+        "step",
         f"One step is {in_years(step.years)}{' (the usual gap)' if years is None else ''}, give or "
-        f"take {number(round(step.tolerance, 4))}. Covariates and weights come from its first row."
+        f"take {number(round(step.tolerance, 4))}. Covariates and weights come from its first row.",
     )
     _note_gaps(sheet, step, gaps, dies, times)
     return step
@@ -179,12 +155,24 @@ def pair_visits(visits: Histories, step: Step, frequency: str | None) -> Pairs:
     matches, early = _fits(step, visits.age[first + 1] - visits.age[first])
     is_last = ~visits.has_next
     account = visits.account.without(ENDS, int((visits.state >= size).sum()))
+    unseen = visits.dies & ~np.roll(visits.has_next, 1)
+    account = account.without("no known state before it", 0, int(unseen.sum()))
     account = account.without(LAST, int((is_last & (visits.state < size)).sum()))
     account = account.without(GAP, int((~matches & ~early).sum()))
     account = account.without(TOO_SOON, int((early & ~dies).sum()))
     first = first[matches | (early & dies)]
-    moves = visits.rows[first], visits.age[first], visits.state[first], visits.state[first + 1]
-    return Pairs(visits.sheet, visits.people, visits.states, step, *moves, account, frequency)
+    moves = visits.age[first], visits.state[first], visits.state[first + 1]
+    return Pairs(
+        visits.sheet,
+        visits.people,
+        visits.rows[first],
+        account,
+        visits.states,
+        step,
+        *moves,
+        frequency,
+        is_part=True,
+    )
 
 
 def _fits(step: Step, gaps: Floats) -> tuple[Bools, Bools]:
@@ -202,7 +190,8 @@ def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Float
     used = matches | (early & dies)
     if dated := how_many(early & dies, times):
         sheet.note(
-            f"{count(dated, 'death')} dated less than a step after a visit count for that step."
+            "dated-deaths",
+            f"{count(dated, 'death')} dated less than a step after a visit count for that step.",
         )
     if skipped := how_many(~used, times):
         every, deaths, lost = (how_many(m, times) for m in (used | ~used, dies, dies & ~used))
@@ -210,31 +199,16 @@ def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Float
             f"{skipped:,} of {every:,} gaps between visits are not one step and are left out, "
             f"and with them {lost:,} of {deaths:,} deaths."
         )
-        if skipped > MANY_GAPS * every or lost > MANY_LOST_DEATHS * deaths:
-            text = warn(f"{text} That can bias the table; {USE_HAZARDS}")
-        sheet.note(text)
+        if skipped > MANY_GAPS * every or lost:
+            sheet.warn("skipped-waves", f"{text} That can bias the table; {USE_HAZARDS}")
+        else:
+            sheet.note("skipped-waves", text)
     if not (matched := matches & ~dies).any():
         return
     mean = np.average(gaps[matched], weights=None if times is None else times[matched])
     if abs(mean / step.years - 1) > 0.03:
-        sheet.note(
-            warn(
-                f"The gaps that count as one step average {mean:.3g} years, not "
-                f"{number(step.years)}, which distorts expectancies. Change --step; {USE_HAZARDS}"
-            )
+        sheet.warn(
+            "uneven-steps",
+            f"The gaps that count as one step average {mean:.3g} years, not "
+            f"{number(step.years)}, which distorts expectancies. Change --step; {USE_HAZARDS}",
         )
-
-
-def check_undated_deaths(histories: Histories, columns: PanelColumns) -> None:
-    sheet, states = histories.sheet, histories.states
-    if NO_AGE not in histories.account.left_out:
-        return
-    undated, labels = np.isnan(sheet.numbers(columns.age)), sheet.labels(columns.state)
-    is_end = np.array([*(fold(n) in map(fold, states.absorbing) for n in labels.names), False])
-    dated = histories.person[histories.state >= len(states.living)]
-    sheet.refuse(
-        undated & is_end[labels.codes] & ~np.isin(histories.people.codes, dated),
-        columns.age,
-        "leaves a death without an age, and to drop it would lengthen lives. Give the age that "
-        "the person would have had at that wave.",
-    )

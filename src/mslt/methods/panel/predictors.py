@@ -16,13 +16,14 @@ from mslt.inputs.formula import Design
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Member, Profile, profile_matrices
 from mslt.inputs.states import States
-from mslt.inputs.survey import Sampling
+from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import Draws, ErrorPart
 from mslt.methods.panel.counts import StepCounts
 from mslt.methods.panel.logit import LogitFit
 from mslt.methods.panel.source import LogitProbabilities, ShareProbabilities
 from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
 from mslt.methods.panel.zeros import Zero, applies
+from mslt.notes import Note
 from mslt.phrases import number
 
 # The share of all steps that may be pooled, unasked, at the oldest ages.
@@ -160,7 +161,7 @@ class Shares:
     possible: Bools
 
     def probabilities(
-        self, profiles: Sequence[Profile], grid: Grid, draws: Draws, notes: list[str]
+        self, profiles: Sequence[Profile], grid: Grid, draws: Draws, notes: list[Note]
     ) -> ShareProbabilities:
         classes = age_classes(self.age, grid.ages[0], grid.widths[0])
         if classes.max() < 0:
@@ -172,7 +173,12 @@ class Shares:
             counted = self._sums(profiles, np.minimum(classes, oldest), oldest) @ self.estimates
             oldest = _open_class(counted.reshape(shape))
             if classes.max() > oldest:
-                notes.append(f"The shares from age {number(grid.ages[oldest])} on are pooled.")
+                notes.append(
+                    Note(
+                        "open-interval-pooled",
+                        f"The shares from age {number(grid.ages[oldest])} on are pooled.",
+                    )
+                )
             classes = np.minimum(classes, oldest)
         totals = draws.totals(self.estimates, self._sums(profiles, classes, oldest))
         totals = totals.reshape(len(totals), len(profiles), oldest + 1, *self.possible.shape)
@@ -226,7 +232,7 @@ def _open_class(totals: Floats) -> int:
     return int(np.flatnonzero(fits)[-1]) if fits.any() else classes - 1
 
 
-def keep_shares(counts: StepCounts, sampling: Sampling) -> tuple[Shares, ErrorPart]:
+def keep_shares(counts: StepCounts, survey: Survey) -> tuple[Shares, ErrorPart]:
     totals, entries = counts.totals.T, counts.entries
     cell, destination = np.nonzero(totals)
     places = np.cumsum(totals > 0).reshape(totals.shape) - 1
@@ -235,7 +241,7 @@ def keep_shares(counts: StepCounts, sampling: Sampling) -> tuple[Shares, ErrorPa
     possible = np.zeros((len(counts.states.living), totals.shape[1]), dtype=bool)
     possible[counts.origin[cell], destination] = True
     moves = counts.age[cell], counts.origin[cell], destination, totals[cell, destination]
-    by_unit = sampling.by_unit_and_cell(places[entries.cell, entries.outcome], len(cell))
+    by_unit = survey.by_unit_and_cell(places[entries.cell, entries.outcome], len(cell))
     return Shares(groups, *moves, possible), ErrorPart(by_unit)
 
 

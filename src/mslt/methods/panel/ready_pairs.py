@@ -7,27 +7,27 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.errors import MsltError, warn
-from mslt.inputs.histories import NO_AGE, REPEATS, other_commands
-from mslt.inputs.records import Account, People, read_people, read_states
+from mslt.errors import MsltError
+from mslt.inputs.histories import VisitColumns, other_commands
+from mslt.inputs.records import NO_AGE, REPEATS, Account, read_people, read_states
 from mslt.inputs.states import States, classify
 from mslt.io.sheet import Sheet
-from mslt.methods.panel.pairs import ENDS, NO_STATE, Pairs, PanelColumns, in_years
+from mslt.methods.panel.pairs import ENDS, NO_STATE, NO_WEIGHT, Pairs, in_years
 from mslt.methods.panel.steps import DURATION, AgeGroups, Step, is_even, make_step, usual_gap
 from mslt.phrases import fold, listing, number
 
 COUNT_COLUMNS = ("count", "counts", "n", "frequency", "freq", "transitions", "events")
 
 
-def are_paired(sheet: Sheet, columns: PanelColumns) -> bool:
+def are_paired(sheet: Sheet, columns: VisitColumns, waves: options.Names) -> bool:
     """Say whether the rows are steps, with `from` and `to`, rather than visits."""
-    is_default = columns.waves is None and columns.state == "state"
+    is_default = waves is None and columns.state == "state"
     return is_default and not sheet.has(columns.state) and sheet.has("from", "to")
 
 
 def read_paired(
     sheet: Sheet,
-    columns: PanelColumns,
+    columns: VisitColumns,
     absorbing: options.Names,
     years: float | None,
     tolerance: float | None,
@@ -43,15 +43,17 @@ def read_paired(
     if frequency is None and named and people is None:
         frequency = named[0]
     elif frequency is None and named:
-        sheet.note(
-            warn(
-                f"Each row is one step of one person, and {named[0]} is not used. If it holds "
-                f"counts, add --frequency {named[0]}."
-            )
+        sheet.warn(
+            "unused-columns",
+            f"Each row is one step of one person, and {named[0]} is not used. If it holds "
+            f"counts, add --frequency {named[0]}.",
         )
     if people is None:
         each = f"as many steps as {frequency} says" if frequency else "one step (see --frequency)"
-        sheet.note(f"Each row is {each}. Without --id, intervals take steps to be independent.")
+        sheet.note(
+            "independent-steps",
+            f"Each row is {each}. Without --id, intervals take steps to be independent.",
+        )
 
     ages = sheet.ages(columns.age)
     counted = sheet.numbers(frequency) != 0 if frequency else np.ones(len(sheet), dtype=bool)
@@ -69,14 +71,20 @@ def read_paired(
         rows = np.lexsort((*keys, destination, origin, ages.start))
     else:
         rows = np.lexsort((ages.start, people.codes))
-    moves = rows, ages.start[rows], origin[rows], destination[rows]
-    pairs = Pairs(sheet, people, states, Step(1, 0), *moves, Account(len(sheet)), frequency)
+    moves = ages.start[rows], origin[rows], destination[rows]
+    pairs = Pairs(sheet, people, rows, Account(len(sheet)), states, Step(1, 0), *moves, frequency)
+    # A row of counts that counts nobody is no loss, whatever else it lacks.
+    pairs = pairs.without(
+        ~counted[rows] & pairs.dies & (np.isnan(pairs.age) | (pairs.origin < 0)),
+        NO_WEIGHT,
+        by_design=True,
+    )
     pairs = pairs.without(np.isnan(pairs.age), NO_AGE)
     pairs = pairs.without((pairs.origin < 0) | (pairs.destination < 0), NO_STATE)
     pairs = pairs.without(pairs.origin >= size, ENDS)
     gaps: Floats = np.zeros(0)
     if people is not None:
-        pairs, gaps = _without_repeats(pairs, people, columns)
+        pairs, gaps = _without_repeats(pairs, columns)
     if years is None:
         years = _step_of_pairs(pairs, gaps, is_grouped=not np.isnan(ages.end).all())
     groups = AgeGroups.of(pairs.age, ages.end[pairs.rows])
@@ -89,12 +97,11 @@ def _check_spacing(pairs: Pairs) -> None:
     """Warn of plain ages so far apart that they are likely to stand for groups."""
     apart = np.diff(np.unique(pairs.age))
     if pairs.age_groups is None and len(apart) > 1 and apart.min() > max(pairs.step.years, 1) + 0.5:
-        pairs.sheet.note(
-            warn(
-                f"Ages are {number(apart.min())} years or more apart, but a step is "
-                f"{in_years(pairs.step.years)}, and each age is taken as exact. If they begin "
-                "groups, write the groups, as in 60-64."
-            )
+        pairs.sheet.warn(
+            "doubtful-age-groups",
+            f"Ages are {number(apart.min())} years or more apart, but a step is "
+            f"{in_years(pairs.step.years)}, and each age is taken as exact. If they begin "
+            "groups, write the groups, as in 60-64.",
         )
 
 
@@ -111,10 +118,10 @@ def _read_moves(
     return states, states.codes(origins), states.codes(destinations)
 
 
-def _without_repeats(pairs: Pairs, people: People, columns: PanelColumns) -> tuple[Pairs, Floats]:
+def _without_repeats(pairs: Pairs, columns: VisitColumns) -> tuple[Pairs, Floats]:
     """Count a person's step once. Also returns the gaps between their steps."""
     sheet, gaps = pairs.sheet, np.diff(pairs.age)
-    same = np.diff(people.codes[pairs.rows]) == 0
+    same = np.diff(pairs.person) == 0
     repeats = same & (gaps <= AGE_TOLERANCE)
     differ = (np.diff(pairs.origin) != 0) | (np.diff(pairs.destination) != 0)
     for name in columns.others if repeats.any() else ():
@@ -126,11 +133,8 @@ def _without_repeats(pairs: Pairs, people: People, columns: PanelColumns) -> tup
         (after_end, "go on after an absorbing state. Correct one of them"),
     ):
         for pair in np.flatnonzero(marks):
-            name = people.names[people.codes[pairs.rows[pair]]]
-            raise MsltError(
-                f"{sheet.place(*pairs.rows[pair : pair + 2])} (person {name}) {problem}."
-            )
-    return pairs.without(np.append(False, repeats), REPEATS), gaps[same & ~repeats]
+            raise MsltError(f"{pairs.where(pair, pair + 1)} {problem}.")
+    return pairs.without(np.append(False, repeats), REPEATS, by_design=True), gaps[same & ~repeats]
 
 
 def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:
@@ -148,9 +152,10 @@ def _step_of_pairs(pairs: Pairs, gaps: Floats, is_grouped: bool) -> float:
         if is_grouped or years < 1 / 12 or not is_even(starts, years):
             raise MsltError(f"{sheet.name} does not say how long a step is. Give it with --step.")
         guess = f"One step is taken to be {in_years(years)}, from the spacing of the ages."
-        sheet.note(
-            warn(f"{guess} Every result depends on it: give the time between waves as --step.")
+        sheet.warn(
+            "step-guessed",
+            f"{guess} Every result depends on it: give the time between waves as --step.",
         )
         return years
-    sheet.note(f"One step is {in_years(years)}, from {source}.")
+    sheet.note("step", f"One step is {in_years(years)}, from {source}.")
     return years

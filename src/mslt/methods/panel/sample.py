@@ -1,26 +1,26 @@
 """The steps that enter a fit, with the terms of its formula and their sample design."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mslt import limits, options
+from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs import syntax
+from mslt.inputs.durations import first_spell_rule, read_cap
 from mslt.inputs.formula import means_age
-from mslt.inputs.survey import Sampling, read_sampling
+from mslt.inputs.histories import VisitColumns
+from mslt.inputs.records import read_covariates
+from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
-from mslt.methods.panel.pairs import Pairs, PanelColumns, read_waves
+from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs, read_waves
 from mslt.methods.panel.ready_pairs import are_paired, read_paired
 from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
-from mslt.phrases import choose, number
+from mslt.phrases import number
 
-NO_WEIGHT, MISSING = "weight or count 0", "{} missing"
 DEFAULT_CAP = 5
 FIRST_SPELLS = {
     "drop": "is left out until it has been seen for that long",
@@ -78,7 +78,10 @@ def read_terms(
     if formula is None and set(covariates) - set(own):
         raise MsltError("Without --formula, --radix-formula may name only age and --by columns.")
     if formula is not None and not set(ages) & set(own):
-        sheet.note("The formula has no age term, so probabilities are the same at every age.")
+        sheet.note(
+            "no-age-term",
+            "The formula has no age term, so probabilities are the same at every age.",
+        )
     age_names = dict.fromkeys([*ages, *(name for name in ("age", age) if is_age(name))])
     return PanelTerms(
         formula,
@@ -91,107 +94,95 @@ def read_terms(
 
 @dataclass(frozen=True)
 class Plan:
-    """How a file becomes steps. `design` holds the keywords of `read_sampling`."""
+    """How a file becomes steps."""
 
-    columns: PanelColumns
+    columns: VisitColumns
+    waves: options.Names
     terms: PanelTerms
     absorbing: options.Names
     step: float | None
     tolerance: float | None
     max_duration: float | None
-    first_spell: str | None
-    design: Mapping[str, Any]
+    first_spell: options.FirstSpell | None
+    design: SurveyOptions
+
+    def cap(self, step: float) -> int:
+        """Return the longest duration, in steps."""
+        return DEFAULT_CAP if self.max_duration is None else read_cap(self.max_duration, step)
 
 
 @dataclass(frozen=True)
 class StepSample:
-    """Steps, and for each a row of `covariates` and of `sampling`."""
+    """Steps, and for each a row of `covariates` and of `survey`."""
 
     pairs: Pairs
     covariates: pd.DataFrame
-    sampling: Sampling
+    survey: Survey
 
     def without(self, steps: Bools, reason: str) -> "StepSample":
         if not steps.any():
             return self
         covariates = self.covariates[~steps].reset_index(drop=True)
-        return StepSample(self.pairs.without(steps, reason), covariates, self.sampling.take(~steps))
+        return StepSample(
+            self.pairs.without(steps, reason, by_design=True), covariates, self.survey.take(~steps)
+        )
 
     @cached_property
     def is_first(self) -> Bools:
         """Mark each person's first step; every step, where people are not known."""
-        people, rows = self.pairs.people, self.pairs.rows
-        return np.diff(rows if people is None else people.codes[rows], prepend=-1) != 0
+        return np.diff(self.pairs.person, prepend=-1) != 0
 
     @property
     def people(self) -> Floats:
         """The number of people that each step stands for: a fraction, if they take several."""
         person = np.cumsum(self.is_first) - 1
-        return self.sampling.frequencies / np.bincount(person)[person]
+        return self.survey.frequencies / np.bincount(person)[person]
 
     def first_steps(self, one_each: bool) -> tuple[Ints, Floats]:
         """Return people's first steps and their weights. Without `one_each`, some may merge."""
-        return np.flatnonzero(self.is_first), self.sampling.weights[self.is_first]
+        return np.flatnonzero(self.is_first), self.survey.weights[self.is_first]
 
     def count_people(self) -> float | None:
         is_known = self.pairs.people is not None
-        return self.sampling.frequencies[self.is_first].sum() if is_known else None
+        return self.survey.frequencies[self.is_first].sum() if is_known else None
 
 
 def read_pairs(
     sheet: Sheet,
-    columns: PanelColumns,
+    columns: VisitColumns,
+    waves: options.Names,
     absorbing: options.Names,
     step: float | None,
     tolerance: float | None,
 ) -> Pairs:
     """Read a long or wide panel, ready-made pairs or their counts."""
-    reader = read_paired if are_paired(sheet, columns) else read_waves
-    return reader(sheet, columns, absorbing, step, tolerance)
+    if are_paired(sheet, columns, waves):
+        return read_paired(sheet, columns, absorbing, step, tolerance)
+    return read_waves(sheet, columns, waves, absorbing, step, tolerance)
 
 
 def read_sample(sheet: Sheet, plan: Plan) -> StepSample:
     """Read the steps, their covariates and the design, and leave out steps that lack either."""
-    pairs = read_pairs(sheet, plan.columns, plan.absorbing, plan.step, plan.tolerance)
+    pairs = read_pairs(sheet, plan.columns, plan.waves, plan.absorbing, plan.step, plan.tolerance)
     pairs, frame = read_step_covariates(pairs, plan)
-    sampling = read_sampling(
-        pairs.sheet, pairs.rows, pairs.people, frequency=pairs.frequency, **plan.design
-    )
-    return StepSample(pairs, frame, sampling).without(sampling.weights == 0, NO_WEIGHT)
-
-
-def require_covariates(sheet: Sheet, terms: PanelTerms) -> None:
-    sheet.require(*terms.covariates, advice="Check the names in --formula and --by.")
+    design = replace(plan.design, frequency=pairs.frequency)
+    survey = read_survey(pairs.sheet, pairs.rows, pairs.people, design)
+    return StepSample(pairs, frame, survey).without(survey.weights == 0, NO_WEIGHT)
 
 
 def read_step_covariates(pairs: Pairs, plan: Plan) -> tuple[Pairs, pd.DataFrame]:
     """Return the steps that have every covariate, and those, with any duration."""
-    sheet, names = pairs.sheet, plan.terms.covariates
-    require_covariates(sheet, plan.terms)
-    columns = {name: sheet.covariate(name)[pairs.rows] for name in names}
-    frame = pd.DataFrame(columns, index=range(len(pairs.rows)))
+    columns = read_covariates(pairs.sheet, plan.terms.covariates)
+    complete = pairs.complete(columns, MISSING)
     if plan.terms.has_duration:
-        cap = read_cap(plan.max_duration, pairs.step.years)
-        frame[DURATION] = read_durations(pairs, cap, plan.first_spell)
-    for name in names:
-        if (missing := frame[name].isna().to_numpy()).any():
-            pairs = pairs.without(missing, MISSING.format(name))
-            frame = frame[~missing].reset_index(drop=True)
-    return pairs, frame
+        # A step that is left out still shows how long the next has been in its state.
+        years = np.full(len(columns), np.nan)
+        years[pairs.rows] = read_durations(pairs, plan.cap(pairs.step.years), plan.first_spell)
+        columns[DURATION] = years
+    return complete, columns.take(complete.rows).reset_index(drop=True)
 
 
-def read_cap(max_duration: float | None, step: float) -> int:
-    """Return the longest duration, in steps."""
-    if max_duration is None:
-        return DEFAULT_CAP
-    steps = options.positive("--max-duration", max_duration) / step
-    if abs(steps - round(steps)) > 0.01 or round(steps) < 1:
-        raise MsltError(f"--max-duration must be a whole number of steps of {number(step)} years.")
-    limits.check("ages", round(steps))
-    return round(steps)
-
-
-def read_durations(pairs: Pairs, cap: int, first_spell: str | None) -> Floats:
+def read_durations(pairs: Pairs, cap: int, first_spell: options.FirstSpell | None) -> Floats:
     """Return the completed years in the origin at the start of each step; NaN if unknown."""
     sheet, step = pairs.sheet, pairs.step.years
     capped = f"in whole steps and capped at {number(cap * step)} years (--max-duration)"
@@ -200,18 +191,19 @@ def read_durations(pairs: Pairs, cap: int, first_spell: str | None) -> Floats:
             raise MsltError("--first-spell does not apply: the file has a duration column.")
         years = sheet.numbers(DURATION)
         sheet.refuse(years < 0, DURATION, "is negative. Give years in the current state.")
-        sheet.note(f"Time in the current state is the column {DURATION}, {capped}.")
+        sheet.note("duration", f"Time in the current state is the column {DURATION}, {capped}.")
         years = years[pairs.rows]
         steps = age_classes(np.nan_to_num(years).clip(max=cap * step), 0.0, step)
         return np.where(np.isnan(years), np.nan, steps * step)
     if pairs.people is None:
         raise MsltError("The term duration needs --id, or a column of years in the current state.")
-    rule = choose("--first-spell", first_spell or "drop", list(FIRST_SPELLS))
+    rule = first_spell_rule(first_spell or "drop")
     sheet.note(
+        "first-spell",
         f"Time in the current state is 0 at the first visit after a move, {capped}. A spell whose "
-        f"start was not seen {FIRST_SPELLS[rule]} (--first-spell {rule})."
+        f"start was not seen {FIRST_SPELLS[rule]} (--first-spell {rule}).",
     )
-    same = np.append(False, np.diff(pairs.people.codes[pairs.rows]) == 0)
+    same = np.append(False, np.diff(pairs.person) == 0)
     follows = pairs.step.matches(np.diff(pairs.age)) & (pairs.destination[:-1] == pairs.origin[1:])
     linked = same & np.append(False, follows)
     entered = linked & np.append(False, np.diff(pairs.origin) != 0)

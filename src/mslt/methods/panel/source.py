@@ -14,6 +14,7 @@ from mslt.core.mixtures import MixtureCohort, by_member
 from mslt.core.schedules import ProbabilitySchedule, trapped, with_staying
 from mslt.inputs.grid import Grid, too_long
 from mslt.inputs.states import States
+from mslt.notes import Note
 from mslt.phrases import number, pairs
 from mslt.results.data import Gap, Source
 
@@ -239,7 +240,7 @@ def find_gaps(source: PanelSource, states: States, labels: pd.DataFrame) -> tupl
     return tuple(gaps)
 
 
-def check_last_interval(source: PanelSource, size: int) -> tuple[str, ...]:
+def check_last_interval(source: PanelSource, size: int) -> tuple[Note, ...]:
     """Warn where the probabilities that hold for ever give lives longer than anyone's."""
     grid, longest = source.grid, 0.0
     for groups in _chunks(source, size) if grid.close == "open" else ():

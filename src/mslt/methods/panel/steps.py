@@ -7,8 +7,9 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs import syntax
+from mslt.notes import Note, warn
 from mslt.phrases import number
 
 DURATION, ORIGIN = "duration", "origin"
@@ -70,7 +71,7 @@ def age_classes(ages: Floats, first: float, width: float) -> Ints:
     return np.floor((ages - first + min(AGE_ROUNDING, width / 10)) / width).astype(np.int64)
 
 
-def class_notes(ages: Floats, weights: Floats, first: float, width: float) -> list[str]:
+def class_notes(ages: Floats, weights: Floats, first: float, width: float) -> list[Note]:
     """Say how much older the people behind observed shares are than the table takes them to be."""
     late = float(
         np.average(ages - first - age_classes(ages, first, width) * width, weights=weights)
@@ -79,7 +80,7 @@ def class_notes(ages: Floats, weights: Floats, first: float, width: float) -> li
         f"Steps begin on average {late:.1f} years into their age class, so each row of the table "
         "is in effect for people that much older. A --formula uses the ages themselves."
     )
-    return [] if late < 0.25 else [text if late < 0.75 else warn(text)]
+    return [] if late < 0.25 else [(Note if late < 0.75 else warn)("age-classes", text)]
 
 
 @dataclass(frozen=True)
@@ -107,24 +108,34 @@ class AgeGroups:
         return float(self._closed_lasts[-1])
 
     def ages_in(
-        self, formula: str | None, age_names: Collection[str], starts: Floats, notes: list[str]
+        self, formula: str, age_names: Collection[str], starts: Floats, notes: list[Note]
     ) -> Floats:
         """Return the ages that a formula sees, for rows in the groups that begin at `starts`."""
-        terms = syntax.check(formula or "1")
+        terms = syntax.check(formula)
         if set(terms.variables).isdisjoint(age_names):
             return starts
         if not terms.grouped.isdisjoint(age_names):
             notes.append(
-                f"In {formula!r}, age is the first of its group, so that a dummy covers all of it."
+                Note(
+                    "age-groups",
+                    f"In {formula!r}, age is the first of its group, so that a dummy covers all of "
+                    "it.",
+                )
             )
             return starts
-        notes.append(f"In {formula!r}, age is the middle of its group, such as 62 for 60-64.")
+        notes.append(
+            Note(
+                "age-groups",
+                f"In {formula!r}, age is the middle of its group, such as 62 for 60-64.",
+            )
+        )
         if np.isinf(self.lasts[-1]):
             first, middle = self.firsts[-1], self.middles(self.firsts)[-1]
             notes.append(
                 warn(
+                    "open-age-group",
                     f"Steps at {number(first)}+ are placed at {number(middle)}. If "
-                    "their mean age is far from that, write it in place of the label."
+                    "their mean age is far from that, write it in place of the label.",
                 )
             )
         return self.middles(starts)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import Floats
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.records import BLANK_STATES
 from mslt.io.columns import natural_order
 from mslt.io.sheet import Sheet
@@ -76,8 +76,9 @@ def lengthen(
         sheet.require(*([] if id == "id" else [id]), advice="Check --id.")
         stacked[id] = np.tile(sheet.frame.index, len(waves))
     sheet.note(
+        "layout",
         f"Read as a wide panel, in {count(len(waves), 'wave')}: "
-        f"{listing(wave.column for wave in waves)}. Rows are counted once for each wave."
+        f"{listing(wave.column for wave in waves)}. Rows are counted once for each wave.",
     )
     rest = sheet.frame[[name for name in sheet.columns if name not in taken]]
     frame = rest.iloc[np.tile(np.arange(len(sheet)), len(waves))].assign(**stacked)
@@ -115,7 +116,10 @@ def _ages(sheet: Sheet, waves: list[Wave], age: str, step: float | None) -> Floa
     if np.isnan(ages).all():
         if not 1 < numbers[0] < _FIRST_YEAR:
             sheet.require(age, advice="Give the age at the first wave, or at each, with --age.")
-        sheet.note(warn("There is no age column, so the numbers in the waves' names are the ages."))
+        sheet.warn(
+            "ages-from-names",
+            "There is no age column, so the numbers in the waves' names are the ages.",
+        )
         return np.tile(numbers, (len(sheet), 1))
 
     gaps = np.diff(ages, axis=1)
@@ -133,5 +137,8 @@ def _ages(sheet: Sheet, waves: list[Wave], age: str, step: float | None) -> Floa
     offsets = np.append(0.0, np.cumsum(apart))
     at_first_wave = pd.DataFrame(ages - offsets).ffill(axis=1).bfill(axis=1).to_numpy()
     if np.isnan(ages).any():
-        sheet.note(f"Ages not given follow from waves {listing(np.unique(apart))} years apart.")
+        sheet.note(
+            "ages-from-waves",
+            f"Ages not given follow from waves {listing(np.unique(apart))} years apart.",
+        )
     return np.where(np.isnan(ages), at_first_wave + offsets, ages)

@@ -5,20 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mslt import limits
+from mslt import limits, options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
 from mslt.core.recursion import forward
 from mslt.core.schedules import ProbabilitySchedule
-from mslt.errors import warn
-from mslt.inputs.grid import Grid
+from mslt.inputs.grid import Grid, make_grid
+from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
 from mslt.methods.spells.counts import ENOUGH, TableAges, by_group
-from mslt.methods.spells.rates import (
-    Bootstrap,
-    StepSource,
-    observed_mix,
-    replicate_mixes,
-    with_stayers,
-)
+from mslt.methods.spells.rates import StepSource, note_patched, resample, with_stayers
 from mslt.methods.spells.rows import EventHistories
 from mslt.phrases import count, number
 from mslt.results.data import Block, Gap
@@ -40,7 +34,7 @@ class _Curve:
     ----------
     knots : (A + 1,)
     at_risk : (A, S)
-        The spells at risk at the end of each step. A step with none has none throughout.
+        The people at risk at the end of each step. A step with none has none throughout.
     flows : (A, S, S + K)
     """
 
@@ -69,9 +63,8 @@ class _Increments:
 def aalen_johansen_blocks(
     histories: EventHistories,
     ages: TableAges,
-    mix: Floats | None,
-    sparse: str | None,
-    resampling: Bootstrap,
+    given: options.Assignments,
+    sparse: options.Sparse | None,
 ) -> list[Block]:
     """Return one block for each group. All have the same first age and the same end."""
     groups, size, first = by_group(histories), len(histories.states.living), ages.starts[0]
@@ -79,11 +72,10 @@ def aalen_johansen_blocks(
         (histories.spells.start <= first) & (histories.spells.end > first)
     )
     starters = Tally.of(starting, [starting.group, starting.origin], (len(groups), size))
-    radix = None if mix is None else np.tile(mix, (len(groups), 1, 1))
-    if mix is None:
-        radix = observed_mix(
-            histories, starters.sums()[0], "the states of those at risk at the first age"
-        )
+    living, basis = histories.states.living, "the states of those at risk at the first age"
+    radix = starting_mix(
+        given, living, len(groups), histories.sheet.notes, starters.sums()[0], basis
+    )
     mixes = np.full((len(groups), size), 1 / size) if radix is None else radix[:, 0]
 
     possible = np.zeros((size, len(histories.states.names)), dtype=bool)
@@ -96,27 +88,29 @@ def aalen_johansen_blocks(
             curves = _curves(groups, ages.starts, min(ends), possible)
     for group, curve in enumerate(curves if radix is not None else ()):
         for text in _warnings(histories, group, curve, mixes[group], possible, ages):
-            histories.sheet.note(warn(text))
+            histories.sheet.warn("thin-risk-sets", text)
 
     allowed = np.inf if sparse else min(BRIEF, ages.width)
     span = " (--sparse zero)" if sparse else f" for less than {number(allowed)} year"
     if any((curve.at_risk == 0).any() for curve in curves):
-        histories.sheet.note(f"Where nobody is at risk in a state{span}, nobody leaves it.")
+        histories.sheet.note(
+            "sparse", f"Where nobody is at risk in a state{span}, nobody leaves it."
+        )
     sources = [
         _source(histories, group, curve, radix, possible, allowed)
         for group, curve in enumerate(curves)
     ]
-    if resampling.draws:
+    if histories.survey.draws:
         statistic = _Increments(starters, tuple(curve.risk_sets for curve in curves))
-        amounts, *found = resampling.run(
-            histories, statistic, sum(len(s.places) for s in sources) + 1
+        amounts, *found = resample(
+            histories.survey, statistic, sum(len(s.places) for s in sources) + 1, amounts=1
         )
         patched = np.logical_or.reduce([np.isnan(each).any(axis=1) for each in found])
-        resampling.note_patched(histories, int(patched.sum()), "nobody was at risk at some move")
+        note_patched(histories, int(patched.sum()), "nobody was at risk at some move")
         for group, (source, own) in enumerate(zip(sources, found, strict=True)):
             np.copyto(own, source.schedule.flows.ravel()[source.places], where=np.isnan(own))
             sources[group] = replace(source, replicates=own[None])
-        if mix is None and radix is not None:
+        if radix is not None and not is_given(given, living):
             drawn = replicate_mixes(amounts, radix)
             sources = [replace(s, mixes=own[None]) for s, own in zip(sources, drawn, strict=True)]
     return [
@@ -165,7 +159,7 @@ def _followed_to(curve: _Curve, mix: Floats, possible: Bools) -> float:
 
 def _grid(knots: Floats, shown: Floats) -> Grid:
     places = np.searchsorted(knots, shown[shown < knots[-1] - AGE_TOLERANCE])
-    return Grid(knots[:-1], np.diff(knots), "stop", places)
+    return replace(make_grid(knots[:-1], np.diff(knots), "stop"), shown=places)
 
 
 def _source(

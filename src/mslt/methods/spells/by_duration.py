@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mslt import limits, options
+from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
 from mslt.core.durations import DurationCohort
 from mslt.core.parallel import spans
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
+from mslt.inputs.durations import first_spell_rule
 from mslt.inputs.grid import Grid
+from mslt.inputs.starting_mix import is_given, replicate_mixes
 from mslt.methods.durations.blocks import ENDLESS, DurationSource
 from mslt.methods.durations.table import from_durations
 from mslt.methods.spells.counts import SpellCounts, events_frame
-from mslt.methods.spells.rates import THIN_REPLICATE, Bootstrap, Occurrence, replicate_mixes
+from mslt.methods.spells.rates import THIN_REPLICATE, Occurrence, note_patched, resample
 from mslt.methods.spells.rows import EventHistories
-from mslt.phrases import choose, count, number, position
+from mslt.notes import Note, except_for
+from mslt.phrases import count, number, position
 from mslt.results.data import Block, Gap, Source, TableData
-
-SPARSE = {None: None, "nearest": "nearest-duration", "zero": "zero"}
 
 
 @dataclass(frozen=True)
@@ -49,17 +50,6 @@ class ResampledDurations(Source):
         return self.inner.probe(groups, gaps)
 
 
-def read_durations(longest: float, width: float) -> Floats:
-    """Return the starts of the duration intervals, up to the open one at `--max-duration`."""
-    steps = options.positive("--max-duration", longest) / width
-    if round(steps) < 1 or abs(steps - round(steps)) > 1e-3:
-        raise MsltError(
-            f"--max-duration must be a multiple of --width, {number(width)}. Change one."
-        )
-    limits.check("ages", round(steps))
-    return np.round(width * np.arange(round(steps) + 1), 9)
-
-
 def timed_states(histories: EventHistories, names: options.Names) -> Bools:
     """Mark the living states (S,) that `--duration-in` names; by default, all."""
     living = histories.states.living
@@ -68,29 +58,39 @@ def timed_states(histories: EventHistories, names: options.Names) -> Bools:
 
 
 def with_durations(
-    histories: EventHistories, timed: Bools, longest: float, first_spell: str | None
+    histories: EventHistories, timed: Bools, longest: float, first_spell: options.FirstSpell | None
 ) -> EventHistories:
-    """Set the age at which each stay began, from earlier spells or a `duration` column.
-
-    A stay of unknown length starts at 0 ("new"), or is used only from `longest` on ("unknown").
-    """
+    """Set the age at which each stay began, from earlier spells or a `duration` column."""
     sheet, spells, continues = histories.sheet, histories.spells, histories.continues
-    given = _given_durations(histories)
+    given, rule = _given_durations(histories), first_spell_rule(first_spell or "new")
     begins = ~continues | np.roll(spells.moved, 1) | ~np.isnan(given)
     opener = np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
     entered = (spells.start - np.nan_to_num(given))[opener]
     unknown = (~continues & np.isnan(given))[opener] & timed[spells.origin]
-    spells = replace(spells, entered=np.where(timed[spells.origin], entered, spells.end))
     stays = count(int((unknown & begins).sum()), "stay")
-    if choose("--first-spell", first_spell or "new", ("new", "unknown")) == "unknown":
-        sheet.note(f"{stays} of unknown length count only after {number(longest)} years in them.")
+    if rule == "longest":
+        is_first = (np.diff(histories.person, prepend=-1) != 0)[opener]
+        entered, unknown = entered - longest * (unknown & is_first), unknown & ~is_first
+    spells = replace(spells, entered=np.where(timed[spells.origin], entered, spells.end))
+    if rule != "zero":
+        but = "; a person's first counts as that long already" if rule == "longest" else ""
+        sheet.note(
+            "first-spell",
+            f"{stays} of unknown length count only after {number(longest)} years in them{but}.",
+        )
         start = np.where(unknown, np.maximum(spells.start, entered + longest), spells.start)
         histories = replace(histories, spells=replace(spells, start=start.round(9)))
-        return histories.without(start >= spells.end - AGE_TOLERANCE, "duration unknown")
-    if unknown.any():
-        assumed = f"{stays} whose beginning was not seen start at duration 0 (--first-spell new)."
-        remedy = " If they began earlier, add a duration column or use --first-spell unknown."
-        sheet.note(assumed if first_spell else warn(assumed + remedy))
+        return histories.without(
+            start >= spells.end - AGE_TOLERANCE, "duration unknown", by_design=True
+        )
+    assumed = f"{stays} whose beginning was not seen start at duration 0 (--first-spell new)."
+    if unknown.any() and first_spell:
+        sheet.note("first-spell", assumed)
+    elif unknown.any():
+        sheet.warn(
+            "first-spell",
+            f"{assumed} If they began earlier, add a duration column or use --first-spell unknown.",
+        )
     return replace(histories, spells=spells)
 
 
@@ -100,14 +100,13 @@ def duration_table(
     timed: Bools,
     grid: Grid,
     radix: options.Assignments,
-    sparse: str | None,
-    resampling: Bootstrap,
+    sparse: options.Sparse | None,
 ) -> TableData:
     """Return the table that `from_durations` makes of the counts, with its bootstrap."""
     frame = events_frame(histories, counts, timed)
     data = from_durations(
         frame,
-        sparse=SPARSE[sparse],
+        sparse=sparse,
         by=list(histories.groups.frame.columns),
         radix=radix,
         close=grid.close,
@@ -115,8 +114,8 @@ def duration_table(
     )._data
     statistic, replicates = Occurrence(counts), None
     own = statistic(None)[0]
-    if resampling.draws:
-        replicates, exposure = resampling.run(histories, statistic, own.size)
+    if histories.survey.draws:
+        replicates, exposure = resample(histories.survey, statistic, own.size)
         patched = np.asarray((np.isnan(replicates) & ~np.isnan(own)).any(axis=(1, 2, 3, 4)))
         replicates = np.where(np.isnan(replicates), own, replicates)
 
@@ -135,23 +134,18 @@ def duration_table(
                 rates[np.ix_(endless, last)] = own.ravel()[cells[last]]
                 patched |= endless
             source = replace(source, rates=rates)
-            if radix is None and inner.radix is not None:
+            if not is_given(radix, data.living) and inner.radix is not None:
                 states = [histories.states.living.index(name) for name in data.living]
                 first = exposure[:, block.groups, : inner.radix.shape[2]][..., states]
-                flat = (
-                    first.reshape(*first.shape[:2], -1),
-                    inner.radix.reshape(len(block.groups), 1, -1),
-                )
-                mixes = replicate_mixes(*flat).reshape(len(block.groups), -1, *first.shape[2:])
-                source = replace(source, mixes=mixes)
+                source = replace(source, mixes=replicate_mixes(first, inner.radix))
         blocks.append(replace(block, source=source))
     if replicates is not None:
-        resampling.note_patched(histories, int(patched.sum()), THIN_REPLICATE)
+        note_patched(histories, int(patched.sum()), THIN_REPLICATE)
     notes = (
-        note.replace(" (see --keep)", "").replace("nearest-duration", "nearest")
-        for note in data.notes
+        *except_for(data.notes, "keep-duration"),
+        Note("restart", "Every move restarts the duration."),
     )
-    return replace(data, blocks=tuple(blocks), notes=tuple(notes))
+    return replace(data, blocks=tuple(blocks), notes=notes)
 
 
 def _given_durations(histories: EventHistories) -> Floats:
@@ -165,7 +159,9 @@ def _given_durations(histories: EventHistories) -> Floats:
             f"{sheet.name}: duration is the length of each spell, but it should be the years "
             "already spent in the state when the spell starts. Rename or remove the column."
         )
-    sheet.note("The column duration gives the years already spent in the state at age_start.")
+    sheet.note(
+        "duration", "The column duration gives the years already spent in the state at age_start."
+    )
     return given[histories.rows]
 
 

@@ -8,16 +8,14 @@ import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.core.cohorts import MarkovCohort
-from mslt.core.recursion import merge_steps, ratio, remaining
+from mslt.core.recursion import remaining
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
-from mslt.inputs.grid import AgeRange, Grid, table_ages
+from mslt.inputs.grid import Grid, make_grid, table_ages
 from mslt.inputs.groups import with_groups
-from mslt.methods.spells.rates import SpellSource
 from mslt.methods.spells.rows import EventHistories
+from mslt.options import AgeRange
 from mslt.phrases import number
-from mslt.results.data import Block
 from mslt.stats.spells import Spells, Tally, under_observation
 
 # By default a table starts with this many people, and its open interval holds this many deaths.
@@ -111,56 +109,10 @@ def events_frame(
     }
     if timed is None:
         del columns["duration"]
-    return _framed(histories, group, columns)[has_duration | (duration == 0)]
+    return framed(histories, group, columns)[has_duration | (duration == 0)]
 
 
-def timing_frame(
-    histories: EventHistories, counts: SpellCounts, blocks: list[Block]
-) -> pd.DataFrame:
-    """Return `[groups], age, from, to, probability, time_in_origin, events, width`.
-
-    The probability is the table's, of being in `to` at the interval's end. The time is blank where
-    nobody made the move directly.
-    """
-    names = np.array(histories.states.names)
-    probabilities = np.concatenate([_probabilities(block) for block in blocks])
-    events, years = np.zeros((2, *probabilities.shape))
-    events[:, :, counts.origin, counts.destination] = counts.events.sums()[0, :, :, 0]
-    years[:, :, counts.origin, counts.destination] = counts.timing.sums()[0, :, :, 0]
-    listed = np.asarray((probabilities > 0).any(axis=(0, 1)))
-    listed[counts.origin, counts.destination] = True
-    listed[np.diag_indices(len(listed))] = False
-    cells = np.nonzero(np.broadcast_to(listed, probabilities.shape))
-    group, age, origin, destination = cells
-    columns = {
-        "age": counts.ages[age],
-        "from": names[origin],
-        "to": names[destination],
-        "probability": probabilities[cells],
-        "time_in_origin": ratio(years, events)[cells],
-        "events": events[cells],
-        "width": counts.widths[age],
-    }
-    return _framed(histories, group, columns)
-
-
-def _probabilities(block: Block) -> Floats:
-    """Return (G, A, S, S + K) for the shown intervals; NaN where that needs an empty risk set."""
-    source, grid, groups = block.source, block.grid, slice(0, len(block.groups))
-    assert isinstance(source, SpellSource)
-
-    def of(cohort: MarkovCohort) -> Floats:
-        steps = cohort.intervals(float(grid.widths.sum()))
-        return np.concatenate(merge_steps(steps.p, steps.absorbed, grid.reported), axis=-1)[:, 0]
-
-    found = of(source.estimate(groups)).clip(0.0, 1.0)
-    if not source.all_gaps:
-        return found
-    known = np.abs(found - of(source.probe(groups, source.all_gaps))).max(axis=-1) < 1e-12
-    return np.where(known[..., None], found, np.nan)
-
-
-def _framed(histories: EventHistories, group: Ints, columns: dict[str, Floats]) -> pd.DataFrame:
+def framed(histories: EventHistories, group: Ints, columns: dict[str, Floats]) -> pd.DataFrame:
     frame = pd.DataFrame(columns)
     for name in frame.columns.intersection(["age", "duration", "events", "width"]):
         if (frame[name] % 1 == 0).all():
@@ -220,7 +172,7 @@ def followed_ages(histories: EventHistories, ages: TableAges) -> TableAges:
 
 def open_ages(histories: EventHistories, ages: TableAges) -> TableAges:
     """Start the open interval late, but with enough deaths and, if possible, no empty state."""
-    counts = count_spells(histories, Grid(ages.starts, ages.widths, "open"))
+    counts = count_spells(histories, make_grid(ages.starts, ages.widths, "open"))
     exposure, size = counts.exposure.sums()[0, :, :, 0], len(histories.states.living)
     later = np.zeros((*exposure.shape, len(histories.states.names)))
     later[:, :, counts.origin, counts.destination] = remaining(counts.events.sums()[0, :, :, 0], 1)
@@ -235,8 +187,9 @@ def open_ages(histories: EventHistories, ages: TableAges) -> TableAges:
     choices = earliest + np.flatnonzero(usable[earliest : latest + 1])
     last = int(choices[-1]) if len(choices) else latest
     histories.sheet.note(
+        "open-interval-pooled",
         f"Events and exposure from age {number(ages.starts[last])} on were pooled, so that the "
-        "last interval holds enough deaths (--ages)."
+        "last interval holds enough deaths (--ages).",
     )
     return TableAges(ages.starts[: last + 1], ages.width, False)
 
@@ -255,6 +208,6 @@ def _first_age(histories: EventHistories, width: float) -> float:
         who = f"{ENOUGH} people are" if enough.any() else "someone is"
         where = " in every group" if len(groups) > 1 else ""
         histories.sheet.note(
-            f"The table starts at {number(first)}, when {who} at risk{where} (--ages)."
+            "first-age", f"The table starts at {number(first)}, when {who} at risk{where} (--ages)."
         )
     return first

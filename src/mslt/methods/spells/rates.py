@@ -2,31 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from mslt import limits
+from mslt import limits, options
 from mslt.arrays import Floats, Ints
+from mslt.core import parallel
 from mslt.core.cohorts import MarkovCohort
-from mslt.core.recursion import ratio
+from mslt.core.recursion import merge_steps, ratio
 from mslt.core.schedules import RateSchedule, trapped
+from mslt.inputs.durations import borrow
 from mslt.inputs.grid import Grid
 from mslt.inputs.moves import Layout, Moves
-from mslt.inputs.states import NO_RADIX, describe_mix
+from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
+from mslt.inputs.survey import Survey
 from mslt.io.ages import Ages
-from mslt.methods.durations.cells import borrow
-from mslt.methods.spells.counts import SpellCounts
+from mslt.methods.spells.counts import SpellCounts, framed
 from mslt.methods.spells.rows import EventHistories
 from mslt.phrases import count, number
 from mslt.results.data import Block, Gap
 from mslt.results.sources import ScheduleSource, fill_gaps, stand_in_moves
-from mslt.stats.spells import Statistic, bootstrap
+from mslt.stats.resampling import Statistic, keep_positive
 
 NOBODY = (
     "has nobody at risk, and the result depends on it. Use wider intervals (--width) or other "
     "--ages, or borrow the nearest age's rates with --sparse nearest."
 )
 THIN_REPLICATE = "a state had nobody at risk somewhere, or no way out of the open interval"
+# A batch of replicates holds about this many numbers, whatever the size of the sample.
+BATCH_CELLS = 2_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,44 +91,39 @@ def with_stayers(flows: Floats) -> Floats:
     return flows
 
 
-@dataclass(frozen=True)
-class Bootstrap:
-    """How many replicates to make, and how."""
+def resample(survey: Survey, statistic: Statistic, cells: int, amounts: int = 2) -> list[Floats]:
+    """Return a statistic's arrays (draws, ...); together they hold `cells` for each draw.
 
-    draws: int
-    seed: int
-    jobs: int | None
-
-    def run(self, histories: EventHistories, statistic: Statistic, cells: int) -> list[Floats]:
-        """Return a statistic's arrays (draws, ...); together they hold `cells` for each draw."""
-        assert histories.clusters is not None
-        limits.check("table cells", cells * self.draws)
-        return bootstrap(statistic, 4 * cells, histories.clusters, self.draws, self.seed, self.jobs)
-
-    def note_patched(self, histories: EventHistories, patched: int, problem: str) -> None:
-        """Report the replicates that needed the full sample's value somewhere."""
-        if patched:
-            histories.sheet.note(
-                f"In {patched:,} of {self.draws:,} replicates {problem}; the full sample stood in. "
-                "An interval that rests on so few people is too narrow."
-            )
+    Jackknife or Fay weights give normal draws, in which the first `amounts` arrays stay positive.
+    """
+    resampling, work = survey.resampling, partial(_by_cluster, statistic)
+    limits.check("table cells", cells * survey.draws)
+    batch = max(1, BATCH_CELLS // max(4 * cells, resampling.units))
+    resampling = replace(resampling, stream=(), batch=batch)
+    if resampling.scheme == "bootstrap":
+        return resampling.replicate(work, survey.jobs, "Bootstrap")
+    effects = resampling.effects(work, survey.jobs)
+    shocks = parallel.generator(resampling.seed).standard_normal((survey.draws, len(effects[0])))
+    found = []
+    for place, own in enumerate(work(np.ones((1, resampling.units)))):
+        changes = np.tensordot(shocks, effects[place], axes=1)
+        found.append(own + (keep_positive(own, changes) if place < amounts else changes))
+    return found
 
 
-def observed_mix(histories: EventHistories, amounts: Floats, what: str) -> Floats | None:
-    """Return the shares (G, 1, S) of `amounts` (G, S), or None if a group has none."""
-    if not (amounts.sum(axis=-1) > 0).all():
-        histories.sheet.note(NO_RADIX)
-        return None
-    mix = amounts / amounts.sum(axis=-1, keepdims=True)
-    shares = f"({describe_mix(histories.states.living, mix[0])})"
-    histories.sheet.note(f"Starting mix: {what} {'in each group' if len(mix) > 1 else shares}.")
-    return mix[:, None]
+def note_patched(histories: EventHistories, patched: int, problem: str) -> None:
+    """Report the replicates that needed the full sample's value somewhere."""
+    if patched:
+        histories.sheet.note(
+            "thin-replicates",
+            f"In {patched:,} of {histories.survey.draws:,} replicates {problem}; the full sample "
+            "stood in. An interval that rests on so few people is too narrow.",
+        )
 
 
-def replicate_mixes(amounts: Floats, mix: Floats) -> Floats:
-    """Return the shares (G, R, S) of `amounts` (R, G, S); `mix` where a replicate has none."""
-    shares = ratio(amounts, amounts.sum(axis=-1, keepdims=True)).swapaxes(0, 1)
-    return np.where(np.isnan(shares), mix, shares)
+def _by_cluster(statistic: Statistic, factors: Floats) -> Sequence[Floats]:
+    # Sparse products read a cluster's factors side by side.
+    return statistic(np.asfortranarray(factors))
 
 
 @dataclass(frozen=True)
@@ -151,16 +152,15 @@ def rate_block(
     histories: EventHistories,
     counts: SpellCounts,
     grid: Grid,
-    mix: Floats | None,
-    sparse: str | None,
-    resampling: Bootstrap,
+    radix: options.Assignments,
+    sparse: options.Sparse | None,
 ) -> Block:
-    """Return the tables of all groups. `mix` (S,) is the starting mix, if one was given."""
+    """Return the tables of all groups."""
     statistic, states = Occurrence(counts), histories.states
     own, first = (values[0, ..., 0, :] for values in statistic(None))
     empty = np.isnan(own)
     lender = np.indices(own.shape)[1]
-    if sparse == "nearest":
+    if sparse not in (None, "zero"):
         lender = borrow(lender[:, :, None], empty[:, :, None], "nearest-age")[:, :, 0]
     flows: Floats = np.zeros((*own.shape[:2], len(states.living), len(states.names)))
     places = np.arange(flows[0].size).reshape(flows.shape[1:])[:, counts.origin, counts.destination]
@@ -172,20 +172,20 @@ def rate_block(
         cells = int((counts.exposure.sums()[0][..., np.unique(counts.origin)] == 0).sum())
         rule = "nobody moves" if sparse == "zero" else "the rates are those of the nearest age"
         histories.sheet.note(
+            "sparse",
             f"In {count(cells, 'interval')} with nobody at risk in a state, {rule} "
-            f"(--sparse {sparse})."
+            f"(--sparse {sparse}).",
         )
     groups = np.arange(len(flows))
     flows, gaps, unknown = fill_gaps(_interval_layout(histories, counts, grid), flows, NOBODY)
-    radix = None if mix is None else np.tile(mix, (len(groups), 1, 1))
-    if mix is None:
-        radix = observed_mix(histories, first, "the exposure in the first interval")
+    basis = "the exposure in the first interval"
+    mix = starting_mix(radix, states.living, len(groups), histories.sheet.notes, first, basis)
     schedule = RateSchedule(flows[:, None], grid.widths, grid.close)
-    source = SpellSource(schedule, radix, gaps, unknown, places=places.ravel())
-    if not resampling.draws:
+    source = SpellSource(schedule, mix, gaps, unknown, places=places.ravel())
+    if not histories.survey.draws:
         return Block(groups, grid, source)
 
-    found, firsts = resampling.run(histories, statistic, own.size)
+    found, firsts = resample(histories.survey, statistic, own.size)
     found = found[..., 0, :]
     patched = (np.isnan(found) & ~empty).any(axis=(1, 2, 3))
     estimate = flows[:, :, counts.origin, counts.destination]
@@ -197,8 +197,12 @@ def rate_block(
         endless = np.asarray(trapped(last).any(axis=-1))
         found[:, :, -1] = np.where(endless[..., None], estimate[:, -1], found[:, :, -1])
         patched |= endless.any(axis=1)
-    resampling.note_patched(histories, int(patched.sum()), THIN_REPLICATE)
-    mixes = None if mix is not None or radix is None else replicate_mixes(firsts[:, :, 0], radix)
+    note_patched(histories, int(patched.sum()), THIN_REPLICATE)
+    mixes = (
+        None
+        if mix is None or is_given(radix, states.living)
+        else replicate_mixes(firsts[:, :, 0], mix)
+    )
     replicates = found.swapaxes(0, 1).reshape(len(groups), len(found), -1)
     return Block(groups, grid, replace(source, replicates=replicates, mixes=mixes))
 
@@ -210,3 +214,49 @@ def _interval_layout(histories: EventHistories, counts: SpellCounts, grid: Grid)
     )
     groups = np.arange(len(histories.groups.frame))
     return _Intervals(moves, groups, grid, np.zeros(0, dtype=np.int64))
+
+
+def timing_frame(
+    histories: EventHistories, counts: SpellCounts, blocks: list[Block]
+) -> pd.DataFrame:
+    """Return `[groups], age, from, to, probability, time_in_origin, events, width`.
+
+    The probability is the table's, of being in `to` at the interval's end. The time is blank where
+    nobody made the move directly.
+    """
+    names = np.array(histories.states.names)
+    probabilities = np.concatenate([_probabilities(block) for block in blocks])
+    events, years = np.zeros((2, *probabilities.shape))
+    events[:, :, counts.origin, counts.destination] = counts.events.sums()[0, :, :, 0]
+    years[:, :, counts.origin, counts.destination] = counts.timing.sums()[0, :, :, 0]
+    listed = np.asarray((probabilities > 0).any(axis=(0, 1)))
+    listed[counts.origin, counts.destination] = True
+    listed[np.diag_indices(len(listed))] = False
+    cells = np.nonzero(np.broadcast_to(listed, probabilities.shape))
+    group, age, origin, destination = cells
+    columns = {
+        "age": counts.ages[age],
+        "from": names[origin],
+        "to": names[destination],
+        "probability": probabilities[cells],
+        "time_in_origin": ratio(years, events)[cells],
+        "events": events[cells],
+        "width": counts.widths[age],
+    }
+    return framed(histories, group, columns)
+
+
+def _probabilities(block: Block) -> Floats:
+    """Return (G, A, S, S + K) for the shown intervals; NaN where that needs an empty risk set."""
+    source, grid, groups = block.source, block.grid, slice(0, len(block.groups))
+    assert isinstance(source, SpellSource)
+
+    def of(cohort: MarkovCohort) -> Floats:
+        steps = cohort.intervals(float(grid.widths.sum()))
+        return np.concatenate(merge_steps(steps.p, steps.absorbed, grid.reported), axis=-1)[:, 0]
+
+    found = of(source.estimate(groups)).clip(0.0, 1.0)
+    if not source.all_gaps:
+        return found
+    known = np.abs(found - of(source.probe(groups, source.all_gaps))).max(axis=-1) < 1e-12
+    return np.where(known[..., None], found, np.nan)

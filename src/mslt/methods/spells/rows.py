@@ -1,52 +1,57 @@
 """Reading spells, and checking that each person's fit together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.errors import MsltError, warn
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.errors import MsltError
 from mslt.inputs.groups import Groups, read_groups
-from mslt.inputs.records import BLANK_STATES, Account, People, read_people, read_states
+from mslt.inputs.records import (
+    AFTER_END,
+    BLANK_STATES,
+    NO_AGE,
+    REPEATS,
+    Account,
+    People,
+    Records,
+    ages_from_dates,
+    one_date_each,
+    read_people,
+    read_states,
+    with_undated_deaths,
+)
 from mslt.inputs.states import States, read_moves
-from mslt.inputs.survey import read_survey
+from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, number
 from mslt.stats.spells import Spells
-from mslt.stats.survey import Clusters
 
 AGE_ROLES = ("age_start", "age_end")
 DATE_ROLES = ("birth", "date_start", "date_end")
 CENSORED = (*BLANK_STATES, "censored", "censor", "cens")
 OLDEST_AGE = 150
+NO_END = "is not allowed. A censored spell ends when last seen."
 
 
 @dataclass(frozen=True)
-class EventHistories:
-    """Spells sorted by person and age.
+class EventHistories(Records):
+    """Spells sorted by person and age. `survey` has the design of all the sheet's rows."""
 
-    Attributes
-    ----------
-    rows : (spells,)
-        Each spell's row in `sheet`.
-    clusters
-        The units that a bootstrap draws; None if there is no design.
-    """
+    _each = ("spells",)
 
-    sheet: Sheet
     people: People
     states: States
     groups: Groups
-    clusters: Clusters | None
-    rows: Ints
+    survey: Survey
     spells: Spells
-    account: Account
 
     @property
-    def person(self) -> Ints:
-        return self.people.codes[self.rows]
+    def dies(self) -> Bools:
+        return self.spells.moved & (self.spells.destination >= len(self.states.living))
 
     @property
     def continues(self) -> Bools:
@@ -54,33 +59,14 @@ class EventHistories:
         touching = np.abs(self.spells.start[1:] - self.spells.end[:-1]) <= AGE_TOLERANCE
         return np.append(False, (np.diff(self.person) == 0) & touching)
 
-    def without(self, spells: Bools, reason: str) -> "EventHistories":
-        """Leave out some spells, and account for them."""
-        if not spells.any():
-            return self
-        account = self.account.without(reason, int(spells.sum()))
-        if spells.all():
-            raise MsltError(f"{self.sheet.name} has no spell to use: {account.note()} Check them.")
-        return replace(
-            self, rows=self.rows[~spells], spells=self.spells.take(~spells), account=account
-        )
-
-    def where(self, *spells: Any) -> str:
-        """Name spells of one person for an error: "spells.csv, lines 4, 9 (person 17)"."""
-        name = self.people.names[self.person[spells[0]]]
-        return f"{self.sheet.place(*np.unique(self.rows[list(spells)]))} (person {name})"
-
 
 def read_spells(
-    sheet: Sheet,
-    id: str,
-    by: options.Names,
-    absorbing: options.Names,
-    design: tuple[str | None, str | None, str | None] | None,
+    sheet: Sheet, by: options.Names, absorbing: options.Names, design: SurveyOptions
 ) -> EventHistories:
-    """Read `id, age_start, age_end, from, to`. `design` names weight, strata and cluster."""
-    start, end = _ages(sheet, id)
-    people = read_people(sheet, id)
+    """Read `id, age_start, age_end, from, to`, or dates in place of the ages."""
+    roles = _time_roles(sheet, design.id)
+    people = read_people(sheet, design.id)
+    start, end = _ages(sheet, people, roles)
     read_states(sheet, "from")
     origins = set(map(fold, sheet.labels("from").names))
     censored = tuple(name for name in CENSORED if name not in origins)
@@ -88,50 +74,62 @@ def read_spells(
         replace(sheet, missing=sheet.missing + censored), absorbing
     )
     if (origin == destination).any():
-        sheet.note("A spell whose `to` is its `from` counts as censored.")
+        sheet.note("censored", "A spell whose `to` is its `from` counts as censored.")
+    dies, undated = destination >= len(states.living), np.isnan(end)
+    sheet.refuse(undated & ~dies, roles[-1], NO_END)
+    deaths = np.flatnonzero(undated), np.flatnonzero(dies & ~undated)
+    account = with_undated_deaths(Account(len(sheet)), sheet, roles[-1], *deaths, design.frequency)
+    account.check_undated()
+
     groups = read_groups(sheet, by)
-    survey = None if design is None else read_survey(sheet, *design, people=people.codes)
+    survey = read_survey(sheet, np.arange(len(sheet)), people, design)
+    destination = np.where(destination < 0, origin, destination)
     spells = Spells(
         groups.codes,
-        people.codes if survey is None else survey.clusters.of_row,
-        np.ones(len(sheet)) if survey is None else survey.weights,
+        survey.resampling.unit,
+        survey.weights,
+        survey.frequencies,
         start,
         end,
         origin,
-        np.where(destination < 0, origin, destination),
+        destination,
         start,
     )
-    rows = np.lexsort((spells.destination, origin, end, start, people.codes))
-    clusters = None if survey is None else survey.clusters
+    rows = np.lexsort((destination, origin, end, start, people.codes))
     histories = EventHistories(
-        sheet, people, states, groups, clusters, rows, spells.take(rows), Account(len(sheet))
+        sheet, people, rows, account, states, groups, survey, spells.take(rows)
     )
+    # Their deaths are in the account already.
+    histories = histories.without(undated[rows], NO_AGE, by_design=True)
     histories = _end_at_absorption(_drop_repeats(histories), chosen=absorbing is not None)
     histories = _join_instants(histories)
     _check_sequence(histories)
-    return histories.without(histories.spells.weight == 0, "weight 0")
+    return histories.without(histories.spells.weight == 0, "weight 0", by_design=True)
 
 
-def _ages(sheet: Sheet, id: str) -> tuple[Floats, Floats]:
-    dated = not sheet.has(*AGE_ROLES) and sheet.has(*DATE_ROLES)
-    roles = DATE_ROLES if dated else AGE_ROLES
+def _time_roles(sheet: Sheet, id: str) -> tuple[str, ...]:
+    roles = DATE_ROLES if not sheet.has(*AGE_ROLES) and sheet.has(*DATE_ROLES) else AGE_ROLES
     advice = "For dates, give birth, date_start and date_end. Name others with --column from=NAME."
     if sheet.has("age") and not sheet.has("age_start"):
         advice = "For one row to a visit, use mslt panel; for rows by age and move, mslt rates."
     sheet.require(id, *roles, "from", "to", advice=advice)
-    times = [sheet.dates(role) if dated else sheet.numbers(role) for role in roles]
-    for role, values in zip(roles, times, strict=True):
-        sheet.refuse(
-            np.isnan(values), role, "is not allowed. A censored spell ends when last seen."
-        )
-    start, end = (np.round(values - (times[0] if dated else 0), 9) for values in times[-2:])
+    return roles
+
+
+def _ages(sheet: Sheet, people: People, roles: Sequence[str]) -> tuple[Floats, Floats]:
+    """Return the ages at which spells start and end. Only an end may be NaN."""
+    if roles == DATE_ROLES:
+        born = one_date_each(sheet, people, roles[0])[people.codes]
+        sheet.refuse(np.isnan(born), roles[0], "is not allowed. Give each person's date of birth.")
+        start, end = np.round(ages_from_dates(sheet, people, *roles), 9)
+    else:
+        start, end = (np.round(sheet.numbers(role), 9) for role in roles)
+    sheet.refuse(np.isnan(start), roles[-2], "is not allowed. A spell starts when first seen.")
     sheet.refuse(start < 0, roles[-2], "is before birth. Correct it.")
     sheet.refuse(end < start - AGE_TOLERANCE, roles[-1], "is before the spell's start. Correct it.")
-    if dated:
-        sheet.note("Ages are the days since birth, divided by 365.25.")
-    if end.max() > OLDEST_AGE:
-        place = f"{sheet.place(int(end.argmax()))} ends at age {number(end.max())}"
-        sheet.note(warn(f"{place}. If ages are not in years, neither are the results."))
+    if (end > OLDEST_AGE).any():
+        place = f"{sheet.place(int(np.nanargmax(end)))} ends at age {number(np.nanmax(end))}"
+        sheet.warn("ages-not-years", f"{place}. If ages are not in years, neither are the results.")
     return start, end
 
 
@@ -156,7 +154,7 @@ def _drop_repeats(histories: EventHistories) -> EventHistories:
         np.add.at(net, (moment[entered], spells.destination[entered]), 1)
         np.add.at(net, (moment[left], spells.origin[left]), -1)
         repeats &= ~left | (net.min(axis=1)[moment] < 0)
-    return histories.without(repeats, "repeats another row")
+    return histories.without(repeats, REPEATS, by_design=True)
 
 
 def _end_at_absorption(histories: EventHistories, chosen: bool) -> EventHistories:
@@ -176,7 +174,7 @@ def _end_at_absorption(histories: EventHistories, chosen: bool) -> EventHistorie
             f"at age {number(reached[last])}, which nobody can leave. Correct it, or set "
             "--absorbing."
         )
-    return histories.without(later | (spells.origin >= size), "after an absorbing state")
+    return histories.without(later | (spells.origin >= size), AFTER_END, by_design=True)
 
 
 def _join_instants(histories: EventHistories) -> EventHistories:
@@ -203,10 +201,11 @@ def _join_instants(histories: EventHistories) -> EventHistories:
         destination[hosts] = net.argmax(axis=1)
         histories = replace(histories, spells=replace(spells, destination=destination))
         histories.sheet.note(
+            "simultaneous-moves",
             f"In {count(len(hosts), 'case')}, several moves at one exact age count as one, from "
-            "the first state to the last. To count each, set their ages slightly apart."
+            "the first state to the last. To count each, set their ages slightly apart.",
         )
-    histories = histories.without(joined, "no length, joined to the spell before")
+    histories = histories.without(joined, "no length, joined to the spell before", by_design=True)
     return histories.without(instant[~joined], "no length")
 
 
@@ -224,16 +223,16 @@ def _check_sequence(histories: EventHistories) -> None:
         )
     if pauses := int((follows & (pause > AGE_TOLERANCE)).sum()):
         histories.sheet.note(
-            f"{count(pauses, 'break')} between one person's spells count as time not observed."
+            "unobserved-time",
+            f"{count(pauses, 'break')} between one person's spells count as time not observed.",
         )
     unseen = follows & (pause > AGE_TOLERANCE) & (spells.origin[1:] != spells.destination[:-1])
     if unseen.any():
-        histories.sheet.note(
-            warn(
-                f"The state changes unseen in {count(int(unseen.sum()), 'break')} (first: "
-                f"{histories.sheet.place(histories.rows[unseen.argmax()])}), and no move is "
-                "counted. If the spells meet, end each where the next starts and fill in `to`."
-            )
+        histories.sheet.warn(
+            "unseen-moves",
+            f"The state changes unseen in {count(int(unseen.sum()), 'break')} (first: "
+            f"{histories.sheet.place(histories.rows[unseen.argmax()])}), and no move is "
+            "counted. If the spells meet, end each where the next starts and fill in `to`.",
         )
 
 

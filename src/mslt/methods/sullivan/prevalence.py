@@ -6,26 +6,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mslt import limits, options
+from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.sullivan import covariance_with_errors, multinomial_covariance
-from mslt.errors import MsltError, warn
+from mslt.errors import MsltError
 from mslt.inputs.grid import read_ages, read_widths
 from mslt.inputs.groups import Groups, with_groups
 from mslt.inputs.moves import fill_blanks, scaled
 from mslt.inputs.rates import read_probabilities
-from mslt.inputs.states import classify
+from mslt.inputs.respondents import HEALTHY, UNHEALTHY, health_states
 from mslt.io.ages import Ages
 from mslt.io.columns import Labels
 from mslt.io.mortality import mortality_roles
 from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
-from mslt.phrases import count, fold, listing, position
+from mslt.phrases import count
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-HEALTHY, UNHEALTHY, DEAD = "healthy", "unhealthy", "dead"
 # Shares printed as whole per cents can miss a sum of 1 by this much.
 ROUNDING = 0.015
 # Rounded standard errors can miss, by this share of the largest, any that shares could have.
@@ -182,28 +181,6 @@ def read_institutions(sheet: Sheet, column: str, per: float | None) -> Floats:
     return values
 
 
-def health_states(
-    sheet: Sheet, labels: Labels, column: str, unhealthy: options.Names
-) -> tuple[tuple[str, ...], Ints]:
-    """Return the table's states, and the place among them of each of a column's labels."""
-    limits.check("states", len(labels.names))
-    for code, name in enumerate(labels.names):
-        if fold(name) == DEAD:
-            problem = f"is not a state of the living. Remove its rows, or add --missing={name}."
-            sheet.refuse(labels.codes == code, column, problem)
-    if unhealthy is None:
-        states = classify(labels.names, labels.names, "none", [])
-        return states.living, states.codes(Labels(np.arange(len(labels.names)), labels.names))
-    merged = np.zeros(len(labels.names), dtype=np.int64)
-    merged[[position("--unhealthy", name, labels.names) for name in options.names(unhealthy)]] = 1
-    names = np.array(labels.names)
-    sheet.note(
-        f"In the column {column!r}, unhealthy is {listing(names[merged == 1]) or 'nothing'}; "
-        f"healthy is {listing(names[merged == 0]) or 'nothing'}."
-    )
-    return (HEALTHY, UNHEALTHY), merged
-
-
 def _ends(sheet: Sheet, ages: Ages, rows: Ints, groups: Ints) -> Floats:
     """Return where each cell says it ends. Only a label can close a group's last cell."""
     stated = (ages.start + read_widths(sheet, ages))[rows]
@@ -227,11 +204,14 @@ def _summing_to_one(sheet: Sheet, cell: Ints, shares: Floats) -> Floats:
         )
     if rescaled := int((miss > 1e-9).sum()):
         sheet.note(
+            "rescaled",
             f"{count(rescaled, 'set')} of prevalences missed a sum of 1, by "
-            f"{np.nanmax(miss):.2g} at most; each was divided by its sum."
+            f"{np.nanmax(miss):.2g} at most; each was divided by its sum.",
         )
     if len(cell) < shares.size:
-        sheet.note("A state that has no row at some age has a prevalence of 0 there.")
+        sheet.note(
+            "absent-states", "A state that has no row at some age has a prevalence of 0 there."
+        )
     return shares / totals[:, None]
 
 
@@ -245,9 +225,13 @@ def _covariance(sheet: Sheet, cell: Ints, shares: Floats, errors: Floats) -> Flo
             "standard errors, since one exceeds all the others together. Correct them, or give n."
         )
     if miss.max() > 1e-3:
-        sheet.note(f"Standard errors moved by {miss.max():.1%} at most, to suit a sum of 1.")
+        sheet.note(
+            "rescaled", f"Standard errors moved by {miss.max():.1%} at most, to suit a sum of 1."
+        )
     if sheet.has("n"):
-        sheet.note("The standard errors of prevalence are those in se; n was not used.")
+        sheet.note(
+            "unused-columns", "The standard errors of prevalence are those in se; n was not used."
+        )
     return covariance
 
 
@@ -269,10 +253,9 @@ def _warn_of_copies(sheet: Sheet, rows: Ints, shares: Floats, precision: str) ->
     same = (given[1:] == given[:-1]).all(axis=1) & (shares[1:].max(axis=1) < 1)
     if (run := same[1:] & same[:-1]).any():
         first = int(run.argmax())
-        sheet.note(
-            warn(
-                f"{sheet.place(*rows[first : first + 3])} repeat one prevalence and {precision}, "
-                "and count as separate samples. If they are one age group's estimate, standard "
-                "errors are too small: give it once, and the life table in --mortality FILE."
-            )
+        sheet.warn(
+            "copied-prevalence",
+            f"{sheet.place(*rows[first : first + 3])} repeat one prevalence and {precision}, "
+            "and count as separate samples. If they are one age group's estimate, standard "
+            "errors are too small: give it once, and the life table in --mortality FILE.",
         )

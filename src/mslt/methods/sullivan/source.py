@@ -12,8 +12,9 @@ from mslt.core.recursion import ratio
 from mslt.core.sullivan import mortality_errors, multinomial_covariance, stationary_cohort
 from mslt.methods.sullivan.matching import Match, MatchedMortality
 from mslt.methods.sullivan.prevalence import Prevalence
-from mslt.results.data import DELTA_STEP, Gap, Source
+from mslt.results.data import Gap, Source
 from mslt.results.links import ErrorLinks, independent_parts
+from mslt.results.summaries import DELTA_STEP
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
@@ -110,8 +111,7 @@ class Institutions:
     state
         A place among the states, or their number for a state of its own.
     by_interval
-        Their share for each row of `MatchedMortality.frame`, if it does not come with the
-        prevalence.
+        Their share for each row of the life tables, if it does not come with the prevalence.
     """
 
     state: int

@@ -6,33 +6,25 @@ from typing import Unpack
 
 import numpy as np
 
-from mslt import options
+from mslt import commands, flags, options
+from mslt.arguments import flag_of
 from mslt.core.parallel import Client, takes_client
-from mslt.core.schedules import CLOSES
-from mslt.errors import MsltError, warn
-from mslt.inputs.grid import describe
-from mslt.inputs.groups import inputs, read_groups
-from mslt.inputs.states import classify
+from mslt.errors import MsltError
+from mslt.inputs.grid import describe_grid
+from mslt.inputs.groups import Input, inputs, read_groups
+from mslt.inputs.mortality import LifeTableOptions
+from mslt.inputs.respondents import UNHEALTHY
+from mslt.inputs.states import DEAD, classify
+from mslt.inputs.survey import SurveyOptions
 from mslt.io.mortality import mortality_roles
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
-from mslt.methods.sullivan.matching import (
-    Match,
-    MatchedMortality,
-    find_mortality,
-    match,
-    mortality_beside,
-)
-from mslt.methods.sullivan.prevalence import (
-    DEAD,
-    UNHEALTHY,
-    Prevalence,
-    read_institutions,
-    read_prevalence,
-)
+from mslt.methods.sullivan.matching import Match, MatchedMortality, match, mortality_beside
+from mslt.methods.sullivan.prevalence import Prevalence, read_institutions, read_prevalence
 from mslt.methods.sullivan.records import AgeGroupsOption, estimate_prevalence, read_records
 from mslt.methods.sullivan.source import Institutions, link_errors, make_source
-from mslt.phrases import choose, count, fold
+from mslt.notes import distinct_notes
+from mslt.phrases import count, fold
 from mslt.results.data import Block, TableData
 from mslt.table import LifeTable
 
@@ -44,6 +36,7 @@ MORTALITY_VARIANCES = {
 OWN_STATE = "institution"
 
 
+@commands.entry_of(commands.SULLIVAN)
 @takes_client
 def sullivan(
     data: Data,
@@ -59,63 +52,28 @@ def sullivan(
     cluster: str | None = None,
     institutions: str | None = None,
     institution_state: str | None = None,
-    mortality_variance: str | None = None,
-    close: str | None = None,
+    mortality_variance: options.MortalityVariance | None = None,
+    close: options.Close | None = None,
     per: float | None = None,
     mortality_per: float | None = None,
-    blank: str | None = None,
+    blank: options.Blank | None = None,
     level: float = 0.95,
+    match_values: options.Assignments = None,
+    frequency: str | None = None,
+    replicate_weights: Data | options.Names = None,
+    replicate_scale: float | None = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> LifeTable:
-    """Build a table of health expectancies by Sullivan's method, with analytic standard errors.
-
-    Parameters
-    ----------
-    data
-        A path or a frame with `age, prevalence` (the share unhealthy), and `n` (people surveyed)
-        or `se`; a `state` column gives any number of states. Without `prevalence`, it holds a
-        survey's records: one row for each person, with an age and a state.
-    mortality
-        A life table with `age` and `qx`, `mx`, or `deaths` and `population`; optionally `ax`. It
-        is matched on those `by` columns that it has. Default: these columns of `data`.
-    by
-        Columns that define groups; each gets its own table.
-    age, state
-        The columns of ages and states, if they have other names.
-    unhealthy
-        The states that count as "unhealthy"; the others are "healthy". Default: keep all states.
-    age_groups
-        For records: a width in years, or the ages at which groups start. Default: the records'
-        own labels, or five years with the oldest pooled.
-    weight, strata, cluster
-        For records: the columns of the survey's design.
-    institutions
-        The column, in either file, with the share of people who live in institutions and whom
-        the survey does not reach.
-    institution_state
-        The state that they are in. Default: "unhealthy" if there is one, else "institution".
-    mortality_variance : {"closed", "all", "none"}
-        Which intervals' counted deaths add to standard errors. Default "closed": all but an open
-        interval, as in the practical guide of Jagger and others.
-    close : {"open", "die", "stop"}
-        How the last interval ends. Default "open", or "stop" where the last age of prevalence or
-        of mortality has an upper end.
-    per
-        What prevalence, `se` and the share in institutions are out of, such as 100.
-    mortality_per
-        What `qx` and `mx` are out of, such as 1000.
-    blank, level, jobs, **reading
-        As for `from_rates`. `mortality_column` and its like apply to the mortality file.
-    client
-        A `dask.distributed.Client` of a cluster that you trust, over which to spread the work.
-    """
+    """Build a table of health expectancies by Sullivan's method, with analytic standard errors."""
     sheet, life = read_with_mortality(data, mortality, **reading)
     if age is not None:
         sheet = replace(sheet, roles=sheet.roles | {"age": age})
-    rule = None if close is None else choose("--close", close, CLOSES)
-    scale = options.positive("--mortality-per", 1 if mortality_per is None else mortality_per)
+    given, survey_files = LifeTableOptions(mortality_per, match_values), list[Input]()
+    design = SurveyOptions(
+        weight, strata, cluster, frequency, replicate_weights, replicate_scale, draws=0
+    )
     names, details = options.names(by), {}
     if state is None and sheet.has("state") and "state" not in map(fold, names):
         state = "state"
@@ -123,8 +81,8 @@ def sullivan(
     if sheet.has("prevalence") or state is None:
         advice = "For a survey's records, name the column of health states with --state COLUMN."
         sheet.require("age", "prevalence", advice="" if sheet.has("prevalence") else advice)
-        for_records = {"age-groups": age_groups, "weight": weight, "strata": strata}
-        _refuse(for_records | {"cluster": cluster}, "a survey's records, not to prevalence")
+        for_records = {name: getattr(design, name) for name in (each.name for each in flags.SURVEY)}
+        _refuse(for_records | {"age_groups": age_groups}, "a survey's records, not to prevalence")
         groups = read_groups(sheet, names)
         if life is None and not mortality_roles(sheet):
             raise MsltError(
@@ -134,7 +92,7 @@ def sullivan(
         beside = institutions if life is None or sheet.has(str(institutions)) else None
         prevalence = read_prevalence(sheet, groups, state, unhealthy, beside, per, blank)
         own = mortality_beside(sheet, groups) if life is None else life
-        tables = find_mortality(own, groups, rule, scale)
+        tables = MatchedMortality.read(own, groups, given, close)
     else:
         _refuse(
             {"blank": blank, "per": None if institutions else per}, "prevalence, not to records"
@@ -144,19 +102,20 @@ def sullivan(
                 f"{sheet.name} has no prevalence column, so it is read as a survey's records, "
                 "which need a life table. Add --mortality FILE, or --column prevalence=NAME."
             )
-        records = read_records(sheet, names, state, unhealthy, (weight, strata, cluster))
-        tables = find_mortality(life, records.groups, rule, scale)
+        people, groups = read_records(sheet, names, state, unhealthy, design)
+        survey_files += people.survey.inputs
+        tables = MatchedMortality.read(life, groups, given, close)
         starts = tables.column("age")
         ages = [starts[rows] for rows in tables.of_group]
-        prevalence, details["rows"] = estimate_prevalence(records, ages, age_groups)
+        prevalence, details["rows"] = estimate_prevalence(people, groups, ages, age_groups)
 
     states, inside = _institutions(prevalence, tables, institutions, institution_state, per)
-    matches = match(prevalence, tables, rule)
+    matches = match(prevalence, tables, close)
     variance = _variance(prevalence, tables, matches, mortality_variance)
     sources = [make_source(each, prevalence, tables, inside, variance) for each in matches]
     errors = max(len(s.reach) + (variance != "none") * len(s.widths) for s in sources)
     errors = max(errors, 1) if prevalence.has_errors else 0
-    notes = sheet.notes + [note for each in matches for note in describe(each.grid, "rates")]
+    notes = sheet.notes + [note for each in matches for note in describe_grid(each.grid, "rates")]
     return LifeTable(
         TableData(
             "sullivan",
@@ -164,13 +123,14 @@ def sullivan(
             (DEAD,),
             prevalence.groups.frame,
             tuple(Block(m.groups, m.grid, s) for m, s in zip(matches, sources, strict=True)),
-            tuple(dict.fromkeys(notes)),
+            distinct_notes(notes),
             draws=2 * errors,
             interval="delta",
             links=link_errors(matches, sources, prevalence, errors) if errors else None,
             level=options.level(level),
             jobs=options.jobs(jobs),
-            inputs=inputs(*_files(sheet, life)),
+            inputs=(*inputs(*_files(sheet, life)), *survey_files),
+            traits=("sullivan",),
             details={"observed": prevalence.frame(), **details},
         )
     )
@@ -182,7 +142,7 @@ def _files(*sheets: Sheet | None) -> list[Sheet]:
 
 def _refuse(flags: dict[str, object], applies_to: str) -> None:
     for name in (name for name, value in flags.items() if value is not None):
-        raise MsltError(f"--{name} applies to {applies_to}. Leave it out.")
+        raise MsltError(f"{flag_of(name)} applies to {applies_to}. Leave it out.")
 
 
 def _institutions(
@@ -195,7 +155,6 @@ def _institutions(
     """Return the table's states, and where people in institutions are counted."""
     states = prevalence.states
     if column is None:
-        _refuse({"institution-state": state}, "--institutions COLUMN")
         return states, None
     known = [fold(name) for name in states]
     state = state or (UNHEALTHY if UNHEALTHY in known else OWN_STATE)
@@ -206,10 +165,13 @@ def _institutions(
     if prevalence.institutions is None:
         advice = "The share in institutions goes beside prevalence by age, or in the life table."
         mortality.sheet.require(column, advice=advice)
-        by_interval = read_institutions(mortality.sheet.take(mortality.frame.index), column, per)
+        by_interval = read_institutions(
+            mortality.sheet.take(mortality.life.rows.index), column, per
+        )
     prevalence.sheet.note(
+        "institutions",
         f"People in institutions ({column}) count as {states[place]!r}, and prevalence applies to "
-        "the rest. Their share is taken as exact."
+        "the rest. Their share is taken as exact.",
     )
     return states, Institutions(place, by_interval)
 
@@ -219,7 +181,7 @@ def _variance(
 ) -> str:
     """Settle `--mortality-variance`, and note what the standard errors cover."""
     note = prevalence.sheet.note
-    chosen = choose("--mortality-variance", asked or "closed", list(MORTALITY_VARIANCES))
+    chosen = asked or "closed"
     deaths = mortality.column("deaths")[
         np.unique(np.concatenate([m.intervals for m in matches], None))
     ]
@@ -229,7 +191,10 @@ def _variance(
             "Add those columns, or leave it out."
         )
     if not prevalence.has_errors:
-        note("There are no standard errors: they need a column n (people surveyed) or se.")
+        note(
+            "no-intervals",
+            "There are no standard errors: they need a column n (people surveyed) or se.",
+        )
         return "none"
     sample = "a simple random sample in each age group"
     if prevalence.covariance is not None or prevalence.design is not None:
@@ -238,15 +203,25 @@ def _variance(
         chosen, source = "none", "without deaths and population, mortality is taken as exact"
         if mortality.sheet.has("deaths") and not mortality.sheet.has("population"):
             note(
+                "unused-columns",
                 f"The column {mortality.sheet.column('deaths')!r} was not used: without population "
-                "it could be the life table's own deaths, which say nothing of its precision."
+                "it could be the life table's own deaths, which say nothing of its precision.",
             )
     else:
         source = f"{MORTALITY_VARIANCES[chosen]} (--mortality-variance {chosen})"
     joint = ";" if chosen == "none" else " and"
-    note(f"Standard errors come from prevalence ({sample}){joint} {source}. Intervals are normal.")
+    note(
+        "intervals",
+        f"Standard errors come from prevalence ({sample}){joint} {source}. Intervals are normal.",
+    )
     if chosen != "none" and (uncounted := int(np.isnan(deaths).sum())):
-        note(warn(f"Deaths are blank in {count(uncounted, 'interval')}, which add no error."))
+        prevalence.sheet.warn(
+            "uncounted-deaths",
+            f"Deaths are blank in {count(uncounted, 'interval')}, which add no error.",
+        )
     if extreme := int((prevalence.shares.max(axis=1) == 1).sum()):
-        note(f"In {count(extreme, 'age group')} all are in one state, so prevalence adds no error.")
+        note(
+            "no-variance",
+            f"In {count(extreme, 'age group')} all are in one state, so prevalence adds no error.",
+        )
     return chosen

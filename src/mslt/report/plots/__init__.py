@@ -10,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from mslt.io.writing import atomic
+from mslt.notes import Note
 from mslt.report import kinds
 from mslt.report.plots import ages, comparisons, diagram, draws, durations, style, transitions
 from mslt.report.plots.canvas import Canvas
@@ -48,14 +49,20 @@ def write(figure: Figure, target: Path | IO[bytes], form: str) -> None:
         figure.savefig(target, format=form, dpi=300, metadata=_METADATA[form])
 
 
-def save(kind: str, subject: Subject, path: Path, inputs: Iterable[str]) -> list[str]:
+def save(kind: str, subject: Subject, path: Path, inputs: Iterable[str]) -> list[Note]:
     """Write a plot in the form that the file's extension names, and return notes."""
     canvas, form = Canvas(), path.suffix.lower()[1:]
-    notes = [f"Figure: {draw(kind, subject, canvas)}"]
+    notes = [Note("figure", f"Figure: {draw(kind, subject, canvas)}")]
     with atomic(path, inputs) as partial, missing_letters() as missing:
         write(canvas.figure, partial, form)
     if missing and form != "svg":
-        notes.append("Warning: the font lacks letters of some labels. An .svg file shows them.")
+        notes.append(
+            Note(
+                "missing-letters",
+                "the font lacks letters of some labels. An .svg file shows them.",
+                "warning",
+            )
+        )
     return [*subject.notes, *notes]
 
 

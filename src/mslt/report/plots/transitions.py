@@ -87,7 +87,7 @@ def _against_data(subject: Subject, canvas: Canvas, frame: pd.DataFrame) -> str:
     top = np.nanmax(frame[["observed", "fitted"]].to_numpy(dtype=float))
     axes[0].set_ylim(-0.02 * top, 1.04 * top)
     what = "Transition probability" if moves else "Share of the living"
-    if subject.data.method.startswith("hazards"):
+    if "between-visits" in subject.data.traits:
         what = "Probability between visits"
     canvas.label("Age (years)", what)
     dot = Line2D([], [], color=style.GREY, marker="o", markersize=4, linestyle="")

@@ -14,10 +14,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from mslt.arguments import refuse_others
 from mslt.arrays import Bools, Floats
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL
+from mslt.notes import Note
 from mslt.phrases import choose
 from mslt.results.view import View
 
@@ -34,7 +36,7 @@ class Answer:
     axes: Mapping[str, Any]
     values: Floats
     keep: Bools | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def flat(self) -> Floats:
         """Return the values as (groups, draws, rows)."""
@@ -65,15 +67,12 @@ class Measure:
     column: str = "value"
     every_age: bool = False
     intervals: bool = True
-    doubts: Callable[[View, pd.DataFrame, Floats], tuple[str, ...]] | None = None
+    doubts: Callable[[View, pd.DataFrame, Floats], tuple[Note, ...]] | None = None
 
     def check_options(self, given: Iterable[str]) -> None:
         """Refuse an option that this measure would otherwise ignore."""
         known = list(inspect.signature(self.compute).parameters)[2:]
-        for name in given:
-            if name not in known:
-                flag = "--" + name.replace("_", "-")
-                raise MsltError(f"{flag} does not apply to --measure {self.name}. Leave it out.")
+        refuse_others(given, known, f"--measure {self.name}")
 
 
 Compute = TypeVar("Compute", bound=Callable[..., Answer])

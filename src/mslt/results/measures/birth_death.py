@@ -11,6 +11,7 @@ from mslt.core.birth_death import BirthDeathCohort, Families
 from mslt.core.birth_death.counts import birth_death_families, closed_cohort_families, whole_people
 from mslt.core.cohorts import Cohort
 from mslt.errors import MsltError
+from mslt.notes import Note
 from mslt.phrases import number
 from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import COHORT_SIZE
@@ -21,9 +22,12 @@ QUANTILES = (0.025, 0.5, 0.975)
 MOST_PEOPLE = 100_000_000
 MOST_ROWS = 2_000_000
 NOTES = (
-    "The birth-death law treats entries as births, so its counts can exceed the cohort. The closed "
-    "cohort is the exact law for independent people under constant rates. Both take the rates as "
-    "known, and start from the radix rounded to whole people.",
+    Note(
+        "measure",
+        "The birth-death law treats entries as births, so its counts can exceed the cohort. The "
+        "closed cohort is the exact law for independent people under constant rates. Both take the "
+        "rates as known, and start from the radix rounded to whole people.",
+    ),
 )
 
 
@@ -33,7 +37,10 @@ def drift(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answe
     summed = table.course().survivors.sum(axis=-1)[:, :, view.at]
     alive = table.exact_survivors(table.radix).sum(axis=(-1, -2))[:, :, view.at]
     values = cohort_size * np.stack([summed, alive, summed - alive], axis=-1)
-    note = "`l` is the sum over states; `alive` is the number that constant rates leave alive."
+    note = Note(
+        "measure",
+        "`l` is the sum over states; `alive` is the number that constant rates leave alive.",
+    )
     return Answer({"age": view.ages, "column": ["l", "alive", "drift"]}, values, notes=(note,))
 
 

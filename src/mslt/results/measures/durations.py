@@ -8,6 +8,7 @@ from mslt.core.cohorts import Cohort
 from mslt.core.durations import DurationCohort
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL
+from mslt.notes import Note
 from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import BY_BIRTH, COHORT_SIZE, expectancy
 from mslt.results.view import View
@@ -54,9 +55,10 @@ def duration_expectancy(cohort: Cohort, view: View) -> Answer:
         "duration": labels,
         "state": view.sets_and_total,
     }
-    note = (
+    note = Note(
+        "measure",
         "`duration` is the time already spent in `start` at `age`. "
-        "It is undefined past the longest duration supplied at that age."
+        "It is undefined past the longest duration supplied at that age.",
     )
     values = _with_blank(view.add_up(years).swapaxes(-2, -3))
     return Answer(axes, values, exists[..., None], (note,))
@@ -77,9 +79,10 @@ def duration_effect(cohort: Cohort, view: View) -> Answer:
         "model": ("by duration", "pooled", "difference"),
         "state": view.sets_and_total,
     }
-    note = (
+    note = Note(
+        "measure",
         "The pooled model ignores duration: it has this table's moves over this table's time at "
-        "risk. So its `all` rows agree almost exactly, and duration shows in the rows by state."
+        "risk. So its `all` rows agree almost exactly, and duration shows in the rows by state.",
     )
     values = np.stack([full.values, pooled.values, full.values - pooled.values], axis=-2)
     return Answer(axes, values, notes=(note,))

@@ -13,15 +13,17 @@ from mslt.core.schedules import staying
 from mslt.errors import MsltError
 from mslt.inputs.grid import too_long
 from mslt.inputs.states import ALL
+from mslt.notes import Note
 from mslt.results.course import FROM_PROBABILITIES, in_steps
 from mslt.results.measures import Answer, by_start, measure, needs_probabilities
 from mslt.results.view import View
 
 COHORT_SIZE = 100_000
-BY_BIRTH = "`start` is the state at the table's first age, not at the age shown."
-BY_STATE = (
+BY_BIRTH = Note("by-birth", "`start` is the state at the table's first age, not at the age shown.")
+BY_STATE = Note(
+    "by-state",
     "Rows by `start` average over the durations that the table's population has in that state at "
-    "that age; where it has nobody there, they are for duration 0."
+    "that age; where it has nobody there, they are for duration 0.",
 )
 
 
@@ -90,7 +92,7 @@ def moves(
 
 def followed(
     cohort: Cohort, view: View, by_birth: bool
-) -> tuple[tuple[str, ...], Population, tuple[str, ...]]:
+) -> tuple[tuple[str, ...], Population, tuple[Note, ...]]:
     """Return the table's population, or its cohorts by first state, with labels and notes."""
     population = None if by_birth else cohort.population(view.until, moves=True)
     if population is not None:
@@ -100,7 +102,7 @@ def followed(
 
 def _with_moves(
     cohort: Cohort, view: View, by_birth: bool
-) -> tuple[tuple[str, ...], Population, tuple[str, ...]]:
+) -> tuple[tuple[str, ...], Population, tuple[Note, ...]]:
     starts, people, notes = followed(cohort, view, by_birth)
     if view.has_formal_rates:
         people = replace(people, moves=followed(in_steps(cohort), view, by_birth)[1].moves)

@@ -9,6 +9,7 @@ from mslt.core.cohorts import Cohort
 from mslt.core.recursion import merge_steps
 from mslt.core.schedules import ProbabilitySchedule
 from mslt.errors import MsltError
+from mslt.notes import Note
 from mslt.results.measures import Answer, markov, measure
 from mslt.results.view import View
 
@@ -16,7 +17,7 @@ from mslt.results.view import View
 @measure("transitions", every_age=True)
 def transitions(cohort: Cohort, view: View) -> Answer:
     ends, _ = _shown_intervals(cohort, view, "transitions")
-    notes = ("In the open last interval everyone is absorbed in the end.",)
+    notes = (Note("measure", "In the open last interval everyone is absorbed in the end."),)
     is_open = view.grid.close == "open" and view.until is None and view.at[-1] == view.shown[-1]
     return Answer(_axes(view), ends[:, :, view.at_among_shown], notes=notes if is_open else ())
 
@@ -27,11 +28,20 @@ def rates(cohort: Cohort, view: View) -> Answer:
     identity = np.eye(*ends.shape[-2:])
     found = derived.recovered_rates(y, ends - identity)[:, :, view.at_among_shown]
     found[np.abs(found) < 1e-13] = 0.0
-    notes = ["Rates are the table's moves over its person-years (Rogers and Ledent's equation 8)."]
+    notes = [
+        Note(
+            "measure",
+            "Rates are the table's moves over its person-years (Rogers and Ledent's equation 8).",
+        )
+    ]
     if (found < -1e-9).any():
         notes.append(
-            "Warning: some rates are negative, so no process in continuous time gives these "
-            "probabilities. The rates are an approximation that only reproduces the table."
+            Note(
+                "negative-rates",
+                "some rates are negative, so no process in continuous time gives these "
+                "probabilities. The rates are an approximation that only reproduces the table.",
+                "warning",
+            )
         )
     return Answer(_axes(view), found, keep=identity == 0, notes=tuple(notes))
 

@@ -12,6 +12,7 @@ from mslt.core.cohorts import Cohort
 from mslt.core.moments import central
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL, TOTAL
+from mslt.notes import Note
 from mslt.phrases import listing, position
 from mslt.results.course import Course, course_of
 from mslt.results.measures import Answer, measure
@@ -22,10 +23,16 @@ STATISTICS = ("probability", "mean", "sd")
 # A smaller chance is rounding error, and the age of such an event means nothing.
 NEVER = 1e-14
 
-AGES = "`mean` and `sd` are of the age at the event, among those who have it."
-INTERVALS = "Values are the chance of the event in the interval that starts at `later_age`."
-OUTSIDE = "First entry is for those who are not in the state at `age`; `all` is all of those."
-DEATH = "`state` is the living state that is left, and `to` the absorbing state entered."
+AGES = Note("measure", "`mean` and `sd` are of the age at the event, among those who have it.")
+INTERVALS = Note(
+    "measure", "Values are the chance of the event in the interval that starts at `later_age`."
+)
+NOT_IN_STATE = Note(
+    "measure", "First entry is for those who are not in the state at `age`; `all` is all of those."
+)
+DEATH = Note(
+    "measure", "`state` is the living state that is left, and `to` the absorbing state entered."
+)
 
 
 @measure("risk")
@@ -38,7 +45,10 @@ def risk(cohort: Cohort, view: View) -> Answer:
             ever = ever + course.weights[..., entry.waiting] @ entry.probabilities(view.at)
         columns.append(ever)
     axes = {"age": view.ages, "start": course.starts, "state": view.sets}
-    note = "Risk is the chance of ever being in the state from `age` on: 1 for those in it then."
+    note = Note(
+        "measure",
+        "Risk is the chance of ever being in the state from `age` on: 1 for those in it then.",
+    )
     return Answer(axes, _side_by_side(columns), notes=(note, *course.notes))
 
 
@@ -52,9 +62,10 @@ def episodes(cohort: Cohort, view: View) -> Answer:
     number = entries + course.weights @ course.members
     found = {"number": number, "entries": entries, "length": recursion.ratio(years, number)}
     axes = {"age": view.ages, "start": course.starts, "statistic": list(found), "state": view.sets}
-    note = (
+    note = Note(
+        "measure",
         "`number` is `entries` plus any episode under way at `age`. `length` is expected years "
-        "over `number`, so it counts only the years inside the ages asked for."
+        "over `number`, so it counts only the years inside the ages asked for.",
     )
     return Answer(axes, np.stack(list(found.values()), axis=-2), notes=(note, *course.notes))
 
@@ -62,7 +73,9 @@ def episodes(cohort: Cohort, view: View) -> Answer:
 @measure("first-entry")
 def first_entry(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure first-entry")
-    values = [_summary(_outside(course, e) @ e.waits(view.at), view) for e in _enterable(course)]
+    values = [
+        _summary(_waiting_shares(course, e) @ e.waits(view.at), view) for e in _enterable(course)
+    ]
     axes = {"age": view.ages, "start": course.starts, "statistic": STATISTICS}
     return _first_entries(course, view, axes, values, AGES)
 
@@ -70,7 +83,7 @@ def first_entry(cohort: Cohort, view: View) -> Answer:
 @measure("first-entry-by-age")
 def first_entry_by_age(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure first-entry-by-age")
-    values = [e.by_age(_outside(course, e), view.at, view.shown) for e in _enterable(course)]
+    values = [e.by_age(_waiting_shares(course, e), view.at, view.shown) for e in _enterable(course)]
     return _first_entries(course, view, _by_age(course, view), values, INTERVALS)
 
 
@@ -119,7 +132,9 @@ def survival(cohort: Cohort, view: View) -> Answer:
     alive = recursion.followed_from(course.chain.intervals().p, course.weights, view.at)
     values = np.moveaxis(alive[:, :, view.shown], 2, -2) @ course.members_and_total
     axes = {**_by_age(course, view), "state": view.sets_and_total}
-    note = "Values are the chance of being alive and in `state` at exact age `later_age`."
+    note = Note(
+        "measure", "Values are the chance of being alive and in `state` at exact age `later_age`."
+    )
     return Answer(axes, values, view.not_yet_passed[..., None], (note,))
 
 
@@ -128,7 +143,10 @@ def prevalence(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
     starts, people, notes = followed(cohort, view, by_birth)
     years = view.add_up(view.over_shown(people.person_years))
     axes = {"age": view.ages, "start": starts, "state": view.sets}
-    note = "Prevalence is each state's share of the years lived in the interval starting at `age`."
+    note = Note(
+        "measure",
+        "Prevalence is each state's share of the years lived in the interval starting at `age`.",
+    )
     return Answer(axes, recursion.ratio(years[..., :-1], years[..., -1:]), notes=(note, *notes))
 
 
@@ -162,27 +180,29 @@ def _enterable(course: Course) -> Iterator[passages.Passage]:
     return (entry for _, entry in _entries(course) if entry is not None)
 
 
-def _outside(course: Course, entry: passages.Passage) -> Floats:
+def _waiting_shares(course: Course, entry: passages.Passage) -> Floats:
     weights = course.weights[..., entry.waiting]
     return recursion.ratio(weights, weights.sum(axis=-1, keepdims=True))
 
 
 def _first_entries(
-    course: Course, view: View, axes: dict[str, Any], values: list[Floats], note: str
+    course: Course, view: View, axes: dict[str, Any], values: list[Floats], note: Note
 ) -> Answer:
     enterable = ~view.members.all(axis=0)
-    outside = view.members[:, enterable] == 0
-    keep = np.pad(outside, ((int(ALL in course.starts), 0), (0, 0)), constant_values=True)[:, None]
+    elsewhere = view.members[:, enterable] == 0
+    keep = np.pad(elsewhere, ((int(ALL in course.starts), 0), (0, 0)), constant_values=True)[
+        :, None
+    ]
     if "later_age" in axes:
         keep = keep & view.not_yet_passed[..., None]
     states = [view.sets[place] for place in np.flatnonzero(enterable)]
-    notes = (OUTSIDE, note, *course.notes)
+    notes = (NOT_IN_STATE, note, *course.notes)
     return Answer({**axes, "state": states}, _side_by_side(values), keep, notes)
 
 
 def _exits(
     course: Course, view: View, exit_to: options.Names
-) -> tuple[Iterator[passages.Passage], str]:
+) -> tuple[Iterator[passages.Passage], Note]:
     chain, names = course.chain, (*view.sets, *view.absorbing)
     causes = len(view.absorbing)
     # Which columns of the chain each name stands for.
@@ -198,7 +218,7 @@ def _exits(
     note = f"An exit is a move to {where}."
     if not chain.is_open and (view.until is not None or view.grid.close == "stop"):
         note += " The last is the last before counting stops; being in the state then is no exit."
-    return exits, note
+    return exits, Note("measure", note)
 
 
 def _deaths(course: Course, view: View) -> passages.Passage:

@@ -11,12 +11,15 @@ from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL, TOTAL
+from mslt.notes import Note
 from mslt.phrases import number, position
 from mslt.results.course import BETWEEN_PEOPLE, Course, course_of, has_rates
 from mslt.results.measures import Answer, measure
 from mslt.results.view import View
 
-HOLDS = "A reward holds from its age until a later row replaces it; what has no row earns 0."
+HOLDS = Note(
+    "measure", "A reward holds from its age until a later row replaces it; what has no row earns 0."
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def _moments(
     rewards: tuple[Reward, ...],
     discount: float,
     order: int,
-) -> tuple[tuple[str, ...], Floats, tuple[str, ...]]:
+) -> tuple[tuple[str, ...], Floats, tuple[Note, ...]]:
     """Return the accounts, their moments (order + 1, G, D, ages, B, M), and notes."""
     discount, chain = options.finite("--discount", discount), course.chain
     if not 0 <= discount < 1:
@@ -83,8 +86,11 @@ def _moments(
     notes = [HOLDS, *course.notes]
     if discount:
         notes.append(
-            f"Discounted to `age` at {number(100 * discount)}% a year, from the moment of each "
-            "payment; rewards per year are paid continuously."
+            Note(
+                "discount",
+                f"Discounted to `age` at {number(100 * discount)}% a year, from the moment of each "
+                "payment; rewards per year are paid continuously.",
+            )
         )
     return accounts, course.weights @ moments(chain, payments, order, view.at), tuple(notes)
 

@@ -8,24 +8,32 @@ from mslt import limits
 from mslt.arrays import Bools, Floats
 from mslt.core import effects, recursion
 from mslt.core.cohorts import Cohort
+from mslt.notes import Note
 from mslt.results.course import course_of, has_rates
 from mslt.results.measures import Answer, markov, measure
 from mslt.results.view import View
 
-HELD = "The mix of states at `age` is held fixed."
+HELD = Note("measure", "The mix of states at `age` is held fixed.")
 
 
 @measure("sensitivity")
 def sensitivity(cohort: Cohort, view: View) -> Answer:
     axes, keep, slopes, _, what = _slopes(cohort, view, "--measure sensitivity", relative=False)
-    return Answer(axes, slopes, keep, (f"Values are years gained per unit rise in {what}", HELD))
+    return Answer(
+        axes,
+        slopes,
+        keep,
+        (Note("measure", f"Values are years gained per unit rise in {what}"), HELD),
+    )
 
 
 @measure("elasticity")
 def elasticity(cohort: Cohort, view: View) -> Answer:
     axes, keep, slopes, years, what = _slopes(cohort, view, "--measure elasticity", relative=True)
     values = recursion.ratio(slopes, years[..., None, None, None, :])
-    note = f"Values are the per cent change in years for each per cent rise in {what}"
+    note = Note(
+        "measure", f"Values are the per cent change in years for each per cent rise in {what}"
+    )
     return Answer(axes, values, keep, (note, HELD))
 
 

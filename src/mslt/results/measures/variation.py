@@ -12,6 +12,7 @@ from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
 from mslt.core.pieces import Continuous
 from mslt.errors import MsltError
+from mslt.notes import Note
 from mslt.phrases import number
 from mslt.results.course import BETWEEN_PEOPLE, Course, course_of
 from mslt.results.measures import Answer, measure
@@ -60,7 +61,10 @@ def distribution(
         columns.append(np.concatenate([none[..., None], years], axis=-1))
     names = ["none", *(f"q{number(100 * share)}" for share in shares)]
     axes = {"age": view.ages, "start": course.starts, "statistic": names}
-    note = "`none` is the exact chance of no time in the state; q50 is the median of years in it."
+    note = Note(
+        "measure",
+        "`none` is the exact chance of no time in the state; q50 is the median of years in it.",
+    )
     axes["state"] = view.sets_and_total
     return Answer(axes, np.stack(columns, axis=-1), notes=(note, *notes))
 
@@ -77,13 +81,16 @@ def distribution_by_years(cohort: Cohort, view: View, resolution: float | None =
     values[..., -1, :] += (1 - values.sum(axis=-2)).clip(min=0.0)
     lengths = np.round(spacing * np.arange(points), 9)
     axes = {"age": view.ages, "start": course.starts, "years_spent": lengths}
-    note = f"Values are the chance of each total; the last is for {number(lengths[-1])} or more."
+    note = Note(
+        "measure",
+        f"Values are the chance of each total; the last is for {number(lengths[-1])} or more.",
+    )
     return Answer({**axes, "state": view.sets_and_total}, values, notes=(note, *notes))
 
 
 def _lattice(
     course: Course, view: View, resolution: float | None
-) -> tuple[float, int, bool, tuple[str, ...]]:
+) -> tuple[float, int, bool, tuple[Note, ...]]:
     """Return the spacing and number of lattice points, whether they are exact, and notes."""
     chain, grid = course.chain, view.grid
     widths = np.add.reduceat(grid.widths, grid.reported)
@@ -103,15 +110,23 @@ def _lattice(
     notes = [BETWEEN_PEOPLE, *course.notes]
     if not isinstance(chain.pieces[0], Continuous) and grid.shown is None:
         notes.append(
-            "This table's moves fall at fixed times in their intervals, so totals cluster, and a "
-            "quantile can be half an interval from that of real lives."
+            Note(
+                "lattice",
+                "This table's moves fall at fixed times in their intervals, so totals cluster, and "
+                "a quantile can be half an interval from that of real lives.",
+            )
         )
     if not exact:
         notes.append(
-            f"Years are counted in steps of {number(spacing)} (--resolution). Time that falls "
-            "between two steps is shared between them, which keeps the mean; each move is "
-            "misplaced by less than a step"
-            + (", or by less than an interval of the table." if grid.shown is not None else ".")
+            Note(
+                "lattice",
+                f"Years are counted in steps of {number(spacing)} (--resolution). Time that falls "
+                "between two steps is shared between them, which keeps the mean; each move is "
+                "misplaced by less than a step"
+                + (
+                    ", or by less than an interval of the table." if grid.shown is not None else "."
+                ),
+            )
         )
     return spacing, math.ceil(span / spacing - 1e-6) + 1, exact, tuple(notes)
 

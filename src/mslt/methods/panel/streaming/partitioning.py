@@ -33,7 +33,7 @@ class NotStreamable(Exception):
 
 @dataclass(frozen=True)
 class Parts:
-    """Dealt rows. Each of the `files` holds one batch of rows for each part."""
+    """Partitioned rows. Each of the `files` holds one batch of rows for each part."""
 
     folder: Path
     heading: Sheet
@@ -72,7 +72,7 @@ def partition(
     folder: Path,
     jobs: int | None,
 ) -> Parts:
-    """Deal the rows that `where` keeps. The columns `listed` have few values, which are tallied."""
+    """Partition the rows that `where` keeps, and tally the few values of the columns `listed`."""
     import pyarrow as pa
 
     in_file = dict(zip(heading.columns, dataset.schema.names, strict=True))

@@ -15,8 +15,7 @@ from mslt.core import parallel
 from mslt.inputs.records import read_people
 from mslt.io.sheet import Sheet
 from mslt.methods.panel.streaming.partitioning import written
-from mslt.stats.resampling import Resampling, Totals, products
-from mslt.stats.survey import Clusters
+from mslt.stats.resampling import Clusters, Resampling, Totals, products
 
 # The numbers that one thread holds of people's scores.
 SCORES_AT_ONCE = 4_000_000

@@ -17,31 +17,24 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
+from mslt.arguments import flag_of
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.errors import MsltError
 from mslt.inputs import histories
 from mslt.inputs.formula import collapse
 from mslt.inputs.histories import Histories
-from mslt.inputs.records import Account
+from mslt.inputs.records import AFTER_END, NO_AGE, REPEATS, Account, nothing_left
 from mslt.inputs.states import States
-from mslt.inputs.survey import read_sampling, read_weights
+from mslt.inputs.survey import read_survey, read_weights
 from mslt.io.datasets import Dataset
 from mslt.io.reading import MORTALITY, read
 from mslt.io.selection import Conditions
 from mslt.io.sheet import Sheet
 from mslt.methods.panel import pairs as pairing
 from mslt.methods.panel import wide
-from mslt.methods.panel.pairs import Pairs
-from mslt.methods.panel.sample import (
-    MISSING,
-    NO_WEIGHT,
-    Plan,
-    StepSample,
-    read_sample,
-    read_step_covariates,
-    require_covariates,
-)
+from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs
+from mslt.methods.panel.sample import Plan, StepSample, read_sample, read_step_covariates
 from mslt.methods.panel.steps import DURATION, Step
 from mslt.methods.panel.streaming.partitioning import (
     NotStreamable,
@@ -51,6 +44,7 @@ from mslt.methods.panel.streaming.partitioning import (
     written,
 )
 from mslt.methods.panel.streaming.people import ByPerson, PeopleOnDisk
+from mslt.notes import Note
 from mslt.phrases import count
 
 # Some 300 MB go to each part that is being worked on.
@@ -63,7 +57,7 @@ SUMS = STEPS, WEIGHT, PEOPLE, FIRSTS, FIRST_WEIGHT, TIMED = [
 UNTIMED = -1.0
 # In the order in which rows are left out.
 _REASONS = (
-    *(histories.NO_AGE, histories.REPEATS, histories.AFTER_END),
+    *(NO_AGE, REPEATS, AFTER_END),
     *(pairing.NO_STATE, pairing.ENDS, pairing.LAST, pairing.GAP, pairing.TOO_SOON),
 )
 
@@ -80,7 +74,7 @@ class StepTotals(StepSample):
 
     def without(self, steps: Bools, reason: str) -> "StepTotals":
         kept = super().without(steps, reason)
-        return StepTotals(kept.pairs, kept.covariates, kept.sampling, self.sums[~steps])
+        return StepTotals(kept.pairs, kept.covariates, kept.survey, self.sums[~steps])
 
     @property
     def people(self) -> Floats:
@@ -88,7 +82,7 @@ class StepTotals(StepSample):
 
     def first_steps(self, one_each: bool) -> tuple[Ints, Floats]:
         people = self.sums[FIRSTS].to_numpy().astype(np.int64)
-        weights = (self.sums[FIRST_WEIGHT] / self.sums[WEIGHT]).to_numpy() * self.sampling.weights
+        weights = (self.sums[FIRST_WEIGHT] / self.sums[WEIGHT]).to_numpy() * self.survey.weights
         if not one_each:
             return np.flatnonzero(people), weights[people > 0]
         steps = np.arange(len(people)).repeat(people)
@@ -104,17 +98,17 @@ class _Reduced:
 
     account: Account
     people: int
-    notes: list[str]
+    notes: list[Note]
 
 
 def reduce_panel(
     dataset: Dataset, heading: Sheet, plan: Plan, where: Conditions, folder: Path
 ) -> StepTotals:
     """Stream a long panel. `heading` is its first row. The result needs `folder` to stay."""
-    columns, weight = plan.columns, plan.design["weight"]
-    jobs = options.jobs(plan.design["jobs"]) or min(parallel.cores(), MOST_THREADS)
-    histories.require_columns(heading, columns.id, columns.age, columns.state)
-    require_covariates(heading, plan.terms)
+    columns, weight = plan.columns, plan.design.weight
+    jobs = options.jobs(plan.design.jobs) or min(parallel.cores(), MOST_THREADS)
+    columns.require(heading)
+    heading.require(*plan.terms.covariates, advice="Check the names in --formula and --by.")
     heading.require(*filter(None, [weight]), advice="Check the flags.")
     roles = [columns.age, columns.state, *plan.terms.covariates]
     roles += [DURATION] if plan.terms.has_duration and heading.has(DURATION) else []
@@ -129,26 +123,27 @@ def reduce_panel(
     reduced = parallel.map_tasks(work, range(parts.count), jobs, "Counting steps")
     _take_notes(heading, [part.notes for part in reduced])
     account = _total_account([part.account for part in reduced], plan)
-    pairing.check_steps(heading, account)
+    account.check_undated()
+    if not account.used:
+        raise nothing_left(heading, account)
     people = PeopleOnDisk(folder, tuple(part.people for part in reduced), jobs)
     kinds = _merge(people)
     heading.note(
+        "streamed",
         f"{heading.name} was streamed in {count(parts.count, 'part')}, each with all the rows of "
-        f"its people, and reduced to {count(len(kinds), 'kind')} of step."
+        f"its people, and reduced to {count(len(kinds), 'kind')} of step.",
     )
     sheet = replace(heading, sha256=dataset.digest())
     return _as_sample(sheet, plan, states, step, account, kinds, people)
 
 
 def _visits(sheet: Sheet, plan: Plan) -> Histories:
-    columns = plan.columns
-    others = [name for name in columns.others if sheet.has(name)]
-    return histories.sort_visits(sheet, columns.id, columns.age, columns.state, covariates=others)
+    return histories.sort_visits(sheet, plan.columns, plan.absorbing)
 
 
 def _moves(
     parts: Parts, plan: Plan, part: int
-) -> tuple[pd.DataFrame, int, Sequence[str], list[str]]:
+) -> tuple[pd.DataFrame, int, Sequence[str], list[Note]]:
     """Return a part's moves and their gaps, its number of visits, the states and the notes."""
     sheet = parts.sheet(part)
     if not len(sheet):
@@ -186,20 +181,19 @@ def _reduce(parts: Parts, plan: Plan, states: States, step: Step, part: int) -> 
     sheet = parts.sheet(part)
     if not len(sheet):
         return _Reduced(Account(0), 0, [])
-    visits = histories.in_states(_visits(sheet, plan), states)
-    pairing.check_undated_deaths(visits, plan.columns)
-    pairs = replace(pairing.pair_visits(pairing.with_states(visits), step, None), is_part=True)
+    visits = histories.in_states(_visits(sheet, plan), states, plan.columns)
+    pairs = pairing.pair_visits(pairing.with_states(visits), step, None)
     if len(pairs.rows):
         pairs, steps = read_step_covariates(pairs, plan)
     if not len(pairs.rows):
         return _Reduced(pairs.account, 0, sheet.notes)
-    weights = read_weights(sheet.take(pairs.rows), plan.design["weight"])
-    is_first = _is_first(visits.people.codes[pairs.rows])
+    weights = read_weights(sheet.take(pairs.rows), plan.design.weight)
+    is_first = _is_first(pairs.person)
     ids = sheet.frame[sheet.column(plan.columns.id)].iloc[pairs.rows[is_first]]
 
     used = weights > 0
     person, weights = (np.cumsum(is_first) - 1)[used], weights[used]
-    pairs, steps = pairs.without(~used, NO_WEIGHT), steps[used]
+    pairs, steps = pairs.without(~used, NO_WEIGHT, by_design=True), steps[used]
     is_first, is_timed = _is_first(person), np.ones(len(person), dtype=bool)
     if plan.terms.has_duration:
         is_timed = steps[DURATION].notna().to_numpy(copy=True)
@@ -247,17 +241,15 @@ def _merge(people: PeopleOnDisk) -> pd.DataFrame:
     return total.reset_index(drop=True)
 
 
-def _take_notes(heading: Sheet, notes: Sequence[Sequence[str]]) -> None:
-    for note in dict.fromkeys(note for own in notes for note in own):
-        heading.note(note)
+def _take_notes(heading: Sheet, notes: Sequence[Sequence[Note]]) -> None:
+    heading.add(*(note for own in notes for note in own))
 
 
 def _total_account(accounts: Sequence[Account], plan: Plan) -> Account:
-    total = Account(sum(account.rows for account in accounts))
+    total = sum(accounts, Account(0))
     reasons = [*_REASONS, *map(MISSING.format, plan.terms.covariates), NO_WEIGHT]
-    for reason in dict.fromkeys([*reasons, *(r for each in accounts for r in each.left_out)]):
-        total = total.without(reason, sum(each.left_out.get(reason, 0) for each in accounts))
-    return total
+    ordered = {reason: total.left_out[reason] for reason in reasons if reason in total.left_out}
+    return replace(total, left_out=ordered | dict(total.left_out))
 
 
 def _as_sample(
@@ -273,16 +265,18 @@ def _as_sample(
     moves = (kinds[name].to_numpy() for name in (AGE, FROM, DESTINATION))
     age, origin, destination = moves
     pairs = Pairs(
-        sheet, None, states, step, rows, age, origin, destination, account, None, times=times
+        sheet, None, rows, account, states, step, age, origin, destination, None, times=times
     )
     covariates = kinds.drop(columns=[AGE, FROM, DESTINATION, *SUMS])
     if plan.terms.has_duration:
         covariates[DURATION] = covariates[DURATION].mask(covariates[DURATION] == UNTIMED)
-    design = pd.DataFrame({plan.design["weight"] or WEIGHT: weights / times, STEPS: times})
+    design = pd.DataFrame({plan.design.weight or WEIGHT: weights / times, STEPS: times})
     totals = Sheet(design, sheet.name, notes=sheet.notes)
-    sampling = read_sampling(totals, rows, None, frequency=STEPS, behind=people.size, **plan.design)
-    resampling = ByPerson(**vars(sampling.resampling), people=people, weights=weights)
-    return StepTotals(pairs, covariates, replace(sampling, resampling=resampling), kinds[SUMS])
+    survey = read_survey(
+        totals, rows, None, replace(plan.design, frequency=STEPS), behind=people.size
+    )
+    resampling = ByPerson(**vars(survey.resampling), people=people, weights=weights)
+    return StepTotals(pairs, covariates, replace(survey, resampling=resampling), kinds[SUMS])
 
 
 @contextmanager
@@ -315,11 +309,13 @@ def open_sample(
 
 def _check_options(sheet: Sheet, plan: Plan, reading: Mapping[str, Any]) -> None:
     columns = plan.columns
-    given = {name: plan.design[name] for name in ("strata", "cluster", "replicate_weights")}
+    given = {
+        name: getattr(plan.design, name) for name in ("strata", "cluster", "replicate_weights")
+    }
     given |= {"frequency": columns.frequency, "exposure": reading.get("exposure")}
-    for name, value in (given | {"waves": columns.waves}).items():
+    for name, value in (given | {"waves": plan.waves}).items():
         if value is not None:
-            raise NotStreamable(f"--{name.replace('_', '-')} needs all the rows at once.")
+            raise NotStreamable(f"{flag_of(name)} needs all the rows at once.")
     if not sheet.has(columns.state) and (
         sheet.has("from", "to") or wide.find_waves(sheet, columns.state, None)
     ):
@@ -333,9 +329,8 @@ def _whole(sheet: Sheet, reading: Mapping[str, Any], obstacle: NotStreamable) ->
         whole = read(sheet.name, **own)
     except MsltError as error:
         raise MsltError(f"{error} It cannot be streamed instead: {obstacle}") from None
-    for note in whole.notes:
-        sheet.note(note)
-    sheet.note(f"{sheet.name} was read whole. It cannot be streamed: {obstacle}")
+    sheet.add(*whole.notes)
+    sheet.note("not-streamed", f"{sheet.name} was read whole. It cannot be streamed: {obstacle}")
     return replace(whole, notes=sheet.notes)
 
 

@@ -1,0 +1,195 @@
+"""What each command does with its flags: make a table, change it, ask it, and write the answer."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from mslt import flags, options
+from mslt.arguments import Given, Option, check, does_nothing, flag_of, refuse_others
+from mslt.cli import invocation
+from mslt.cli.output import Output
+from mslt.commands import PROBABILITIES, Command
+from mslt.errors import MsltError
+from mslt.notes import Note
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mslt.model import Model
+    from mslt.table import LifeTable
+
+NEW_TABLES = Note(
+    "new-tables",
+    "These tables are new ones from the saved model. Any profiles, ages, starting mix, closing "
+    "rule, calibration or scenario of the table saved with it do not carry over.",
+)
+INTRODUCTION = """\
+Years that people in the United States can expect to live with and without disability, from the
+transition model of Lièvre, Brouard and Heathcote (2003). To run it yourself:
+
+    mslt example --copy examples
+    mslt probabilities examples/probabilities.csv --by sex --radix healthy=0.95,disabled=0.05
+"""
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command line that has been checked as far as it can be before any file is read."""
+
+    declared: Sequence[Option]
+    given: Given
+    asked: Given
+    output: Output
+    notes: Sequence[Note]
+
+    @classmethod
+    def of(cls, declared: Sequence[Option], given: Given, settings: Sequence[Option] = ()) -> "Job":
+        """`settings` are a command's own options for its measures."""
+        notes = check(declared, given)
+        asked = _among(given, (*flags.QUESTION, flags.SIMULATE, *settings))
+        output = Output(**_among(given, flags.OUTPUT))
+        output.check(asked)
+        if asked.get("measure") == "expectancy":
+            del asked["measure"]
+        return cls(declared, given, asked, output, notes)
+
+    def arguments(self, wanted: Iterable[Option]) -> dict[str, Any]:
+        return _among(self.given, wanted)
+
+
+def run_method(command: Command, file: str, given: Given) -> None:
+    job = Job.of(command.flags, _with_mix_settled(command, given), command.settings)
+    if job.output.plot in ("trace", "histogram") and _draws(command, given) == 0:
+        raise MsltError(f"--plot {job.output.plot} shows draws. Add --draws 1000.")
+    if (
+        job.output.plot == "durations"
+        and command.tables
+        and flags.START_DURATION not in command.tables
+    ):
+        raise MsltError(f"--plot durations does not apply to mslt {command.name}. Choose another.")
+    arguments = job.arguments(command.options)
+    refuse_others(job.arguments(flags.READING), arguments, f"mslt {command.name}")
+    if _is_for_calibration(given):
+        arguments = {n: v for n, v in arguments.items() if n not in job.arguments(flags.LIFE_TABLE)}
+    made = command.load()(file, **arguments)
+    if command.tables:
+        _deliver(made.life_table(**job.arguments(command.tables)), job, made)
+    else:
+        _deliver(made, job)
+
+
+def show(declared: Sequence[Option], file: str, given: Given) -> None:
+    from mslt.loading import Saved
+    from mslt.table import LifeTable
+
+    job = Job.of(declared, given)
+    refuse_others(job.arguments(flags.READING), (), "a saved result")
+    saved, tables = Saved.open(file), job.arguments(flags.ANY_MODEL_TABLES)
+    if saved.has("table") and tables.keys() <= {"jobs"}:
+        data = replace(saved.table()._data, jobs=options.jobs(tables.get("jobs")))
+        # Only a new file needs the model, and opening it takes a moment.
+        model = saved.model() if saved.has("model") and job.output.saves else None
+    else:
+        model = saved.model()
+        data = model.life_table(**tables)._data.noted(*[NEW_TABLES] * saved.has("table"))
+        data = replace(data, inputs=(*data.inputs, saved.input))
+    with invocation.following(saved.commands):
+        _deliver(LifeTable(data), job, model)
+
+
+def example(declared: Sequence[Option], given: Given) -> None:
+    from mslt import datasets
+    from mslt.report.text import render_notes
+
+    job = Job.of(declared, given)
+    if "copy" in given:
+        for path in datasets.copy(given["copy"]):
+            print(f"{path}: {datasets.describe(path.stem)}")
+        idle = [does_nothing(flag_of(n), "--copy only writes files") for n in given if n != "copy"]
+        sys.stderr.write(render_notes(idle))
+        return
+    print(INTRODUCTION, file=sys.stderr)
+    table = PROBABILITIES.load()(
+        datasets.load("probabilities"),
+        by="sex",
+        radix={"healthy": 0.95, "disabled": 0.05},
+        **job.arguments(flags.READING),
+    )
+    _deliver(table, job)
+
+
+def _among(given: Given, wanted: Iterable[Option]) -> dict[str, Any]:
+    return {option.name: given[option.name] for option in wanted if option.name in given}
+
+
+def _draws(command: Command, given: Given) -> int | None:
+    by_default = None if command.tables or "replicate_weights" in given else 0
+    return given.get("draws", by_default) if any(o.name == "draws" for o in command.flags) else None
+
+
+def _with_mix_settled(command: Command, given: Given) -> Given:
+    """Let --radix modelled and --radix-formula each imply the other, so the mix is fitted once."""
+    if "radix_formula" not in given:
+        is_modelled = options.mix_kind(given.get("radix")) == "modelled"
+        if is_modelled and flags.SAMPLE_MIX[1] in command.options:
+            return {**given, "radix_formula": given.get("formula", "age")}
+        return given
+    if options.mix_kind(radix := given.get("radix", "modelled")) != "modelled":
+        raise MsltError(f"--radix-formula does not apply to --radix {radix}. Leave one out.")
+    return {**given, "radix": radix}
+
+
+def _is_for_calibration(given: Given) -> bool:
+    """Say whether --mortality-per and --match-values describe the file of --calibrate."""
+    return "calibrate" in given and "mortality" not in given
+
+
+def _deliver(table: "LifeTable", job: Job, model: "Model | None" = None) -> None:
+    notes = list(job.notes)
+    if "seed" in job.given and "simulate" not in job.given and not table._data.draws:
+        notes.append(does_nothing("--seed", "there are no draws"))
+    table = _changed(table, job)._noted(notes, job.declared, job.given)
+    job.output.write(table, _answer(table, job), model, job.asked)
+
+
+def _changed(table: "LifeTable", job: Job) -> "LifeTable":
+    """Calibrate first, so that a scenario starts from the calibrated table."""
+    given = job.given
+    if "calibrate" in given:
+        own = job.arguments(flags.LIFE_TABLE) if _is_for_calibration(given) else {}
+        for name, value in job.arguments(flags.CALIBRATE_READING).items():
+            name = name.removeprefix("calibrate_")
+            if own.setdefault("mortality_per" if name == "per" else name, value) != value:
+                raise MsltError(f"{flag_of('calibrate_' + name)} is given twice. Give it once.")
+        table = table.calibrate(given["calibrate"], **own)
+    if not job.arguments(flags.SCENARIO):
+        return table
+    return table.what_if(
+        given.get("what_if"),
+        ages=given.get("what_if_ages"),
+        delete_cause=given.get("delete_cause"),
+        with_baseline=given.get("with_baseline", False),
+    )
+
+
+def _answer(table: "LifeTable", job: Job) -> "pd.DataFrame":
+    from mslt.table import answer
+
+    asked, given = dict(job.asked), job.given
+    if "simulate" in asked:
+        people, form = asked.pop("simulate"), given.get("simulate_as", "panel")
+        refuse_others(asked, ("at", "until"), "--simulate")
+        return table.simulate(
+            people,
+            form,
+            every=given.get("simulate_every"),
+            seed=given.get("simulate_seed"),
+            **asked,
+        )
+    if "decompose" in asked:
+        heeded = ("decompose", "split", "contrast", "versus", "at", "until", "combine", "level")
+        refuse_others(asked, heeded, "--decompose")
+    elif asked.get("measure") in table._data.details:
+        return table.measure(asked.pop("measure"), **asked)
+    return answer(table, asked)

@@ -1,0 +1,98 @@
+"""The people of a survey taken once: their age, health, covariates and sample design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mslt import limits, options
+from mslt.arrays import Floats, Ints
+from mslt.inputs.records import NO_AGE, Account, Records, read_states
+from mslt.inputs.states import DEAD, classify
+from mslt.inputs.survey import Survey, SurveyOptions, read_survey
+from mslt.io.columns import Labels
+from mslt.io.sheet import Sheet
+from mslt.phrases import fold, listing, position
+
+HEALTHY, UNHEALTHY = "healthy", "unhealthy"
+OLDEST_AGE = 130
+
+
+@dataclass(frozen=True)
+class Respondents(Records):
+    """One record for each row in use.
+
+    Attributes
+    ----------
+    state : (records,)
+        A place in `states`.
+    start, end : (records,)
+        The exact ages between which each is known to be. `end` is NaN for a plain number.
+    """
+
+    _each = ("state", "start", "end", "covariates", "survey")
+
+    states: tuple[str, ...]
+    state: Ints
+    start: Floats
+    end: Floats
+    covariates: pd.DataFrame
+    survey: Survey
+
+
+def read_respondents(
+    sheet: Sheet,
+    state: str,
+    unhealthy: options.Names,
+    covariates: pd.DataFrame,
+    design: SurveyOptions,
+) -> Respondents:
+    """Read the rows that have an age, a state, a weight above 0 and all their `covariates`."""
+    ages, labels = sheet.ages(), read_states(sheet, state)
+    for impossible, what in ((ages.start < 0, "negative"), (ages.start > OLDEST_AGE, "too great")):
+        sheet.refuse(
+            impossible,
+            "age",
+            f"is {what}, and no age in years. Correct it, or list it in --missing.",
+        )
+    used = Records(sheet, None, np.arange(len(sheet)), Account(len(sheet)))
+    used = used.without(np.isnan(ages.start), NO_AGE)
+    used = used.without(labels.codes[used.rows] < 0, f"no {state}").complete(covariates)
+    used = used.without(design.counts_nobody(sheet)[used.rows], "weight 0")
+    rows, codes = used.rows, labels.codes[used.rows]
+    states, places = health_states(sheet.take(rows), Labels(codes, labels.names), state, unhealthy)
+    return Respondents(
+        sheet,
+        None,
+        rows,
+        used.account,
+        states,
+        places[codes],
+        ages.start[rows],
+        ages.end[rows],
+        covariates.iloc[rows].reset_index(drop=True),
+        read_survey(sheet, rows, None, design, is_domain=True),
+    )
+
+
+def health_states(
+    sheet: Sheet, labels: Labels, column: str, unhealthy: options.Names
+) -> tuple[tuple[str, ...], Ints]:
+    """Return the table's states, and the place among them of each of a column's labels."""
+    limits.check("states", len(labels.names))
+    for code, name in enumerate(labels.names):
+        if fold(name) == DEAD:
+            problem = f"is not a state of the living. Remove its rows, or add --missing={name}."
+            sheet.refuse(labels.codes == code, column, problem)
+    if unhealthy is None:
+        states = classify(labels.names, labels.names, "none", [])
+        return states.living, states.codes(Labels(np.arange(len(labels.names)), labels.names))
+    merged = np.zeros(len(labels.names), dtype=np.int64)
+    merged[[position("--unhealthy", name, labels.names) for name in options.names(unhealthy)]] = 1
+    names = np.array(labels.names)
+    sheet.note(
+        "health-states",
+        f"In the column {column!r}, unhealthy is {listing(names[merged == 1]) or 'nothing'}; "
+        f"healthy is {listing(names[merged == 0]) or 'nothing'}.",
+    )
+    return (HEALTHY, UNHEALTHY), merged

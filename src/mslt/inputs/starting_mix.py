@@ -1,0 +1,128 @@
+"""The starting mix: shares as given by `--radix`, or as the data show them at the first age."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.core.recursion import ratio
+from mslt.errors import MsltError
+from mslt.inputs.moves import Moves
+from mslt.inputs.rates import RateRows
+from mslt.notes import Note
+from mslt.phrases import pairs, position
+
+NO_MIX = Note(
+    "no-starting-mix",
+    "There is no starting mix, so the `all` rows are left out. Give one with --radix.",
+)
+MOST_LISTED = 12
+
+
+def starting_mix(
+    radix: options.Assignments,
+    living: Sequence[str],
+    groups: int,
+    notes: list[Note],
+    amounts: Floats | None = None,
+    basis: str = "",
+) -> Floats | None:
+    """Return shares (G, 1, S): as given, or else those of `amounts` (G, S), as `observed_mix`."""
+    shares = given_mix(radix, living, notes)
+    if shares is not None:
+        return np.tile(shares, (groups, 1, 1))
+    return observed_mix(amounts, basis, living, notes)
+
+
+def is_given(radix: options.Assignments, living: Sequence[str]) -> bool:
+    """Say whether `--radix` gives shares. Refuses a kind of mix that needs a fitted model."""
+    kind = options.mix_kind(radix, living)
+    if kind not in (None, "observed"):
+        commands = "mslt hazards" if kind == "stable" else "mslt panel or mslt hazards"
+        raise MsltError(
+            f"--radix {radix} needs {commands}. Here, give shares by state, as in --radix "
+            f"{living[0]}=1."
+        )
+    return radix is not None and kind is None
+
+
+def given_mix(
+    radix: options.Assignments, living: Sequence[str], notes: list[Note]
+) -> Floats | None:
+    """Read `--radix` as shares (S,). A lone state's name means that everyone starts there."""
+    if not is_given(radix, living):
+        return np.ones(1) if len(living) == 1 else None
+    shares = np.zeros(len(living))
+    for name, amount in amounts_in(radix).items():
+        shares[position("--radix", name, living)] += options.finite("--radix", amount)
+    if (shares < 0).any() or shares.sum() <= 0:
+        raise MsltError("--radix needs amounts that are not negative and not all 0. Correct them.")
+    shares /= shares.sum()
+    notes.append(Note("starting-mix", f"Starting mix, as given: {describe_mix(living, shares)}."))
+    return shares
+
+
+def amounts_in(radix: options.Assignments) -> dict[Any, Any]:
+    is_one_state = isinstance(radix, str) and "=" not in radix
+    return {radix: 1.0} if is_one_state else options.assignments("--radix", radix)
+
+
+def observed_mix(
+    amounts: Floats | None, basis: str, living: Sequence[str], notes: list[Note]
+) -> Floats | None:
+    """Return the shares (G, 1, ..., S) of `amounts` (G, ..., S); None if a group has nobody.
+
+    `basis` says what the amounts are. They are NaN for a group that has no table.
+    """
+    if amounts is None or (amounts.reshape(len(amounts), -1).sum(axis=1) == 0).any():
+        notes.append(NO_MIX)
+        return None
+    shares = amounts / amounts.sum(axis=tuple(range(1, amounts.ndim)), keepdims=True)
+    which = " in each group" if len(shares) > 1 else ""
+    if shares.size == len(living) <= MOST_LISTED:
+        which = f" ({describe_mix(living, shares.ravel())})"
+    notes.append(Note("starting-mix", f"Starting mix: {basis}{which}."))
+    return shares[:, None]
+
+
+def replicate_mixes(amounts: Floats, mix: Floats) -> Floats:
+    """Return the shares (G, R, ...) of `amounts` (R, G, ...); `mix` where a replicate has none."""
+    totals = amounts.sum(axis=tuple(range(2, amounts.ndim)), keepdims=True)
+    shares = ratio(amounts, totals).swapaxes(0, 1)
+    return np.where(np.isnan(shares), mix, shares)
+
+
+def first_rows(moves: Moves) -> Bools:
+    """Mark the rows at each group's first age."""
+    first = np.full(len(moves.groups.frame), np.inf)
+    np.minimum.at(first, moves.groups.codes, moves.ages.start)
+    return moves.ages.start == first[moves.groups.codes]
+
+
+def first_exposure(
+    rows: RateRows, among: Bools | bool = True, duration: Ints | None = None, durations: int = 1
+) -> Floats | None:
+    """Return the exposure (G, D, S) at each group's first age; None if some of it is blank.
+
+    Only the rows `among` count, each at its `duration`, in steps.
+    """
+    if rows.exposure is None:
+        return None
+    moves, chosen = rows.moves, first_rows(rows.moves) & among
+    steps = np.zeros(len(chosen), dtype=np.int64) if duration is None else duration
+    cell = moves.groups.codes[chosen], steps[chosen], moves.origin[chosen]
+    # A blank exposure counts as 0 where `--blank zero` has given its row a rate.
+    is_known = pd.Series(~(np.isnan(rows.exposure) & np.isnan(rows.rates))[chosen])
+    if not is_known.groupby(list(cell)).any().all():
+        return None
+    amounts = np.zeros((len(moves.groups.frame), durations, len(moves.states.living)))
+    np.fmax.at(amounts, cell, rows.exposure[chosen])
+    amounts[np.setdiff1d(np.arange(len(amounts)), moves.groups.codes)] = np.nan
+    return amounts
+
+
+def describe_mix(living: Sequence[str], shares: Floats) -> str:
+    return pairs({name: f"{s:.4g}" for name, s in zip(living, shares, strict=True) if s > 0})

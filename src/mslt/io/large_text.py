@@ -53,7 +53,8 @@ class Parser:
         coded = {}
         for place, (name, column) in enumerate(frame.items()):
             if place not in blanks or not is_typed(column):
-                is_text = all_text or isinstance(column.dtype, pd.StringDtype)
+                # pandas 2 gives text as objects, so the type alone does not tell.
+                is_text = all_text or pd.api.types.infer_dtype(column, skipna=False) == "string"
                 text = column if is_text and place not in blanks else self._text(name)
                 coded[name] = meanwhile(partial(_coded, text))
         columns = {name: coded[name].result() if name in coded else frame[name] for name in frame}

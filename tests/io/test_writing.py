@@ -26,6 +26,15 @@ def test_what_is_written_is_read_back(extension, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.parametrize(
+    ("extension", "read"), [(".parquet", pd.read_parquet), (".dta", pd.read_stata)]
+)
+def test_a_blank_label_stays_blank(extension, read, tmp_path):
+    path = tmp_path / f"result{extension}"
+    writing.write_frames(path, {"result": pd.DataFrame({"state": ["a", None, np.nan, 1]})}, [], [])
+    assert read(path)["state"].fillna("").tolist() == ["a", "", "", "1"]
+
+
 def test_a_workbook_has_every_table_the_notes_and_no_formula(tmp_path):
     frames = {"result": RESULT, "a/b": pd.DataFrame({"x": [np.inf, "<r>x</r>"]}), "Notes": RESULT}
     writing.write_frames(tmp_path / "a.xlsx", frames, ["=HYPERLINK(1)"], [])

@@ -11,7 +11,7 @@ import pandas as pd
 
 import mslt
 from mslt.stats import probit
-from mslt.stats.diagnostics import diagnose
+from mslt.stats.mcmc import diagnose
 
 import harness
 

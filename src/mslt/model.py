@@ -194,9 +194,10 @@ class Model(ABC):
     @takes(Option("path", PATH, "The file to write."))
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a `.mslt` file, which `mslt.load` opens."""
-        from mslt.saved import files
 
-        files.save(Path(path), [each.name for each in self._fit.inputs], model=self._saved())
+        from mslt.saved.tables import write_file
+
+        write_file(Path(path), [each.name for each in self._fit.inputs], model=self._saved())
 
     def __repr__(self) -> str:
         table, notes = text.render(self.coefficients), text.render_notes(self.notes)

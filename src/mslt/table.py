@@ -28,11 +28,11 @@ from mslt.errors import MsltError
 from mslt.inputs.groups import Input, inputs
 from mslt.io import writing
 from mslt.io.reading import Data, ReadOptions, read, read_for
-from mslt.io.rewards import read_rewards
 from mslt.notes import Note
 from mslt.report import text
 from mslt.report.subject import Asked, Subject
-from mslt.results import contrasts, draws, measures
+from mslt.results import contrasts, measures
+from mslt.results.contrasts import labelled_draws
 from mslt.results.data import TableData
 from mslt.results.evaluate import Question, tabulate
 from mslt.results.frames import spread
@@ -354,9 +354,10 @@ class LifeTable:
     @takes(_FILE)
     def save(self, path: Target) -> None:
         """Write the table and its draws to a `.mslt` file, which `mslt.load` opens."""
-        from mslt.saved import files
 
-        files.save(Path(path), [each.name for each in self._data.inputs], self._data)
+        from mslt.saved.tables import write_file
+
+        write_file(Path(path), [each.name for each in self._data.inputs], self._data)
 
     @takes(*flags.QUESTION)
     def to_xarray(self, measure: str = "expectancy", at: At = None, **question: Any) -> Any:
@@ -367,7 +368,7 @@ class LifeTable:
         of labels that the frame lacks are NaN. `question` is as for `plot`.
         """
         from mslt.report.text import label_columns, value_column
-        from mslt.results.labelled import to_dataset
+        from mslt.results.frames import to_dataset
 
         subject = self._subject({"measure": measure, "at": at, **question})
         frame, sampled = subject.frame(), None
@@ -400,7 +401,7 @@ class LifeTable:
             comparison = contrasts.EXPLAINED if "adjusted" in asked else comparison
         settings.pop("level", None)
         question = self._question(measure, **settings)
-        return draws.labelled_draws(self._data, question, groups, comparison, sides)
+        return labelled_draws(self._data, question, groups, comparison, sides)
 
     def _inputs(self, asked: Asked) -> list[Input]:
         """Return the files behind an answer: the table's, and any of rewards."""
@@ -454,6 +455,7 @@ class LifeTable:
             given["cohort_size"] = options.positive("--cohort-size", given["cohort_size"])
         notes: list[Note] = []
         if "rewards" in given:
+            from mslt.io.layouts import read_rewards
             from mslt.results.measures.reward import Reward
 
             sheet = read(given["rewards"])

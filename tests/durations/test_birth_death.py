@@ -9,8 +9,7 @@ from scipy.linalg import expm
 
 import mslt
 from mslt import MsltError
-from mslt.core.birth_death.cohort import Trajectory
-from mslt.core.birth_death.counts import Families, birth_death_families
+from mslt.core.birth_death import Families, Trajectory, birth_death_families
 
 from support import frame, noted, pick, shared, years
 

@@ -205,7 +205,7 @@ def test_a_state_that_only_a_date_of_death_ends_is_a_living_one():
         ("1,1930-01-01,2002", "1,1930-02-01,2002", ["line 3", "born", "differs"]),
         ("2,1931-01-01,2000", "2,1931-01-01,1900", ["line 4", "before this person's birth"]),
         (",,U", ",,dead", ["line 3", "dead before the date"]),
-        ("2,1931-01-01,2002-01-01,,H", "2,1931-01-01,,,dead", ["line 5", "no date at all"]),
+        ("2,1931-01-01,2002-01-01,,H", "2,1931-01-01,,,dead", ["line 5", "without an age"]),
     ],
 )
 def test_dates_that_conflict_are_refused(cli, write, old, new, words):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from mslt.core.compiling import UNKNOWN_END
 from mslt.stats import ascent
-from mslt.stats.paths import UNKNOWN, Likelihood, Paths, Transitions
+from mslt.stats.paths import Likelihood, Paths, Transitions
 
 # Three living states and two absorbing ones.
 ORIGIN, TARGET = np.array([0, 0, 1, 1, 1, 2, 2, 2]), np.array([1, 3, 0, 2, 4, 1, 3, 4])
@@ -52,7 +53,7 @@ def literal(chain, paths, x, uses, point):
             else:
                 vector = vector @ (np.eye(5) + q if chain.embedded else expm(q))
             vector[3:] *= paths.fatal[piece]
-        found.append(vector[:3].sum() if end == UNKNOWN else vector[end])
+        found.append(vector[:3].sum() if end == UNKNOWN_END else vector[end])
     return np.log(found)
 
 
@@ -109,7 +110,7 @@ def test_a_death_by_way_of_another_state_by_hand():
     assert one_path(chain, [0.2, 0.3], 0, 2, [1.0], [True]) == pytest.approx(0.025444, abs=1e-6)
     dated = one_path(chain, [0.2, 0.3], 0, 2, [1.0, 1.0], [False, True], instant=True)
     assert dated == pytest.approx(0.3 * ill)
-    assert one_path(chain, [0.2, 0.3], 0, UNKNOWN, [1.0]) == pytest.approx(np.exp(-0.2) + ill)
+    assert one_path(chain, [0.2, 0.3], 0, UNKNOWN_END, [1.0]) == pytest.approx(np.exp(-0.2) + ill)
 
 
 def test_tiny_probabilities_and_stiff_rates_keep_their_relative_accuracy():

@@ -106,7 +106,7 @@ def test_the_tables_seed_repeats_a_simulation(rates):
         ("--decompose", "needs two groups"),
         ("--split age", "--split needs --decompose"),
         (f"--decompose --split cause {' '.join(GROUPS)}", "Choose from: age, move"),
-        (f"--decompose --ratio {' '.join(GROUPS)}", "--ratio does not apply to --decompose"),
+        (f"--decompose --ratio {' '.join(GROUPS)}", "--decompose and --ratio"),
         (f"--decompose --measure sd {' '.join(GROUPS)}", "--measure does not apply"),
         ("--with-baseline", "needs --what-if or --delete-cause"),
         ("--calibrate-where sex=male", "needs --calibrate"),

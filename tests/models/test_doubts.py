@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mslt
-from mslt.io.codes import suspect_codes
+from mslt.io.cells import suspect_codes
 
 from support import years
 

@@ -224,7 +224,6 @@ def test_bad_files_get_one_message(cli, write, text, words):
         ("--formula age --frequency age2", ["differs from this person's other rows"]),
         ("--formula age --ages 40:99 --radix observed", ["No starting mix"]),
         ("--by sex --average", ["--formula"]),
-        ("--radix healthy --radix-ages 70:74", ["--radix-ages applies only"]),
         ("--radix observed --radix-formula age", ["--radix-formula does not apply"]),
         ("--tolerance 1", ["--tolerance"]),
     ],

@@ -14,7 +14,9 @@ import pytest
 import mslt
 from mslt import datasets
 from mslt.cli import app
-from mslt.report import headline, methods, wording
+from mslt.notes import Note
+from mslt.report import methods, wording
+from mslt.report import wording as headline
 from mslt.results import measures
 
 from support import frame, pick
@@ -156,7 +158,9 @@ def test_a_report_on_a_scenario_says_so_first_and_words_a_decomposition(cli, tmp
 
 def test_only_a_scenario_is_reported_as_one_even_after_saving(tmp_path):
     table = mslt.from_rates(datasets.load("rates"), by="sex")
-    noted = replace(table._data, notes=("What if, at 70.csv: 2 rows were left out.",))
+    noted = replace(
+        table._data, notes=(Note("rows", "What if, at 70: 2 rows. Nothing else changes."),)
+    )
     replace(table, _data=noted).report(tmp_path / "r.html")
     assert "Some rates were then changed" not in words(tmp_path / "r.html")
     table.what_if("healthy:disabled=0.5").save(tmp_path / "t.mslt")

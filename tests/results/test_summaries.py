@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mslt.results.links import ErrorLinks, independent_parts
-from mslt.results.summaries import DELTA_STEP, difference, probability_positive, summarise
+from mslt.results.summaries import (
+    DELTA_STEP,
+    ErrorLinks,
+    difference,
+    independent_parts,
+    probability_positive,
+    summarise,
+)
 
 
 def steps(value, changes):

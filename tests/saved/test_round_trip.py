@@ -14,7 +14,8 @@ import pytest
 import mslt
 from mslt import MsltError, datasets
 from mslt.core import birth_death, cohorts, durations, mixtures, schedules
-from mslt.results import data, links
+from mslt.results import data
+from mslt.results import summaries as links
 from mslt.saved import archive, tables
 from mslt.saved.values import Decoder, Encoder
 
@@ -255,7 +256,8 @@ def test_values_come_back_as_they_went(tmp_path):
 
 # A field added to one of these needs a place in the format, or loaded tables would lack it.
 SAVED_FIELDS = {
-    data.TableData: "method living absorbing groups blocks notes draws interval level seed jobs  traits coefficient_draws "
+    data.TableData: "method living absorbing groups blocks notes draws interval level seed jobs "
+    "traits coefficient_draws "
     # `place` is a connection to a cluster, and is left out on purpose.
     "inputs details links place",
     data.Grid: "ages widths close shown",

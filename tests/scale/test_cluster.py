@@ -72,7 +72,9 @@ def sent(monkeypatch, workers):
 
     def recorded(client, work, tasks, advance):
         inner = work.args[1]
-        names.add(getattr(inner, "func", inner).__name__)
+        # Every bootstrap goes through one driver, whose last argument is what it repeats.
+        for each in (inner, *getattr(inner, "args", ())[-1:]):
+            names.add(getattr(getattr(each, "func", each), "__name__", ""))
         return map_on(client, work, tasks, advance)
 
     monkeypatch.setattr(cluster, "map_on", recorded)
@@ -117,7 +119,7 @@ def slow(*case):
             f"spells spells.csv --ages 70:90 --max-duration 2 --first-spell new {DRAWS}",
             "_replicate",
         ),
-        (f"panel panel.csv --formula age --interval bootstrap {DRAWS}", "_refit_batch _deviations"),
+        (f"panel panel.csv --formula age --interval bootstrap {DRAWS}", "_refit_batch _moved"),
         (f"panel panel.csv --formula age+sex --interval bayes --average {DRAWS}", "log_posterior"),
         (f"panel panel.parquet --stream --where age>71 {DRAWS}", "_tally_piece _moves _products"),
         (f"hazards visits.csv --formula age --interval bootstrap {DRAWS}", "_refit"),

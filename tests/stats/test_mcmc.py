@@ -10,7 +10,7 @@ from mslt.inputs.survey import SurveyOptions, read_survey
 from mslt.io.reading import read
 from mslt.results.coefficients import chain_notes, draws_frame, tabulate_coefficients
 from mslt.stats import mcmc
-from mslt.stats.diagnostics import diagnose
+from mslt.stats.mcmc import diagnose
 
 
 def autoregressive(correlation, length, seed=1):

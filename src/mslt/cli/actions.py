@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mslt import flags, options
 from mslt.arguments import Given, Option, check, does_nothing, flag_of, refuse_others
-from mslt.cli import invocation
-from mslt.cli.output import Output
+from mslt.cli.output import Output, following
 from mslt.commands import PROBABILITIES, Command
 from mslt.errors import MsltError
 from mslt.notes import Note
@@ -94,7 +93,7 @@ def show(declared: Sequence[Option], file: str, given: Given) -> None:
         model = saved.model()
         data = model.life_table(**tables)._data.noted(*[NEW_TABLES] * saved.has("table"))
         data = replace(data, inputs=(*data.inputs, saved.input))
-    with invocation.following(saved.commands):
+    with following(saved.commands):
         _deliver(LifeTable(data), job, model)
 
 

@@ -16,7 +16,8 @@ from cyclopts import App, CycloptsError, Group, Parameter, UnusedCliTokensError
 import mslt
 from mslt import flags
 from mslt.arguments import PATH, Option
-from mslt.cli import actions, invocation, process
+from mslt.cli import actions, process
+from mslt.cli.output import recording
 from mslt.commands import METHODS
 from mslt.errors import MsltError, MsltWarning
 
@@ -143,7 +144,7 @@ def run(arguments: Sequence[str]) -> int:
             command, bound, _ = app.parse_args(
                 list(arguments), print_error=False, exit_on_error=False
             )
-            with invocation.recording(arguments):
+            with recording(arguments):
                 command(*bound.args, **bound.kwargs)
     except KeyboardInterrupt:
         process.say("interrupted")

@@ -1,14 +1,16 @@
-"""Where a result goes, and in what form."""
+"""Where a result goes and in what form, with the command line that a report repeats."""
 
 import os
+import shlex
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mslt import options
-from mslt.cli import invocation
 from mslt.errors import MsltError
 from mslt.phrases import listing
 from mslt.report import kinds
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 FIGURES = (".png", ".svg", ".pdf")
 REPORT, SAVED = ".html", ".mslt"
+_arguments: ContextVar[tuple[str, ...]] = ContextVar("arguments", default=())
+_earlier: ContextVar[tuple[str, ...]] = ContextVar("earlier", default=())
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Output:
             )
         if self.format != "table" and self._extension not in (f".{self.format}", SAVED):
             raise MsltError(f"--format {self.format} does not apply to {self.out}. Leave it out.")
-        writing.check_target(Path(self.out), invocation.values(but="--out"))
+        writing.check_target(Path(self.out), _typed_values(but="--out"))
         if not os.access(Path(self.out).parent, os.W_OK):
             raise MsltError(f"Cannot write {self.out}: its folder is read-only. Choose another.")
 
@@ -94,7 +98,7 @@ class Output:
 
                 notes = [*table.notes, *plots.save(self.plot, subject, path, inputs)]
             elif self._extension == REPORT:
-                table._report(path, subject, frame, self.title, invocation.commands())
+                table._report(path, subject, frame, self.title, _commands())
             elif self.saves:
                 _save(path, inputs, table, model)
             else:
@@ -109,7 +113,46 @@ class Output:
 
 
 def _save(path: Path, inputs: list[str], table: "LifeTable", model: "Model | None") -> None:
-    from mslt.saved import files
+
+    from mslt.saved.tables import write_file
 
     record = None if model is None else model._saved()
-    files.save(path, inputs, table._data, record, invocation.commands())
+    write_file(path, inputs, table._data, record, _commands())
+
+
+@contextmanager
+def recording(arguments: Sequence[str]) -> Iterator[None]:
+    """Remember the arguments while their command runs."""
+    token = _arguments.set(tuple(arguments))
+    try:
+        yield
+    finally:
+        _arguments.reset(token)
+
+
+@contextmanager
+def following(earlier: Sequence[str]) -> Iterator[None]:
+    """Remember the commands that made a saved file while it is in use."""
+    token = _earlier.set(tuple(earlier))
+    try:
+        yield
+    finally:
+        _earlier.reset(token)
+
+
+def _commands() -> list[str]:
+    """Return the commands behind a result, quoted for a shell. The running one is the last."""
+    return [*_earlier.get(), shlex.join(["mslt", *_arguments.get()])]
+
+
+def _typed_values(but: str) -> list[str]:
+    """Return every value on the command line, input files among them, but that of one flag."""
+    found, previous = [], ""
+    for argument in _arguments.get():
+        flag, value = previous, argument
+        if argument.startswith("--"):
+            flag, _, value = argument.partition("=")
+        if flag != but and value:
+            found.append(value)
+        previous = argument
+    return found

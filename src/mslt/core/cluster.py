@@ -85,10 +85,8 @@ def map_on(
 
 
 def _run(bundle: bytes) -> list[Any]:
-    from mslt.core.parallel import map_threads
-
     work, tasks = pickle.loads(bundle)
-    return map_threads(work, tasks, jobs=1)
+    return [work(task) for task in tasks]
 
 
 def _threads(client: Any) -> int:

@@ -4,7 +4,15 @@ import hashlib
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from math import factorial
 from typing import Any
+
+# (exp(A) - I) / A to degree 15 is exact to rounding for norms up to RADIUS.
+SERIES = tuple(1 / factorial(power + 1) for power in range(16))
+RADIUS = 0.8
+# Kernels are compiled for the constants here, and their cache does not notice a change in one.
+# The paths that the likelihood takes side by side, and the code of an end that is not known.
+PATH_LANES, UNKNOWN_END = 32, -1
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -5,16 +5,11 @@ until the series converges and doubled back on `P - I`, which keeps slow rates a
 very fast ones.
 """
 
-from math import factorial
-
 import numpy as np
 
 from mslt.arrays import Floats
+from mslt.core.compiling import RADIUS, SERIES
 from mslt.core.parallel import worth_compiling
-
-# (exp(A) - I) / A to degree 15 is exact to rounding for norms up to RADIUS.
-SERIES = tuple(1 / factorial(power + 1) for power in range(16))
-RADIUS = 0.8
 
 # Above this many states BLAS beats the unrolled kernels.
 KERNEL_STATES = 12

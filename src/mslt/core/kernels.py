@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from mslt.arrays import Floats
-from mslt.core.compiling import compiler
-from mslt.core.exponential import RADIUS, SERIES
+from mslt.core.compiling import RADIUS, SERIES, compiler
 from mslt.core.lanes import LANES, load, multiply_add, spread, store
 from mslt.core.parallel import map_threads, spans
 

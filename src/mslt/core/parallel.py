@@ -165,8 +165,9 @@ def map_tasks(
 
 
 def _with_job_size(cells: int, work: Callable[[Task], Result], task: Task) -> Result:
+    # A cluster's thread runs one task, which starts no threads of its own.
     with expecting(cells):
-        return work(task)
+        return map_threads(work, [task], jobs=1)[0]
 
 
 def cores() -> int:

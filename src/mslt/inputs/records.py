@@ -242,7 +242,10 @@ def with_undated_deaths(
 
 
 def nothing_left(sheet: Sheet, account: Account) -> MsltError:
-    return MsltError(f"{sheet.name}: no row is left to use. {account.summary()} Check the columns.")
+    return MsltError(
+        f"{sheet.name}: no row is left to use. {account.summary()} Check the columns, and the "
+        "flags that choose rows."
+    )
 
 
 def _added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:

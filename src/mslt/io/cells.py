@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Ints
+from mslt.arrays import Floats, Ints
 from mslt.io.numbers import UNDECIDED, decimal_mark
 
 Cell = str | float
@@ -23,6 +23,8 @@ _PLAIN_LETTERS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {
 # How spreadsheets, and `writing`, protect a text: ="01" and '=1+1.
 _PROTECTED = re.compile(r"""="(.*)"|'(\s*[=+\-@].*)""", re.DOTALL)
 _LIKE_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.\d{3}\s*")
+# 7, 8 and 9, then 97, 98 and 99, and so on, with either sign.
+_CODES = [sign * (10**k - less) for sign in (1, -1) for k in range(1, 11) for less in (1, 2, 3)]
 
 
 def is_typed(column: pd.Series) -> bool:
@@ -102,3 +104,19 @@ def _cell(value: Any) -> Cell:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     return str(value)
+
+
+def suspect_codes(values: Floats | Ints) -> list[int]:
+    """Return the values like 9, 98 or -999 that stand apart from all the others."""
+    ends = [np.fmin.reduce(values), np.fmax.reduce(values)] if len(values) else []
+    if not np.isin(ends, _CODES).any():
+        return []
+    distinct = np.unique(values[~np.isnan(values)])
+    ordinary = np.flatnonzero(~np.isin(distinct, _CODES))
+    if len(ordinary) < 2:
+        return []
+    low, high = distinct[ordinary[[0, -1]]]
+    below, above = distinct[: ordinary[0]], distinct[ordinary[-1] + 1 :]
+    # -1 is often a code too, so it is no sign that the quantity can be negative.
+    is_far_below = (below < low - (high - low)) | ((below < 0) & (low >= -1))
+    return [int(code) for code in (*below[is_far_below], *above[above > high + (high - low)])]

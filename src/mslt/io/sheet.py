@@ -12,8 +12,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io import roles as names
 from mslt.io.ages import Ages
-from mslt.io.cells import distinct, spell
-from mslt.io.codes import suspect_codes
+from mslt.io.cells import distinct, spell, suspect_codes
 from mslt.io.columns import Column, Labels, natural_order
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn

@@ -9,9 +9,9 @@ import pandas as pd
 from mslt import commands, options
 from mslt.arrays import Floats
 from mslt.core.cohorts import MarkovCohort
-from mslt.core.derived import recovered_rates
 from mslt.core.exponential import constant_rates
 from mslt.core.parallel import Client, takes_client
+from mslt.core.recursion import recovered_rates
 from mslt.core.schedules import RateSchedule
 from mslt.errors import MsltError
 from mslt.inputs.grid import read_ages

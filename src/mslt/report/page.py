@@ -11,11 +11,12 @@ from markupsafe import Markup
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input
 from mslt.notes import Note
-from mslt.report import headline, markup, methods, plots, wording
+from mslt.report import markup, methods, plots, wording
+from mslt.report.plots.ages import has_durations
 from mslt.report.plots.canvas import Canvas, TooCrowded, main_starts
-from mslt.report.plots.durations import has_durations
 from mslt.report.plots.style import ordered_states
 from mslt.report.subject import Subject
+from mslt.report.wording import sentences, sure_gaps
 from mslt.results.scenarios import scenario_notes
 
 MOST_ROWS = 1_000
@@ -110,7 +111,7 @@ def _findings(
 ) -> tuple[list[str], list[Table], Wanted]:
     """Return the headline, tables and plots of the question, with the expectancies behind it."""
     several = len(subject.data.groups) > 1
-    lead, tables = headline.sentences(subject, result), [_table(wording.title(subject), result)]
+    lead, tables = sentences(subject, result), [_table(wording.title(subject), result)]
     if subject.measure == "expectancy" and not subject.comparison:
         return lead, tables, [("groups", subject)] if several else []
 
@@ -122,8 +123,8 @@ def _findings(
     elif subject.comparison == "explained":
         gap = subject.without("adjusted")
         gaps = gap.frame()
-        sure = headline.sure_gaps(result, gaps)
-        lead = headline.sentences(gap, gaps) + headline.sentences(subject, sure)
+        sure = sure_gaps(result, gaps)
+        lead = sentences(gap, gaps) + sentences(subject, sure)
         tables.append(_table(wording.title(gap), gaps))
         wanted = [("groups", gap)]
         if states := _always_sure(subject, result, sure):
@@ -137,7 +138,7 @@ def _findings(
     else:
         tables.append(_table(wording.title(plain), expectancies))
         if not lead or (subject.comparison and len(subject.data.groups) == 2):
-            lead += headline.sentences(plain, expectancies)
+            lead += sentences(plain, expectancies)
     return lead, tables, wanted + ([("groups", plain)] if several else [])
 
 

@@ -1,4 +1,4 @@
-"""Comparisons between groups, draw by draw, so that what the groups share cancels."""
+"""Comparisons between groups, draw by draw, and the labelled draws behind any result."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt import options
+from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
@@ -16,11 +16,11 @@ from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import fold, listing, pairs
 from mslt.results.data import TableData
 from mslt.results.evaluate import Question, estimates, omission_notes, until_notes
-from mslt.results.links import independent_parts
 from mslt.results.summaries import (
     DELTA_STEP,
     Interval,
     difference,
+    independent_parts,
     probability_positive,
     slopes,
     summarise,
@@ -201,3 +201,60 @@ def _unstable_shares(rows: pd.DataFrame, interval: Interval) -> list[Note]:
     value = " Their value is the median of the draws." if interval == "posterior" else ""
     text = f"The gap may be 0, so the share explained and its se mean little, in the rows {named}."
     return [warn("unclear-gap", text + value)]
+
+
+def has_draws(data: TableData, question: Question) -> bool:
+    """Say whether there are random draws. Those of the delta method are small fixed steps."""
+    return data.draws > 0 and data.interval != "delta" and question.measure.intervals
+
+
+def labelled_draws(
+    data: TableData,
+    question: Question,
+    groups: Bools,
+    comparison: Comparison | None = None,
+    selections: Sequence[options.Assignments] = (),
+) -> tuple[pd.DataFrame, Floats]:
+    """Return the labels of R rows and their draws (D, R): of `groups`, or of a comparison.
+
+    The rows are those of the result's frame, in the same order.
+    """
+    if not has_draws(data, question):
+        raise MsltError(_no_draws(data, question))
+    if comparison is None:
+        labels, sets = data.groups[groups], [[int(group)] for group in np.flatnonzero(groups)]
+    else:
+        chosen = [options.assignments("--contrast", selection) for selection in selections]
+        labels, sets = matched_groups(data, chosen)
+    frames, parts = [], []
+    notes: list[Note] = []
+    for place, members in enumerate(sets):
+        rows, values, draws, found_notes = _one(data, question, comparison, members)
+        defined = ~np.isnan(values)
+        limits.check("table cells", len(sets) * draws.size)
+        frames.append(with_groups(labels.iloc[[place] * int(defined.sum())], rows[defined]))
+        parts.append(draws[:, defined])
+        notes += found_notes
+    frame = pd.concat(frames, ignore_index=True)
+    frame.attrs["notes"] = distinct_notes(notes)
+    return frame, np.concatenate(parts, axis=1)
+
+
+def _one(
+    data: TableData, question: Question, comparison: Comparison | None, groups: list[int]
+) -> tuple[pd.DataFrame, Floats, Any, Sequence[Note]]:
+    if comparison is None:
+        found = estimates(data, question, groups[0])
+        assert found.draws is not None
+        return found.rows, found.values[0], found.draws[:, 0], found.notes
+    rows, values, draws, notes = aligned(data, question, groups)
+    assert draws is not None
+    return rows, comparison.compute(*values), comparison.compute(*draws), notes
+
+
+def _no_draws(data: TableData, question: Question) -> str:
+    if not question.measure.intervals:
+        return f"--measure {question.measure.name} has no draws. Choose another measure."
+    if data.draws:
+        return "This table's standard errors come from formulas, not draws. Use --plot groups."
+    return "This table has no draws. Make it with --draws 1000, where its method allows."

@@ -13,8 +13,7 @@ from mslt.core.pieces import Discrete, Linear, flows_of
 from mslt.core.schedules import RateSchedule
 from mslt.errors import MsltError
 from mslt.notes import Note, distinct_notes
-from mslt.results.measures import by_start
-from mslt.results.view import View
+from mslt.results.view import View, by_start
 
 BETWEEN_PEOPLE = Note(
     "between-people",

@@ -22,8 +22,7 @@ from mslt.inputs.groups import Input
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import pairs
 from mslt.results.coefficients import coefficients_at
-from mslt.results.links import ErrorLinks
-from mslt.results.summaries import Interval
+from mslt.results.summaries import ErrorLinks, Interval
 
 FORMAL_RATES = "formal-rates"
 

@@ -8,8 +8,7 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
 from mslt.core import simulation
-from mslt.core.lives import SimulatedSpells
-from mslt.core.simulation import Lives
+from mslt.core.simulation import Lives, SimulatedSpells
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes

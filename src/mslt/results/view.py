@@ -145,3 +145,20 @@ def _sets(living: tuple[str, ...], combine: Combine) -> tuple[tuple[str, ...], F
         for part in parts.split("+") if isinstance(parts, str) else parts:
             members[position("--combine", part, living), column] = 1.0
     return (*living, *map(str, combined)), members
+
+
+def by_start(
+    view: View, population: Floats | None, states: Floats | None
+) -> tuple[tuple[str, ...], Floats]:
+    """Stack the `all` row (G, D, ages, 1, ...) on the rows by state (G, D, ages, S, ...).
+
+    Either may be None. Returns the labels of the `start` axis and the values.
+    """
+    present = [
+        (names, v) for names, v in (((ALL,), population), (view.living, states)) if v is not None
+    ]
+    leading = np.broadcast_shapes(*(values.shape[:2] for _, values in present))
+    stacked = np.concatenate(
+        [np.broadcast_to(v, leading + v.shape[2:]) for _, v in present], axis=3
+    )
+    return tuple(name for names, _ in present for name in names), stacked

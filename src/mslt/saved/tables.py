@@ -1,8 +1,9 @@
-"""A table's record: its labels, and the arrays of each block in parts small enough to hold."""
+"""A file's contents: a table in parts small enough to hold, a model, and their commands."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -16,9 +17,8 @@ from mslt.inputs.groups import Input
 from mslt.progress import progress
 from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.evaluate import draw_slices
-from mslt.results.links import ErrorLinks
-from mslt.results.summaries import Interval
-from mslt.saved.archive import check_room, require
+from mslt.results.summaries import ErrorLinks, Interval
+from mslt.saved.archive import check_room, require, writing
 from mslt.saved.cohorts import Arrays, Flat, flatten
 from mslt.saved.notes import notes_record, read_notes, read_traits, texts
 from mslt.saved.source import GAP, SavedSource, read_series
@@ -212,3 +212,22 @@ def _read_block(
         gaps,
     )
     return Block(groups, Grid(ages, widths, record["close"], shown), source)
+
+
+def write_file(
+    path: Path,
+    inputs: Iterable[str],
+    table: TableData | None = None,
+    model: tuple[str, Mapping[str, Any]] | None = None,
+    commands: Sequence[str] = (),
+) -> None:
+    """Write a file. `model` is a kind and its record; `inputs` may not be replaced."""
+    with writing(path, inputs) as writer:
+        encode = Encoder(writer)
+        writer.finish(
+            {
+                "commands": list(commands),
+                "table": None if table is None else write_table(table, encode),
+                "model": None if model is None else {"kind": model[0], "record": encode(model[1])},
+            }
+        )

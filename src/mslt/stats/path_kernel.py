@@ -16,15 +16,14 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import lanes
-from mslt.core.compiling import compiler
+from mslt.core.compiling import PATH_LANES, UNKNOWN_END, compiler
 from mslt.core.lanes import load, multiply_add, spread, store
-from mslt.stats.paths import LANES, UNKNOWN
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
 MOST_MOVES = 1_000.0
 NEGLIGIBLE = 1e-16
 # Scratch arrays are (rows, 8), and one quantity for all the paths of a block takes this many rows.
-ROWS = LANES // lanes.LANES
+ROWS = PATH_LANES // lanes.LANES
 WIDTH = lanes.LANES
 
 _compile = compiler(nogil=True, error_model="numpy")
@@ -50,11 +49,11 @@ def carry(
 
     Parameters
     ----------
-    flows : (M, slots, LANES)
+    flows : (M, slots, PATH_LANES)
         The rate of each move, or its probability in a step.
-    slopes : (M, slots, LANES), or no moves
+    slopes : (M, slots, PATH_LANES), or no moves
         Receives the derivatives with respect to `flows`.
-    reached : (slots, S + 1, LANES), or no slots
+    reached : (slots, S + 1, PATH_LANES), or no slots
         Receives the probability of each living state after each slot, and of having been caught.
     """
     moves, size = len(origin), living + 1
@@ -65,8 +64,8 @@ def carry(
     vector, spare, sums = _scratch(size), _scratch(2 * size), _scratch(moves)
     powers, poisson = _scratch(0), np.empty(0)
     scales, terms = np.empty(longest), np.zeros(longest + 1, np.int64)
-    share, arrival = shares.reshape(-1, LANES), arrives.reshape(-1, LANES)
-    state, sum_of = vector.reshape(-1, LANES), sums.reshape(-1, LANES)
+    share, arrival = shares.reshape(-1, PATH_LANES), arrives.reshape(-1, PATH_LANES)
+    state, sum_of = vector.reshape(-1, PATH_LANES), sums.reshape(-1, PATH_LANES)
     total = 0.0
 
     for block in range(len(start)):
@@ -77,7 +76,7 @@ def carry(
                 store(vector, place, spread(0.0))
             for m in range(moves):
                 i, j = origin[m], target[m]
-                for lane in range(LANES):
+                for lane in range(PATH_LANES):
                     share[row + m, lane] = flows[m, slot, lane] * widths[slot, lane]
                     state[i, lane] += share[row + m, lane]
                     arrival[row + m, lane] = (j < living) | (caught[slot, lane] == j)
@@ -85,7 +84,7 @@ def carry(
             if not single[slot]:
                 scale = 1e-8
                 for i in range(living):
-                    for lane in range(LANES):
+                    for lane in range(PATH_LANES):
                         scale = max(scale, state[i, lane])
                 if not scale < MOST_MOVES:
                     return -math.inf
@@ -99,7 +98,7 @@ def carry(
             powers, poisson = _scratch(2 * terms[slots] * size), np.empty(2 * terms[slots])
 
         for i in range(size):
-            for lane in range(LANES):
+            for lane in range(PATH_LANES):
                 state[i, lane] = start[block, lane] == i
         for piece in range(slots):
             low, high = terms[piece], terms[piece + 1]
@@ -109,13 +108,13 @@ def carry(
                 _fill_poisson(poisson, low, high, scales[piece])
             _forward(vector, powers, poisson, low, high, shares, arrives, piece, origin, target)
             for i in range(size if len(reached) else 0):
-                for lane in range(LANES):
+                for lane in range(PATH_LANES):
                     reached[first + piece, i, lane] = state[i, lane]
 
         # From here `vector` holds the derivatives with respect to the probabilities that it held.
-        for lane in range(LANES):
+        for lane in range(PATH_LANES):
             last, likelihood = end[block, lane], 0.0
-            low, high = (0, living) if last == UNKNOWN else (last, last + 1)
+            low, high = (0, living) if last == UNKNOWN_END else (last, last + 1)
             for i in range(low, high):
                 likelihood += state[i, lane]
             slope = 0.0
@@ -144,7 +143,7 @@ def carry(
             )
             slot, inverse = first + piece, 1 / scales[piece]
             for m in range(moves):
-                for lane in range(LANES):
+                for lane in range(PATH_LANES):
                     slopes[m, slot, lane] = sum_of[m, lane] * widths[slot, lane] * inverse
     return total
 
@@ -152,9 +151,9 @@ def carry(
 @_compile
 def _scratch(quantities: int) -> Floats:
     """Return rows that each lie within one cache line."""
-    numbers = np.empty(quantities * LANES + WIDTH)
+    numbers = np.empty(quantities * PATH_LANES + WIDTH)
     skip = -(np.int64(numbers.ctypes.data) // 8) % WIDTH
-    return numbers[skip : skip + quantities * LANES].reshape(quantities * ROWS, WIDTH)
+    return numbers[skip : skip + quantities * PATH_LANES].reshape(quantities * ROWS, WIDTH)
 
 
 @_compile

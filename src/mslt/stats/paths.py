@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
+from mslt.core.compiling import PATH_LANES, UNKNOWN_END
 from mslt.core.parallel import map_threads
 
-UNKNOWN = -1
-# The kernel is compiled for this number, and its cache does not notice a change here.
-LANES = 32
 # A batch this small stays in the cache, and its products stay on one BLAS thread.
 SLOTS_PER_BATCH = 256
 
-_UNWANTED = np.empty((0, 0, LANES))
+_UNWANTED = np.empty((0, 0, PATH_LANES))
 
 
 @dataclass(frozen=True)
@@ -79,20 +77,20 @@ class Paths:
 
 @dataclass(frozen=True)
 class Batch:
-    """Paths laid out for the kernel: blocks of LANES paths, with one slot for each piece.
+    """Paths laid out for the kernel: blocks of PATH_LANES paths, with one slot for each piece.
 
     Spare slots have no width, and spare lanes no weight.
 
     Attributes
     ----------
-    x : (C, slots * LANES)
-    widths, caught : (slots, LANES)
+    x : (C, slots * PATH_LANES)
+    widths, caught : (slots, PATH_LANES)
         `caught` is the absorbing state whose entrants count towards the likelihood, if any.
     single : (slots,)
         Whether the slot is one step of a discrete chain.
     firsts : (blocks + 1,)
         The first slot of each block.
-    paths, start, end : (blocks, LANES)
+    paths, start, end : (blocks, PATH_LANES)
         `paths` is -1 in a spare lane. Any absorbing `end` is numbered S.
     """
 
@@ -142,7 +140,9 @@ class Likelihood:
 
         def work(batch: Batch) -> None:
             parts = self._slopes(batch, coefficients, padded)[1][moves] * batch.x[columns]
-            parts = np.add.reduceat(parts.reshape(len(moves), -1, LANES), batch.firsts[:-1], axis=1)
+            parts = np.add.reduceat(
+                parts.reshape(len(moves), -1, PATH_LANES), batch.firsts[:-1], axis=1
+            )
             scores[batch.paths.ravel()] = parts.reshape(len(moves), -1).T
 
         map_threads(work, self._batches, jobs)
@@ -160,7 +160,7 @@ class Likelihood:
         having entered one absorbing state, given only the start of the path."""
         parts, no_weights = [], np.zeros(self.size + 1)
         for batch in self._batches:
-            reached = np.zeros((len(batch.single), self.chain.living + 1, LANES))
+            reached = np.zeros((len(batch.single), self.chain.living + 1, PATH_LANES))
             open_to_all = replace(batch, caught=np.full_like(batch.caught, absorbing))
             self._carry(open_to_all, self._flows(batch, coefficients), no_weights, reached=reached)
             parts.append(reached.swapaxes(1, 2).reshape(-1, self.chain.living + 1))
@@ -172,7 +172,7 @@ class Likelihood:
     def _slopes(self, batch: Batch, coefficients: Floats, weights: Floats) -> tuple[float, Floats]:
         flows = self._flows(batch, coefficients)
         slopes = np.empty(flows.shape)
-        value = self._carry(batch, flows, weights, slopes.reshape(len(flows), -1, LANES))
+        value = self._carry(batch, flows, weights, slopes.reshape(len(flows), -1, PATH_LANES))
         if not np.isfinite(value):
             return -np.inf, np.zeros(flows.shape)
         return value, self.chain.through_link(flows, slopes)
@@ -188,7 +188,7 @@ class Likelihood:
         from mslt.stats.path_kernel import carry
 
         return carry(
-            flows.reshape(len(flows), -1, LANES),
+            flows.reshape(len(flows), -1, PATH_LANES),
             batch.widths,
             batch.caught,
             batch.single,
@@ -218,33 +218,33 @@ def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], 
     ordinary = counts - paths.instant
     # Neighbouring lanes wait for each other, so like paths go together.
     order = np.lexsort((np.bincount(paths.path, paths.widths, size), ordinary, paths.instant))
-    members = np.append(order, np.full(-size % LANES, -1)).reshape(-1, LANES)
+    members = np.append(order, np.full(-size % PATH_LANES, -1)).reshape(-1, PATH_LANES)
 
     def by_lane(values: Any) -> Ints:
         return np.append(values, 0).astype(np.int64)[members]
 
     has_instant = by_lane(paths.instant).max(axis=1)
     firsts = np.append(0, np.cumsum(by_lane(ordinary).max(axis=1) + has_instant))
-    block, lane = np.divmod(np.argsort(order), LANES)
+    block, lane = np.divmod(np.argsort(order), PATH_LANES)
     lasts = np.cumsum(counts) - 1
     slot = np.arange(len(paths.path)) + (firsts[block] - (lasts + 1 - counts))[paths.path]
     slot[lasts[paths.instant]] = firsts[block[paths.instant] + 1] - 1
-    cells = slot * LANES + lane[paths.path]
+    cells = slot * PATH_LANES + lane[paths.path]
 
-    source = np.full(firsts[-1] * LANES, -1)
+    source = np.full(firsts[-1] * PATH_LANES, -1)
     source[cells] = np.arange(len(cells))
     single = np.full(firsts[-1], chain.embedded)
     single[firsts[1:][has_instant > 0] - 1] = True
     start, end = by_lane(paths.start), by_lane(np.minimum(paths.end, chain.living))
 
     def batch(low: int, high: int) -> Batch:
-        pieces = source[firsts[low] * LANES : firsts[high] * LANES]
+        pieces = source[firsts[low] * PATH_LANES : firsts[high] * PATH_LANES]
         real = pieces >= 0
-        caught = np.where(real & paths.fatal[pieces], paths.end[paths.path[pieces]], UNKNOWN)
+        caught = np.where(real & paths.fatal[pieces], paths.end[paths.path[pieces]], UNKNOWN_END)
         return Batch(
             np.ascontiguousarray(x[pieces].T * real),
-            (paths.widths[pieces] * real).reshape(-1, LANES).astype(np.float64),
-            caught.reshape(-1, LANES).astype(np.int16),
+            (paths.widths[pieces] * real).reshape(-1, PATH_LANES).astype(np.float64),
+            caught.reshape(-1, PATH_LANES).astype(np.int16),
             single[firsts[low] : firsts[high]],
             (firsts[low : high + 1] - firsts[low]).astype(np.int64),
             members[low:high],

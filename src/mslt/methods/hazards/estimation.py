@@ -14,9 +14,8 @@ from mslt.inputs.uncertainty import ErrorPart
 from mslt.methods.hazards import intervals as cutting
 from mslt.methods.hazards.boundary import find_boundary
 from mslt.methods.hazards.intervals import Pieces, VisitIntervals
-from mslt.methods.hazards.moves import move_names
 from mslt.methods.hazards.source import Dynamics
-from mslt.methods.hazards.terms import RateTerms
+from mslt.methods.hazards.terms import RateTerms, move_names
 from mslt.notes import Note, warn
 from mslt.phrases import listing
 from mslt.results.coefficients import Coefficients, tabulate_coefficients

@@ -31,16 +31,16 @@ from mslt.methods.hazards.intervals import (
     read_visits,
 )
 from mslt.methods.hazards.model import HazardModel, first_age
-from mslt.methods.hazards.moves import (
+from mslt.methods.hazards.source import Dynamics
+from mslt.methods.hazards.terms import (
     MoveFormulas,
     MovesOption,
     check_possible,
     formulas_by_move,
+    learn_terms,
     read_chain,
     read_move_formulas,
 )
-from mslt.methods.hazards.source import Dynamics
-from mslt.methods.hazards.terms import learn_terms
 from mslt.model import Fit
 from mslt.notes import Note, warn
 from mslt.options import read_penalty

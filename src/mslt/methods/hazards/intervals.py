@@ -9,12 +9,12 @@ import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.compiling import UNKNOWN_END
 from mslt.errors import MsltError
 from mslt.inputs.histories import Histories, VisitColumns, ages_at_death, read_histories
 from mslt.inputs.records import ALIVE, BLANK_STATES, UNKNOWN
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing, number, position
-from mslt.stats import paths
 from mslt.stats.paths import Paths
 
 BLANK, USUAL_ALIVE = "blank", "unknown"
@@ -63,7 +63,7 @@ class VisitIntervals:
     @property
     def end(self) -> Ints:
         state = self.histories.state[self.visit[self.closes] + 1]
-        return np.where(state < 0, paths.UNKNOWN, state)
+        return np.where(state < 0, UNKNOWN_END, state)
 
     @property
     def ends_dated(self) -> Bools:

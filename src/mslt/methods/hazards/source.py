@@ -11,8 +11,15 @@ from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core import pieces
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.mixtures import MixtureCohort, by_member
-from mslt.core.schedules import ProbabilitySchedule, RateSchedule, Schedule, with_staying
-from mslt.core.smooth_rates import AgeSteps, subdivide, surviving_mix
+from mslt.core.schedules import (
+    AgeSteps,
+    ProbabilitySchedule,
+    RateSchedule,
+    Schedule,
+    subdivide,
+    surviving_mix,
+    with_staying,
+)
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Profile, profile_matrices

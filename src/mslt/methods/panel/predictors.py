@@ -19,10 +19,9 @@ from mslt.inputs.states import States
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import Draws, ErrorPart
 from mslt.methods.panel.counts import StepCounts
-from mslt.methods.panel.logit import LogitFit
+from mslt.methods.panel.logit import LogitFit, Zero, applies
 from mslt.methods.panel.source import LogitProbabilities, ShareProbabilities
 from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
-from mslt.methods.panel.zeros import Zero, applies
 from mslt.notes import Note
 from mslt.phrases import number
 

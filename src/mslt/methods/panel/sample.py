@@ -16,8 +16,7 @@ from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import read_covariates
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
-from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs, read_waves
-from mslt.methods.panel.ready_pairs import are_paired, read_paired
+from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs, are_paired, read_paired, read_waves
 from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
 from mslt.phrases import number
 

@@ -13,8 +13,7 @@ from mslt.core.sullivan import mortality_errors, multinomial_covariance, station
 from mslt.methods.sullivan.matching import Match, MatchedMortality
 from mslt.methods.sullivan.prevalence import Prevalence
 from mslt.results.data import Gap, Source
-from mslt.results.links import ErrorLinks, independent_parts
-from mslt.results.summaries import DELTA_STEP
+from mslt.results.summaries import DELTA_STEP, ErrorLinks, independent_parts
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array

@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 from mslt.io.writing import atomic
 from mslt.notes import Note
 from mslt.report import kinds
-from mslt.report.plots import ages, comparisons, diagram, draws, durations, style, transitions
+from mslt.report.plots import ages, comparisons, draws, style, transitions
+from mslt.report.plots.ages import heat_map
 from mslt.report.plots.canvas import Canvas
+from mslt.report.plots.transitions import diagram
 from mslt.report.subject import Subject
 
 KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
@@ -21,8 +23,8 @@ KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
     "expectancy": ages.by_age,
     "groups": comparisons.groups,
     "transitions": transitions.transitions,
-    "diagram": diagram.diagram,
-    "durations": durations.heat_map,
+    "diagram": diagram,
+    "durations": heat_map,
     "decomposition": comparisons.decomposition,
     "trace": draws.trace,
     "histogram": draws.histogram,

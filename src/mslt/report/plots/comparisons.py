@@ -13,14 +13,7 @@ from mslt.phrases import number
 from mslt.report import wording
 from mslt.report.plots import style
 from mslt.report.plots.ages import series_column, tidy
-from mslt.report.plots.canvas import (
-    MOST_PANELS,
-    Canvas,
-    age_axis,
-    check_count,
-    main_starts,
-    split,
-)
+from mslt.report.plots.canvas import MOST_PANELS, Canvas, age_axis, check_count, main_starts, split
 from mslt.report.subject import Subject, varying
 from mslt.report.text import label_columns, value_column
 

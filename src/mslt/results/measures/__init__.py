@@ -18,7 +18,6 @@ from mslt.arguments import refuse_others
 from mslt.arrays import Bools, Floats
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.errors import MsltError
-from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.phrases import choose
 from mslt.results.view import View
@@ -113,20 +112,3 @@ def needs_probabilities(what: str) -> MsltError:
         "has several sets. Ask for --measure expectancy or table, or build the table from rates, "
         "probabilities or a panel."
     )
-
-
-def by_start(
-    view: View, population: Floats | None, states: Floats | None
-) -> tuple[tuple[str, ...], Floats]:
-    """Stack the `all` row (G, D, ages, 1, ...) on the rows by state (G, D, ages, S, ...).
-
-    Either may be None. Returns the labels of the `start` axis and the values.
-    """
-    present = [
-        (names, v) for names, v in (((ALL,), population), (view.living, states)) if v is not None
-    ]
-    leading = np.broadcast_shapes(*(values.shape[:2] for _, values in present))
-    stacked = np.concatenate(
-        [np.broadcast_to(v, leading + v.shape[2:]) for _, v in present], axis=3
-    )
-    return tuple(name for names, _ in present for name in names), stacked

@@ -7,8 +7,13 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import Floats, Ints
-from mslt.core.birth_death import BirthDeathCohort, Families
-from mslt.core.birth_death.counts import birth_death_families, closed_cohort_families, whole_people
+from mslt.core.birth_death import (
+    BirthDeathCohort,
+    Families,
+    birth_death_families,
+    closed_cohort_families,
+    whole_people,
+)
 from mslt.core.cohorts import Cohort
 from mslt.errors import MsltError
 from mslt.notes import Note

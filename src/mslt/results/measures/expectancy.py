@@ -15,8 +15,8 @@ from mslt.inputs.grid import too_long
 from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.results.course import FROM_PROBABILITIES, in_steps
-from mslt.results.measures import Answer, by_start, measure, needs_probabilities
-from mslt.results.view import View
+from mslt.results.measures import Answer, measure, needs_probabilities
+from mslt.results.view import View, by_start
 
 COHORT_SIZE = 100_000
 BY_BIRTH = Note("by-birth", "`start` is the state at the table's first age, not at the age shown.")

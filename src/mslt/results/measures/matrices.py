@@ -1,17 +1,27 @@
-"""A table's matrices by age: probabilities, rates, survivorship ratios, the fundamental matrix."""
+"""A table's matrices by age, and how much each expectancy responds to each of their cells."""
+
+from typing import Any
 
 import numpy as np
 
 from mslt import limits
-from mslt.arrays import Floats
-from mslt.core import derived
+from mslt.arrays import Bools, Floats
+from mslt.core import effects, recursion
 from mslt.core.cohorts import Cohort
-from mslt.core.recursion import merge_steps
+from mslt.core.recursion import (
+    fundamental_matrix,
+    merge_steps,
+    recovered_rates,
+    survivorship_ratios,
+)
 from mslt.core.schedules import ProbabilitySchedule
 from mslt.errors import MsltError
 from mslt.notes import Note
+from mslt.results.course import course_of, has_rates
 from mslt.results.measures import Answer, markov, measure
 from mslt.results.view import View
+
+HELD = Note("measure", "The mix of states at `age` is held fixed.")
 
 
 @measure("transitions", every_age=True)
@@ -26,7 +36,7 @@ def transitions(cohort: Cohort, view: View) -> Answer:
 def rates(cohort: Cohort, view: View) -> Answer:
     ends, y = _shown_intervals(cohort, view, "rates")
     identity = np.eye(*ends.shape[-2:])
-    found = derived.recovered_rates(y, ends - identity)[:, :, view.at_among_shown]
+    found = recovered_rates(y, ends - identity)[:, :, view.at_among_shown]
     found[np.abs(found) < 1e-13] = 0.0
     notes = [
         Note(
@@ -47,12 +57,12 @@ def rates(cohort: Cohort, view: View) -> Answer:
 
 
 @measure("survivorship-ratios", every_age=True)
-def survivorship_ratios(cohort: Cohort, view: View) -> Answer:
+def survivorship(cohort: Cohort, view: View) -> Answer:
     ends, y = _shown_intervals(cohort, view, "survivorship-ratios")
     places = view.at_among_shown[view.at < view.shown[-1]]
     if not len(places):
         raise MsltError("The last interval has no next one to survive into. Choose another --at.")
-    ratios = derived.survivorship_ratios(ends[..., : len(view.living)], y)[:, :, places]
+    ratios = survivorship_ratios(ends[..., : len(view.living)], y)[:, :, places]
     axes = {"age": view.ages[: len(places)], "start": view.living, "state": view.living}
     return Answer(axes, ratios)
 
@@ -68,7 +78,7 @@ def fundamental(cohort: Cohort, view: View) -> Answer:
         )
     steps = chain.intervals(view.until)
     limits.check("table cells", steps.p.size * steps.p.shape[-3])
-    counts = derived.fundamental_matrix(steps.p, steps.at_risk)[:, :, view.at]
+    counts = fundamental_matrix(steps.p, steps.at_risk)[:, :, view.at]
     counts = np.add.reduceat(counts, view.shown, axis=4)
     later = view.grid.ages[view.shown]
     axes = {"age": view.ages, "start": view.living, "later_age": later, "state": view.living}
@@ -86,3 +96,58 @@ def _shown_intervals(cohort: Cohort, view: View, name: str) -> tuple[Floats, Flo
     size = len(view.living)
     p, gains = merge_steps(steps.p, np.concatenate([steps.y, steps.absorbed], axis=-1), view.shown)
     return np.concatenate([p, gains[..., size:]], axis=-1), gains[..., :size]
+
+
+@measure("sensitivity")
+def sensitivity(cohort: Cohort, view: View) -> Answer:
+    axes, keep, slopes, _, what = _slopes(cohort, view, "--measure sensitivity", relative=False)
+    return Answer(
+        axes,
+        slopes,
+        keep,
+        (Note("measure", f"Values are years gained per unit rise in {what}"), HELD),
+    )
+
+
+@measure("elasticity")
+def elasticity(cohort: Cohort, view: View) -> Answer:
+    axes, keep, slopes, years, what = _slopes(cohort, view, "--measure elasticity", relative=True)
+    values = recursion.ratio(slopes, years[..., None, None, None, :])
+    note = Note(
+        "measure", f"Values are the per cent change in years for each per cent rise in {what}"
+    )
+    return Answer(axes, values, keep, (note, HELD))
+
+
+def _slopes(
+    cohort: Cohort, view: View, flag: str, relative: bool
+) -> tuple[dict[str, Any], Bools, Floats, Floats, str]:
+    """Return axes, rows to keep, derivatives, expectancies, and words for what is changed."""
+    schedule = markov(cohort, flag).schedule
+    course, size = course_of(cohort, view, flag, paths=False), len(view.living)
+    table = effects.passes(course.chain, size)
+    flows = table.steps.flows
+    limits.check("table cells", flows.size * size * (size + 1) * len(view.at))
+    gains = effects.by_move(table, table, np.ones(flows.shape))
+    gains = gains.reshape(*gains.shape[:-1], *flows.shape[-2:], size)
+    gains = effects.given_flows(schedule, flows, gains, relative)
+    slopes = recursion.gains_by_age(
+        table.steps.p, gains.reshape(*gains.shape[:-3], -1), course.weights, view.at, view.shown
+    )
+    slopes = view.add_up(slopes.reshape(*slopes.shape[:-1], *gains.shape[-3:]))
+    axes = {
+        "age": view.ages,
+        "start": course.starts,
+        "later_age": view.later_ages,
+        "from": view.living,
+        "to": (*view.living, *view.absorbing),
+        "state": view.sets_and_total,
+    }
+    keep = view.not_yet_passed[..., None, None, None] & (np.eye(*flows.shape[-2:]) == 0)[..., None]
+    what = (
+        "the move's rate throughout the interval that starts at `later_age`."
+        if has_rates(cohort)
+        else "the move's probability in each step of the interval that starts at `later_age`; the "
+        "probability of staying is the residual."
+    )
+    return axes, keep, slopes, view.add_up(course.weights @ table.ahead[:, :, view.at]), what

@@ -18,8 +18,7 @@ from mslt.core import parallel
 from mslt.errors import MsltError
 from mslt.inputs.records import identifiers
 from mslt.io import selection
-from mslt.io.datasets import ROW, Dataset, as_frame
-from mslt.io.parts import Part, tallied, tally, with_marks
+from mslt.io.datasets import ROW, Dataset, Part, as_frame, tallied, tally, with_marks
 from mslt.io.sheet import Sheet
 
 PART_ROWS = 1_000_000

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mslt.commands import METHODS
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -56,3 +58,18 @@ def design_covariance(stratum, totals):
     """Return the textbook covariance of the sum of clusters' totals, a stratum at a time."""
     strata = (np.asarray(totals, float)[stratum == each] for each in np.unique(stratum))
     return sum(len(own) * np.atleast_2d(np.cov(own, rowvar=False)) for own in strata)
+
+
+def every_method(*options):
+    """Run a test for each registered method that has all these options."""
+    chosen = [
+        each
+        for each in METHODS.values()
+        if set(options) <= {o.name for o in (*each.options, *each.tables)}
+    ]
+    return pytest.mark.parametrize("command", chosen, ids=lambda command: command.name)
+
+
+def warned(run, *words):
+    """Say whether one of a run's warnings has all the words."""
+    return noted([line for line in run.err.splitlines() if line.startswith("- Warning")], *words)

@@ -96,7 +96,9 @@ class Option:
     idle
         Given all the options, says why this one does nothing, if so. That is a warning.
     leaves
-        The code of the note that it leaves where it acts. Without one, a note says that it did not.
+        The code of the note that it leaves where it acts. Without one there is a warning; or a
+        plain note if it `is_fallback`, a rule for cases that the data need not have. One that
+        `acts_in_tables` is judged by a model's tables, not by the fit.
     section
         Its heading in the help, if it is not among the command's own.
     """
@@ -109,6 +111,8 @@ class Option:
     excludes: tuple[str, ...] = ()
     idle: Callable[[Given], str | None] | None = None
     leaves: str = ""
+    is_fallback: bool = False
+    acts_in_tables: bool = False
     section: str = ""
     flag_name: str = ""
     is_required: bool = False
@@ -167,10 +171,12 @@ def check(declared: Iterable[Option], given: Given) -> list[Note]:
 
 
 def unused(declared: Iterable[Option], given: Given, notes: Iterable[Note]) -> list[Note]:
-    """Note the options that found nothing to act on in these data."""
+    """Say which options found nothing to act on."""
     codes = {"", *(note.code for note in notes)}
     return [
-        Note("unused-option", f"{option.flag} changed nothing: there was nothing to apply it to.")
+        Note("unused-option", f"{option.flag} changed nothing: the data have no such case.")
+        if option.is_fallback
+        else does_nothing(option.flag, "there is nothing for it to apply to")
         for option in declared
         if option.name in given and option.leaves not in codes
     ]

@@ -303,6 +303,7 @@ CROSS_SECTION = Command(
             "What to do with people whom the mortality file does not cover. Their lines are named. "
             "Default: error.",
             leaves="unmatched",
+            is_fallback=True,
         ),
         flags.MORTALITY_MODEL,
         Option(
@@ -310,6 +311,7 @@ CROSS_SECTION = Command(
             TEXT,
             "The terms of that line. Default: age and the columns of --match.",
             leaves="mortality-line",
+            acts_in_tables=True,
         ),
         flags.PERSON_YEARS,
         Option(
@@ -369,7 +371,7 @@ PANEL = Command(
         ),
         Option(
             "impossible",
-            NAMES.repeatable,
+            replace(PAIRS, words="text, or a list of texts").repeatable,
             'Moves with probability 0, as in retired:working or "*:retired when age<55". '
             "Repeatable.",
             needs=("formula",),

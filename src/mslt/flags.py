@@ -53,6 +53,7 @@ BLANK = Option(
     one_of(options.Blank),
     "How to read a blank value. Default: missing, an error where it matters.",
     leaves="blank-as-zero",
+    is_fallback=True,
 )
 TIMING = Option(
     "timing",
@@ -69,6 +70,7 @@ SPARSE = Option(
     "nearest) or age (nearest-age, or nearest without durations), or let nobody move (zero). "
     "Default: an error, if the result depends on it.",
     leaves="sparse",
+    is_fallback=True,
 )
 FIRST_SPELL = Option(
     "first_spell",
@@ -241,6 +243,7 @@ _ANY_FILE = (
         "Further values that mean missing, as in -9,refused (typed --missing=-9,refused); or "
         "state=9 for one column.",
         leaves="missing-values",
+        is_fallback=True,
     ),
     Option("sheet", NAME_OR_NUMBER, "The sheet of a workbook, by name or by number from 1."),
     Option("exposure", DATA, "A second file, with the exposures that go with a file of deaths."),
@@ -256,6 +259,7 @@ READING = section(
         "date_order",
         one_of(options.DateOrder),
         "Whether dates such as 01/02/2010 have the day or the month first.",
+        leaves="ages-from-dates",
     ),
 )
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import flags, options
-from mslt.arguments import PATH, Option, only_given, refuse_others, takes
+from mslt.arguments import PATH, Given, Option, only_given, refuse_others, takes, unused
 from mslt.arrays import Floats
 from mslt.commands import Command
 from mslt.core.parallel import Client, takes_client
@@ -229,9 +229,14 @@ class Model(ABC):
     ) -> Tables:
         """Return the source of the groups' tables."""
 
-    def _noted(self, notes: Sequence[Note], *_: object) -> Self:
-        fit = replace(self._fit, notes=distinct_notes([*self.notes, *notes]))
-        return replace(self, _fit=fit)
+    def _noted(self, notes: Sequence[Note], declared: Sequence[Option], given: Given) -> Self:
+        """Add what the options' checks found, and say which options found nothing to act on."""
+        idle = unused(
+            [option for option in declared if not option.acts_in_tables], given, self.notes
+        )
+        return replace(
+            self, _fit=replace(self._fit, notes=distinct_notes([*self.notes, *notes, *idle]))
+        )
 
     def _saved(self) -> tuple[str, dict[str, Any]]:
         return self._command.name, self._fit.record() | self._record()

@@ -229,3 +229,10 @@ def test_other_errors_are_not_blamed_on_memory(cli, rates, tmp_path, monkeypatch
     monkeypatch.setattr(os, "fsync", raising(RuntimeError("a bug")))
     with pytest.raises(RuntimeError, match="a bug"):
         cli(*rates, "--out", tmp_path / "result.csv")
+
+
+def test_a_calling_program_may_redirect_the_streams():
+    first = "import atexit, io, os, sys; sys.stdout = text = io.StringIO(); "
+    first += "atexit.register(lambda: os.write(2, text.getvalue().encode()))"
+    run = process("--version", first=first)
+    assert (run.returncode, run.stderr.strip()) == (0, mslt.__version__)

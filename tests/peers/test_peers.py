@@ -201,3 +201,10 @@ def test_prevalence_under_jackknife_weights_as_in_survey(examples, name, most_ps
         found[column] = np.sqrt(multipliers @ (replicates - np.asarray(centre)) ** 2)
     columns = ["prevalence", "se", "se_about_mean"]
     assert_agree(found, expected["prevalence"], ["sex", "age_group"], columns, EXACT)
+
+
+def test_replicate_weights_give_the_errors_of_survey(examples):
+    people, expected = pd.read_csv(examples / "nhanes.csv"), SURVEY["jackknife"]["paired"]
+    people = people.join(jackknife(people.assign(psu=people["psu"].clip(upper=2)))[0])
+    found = prevalence(people, weight="weight", replicate_weights="rep_*", replicate_scale=0.5)
+    assert_agree(found, expected["prevalence"], ["sex", "age_group"], ["prevalence", "se"], EXACT)

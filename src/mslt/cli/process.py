@@ -92,8 +92,11 @@ def say(message: str) -> None:
 
 def guard_streams() -> None:
     """Make standard output and standard error write UTF-8, in full or with an error."""
-    sys.stdout = _Stream(sys.stdout, "standard output")
-    sys.stderr = _Stream(sys.stderr, "standard error")
+    # A stream that a calling program has redirected is that program's own.
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = _Stream(sys.stdout, "standard output")
+    if sys.stderr is sys.__stderr__:
+        sys.stderr = _Stream(sys.stderr, "standard error")
 
 
 class _Stream(io.TextIOWrapper):

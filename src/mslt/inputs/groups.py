@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arguments import does_nothing
 from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
-from mslt.io.sheet import DATES, Sheet
+from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing, pairs, position
 
 
@@ -54,8 +53,7 @@ def inputs(*sheets: Sheet) -> tuple[Input, ...]:
     files = []
     for sheet in sheets:
         sheet.check_roles()
-        if sheet.settings.date_order and DATES not in sheet.asked:
-            sheet.add(does_nothing(sheet.flag("date_order"), "no column is read as dates"))
+
         files += [(sheet.name, sheet.sha256), *sheet.companions]
     return tuple(Input(name, digest) for name, digest in files if digest)
 

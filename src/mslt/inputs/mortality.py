@@ -276,7 +276,7 @@ def read_matching(sheet: Sheet, study: pd.DataFrame, given: LifeTableOptions) ->
 def read_match(match: options.Names | Mapping[str, str]) -> dict[str, str]:
     """Read `--match sex,afam=race` as the file's column for each of the study's."""
     if isinstance(match, Mapping):
-        return dict(match)
+        return {str(ours): str(theirs) for ours, theirs in match.items()}
     parts = [name.partition("=") for name in options.names(match)]
     found = {ours.strip(): theirs.strip() or ours.strip() for ours, _, theirs in parts}
     if len(set(found.values())) < len(parts):

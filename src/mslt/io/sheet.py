@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mslt.arguments import does_nothing
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io import roles as names
@@ -21,8 +22,6 @@ from mslt.phrases import listing
 __all__ = ["Labels", "Sheet", "natural_order"]
 
 LONGEST_SHOWN = 60
-# Among the roles `asked` for, this marks that some column was read as dates.
-DATES = "(dates)"
 
 
 @dataclass(frozen=True)
@@ -52,8 +51,9 @@ class Sheet:
         Names that the file gives to several columns.
     companions
         The name and digest of other files that the rows draw on.
-    asked, used
-        The roles looked up and the columns read so far, by this sheet and those taken from it.
+    asked, used, played
+        The roles looked up, the columns read and the roles that they were read in, by this sheet
+        and those taken from it.
     times
         Where alike rows are merged, how many there are of each. It is indexed as `frame` is.
     """
@@ -74,6 +74,7 @@ class Sheet:
     companions: tuple[tuple[str, str], ...] = ()
     asked: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
+    played: set[str] = field(default_factory=set)
     times: pd.Series | None = None
 
     def __len__(self) -> int:
@@ -152,6 +153,7 @@ class Sheet:
         if not self.is_given(role) and names.key(column) not in (names.key(role), f"{role}x"):
             self.note("column-role", f"The column {column!r} was read as {role}.")
         self.used.add(column)
+        self.played.add(names.key(role))
         return column
 
     def check_roles(self) -> None:
@@ -162,6 +164,9 @@ class Sheet:
                     f"{self.flag('column')} {role}={column} was not used: nothing here reads a "
                     f"column as {role!r}. Check its spelling, or leave it out."
                 )
+            if names.key(role) not in self.played:
+                flag = f"{self.flag('column')} {role}={column}"
+                self.add(does_nothing(flag, f"no column is read as {role!r}"))
 
     def take(self, rows: Bools | Ints) -> "Sheet":
         """Return some rows, which keep their line numbers and share `notes`."""
@@ -255,7 +260,6 @@ class Sheet:
 
     def dates(self, role: str) -> Floats:
         """Read dates as years, such as 1998.37: a difference is days / 365.25. A blank is NaN."""
-        self.asked.add(DATES)
         return self._reader(role).dates()
 
     def missing_in(self, column: str) -> tuple[str, ...]:

@@ -157,6 +157,7 @@ def birth_death(
     notes += _drift_notes(blocks, rows, kind)
     if draws:
         notes += draw_notes(rows.events, draws, used_seed)
+    sources = inputs(sheet)
     return LifeTable(
         TableData(
             f"birth-death, {kind}",
@@ -169,7 +170,7 @@ def birth_death(
             level=options.level(level),
             seed=used_seed if draws or seed is not None else None,
             jobs=options.jobs(jobs),
-            inputs=inputs(sheet),
+            inputs=sources,
             traits=("birth-death",),
         )
     )

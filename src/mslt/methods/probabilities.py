@@ -71,6 +71,7 @@ def from_probabilities(
         )
         start = None if mix is None else mix[layout.groups]
         blocks.append(Block(layout.groups, grid, ScheduleSource(schedule, start, gaps, unknown)))
+    sources = inputs(sheet)
     return LifeTable(
         TableData(
             "probabilities",
@@ -80,7 +81,7 @@ def from_probabilities(
             tuple(blocks),
             distinct_notes(notes),
             jobs=options.jobs(jobs),
-            inputs=inputs(sheet),
+            inputs=sources,
             traits=("probabilities",),
         )
     )

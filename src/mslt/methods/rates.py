@@ -104,6 +104,7 @@ def from_rates(
         blocks.append(Block(layout.groups, layout.grid, source))
     if draws:
         notes += draw_notes(rows.events, draws, seed)
+    sources = inputs(sheet)
     return LifeTable(
         TableData(
             f"rates, {chosen}",
@@ -116,7 +117,7 @@ def from_rates(
             level=options.level(level),
             seed=seed if draws or is_seeded else None,
             jobs=options.jobs(jobs),
-            inputs=inputs(sheet),
+            inputs=sources,
             traits=("rates", chosen),
         )
     )

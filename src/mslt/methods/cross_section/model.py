@@ -11,7 +11,8 @@ import pandas as pd
 from mslt import commands, options
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core import parallel
-from mslt.core.survival import Survival
+from mslt.core.calibration import Runs
+from mslt.core.survival import NEARLY_ALL, Survival
 from mslt.errors import MsltError
 from mslt.inputs.formula import Design
 from mslt.inputs.grid import Grid, cut_short, describe_grid, make_grid, table_ages
@@ -37,6 +38,8 @@ MOST_AUDITED = 200_000
 STATES = States((HEALTHY, UNHEALTHY), (DEAD,))
 
 _MORTALITY_DRAWS = 122
+# The years lost are so nearly proportional to the probability of death that this many do.
+ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,28 @@ def check_cover(mortality: LifeTables, cells: Ints, grid: Grid, notes: list[Note
             )
 
 
+def keeping_years(source: EcologicalSource, mortality: LifeTables, cells: Ints) -> EcologicalSource:
+    """Let constant forces lose the years that a life table with `ax` does, in each interval."""
+    grid = source.grid
+    own = [g for g, cell in enumerate(cells) if cell >= 0 and mortality.tables[cell].has_ax]
+    steps = len(grid.ages) - (grid.close != "stop")
+    if source.method != "exponential" or not own or not steps:
+        return source
+    edges = grid.edges[: steps + 1]
+    lost, later = np.zeros((2, len(cells), 1, steps))
+    for group in own:
+        lost[group, 0], later[group, 0] = mortality.tables[cells[group]].years_lost(
+            edges, grid.close != "stop"
+        )
+    runs = Runs(np.arange(steps + 1), False, len(grid.ages), 2, 1, np.diff(edges))
+    for _ in range(ROUNDS):
+        found, q = runs.mortality(source.estimate(slice(0, len(cells))), later), source.q.copy()
+        factors = np.divide(lost, found, out=np.ones(lost.shape), where=found > 0)[own, 0]
+        q[own, :steps] = np.minimum(q[own, :steps] * factors, NEARLY_ALL)
+        source = replace(source, q=q)
+    return source
+
+
 def describe_line(line: Line, mortality: LifeTables, age: str, grid: Grid) -> list[Note]:
     """Say what the line is, and how far its life expectancies are from the file's."""
     notes = [
@@ -277,7 +302,7 @@ class CrossSectionModel(Model):
         seed = self._seed if request.seed is None else options.seed(request.seed)
         cells = observed_cells(self._mortality, chosen, model, notes)
         check_cover(self._mortality, cells[cells >= 0], grid, notes)
-        q, ax, sampled = self._deaths(chosen, cells, grid, method, notes)
+        q, ax, sampled = self._deaths(chosen, cells, grid, notes)
         if sampled is not None and request.ages is not None:
             notes += cut_short(grid, request.close, self._health.span[1])
 
@@ -300,6 +325,7 @@ class CrossSectionModel(Model):
             streams(health.rows, q),
             seed or 0,
         )
+        source = keeping_years(source, self._mortality, cells)
         notes += [*self._describe(source), *audit_notes(source, size)]
         return Tables(
             STATES,
@@ -340,7 +366,7 @@ class CrossSectionModel(Model):
         return self._line
 
     def _deaths(
-        self, profiles: Sequence[Profile], cells: Ints, grid: Grid, method: str, notes: list[Note]
+        self, profiles: Sequence[Profile], cells: Ints, grid: Grid, notes: list[Note]
     ) -> tuple[Floats, Floats, LinearPredictor | None]:
         """Return `q` and `ax` (profiles, A), and the mortality line if any profile needs it."""
         q, ax = np.empty((2, len(profiles), len(grid.ages)))
@@ -355,9 +381,6 @@ class CrossSectionModel(Model):
         for cell in np.unique(cells[cells >= 0]):
             table = self._mortality.tables[cell]
             q[cells == cell], ax[cells == cell] = table.steps(grid.edges)
-            if table.has_ax and method == "exponential":
-                rates = table.as_rates(grid.edges, grid.close == "open")
-                q[cells == cell] = -np.expm1(-rates * grid.widths)
             if table.has_ax:
                 notes.append(describe_placing("the file", [self._mortality]))
         return q, ax, scores

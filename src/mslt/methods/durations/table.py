@@ -132,6 +132,7 @@ def from_durations(
                     "The mortality file adds to the intervals only where it counts deaths.",
                 )
             )
+    sources = inputs(sheet, *([] if deaths is None else [deaths]))
     return LifeTable(
         TableData(
             f"durations, {chosen}",
@@ -145,7 +146,7 @@ def from_durations(
             seed=used_seed if draws or seed is not None else None,
             jobs=options.jobs(jobs),
             traits=("durations", chosen),
-            inputs=inputs(sheet, *([] if deaths is None else [deaths])),
+            inputs=sources,
         )
     )
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.compiling import UNKNOWN_END
-from mslt.errors import MsltError
+from mslt.errors import MsltError, WrongType
 from mslt.inputs import syntax
 from mslt.inputs.formula import Design, learn
 from mslt.inputs.states import States
@@ -68,6 +68,8 @@ def read_chain(intervals: VisitIntervals, moves: MovesOption, embedded: bool) ->
 def read_move_formulas(given: MoveFormulas) -> dict[Any, str]:
     """Read `--move-formula FROM:TO=FORMULA`. A formula may itself hold commas and equals signs."""
     if given is None or isinstance(given, Mapping):
+        if not all(isinstance(formula, str) for formula in (given or {}).values()):
+            raise WrongType('move_formula takes formulas as text, as in {"ill:dead": "age + sex"}.')
         return dict(given or {})
     found = {}
     for text in [given] if isinstance(given, str) else given:

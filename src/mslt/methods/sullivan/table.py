@@ -115,6 +115,7 @@ def sullivan(
     sources = [make_source(each, prevalence, tables, inside, variance) for each in matches]
     errors = max(len(s.reach) + (variance != "none") * len(s.widths) for s in sources)
     errors = max(errors, 1) if prevalence.has_errors else 0
+    files = (*inputs(*_files(sheet, life)), *survey_files)
     notes = sheet.notes + [note for each in matches for note in describe_grid(each.grid, "rates")]
     return LifeTable(
         TableData(
@@ -129,7 +130,7 @@ def sullivan(
             links=link_errors(matches, sources, prevalence, errors) if errors else None,
             level=options.level(level),
             jobs=options.jobs(jobs),
-            inputs=(*inputs(*_files(sheet, life)), *survey_files),
+            inputs=files,
             traits=("sullivan",),
             details={"observed": prevalence.frame(), **details},
         )

@@ -27,11 +27,11 @@ MOST_UNDATED = 0.02
 
 
 class Undated(NamedTuple):
-    """The number of deaths `without` an age, the number `with_age`, and the first one's error."""
+    """How many deaths are `without` and `with_age`, and the `first` such line with its error."""
 
     without: float = 0.0
     with_age: float = 0.0
-    error: str = ""
+    first: tuple[float, str] = (np.inf, "")
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Account:
         undated = Undated(
             mine.without + theirs.without,
             mine.with_age + theirs.with_age,
-            mine.error or theirs.error,
+            min(mine.first, theirs.first),
         )
         return Account(
             self.rows + other.rows,
@@ -80,7 +80,7 @@ class Account:
 
     def check_undated(self) -> None:
         """Refuse to leave out more than a few deaths for want of an age."""
-        without, with_age, error = self.undated
+        without, with_age, (_, error) = self.undated
         if without > MOST_UNDATED * (without + with_age):
             raise MsltError(error)
 
@@ -230,14 +230,15 @@ def with_undated_deaths(
 ) -> Account:
     """Account for the deaths, at the rows `undated`, that are left out for want of `role`."""
     sizes = np.nan_to_num(sheet.numbers(frequency), nan=1.0) if frequency else np.ones(len(sheet))
-    undated, error = undated[sizes[undated] > 0], ""
+    undated, first = undated[sizes[undated] > 0], Undated().first
     if len(undated):
         problem = (
             "leaves a death without an age, and to drop it would lengthen lives. Give when it "
             "happened, or the wave by which it was known."
         )
-        error = str(sheet.error(int(undated[0]), role, problem))
-    found = Undated(sizes[undated].sum(), sizes[dated].sum(), error)
+        row = int(undated[sheet.frame.index[undated].argmin()])
+        first = sheet.frame.index[row], str(sheet.error(row, role, problem))
+    found = Undated(sizes[undated].sum(), sizes[dated].sum(), first)
     return replace(account.without(NO_AGE, 0, len(undated)), undated=found)
 
 

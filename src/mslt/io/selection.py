@@ -25,7 +25,7 @@ _ORDERED = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operato
 
 def select(sheet: Sheet, where: Conditions) -> Sheet:
     """Keep the rows that meet every condition."""
-    flag, size, wording = sheet.flag("where"), sheet.size, []
+    flag, size, wording, whole = sheet.flag("where"), sheet.size, [], sheet
     columns_in(sheet, where)
     for name, sign, wanted in _conditions(flag, where):
         wording.append(f"{name}{sign}{','.join(wanted)}")
@@ -40,7 +40,7 @@ def select(sheet: Sheet, where: Conditions) -> Sheet:
         sheet.note(
             "selected", f"Kept {sheet.size:,} of {size:,} rows of {sheet.name}: {listing(wording)}."
         )
-    return sheet
+    return sheet if len(sheet) == len(whole) else replace(sheet, before_where=whole)
 
 
 def columns_in(sheet: Sheet, where: Conditions) -> list[str]:

@@ -56,6 +56,8 @@ class Sheet:
         and those taken from it.
     times
         Where alike rows are merged, how many there are of each. It is indexed as `frame` is.
+    before_where
+        All the rows, where `--where` has left some out.
     """
 
     frame: pd.DataFrame
@@ -76,6 +78,7 @@ class Sheet:
     used: set[str] = field(default_factory=set)
     played: set[str] = field(default_factory=set)
     times: pd.Series | None = None
+    before_where: "Sheet | None" = None
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -1,0 +1,38 @@
+"""The register of methods. Their commands, reference pages and common checks are built from it."""
+
+from mslt.commands.command import Command, entry_of
+from mslt.commands.histories import HAZARDS, PANEL, SPELLS
+from mslt.commands.surveys import CROSS_SECTION, SULLIVAN
+from mslt.commands.tables import BIRTH_DEATH, DDMSLT, DURATIONS, PROBABILITIES, RATES
+
+__all__ = [
+    "BIRTH_DEATH",
+    "CROSS_SECTION",
+    "DDMSLT",
+    "DURATIONS",
+    "HAZARDS",
+    "METHODS",
+    "PANEL",
+    "PROBABILITIES",
+    "RATES",
+    "SPELLS",
+    "SULLIVAN",
+    "Command",
+    "entry_of",
+]
+
+METHODS = {
+    command.name: command
+    for command in (
+        RATES,
+        PROBABILITIES,
+        DURATIONS,
+        DDMSLT,
+        BIRTH_DEATH,
+        SULLIVAN,
+        CROSS_SECTION,
+        PANEL,
+        HAZARDS,
+        SPELLS,
+    )
+}

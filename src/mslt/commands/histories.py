@@ -1,0 +1,226 @@
+"""The methods that follow people over time."""
+
+from dataclasses import replace
+
+from mslt import flags, options
+from mslt.arguments import (
+    COLUMN,
+    DATA,
+    MOVES,
+    NAMES,
+    NUMBER,
+    PAIRS,
+    RANGE,
+    SWITCH,
+    WHOLE,
+    Option,
+    one_of,
+)
+from mslt.commands.command import Command, main_file
+from mslt.flags import ABSORBING, BY, CLOSE, JOBS, RADIX
+
+_BOTH_DATES = "Ages from dates need both --birth and --date."
+
+PANEL = Command(
+    "panel",
+    ("panel.fit", "fit_panel"),
+    "Expectancies with intervals from a panel with regular waves: shares or a multinomial logit.",
+    main_file(
+        "Long (id, age, state), wide (state1, state2, ...), pairs (age, from, to) or their counts "
+        "(age, from, to, count). --measure also takes coefficients, fit, fitted, counts and rows."
+    ),
+    (
+        flags.FORMULA.but(
+            'The terms of a multinomial logit for the next state, as in "ns(age, df=3) + sex"; '
+            "duration is the time in the current state. Default: no model, but observed shares by "
+            "age and --by."
+        ),
+        *(flags.ID, flags.AGE, flags.STATE),
+        Option(
+            "waves",
+            NAMES,
+            "The state columns of a wide panel, in order, where their names do not tell.",
+        ),
+        Option("step", NUMBER, "The years between waves. Default: the usual gap between visits."),
+        Option(
+            "tolerance",
+            NUMBER,
+            "How many years a gap may differ from the step. Default: a quarter of the step.",
+        ),
+        ABSORBING,
+        Option(
+            "pooled",
+            SWITCH,
+            "One model for all origins, with origin as a term. Default: one for each origin.",
+            needs=("formula",),
+        ),
+        Option(
+            "impossible",
+            replace(PAIRS, words="text, or a list of texts").repeatable,
+            'Moves with probability 0, as in retired:working or "*:retired when age<55". '
+            "Repeatable.",
+            needs=("formula",),
+        ),
+        flags.PENALTY.but(needs=("formula",)),
+        Option("max_duration", NUMBER, "The cap on duration, in years. Default: five steps."),
+        flags.FIRST_SPELL.but(f"{flags.FIRST_SPELL.help} Default: drop."),
+        flags.MORTALITY.but(
+            "A life table, for data without deaths. It is matched on the covariates that it has."
+        ),
+        flags.TIMING,
+        Option(
+            "time_in_origin",
+            DATA,
+            "A file of age, from, to and time_in_origin: the years before each move, by age.",
+        ),
+        *flags.SAMPLE_MIX,
+        Option(
+            "stream",
+            replace(SWITCH, flag_type=bool | None),
+            "Read a long panel in Parquet a part at a time, so that it need not fit in memory. "
+            "Default: for a folder, and for a file of 10 million rows or more.",
+        ),
+        *flags.MODEL_GROUPS,
+        *flags.MODEL_DRAWS,
+        *flags.SURVEY,
+        flags.INTERVAL,
+        *flags.READING,
+        *flags.WITH_LIFE_TABLE,
+    ),
+    'panel.csv --formula "age + sex" --by sex',
+    tables=(*flags.MODEL_TABLES, flags.AVERAGE, flags.TIMING, flags.START_DURATION),
+)
+HAZARDS = Command(
+    "hazards",
+    ("hazards.fit", "fit_hazards"),
+    "A life table from a panel with uneven gaps, dated deaths and unknown states.\n\nEach move has "
+    "a log-linear rate in continuous time.",
+    main_file(
+        "One row for each person and visit, and one for a death: id, age, state and covariates."
+    ),
+    (
+        flags.FORMULA.but(
+            'The terms of each log rate, as in "age + sex"; 1 gives constant rates. '
+            "Covariates come from the earlier visit of each gap. Default: age."
+        ),
+        Option(
+            "move_formula",
+            PAIRS.repeatable,
+            'The terms of one move, as in "ill:dead=age + sex". Repeatable.',
+        ),
+        Option(
+            "moves",
+            MOVES,
+            "The direct moves, as in healthy:ill,ill:dead. Default: the changes seen between "
+            "visits.",
+        ),
+        *(flags.ID, flags.AGE, flags.STATE),
+        Option(
+            "birth",
+            COLUMN,
+            "The column of dates of birth. With --date it replaces --age.",
+            needs=("date",),
+            remedy=_BOTH_DATES,
+        ),
+        Option(
+            "date", COLUMN, "The column of dates of visits.", needs=("birth",), remedy=_BOTH_DATES
+        ),
+        Option(
+            "death",
+            COLUMN,
+            "The column of dates of death. With it, a death needs no row of its own.",
+            needs=("birth",),
+            remedy=_BOTH_DATES,
+        ),
+        ABSORBING,
+        Option(
+            "alive",
+            NAMES,
+            'States that mean "alive, state unknown"; blank for a missing one. Default: unknown.',
+        ),
+        Option(
+            "deaths",
+            one_of(options.Deaths),
+            "Whether a death's age is exact (dated, the default), or that of the visit by which it "
+            "had happened.",
+        ),
+        Option(
+            "age_within_gap",
+            one_of(options.AgeWithinGap),
+            "frozen holds the rates at the age of the earlier visit, as R's msm does. Default: "
+            "advancing.",
+            leaves="age-within-gap",
+        ),
+        Option(
+            "embedded",
+            WHOLE,
+            "Fit a chain of logits with steps of this many months, as IMaCh does, instead of "
+            "rates.",
+        ),
+        flags.PENALTY,
+        *flags.SAMPLE_MIX,
+        *flags.MODEL_DRAWS,
+        *flags.SURVEY,
+        flags.INTERVAL,
+        *flags.READING,
+    ),
+    'visits.csv --formula "age + sex" --by sex',
+    tables=(*flags.MODEL_TABLES, flags.AVERAGE),
+)
+SPELLS = Command(
+    "spells",
+    ("spells.table", "from_spells"),
+    "A life table from dated event histories, with late entry and censoring.",
+    main_file(
+        "Columns id, age_start, age_end, from and to (blank if censored); or birth, date_start and "
+        "date_end in place of the ages. --measure events prints events and exposure, timing the "
+        "mean time of each move, and rows what became of each row."
+    ),
+    (
+        Option(
+            "method",
+            one_of(options.SpellMethod),
+            "Constant rates within each interval (exponential, the default), or the nonparametric "
+            "table with exact time in state, which always stops.",
+        ),
+        flags.ID,
+        BY,
+        Option(
+            "ages",
+            RANGE,
+            "The starts of the first and last intervals, as in 60:95, or the first alone. Default: "
+            "as far as the data carry.",
+        ),
+        Option(
+            "width",
+            NUMBER,
+            "Of the intervals, in years. For aalen-johansen they are only the ages reported. "
+            "Default: 1.",
+        ),
+        *(RADIX, CLOSE, ABSORBING, flags.SPARSE),
+        Option(
+            "max_duration",
+            NUMBER,
+            "Let rates depend on the years in the current state too, up to an open interval that "
+            "starts here. An optional column, duration, gives those years at age_start.",
+        ),
+        Option(
+            "duration_in",
+            NAMES,
+            "The states whose rates depend on duration. Default: all.",
+            needs=("max_duration",),
+        ),
+        flags.FIRST_SPELL.but(
+            f"{flags.FIRST_SPELL.help} Default: zero, with a warning.", needs=("max_duration",)
+        ),
+        flags.DRAWS.but(
+            "Bootstrap samples of people, or of clusters within strata, for intervals. Default: 0, "
+            "or all the --replicate-weights."
+        ),
+        flags.SEED,
+        JOBS,
+        *flags.SURVEY,
+        *flags.READING,
+    ),
+    "spells.csv --by sex --ages 70:90 --width 5",
+)

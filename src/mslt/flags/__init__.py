@@ -1,0 +1,9 @@
+"""The options that several commands have, each declared once. Nothing here imports pandas."""
+
+# ruff: noqa: F403
+from mslt.flags.design import *
+from mslt.flags.models import *
+from mslt.flags.output import *
+from mslt.flags.questions import *
+from mslt.flags.reading import *
+from mslt.flags.tables import *

@@ -1,0 +1,172 @@
+"""Options that ask a table something, or change it."""
+
+from mslt import options
+from mslt.arguments import (
+    DATA,
+    NAMES,
+    NUMBER,
+    NUMBERS,
+    PAIRS,
+    RANGE,
+    SWITCH,
+    TEXT,
+    WHOLE,
+    Option,
+    one_of,
+    section,
+)
+from mslt.flags.reading import ANY_FILE, MATCH_VALUES, for_file
+from mslt.flags.tables import LEVEL, PER
+
+AT = Option(
+    "at", NUMBERS, "Ages to report, as in 50,65, or all. Default: the first; all for tables by age."
+)
+UNTIL = Option("until", NUMBER, "Count years up to this exact age only.")
+MEASURE = Option(
+    "measure",
+    TEXT,
+    "expectancy (default), share, table, prevalence, risk, episodes, first-entry, last-exit, "
+    "death, sd, distribution, reward, sensitivity, and more: an unknown name lists them all.",
+)
+MEASURE_SETTINGS = (
+    AT,
+    UNTIL,
+    Option(
+        "combine",
+        PAIRS.repeatable,
+        "A set of states to report too, as in active=working+unemployed. Repeatable.",
+    ),
+    Option(
+        "by_birth",
+        SWITCH,
+        "Follow one cohort from each state at the first age, such as each region of birth.",
+    ),
+    Option(
+        "cohort_size",
+        NUMBER,
+        "The size of the cohort in --measure table and moves. Default: 100,000.",
+    ),
+    Option(
+        "rewards",
+        DATA,
+        "For --measure reward: a file with from, to and reward, and optionally age and state.",
+    ),
+    Option("discount", NUMBER, "For rewards: the yearly rate of discount, such as 0.03."),
+    Option("quantiles", NUMBERS, "For --measure distribution, as in 0.1,0.5,0.9."),
+    Option(
+        "resolution",
+        NUMBER,
+        "The step, in years, in which a distribution is counted. Default: exact, or 0.25 at most.",
+    ),
+    Option("exit_to", NAMES, "For --measure last-exit: count only moves to these states."),
+    LEVEL,
+)
+_TWO_GROUPS = "A contrast needs two groups, as in --contrast sex=f --versus sex=m."
+CONTRAST = Option(
+    "contrast",
+    PAIRS,
+    "Compare this group, as in sex=f, with the one named by --versus.",
+    needs=("versus",),
+    remedy=_TWO_GROUPS,
+)
+ADJUSTED = Option(
+    "adjusted",
+    PAIRS,
+    "The --versus group with the other's covariates: gives the share of the gap they explain.",
+    needs=("contrast",),
+    remedy=_TWO_GROUPS,
+)
+SPLIT = Option(
+    "split", NAMES, "What to decompose by: age, move, or age,move (default).", needs=("decompose",)
+)
+LIFE_COURSE = "Decomposition, scenarios and simulation"
+QUESTION = (
+    *section(
+        "What to report",
+        MEASURE,
+        *MEASURE_SETTINGS,
+        CONTRAST,
+        Option(
+            "versus",
+            PAIRS,
+            "The group that is subtracted in a contrast.",
+            needs=("contrast",),
+            remedy=_TWO_GROUPS,
+        ),
+        Option(
+            "ratio",
+            SWITCH,
+            "Divide the groups instead of subtracting.",
+            needs=("contrast",),
+            remedy=_TWO_GROUPS,
+            excludes=("adjusted",),
+        ),
+        ADJUSTED,
+    ),
+    *section(
+        LIFE_COURSE,
+        Option(
+            "decompose",
+            SWITCH,
+            "Split the gap between --contrast and --versus by age, move and starting mix.",
+            needs=("contrast",),
+            remedy=_TWO_GROUPS,
+            excludes=("ratio", "adjusted", "simulate"),
+        ),
+        SPLIT,
+    ),
+)
+_CHANGES = ("what_if", "delete_cause")
+WHAT_IF, WHAT_IF_AGES, DELETE_CAUSE, WITH_BASELINE = SCENARIO = section(
+    LIFE_COURSE,
+    Option(
+        "what_if",
+        PAIRS.repeatable,
+        "Multiply a move's rate, as in healthy:disabled=0.8 or all:dead=0.9. Repeatable.",
+    ),
+    Option(
+        "what_if_ages",
+        RANGE,
+        "The exact ages at which the change starts and stops, as in 70:80 or 70:. Default: all.",
+        needs=_CHANGES,
+    ),
+    Option("delete_cause", NAMES, "Absorbing states that nobody enters any more."),
+    Option(
+        "with_baseline",
+        SWITCH,
+        "Keep the unchanged table too, as scenario=baseline beside scenario=changed.",
+        needs=_CHANGES,
+    ),
+)
+CALIBRATE = Option(
+    "calibrate",
+    DATA,
+    "Scale mortality by age to match this life table. --measure calibration compares the two. "
+    "--calibrate-where, -column, -per, -match-values and the like say how to read it.",
+    section=LIFE_COURSE,
+)
+CALIBRATE_READING = tuple(
+    each.but(is_shown=False) for each in for_file("calibrate", *ANY_FILE, PER, MATCH_VALUES)
+)
+SIMULATE, SIMULATE_AS, SIMULATE_EVERY, SIMULATE_SEED = SIMULATION = section(
+    LIFE_COURSE,
+    Option("simulate", WHOLE, "Report this many simulated lives for each group."),
+    Option(
+        "simulate_as",
+        one_of(options.LivesForm),
+        "The form of simulated lives. Default: panel.",
+        needs=("simulate",),
+    ),
+    Option(
+        "simulate_every",
+        NUMBER,
+        "Years between the waves of a simulated panel. Default: the table's intervals.",
+        needs=("simulate",),
+    ),
+    Option(
+        "simulate_seed",
+        WHOLE,
+        "Makes simulated lives repeatable. Default: the table's seed, or random and noted.",
+        needs=("simulate",),
+    ),
+)

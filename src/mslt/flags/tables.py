@@ -1,0 +1,84 @@
+"""Options of a table: its groups, ages, starting mix and draws."""
+
+from mslt import options
+from mslt.arguments import (
+    NAMES,
+    NUMBER,
+    PAIRS,
+    TEXT,
+    WHOLE,
+    Form,
+    Option,
+    one_of,
+)
+
+BY = Option("by", NAMES, "Columns that define groups, as in sex,year. Each gets its own table.")
+RADIX = Option(
+    "radix",
+    PAIRS,
+    "The starting mix, on any scale, as in healthy=0.9,disabled=0.1. Default: observed, from the "
+    "exposure at the first age.",
+)
+CLOSE = Option(
+    "close",
+    one_of(options.Close),
+    "The last interval goes on for ever (open), everyone dies in it (die), or the table ends after "
+    "it (stop). Default: open, or stop where its label has an upper end.",
+)
+ABSORBING = Option(
+    "absorbing", NAMES, "Absorbing states, or none. Default: dead, or the one state never left."
+)
+OPEN_AGE = Option(
+    "open_age", NUMBER, "Start the last interval at this age, pooling later events and exposure."
+)
+LAST_WIDTH = Option(
+    "last_width", NUMBER, "The width of the last interval. Default: that of the one before."
+)
+PER = Option("per", NUMBER, "What values are per, such as 100 or 1000.")
+BLANK = Option(
+    "blank",
+    one_of(options.Blank),
+    "How to read a blank value. Default: missing, an error where it matters.",
+    leaves="blank-as-zero",
+    is_fallback=True,
+)
+TIMING = Option(
+    "timing",
+    Form(
+        'a fraction, text such as "end" or "a:b=0.25", a list, or a dict', NAMES.accepts, list[str]
+    ),
+    "When moves happen in their interval: start, mid (default), end, a fraction, or by move as in "
+    "working:retired=0.25. Repeatable.",
+)
+SPARSE = Option(
+    "sparse",
+    one_of(options.Sparse),
+    "Where nobody is at risk: take the rates of the nearest duration (nearest-duration, or "
+    "nearest) or age (nearest-age, or nearest without durations), or let nobody move (zero). "
+    "Default: an error, if the result depends on it.",
+    leaves="sparse",
+    is_fallback=True,
+)
+FIRST_SPELL = Option(
+    "first_spell",
+    one_of(options.FirstSpell),
+    "A stay whose beginning was not seen starts at duration 0 (zero, or new), is used only once it "
+    "has lasted --max-duration (drop, or unknown), or counts as the longest.",
+)
+DRAWS = Option("draws", WHOLE, "The number of draws behind intervals; 0 for none.")
+SEED = Option("seed", WHOLE, "Makes draws repeatable. Default: random, and noted.")
+JOBS = Option("jobs", WHOLE, "Threads to use. Default: all cores.")
+LEVEL = Option("level", NUMBER, "The coverage of intervals. Default: 0.95, or the table's own.")
+CLIENT = Option(
+    "client",
+    Form("a dask.distributed.Client", lambda _: True),
+    "A cluster that you trust, over which to spread the work.",
+)
+SCHEDULER = Option(
+    "scheduler", TEXT, "Spread the work over the Dask cluster at this address, which you trust."
+)
+POISSON_DRAWS = (
+    DRAWS.but("Draws of the rates for intervals, from events and exposure. Default: 0."),
+    SEED,
+    JOBS,
+)

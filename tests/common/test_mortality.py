@@ -165,3 +165,33 @@ def test_ages_within_an_interval_follow_the_density_that_has_its_ax():
     assert table.steps(np.array([0, 2.0]))[0] == pytest.approx(1 - alive(2))
     later = (integrate.quad(alive, 2, 5)[0] + (1 - q) * 4) / alive(2)
     assert table.ahead(np.array([0, 2.0])) == pytest.approx([5 - (5 - ax) * q + (1 - q) * 4, later])
+
+
+@pytest.mark.parametrize("study", ["calibrated rates 5", "calibrated steps 1", "panel 5"])
+def test_an_interval_without_deaths_has_none(expectancy, study):
+    none = LIFE.assign(qx=LIFE["qx"].mask(LIFE["age"] == "70-74", 0))
+    later = (E70 - (5 - (5 - AX[0]) * QX[0])) / ALIVE[1]
+    assert expectancy(study, none) == pytest.approx(5 + later, abs=1e-5)
+
+
+def test_timing_that_defeats_the_life_table_gets_a_warning():
+    def codes(timing):
+        steps = mslt.from_probabilities(
+            moves(5, "probability", deaths=1), by="sex", radix="a", timing=timing
+        )
+        model = mslt.fit_panel(survivors(5), by="sex", step=5, mortality=LIFE, draws=0)
+        notes = (*steps.calibrate(LIFE).notes, *model.life_table(timing=timing).notes)
+        return {note.code for note in notes if note.is_warning}
+
+    warnings = {"calibrated-survivors", "timing-over-ax"}
+    assert warnings <= codes("start")
+    assert not warnings & codes("a:b=end")
+
+
+def test_a_survey_may_spell_one_sex_in_two_ways():
+    mixed = people()
+    mixed.loc[:500, "sex"] = mixed["sex"].replace({"female": "F"})
+    model = mslt.fit_cross_section(mixed, mortality=LIFE, unhealthy="b", match="sex", draws=0)
+    found = model.life_table(by="sex", ages="70:95").expectancy()
+    for sex in ("F", "female"):
+        assert pick(found, sex=sex, start="all", state="total")["years"] == pytest.approx(E70)

@@ -11,6 +11,7 @@ import pytest
 
 import mslt
 from mslt import commands, flags
+from mslt.cli import app
 from mslt.commands import METHODS
 from mslt.model import Model
 from mslt.notes import Note
@@ -256,3 +257,9 @@ def test_a_first_spell_that_counts_as_the_longest_is_one_given_as_that_long():
         mslt.from_spells(spells, first_spell="longest", **settings).details["events"],
         mslt.from_spells(given, **settings).details["events"],
     )
+
+
+@pytest.mark.parametrize("entry", app.listed().values(), ids=lambda entry: entry.name)
+def test_the_help_lists_every_flag(cli, entry):
+    listed = set(re.findall(r"(?m)^\W+(--[a-z-]+)", cli(entry.name, "--help").out))
+    assert {option.flag for option in entry.flags if option.is_shown} <= listed

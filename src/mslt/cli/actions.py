@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 NEW_TABLES = Note(
     "new-tables",
-    "These tables are new ones from the saved model. Any profiles, ages, starting mix, closing "
-    "rule, calibration or scenario of the table saved with it do not carry over.",
+    "These tables are new ones from the saved model. Any profiles, --by, ages, starting mix, "
+    "closing rule, calibration or scenario of the table saved with it do not carry over.",
 )
 INTRODUCTION = """\
 Years that people in the United States can expect to live with and without disability, from the

@@ -103,7 +103,9 @@ def _as_function(entry: Entry) -> Callable[..., None]:
 
     titles = dict.fromkeys(option.section for option in entry.flags if option.section)
     groups = {title: Group(title, sort_key=place) for place, title in enumerate(titles)}
-    parameters = [_parameter(option, groups.get(option.section)) for option in entry.flags]
+    parameters = [
+        _parameter(option, groups.get(option.section, "Parameters")) for option in entry.flags
+    ]
     if entry.file is not None:
         file = Annotated[str, Parameter(help=entry.file.help, allow_leading_hyphen=True)]
         parameters.insert(
@@ -119,7 +121,7 @@ def _as_function(entry: Entry) -> Callable[..., None]:
     return command
 
 
-def _parameter(option: Option, group: Group | None) -> inspect.Parameter:
+def _parameter(option: Option, group: Group | str) -> inspect.Parameter:
     kind = option.form.flag_type
     # A switch whose default is left to the data can be turned off too.
     negative = f"--no-{option.flag[2:]}" if kind == bool | None else ()

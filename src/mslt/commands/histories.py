@@ -215,7 +215,7 @@ SPELLS = Command(
         ),
         flags.DRAWS.but(
             "Bootstrap samples of people, or of clusters within strata, for intervals. Default: 0, "
-            "or all the --replicate-weights."
+            "or with --replicate-weights all of them (1000 beside --replicate-scale)."
         ),
         flags.SEED,
         JOBS,

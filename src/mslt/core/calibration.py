@@ -13,6 +13,8 @@ MOST_ROUNDS = 200
 # Factors stay within exp(-LIMIT) and exp(LIMIT), so that a hopeless search stays finite.
 LIMIT = 20.0
 NO_DEATHS = 1e-14
+# A life table with less mortality than this in a run has none, but for rounding.
+LEAST_TARGET = 1e-11
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,21 @@ class Runs:
         """
         found = self.mortality(cohort, later)
         empty = np.abs(found) < NO_DEATHS
+        kept = np.broadcast_to(target > LEAST_TARGET, found.shape) | empty
         logs, slope = np.zeros(found.shape), np.ones(found.shape)
+        if not kept.all():
+            found = self.mortality(self.scaled(cohort, kept * 1.0), later)
         step, before = np.zeros(found.shape), np.zeros(found.shape)
         for _ in range(MOST_ROUNDS):
             with np.errstate(divide="ignore", invalid="ignore"):
                 miss = np.nan_to_num(np.log(found / target), nan=1.0, posinf=1.0, neginf=-1.0)
-            unmet = ~empty & ~(
-                np.abs(found - target) <= TOLERANCE * target + (1e-14 if later is None else 1e-11)
+            unmet = (
+                kept
+                & ~empty
+                & ~(
+                    np.abs(found - target)
+                    <= TOLERANCE * target + (1e-14 if later is None else 1e-11)
+                )
             )
             if not unmet.any():
                 break
@@ -100,5 +110,5 @@ class Runs:
             np.divide(miss - before, step, out=slope, where=unmet & (step != 0))
             step, before = (-miss / slope.clip(0.25, 4.0)).clip(-2.0, 2.0), miss
             logs = (logs + step).clip(-LIMIT, LIMIT)
-            found = self.mortality(self.scaled(cohort, np.exp(logs)), later)
-        return np.exp(logs), empty, unmet
+            found = self.mortality(self.scaled(cohort, kept * np.exp(logs)), later)
+        return kept * np.exp(logs), empty, unmet

@@ -70,6 +70,12 @@ class Matching:
             return np.zeros(len(ours), dtype=np.int64)
         known, wanted = self._index(theirs, False), self._index(ours, True)
         if known.has_duplicates:
+            # Tables in a study's own terms have one for each of its spellings.
+            spelled = [
+                pd.MultiIndex.from_frame(f[list(self.columns)].map(fold)) for f in (theirs, ours)
+            ]
+            if spelled[0].is_unique and (spelled[1].isin(spelled[0]) == wanted.isin(known)).all():
+                return spelled[0].get_indexer(spelled[1])
             raise MsltError(
                 f"The life tables spell one value of {listing(self.columns)} in two ways. Write it "
                 "alike in every row."

@@ -12,12 +12,15 @@ from mslt.core.survival import hazard
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
 from mslt.inputs.mortality import LifeTables
-from mslt.notes import Note
+from mslt.notes import Note, warn
 from mslt.phrases import listing, number
 from mslt.results.course import chain_of, unmixed
 from mslt.results.data import Block, TableData
 from mslt.results.evaluate import refuse_gaps
 from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scalable
+
+# Survivors who miss the life table's by this share of the first age's are worth a warning.
+FAR_FROM_SURVIVORS = 0.02
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
         frames += [_compared(source, block, part, life, cells) for part in parts_of(block)]
         blocks.append(replace(block, source=source))
         notes += check_changed(blocks[-1], "--calibrate")
+        notes += _missed_survivors(source, block, life, cells)
 
     compared = pd.concat(frames).sort_index(kind="stable")
     matched = f", matched on {listing(by)}" if by else ""
@@ -84,7 +88,7 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
             f"Calibrated to {name}{matched}: in each age interval, every rate into "
             f"{listing(data.absorbing)} is multiplied by one factor (from "
             f"{compared['factor'].min():.3g} to {compared['factor'].max():.3g}), so that the "
-            "population survives as in that life table. Ratios between states are kept. "
+            "population has the mortality of that life table. Ratios between states are kept. "
             "--measure calibration compares the two.",
         ),
     )
@@ -164,6 +168,32 @@ def _source(data: TableData, block: Block, life: LifeTables, cells: Ints) -> _Ca
     )
 
 
+def _missed_survivors(
+    source: _Calibrated, block: Block, life: LifeTables, cells: Ints
+) -> list[Note]:
+    """Warn where keeping a life table's years leaves the survivors far from its own."""
+    worst = 0.0
+    for groups in parts_of(block) if source.later is not None else ():
+        people = source.estimate(groups).population(None)
+        assert people is not None
+        alive = people.survivors[:, 0, source.runs.bounds[:-1]].sum(axis=(-2, -1))
+        wanted = _survival(life, cells[block.groups[groups]], source.ages)
+        worst = max(worst, float(np.abs(alive - wanted).max()))
+    if worst < FAR_FROM_SURVIVORS:
+        return []
+    text = (
+        f"The table has the life expectancy of {life.name}, but its survivors differ by up to "
+        f"{worst:.1%} of the cohort, since deaths fall elsewhere within its intervals. For both, "
+        "use narrower intervals and the default timing."
+    )
+    return [warn("calibrated-survivors", text)]
+
+
+def _survival(life: LifeTables, cells: Ints, ages: Floats) -> Floats:
+    falls = [life.tables[cell].between(np.append(ages, np.inf))[0] for cell in cells]
+    return np.exp(-np.cumsum(np.pad(np.array(falls)[:, :-1], ((0, 0), (1, 0))), axis=1))
+
+
 def _compared(
     source: _Calibrated, block: Block, groups: slice, life: LifeTables, cells: Ints
 ) -> pd.DataFrame:
@@ -172,8 +202,7 @@ def _compared(
     people = cohort.population(None)
     assert people is not None
     own = cells[block.groups[groups]]
-    falls = [life.tables[cell].between(np.append(ages, np.inf))[0] for cell in own]
-    survival = np.exp(-np.cumsum(np.pad(np.array(falls)[:, :-1], ((0, 0), (1, 0))), axis=1))
+    survival = _survival(life, own, ages)
     ahead = np.array([life.tables[cell].ahead(ages) for cell in own])
     # A life table that stops while people are alive has no life expectancy.
     is_whole = life.column("qx")[[life.members[cell][-1] for cell in own]] == 1

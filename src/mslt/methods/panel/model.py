@@ -103,6 +103,14 @@ class PanelModel(Model):
         when = side.timing if request.timing is None else read_timing(request.timing, states)
         dying, given = side.on_grid(chosen, grid, states)
         notes.append(when.note(side.times is not None, side.life is not None and side.life.has_ax))
+        if side.life and side.life.has_ax and not np.isnan(when.fractions[:, -1]).all():
+            notes.append(
+                warn(
+                    "timing-over-ax",
+                    "--timing overrides the life table's ax, so its life expectancy is not kept. "
+                    "To keep it, time only the moves between living states, as in a:b=end.",
+                )
+            )
         years = when.years(grid.widths, given)
         possible = np.ones(years.shape[-2:], dtype=bool)
         possible[:, : len(self._states.names)] = self._predictor.possible

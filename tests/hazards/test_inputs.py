@@ -151,6 +151,13 @@ def test_a_death_at_the_age_of_a_visit_follows_it():
     assert noted(model.notes, "half a day")
 
 
+def exact_age(born, day):
+    months = [pd.Timestamp(day.year + k, born.month, 1) for k in (-1, 0, 1)]
+    birthdays = [month + pd.Timedelta(days=born.day - 1) for month in months]
+    last, following = birthdays[1:] if birthdays[1] <= day else birthdays[:2]
+    return last.year - born.year + (day - last) / (following - last)
+
+
 @pytest.fixture(scope="module")
 def calendar(sample):
     """The sample with dates, and with the ages that those dates give."""
@@ -158,7 +165,7 @@ def calendar(sample):
     days = (sample["age"] * 365.25).round()
     seen = born + pd.to_timedelta(days, "D")
     died = seen.where(sample["state"] == "dead").groupby(sample["id"]).transform("max")
-    return sample.assign(age=days / 365.25, born=born, seen=seen, died=died)
+    return sample.assign(age=list(map(exact_age, born, seen)), born=born, seen=seen, died=died)
 
 
 def test_ages_from_dates_in_each_layout(calendar, statistic):

@@ -208,7 +208,8 @@ def test_missing_for_all_columns_or_for_one():
 
 
 def in_years(date):
-    return 1970 + (date - datetime.date(1970, 1, 1)).days / 365.25
+    first = datetime.date(date.year, 1, 1)
+    return date.year + (date - first) / (first.replace(year=date.year + 1) - first)
 
 
 @given(

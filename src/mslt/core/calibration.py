@@ -111,4 +111,4 @@ class Runs:
             step, before = (-miss / slope.clip(0.25, 4.0)).clip(-2.0, 2.0), miss
             logs = (logs + step).clip(-LIMIT, LIMIT)
             found = self.mortality(self.scaled(cohort, kept * np.exp(logs)), later)
-        return kept * np.exp(logs), empty, unmet
+        return np.where(kept, np.exp(logs), 0.0), empty, unmet

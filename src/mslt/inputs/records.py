@@ -12,6 +12,7 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.clock import age_between
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, warn
@@ -215,12 +216,13 @@ def ages_from_dates(sheet: Sheet, people: People, birth: str, *dates: str) -> li
     """Return each row's age at each of some `dates`; NaN where it or the birth is blank."""
     born, found = one_date_each(sheet, people, birth)[people.codes], list[Floats]()
     for date in dates:
-        found.append(sheet.dates(date) - born)
+        found.append(age_between(born, sheet.dates(date)))
         sheet.refuse(
             found[-1] < 0, date, "is before this person's birth. Correct one of the dates."
         )
     sheet.note(
-        "ages-from-dates", f"Ages are the days from {birth} to {listing(dates)}, divided by 365.25."
+        "ages-from-dates",
+        f"Ages run from {birth} to {listing(dates)}, and are whole on each birthday.",
     )
     return found
 

@@ -12,7 +12,7 @@ import pandas as pd
 from mslt.arrays import Bools, Floats, Ints
 from mslt.io.ages import Ages, is_date, parse_ages
 from mslt.io.cells import FIRST_ROWS, Cell, distinct, is_typed, spell
-from mslt.io.dates import ORDERS, parse_dates
+from mslt.io.dates import ORDERS, Moments, parse_dates, spans
 from mslt.io.numbers import Numbers, is_blank, parse_numbers
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn
@@ -209,7 +209,7 @@ class Column:
             self.refuse(dated_rows, MADE_A_DATE)
         return ages
 
-    def dates(self) -> Floats:
+    def moments(self) -> Moments:
         codes, cells = self._distinct
         texts = [spell(cell) for cell in cells]
         given = ~self._declared_cells & [not is_blank(t) and t.strip() != "NaT" for t in texts]
@@ -250,7 +250,7 @@ class Column:
                     f"Dates in {self.cells.name!r} that give no day were put on the 15th.",
                 )
             )
-        return years[codes]
+        return Moments(*(each[codes] for each in spans(years, dates.by_month, dates.by_year)))
 
     @cached_property
     def _distinct(self) -> tuple[Ints, list[Cell]]:

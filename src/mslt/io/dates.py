@@ -3,14 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from mslt import options
 from mslt.arrays import Bools, Floats
 
-DAYS_A_YEAR = 365.25
 # Plain numbers outside these years are day counts or ages, whose origin is unknown.
 FIRST_YEAR, LAST_YEAR = 1500, 2200
 
@@ -61,17 +60,45 @@ class Dates:
     ----------
     years
         The reading in each of `ORDERS`; NaN where it is blank or no date.
-    by_month
-        Marks those that give no day, and are put on the 15th.
+    by_month, by_year
+        Marks those that give no day, and are put on the 15th; and no month, put on 1 January.
     """
 
     years: dict[str, Floats]
     by_month: Bools
+    by_year: Bools
 
 
-def in_years(moments: "np.ndarray") -> Floats:
-    """Turn datetime64 into years of 365.25 days, counted so that 1 January 1970 is 1970."""
-    return 1970 + (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / DAYS_A_YEAR
+class Moments(NamedTuple):
+    """Dates as `years`, and the span of each: a month or a year where it gives no more."""
+
+    years: Floats
+    earliest: Floats
+    latest: Floats
+
+
+def in_years(days: "np.ndarray") -> Floats:
+    """Turn datetime64 into the year and the share of it gone, so that each 1 January is whole."""
+    year = days.astype("datetime64[Y]")
+    first, following = (each.astype("datetime64[D]") for each in (year, year + 1))
+    return 1970 + year.astype(np.int64) + (days - first) / (following - first)
+
+
+def in_days(years: Floats) -> "np.ndarray":
+    """Undo `in_years`, to the nearest day. Nothing may be blank."""
+    year = (np.floor(years) - 1970).astype(np.int64).astype("datetime64[Y]")
+    first, following = (each.astype("datetime64[D]") for each in (year, year + 1))
+    return first + np.round(years % 1 * (following - first).astype(float)).astype(np.int64)
+
+
+def spans(years: Floats, by_month: Bools, by_year: Bools) -> Moments:
+    """Give each date the month or the year that it stands for."""
+    month = in_days(np.nan_to_num(years, nan=1970)).astype("datetime64[M]")
+    first, last = (in_years(each.astype("datetime64[D]")) for each in (month, month + 1))
+    by_month = by_month & ~np.isnan(years)
+    return Moments(
+        years, np.where(by_month, first, years), np.where(by_month, last, years + by_year)
+    )
 
 
 def parse_dates(texts: Sequence[str]) -> Dates:
@@ -86,7 +113,7 @@ def parse_dates(texts: Sequence[str]) -> Dates:
     )
     known = (year >= FIRST_YEAR) & (year <= LAST_YEAR)
     years = [np.where(known, np.where(np.isnan(plain), each, plain), np.nan) for each in readings]
-    return Dates(dict(zip(ORDERS, years, strict=True)), by_month)
+    return Dates(dict(zip(ORDERS, years, strict=True)), by_month, plain == year)
 
 
 def _fields(text: str) -> tuple[float, float, float, bool, float]:

@@ -35,6 +35,8 @@ USUAL_NAMES = {
         "ex": "life_expectancy",
         "id": "pid person_id",
         "state": "",
+        "age_start": "Tstart",
+        "age_end": "Tstop",
         "width": "",
     }.items()
 }

@@ -15,6 +15,7 @@ from mslt.io import roles as names
 from mslt.io.ages import Ages
 from mslt.io.cells import distinct, spell, suspect_codes
 from mslt.io.columns import Column, Labels, natural_order
+from mslt.io.dates import Moments
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn
 from mslt.phrases import listing
@@ -262,8 +263,12 @@ class Sheet:
         return self._reader(role).ages()
 
     def dates(self, role: str) -> Floats:
-        """Read dates as years, such as 1998.37: a difference is days / 365.25. A blank is NaN."""
-        return self._reader(role).dates()
+        """Read dates as years and the share of the year gone, such as 1998.37. A blank is NaN."""
+        return self.moments(role).years
+
+    def moments(self, role: str) -> Moments:
+        """Read `dates`, with the month or year that each stands for where it gives no more."""
+        return self._reader(role).moments()
 
     def missing_in(self, column: str) -> tuple[str, ...]:
         """Return the values that `--missing` lists for a column."""

@@ -455,7 +455,7 @@ class LifeTable:
             given["cohort_size"] = options.positive("--cohort-size", given["cohort_size"])
         notes: list[Note] = []
         if "rewards" in given:
-            from mslt.io.layouts import read_rewards
+            from mslt.io.rewards import read_rewards
             from mslt.results.measures.reward import Reward
 
             sheet = read(given["rewards"])

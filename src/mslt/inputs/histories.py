@@ -11,6 +11,7 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.clock import age_between
 from mslt.inputs.records import (
     AFTER_END,
     ALIVE,
@@ -246,7 +247,7 @@ def ages_at_death(histories: Histories, columns: VisitColumns) -> Floats:
         one_date_each(histories.sheet, histories.people, str(name))
         for name in (columns.death, columns.birth)
     )
-    return died - born
+    return age_between(born, died)
 
 
 def _state_of_rows(sheet: Sheet, columns: VisitColumns, states: States) -> Ints:

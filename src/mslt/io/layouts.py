@@ -3,22 +3,20 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io import mortality
 from mslt.io.cells import distinct
-from mslt.io.selection import refuse_repeats
+from mslt.io.life_tables import ALIVE, DEAD, Value, life_table_moves
+from mslt.io.selection import group_codes
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing, number
+from mslt.phrases import fold, listing
 
-Value = Literal["rate", "probability"]
-ALIVE, DEAD = "alive", "dead"
 # Single precision leaves sums and rewards this far from what was meant.
 SLACK = 1e-5
 
@@ -72,7 +70,7 @@ def as_moves(
     sheet.note(
         "layout", f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}."
     )
-    return _from_life_table(sheet, found, value, groups, per, close)
+    return life_table_moves(sheet, found, value, groups, per, close)
 
 
 def as_rewards(sheet: Sheet) -> Sheet:
@@ -126,20 +124,9 @@ def _reward_columns(sheet: Sheet) -> dict[tuple[str, ...], str]:
     return {m.groups(): name for name in sheet.columns if (m := _REWARD.fullmatch(name))}
 
 
-def _group_codes(sheet: Sheet, groups: Sequence[str], claimed: Sequence[str]) -> Ints:
-    """Number the groups, and refuse an age that is blank or comes twice in one."""
-    codes = np.zeros(len(sheet), dtype=np.int64)
-    for name in groups:
-        codes = pd.factorize(codes * (len(sheet) + 1) + sheet.labels(name).codes)[0]
-    start = sheet.ages().start
-    sheet.refuse(np.isnan(start), "age", "is not an age. Fill it in, or remove the row.")
-    refuse_repeats(sheet, [codes, start], ["age", "ax", "width", *groups, *claimed], "age")
-    return codes
-
-
 def _steps(sheet: Sheet, columns: Sequence[str], groups: Sequence[str]) -> _Steps:
     """Find the intervals. A first row with no values shows that ages are their ends, as in mcwr."""
-    codes, ages = _group_codes(sheet, groups, columns), sheet.ages()
+    codes, ages = group_codes(sheet, groups, columns), sheet.ages()
     order = np.lexsort((ages.start, codes))
     is_first = np.diff(codes[order], prepend=-1) != 0
     blank = np.isnan(np.fmax.reduce([sheet.numbers(name) for name in columns]))[order]
@@ -245,118 +232,3 @@ def _rewards_as_timing(
             return None
         timing[place] = np.where(happens[place], before, np.nan)
     return timing
-
-
-def _from_life_table(
-    sheet: Sheet,
-    found: dict[str, str],
-    value: Value,
-    groups: Sequence[str],
-    per: float | None,
-    close: str | None,
-) -> Sheet:
-    carried = [sheet.column(name) for name in ("age", *groups, "width") if sheet.has(name)]
-    made: dict[str, Any] = {"from": ALIVE, "to": DEAD}
-    counted = "deaths" in found and not sheet.is_given(found.get("mx", "mx"))
-    is_finished = "qx" in found or ("l" in found and not counted)
-    if value == "rate" and (not is_finished or (counted and not sheet.is_given(found["qx"]))):
-        return _from_deaths(sheet, found, counted, groups, carried, made, per, close)
-    if value == "probability" and found.keys() == {"qx"}:
-        _group_codes(sheet, groups, ["qx"])
-        made[value] = sheet.numbers(found["qx"], per)
-        mortality.warn_of_rounding(sheet, found["qx"])
-        return sheet.derive(np.arange(len(sheet)), carried, made)
-
-    scale = 1.0 if per is None else options.positive("--per", per)
-    if per is not None and not found.keys() & {"qx", "mx"}:
-        raise MsltError(
-            "--per scales rates or probabilities, but this file has none. Leave it out."
-        )
-    table = mortality.read_mortality(sheet, groups, "stop" if close == "die" else close, scale)
-    source, timing = ("mx", "ax") if value == "rate" else ("qx", "time_in_origin")
-    made |= {value: table[source].to_numpy() * scale, timing: table["ax"].to_numpy()}
-    return _shortened(
-        sheet, table.index.to_numpy(), carried, made, np.isinf(table["width"].to_numpy())
-    )
-
-
-def _from_deaths(
-    sheet: Sheet,
-    found: dict[str, str],
-    counted: bool,
-    groups: Sequence[str],
-    carried: Sequence[str],
-    made: dict[str, Any],
-    per: float | None,
-    close: str | None,
-) -> Sheet:
-    """Keep death rates, or deaths and exposure, as they are, but for the empty oldest ages."""
-    codes = _group_codes(sheet, groups, list(found.values()))
-    roles = {"events": "deaths", "exposure": "population"} if counted else {"rate": "mx"}
-    columns = {role: sheet.numbers(found[source], per) for role, source in roles.items()}
-    for role, source in roles.items():
-        sheet.refuse(
-            columns[role] < 0, found[source], "is negative. Correct it, or list it in --missing."
-        )
-    into: Ints = np.arange(len(sheet))
-    if close != "stop":
-        into = mortality.sparse_top(sheet, codes, sheet.ages(), *columns.values())
-    rows = np.unique(into)
-    if counted:
-        pooled = pd.DataFrame(columns).groupby(into).sum(min_count=1)
-        made |= {role: pooled[role].to_numpy() for role in roles}
-        if unused := [sheet.find(found[role]) for role in ("qx", "mx") if role in found]:
-            sheet.note(
-                "rate-source",
-                f"Rates were computed from deaths and exposure, not from {listing(unused)}.",
-            )
-    else:
-        made["rate"] = columns["rate"][rows]
-        mortality.warn_of_rounding(sheet, found["mx"])
-    if "ax" in found:
-        made["ax"] = sheet.numbers("ax")[rows]
-    return _shortened(sheet, rows, carried, made, np.bincount(into)[rows] > 1)
-
-
-def _shortened(
-    sheet: Sheet, rows: Ints, carried: Sequence[str], made: dict[str, Any], is_open: Bools
-) -> Sheet:
-    """Return these rows. If older ones were dropped, a label such as 100-104 becomes 100+."""
-    ages, column = sheet.ages(), sheet.column("age")
-    relabelled = is_open & np.isfinite(ages.end[rows])
-    if relabelled.any():
-        opened = [f"{number(age)}+" for age in ages.start[rows]]
-        made["age"] = np.where(relabelled, opened, sheet.frame[column].to_numpy(object)[rows])
-        carried = [name for name in carried if name != column]
-    return sheet.derive(rows, carried, made)
-
-
-def read_rewards(sheet: Sheet) -> pd.DataFrame:
-    """Return the columns place, age, origin, destination, account and amount."""
-    sheet = as_rewards(sheet)
-    sheet.require("from", "reward")
-
-    def texts(role: str, blank: str | None) -> list[str | None]:
-        if not sheet.has(role):
-            return [blank] * len(sheet)
-        labels = sheet.labels(role)
-        return [blank if code < 0 else labels.names[code] for code in labels.codes]
-
-    amounts = sheet.numbers("reward")
-    sheet.refuse(np.isnan(amounts), "reward", "is no reward. Write 0 for none.")
-    for role in ("from", "state"):
-        if sheet.has(role):
-            sheet.refuse(sheet.labels(role).codes < 0, role, "is no state. Fill it in.")
-    frame = pd.DataFrame(
-        {
-            "place": [sheet.place(row) for row in range(len(sheet))],
-            "age": sheet.ages().start if sheet.has("age") else np.nan,
-            "origin": texts("from", None),
-            "destination": pd.Series(texts("to", None), dtype=object),
-            "account": texts("state", "total"),
-            "amount": amounts,
-        }
-    )
-    repeated = frame.duplicated(["age", "origin", "destination", "account"]).to_numpy()
-    sheet.refuse(repeated, "reward", "repeats an earlier row's age and move. Keep one of them.")
-    return frame

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mslt import options
-from mslt.arrays import Bools
+from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
 from mslt.io import roles
 from mslt.io.numbers import parse_numbers
@@ -172,3 +172,14 @@ def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
     companion = ((exposures.name, exposures.sha256),) if exposures.sha256 else ()
     frame = deaths.frame.assign(exposure=exposures.numbers(role)[rows])
     return replace(deaths, frame=frame, companions=deaths.companions + companion)
+
+
+def group_codes(sheet: Sheet, groups: Sequence[str], claimed: Sequence[str]) -> Ints:
+    """Number the groups, and refuse an age that is blank or comes twice in one."""
+    codes = np.zeros(len(sheet), dtype=np.int64)
+    for name in groups:
+        codes = pd.factorize(codes * (len(sheet) + 1) + sheet.labels(name).codes)[0]
+    start = sheet.ages().start
+    sheet.refuse(np.isnan(start), "age", "is not an age. Fill it in, or remove the row.")
+    refuse_repeats(sheet, [codes, start], ["age", "ax", "width", *groups, *claimed], "age")
+    return codes

@@ -1,6 +1,7 @@
 """Arguments that may be Python values or the text of a flag, read in one way for both."""
 
 import math
+import os
 import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,6 +14,8 @@ from mslt.phrases import fold
 
 Names = str | float | Iterable[Any] | None
 Assignments = str | Mapping[Any, Any] | Iterable[str] | None
+# A frame, too, is iterable.
+Radix = Assignments | os.PathLike[str]
 AgeRange = str | Sequence[float] | None
 
 Close = Literal["open", "die", "stop"]

@@ -47,7 +47,10 @@ PROBABILITIES = Command(
     (
         flags.TIMING,
         BY,
-        RADIX.but("The starting mix, on any scale, as in healthy=0.9,disabled=0.1."),
+        RADIX.but(
+            "The starting mix, on any scale, as in healthy=0.9,disabled=0.1; or a file with the "
+            "group columns, state and share."
+        ),
         *(CLOSE, ABSORBING, LAST_WIDTH, PER, BLANK, JOBS),
         *flags.READING,
     ),
@@ -89,8 +92,9 @@ DURATIONS = Command(
         flags.TIMING,
         BY,
         RADIX.but(
-            "The starting mix, with any durations in years, as in single=0.7,married:5=0.3. "
-            "Default: observed, from the exposure at the first age."
+            "The starting mix, with any durations in years, as in single=0.7,married:5=0.3; or a "
+            "file with the group columns, state, duration and share. Default: observed, from the "
+            "exposure at the first age."
         ),
         *(CLOSE, ABSORBING, OPEN_AGE, PER, BLANK),
         *flags.POISSON_DRAWS,

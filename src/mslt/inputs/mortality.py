@@ -52,10 +52,13 @@ class Matching:
         The file's column for each of the study's.
     values
         For some of the study's columns, the file's value for some of theirs, folded.
+    things
+        What the file holds, for messages.
     """
 
     columns: Mapping[str, str]
     values: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    things: str = "life tables"
 
     def key(self, name: str, value: Any, is_ours: bool) -> str:
         """Reduce one side's value of the study's column `name` to what identifies it."""
@@ -63,6 +66,10 @@ class Matching:
         text = self.values.get(name, {}).get(text, text) if is_ours else text
         is_sex = {fold(name), fold(self.columns[name])} & {"sex", "gender"}
         return _SEXES.get(text, text) if is_sex else text
+
+    def shares_values(self, name: str, ours: pd.Series, theirs: Iterable[Any]) -> bool:
+        """Say whether any of the file's values is among the study's."""
+        return bool({self.key(name, v, False) for v in theirs} & set(self._keys(name, ours, True)))
 
     def find(self, ours: pd.DataFrame, theirs: pd.DataFrame) -> Ints:
         """Return the row of `theirs` for each of `ours`, or -1. Both have the study's names."""
@@ -77,8 +84,8 @@ class Matching:
             if spelled[0].is_unique and (spelled[1].isin(spelled[0]) == wanted.isin(known)).all():
                 return spelled[0].get_indexer(spelled[1])
             raise MsltError(
-                f"The life tables spell one value of {listing(self.columns)} in two ways. Write it "
-                "alike in every row."
+                f"The {self.things} spell one value of {listing(self.columns)} in two ways. Write "
+                "it alike in every row."
             )
         return known.get_indexer(wanted)
 

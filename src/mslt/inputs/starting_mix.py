@@ -1,7 +1,6 @@
 """The starting mix: shares as given by `--radix`, or as the data show them at the first age."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,34 +9,36 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
+from mslt.inputs.groups import Groups
 from mslt.inputs.moves import Moves
+from mslt.inputs.radix import Amounts, read_radix
 from mslt.inputs.rates import RateRows
 from mslt.notes import Note
-from mslt.phrases import pairs, position
+from mslt.phrases import count, pairs, position
 
 NO_MIX = Note(
     "no-starting-mix",
     "There is no starting mix, so the `all` rows are left out. Give one with --radix.",
 )
 MOST_LISTED = 12
+MOST_GROUPS = 8
 
 
 def starting_mix(
-    radix: options.Assignments,
+    radix: options.Radix,
     living: Sequence[str],
-    groups: int,
+    groups: pd.DataFrame | int,
     notes: list[Note],
     amounts: Floats | None = None,
     basis: str = "",
 ) -> Floats | None:
     """Return shares (G, 1, S): as given, or else those of `amounts` (G, S), as `observed_mix`."""
-    shares = given_mix(radix, living, notes)
-    if shares is not None:
-        return np.tile(shares, (groups, 1, 1))
-    return observed_mix(amounts, basis, living, notes)
+    groups = pd.DataFrame(index=range(groups)) if isinstance(groups, int) else groups
+    shares = given_mixes(radix, living, groups, notes)
+    return observed_mix(amounts, basis, living, notes) if shares is None else shares[:, None]
 
 
-def is_given(radix: options.Assignments, living: Sequence[str]) -> bool:
+def is_given(radix: options.Radix, living: Sequence[str]) -> bool:
     """Say whether `--radix` gives shares. Refuses a kind of mix that needs a fitted model."""
     kind = options.mix_kind(radix, living)
     if kind not in (None, "observed"):
@@ -49,25 +50,48 @@ def is_given(radix: options.Assignments, living: Sequence[str]) -> bool:
     return radix is not None and kind is None
 
 
-def given_mix(
-    radix: options.Assignments, living: Sequence[str], notes: list[Note]
+def given_mix(radix: options.Radix, living: Sequence[str], notes: list[Note]) -> Floats | None:
+    shares = given_mixes(radix, living, pd.DataFrame(index=range(1)), notes)
+    return None if shares is None else shares[0]
+
+
+def given_mixes(
+    radix: options.Radix, living: Sequence[str], groups: pd.DataFrame, notes: list[Note]
 ) -> Floats | None:
-    """Read `--radix` as shares (S,). A lone state's name means that everyone starts there."""
+    """Read `--radix` as shares (G, S), for each row of `groups`; None if it gives none."""
     if not is_given(radix, living):
-        return np.ones(1) if len(living) == 1 else None
-    shares = np.zeros(len(living))
-    for name, amount in amounts_in(radix).items():
-        shares[position("--radix", name, living)] += options.finite("--radix", amount)
-    if (shares < 0).any() or shares.sum() <= 0:
-        raise MsltError("--radix needs amounts that are not negative and not all 0. Correct them.")
-    shares /= shares.sum()
-    notes.append(Note("starting-mix", f"Starting mix, as given: {describe_mix(living, shares)}."))
+        return np.ones((len(groups), 1)) if len(living) == 1 else None
+    return as_shares(read_radix(radix, living, groups, notes)[0], living, groups, notes)
+
+
+def as_shares(
+    amounts: Sequence[Amounts], names: Sequence[str], groups: pd.DataFrame, notes: list[Note]
+) -> Floats:
+    """Turn each group's amounts into shares (G, len(names)), and note them."""
+    shares, whose = np.zeros((len(amounts), len(names))), Groups(groups, np.arange(len(groups)))
+    for group, own in enumerate(amounts):
+        for name, amount in own.items():
+            if isinstance(name, tuple):
+                raise MsltError(
+                    "--radix gives durations, which only a table by duration takes. Give one "
+                    "amount for each state."
+                )
+            shares[group, position("--radix", name, names)] += options.finite("--radix", amount)
+    is_common = bool((shares == shares[0]).all())
+    for group in np.flatnonzero((shares < 0).any(axis=1) | (shares.sum(axis=1) <= 0)).tolist():
+        raise MsltError(
+            "--radix needs amounts that are not negative and not all 0"
+            f"{'' if is_common else whose.phrase(group)}. Correct them."
+        )
+    shares /= shares.sum(axis=1, keepdims=True)
+    for group, mix in enumerate(shares[: 1 if is_common else MOST_GROUPS]):
+        which = "" if is_common else whose.phrase(group)
+        text = f"Starting mix, as given{which}: {describe_mix(names, mix)}."
+        notes.append(Note("starting-mix", text))
+    if not is_common and (rest := len(shares) - MOST_GROUPS) > 0:
+        text = f"The starting mix is as given for {count(rest, 'more group')} too."
+        notes.append(Note("starting-mix", text))
     return shares
-
-
-def amounts_in(radix: options.Assignments) -> dict[Any, Any]:
-    is_one_state = isinstance(radix, str) and "=" not in radix
-    return {radix: 1.0} if is_one_state else options.assignments("--radix", radix)
 
 
 def observed_mix(

@@ -95,7 +95,7 @@ def birth_death(
     kind: options.DataKind = "period",
     lost: options.Names = None,
     by: options.Names = None,
-    radix: options.Assignments = None,
+    radix: options.Radix = None,
     close: options.Close | None = None,
     absorbing: options.Names = None,
     open_age: float | None = None,
@@ -200,7 +200,7 @@ def _without_losses(rows: RateRows, absorbing: tuple[str, ...]) -> RateRows:
     return replace(rows, moves=replace(moves, states=states, destination=destination)).take(~losses)
 
 
-def _starting_mix(rows: RateRows, radix: options.Assignments, widths: Floats, kind: str) -> Floats:
+def _starting_mix(rows: RateRows, radix: options.Radix, widths: Floats, kind: str) -> Floats:
     """Return shares (G, 1, S), from `rows` that include losses and each group's first `widths`."""
     moves, living, basis = rows.moves, rows.moves.states.living, "the exposure at the first age"
     groups, exposure, people = moves.groups.codes, first_exposure(rows), None
@@ -214,7 +214,7 @@ def _starting_mix(rows: RateRows, radix: options.Assignments, widths: Floats, ki
             np.subtract.at(people, (groups[first], moves.destination[first]), half)
             people = people[:, : len(living)].clip(min=0.0)
             basis += ", taken back to its start by half of its moves and losses"
-    mix = starting_mix(radix, living, len(moves.groups.frame), moves.sheet.notes, people, basis)
+    mix = starting_mix(radix, living, moves.groups.frame, moves.sheet.notes, people, basis)
     if mix is None:
         raise MsltError(
             "The birth-death method follows one population, so it needs a starting mix. Give one, "

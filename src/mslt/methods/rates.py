@@ -52,7 +52,7 @@ def from_rates(
     *,
     method: options.Method | None = None,
     by: options.Names = None,
-    radix: options.Assignments = None,
+    radix: options.Radix = None,
     close: options.Close | None = None,
     absorbing: options.Names = None,
     open_age: float | None = None,
@@ -88,7 +88,7 @@ def from_rates(
     mix = starting_mix(
         radix,
         states.living,
-        len(rows.moves.groups.frame),
+        rows.moves.groups.frame,
         notes,
         at_risk,
         "the exposure at the first age",

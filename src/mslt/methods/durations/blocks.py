@@ -13,14 +13,13 @@ from mslt.core.durations.recursion import solve_blocks
 from mslt.core.parallel import generator
 from mslt.errors import MsltError
 from mslt.inputs.durations import NO_DATA, borrow
-from mslt.inputs.moves import scaled
+from mslt.inputs.moves import Moves, scaled
+from mslt.inputs.radix import Amounts
 from mslt.inputs.rates import SUM_ROUNDING, RateRows
 from mslt.inputs.starting_mix import (
-    amounts_in,
+    as_shares,
     first_exposure,
     first_rows,
-    given_mix,
-    is_given,
     observed_mix,
 )
 from mslt.inputs.timing import Timing
@@ -134,7 +133,7 @@ class DurationInputs:
     keep: Bools
     restart: Bools
     timing: Timing | None
-    radix: options.Assignments
+    radix: Sequence[Amounts] | None
     sparse: options.Sparse | None
     seed: int
     draws: int = 0
@@ -341,13 +340,13 @@ def _endless(model: DurationInputs, frame: Lattice, schedule: DurationSchedule) 
 
 
 def _starting_mix(
-    radix: options.Assignments, rows: DurationRows, timed: Bools, frame: Lattice
+    radix: Sequence[Amounts] | None, rows: DurationRows, timed: Bools, frame: Lattice
 ) -> Floats | None:
     """Return shares (G, 1, D, S): as given, or else the exposure at the first age."""
     moves, living, notes = rows.moves, rows.moves.states.living, rows.moves.sheet.notes
     shares = np.zeros((len(frame.groups), 1, frame.durations, len(living)))
-    if is_given(radix, living):
-        return shares + _given(radix, living, timed, frame, notes)
+    if radix is not None:
+        return _given([radix[group] for group in frame.groups], moves, timed, frame)
     duration = duration_steps(rows, frame.width)[0]
     own = np.isin(moves.groups.codes, frame.groups) & (moves.origin != EVERY_STATE)
     own &= rows.timed[moves.origin] != np.isnan(duration)
@@ -384,18 +383,11 @@ def _describe_mix(rows: DurationRows, first: Bools, frame: Lattice) -> list[Note
     return notes
 
 
-def _given(
-    radix: options.Assignments,
-    living: Sequence[str],
-    timed: Bools,
-    frame: Lattice,
-    notes: list[Note],
-) -> Floats:
-    """Read "single=0.7,married:5=0.3" or {("married", 5): 1} as shares (D, S)."""
-
-    amounts: dict[str, float] = {}
+def _given(radix: Sequence[Amounts], moves: Moves, timed: Bools, frame: Lattice) -> Floats:
+    """Read each group's {"single": 0.7, "married:5": 0.3} as shares (G, 1, D, S)."""
+    living, labels = moves.states.living, {}
     cells: dict[str, tuple[int, int]] = {}
-    for key, amount in amounts_in(radix).items():
+    for key in dict.fromkeys(key for own in radix for key in own):
         name, years = _split(key, living)
         state = position("--radix", name, living)
         duration, off = in_intervals(np.array(options.finite("--radix", years)), frame.width)
@@ -405,16 +397,19 @@ def _given(
                 f"--radix cannot start {living[state]} at duration {number(years)}: "
                 f"{reason if timed[state] else 'its moves depend on age alone'}. Correct it."
             )
-        label = living[state] + (f":{number(float(years))}" if timed[state] else "")
-        cells[label] = min(int(duration), frame.durations - 1), state
-        amounts[label] = amounts.get(label, 0.0) + options.finite("--radix", amount)
-    shares, found = (
-        np.zeros((frame.durations, len(living))),
-        given_mix(amounts, list(cells), notes),
+        labels[key] = living[state] + (f":{number(float(years))}" if timed[state] else "")
+        cells[labels[key]] = min(int(duration), frame.durations - 1), state
+    amounts = [dict.fromkeys(cells, 0.0) for _ in radix]
+    for own, given in zip(amounts, radix, strict=True):
+        for key, amount in given.items():
+            own[labels[key]] += options.finite("--radix", amount)
+    found = as_shares(
+        amounts, list(cells), moves.groups.frame.iloc[frame.groups], moves.sheet.notes
     )
-    assert found is not None
-    np.add.at(shares, tuple(np.array(list(cells.values())).T), found)
-    return shares
+    shares = np.zeros((len(radix), frame.durations, len(living)))
+    for cell, share in zip(cells.values(), found.T, strict=True):
+        shares[:, cell[0], cell[1]] += share
+    return shares[:, None]
 
 
 def _split(key: Any, living: Sequence[str]) -> tuple[Any, Any]:

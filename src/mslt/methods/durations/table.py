@@ -13,7 +13,9 @@ from mslt.inputs.grid import Grid, describe_grid
 from mslt.inputs.groups import inputs
 from mslt.inputs.mortality import LifeTableOptions
 from mslt.inputs.moves import gather
+from mslt.inputs.radix import read_radix
 from mslt.inputs.rates import ASSUMPTIONS, draw_notes, open_limit
+from mslt.inputs.starting_mix import is_given
 from mslt.inputs.timing import TimingOption, read_timing
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
@@ -49,7 +51,7 @@ def from_durations(
     sparse: options.Sparse | None = None,
     timing: TimingOption = None,
     by: options.Names = None,
-    radix: options.Assignments = None,
+    radix: options.Radix = None,
     close: options.Close | None = None,
     absorbing: options.Names = None,
     open_age: float | None = None,
@@ -110,8 +112,11 @@ def from_durations(
 
     draws, used_seed = options.draws(draws), options.seed(seed)
     again = _restarting(rows, kept)
+    amounts = None
+    if is_given(radix, states.living):
+        amounts = read_radix(radix, states.living, rows.moves.groups.frame, notes)[0]
     model = DurationInputs(
-        rows, dying, chosen, timed, kept, again, when, radix, sparse, used_seed, draws
+        rows, dying, chosen, timed, kept, again, when, amounts, sparse, used_seed, draws
     )
 
     blocks = []

@@ -1,10 +1,11 @@
 """Notes: text to users, and a code and a severity to the program, which never reads the text."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Literal, Self
 
-from mslt.errors import MsltWarning
+from mslt.errors import MsltError, MsltWarning
 
 Severity = Literal["note", "warning"]
 WARNING = "Warning: "
@@ -54,3 +55,14 @@ def distinct_notes(notes: Iterable[Note]) -> tuple[Note, ...]:
 
 def except_for(notes: Iterable[Note], *codes: str) -> list[Note]:
     return [note for note in notes if note.code not in codes]
+
+
+@contextmanager
+def blaming(notes: Iterable[Note], *codes: str) -> Iterator[None]:
+    """Add to a refusal the warnings that are its likely cause, since it prints no notes."""
+    try:
+        yield
+    except MsltError as error:
+        if causes := [note for note in notes if note.code in codes]:
+            raise MsltError(" ".join([str(error), *causes])) from None
+        raise

@@ -46,6 +46,9 @@ VALUES = {
     "split": "age", "start_duration": "1", "state": "half", "step": "2", "strata": "layer",
     "stream": "", "time_in_origin": "rates.csv", "timing": "end", "title": "Mine", "tolerance": "5",
     "unhealthy": "normal", "unmatched": "drop", "until": "80", "versus": "sex=male",
+    "across": "year", "values": "qx", "ignore": "age",
+    "ax": "un", "completed_years": "", "entry_age": "half", "follow_up_end": "80",
+    "periods": "2000,2010", "status": "half", "times": "half", "year": "half",
     "waves": "state,sex", "weight": "w", "what_if": "all:dead=0.5", "what_if_ages": "75:",
     "where": "age>=74", "width": "10", "with_baseline": "",
 }  # fmt: skip

@@ -268,7 +268,7 @@ def test_bad_flags_are_refused(cli, write, flags, words):
         ("id,age_start,age_end,from,to\n1,60,61,H,U", ["mslt spells"]),
         ("id,age,state\n1,60,H\n2,61,dead", []),
         ("id,age,state\n1,60,H\n1,61,H\n2,60,dead", []),
-        ("id,age,state\n1,21900,H\n1,25000,dead\n2,21900,H\n2,22000,H", ["in years"]),
+        ("id,age,state\n1,21900,H\n1,25000,dead\n2,21900,H\n2,22000,H", ["--time-unit"]),
         ("id,age,state\n1,60,H\n1,61,U\n2,60,U\n2,61,H", ["--close stop"]),
     ],
 )

@@ -1,6 +1,7 @@
 import pytest
 
 from mslt import MsltError
+from mslt.inputs.clock import Clock
 from mslt.inputs.histories import VisitColumns, read_histories
 from mslt.inputs.records import AFTER_END, ALIVE, UNKNOWN
 from mslt.io.reading import read
@@ -67,7 +68,7 @@ def test_a_code_for_no_answer_is_never_a_silent_state(histories, code):
 
 def test_ages_may_come_from_dates(histories):
     rows = "1,dead,1940-01-01,2004-01-01 1,H,,2000-01-01"
-    found = histories(rows, "id,state,born,seen", columns={"birth": "born", "date": "seen"})
+    found = histories(rows, "id,state,born,seen", columns={"clock": Clock("born"), "date": "seen"})
     assert (found.state.tolist(), found.age.round(9).tolist()) == ([0, 1], [60, 64])
 
 

@@ -8,6 +8,7 @@ import pytest
 import mslt
 from mslt import MsltError
 from mslt.inputs.histories import VisitColumns
+from mslt.inputs.visits import VisitOptions
 from mslt.io.reading import read
 from mslt.methods.panel.fit import fit_panel
 from mslt.methods.panel.sample import read_durations, read_pairs
@@ -20,7 +21,7 @@ def rows(text, header="id,age,state"):
 
 
 def paired(data, step=None, tolerance=None, absorbing=None):
-    return read_pairs(read(data), VisitColumns(), None, absorbing, step, tolerance)
+    return read_pairs(read(data), VisitOptions(VisitColumns(), None, absorbing), step, tolerance)
 
 
 def steps(pairs):

@@ -24,7 +24,6 @@ def counted(*rows, **options):
         (["1,60,62,H,dead", "1,60,62,H,dead"], "repeats another row (1)"),
         (["1,60,62,H,dead", "1,62,64,dead,"], "after an absorbing state (1)"),
         (["1,60,62,H,dead", "2,61,61,H,"], "no length (1)"),
-        (["1,60,62,H,dead", "2,61,61,H,dead"], "no length (1)"),
         (["1,60,62,H,dead", "2,40,45,H,dead"], "outside the table's ages (1)"),
         (["1,60,62,H,U", "1,62,62,U,dead"], "several moves at one exact age"),
         (["1,62,62,H,dead", "1,62,62,U,H", "1,60,62,H,U"], "joined to the spell before (2)"),
@@ -136,4 +135,4 @@ def test_weights_on_any_scale_give_the_same_table():
 
 def test_ages_in_other_units_are_warned_about():
     found = mslt.from_spells(frame(HEADER + "1,600,840,A,dead"), width=12)
-    assert noted(found.notes, "Warning", "not in years")
+    assert noted(found.notes, "Warning", "--time-unit")

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from mslt import flags, options
 from mslt.arguments import (
-    COLUMN,
     DATA,
     MOVES,
     NAMES,
@@ -18,8 +17,6 @@ from mslt.arguments import (
 )
 from mslt.commands.command import Command, main_file
 from mslt.flags import ABSORBING, BY, CLOSE, JOBS, RADIX
-
-_BOTH_DATES = "Ages from dates need both --birth and --date."
 
 PANEL = Command(
     "panel",
@@ -36,11 +33,7 @@ PANEL = Command(
             "age and --by."
         ),
         *(flags.ID, flags.AGE, flags.STATE),
-        Option(
-            "waves",
-            NAMES,
-            "The state columns of a wide panel, in order, where their names do not tell.",
-        ),
+        *flags.VISITS,
         Option("step", NUMBER, "The years between waves. Default: the usual gap between visits."),
         Option(
             "tolerance",
@@ -96,7 +89,8 @@ HAZARDS = Command(
     "A life table from a panel with uneven gaps, dated deaths and unknown states.\n\nEach move has "
     "a log-linear rate in continuous time.",
     main_file(
-        "One row for each person and visit, and one for a death: id, age, state and covariates."
+        "One row for each person and visit, and one for a death: id, age, state and covariates. "
+        "Or wide (state1, state2, ...)."
     ),
     (
         flags.FORMULA.but(
@@ -115,29 +109,8 @@ HAZARDS = Command(
             "visits.",
         ),
         *(flags.ID, flags.AGE, flags.STATE),
-        Option(
-            "birth",
-            COLUMN,
-            "The column of dates of birth. With --date it replaces --age.",
-            needs=("date",),
-            remedy=_BOTH_DATES,
-        ),
-        Option(
-            "date", COLUMN, "The column of dates of visits.", needs=("birth",), remedy=_BOTH_DATES
-        ),
-        Option(
-            "death",
-            COLUMN,
-            "The column of dates of death. With it, a death needs no row of its own.",
-            needs=("birth",),
-            remedy=_BOTH_DATES,
-        ),
         ABSORBING,
-        Option(
-            "alive",
-            NAMES,
-            'States that mean "alive, state unknown"; blank for a missing one. Default: unknown.',
-        ),
+        *flags.VISITS,
         Option(
             "deaths",
             one_of(options.Deaths),
@@ -184,6 +157,21 @@ SPELLS = Command(
             "table with exact time in state, which always stops.",
         ),
         flags.ID,
+        Option(
+            "status",
+            NAMES,
+            "The column that says whether the move to `to` happened (1) or not (0), as in R's "
+            "mstate and Stata's msset. Or, for one row per person, each event's indicator, as in "
+            "ill=relapse,dead=died.",
+        ),
+        Option(
+            "times",
+            NAMES,
+            "For one row per person: the column of each event's time, or of the end of its "
+            "follow-up, in the order of --status. Default: named after the indicator, or time.",
+            needs=("status",),
+        ),
+        *flags.FOLLOW_UP,
         BY,
         Option(
             "ages",

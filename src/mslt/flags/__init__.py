@@ -2,6 +2,7 @@
 
 # ruff: noqa: F403
 from mslt.flags.design import *
+from mslt.flags.follow_up import *
 from mslt.flags.models import *
 from mslt.flags.output import *
 from mslt.flags.questions import *

@@ -1,7 +1,7 @@
 """Long panels, with one row for each person and visit, read as sorted and checked histories."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.inputs.clock import age_between
+from mslt.inputs.clock import SINGLE_PRECISION, Clock, nearly_equal
 from mslt.inputs.records import (
     AFTER_END,
     ALIVE,
@@ -22,8 +22,7 @@ from mslt.inputs.records import (
     Account,
     People,
     Records,
-    ages_from_dates,
-    one_date_each,
+    one_each,
     read_people,
     read_states,
     with_undated_deaths,
@@ -40,7 +39,7 @@ HALF_A_DAY = 0.5 / 365.25
 
 @dataclass(frozen=True)
 class VisitColumns:
-    """The columns that lay out the visits. Ages are `age`, or else `date` minus `birth`.
+    """The columns that lay out the visits. The `clock` reads `date`, or else `age`.
 
     Two rows for one visit must agree in the `others`, such as covariates and the weight.
     """
@@ -50,12 +49,23 @@ class VisitColumns:
     state: str = "state"
     frequency: str | None = None
     others: Collection[str] = ()
-    birth: str | None = None
+    clock: Clock = field(default_factory=Clock)
     date: str | None = None
     death: str | None = None
 
+    def found_in(self, sheet: Sheet) -> "VisitColumns":
+        """Take columns named birth, date and death for what they say, in a file without ages."""
+        if self.date or self.age != "age" or sheet.has("age") or not sheet.has("birth", "date"):
+            return self
+        death = self.death or ("death" if sheet.has("death") else None)
+        named = listing(filter(None, ("birth", "date", death)))
+        sheet.note(
+            "date-columns", f"There is no column of ages, so the dates in {named} give them."
+        )
+        return replace(self, clock=replace(self.clock, birth="birth"), date="date", death=death)
+
     def require(self, sheet: Sheet) -> None:
-        timing = filter(None, (self.birth, self.date, self.death)) if self.birth else [self.age]
+        timing = filter(None, (*self.clock.columns, self.date or self.age, self.death))
         advice = other_commands(sheet) or "Name them with --id, --age and --state."
         sheet.require(self.id, *timing, self.state, advice=advice)
 
@@ -64,15 +74,22 @@ class VisitColumns:
 class Histories(Records):
     """Visits sorted by person and age. A history ends at its first absorbing state.
 
-    `state` (visits,) is a place in `states.names`, or UNKNOWN, or ALIVE.
+    Attributes
+    ----------
+    state : (visits,)
+        A place in `states.names`, or UNKNOWN, or ALIVE.
+    since : (visits,), optional
+        Where some deaths are not dated exactly, the earliest age of each, and `age` is the latest.
+        It is -inf for any time since the visit before, and `age` itself for all else.
     """
 
-    _each = ("age", "state")
+    _each = ("age", "state", "since")
 
     people: People
     states: States
     age: Floats
     state: Ints
+    since: Floats | None = None
 
     @cached_property
     def has_next(self) -> Bools:
@@ -82,6 +99,22 @@ class Histories(Records):
     @property
     def dies(self) -> Bools:
         return self.state >= len(self.states.living)
+
+    @property
+    def earliest(self) -> Floats:
+        return self.age if self.since is None else self.since
+
+    @property
+    def is_first(self) -> Bools:
+        return ~np.roll(self.has_next, 1)
+
+    def alive_at(self, after: Bools, ages: Floats) -> "Histories":
+        """Add a record, which shares its row, `after` some visits: alive, state unknown."""
+        longer = self.take(np.repeat(np.arange(len(after)), 1 + after))
+        added = (np.cumsum(1 + after) - 1)[after]
+        longer.state[added] = ALIVE
+        longer.age[added] = longer.earliest[added] = ages[after]
+        return longer
 
 
 def read_histories(
@@ -132,21 +165,31 @@ def sort_visits(
     """Sort the visits and drop repeats. Every state still counts as living."""
     columns.require(sheet)
     people = read_people(sheet, columns.id)
-    if columns.birth and columns.date:
-        (ages,) = ages_from_dates(sheet, people, columns.birth, columns.date)
-    else:
-        ages = sheet.numbers(columns.age)
-    labels = read_states(sheet, columns.state, alive)
+    (ages,) = columns.clock.ages(sheet, people, columns.date or columns.age)
+    labels, since = read_states(sheet, columns.state, alive), None
+    ends = set(map(fold, options.names(absorbing))) - {"none"} or {DEAD, *DEATH[1:]}
+    is_end = np.array([*(fold(name) in ends for name in labels.names), False, False])
+    if columns.date:
+        born, times = (
+            columns.clock.born(sheet, people),
+            columns.clock.spans(sheet, *[columns.date] * 2),
+        )
+        since, ages = (
+            np.where(is_end[labels.codes], columns.clock.age_at(born, each), ages) for each in times
+        )
 
     rows, order = np.flatnonzero(~np.isnan(ages)), ages
     if not _in_order(people.codes[rows], ages[rows]):
         # Enough for a file that is sorted by wave, and much quicker than the full sort.
         rows = rows[np.argsort(people.codes[rows], kind="stable")]
     if not _in_order(person := people.codes[rows], ages[rows]):
+        rows = rows[np.lexsort((ages[rows], person))]
+        same = np.flatnonzero(
+            (np.diff(person) == 0) & nearly_equal(ages[rows[1:]], ages[rows[:-1]])
+        )
+        ages[rows[same + 1]] = ages[rows[same]]
         # A death comes after a visit at its own age, and does not conflict with it.
-        ends = set(map(fold, options.names(absorbing))) - {"none"} or {DEAD}
-        is_end = np.array([*(dated and fold(name) in ends for name in labels.names), False, False])
-        order = ages + 10 * AGE_TOLERANCE * is_end[labels.codes]
+        order = ages + 10 * AGE_TOLERANCE * (is_end & dated)[labels.codes]
         # Of two rows for one visit, the one that says more about the state comes first.
         vagueness = (labels.codes[rows] < 0) * 1 + (labels.codes[rows] == UNKNOWN)
         rows = rows[np.lexsort((vagueness, order[rows], person))]
@@ -159,6 +202,7 @@ def sort_visits(
         States(labels.names, ()),
         order[rows],
         labels.codes[rows],
+        None if since is None else since[rows],
         is_part=True,
     )
     visits = _drop_repeats(visits, [name for name in columns.others if sheet.has(name)])
@@ -177,8 +221,8 @@ def other_commands(sheet: Sheet) -> str:
 
 
 def _in_order(person: Ints, age: Floats) -> bool:
-    change = np.diff(person)
-    return bool(((change > 0) | ((change == 0) & (np.diff(age) > AGE_TOLERANCE))).all())
+    change, least = np.diff(person), SINGLE_PRECISION * np.abs(age).max(initial=1)
+    return bool(((change > 0) | ((change == 0) & (np.diff(age) > least))).all())
 
 
 def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Histories:
@@ -241,13 +285,21 @@ def in_states(visits: Histories, states: States, columns: VisitColumns) -> Histo
     return replace(histories, account=account)
 
 
-def ages_at_death(histories: Histories, columns: VisitColumns) -> Floats:
-    """Return each person's age at the date in the column `death`; NaN if there is none."""
-    died, born = (
-        one_date_each(histories.sheet, histories.people, str(name))
-        for name in (columns.death, columns.birth)
+def _ages_at_death(histories: Histories, columns: VisitColumns) -> list[Floats]:
+    """Return each person's earliest and latest age at the date in `death`; NaN if there is none."""
+    sheet, people, clock, death = (
+        histories.sheet,
+        histories.people,
+        columns.clock,
+        str(columns.death),
     )
-    return age_between(born, died)
+    living, found = ~histories.dies, []
+    born = clock.births_by_last_row(sheet, people, histories.rows[living], histories.age[living])
+    for times in clock.spans(sheet, death, str(columns.date or clock.year)):
+        each = np.empty(len(born))
+        each[people.codes] = one_each(sheet, people, death, times)
+        found.append(clock.age_at(born, each))
+    return found
 
 
 def _state_of_rows(sheet: Sheet, columns: VisitColumns, states: States) -> Ints:
@@ -282,7 +334,8 @@ def _end_at_absorption(histories: Histories) -> Histories:
 
 def _date_deaths(histories: Histories, columns: VisitColumns) -> Histories:
     """End each history at the person's date of death, whether or not a row records the death."""
-    sheet, states, deaths = histories.sheet, histories.states, ages_at_death(histories, columns)
+    sheet, states = histories.sheet, histories.states
+    earliest, deaths = _ages_at_death(histories, columns)
     if not states.absorbing:
         states = States(states.living, (DEAD,))
     size, age_at_death = len(states.living), deaths[histories.person]
@@ -293,16 +346,21 @@ def _date_deaths(histories: Histories, columns: VisitColumns) -> Histories:
             f"{histories.where(visit)}: the person is seen alive after the date in "
             f"{columns.death!r}. Correct one of the dates."
         )
-    for visit in np.flatnonzero(is_dead & (histories.age < age_at_death - AGE_TOLERANCE)).tolist():
+    is_early = histories.age < earliest[histories.person] - AGE_TOLERANCE
+    for visit in np.flatnonzero(is_dead & is_early).tolist():
         raise MsltError(
             f"{histories.where(visit)}: the person is {states.names[histories.state[visit]]} "
             f"before the date in {columns.death!r}. Correct one of the dates."
         )
-    histories = replace(histories, states=states).without(is_late & ~is_dead, AFTER_END)
+    # A blank state shows nothing, so it cannot narrow the time of death.
+    is_late |= (histories.state == UNKNOWN) & (histories.age > earliest[histories.person])
+    histories = replace(histories, states=states, since=np.where(is_dead, -np.inf, histories.age))
+    histories = histories.without(is_late & ~is_dead, AFTER_END)
 
     # A row that records a death often has no date of interview, and so was left out until now.
     state_of_row = _state_of_rows(sheet, columns, states)
-    undated = np.flatnonzero((state_of_row >= size) & np.isnan(sheet.dates(str(columns.date))))
+    times = sheet.dates(columns.date) if columns.date else sheet.numbers(columns.age)
+    undated = np.flatnonzero((state_of_row >= size) & np.isnan(times))
     is_dead = histories.state >= size
     record = np.full(len(deaths), -1)
     record[histories.people.codes[undated]] = undated
@@ -322,6 +380,7 @@ def _date_deaths(histories: Histories, columns: VisitColumns) -> Histories:
     ends = {
         "rows": np.where(has_row, record[people], histories.rows[lasts]),
         "age": ages,
+        "since": np.where(earliest[people] < deaths[people], earliest[people], ages),
         "state": np.where(has_row, state_of_row[record[people]], size),
     }
     kept = ~(is_dead & np.isin(histories.person, people))
@@ -344,4 +403,7 @@ def _after_last_visit(histories: Histories, ages: Floats) -> Histories:
             "deaths-at-visits",
             "A death at the very age of a visit is taken to follow it by half a day.",
         )
-    return replace(histories, age=age)
+    if histories.since is None:
+        return replace(histories, age=age)
+    is_vague = histories.since < ages[histories.rows] - HALF_A_DAY
+    return replace(histories, age=age, since=np.where(is_vague, histories.since, age))

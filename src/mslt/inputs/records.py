@@ -12,7 +12,6 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.inputs.clock import age_between
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, warn
@@ -22,6 +21,7 @@ from mslt.phrases import count, fold, listing
 UNKNOWN, ALIVE = -1, -2
 BLANK_STATES = ("na", "nan", "n/a", ".")
 _NONRESPONSE = re.compile(r"-\d+|9{2,}[78]?|\.[a-z]|refus\w+|(don.?t|not) know\w?|unknown|missing")
+NO_STATE = "no state"
 NO_AGE, REPEATS, AFTER_END = "no age", "repeats another row", "after an absorbing state"
 # Past this share of all deaths, leaving out those without an age gives no usable result.
 MOST_UNDATED = 0.02
@@ -146,16 +146,28 @@ class Records:
         """Count the file's rows behind some records."""
         return int(marked.sum())
 
+    def rows_in(self, marked: Bools) -> int:
+        """Count the file's rows that have no record but those marked. Neighbours may share one."""
+        begins = np.diff(self.rows, prepend=-1) != 0
+        if begins.all():
+            return self.how_many(marked)
+        return int(np.logical_and.reduceat(marked, np.flatnonzero(begins)).sum())
+
+    def take(self, records: Ints) -> Self:
+        """Return some records, or copies of them, with no change to the account."""
+        return replace(
+            self, **{n: _taken(getattr(self, n), records) for n in ("rows", *self._each)}
+        )
+
     def without(self, marked: Bools, reason: str, by_design: bool = False) -> Self:
         """Leave out some records, and account for them and, unless `by_design`, their deaths."""
         if not marked.any():
             return self
         deaths = 0 if by_design else self.how_many(marked & self.dies)
-        account = self.account.without(reason, self.how_many(marked), deaths)
+        account = self.account.without(reason, self.rows_in(marked), deaths)
         if marked.all() and not self.is_part:
             raise nothing_left(self.sheet, account)
-        kept = {name: _kept(getattr(self, name), ~marked) for name in ("rows", *self._each)}
-        return replace(self, account=account, **kept)
+        return replace(self.take(np.flatnonzero(~marked)), account=account)
 
     def complete(self, columns: pd.DataFrame, reason: str = "no {}") -> Self:
         """Leave out the records that lack any of `columns`, which cover the whole sheet."""
@@ -212,21 +224,6 @@ def read_covariates(sheet: Sheet, names: Collection[str]) -> pd.DataFrame:
     return pd.DataFrame({name: sheet.covariate(name) for name in names}, index=range(len(sheet)))
 
 
-def ages_from_dates(sheet: Sheet, people: People, birth: str, *dates: str) -> list[Floats]:
-    """Return each row's age at each of some `dates`; NaN where it or the birth is blank."""
-    born, found = one_date_each(sheet, people, birth)[people.codes], list[Floats]()
-    for date in dates:
-        found.append(age_between(born, sheet.dates(date)))
-        sheet.refuse(
-            found[-1] < 0, date, "is before this person's birth. Correct one of the dates."
-        )
-    sheet.note(
-        "ages-from-dates",
-        f"Ages run from {birth} to {listing(dates)}, and are whole on each birthday.",
-    )
-    return found
-
-
 def with_undated_deaths(
     account: Account, sheet: Sheet, role: str, undated: Ints, dated: Ints, frequency: str | None
 ) -> Account:
@@ -260,18 +257,34 @@ def _itemised(amounts: Mapping[str, int]) -> str:
     return "; ".join(f"{reason} ({amount:,})" for reason, amount in amounts.items())
 
 
-def _kept(values: Any, kept: Bools) -> Any:
-    if isinstance(values, pd.DataFrame):
-        return values[kept].reset_index(drop=True)
-    return values[kept] if isinstance(values, np.ndarray) else values and values.take(kept)
-
-
-def one_date_each(sheet: Sheet, people: People, column: str) -> Floats:
-    """Return each person's date, which any of their rows may give."""
-    dates = sheet.dates(column)
-    given = ~np.isnan(dates)
+def one_each(sheet: Sheet, people: People | None, column: str, values: Floats) -> Floats:
+    """Return for each row its person's value of a column, which any of their rows may give."""
+    if people is None:
+        return values
+    given = ~np.isnan(values)
     each = np.full(len(people.names), np.nan)
-    each[people.codes[given][::-1]] = dates[given][::-1]
-    differs = given & (dates != each[people.codes])
-    sheet.refuse(differs, column, "differs from this person's earlier rows. Give one date.")
-    return each
+    each[people.codes[given][::-1]] = values[given][::-1]
+    differs = given & (values != each[people.codes])
+    sheet.refuse(differs, column, "differs from this person's earlier rows. Give one value.")
+    return each[people.codes]
+
+
+def _taken(values: Any, places: Ints) -> Any:
+    if isinstance(values, pd.DataFrame):
+        return values.iloc[places].reset_index(drop=True)
+    return values[places] if isinstance(values, np.ndarray) else values and values.take(places)
+
+
+def check_weighted(
+    sheet: Sheet, living: Sequence[str], origin: Ints, is_weighted: Bools, reached: Ints
+) -> None:
+    """Refuse a state that is `reached`, but in which all time at risk has a weight of 0."""
+    if is_weighted.all():
+        return
+    bare = np.setdiff1d(np.intersect1d(origin, reached), origin[is_weighted])
+    if len(bare):
+        raise MsltError(
+            f"{sheet.name}: every row in {listing(living[state] for state in bare)} has a weight "
+            "of 0, so nothing shows how people leave it. Surveys often give no weight to people "
+            "in institutions. Use a weight that covers them, such as each person's at entry."
+        )

@@ -78,8 +78,12 @@ class LogitMaximum:
         rows = np.ascontiguousarray(logit.columns.T)
         by_cell = sparse.csr_array((weight, cell, ends), shape=(units, len(rows)))
         scores = np.empty((units, logit.outcomes - 1, len(logit.columns)))
+        vague = np.flatnonzero(outcome == logit.outcomes)
+        shares = logit.among_survivors(self.probabilities) if len(vague) else self.probabilities
         for other in range(1, logit.outcomes):
-            by_cell.data = weight * ((outcome == other) - self.probabilities[other].take(cell))
+            seen = (outcome == other) * 1.0
+            seen[vague] = shares[other].take(cell[vague])
+            by_cell.data = weight * (seen - self.probabilities[other].take(cell))
             scores[:, other - 1] = by_cell @ rows
         return scores.reshape(units, -1)[:, logit.free] @ self.inverse
 
@@ -90,10 +94,14 @@ def fit(
     outcomes: int,
     allowed: Bools | None = None,
     penalty: float = 0.0,
+    living: Bools | None = None,
 ) -> LogitMaximum:
-    """Fit a design (cells, P). Every cell and every outcome must have some weight."""
-    counts = entries.counts(outcomes, len(design))
-    logit, start = prepare(design, counts, allowed, penalty)
+    """Fit a design (cells, P). Every cell and every outcome must have some weight.
+
+    Where `living` marks some outcomes, an entry's outcome may be `outcomes`: any one of those.
+    """
+    counts = entries.counts(outcomes + (living is not None), len(design))
+    logit, start = prepare(design, counts, allowed, penalty, living)
     found = maximise(logit, counts[None], rough_maximum(logit, counts, start))
     if not found.converged[0]:
         raise MsltError("The fit does not converge. Simplify --formula, or add a --penalty.")
@@ -157,7 +165,7 @@ def _refit_batch(problems: Sequence[_Problem], factors: Floats) -> tuple[Floats,
         size = max(each.counts_by_unit.shape[0], len(each.parameters) ** 2)
         for some in parallel.spans(len(factors), BATCH_COUNTS // size + 1):
             counts = np.ascontiguousarray((each.counts_by_unit @ factors[some].T).T)
-            counts = counts.reshape(len(counts), each.logit.outcomes, -1)
+            counts = counts.reshape(len(counts), -1, each.logit.columns.shape[1])
             found = maximise(each.logit, counts, each.parameters, each.information)
             moved = found.parameters - each.parameters
             change[some] = np.where(found.converged[:, None], moved, np.nan)

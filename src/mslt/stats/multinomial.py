@@ -2,6 +2,8 @@
 
 Cells run along the last axis. Outcome 0 is the reference. Parameters are those of the centred and
 scaled columns, outcome after outcome, less any that the data cannot tell from the others.
+
+Where a model has `living` outcomes, counts have one more row: those known only to be in one.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +18,7 @@ from mslt.stats.newton import LEAST_GAIN, Solution, identified, newton
 SEPARATION = 0.1
 # Cells are taken in runs whose products stay in the processor's cache.
 RUN_NUMBERS = 100_000
+LEAST_SURVIVAL = 1e-300
 MANY_CELLS, THINNING = 20_000, 11
 
 
@@ -35,8 +38,9 @@ class Logit:
         The places of the parameters among all (J - 1) * P.
     precision : (Q,)
         The penalty is half the sum of `precision` times the squared parameters.
-    blind : ((J - 1) * P,)
+    aliased : ((J - 1) * P,)
         A direction, among all parameters, in which the likelihood is flat; 0 if there is none.
+    living : (J,), optional
     """
 
     columns: Floats
@@ -46,6 +50,7 @@ class Logit:
     free: Ints
     precision: Floats
     aliased: Floats
+    living: Bools | None = None
 
     @property
     def to_coefficients(self) -> Floats:
@@ -70,10 +75,15 @@ class Logit:
         """Return (R,) for counts (R or 1, J, cells), without the penalty."""
         total = np.zeros(len(parameters))
         for cells in self._runs(len(parameters)):
-            total += np.einsum(
-                "...jn,...jn->...", self._softmax(parameters, cells)[1], counts[..., cells]
-            )
+            logs = self._with_survival(*self._softmax(parameters, cells))
+            total += np.einsum("...jn,...jn->...", logs, counts[..., cells])
         return total
+
+    def among_survivors(self, probabilities: Floats) -> Floats:
+        """Return the probabilities (..., J, cells) given one of the `living` outcomes."""
+        assert self.living is not None
+        own = probabilities * self.living[:, None]
+        return own / np.maximum(own.sum(axis=-2, keepdims=True), LEAST_SURVIVAL)
 
     def log_posterior(self, counts: Floats, parameters: Floats) -> Floats:
         return self.log_likelihood(parameters, counts) - parameters**2 @ self.precision / 2
@@ -83,7 +93,7 @@ class Logit:
         sets, size, others = len(parameters), len(self.columns), self.outcomes - 1
         value = -(parameters**2) @ self.precision / 2
         gradient = np.zeros((sets, others, size))
-        own, shared = np.zeros((sets, others * size, size)), np.zeros((sets, *[others * size] * 2))
+        whole, missing = np.zeros((2, sets, others * size, others * size))
         runs = self._runs(sets)
         # One array serves every run: to get fresh memory takes longer than to fill it.
         space = np.empty((sets, self.outcomes, size, runs[0].stop))
@@ -91,20 +101,28 @@ class Logit:
             seen, columns = counts[..., cells], self.columns[:, cells]
             probabilities, logs = self._softmax(parameters, cells)
             people = seen.sum(axis=1, keepdims=True)
-            value += np.einsum("rjn,rjn->r", logs, seen)
+            value += np.einsum("rjn,rjn->r", self._with_survival(probabilities, logs), seen)
+            if self.living is not None:
+                vague, shares = seen[:, -1:], self.among_survivors(probabilities)
+                seen = seen[:, :-1] + vague * shares
+                _add_information(missing, vague, shares, columns, space)
             gradient += (seen[:, 1:] - people * probabilities[:, 1:]) @ columns.T
-            rooted, products = space[:, 0, :, : seen.shape[2]], space[:, 1:, :, : seen.shape[2]]
-            np.multiply(np.sqrt(people), columns, out=rooted)
-            np.multiply(probabilities[:, 1:, None], rooted[:, None], out=products)
-            products = products.reshape(sets, others * size, seen.shape[2])
-            own += products @ rooted.swapaxes(1, 2)
-            shared += products @ products.swapaxes(1, 2)
-        information = -shared
-        for block in spans(others * size, size):
-            information[:, block, block] += own[:, block]
-        information = information[:, self.free[:, None], self.free] + np.diag(self.precision)
+            _add_information(whole, people, probabilities, columns, space)
+        free = (slice(None), self.free[:, None], self.free)
+        information = whole[free] + np.diag(self.precision)
+        if self.living is not None:
+            # Far from the maximum the likelihood need not be concave, but that of full data is.
+            observed = information - missing[free]
+            is_concave = np.linalg.eigvalsh(observed)[:, :1, None] > 0
+            information = np.where(is_concave, observed, information)
         slope = gradient.reshape(sets, -1)[:, self.free] - parameters * self.precision
         return value, slope, information
+
+    def _with_survival(self, probabilities: Floats, logs: Floats) -> Floats:
+        if self.living is None:
+            return logs
+        alive = probabilities[:, self.living].sum(axis=1, keepdims=True)
+        return np.concatenate([logs, np.log(np.maximum(alive, LEAST_SURVIVAL))], axis=1)
 
     def _runs(self, sets: int) -> list[slice]:
         size, cells = self.columns.shape
@@ -123,14 +141,36 @@ class Logit:
         return probabilities, logs
 
 
+def _add_information(
+    total: Floats, people: Floats, probabilities: Floats, columns: Floats, space: Floats
+) -> None:
+    """Add to `total` (R, all, all) the information of `people` (R, 1, cells) who are fully seen."""
+    size, cells = columns.shape
+    rooted, products = space[:, 0, :, :cells], space[:, 1:, :, :cells]
+    np.multiply(np.sqrt(people), columns, out=rooted)
+    np.multiply(probabilities[:, 1:, None], rooted[:, None], out=products)
+    products = products.reshape(len(total), -1, cells)
+    total -= products @ products.swapaxes(1, 2)
+    own = products @ rooted.swapaxes(1, 2)
+    for block in spans(total.shape[1], size):
+        total[:, block, block] += own[:, block]
+
+
 def prepare(
-    design: Floats, counts: Floats, allowed: Bools | None = None, penalty: float = 0.0
+    design: Floats,
+    counts: Floats,
+    allowed: Bools | None = None,
+    penalty: float = 0.0,
+    living: Bools | None = None,
 ) -> tuple[Logit, Floats]:
     """Return the model of a design (cells, P) and counts (J, cells), and starting values (Q,).
 
     The penalty is a normal prior of precision `penalty` on each coefficient but the intercept:
     per unit of a 0/1 column, and per standard deviation of any other.
     """
+    if living is not None:
+        known = counts[:-1].sum(axis=1) * living
+        counts = counts[:-1] + (known / known.sum())[:, None] * counts[-1]
     columns = np.array(design.T, order="C")
     size, outcomes = len(columns), len(counts)
     shares = counts.sum(axis=0) / counts.sum()
@@ -165,7 +205,9 @@ def prepare(
     else:
         information = logit.derivatives(np.zeros((1, len(every))), counts[None])[2][0]
     free, aliased = identified(information)
-    logit = replace(logit, free=free, precision=logit.precision[free], aliased=aliased)
+    logit = replace(
+        logit, free=free, precision=logit.precision[free], aliased=aliased, living=living
+    )
     return logit, start.ravel()[free]
 
 
@@ -201,7 +243,7 @@ def maximise(
 
 def falling(logit: Logit, parameters: Floats, step: Floats, counts: Floats) -> Bools:
     """Mark the probabilities (R, J, cells) that the last step still drives towards 0."""
-    marks = np.zeros(counts.shape, dtype=bool)
+    marks = np.zeros((len(counts), logit.outcomes, counts.shape[2]), dtype=bool)
     # No column is further from its centre than this, so most steps need no second look.
     reach = np.abs(step).sum(axis=1) * max(logit.columns.max(), -logit.columns.min())
     for one in np.flatnonzero(reach > SEPARATION / 2):

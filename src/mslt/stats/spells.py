@@ -52,7 +52,7 @@ class Spells:
 
     def within(self, first: float, last: float) -> Self:
         """Keep the time between two ages. A spell that goes on past `last` is censored there."""
-        return self.take((self.end > first) & (self.start < last))._cut(first, last)
+        return self.take((self.end > first) & (self.start < last)).cut(first, last)
 
     def split(self, bounds: Floats, zero: Floats | float = 0.0) -> tuple[Self, Ints]:
         """Cut spells at the ages `zero + bounds`. Returns the pieces, and each one's interval.
@@ -68,9 +68,9 @@ class Spells:
         ends = np.append(bounds, np.inf)[interval + 1]
         low = np.where(interval == first[spell], -np.inf, zero[spell] + bounds[interval])
         high = np.where(interval == last[spell], np.inf, zero[spell] + ends)
-        return self.take(spell)._cut(low, high), interval
+        return self.take(spell).cut(low, high), interval
 
-    def _cut(self, low: Floats | float, high: Floats | float) -> Self:
+    def cut(self, low: Floats | float, high: Floats | float) -> Self:
         return replace(
             self,
             start=np.maximum(self.start, low),

@@ -1,6 +1,7 @@
 """`fit_hazards`: from a file of irregular visits to a fitted model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -9,16 +10,24 @@ import pandas as pd
 from mslt import commands, options
 from mslt.arrays import Floats
 from mslt.core.parallel import Client, takes_client
-from mslt.errors import MsltError
+from mslt.flags.follow_up import EndOption, TimeUnit
 from mslt.inputs import syntax
+from mslt.inputs.clock import Clock
 from mslt.inputs.covariates import Covariates, describe_people, summarise_covariates
-from mslt.inputs.formula import covariates_in, means_age
+from mslt.inputs.follow_up import PERIOD, FollowUp, period_labels
+from mslt.inputs.follow_up_checks import (
+    check_deaths_dated,
+    check_held_still,
+    check_not_dated_onsets,
+)
+from mslt.inputs.formula import covariates_in
 from mslt.inputs.groups import inputs
 from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import read_covariates
 from mslt.inputs.sample_mix import FEW_PEOPLE, MixFit, Sightings, fit_mix
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.inputs.uncertainty import ErrorPart
+from mslt.inputs.visits import VisitOptions, read_visits
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
 from mslt.methods.hazards.estimation import PieceSample, estimate
@@ -28,7 +37,7 @@ from mslt.methods.hazards.intervals import (
     continuous_pieces,
     embedded_pieces,
     find_intervals,
-    read_visits,
+    recorded,
 )
 from mslt.methods.hazards.model import HazardModel, first_age
 from mslt.methods.hazards.source import Dynamics
@@ -42,7 +51,7 @@ from mslt.methods.hazards.terms import (
     read_move_formulas,
 )
 from mslt.model import Fit
-from mslt.notes import Note, warn
+from mslt.notes import Note, blaming, warn
 from mslt.options import read_penalty
 from mslt.phrases import count
 from mslt.results.coefficients import Coefficients
@@ -92,12 +101,17 @@ def fit_hazards(
     draws: int | None = None,
     seed: int | None = None,
     jobs: int | None = None,
+    waves: options.Names = None,
+    follow_up_end: EndOption = None,
+    periods: options.Names = None,
+    year: str | None = None,
+    entry_age: str | None = None,
+    time_unit: TimeUnit | None = None,
+    completed_years: bool = False,
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> HazardModel:
     """Fit a Markov model to a panel with uneven gaps, dated deaths and unknown states."""
-    if birth and age != "age":
-        raise MsltError("--age and --birth both give ages. Choose one.")
     months = None if embedded is None else options.whole("--embedded", embedded, least=1)
     design = SurveyOptions(
         weight,
@@ -113,9 +127,17 @@ def fit_hazards(
         id,
     )
     sheet = read(data, **reading)
-    formula, exceptions = formula or syntax.quoted(age), read_move_formulas(move_formula)
+    clock = Clock(birth, entry_age, time_unit, completed_years, year)
+    follow_up = FollowUp(follow_up_end, periods)
+    formula = follow_up.by_period(formula or syntax.quoted("age" if entry_age else age))
+    exceptions = {
+        move: follow_up.by_period(own) for move, own in read_move_formulas(move_formula).items()
+    }
     formulas = [formula, *exceptions.values(), *filter(None, [radix_formula])]
-    age_names = _age_names(sheet, age, formulas)
+    age_names = [
+        age,
+        *(v for v in covariates_in(formulas) if v != age and clock.means_age(sheet, age, v)),
+    ]
     model = Specification(
         formula,
         exceptions,
@@ -126,16 +148,16 @@ def fit_hazards(
         read_penalty(penalty),
     )
 
-    covariates = read_covariates(sheet, covariates_in(formulas, age_names))
-    others = [*covariates, *filter(None, [weight, frequency])]
-    columns = VisitColumns(id, age, state, frequency, others, birth, date, death)
-    weighted = ~design.counts_nobody(sheet)
-    histories, is_dated = read_visits(sheet, columns, absorbing, alive, deaths == "dated")
-    intervals = find_intervals(histories, is_dated, covariates, weighted)
-    survey = read_survey(sheet, intervals.row[intervals.opens], histories.people, design)
+    names = covariates_in(formulas, [*age_names, *follow_up.groups])
+    columns = VisitColumns(id, age, state, frequency, [*names, *design.columns], clock, date, death)
+    given = VisitOptions(columns, waves, absorbing, alive, follow_up, deaths == "dated")
+    intervals, covariates = _read_intervals(sheet, given, names, design)
+    histories, sheet = intervals.histories, intervals.histories.sheet
+    survey = read_survey(sheet, intervals.rows, histories.people, design)
     files = (*inputs(sheet), *survey.inputs)
 
-    dynamics, part, coefficients, details = _fit_rates(intervals, covariates, survey, model)
+    with blaming(sheet.notes, "dated-onsets"):
+        dynamics, part, coefficients, details = _fit_rates(intervals, covariates, survey, model)
     summary, people, mix = _describe_sample(
         intervals, covariates, survey, formulas, age_names, radix_ages, radix_formula
     )
@@ -143,7 +165,27 @@ def fit_hazards(
     fit = Fit(
         summary, intervals.age_span, tuple(sheet.notes), details, coefficients.draws, files, people
     )
-    return HazardModel(fit, histories.states, dynamics, sampled)
+    return HazardModel(
+        replace(fit, always_by=follow_up.groups), histories.states, dynamics, sampled
+    )
+
+
+def _read_intervals(
+    sheet: Sheet, given: VisitOptions, names: Sequence[str], design: SurveyOptions
+) -> tuple[VisitIntervals, pd.DataFrame]:
+    """Return the intervals between visits, and the covariates of each visit."""
+    visits = read_visits(sheet, given)
+    sheet = visits.histories.sheet
+    check_deaths_dated(sheet, visits.contacts, given.dated)
+    check_not_dated_onsets(visits.histories, visits.contacts.usual)
+    histories, period = recorded(visits)
+    covariates = read_covariates(sheet, names).iloc[histories.rows].reset_index(drop=True)
+    intervals = find_intervals(histories, covariates, ~design.counts_nobody(sheet)[histories.rows])
+    if period is not None:
+        labels = period_labels(sheet, visits.bounds, period[intervals.source])
+        covariates[PERIOD] = labels[period]
+    check_held_still(sheet, histories.person[intervals.source], covariates.iloc[intervals.source])
+    return intervals, covariates
 
 
 def _fit_rates(
@@ -161,7 +203,7 @@ def _fit_rates(
     check_possible(chain, intervals, pieces.paths)
     intervals.histories.sheet.add(*assumptions(intervals, covariates, model, have_age))
 
-    frame = covariates.iloc[intervals.row[pieces.interval_of]].reset_index(drop=True)
+    frame = covariates.iloc[intervals.source[pieces.interval_of]].reset_index(drop=True)
     frame = frame.assign(**dict.fromkeys(model.age_names, pieces.age))
     terms, x, precision = learn_terms(formulas, frame, model.age_names, model.penalty)
     return estimate(
@@ -179,10 +221,17 @@ def _describe_sample(
     radix_formula: str | None,
 ) -> tuple[Covariates, pd.DataFrame, MixFit]:
     """Summarise the covariates, the people and their states at the start of each path."""
-    histories, rows = intervals.histories, intervals.row[intervals.opens]
-    at_start, person = covariates.iloc[rows].reset_index(drop=True), histories.people.codes[rows]
-    sizes = survey.frequencies / np.bincount(person)[person]
-    summary = summarise_covariates(at_start, survey.weights, formulas, sizes=sizes)
+    histories, opens = intervals.histories, intervals.visit[intervals.opens]
+    at_start, person = covariates.iloc[opens].reset_index(drop=True), histories.person[opens]
+    # A short period may have no visit of its own.
+    begins = intervals.opens.copy()
+    if PERIOD in covariates:
+        begins[1:] |= np.diff(pd.factorize(covariates[PERIOD])[0][intervals.source]) != 0
+    path, frame = intervals.path[begins], covariates.iloc[intervals.source[begins]]
+    sizes = survey.frequencies[path] / np.bincount(person[path])[person[path]]
+    summary = summarise_covariates(
+        frame.reset_index(drop=True), survey.weights[path], formulas, sizes=sizes
+    )
     is_first = np.diff(person, prepend=-1) > 0
     people = describe_people(at_start[is_first], survey.weights[is_first], summary)
     seen = Sightings(
@@ -208,12 +257,6 @@ def _describe_sample(
     )
 
 
-def _age_names(sheet: Sheet, age: str, formulas: Sequence[str]) -> list[str]:
-    """Return the variables that mean age: its column, and `age` unless that is another column."""
-    variables = covariates_in(formulas)
-    return list(dict.fromkeys([age, *(v for v in variables if means_age(sheet, age, v))]))
-
-
 def _class_width(intervals: VisitIntervals, frequencies: Floats, groups: int) -> float:
     """Return the years of age to pool for an observed starting mix, so that it rests on enough."""
     ages = intervals.ages[intervals.opens]
@@ -227,7 +270,7 @@ def assumptions(
     model: Specification,
     have_age: bool,
 ) -> list[Note]:
-    """Return the notes of a fit. `covariates` covers all the rows of the sheet."""
+    """Return the notes of a fit. `covariates` has a row for each visit."""
     histories, age = intervals.histories, model.age_names[0]
     months, advancing, penalty = model.months, model.advancing, model.penalty
     short, usual, long = np.quantile(intervals.lengths, [0, 0.5, 1])
@@ -267,14 +310,7 @@ def assumptions(
                 "when each became known, use --deaths interval.",
             )
         )
-    if _deaths_fall_on_waves(intervals):
-        notes.append(
-            warn(
-                "deaths-at-waves",
-                "Most deaths come exactly one usual gap after a visit, so they seem not to be "
-                "dated. Taking them as dated overstates life expectancy: add --deaths interval.",
-            )
-        )
+
     if undated:
         notes.append(
             Note(
@@ -300,22 +336,13 @@ def assumptions(
             f"{age} advances: write the term as a function of it, such as I({age} - 70).",
         )
         for name, column in covariates.select_dtypes("number").items()
-        if _follows_age(intervals, column.to_numpy(dtype=float))
+        if name != PERIOD and _follows_age(intervals, column.to_numpy(dtype=float))
     ]
-
-
-def _deaths_fall_on_waves(intervals: VisitIntervals) -> bool:
-    dies = intervals.ends_dated
-    if dies.sum() < 10 or dies.all():
-        return False
-    return bool(
-        np.isclose(intervals.lengths[dies], np.median(intervals.lengths[~dies]), 1e-3).mean() > 0.7
-    )
 
 
 def _follows_age(intervals: VisitIntervals, values: Floats) -> bool:
     """Say whether a covariate is age in disguise: it keeps pace with it, or is nearly a copy."""
-    before, after = (values[intervals.histories.rows[intervals.visit + step]] for step in (0, 1))
+    before, after = (values[intervals.visit + step] for step in (0, 1))
     changes = (after - before)[~np.isnan(after - before)]
     if not len(changes) or (changes > 0).mean() < 0.5:
         return False

@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mslt import limits, options
+from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.compiling import UNKNOWN_END
 from mslt.errors import MsltError
-from mslt.inputs.histories import Histories, VisitColumns, ages_at_death, read_histories
-from mslt.inputs.records import ALIVE, BLANK_STATES, UNKNOWN
-from mslt.io.sheet import Sheet
-from mslt.phrases import count, fold, listing, number, position
+from mslt.inputs.histories import Histories
+from mslt.inputs.records import ALIVE, NO_STATE, UNKNOWN, check_weighted
+from mslt.inputs.visits import Visits
+from mslt.phrases import count, listing, number
 from mslt.stats.paths import Paths
 
-BLANK, USUAL_ALIVE = "blank", "unknown"
 # Wider than any lifetime in years or months, so such ages are in days or are not ages.
 WIDEST_SPAN = 2_000
 # Months of unequal length, and ages rounded to two decimals, stay this near to whole months.
@@ -34,8 +33,8 @@ class VisitIntervals:
     ----------
     visit : (G,)
         The visit in `histories` that opens each gap.
-    row : (G,)
-        The row of the sheet that gives each gap its covariates.
+    source : (G,)
+        The visit that gives each gap its covariates.
     path : (G,)
     dated : (R,)
         Whether the path ends in an absorbing state at an exact age.
@@ -43,7 +42,7 @@ class VisitIntervals:
 
     histories: Histories
     visit: Ints
-    row: Ints
+    source: Ints
     path: Ints
     dated: Bools
 
@@ -51,6 +50,11 @@ class VisitIntervals:
     def opens(self) -> Bools:
         """Mark the first gap of each path."""
         return np.diff(self.path, prepend=-1) > 0
+
+    @property
+    def rows(self) -> Ints:
+        """The row of the sheet that opens each path."""
+        return self.histories.rows[self.visit[self.opens]]
 
     @property
     def closes(self) -> Bools:
@@ -95,35 +99,37 @@ class VisitIntervals:
         return self.histories.where(visits[0], visits[-1] + 1)
 
 
-def read_visits(
-    sheet: Sheet, columns: VisitColumns, absorbing: options.Names, alive: options.Names, dated: bool
-) -> tuple[Histories, Bools]:
-    """Return the histories, with blanks that are known to be alive as ALIVE and no others, and
-    whether each person's death, if any, is dated."""
-    if columns.death and not dated:
-        raise MsltError("--death dates the deaths, and --deaths interval does not. Choose one.")
-    columns.require(sheet)
-    vague = _alive_labels(sheet, sheet.labels(columns.state, BLANK_STATES).names, alive)
-    histories = read_histories(sheet, columns, absorbing, alive=vague, dated=dated)
-    is_dated = np.full(len(histories.people.names), dated)
-    if columns.death:
-        is_dated = ~np.isnan(ages_at_death(histories, columns))
-    return _settle_blanks(histories, is_dated, BLANK in map(fold, vague)), is_dated
+def recorded(visits: Visits) -> tuple[Histories, Ints | None]:
+    """Return the histories to fit, with no blank state, and any period of each of their records."""
+    histories, period = visits.followed(_settle_blanks(visits)), None
+    is_vague = histories.dies & (histories.earliest < histories.age)
+    if spanned := int((is_vague & np.isfinite(histories.earliest)).sum()):
+        histories.sheet.note(
+            "vague-deaths",
+            f"{count(spanned, 'death')} known by year or month may lie anywhere in it.",
+        )
+        earliest = np.roll(histories.earliest, -1)
+        shows_life = (
+            histories.has_next & np.roll(is_vague, -1) & (earliest > histories.age + AGE_TOLERANCE)
+        )
+        histories = histories.alive_at(shows_life, earliest)
+    if len(visits.bounds):
+        histories, period = visits.in_periods(histories)
+    return histories, period
 
 
 def find_intervals(
-    histories: Histories, is_dated: Bools, covariates: pd.DataFrame, weighted: Bools
+    histories: Histories, covariates: pd.DataFrame, is_weighted: Bools
 ) -> VisitIntervals:
     """Join visits into paths, and account for the rows that none uses.
 
-    `covariates`, and `weighted` for a weight other than 0, cover all the rows of the sheet.
+    `covariates`, and `is_weighted` for a weight other than 0, have a row for each visit.
     """
     visits = np.arange(len(histories.rows))
     known = histories.state >= 0
-    complete = covariates.notna().all(axis=1).to_numpy()[histories.rows]
+    complete = covariates.notna().all(axis=1).to_numpy()
     opener = np.maximum.accumulate(np.where(known, visits, 0))
     has_start = known[opener] & (histories.person[opener] == histories.person)
-    is_weighted = weighted[histories.rows]
     usable = histories.has_next & has_start & complete[opener] & is_weighted[opener]
     used = usable | np.roll(usable, 1)
 
@@ -148,6 +154,15 @@ def find_intervals(
             "rows-left-out",
             f"Left out {count(incomplete, 'gap')} whose earlier visit has no value for {blanks}.",
         )
+    goes_on = histories.has_next & known
+    reached = np.roll(histories.state, -1)[usable]
+    check_weighted(
+        histories.sheet,
+        histories.states.living,
+        histories.state[goes_on],
+        is_weighted[goes_on],
+        reached,
+    )
     visit = np.flatnonzero(usable)
     if not len(visit):
         raise MsltError(
@@ -165,48 +180,29 @@ def find_intervals(
     path = np.cumsum(known[visit]) - 1
     last = visit[np.append(known[visit[1:]], True)] + 1
     dies = histories.state[last] >= len(histories.states.living)
-    dated = dies & is_dated[histories.person[last]]
-    return VisitIntervals(
-        replace(histories, account=account), visit, histories.rows[source], path, dated
-    )
+    dated = dies & (histories.earliest[last] >= histories.age[last])
+    return VisitIntervals(replace(histories, account=account), visit, source, path, dated)
 
 
-def _alive_labels(sheet: Sheet, labels: tuple[str, ...], alive: options.Names) -> list[str]:
-    if alive is None:
-        found = [name for name in labels if fold(name) == USUAL_ALIVE]
-        if found:
-            sheet.note(
-                "alive-unknown",
-                f"The state {found[0]!r} is read as alive, state unknown. If these people may have "
-                f"been dead, add --missing {found[0]}.",
-            )
-        return found
-    names = [name for name in options.names(alive) if fold(name) != "none"]
-    for name in names if labels else ():
-        position("--alive", name, (*labels, BLANK))
-    return names
-
-
-def _settle_blanks(histories: Histories, is_dated: Bools, all_alive: bool) -> Histories:
+def _settle_blanks(visits: Visits) -> Histories:
     """Keep a blank state only where a later row shows that the person was alive at it."""
-    state, person = histories.state, histories.person
-    blank = state == UNKNOWN
+    histories = visits.histories
+    blank, person = histories.state == UNKNOWN, histories.person
     if not blank.any():
         return histories
-    is_dead = state >= len(histories.states.living)
-    shows_life = ~blank & (~is_dead | is_dated[person])
-    alive_until = np.full(len(is_dated), -1)
-    alive_until[person[shows_life]] = np.flatnonzero(shows_life)
-    doubtful = blank & (np.arange(len(state)) > alive_until[person]) & (not all_alive)
-    if doubtful.any():
+    alive_until = np.full(len(histories.people.names), -np.inf)
+    np.maximum.at(alive_until, person[~blank], histories.earliest[~blank])
+    doubtful = blank & (histories.age > alive_until[person])
+    # A wide file has a cell for every wave, whether or not the person was sought.
+    if doubtful.any() and visits.ends is None and not visits.is_wide:
         histories.sheet.warn(
             "blank-states",
             f"Left out {count(int(doubtful.sum()), 'row')} with no state, after which the "
             "person is not seen alive. If these people were known to be alive, leaving them "
             "out overstates mortality: add --alive blank.",
         )
-    settled = replace(histories, state=np.where(blank, ALIVE, state))
-    return settled.without(doubtful, "no state")
+    settled = replace(histories, state=np.where(blank, ALIVE, histories.state))
+    return settled.without(doubtful, NO_STATE)
 
 
 @dataclass(frozen=True)
@@ -225,7 +221,7 @@ def break_ages(formulas: Iterable[str], low: float, high: float) -> Floats:
     """
     if high - low > WIDEST_SPAN:
         raise MsltError(
-            f"Ages run from {number(low)} to {number(high)}. Check that they are in years, and "
+            f"Ages run from {number(low)} to {number(high)}. Give their unit with --time-unit, or "
             "list any code for a missing age in --missing."
         )
     named = [float(text) for formula in formulas for text in re.findall(r"\d*\.\d+", formula)]

@@ -1,7 +1,7 @@
 """Counting: steps that agree in origin, age and covariates become one cell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,10 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.inputs.formula import collapse
 from mslt.inputs.groups import with_groups
+from mslt.inputs.records import ALIVE
 from mslt.inputs.states import States
+from mslt.inputs.survey import Survey
+from mslt.inputs.visits import USUAL_ALIVE
 from mslt.methods.panel.sample import StepSample
 from mslt.methods.panel.steps import Step, age_classes
 from mslt.stats.logit_errors import Observations
@@ -27,7 +30,8 @@ class StepCounts:
     origin, age, sizes : (cells,)
         `sizes` are numbers of steps, without sampling weights.
     entries
-        The weight that each sampled unit gives to a cell and a destination.
+        The weight that each sampled unit gives to a cell and a destination. The one past the last
+        state is "alive, state unknown".
     times : (entries,), optional
         The number of rows behind each entry, if not one.
     """
@@ -42,9 +46,18 @@ class StepCounts:
     times: Floats | None
 
     @cached_property
+    def _every(self) -> Floats:
+        return self.entries.counts(len(self.states.names) + 1, len(self.origin))
+
+    @property
     def totals(self) -> Floats:
         """The weight (S + K, cells) of each destination."""
-        return self.entries.counts(len(self.states.names), len(self.origin))
+        return self._every[:-1]
+
+    @property
+    def survivors(self) -> Floats:
+        """The weight (cells,) of those who are alive in an unknown state."""
+        return self._every[-1]
 
 
 def count_pairs(sample: StepSample, first_age: float | None = None) -> StepCounts:
@@ -59,6 +72,7 @@ def count_pairs(sample: StepSample, first_age: float | None = None) -> StepCount
         width = pairs.step.class_width
         ages = np.round(first_age + age_classes(ages, first_age, width) * width, 9)
     cell, rows = collapse([pairs.origin, ages, *(covariates[n] for n in covariates.columns)])
+    destination = np.where(pairs.destination == ALIVE, len(pairs.states.names), pairs.destination)
     return StepCounts(
         pairs.states,
         pairs.step,
@@ -66,7 +80,7 @@ def count_pairs(sample: StepSample, first_age: float | None = None) -> StepCount
         pairs.origin[rows],
         ages[rows],
         np.bincount(cell, survey.frequencies).astype(float),
-        Observations(survey.resampling.unit, cell, pairs.destination, survey.weights),
+        Observations(survey.resampling.unit, cell, destination, survey.weights),
         pairs.times,
     )
 
@@ -84,11 +98,19 @@ def by_age(
     """
     classes, totals = age_classes(counts.age, first, width), counts.totals
     group, rows = collapse([*(counts.covariates[n] for n in groups), classes, counts.origin])
-    moves = np.array([np.bincount(group, each) for each in totals]).T
+    moves: Floats = np.array([np.bincount(group, each) for each in totals]).T
+    vague, size = np.bincount(group, counts.survivors), len(counts.states.living)
+    counted, moves = (
+        moves,
+        moves + vague[:, None] * survivor_shares(moves, counts.origin[rows], size),
+    )
     expected = moves
     if probabilities is not None:
         expected = np.array(
-            [np.bincount(group, each) for each in probabilities * totals.sum(axis=0)]
+            [
+                np.bincount(group, each)
+                for each in probabilities * (totals.sum(axis=0) + counts.survivors)
+            ]
         ).T
     at_risk, names = moves.sum(axis=1, keepdims=True), np.array(counts.states.names, dtype=object)
     frame = pd.DataFrame(
@@ -100,14 +122,56 @@ def by_age(
     )
     labels = counts.covariates[list(groups)].iloc[rows.repeat(len(names))]
     frame = with_groups(labels.astype(dict.fromkeys(labels.select_dtypes("category"), str)), frame)
+    listed = frame.assign(count=counted.ravel())
+    if vague.any():
+        unknown = frame[len(names) - 1 :: len(names)].assign(to=USUAL_ALIVE, count=vague)
+        listed = pd.concat([listed, unknown]).sort_index(kind="stable").reset_index(drop=True)
     return {
-        "counts": frame.assign(count=_whole(moves.ravel())),
+        "counts": listed.assign(count=_whole(listed["count"].to_numpy())),
         "fitted": frame.assign(
-            n=_whole(at_risk.repeat(len(names))),
+            n=_whole((counted.sum(axis=1) + vague).repeat(len(names))),
             observed=(moves / at_risk).ravel(),
             fitted=(expected / at_risk).ravel(),
         ),
     }
+
+
+def survivor_shares(moves: Floats, origin: Ints, living: int) -> Floats:
+    """Return the shares (cells, S + K) of each cell's survivors, or else of its origin's."""
+    alive = moves * (np.arange(moves.shape[1]) < living)
+    pooled = np.zeros((living, moves.shape[1]))
+    np.add.at(pooled, origin, alive)
+    alive = np.where(alive.any(axis=1, keepdims=True), alive, pooled[origin])
+    return alive / np.maximum(alive.sum(axis=1, keepdims=True), 1e-300)
+
+
+def completed(counts: StepCounts, survey: Survey) -> tuple[StepCounts, Survey]:
+    """Share each survivor of unknown state among the states that the cell's others reach.
+
+    Those others' entries gain their effect on the shares, so that errors allow for it.
+    """
+    if not counts.survivors.any():
+        return counts, survey
+    entries, size = counts.entries, len(counts.states.living)
+    shares = survivor_shares(counts.totals.T, counts.origin, size)
+    known = counts.totals[:size].sum(axis=0)
+    extra = np.divide(counts.survivors, known, out=np.zeros(len(known)), where=known > 0)[
+        entries.cell
+    ]
+    is_vague, is_living = entries.outcome == len(counts.states.names), entries.outcome < size
+    entry, state = np.nonzero(
+        (is_vague | is_living & (extra > 0))[:, None] & (shares > 0)[entries.cell]
+    )
+    amounts = np.where(is_vague, 1.0, -extra)[entry] * shares[entries.cell[entry], state]
+    own = np.flatnonzero(~is_vague)
+    places, scales = np.append(own, entry), np.append((1 + extra * is_living)[own], amounts)
+    outcome = np.append(entries.outcome[own], state)
+    shared = Observations(
+        entries.unit[places], entries.cell[places], outcome, entries.weight[places] * scales
+    )
+    return replace(counts, entries=shared, times=None), replace(
+        survey.take(places), weights=shared.weight
+    )
 
 
 def _whole(values: Floats | Ints) -> Floats | Ints:

@@ -13,7 +13,10 @@ from mslt.arguments import flag_of, only_given
 from mslt.arrays import Floats
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
+from mslt.flags.follow_up import EndOption, TimeUnit
+from mslt.inputs.clock import Clock
 from mslt.inputs.covariates import Covariates, describe_people, summarise_covariates
+from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.formula import refuse_age_in_disguise
 from mslt.inputs.grid import table_ages
 from mslt.inputs.histories import VisitColumns
@@ -21,9 +24,10 @@ from mslt.inputs.mortality import LifeTableOptions
 from mslt.inputs.sample_mix import MixAndErrors, MixFit, Sightings, fit_mix
 from mslt.inputs.survey import SurveyOptions
 from mslt.inputs.timing import TimingOption
+from mslt.inputs.visits import VisitOptions
 from mslt.io.datasets import find_dataset
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
-from mslt.methods.panel.counts import by_age, count_pairs
+from mslt.methods.panel.counts import by_age, completed, count_pairs
 from mslt.methods.panel.logit import (
     ZerosOption,
     describe_logits,
@@ -98,6 +102,16 @@ def fit_panel(
     mortality_per: float | None = None,
     match_values: options.Assignments = None,
     jobs: int | None = None,
+    alive: options.Names = None,
+    birth: str | None = None,
+    date: str | None = None,
+    death: str | None = None,
+    follow_up_end: EndOption = None,
+    periods: options.Names = None,
+    year: str | None = None,
+    entry_age: str | None = None,
+    time_unit: TimeUnit | None = None,
+    completed_years: bool = False,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> PanelModel:
@@ -108,7 +122,11 @@ def fit_panel(
     """
     dataset = find_dataset(data, stream)
     sheet, life = read_with_mortality(dataset or data, mortality, **reading)
-    terms = read_terms(sheet, formula, radix_formula, options.names(by), age, pooled)
+    clock = Clock(birth, entry_age, time_unit, completed_years, year)
+    follow_up = FollowUp(follow_up_end, periods)
+    terms = read_terms(
+        sheet, formula, radix_formula, options.names(by), age, pooled, clock, follow_up
+    )
     for name in only_given({"max_duration": max_duration, "first_spell": first_spell}):
         if not terms.has_duration:
             raise MsltError(f"{flag_of(name)} needs the term duration. Add it, or leave this out.")
@@ -127,11 +145,10 @@ def fit_panel(
     )
     others = (*terms.covariates, *design.columns, *[DURATION] * terms.has_duration)
     absorbing = "none" if life is not None and absorbing is None else absorbing
+    columns = VisitColumns(id, age, state, frequency, others, clock, date, death)
     plan = Plan(
-        VisitColumns(id, age, state, frequency, others),
-        waves,
+        VisitOptions(columns, waves, absorbing, alive, follow_up),
         terms,
-        absorbing,
         step,
         tolerance,
         max_duration,
@@ -142,7 +159,10 @@ def fit_panel(
     with open_sample(sheet, plan, dataset, stream, reading) as sample:
         given = LifeTableOptions(mortality_per, match_values)
         side, files = read_side_files(sample, terms, life, given, timing, time_in_origin)
-        starts = table_ages(ages, sample.pairs.step.years, side.default_ages(sample.pairs))
+        youngest, oldest = side.default_ages(sample.pairs)
+        # A model gives the table at whole ages, though its people are half a year past them.
+        youngest = np.floor(youngest) if completed_years and formula else youngest
+        starts = table_ages(ages, sample.pairs.step.years, (youngest, oldest))
         covariates, people, mix = _describe_sample(
             sample, terms, starts[0], radix_ages, radix_formula
         )
@@ -158,7 +178,16 @@ def fit_panel(
     pairs = sample.pairs
     details = found.details | {"fit": _statistics(sample, found), "rows": pairs.account.frame()}
     span, notes = (float(pairs.age.min()), pairs.oldest), distinct_notes(pairs.sheet.notes)
-    fit = Fit(covariates, span, notes, details, found.coefficient_draws, files, people)
+    fit = Fit(
+        covariates,
+        span,
+        notes,
+        details,
+        found.coefficient_draws,
+        files,
+        people,
+        always_by=follow_up.groups,
+    )
     defaults = (float(starts[0]), float(starts[-1])), options.names(by)
     return PanelModel(
         fit, pairs.states, pairs.step.years, *defaults, found.predictor, found.sampled, side
@@ -210,7 +239,7 @@ def _fit_shares(sample: StepSample, mix: MixFit, later: str | None, first_age: f
     years, notes = sample.pairs.step.years, sample.pairs.sheet.notes
     notes += class_notes(sample.pairs.middle_ages, sample.survey.weights, first_age, years)
     counts = count_pairs(sample, first_age)
-    shares, part = keep_shares(counts, sample.survey)
+    shares, part = keep_shares(*completed(counts, sample.survey))
     notes.append(
         Note(
             "model",
@@ -237,7 +266,8 @@ def _fit_logits(
     assert terms.formula is not None
     aged = replace(pairs, age=pairs.ages_in(terms.age_names, terms.formula, notes))
     counts = count_pairs(replace(sample, pairs=aged))
-    refuse_age_in_disguise(counts.covariates[list(terms.covariates)], counts.age, counts.sizes)
+    own = [name for name in terms.covariates if name not in plan.visits.follow_up.groups]
+    refuse_age_in_disguise(counts.covariates[own], counts.age, counts.sizes)
     variables = dict(counts.covariates.items()) | dict.fromkeys(terms.age_names, counts.age)
     zeros = read_zeros(model.impossible, counts.states, variables)
     fitted = fit_logits(

@@ -135,7 +135,8 @@ def fit_logits(
         if len(outcomes) > 1:
             entries = _within(counts.entries, cells, outcomes, len(states.names))
             own = allowed[outcomes, cells]
-            fit = logit_errors.fit(matrix[cells], entries, len(outcomes), own, penalty)
+            living = outcomes < size if counts.survivors[cells].any() else None
+            fit = logit_errors.fit(matrix[cells], entries, len(outcomes), own, penalty, living)
             blocks.append(OriginLogit(origin, cells, outcomes, fit))
     if not blocks:
         raise MsltError("Each state always leads to one state, so there is nothing to fit.")
@@ -169,7 +170,7 @@ def estimate_errors(fitted: LogitFit, survey: Survey, notes: list[Note]) -> Erro
 
 def _within(entries: Observations, cells: slice, outcomes: Ints, states: int) -> Observations:
     own = np.flatnonzero((entries.cell >= cells.start) & (entries.cell < cells.stop))
-    places = np.zeros(states, dtype=np.int64)
+    places = np.full(states + 1, len(outcomes))
     places[outcomes] = np.arange(len(outcomes))
     outcome = places[entries.outcome[own]]
     return Observations(

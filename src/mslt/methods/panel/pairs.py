@@ -3,28 +3,50 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mslt import options
+from mslt.arguments import only_given, refuse_others
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.inputs.histories import Histories, VisitColumns, other_commands, read_histories
-from mslt.inputs.records import NO_AGE, REPEATS, UNKNOWN, Account, Records, read_people, read_states
+from mslt.inputs.clock import usual_gap
+from mslt.inputs.follow_up import (
+    AFTER_FOLLOW_UP,
+    OUTSIDE_PERIODS,
+    Timeline,
+    note_idle_year,
+    period_labels,
+)
+from mslt.inputs.histories import HALF_A_DAY, Histories, VisitColumns, other_commands
+from mslt.inputs.records import (
+    ALIVE,
+    NO_AGE,
+    REPEATS,
+    UNKNOWN,
+    Account,
+    People,
+    Records,
+    read_people,
+    read_states,
+)
 from mslt.inputs.states import States, classify
+from mslt.inputs.visits import BLANK, VisitOptions, alive_labels, read_visits
 from mslt.io.sheet import Sheet
-from mslt.methods.panel import wide
-from mslt.methods.panel.steps import DURATION, AgeGroups, Step, is_even, make_step, usual_gap
+from mslt.methods.panel.steps import AGE_ROUNDING, DURATION, AgeGroups, Step, is_even, make_step
 from mslt.notes import Note
 from mslt.phrases import count, fold, listing, number
 
+ALIVE_ONLY = "alive, state unknown"
 NO_STATE, LAST, GAP, TOO_SOON = (
     "state missing",
     "a person's last visit",
     "next visit more than a step later",
     "next visit less than a step later",
 )
+A_DAY = 2 * HALF_A_DAY
 ENDS = "in an absorbing state"
 # Past this share of steps, those left out may bias the table even if none ends in a death.
 MANY_GAPS = 0.05
@@ -42,15 +64,18 @@ class Pairs(Records):
     rows : (pairs,)
         The row of `sheet` at which each step starts, which gives its covariates and its weight.
     age, origin, destination : (pairs,)
+        A destination may be ALIVE, for a survivor whose state is unknown.
     frequency
         The column of counts, if there is one.
     age_groups
         Where ages are labels such as 60-64; `age` is then the first of each.
     times : (pairs,), optional
         Where alike steps of a streamed file are merged, the number of rows behind each.
+    period : (pairs,), optional
+        The label of the calendar period that holds the middle of each step.
     """
 
-    _each = ("age", "origin", "destination", "times")
+    _each = ("age", "origin", "destination", "times", "period")
 
     states: States
     step: Step
@@ -60,6 +85,7 @@ class Pairs(Records):
     frequency: str | None
     age_groups: AgeGroups | None = None
     times: Floats | None = None
+    period: Floats | None = None
 
     @property
     def oldest(self) -> float:
@@ -91,30 +117,58 @@ def how_many(marks: Bools, times: Floats | None) -> int:
     return int(marks.sum() if times is None else times[marks].sum())
 
 
+class Tracing(NamedTuple):
+    """What is known of survival between visits: each person's age at the `ends` of follow-up, if
+    given, and whether deaths carry the age of the wave that found them."""
+
+    ends: Floats | None
+    are_at_waves: bool
+
+
 def read_waves(
-    sheet: Sheet,
-    columns: VisitColumns,
-    waves: options.Names,
-    absorbing: options.Names,
-    step: float | None,
-    tolerance: float | None,
+    sheet: Sheet, given: VisitOptions, step: float | None, tolerance: float | None
 ) -> Pairs:
     """Read a long or wide panel."""
-    may_be_wide = waves is not None or not sheet.has(columns.state)
-    if may_be_wide and (found_waves := wide.find_waves(sheet, columns.state, waves)):
-        names = columns.id, columns.age, columns.state
-        sheet = wide.lengthen(sheet, found_waves, names, columns.others, step)
-    histories = read_histories(sheet, columns, absorbing)
-    visits = with_states(histories)
-    first = np.flatnonzero(visits.has_next)
-    gaps = visits.age[first + 1] - visits.age[first]
-    dies = visits.state[first + 1] >= len(visits.states.living)
-    found = find_step(sheet, gaps, dies, None, step, tolerance)
-    return replace(pair_visits(visits, found, columns.frequency), is_part=False)
+    visits = read_visits(sheet, given, step)
+    histories, tracing = visits.histories, None
+    if visits.ends is not None or (histories.state == ALIVE).any():
+        tracing = Tracing(visits.ends, visits.are_at_waves)
+    known = with_states(histories)
+    first = np.flatnonzero(known.has_next)
+    gaps, dies = known.age[first + 1] - known.age[first], known.dies[first + 1]
+    found = find_step(histories.sheet, gaps, dies, None, step, tolerance, tracing is not None)
+    pairs = replace(pair_visits(histories, found, given.columns.frequency, tracing), is_part=False)
+    return _in_periods(pairs, visits.timeline, visits.bounds) if len(visits.bounds) else pairs
 
 
 def with_states(histories: Histories) -> Histories:
-    return histories.without(histories.state == UNKNOWN, NO_STATE)
+    """Keep the visits with a known state. A death that is known by its year or month comes at the
+    start of it, since the person did not come to a wave that followed."""
+    known = histories.without(histories.state == UNKNOWN, NO_STATE)
+    if known.since is not None:
+        soonest = np.where(known.is_first, -np.inf, np.roll(known.age, 1) + HALF_A_DAY)
+        is_vague = np.isfinite(known.since) & (known.since < known.age)
+        if is_vague.any():
+            known.sheet.note(
+                "vague-deaths",
+                "A death known by year or month counts for the first step that ends in or after "
+                "it.",
+            )
+        known = replace(
+            known, age=np.where(is_vague, np.maximum(known.since + A_DAY, soonest), known.age)
+        )
+    return known.without(known.state == ALIVE, ALIVE_ONLY)
+
+
+def _in_periods(pairs: Pairs, timeline: Timeline, bounds: Floats) -> Pairs:
+    middles = pairs.middle_ages + pairs.step.years / 2
+    period = (
+        np.sum([middles >= ages[pairs.person] for ages in timeline.periods(bounds)], axis=0) - 1
+    )
+    inside = (period >= 0) & (period < len(bounds) - 1)
+    pairs.sheet.note("periods", "A step belongs to the period that holds its middle.")
+    pairs = pairs.without(~inside, OUTSIDE_PERIODS, by_design=True)
+    return replace(pairs, period=period_labels(pairs.sheet, bounds, period[inside])[period[inside]])
 
 
 def find_step(
@@ -124,6 +178,7 @@ def find_step(
     times: Floats | None,
     years: float | None,
     tolerance: float | None,
+    is_traced: bool = False,
 ) -> Step:
     """Settle the step from the gaps between visits, and note how well they keep to it."""
     if not len(gaps):
@@ -133,7 +188,7 @@ def find_step(
     step = make_step(usual() if years is None else years, tolerance)
     matches, early = _fits(step, gaps)
     is_too_long = how_many(early & ~dies, times) > how_many(matches & ~dies, times)
-    if is_too_long or not matches[living].any():
+    if is_too_long or not (matches[living].any() or (is_traced and years and dies.all())):
         raise MsltError(
             f"{sheet.name}: few visits are a step of {number(step.years)} apart; the usual gap is "
             f"{number(usual())}. Change --step or --tolerance. {USE_HAZARDS}"
@@ -143,31 +198,46 @@ def find_step(
         f"One step is {in_years(step.years)}{' (the usual gap)' if years is None else ''}, give or "
         f"take {number(round(step.tolerance, 4))}. Covariates and weights come from its first row.",
     )
-    _note_gaps(sheet, step, gaps, dies, times)
+    if not is_traced:
+        _note_gaps(sheet, step, gaps, dies, times)
+    _check_mean_gap(sheet, step, gaps[~dies], None if times is None else times[~dies])
     return step
 
 
-def pair_visits(visits: Histories, step: Step, frequency: str | None) -> Pairs:
+def pair_visits(
+    histories: Histories, step: Step, frequency: str | None, tracing: Tracing | None
+) -> Pairs:
     """Pair each visit at which the state is known with the next, if that is one step later.
 
-    A death dated less than a step later counts too: the person is dead by the next wave.
+    A death dated less than a step later counts too: the person is dead by the next wave. With
+    `tracing`, so does every survivor, whether or not their state is then known.
     """
-    size, first = len(visits.states.living), np.flatnonzero(visits.has_next)
-    dies = visits.state[first + 1] >= size
-    matches, early = _fits(step, visits.age[first + 1] - visits.age[first])
-    is_last = ~visits.has_next
-    account = visits.account.without(ENDS, int((visits.state >= size).sum()))
-    unseen = visits.dies & ~np.roll(visits.has_next, 1)
-    account = account.without("no known state before it", 0, int(unseen.sum()))
-    account = account.without(LAST, int((is_last & (visits.state < size)).sum()))
-    account = account.without(GAP, int((~matches & ~early).sum()))
-    account = account.without(TOO_SOON, int((early & ~dies).sum()))
-    first = first[matches | (early & dies)]
-    moves = visits.age[first], visits.state[first], visits.state[first + 1]
+    visits = with_states(histories)
+    has_next, living, following = visits.has_next, ~visits.dies, np.roll(visits.state, -1)
+    matches, early = _fits(step, np.roll(visits.age, -1) - visits.age)
+    dies = has_next & np.roll(visits.dies, -1)
+    reasons = {LAST: ~has_next, GAP: ~matches & ~early, TOO_SOON: early & ~dies}
+    used = has_next & (matches | (early & dies))
+    if tracing is not None:
+        following, is_cut = _traced(histories, visits, step, tracing)
+        used = living & (following != UNKNOWN) & ~is_cut
+        reasons = {AFTER_FOLLOW_UP: is_cut, LAST: ~has_next, TOO_SOON: has_next}
+
+    # A death that is dated in a column of its own shares its row with the visit before.
+    ends = visits.dies & (np.diff(visits.rows, prepend=-1) != 0)
+    account = visits.account.without(ENDS, int(ends.sum()))
+    account = account.without(
+        "no known state before it", 0, int((visits.dies & visits.is_first).sum())
+    )
+    left = living & ~used
+    for reason, marks in reasons.items():
+        account, left = account.without(reason, int((left & marks).sum())), left & ~marks
+    moves = visits.age[used], visits.state[used], following[used]
+    rows = visits.rows[used]
     return Pairs(
         visits.sheet,
         visits.people,
-        visits.rows[first],
+        rows,
         account,
         visits.states,
         step,
@@ -175,6 +245,49 @@ def pair_visits(visits: Histories, step: Step, frequency: str | None) -> Pairs:
         frequency,
         is_part=True,
     )
+
+
+def _traced(
+    histories: Histories, visits: Histories, step: Step, tracing: Tracing
+) -> tuple[Ints, Bools]:
+    """Return what each visit leads to one step later, and whether follow-up has ended by then."""
+    person, due = visits.person, visits.age + step.years
+    died, cause, alive = np.full((3, len(visits.people.names)), [[np.inf], [0], [-np.inf]])
+    died[person[visits.dies]], cause[person[visits.dies]] = (
+        visits.age[visits.dies],
+        visits.state[visits.dies],
+    )
+    shown = histories.state != UNKNOWN
+    alive[histories.person[shown]] = histories.age[shown]
+
+    later, dies = np.roll(visits.age, -1), visits.has_next & np.roll(visits.dies, -1)
+    if tracing.are_at_waves:
+        is_dead = dies & (later <= due + step.years / 2)
+    else:
+        # Survival is taken at the step's very end, even if a visit came a little before it.
+        is_dead = (died[person] <= due + AGE_ROUNDING / 2) & (dies | (later < due - AGE_ROUNDING))
+    is_seen = visits.has_next & ~dies & step.matches(later - visits.age)
+    is_alive = alive[person] >= due - step.tolerance
+    ends = np.full(len(due), np.nan) if tracing.ends is None else tracing.ends[person]
+    unseen = np.clip(alive[person] - visits.age, 0, None)[
+        ~is_alive & np.isnan(ends) & np.isinf(died[person])
+    ]
+    if unseen.sum() > MANY_GAPS / 5 * step.years * is_alive.sum():
+        visits.sheet.warn(
+            "partial-steps",
+            "Some survivors are followed for part of a step, which is left out, while deaths in "
+            "such a step count. That shortens lives. Give the end of tracing as --follow-up-end; "
+            f"{USE_HAZARDS}",
+        )
+    visits.sheet.note(
+        "alive-unknown",
+        "Whoever is alive a step after a visit, in an unknown state, informs survival in that "
+        "step. Time after it is not used until the state is known again.",
+    )
+    vague = ALIVE if len(visits.states.living) > 1 else 0
+    outcomes = cause[person].astype(np.int64), np.roll(visits.state, -1), vague
+    found = np.select([is_dead, is_seen, is_alive | ~np.isnan(ends)], outcomes, UNKNOWN)
+    return found, due > ends + AGE_ROUNDING
 
 
 def _fits(step: Step, gaps: Floats) -> tuple[Bools, Bools]:
@@ -202,10 +315,17 @@ def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Float
             f"and with them {lost:,} of {deaths:,} deaths."
         )
         if skipped > MANY_GAPS * every or lost:
-            sheet.warn("skipped-waves", f"{text} That can bias the table; {USE_HAZARDS}")
+            sheet.warn(
+                "skipped-waves",
+                f"{text} That can bias the table; {USE_HAZARDS} Or, if everyone's death is "
+                "traced, a drop-out's too, say until when with --follow-up-end.",
+            )
         else:
             sheet.note("skipped-waves", text)
-    if not (matched := matches & ~dies).any():
+
+
+def _check_mean_gap(sheet: Sheet, step: Step, gaps: Floats, times: Floats | None) -> None:
+    if not (matched := step.matches(gaps)).any():
         return
     mean = np.average(gaps[matched], weights=None if times is None else times[matched])
     if abs(mean / step.years - 1) > 0.03:
@@ -223,12 +343,11 @@ def are_paired(sheet: Sheet, columns: VisitColumns, waves: options.Names) -> boo
 
 
 def read_paired(
-    sheet: Sheet,
-    columns: VisitColumns,
-    absorbing: options.Names,
-    years: float | None,
-    tolerance: float | None,
+    sheet: Sheet, given: VisitOptions, years: float | None, tolerance: float | None
 ) -> Pairs:
+    columns, clock = given.columns, given.columns.clock
+    dates = {"birth": clock.birth, "death": columns.death, "follow_up_end": given.follow_up.end}
+    refuse_others(only_given(dates), (), "ready-made pairs, each of which is one whole step")
     advice = other_commands(sheet)
     sheet.require(*((columns.id, columns.age, columns.state) if advice else ()), advice=advice)
     sheet.require(columns.age, *([] if columns.id == "id" else [columns.id]))
@@ -253,8 +372,14 @@ def read_paired(
         )
 
     ages = sheet.ages(columns.age)
+    if np.isnan(ages.end).all() or clock.entry_age or clock.time_unit or clock.completed_years:
+        ages = replace(
+            ages,
+            start=clock.in_years(sheet, people, ages.start)[0],
+            end=ages.end + clock.completed_years / 2,
+        )
     counted = sheet.numbers(frequency) != 0 if frequency else np.ones(len(sheet), dtype=bool)
-    states, origin, destination = _read_moves(sheet, counted, absorbing)
+    states, origin, destination = _read_moves(sheet, counted, given)
     size = len(states.living)
     sheet.refuse(
         counted & (origin >= size) & (destination >= 0) & (destination != origin),
@@ -277,7 +402,7 @@ def read_paired(
         by_design=True,
     )
     pairs = pairs.without(np.isnan(pairs.age), NO_AGE)
-    pairs = pairs.without((pairs.origin < 0) | (pairs.destination < 0), NO_STATE)
+    pairs = pairs.without((pairs.origin < 0) | (pairs.destination == UNKNOWN), NO_STATE)
     pairs = pairs.without(pairs.origin >= size, ENDS)
     gaps: Floats = np.zeros(0)
     if people is not None:
@@ -287,7 +412,15 @@ def read_paired(
     groups = AgeGroups.of(pairs.age, ages.end[pairs.rows])
     pairs = replace(pairs, step=make_step(years, tolerance), age_groups=groups)
     _check_spacing(pairs)
-    return pairs
+    note_idle_year(sheet, clock, given.follow_up)
+    if not len(bounds := given.follow_up.bounds(sheet)):
+        return pairs
+    # Without identifiers, each row is a person.
+    timed = (
+        pairs if people else replace(pairs, people=People(np.arange(len(sheet)), [""] * len(sheet)))
+    )
+    timeline = Timeline.of(timed, clock, pairs.middle_ages)
+    return _in_periods(pairs, timeline, bounds)
 
 
 def _check_spacing(pairs: Pairs) -> None:
@@ -302,17 +435,23 @@ def _check_spacing(pairs: Pairs) -> None:
         )
 
 
-def _read_moves(
-    sheet: Sheet, counted: Bools, absorbing: options.Names
-) -> tuple[States, Ints, Ints]:
-    origins, destinations = read_states(sheet, "from"), read_states(sheet, "to")
+def _read_moves(sheet: Sheet, counted: Bools, given: VisitOptions) -> tuple[States, Ints, Ints]:
+    alive = alive_labels(sheet, "to", given.alive)
+    origins, destinations = read_states(sheet, "from", alive), read_states(sheet, "to", alive)
+    is_vague = (destinations.codes == ALIVE) | (
+        (destinations.codes < 0) & (BLANK in map(fold, alive))
+    )
+    origins, destinations = (
+        replace(each, codes=each.codes.clip(min=UNKNOWN)) for each in (origins, destinations)
+    )
     spelling = {fold(name): name for name in (*destinations.names, *origins.names)}
     every = States(tuple(spelling.values()), ())
     origin, destination = every.codes(origins), every.codes(destinations)
     moved = counted & (origin != destination) & (origin >= 0) & (destination >= 0)
     left = {every.living[code] for code in np.flatnonzero(np.bincount(origin[moved]))}
-    states = classify(every.living, left, absorbing, sheet.notes)
-    return states, states.codes(origins), states.codes(destinations)
+    states = classify(every.living, left, given.absorbing, sheet.notes)
+    vague = ALIVE if len(states.living) > 1 else 0
+    return states, states.codes(origins), np.where(is_vague, vague, states.codes(destinations))
 
 
 def _without_repeats(pairs: Pairs, columns: VisitColumns) -> tuple[Pairs, Floats]:

@@ -10,15 +10,26 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs import syntax
+from mslt.inputs.clock import Clock
 from mslt.inputs.durations import first_spell_rule, read_cap
-from mslt.inputs.formula import means_age
+from mslt.inputs.follow_up import FollowUp
+from mslt.inputs.follow_up_checks import check_held_still
 from mslt.inputs.histories import VisitColumns
-from mslt.inputs.records import read_covariates
+from mslt.inputs.records import ALIVE, check_weighted, read_covariates
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
+from mslt.inputs.visits import VisitOptions
 from mslt.io.sheet import Sheet
-from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs, are_paired, read_paired, read_waves
+from mslt.methods.panel.pairs import (
+    MISSING,
+    NO_WEIGHT,
+    USE_HAZARDS,
+    Pairs,
+    are_paired,
+    read_paired,
+    read_waves,
+)
 from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
-from mslt.phrases import number
+from mslt.phrases import listing, number
 
 DEFAULT_CAP = 5
 FIRST_SPELLS = {
@@ -49,15 +60,19 @@ def read_terms(
     by: list[str],
     age: str,
     pooled: bool,
+    clock: Clock,
+    follow_up: FollowUp,
 ) -> PanelTerms:
     """Sort out the variables. Without a formula, the groups of `by` are the covariates."""
     if formula is not None:
         variables = syntax.check(formula).variables
         formula = formula.strip().removeprefix("~").strip() or "1"
+        formula = follow_up.by_period(formula)
         if pooled and ORIGIN not in variables:
             formula = f"{ORIGIN} + {formula}"
         if not pooled and ORIGIN in variables and not sheet.has(ORIGIN):
             raise MsltError("The term origin needs --pooled: each origin has its own model.")
+    by = list(dict.fromkeys([*by, *follow_up.groups]))
     formulas = [formula or " + ".join(["1", *(f"C(`{name}`)" for name in by)])]
     own = syntax.check(formulas[0]).variables
     has_duration = formula is not None and DURATION in own
@@ -68,8 +83,10 @@ def read_terms(
             "The starting mix cannot depend on origin or duration. Give --radix-formula."
         )
 
-    is_age = partial(means_age, sheet, age)
-    names = [name for name in dict.fromkeys([*own, *others]) if name not in supplied]
+    is_age = partial(clock.means_age, sheet, age)
+    names = [
+        name for name in dict.fromkeys([*own, *others, *follow_up.groups]) if name not in supplied
+    ]
     ages = [name for name in names if is_age(name)]
     covariates = tuple(name for name in names if name not in ages)
     if formula is None and set(own) & set(ages):
@@ -95,15 +112,17 @@ def read_terms(
 class Plan:
     """How a file becomes steps."""
 
-    columns: VisitColumns
-    waves: options.Names
+    visits: VisitOptions
     terms: PanelTerms
-    absorbing: options.Names
     step: float | None
     tolerance: float | None
     max_duration: float | None
     first_spell: options.FirstSpell | None
     design: SurveyOptions
+
+    @property
+    def columns(self) -> VisitColumns:
+        return self.visits.columns
 
     def cap(self, step: float) -> int:
         """Return the longest duration, in steps."""
@@ -147,48 +166,68 @@ class StepSample:
 
 
 def read_pairs(
-    sheet: Sheet,
-    columns: VisitColumns,
-    waves: options.Names,
-    absorbing: options.Names,
-    step: float | None,
-    tolerance: float | None,
+    sheet: Sheet, given: VisitOptions, step: float | None, tolerance: float | None
 ) -> Pairs:
     """Read a long or wide panel, ready-made pairs or their counts."""
-    if are_paired(sheet, columns, waves):
-        return read_paired(sheet, columns, absorbing, step, tolerance)
-    return read_waves(sheet, columns, waves, absorbing, step, tolerance)
+    read = read_paired if are_paired(sheet, given.columns, given.waves) else read_waves
+    return read(sheet, given, step, tolerance)
 
 
 def read_sample(sheet: Sheet, plan: Plan) -> StepSample:
     """Read the steps, their covariates and the design, and leave out steps that lack either."""
-    pairs = read_pairs(sheet, plan.columns, plan.waves, plan.absorbing, plan.step, plan.tolerance)
+    pairs = read_pairs(sheet, plan.visits, plan.step, plan.tolerance)
     pairs, frame = read_step_covariates(pairs, plan)
     design = replace(plan.design, frequency=pairs.frequency)
     survey = read_survey(pairs.sheet, pairs.rows, pairs.people, design)
-    return StepSample(pairs, frame, survey).without(survey.weights == 0, NO_WEIGHT)
+    sample = StepSample(pairs, frame, survey).without(survey.weights == 0, NO_WEIGHT)
+    check_states_informed(pairs, survey.weights > 0)
+    return sample
+
+
+def check_states_informed(pairs: Pairs, is_weighted: Bools) -> None:
+    """Refuse a state whose steps all have a weight of 0, or never show a survivor's state."""
+    size, names = len(pairs.states.living), np.array(pairs.states.living)
+    origin, destination = pairs.origin[is_weighted], pairs.destination[is_weighted]
+    check_weighted(pairs.sheet, pairs.states.living, pairs.origin, is_weighted, destination)
+    known = np.bincount(origin[(destination >= 0) & (destination < size)], minlength=size)
+    if (
+        lacking := (np.bincount(origin[destination == ALIVE], minlength=size) > 0) & (known == 0)
+    ).any():
+        raise MsltError(
+            f"{pairs.sheet.name}: of those who survive a step from {listing(names[lacking])}, "
+            f"nobody's next state is known. Check --step; {USE_HAZARDS}"
+        )
 
 
 def read_step_covariates(pairs: Pairs, plan: Plan) -> tuple[Pairs, pd.DataFrame]:
     """Return the steps that have every covariate, and those, with any duration."""
-    columns = read_covariates(pairs.sheet, plan.terms.covariates)
+    added = plan.visits.follow_up.groups
+    columns = read_covariates(pairs.sheet, [n for n in plan.terms.covariates if n not in added])
     complete = pairs.complete(columns, MISSING)
     if plan.terms.has_duration:
         # A step that is left out still shows how long the next has been in its state.
         years = np.full(len(columns), np.nan)
-        years[pairs.rows] = read_durations(pairs, plan.cap(pairs.step.years), plan.first_spell)
+        years[pairs.rows] = read_durations(
+            pairs, plan.cap(pairs.step.years), plan.first_spell, plan.columns.clock.unit
+        )
         columns[DURATION] = years
-    return complete, columns.take(complete.rows).reset_index(drop=True)
+    steps = columns.take(complete.rows).reset_index(drop=True)
+    check_held_still(
+        pairs.sheet, complete.person, steps.drop(columns=[DURATION] * plan.terms.has_duration)
+    )
+    return complete, steps.assign(**dict.fromkeys(added, complete.period))
 
 
-def read_durations(pairs: Pairs, cap: int, first_spell: options.FirstSpell | None) -> Floats:
+def read_durations(
+    pairs: Pairs, cap: int, first_spell: options.FirstSpell | None, unit: float = 1.0
+) -> Floats:
     """Return the completed years in the origin at the start of each step; NaN if unknown."""
     sheet, step = pairs.sheet, pairs.step.years
     capped = f"in whole steps and capped at {number(cap * step)} years (--max-duration)"
     if sheet.has(DURATION):
         if first_spell is not None:
             raise MsltError("--first-spell does not apply: the file has a duration column.")
-        years = sheet.numbers(DURATION)
+        years = sheet.numbers(DURATION) * unit
         sheet.refuse(years < 0, DURATION, "is negative. Give years in the current state.")
         sheet.note("duration", f"Time in the current state is the column {DURATION}, {capped}.")
         years = years[pairs.rows]

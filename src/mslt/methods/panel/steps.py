@@ -51,16 +51,6 @@ def make_step(years: float, tolerance: float | None) -> Step:
     return Step(years, slack)
 
 
-def usual_gap(gaps: Floats, times: Floats | None = None) -> float:
-    """Return the median gap; where gaps vary, the whole years or months that it is close to."""
-    median = float(np.quantile(gaps, 0.5, method="inverted_cdf", weights=times))
-    if np.average(np.abs(gaps - median) < 1e-6, weights=times) < 0.5:
-        for unit, within in ((1.0, 0.1), (0.5, 0.1), (1 / 12, 0.05)):
-            if abs(round(median / unit) * unit - median) <= within * median:
-                return round(median / unit) * unit
-    return round(median, 6)
-
-
 def is_even(ages: Floats, width: float) -> bool:
     steps = (ages - ages.min()) / width
     return bool(np.abs(steps - np.round(steps)).max() * width < AGE_ROUNDING)

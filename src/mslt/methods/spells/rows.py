@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.clock import Clock, nearly_equal
 from mslt.inputs.groups import Groups, read_groups
 from mslt.inputs.records import (
     AFTER_END,
@@ -18,8 +20,7 @@ from mslt.inputs.records import (
     Account,
     People,
     Records,
-    ages_from_dates,
-    one_date_each,
+    check_weighted,
     read_people,
     read_states,
     with_undated_deaths,
@@ -27,13 +28,15 @@ from mslt.inputs.records import (
 from mslt.inputs.states import States, read_moves
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
+from mslt.methods.spells.status import USUAL_STATUS, as_spells, read_status, warn_of_unused_status
 from mslt.phrases import count, fold, number
 from mslt.stats.spells import Spells
 
 AGE_ROLES = ("age_start", "age_end")
 DATE_ROLES = ("birth", "date_start", "date_end")
 CENSORED = (*BLANK_STATES, "censored", "censor", "cens")
-OLDEST_AGE = 150
+# The length that is given to a spell which has an event and no length, in years: half a minute.
+INSTANT = 1e-6
 NO_END = "is not allowed. A censored spell ends when last seen."
 
 
@@ -47,6 +50,7 @@ class EventHistories(Records):
     states: States
     groups: Groups
     survey: Survey
+    clock: Clock
     spells: Spells
 
     @property
@@ -60,28 +64,55 @@ class EventHistories(Records):
         return np.append(False, (np.diff(self.person) == 0) & touching)
 
 
-def read_spells(
-    sheet: Sheet, by: options.Names, absorbing: options.Names, design: SurveyOptions
-) -> EventHistories:
+@dataclass(frozen=True)
+class SpellOptions:
+    """What the user says of the spells."""
+
+    by: options.Names
+    absorbing: options.Names
+    status: options.Names
+    times: options.Names
+    clock: Clock
+
+
+def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> EventHistories:
     """Read `id, age_start, age_end, from, to`, or dates in place of the ages."""
+    status, absorbing = options.names(given.status), given.absorbing
+    if status and not sheet.has("to"):
+        sheet, status = as_spells(sheet, design.id, status, given.times), []
+    elif len(status) > 1 or given.times is not None:
+        raise MsltError(
+            f"{sheet.name} has a column `to`, so each row is one move. Give --status one column, "
+            "and leave out --times."
+        )
     roles = _time_roles(sheet, design.id)
-    people = read_people(sheet, design.id)
-    start, end = _ages(sheet, people, roles)
+    people, clock = (
+        read_people(sheet, design.id),
+        replace(given.clock, birth="birth" if roles == DATE_ROLES else None),
+    )
+    start, end = _ages(sheet, people, roles, clock)
     read_states(sheet, "from")
     origins = set(map(fold, sheet.labels("from").names))
     censored = tuple(name for name in CENSORED if name not in origins)
     states, origin, destination = read_moves(
         replace(sheet, missing=sheet.missing + censored), absorbing
     )
+    if status:
+        destination = np.where(read_status(sheet, status[0]), destination, -1)
+    else:
+        warn_of_unused_status(sheet, (destination >= 0) & (destination != origin), destination)
     if (origin == destination).any():
         sheet.note("censored", "A spell whose `to` is its `from` counts as censored.")
     dies, undated = destination >= len(states.living), np.isnan(end)
+    if clock.birth:
+        end = np.where(dies, _deaths_in_spans(sheet, people, clock, start), end)
+    sheet.refuse(end < start - AGE_TOLERANCE, roles[-1], "is before the spell's start. Correct it.")
     sheet.refuse(undated & ~dies, roles[-1], NO_END)
     deaths = np.flatnonzero(undated), np.flatnonzero(dies & ~undated)
     account = with_undated_deaths(Account(len(sheet)), sheet, roles[-1], *deaths, design.frequency)
     account.check_undated()
 
-    groups = read_groups(sheet, by)
+    groups = read_groups(sheet, given.by)
     survey = read_survey(sheet, np.arange(len(sheet)), people, design)
     destination = np.where(destination < 0, origin, destination)
     spells = Spells(
@@ -97,40 +128,124 @@ def read_spells(
     )
     rows = np.lexsort((destination, origin, end, start, people.codes))
     histories = EventHistories(
-        sheet, people, rows, account, states, groups, survey, spells.take(rows)
+        sheet,
+        people,
+        rows,
+        account,
+        states,
+        groups,
+        survey,
+        clock,
+        _joined_up(spells.take(rows), people.codes[rows]),
     )
     # Their deaths are in the account already.
     histories = histories.without(undated[rows], NO_AGE, by_design=True)
+    if status:
+        histories = _one_row_each(histories)
     histories = _end_at_absorption(_drop_repeats(histories), chosen=absorbing is not None)
-    histories = _join_instants(histories)
+    histories = _join_instants(_lengthen_first_instants(histories))
     _check_sequence(histories)
+    spells, is_weighted = histories.spells, histories.spells.weight > 0
+    check_weighted(
+        sheet, states.living, spells.origin, is_weighted, spells.destination[is_weighted]
+    )
     return histories.without(histories.spells.weight == 0, "weight 0", by_design=True)
 
 
 def _time_roles(sheet: Sheet, id: str) -> tuple[str, ...]:
     roles = DATE_ROLES if not sheet.has(*AGE_ROLES) and sheet.has(*DATE_ROLES) else AGE_ROLES
     advice = "For dates, give birth, date_start and date_end. Name others with --column from=NAME."
-    if sheet.has("age") and not sheet.has("age_start"):
+    if not sheet.has("to") and any(map(sheet.has, USUAL_STATUS)):
+        advice = "For one row per person, name each event's indicator with --status."
+    elif sheet.has("age") and not sheet.has("age_start"):
         advice = "For one row to a visit, use mslt panel; for rows by age and move, mslt rates."
     sheet.require(id, *roles, "from", "to", advice=advice)
     return roles
 
 
-def _ages(sheet: Sheet, people: People, roles: Sequence[str]) -> tuple[Floats, Floats]:
+def _ages(
+    sheet: Sheet, people: People, roles: Sequence[str], clock: Clock
+) -> tuple[Floats, Floats]:
     """Return the ages at which spells start and end. Only an end may be NaN."""
-    if roles == DATE_ROLES:
-        born = one_date_each(sheet, people, roles[0])[people.codes]
-        sheet.refuse(np.isnan(born), roles[0], "is not allowed. Give each person's date of birth.")
-        start, end = np.round(ages_from_dates(sheet, people, *roles), 9)
-    else:
-        start, end = (np.round(sheet.numbers(role), 9) for role in roles)
+    if clock.birth:
+        sheet.refuse(
+            np.isnan(clock.born(sheet, people)),
+            roles[0],
+            "is not allowed. Give each person's date of birth.",
+        )
+    start, end = np.round(clock.ages(sheet, people, *roles[-2:]), 9)
     sheet.refuse(np.isnan(start), roles[-2], "is not allowed. A spell starts when first seen.")
     sheet.refuse(start < 0, roles[-2], "is before birth. Correct it.")
-    sheet.refuse(end < start - AGE_TOLERANCE, roles[-1], "is before the spell's start. Correct it.")
-    if (end > OLDEST_AGE).any():
-        place = f"{sheet.place(int(np.nanargmax(end)))} ends at age {number(np.nanmax(end))}"
-        sheet.warn("ages-not-years", f"{place}. If ages are not in years, neither are the results.")
-    return start, end
+    return start, np.where(nearly_equal(start, end), start, end)
+
+
+def _deaths_in_spans(sheet: Sheet, people: People, clock: Clock, start: Floats) -> Floats:
+    """Return the age at each end, or the middle of what is left of its year or month."""
+    born, spans = clock.born(sheet, people), clock.spans(sheet, "date_end", "date_start")
+    earliest, latest = (clock.age_at(born, each) for each in spans)
+    if (earliest < latest).any():
+        sheet.note(
+            "vague-deaths",
+            "A death known by year or month is put in the middle of the part of it that follows "
+            "the spell's start.",
+        )
+    return np.where(latest > start, (np.maximum(earliest, start) + latest) / 2, latest).round(9)
+
+
+def _joined_up(spells: Spells, person: Ints) -> Spells:
+    """Start each spell where the one before it ends, if they differ only by rounding."""
+    before = np.roll(spells.end, 1)
+    touches = (np.diff(person, prepend=-1) == 0) & nearly_equal(spells.start, before)
+    start = np.where(touches, before, spells.start)
+    end = np.where(spells.end == spells.start, start, spells.end)
+    return replace(spells, start=start, end=end, entered=start)
+
+
+def _one_row_each(histories: EventHistories) -> EventHistories:
+    """Of a spell's rows, one for each move that was possible, keep the one that happened."""
+    spells = histories.spells
+    columns = (histories.person, spells.start, spells.end, spells.origin)
+    order = np.lexsort((~spells.moved, *columns[::-1]))
+    same = np.append(False, np.logical_and.reduce([np.diff(each[order]) == 0 for each in columns]))
+    histories = histories.take(order)
+    return histories.without(
+        same & ~histories.spells.moved, "another move that was possible", by_design=True
+    )
+
+
+def _lengthen_first_instants(histories: EventHistories) -> EventHistories:
+    """Give an instant to a move that comes as observation begins, so that it is at risk."""
+    spells = histories.spells
+    moves = (spells.end - spells.start <= AGE_TOLERANCE) & spells.moved
+    if not moves.any():
+        return histories
+    # The spells that start at one age, when no earlier one of the person's reaches it.
+    is_new = (np.diff(histories.person, prepend=-1) != 0) | (np.diff(spells.start, prepend=0) != 0)
+    moment = np.cumsum(is_new) - 1
+    reach = pd.Series(np.where(spells.end > spells.start, spells.end, -np.inf))
+    reach = reach.groupby(histories.person).cummax().groupby(histories.person).shift().to_numpy()
+    is_first = ~(reach[is_new] >= spells.start[is_new] - AGE_TOLERANCE)[moment]
+    moves &= is_first
+    net = np.zeros((moment[-1] + 1, len(histories.states.names)), dtype=np.int64)
+    np.add.at(net, (moment[moves], spells.origin[moves]), 1)
+    np.add.at(net, (moment[moves], spells.destination[moves]), -1)
+    # Of several moves at once, the first leaves the state that is left more often than entered.
+    openers = np.flatnonzero(
+        moves & (spells.origin == net.argmax(axis=1)[moment]) & (net.max(axis=1) > 0)[moment]
+    )
+    openers = openers[np.unique(moment[openers], return_index=True)[1]]
+    if not len(openers):
+        return histories
+    later = np.isin(moment, moment[openers])
+    start = (spells.start + INSTANT * later).round(9)
+    end, start[openers] = np.maximum(spells.end, start), spells.start[openers]
+    histories.sheet.note(
+        "instant-spells",
+        f"{count(len(openers), 'spell')} of no length keep their move, an instant after they "
+        "start.",
+    )
+    histories = replace(histories, spells=replace(spells, start=start, end=end, entered=start))
+    return histories.take(np.lexsort((end, start, histories.person)))
 
 
 def _drop_repeats(histories: EventHistories) -> EventHistories:

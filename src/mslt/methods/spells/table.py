@@ -10,7 +10,10 @@ from mslt import commands, options
 from mslt.arguments import does_nothing
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
+from mslt.flags.follow_up import EndOption, TimeUnit
+from mslt.inputs.clock import Clock
 from mslt.inputs.durations import first_spell_rule, read_cap
+from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.grid import Grid, describe_grid, make_grid
 from mslt.inputs.groups import inputs
 from mslt.inputs.starting_mix import is_given
@@ -28,8 +31,9 @@ from mslt.methods.spells.counts import (
     open_ages,
     read_table_ages,
 )
+from mslt.methods.spells.follow_up import check_filter, followed, in_periods
 from mslt.methods.spells.rates import rate_block, timing_frame
-from mslt.methods.spells.rows import EventHistories, read_spells
+from mslt.methods.spells.rows import EventHistories, SpellOptions, read_spells
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, Close
 from mslt.phrases import count
@@ -70,6 +74,14 @@ def from_spells(
     replicate_weights: Data | options.Names = None,
     replicate_scale: float | None = None,
     jobs: int | None = None,
+    status: options.Names = None,
+    times: options.Names = None,
+    follow_up_end: EndOption = None,
+    periods: options.Names = None,
+    year: str | None = None,
+    entry_age: str | None = None,
+    time_unit: TimeUnit | None = None,
+    completed_years: bool = False,
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
@@ -108,14 +120,24 @@ def from_spells(
         id,
     )
 
-    sheet = read(data, **reading)
-    histories = read_spells(sheet, by, absorbing, design)
+    clock, follow_up = (
+        Clock(None, entry_age, time_unit, completed_years, year),
+        FollowUp(follow_up_end, periods),
+    )
+    by = [name for name in options.names(by) if name not in follow_up.groups]
+    histories = read_spells(
+        read(data, **reading), SpellOptions(by, absorbing, status, times, clock), design
+    )
+    outcomes = [text.rpartition("=")[2] for each in (status, times) for text in options.names(each)]
+    check_filter(histories, reading.get("where"), outcomes)
+    histories, sheet = followed(histories, follow_up), histories.sheet
     sheet.note("method", f"Method {method}: {ASSUMPTIONS[method]}.")
     sheet.note("interval-ends", "A move at an exact age belongs to the interval that ends there.")
     if max_duration is not None:
         durations = np.round(width * np.arange(read_cap(max_duration, width) + 1), 9)
         timed = timed_states(histories, duration_in)
         histories = with_durations(histories, timed, durations[-1], first_spell)
+    histories = in_periods(histories, follow_up)
     files, span, survey = inputs(sheet), read_table_ages(histories, ages, width), histories.survey
     if not histories.spells.moved.any():
         raise MsltError(f"{sheet.name}: every spell is censored. Check the column `to`.")

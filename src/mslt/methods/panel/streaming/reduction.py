@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,12 @@ from mslt.arguments import flag_of
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.errors import MsltError
-from mslt.inputs import histories
+from mslt.inputs import histories, visits, wide
+from mslt.inputs.follow_up import WAVE
+from mslt.inputs.follow_up_checks import are_at_waves
 from mslt.inputs.formula import collapse
 from mslt.inputs.histories import Histories
-from mslt.inputs.records import AFTER_END, NO_AGE, REPEATS, Account, nothing_left
+from mslt.inputs.records import AFTER_END, ALIVE, NO_AGE, REPEATS, Account, nothing_left
 from mslt.inputs.states import States
 from mslt.inputs.survey import read_survey, read_weights
 from mslt.io.datasets import Dataset
@@ -32,8 +34,7 @@ from mslt.io.reading import MORTALITY, read
 from mslt.io.selection import Conditions
 from mslt.io.sheet import Sheet
 from mslt.methods.panel import pairs as pairing
-from mslt.methods.panel import wide
-from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs
+from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, Pairs, Tracing
 from mslt.methods.panel.sample import Plan, StepSample, read_sample, read_step_covariates
 from mslt.methods.panel.steps import DURATION, Step
 from mslt.methods.panel.streaming.partitioning import (
@@ -46,6 +47,7 @@ from mslt.methods.panel.streaming.partitioning import (
 from mslt.methods.panel.streaming.people import ByPerson, PeopleOnDisk
 from mslt.notes import Note
 from mslt.phrases import count
+from mslt.stats.contacts import DIED, SEEN, Contacts
 
 # Some 300 MB go to each part that is being worked on.
 MOST_THREADS = 8
@@ -58,7 +60,14 @@ UNTIMED = -1.0
 # In the order in which rows are left out.
 _REASONS = (
     *(NO_AGE, REPEATS, AFTER_END),
-    *(pairing.NO_STATE, pairing.ENDS, pairing.LAST, pairing.GAP, pairing.TOO_SOON),
+    *(
+        pairing.NO_STATE,
+        pairing.ALIVE_ONLY,
+        pairing.ENDS,
+        pairing.LAST,
+        pairing.GAP,
+        pairing.TOO_SOON,
+    ),
 )
 
 
@@ -99,6 +108,7 @@ class _Reduced:
     account: Account
     people: int
     notes: list[Note]
+    contacts: Contacts | None = None
 
 
 def reduce_panel(
@@ -112,18 +122,21 @@ def reduce_panel(
     heading.require(*filter(None, [weight]), advice="Check the flags.")
     roles = [columns.age, columns.state, *plan.terms.covariates]
     roles += [DURATION] if plan.terms.has_duration and heading.has(DURATION) else []
+    roles += [WAVE] if heading.has(WAVE) else []
     listed = list(dict.fromkeys(map(heading.column, roles)))
     id, weight = heading.column(columns.id), weight and heading.column(weight)
     if id in listed:
         raise NotStreamable(f"{id} is both the identifier and another column.")
     parts = partition(dataset, heading, id, listed, weight, where, folder, jobs)
 
-    states, step = _settle(parts, plan, jobs)
-    work = partial(_reduce, parts, plan, states, step)
+    states, step, tracing = _settle(parts, plan, jobs)
+    work = partial(_reduce, parts, plan, states, step, tracing)
     reduced = parallel.map_tasks(work, range(parts.count), jobs, "Counting steps")
     _take_notes(heading, [part.notes for part in reduced])
     account = _total_account([part.account for part in reduced], plan)
     account.check_undated()
+    contacts = Contacts.joined([part.contacts for part in reduced if part.contacts])
+    visits.check_follow_up(heading, contacts, are_at_waves(contacts))
     if not account.used:
         raise nothing_left(heading, account)
     people = PeopleOnDisk(folder, tuple(part.people for part in reduced), jobs)
@@ -138,55 +151,71 @@ def reduce_panel(
 
 
 def _visits(sheet: Sheet, plan: Plan) -> Histories:
-    return histories.sort_visits(sheet, plan.columns, plan.absorbing)
+    alive = visits.alive_labels(sheet, plan.columns.state, plan.visits.alive)
+    found = histories.sort_visits(sheet, plan.columns, plan.visits.absorbing, alive)
+    return visits.with_blanks_alive(found, alive)
 
 
-def _moves(
-    parts: Parts, plan: Plan, part: int
-) -> tuple[pd.DataFrame, int, Sequence[str], list[Note]]:
-    """Return a part's moves and their gaps, its number of visits, the states and the notes."""
+class _Moves(NamedTuple):
+    """A part's moves with their gaps, its number of visits, and how many of them have no state."""
+
+    tally: pd.DataFrame
+    visits: int = 0
+    alive: int = 0
+    states: Sequence[str] = ()
+    notes: Sequence[Note] = ()
+
+
+def _moves(parts: Parts, plan: Plan, part: int) -> _Moves:
     sheet = parts.sheet(part)
     if not len(sheet):
-        return pd.DataFrame(), 0, (), []
+        return _Moves(pd.DataFrame())
     every = _visits(sheet, plan)
-    visits = pairing.with_states(every)
-    first = np.flatnonzero(visits.has_next)
-    moves = {FROM: visits.state[first], DESTINATION: visits.state[first + 1]}
-    gaps = {GAP: visits.age[first + 1] - visits.age[first], STEPS: np.ones(len(first))}
+    known = pairing.with_states(every)
+    first = np.flatnonzero(known.has_next)
+    moves = {FROM: known.state[first], DESTINATION: known.state[first + 1]}
+    gaps = {GAP: known.age[first + 1] - known.age[first], STEPS: np.ones(len(first))}
     found = _added(pd.DataFrame(moves | gaps))[0] if len(first) else pd.DataFrame()
-    return found, len(every.rows), visits.states.living, sheet.notes
+    alive = int((every.state == ALIVE).sum())
+    return _Moves(found, len(every.rows), alive, known.states.living, sheet.notes)
 
 
-def _settle(parts: Parts, plan: Plan, jobs: int) -> tuple[States, Step]:
+def _settle(parts: Parts, plan: Plan, jobs: int) -> tuple[States, Step, Tracing | None]:
     heading = parts.heading
     found = parallel.map_tasks(partial(_moves, parts, plan), range(parts.count), jobs, "Checking")
-    tallies, visits, spellings, notes = zip(*found, strict=True)
+    tallies, rows, alive, spellings, notes = zip(*found, strict=True)
     _take_notes(heading, notes)
-    histories.check_visits(heading, sum(visits))
+    histories.check_visits(heading, sum(rows))
     none = pd.DataFrame(dict.fromkeys([FROM, DESTINATION, GAP, STEPS], np.zeros(0, dtype=int)))
     moves, names = pd.concat([none, *filter(len, tallies)]), max(spellings, key=len)
     origin, destination, gaps, times = (moves[name].to_numpy() for name in none.columns)
     moved = origin != destination
     changes = origin[moved], destination[moved], times[moved]
-    states = histories.find_states(names, *changes, plan.absorbing, heading.notes)
+    states = histories.find_states(names, *changes, plan.visits.absorbing, heading.notes)
     is_end = np.isin(names, states.absorbing)
     # Nothing counts after an absorbing state.
     own = ~is_end[origin]
     between = gaps[own], is_end[destination[own]], times[own]
-    return states, pairing.find_step(heading, *between, plan.step, plan.tolerance)
+    step = pairing.find_step(heading, *between, plan.step, plan.tolerance, any(alive))
+    lengths, dies, times = between
+    contacts = Contacts(0 * lengths, 0 * lengths, lengths, np.where(dies, DIED, SEEN), times)
+    return states, step, Tracing(None, are_at_waves(contacts)) if any(alive) else None
 
 
-def _reduce(parts: Parts, plan: Plan, states: States, step: Step, part: int) -> _Reduced:
+def _reduce(
+    parts: Parts, plan: Plan, states: States, step: Step, tracing: Tracing | None, part: int
+) -> _Reduced:
     """Write a part's kinds of step, and who takes which."""
     sheet = parts.sheet(part)
     if not len(sheet):
         return _Reduced(Account(0), 0, [])
-    visits = histories.in_states(_visits(sheet, plan), states, plan.columns)
-    pairs = pairing.pair_visits(pairing.with_states(visits), step, None)
+    found = histories.in_states(_visits(sheet, plan), states, plan.columns)
+    contacts = visits.contacts_of(found, plan.columns, visits.timeline_of(found, plan.columns))
+    pairs = pairing.pair_visits(found, step, None, tracing)
     if len(pairs.rows):
         pairs, steps = read_step_covariates(pairs, plan)
     if not len(pairs.rows):
-        return _Reduced(pairs.account, 0, sheet.notes)
+        return _Reduced(pairs.account, 0, sheet.notes, contacts)
     weights = read_weights(sheet.take(pairs.rows), plan.design.weight)
     is_first = _is_first(pairs.person)
     ids = sheet.frame[sheet.column(plan.columns.id)].iloc[pairs.rows[is_first]]
@@ -206,7 +235,7 @@ def _reduce(parts: Parts, plan: Plan, states: States, step: Step, part: int) -> 
     PeopleOnDisk.write(parts.folder, part, ids, person, kind, weights)
     with written(parts.folder / f"kinds-{part}") as draft:
         kinds.to_feather(draft)
-    return _Reduced(pairs.account, len(ids), sheet.notes)
+    return _Reduced(pairs.account, len(ids), sheet.notes, contacts)
 
 
 def _is_first(person: Ints) -> Bools:
@@ -313,7 +342,10 @@ def _check_options(sheet: Sheet, plan: Plan, reading: Mapping[str, Any]) -> None
         name: getattr(plan.design, name) for name in ("strata", "cluster", "replicate_weights")
     }
     given |= {"frequency": columns.frequency, "exposure": reading.get("exposure")}
-    for name, value in (given | {"waves": plan.waves}).items():
+    clock, follow_up = columns.clock, plan.visits.follow_up
+    given |= {"birth": clock.birth, "year": clock.year, "entry_age": clock.entry_age}
+    given |= {"follow_up_end": follow_up.end, "periods": follow_up.periods}
+    for name, value in (given | {"waves": plan.visits.waves}).items():
         if value is not None:
             raise NotStreamable(f"{flag_of(name)} needs all the rows at once.")
     if not sheet.has(columns.state) and (

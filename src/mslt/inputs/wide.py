@@ -1,7 +1,6 @@
 """Wide panels, with one row for each person and one column for each wave, made long."""
 
 import re
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +10,12 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Floats
 from mslt.errors import MsltError
+from mslt.inputs.clock import usual_gap
+from mslt.inputs.follow_up import WAVE
+from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import BLANK_STATES
 from mslt.io.columns import natural_order
 from mslt.io.sheet import Sheet
-from mslt.methods.panel.steps import usual_gap
 from mslt.phrases import count, fold, listing
 
 # What marks a wave before a variable's name (r1state, a_state) or after it (state_2010, state.w2).
@@ -52,26 +53,39 @@ def find_waves(sheet: Sheet, state: str, waves: options.Names) -> list[Wave]:
     return [wave(column) for column in found] if len(found) > 1 else []
 
 
-def lengthen(
-    sheet: Sheet,
-    waves: list[Wave],
-    names: tuple[str, str, str],
-    variables: Collection[str],
-    step: float | None,
+def as_long(
+    sheet: Sheet, columns: VisitColumns, listed: options.Names, step: float | None
 ) -> Sheet:
-    """Return a row for each person and wave, with the columns `names` (id, age and state).
+    """Return a row for each person and wave, or the same sheet if it is not wide.
 
-    Any of `variables` that has a column for each wave is stacked; other columns are repeated.
+    A variable that has a column for each wave is stacked; other columns are repeated.
     """
-    id, age, state = names
+    id, age, state, clock = columns.id, columns.age, columns.state, columns.clock
+    waves = find_waves(sheet, state, listed) if listed is not None or not sheet.has(state) else []
+    if not waves:
+        return sheet
     stacked = {state: _stacked(sheet, [wave.column for wave in waves], as_text=True)}
-    stacked[age] = _ages(sheet, waves, age, step).T.ravel()
-    taken = {wave.column for wave in waves} | {sheet.find(name) for name in (age, state)}
-    for name in variables:
-        columns = [wave.find(sheet, name) for wave in waves]
-        if any(columns):
-            stacked[name] = _stacked(sheet, columns)
-            taken |= {*columns, sheet.find(name)}
+    taken = {wave.column for wave in waves} | {sheet.find(state)}
+    if columns.date:
+        dates = [wave.find(sheet, columns.date) for wave in waves]
+        for wave in (wave for wave, name in zip(waves, dates, strict=True) if name is None):
+            raise MsltError(
+                f"{sheet.name} has no column of {columns.date} to go with {wave.column}. Name "
+                "each wave's date as its state is named, and give --date the part that they "
+                "share."
+            )
+        stacked[columns.date] = _stacked(sheet, dates, as_text=True)
+    else:
+        stacked[age] = _ages(sheet, waves, age, step and step / clock.unit).T.ravel()
+        taken.add(sheet.find(age))
+    if WAVE not in (*columns.others, age, state, id):
+        stacked[WAVE] = _numbers(waves).repeat(len(sheet))
+        taken.add(sheet.find(WAVE))
+    for name in (*columns.others, *filter(None, [clock.year])):
+        own = [wave.find(sheet, name) for wave in waves]
+        if any(own):
+            stacked[name] = _stacked(sheet, own)
+            taken |= {*own, sheet.find(name)}
     if not sheet.has(id):
         sheet.require(*([] if id == "id" else [id]), advice="Check --id.")
         stacked[id] = np.tile(sheet.frame.index, len(waves))
@@ -102,13 +116,17 @@ def _stacked(sheet: Sheet, columns: list[str | None] | list[str], as_text: bool 
     return np.concatenate(texts)
 
 
+def _numbers(waves: list[Wave]) -> Floats:
+    """Return the numbers in the waves' names, if each has one and they rise; else count them."""
+    marks = [re.findall(r"\d+", "".join(w.affixes or (w.column,))) for w in waves]
+    given = np.array([float(found[0]) for found in marks if len(found) == 1])
+    is_usable = len(given) == len(waves) and (np.diff(given) > 0).all()
+    return given if is_usable else np.arange(len(waves), dtype=float)
+
+
 def _ages(sheet: Sheet, waves: list[Wave], age: str, step: float | None) -> Floats:
     """Return (people, waves). A blank age follows from the person's others."""
-    marks = [re.findall(r"\d+", "".join(w.affixes or (w.column,))) for w in waves]
-    numbers = np.arange(len(waves), dtype=float)
-    if all(len(found) == 1 for found in marks):
-        given = np.array([float(found[0]) for found in marks])
-        numbers = given if (np.diff(given) > 0).all() else numbers
+    numbers = _numbers(waves)
     ages = np.full((len(sheet), len(waves)), np.nan)
     for place, wave in enumerate(waves):
         if column := wave.find(sheet, age) or (sheet.find(age) if place == 0 else None):
@@ -129,7 +147,10 @@ def _ages(sheet: Sheet, waves: list[Wave], age: str, step: float | None) -> Floa
     else:
         steps = np.diff(numbers) / np.diff(numbers).min()
         if step is None and not has_gaps.any():
-            raise MsltError("Only the first wave has ages. Give the years between waves as --step.")
+            raise MsltError(
+                "Only the first wave has ages. Give each wave a column of ages, or mslt panel "
+                "the years between waves as --step."
+            )
         each = (gaps / steps)[~np.isnan(gaps)]
         apart = steps * (usual_gap(each) if step is None else options.positive("--step", step))
     for place in np.flatnonzero(has_gaps).tolist():

@@ -1,0 +1,173 @@
+"""Event histories in which indicators say which moves happened."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import Bools, Floats, Ints
+from mslt.errors import MsltError
+from mslt.inputs.histories import DEATH
+from mslt.inputs.states import DEAD
+from mslt.io.sheet import Sheet
+from mslt.phrases import count, fold, listing
+
+YES, NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
+USUAL_STATUS = (
+    "status",
+    "event",
+    "events",
+    "d",
+    "delta",
+    "fail",
+    "failure",
+    "died",
+    "death",
+    "dead",
+)
+USUAL_CENSORED = ("censored", "censor", "cens")
+ALIVE, EVENT_FREE = "alive", "event-free"
+
+
+def read_status(sheet: Sheet, column: str) -> Bools:
+    """Mark the rows whose event happened."""
+    sheet.require(column, advice="Check the names given to --status.")
+    labels = sheet.labels(column)
+    words = np.array([*map(fold, labels.names), ""])[labels.codes]
+    problem = "is no status. Write 1 where the event happened and 0 where it did not."
+    sheet.refuse(~np.isin(words, [*YES, *NO]), column, problem)
+    return np.isin(words, YES)
+
+
+def warn_of_unused_status(sheet: Sheet, moved: Bools, destination: Ints) -> None:
+    """Warn of a column that seems to say that some of the rows that `moved` are censored."""
+    for name in (
+        n for n in sheet.columns if fold(n).strip("_") in (*USUAL_STATUS, *USUAL_CENSORED)
+    ):
+        labels = replace(sheet, notes=[], used=set(), played=set(), repeated=()).labels(name)
+        words = np.array([*map(fold, labels.names), ""])[labels.codes]
+        is_reversed = fold(name).strip("_") in USUAL_CENSORED
+        denied = moved & np.isin(words, YES if is_reversed else NO)
+        # An indicator of one event, such as death, is 0 at every other move.
+        is_telling = np.intersect1d(destination[denied], destination[moved & ~denied]).size
+        if (
+            np.isin(words, [*YES, *NO]).all()
+            and denied.any()
+            and is_telling
+            and name not in sheet.used
+        ):
+            remedy = "turn it into 1 for a move and 0 for none, and " * is_reversed
+            sheet.warn(
+                "unused-status",
+                f"{count(int(denied.sum()), 'row')} count as moves, though the column {name!r} "
+                f"seems to say that they are censored. If so, {remedy}add --status {name}.",
+            )
+
+
+def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names) -> Sheet:
+    """Turn one row per person, with a time and an indicator for each event, into spells.
+
+    Each event leads to a state of its own, from whichever state the one before it led to.
+    """
+    given = [text.rpartition("=") for text in options.names(status)]
+    columns = [column.strip() for _, _, column in given]
+    states = [state.strip() or _state_of(column, len(given)) for state, _, column in given]
+    happened = np.column_stack([read_status(sheet, name) for name in columns])
+    timed = _time_columns(sheet, columns, options.names(times))
+    start_role, end_role = (
+        ("date_start", "date_end") if sheet.has("birth", "date_start") else ("age_start", "age_end")
+    )
+    read = sheet.dates if start_role == "date_start" else sheet.numbers
+    when = np.column_stack([read(name) for name in timed])
+    for place, name in enumerate(timed):
+        sheet.refuse(
+            happened[:, place] & np.isnan(when[:, place]),
+            name,
+            f"leaves {columns[place]} without a time. Fill it in.",
+        )
+    last = np.fmax.reduce(when, axis=1)
+    sheet.refuse(np.isnan(last), timed[-1], "is not allowed. Give the time when last seen.")
+    if shorter := int((~happened & (when < last[:, None])).any(axis=1).sum()):
+        sheet.warn(
+            "uneven-follow-up",
+            f"For {count(shorter, 'person', 'people')}, one event is followed for less time than "
+            "another, and is taken not to happen after that.",
+        )
+
+    # Of events at one time, death is the last.
+    is_death = np.array([fold(state) in (DEAD, *DEATH) for state in states])
+    order = np.lexsort((np.broadcast_to(is_death, when.shape), np.where(happened, when, np.inf)))
+    ends = np.column_stack(
+        [np.take_along_axis(np.where(happened, when, last[:, None]), order, 1), last]
+    )
+    reached = np.where(np.take_along_axis(happened, order, 1), np.array(states, object)[order], "")
+    reached = np.column_stack([reached, np.full(len(sheet), "", object)])
+    first = read(start_role) if sheet.has(start_role) else np.zeros(len(sheet))
+    starts = np.column_stack([first, ends[:, :-1]])
+    origins = np.column_stack([_first_states(sheet, len(states)), reached[:, :-1]])
+    is_spell = (origins != "") & ((reached != "") | (ends > starts))
+    is_spell[:, 0] = True
+    rows = np.nonzero(is_spell)[0]
+    made = {start_role: starts, end_role: ends, "from": origins, "to": reached}
+    stacked = {name: values[is_spell] for name, values in made.items()}
+    if not sheet.has(id) and id == "id":
+        stacked[id] = sheet.frame.index.to_numpy()[rows]
+    events = (
+        f"{state} ({flag} at {time})"
+        for state, flag, time in zip(states, columns, timed, strict=True)
+    )
+    sheet.note(
+        "layout",
+        f"Read as one row per person, whose events lead to {listing(events)}. Rows are counted "
+        "once for each spell.",
+    )
+    replaced = {sheet.find(name) for name in (*made, *columns, *timed)}
+    return sheet.derive(rows, [name for name in sheet.columns if name not in replaced], stacked)
+
+
+def _state_of(column: str, events: int) -> str:
+    is_death = fold(column) in DEATH or (events == 1 and fold(column) in USUAL_STATUS)
+    return DEAD if is_death else column.strip()
+
+
+def _first_states(sheet: Sheet, events: int) -> Floats:
+    if not sheet.has("from"):
+        return np.full(len(sheet), ALIVE if events == 1 else EVENT_FREE, object)
+    labels = sheet.labels("from")
+    sheet.refuse(labels.codes < 0, "from", "is no state. Fill it in, or remove the row.")
+    return np.array(labels.names, object)[labels.codes]
+
+
+def _time_columns(sheet: Sheet, columns: Sequence[str], given: Sequence[str]) -> list[str]:
+    if given:
+        if len(given) not in (1, len(columns)):
+            raise MsltError("--times needs one column for each of --status, or one for all.")
+        sheet.require(*given, advice="Check the names given to --times.")
+        return list(given) * (len(columns) // len(given))
+    found = []
+    for column in columns:
+        stem = (
+            fold(column).removesuffix("status").removesuffix("stat").removesuffix(".s").strip("_.")
+        )
+        names = (
+            f"{stem}time",
+            f"time{stem}",
+            f"{stem}age",
+            f"age{stem}",
+            f"{stem}date",
+            stem,
+            "time",
+            "age_end",
+            "date_end",
+        )
+        known = tuple(
+            n for n in names if n not in ("", "age") and sheet.find(n) not in (None, *columns)
+        )
+        if not known:
+            raise MsltError(
+                f"{sheet.name} has no column `to`, so each of --status is an event, but nothing "
+                f"gives the time of {column}. Name the columns of times with --times."
+            )
+        found.append(known[0])
+    return found

@@ -6,6 +6,7 @@ Run with -s to print the table of docs/validation.md.
 import itertools
 
 import ageing_survey
+import numpy as np
 import pytest
 
 import mslt
@@ -96,3 +97,38 @@ def test_clean_samples_seldom_get_a_warning(people, design):
         results.append(mslt.from_spells(spells, width=5))
         warned += any(alarms(each.notes) & ABOUT_FOLLOW_UP for each in results)
     assert warned <= 2
+
+
+def interviewed(spells, last):
+    """Censor survivors at their `last` interview, and keep every death, as a register would."""
+    end = spells.groupby("id")["age_start"].transform("first") + last[spells["id"]]
+    died = spells["to"].eq("dead").groupby(spells["id"]).transform("any")
+    cut = spells.assign(
+        age_end=spells["age_end"].clip(upper=end), to=spells["to"].where(spells["age_end"] <= end)
+    )
+    return cut.where(~died, spells).query("age_start < age_end")
+
+
+def test_spells_with_a_register_are_mended_and_untraced_drop_outs_are_told():
+    whole = ageing_survey.spells(4000, 1, years=12)
+    flags = {"ages": "70:90", "width": 5, "radix": "healthy"}
+    late = interviewed(whole, np.full(4000, 10.0))
+    plain, mended = (
+        mslt.from_spells(late, follow_up_end=end, **flags) for end in (None, "last-wave")
+    )
+    assert alarms(plain.notes) - alarms(mended.notes) == {"deaths-followed-longer"}
+    assert years(mended) == pytest.approx(
+        years(mslt.from_spells(ageing_survey.spells(4000, 1), **flags))
+    )
+
+    leaves = np.minimum(np.random.default_rng(1).exponential(15, 4000), 12)
+    end = whole.groupby("id")["age_start"].transform("first") + leaves[whole["id"]]
+    lost = whole.assign(
+        age_end=whole["age_end"].clip(upper=end), to=whole["to"].where(whole["age_end"] <= end)
+    )
+    for data, is_traced in (
+        (interviewed(whole, leaves), True),
+        (lost.query("age_start < age_end"), False),
+    ):
+        found = mslt.from_spells(data, follow_up_end="last-wave", **flags)
+        assert ("untraced-drop-outs" in alarms(found.notes)) != is_traced

@@ -321,12 +321,11 @@ def test_dated_onsets_are_told_from_visits(has_visits):
     ends = last.assign(age=last["age_end"], state=last["to"].fillna(last["from"]))
     onsets = starts[starts["id"].duplicated()]
     rows = pd.concat([onsets, survey] if has_visits else [starts, ends], ignore_index=True)
-    with pytest.warns(mslt.MsltWarning, match="mslt spells"):
-        try:
-            mslt.fit_hazards(rows[["id", "age", "state"]], "1", draws=0)
-        except mslt.MsltError as error:
-            refusal = str(error)
-    assert has_visits or "mslt spells" in refusal
+    try:
+        said = mslt.fit_hazards(rows[["id", "age", "state"]], "1", draws=0).notes
+    except mslt.MsltError as error:
+        said = [str(error)]
+    assert noted(said, "Warning", "mslt spells")
     assert not codes(mslt.fit_hazards(ageing_survey.survey(600, 1, jitter=0.9), "1", draws=0))
 
 

@@ -48,7 +48,9 @@ def followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
             checks.check_survivors_followed(sheet, _contacts(histories, timeline, is_last), False)
         return histories
 
-    ends = timeline.ends(follow_up.end, spells.end, ~histories.dies, spells.start)[histories.person]
+    ends = timeline.ends(follow_up.end, spells.end, is_last & ~histories.dies, spells.start)[
+        histories.person
+    ]
     start = np.where(is_traced, np.roll(spells.end, 1), spells.start)
     entered = np.where(is_traced, start, spells.entered)
     histories = replace(histories, spells=replace(spells, start=start, entered=entered))

@@ -41,6 +41,8 @@ class Fit:
         As in `TableData`.
     people
         The sample's distribution of covariates, where tables can be averaged over it.
+    always_by
+        Covariates that split every table, unless a profile gives them a value.
     """
 
     covariates: Covariates
@@ -50,6 +52,7 @@ class Fit:
     coefficient_draws: Floats | None
     inputs: tuple[Input, ...]
     people: pd.DataFrame | None = None
+    always_by: tuple[str, ...] = ()
 
     def record(self) -> dict[str, Any]:
         return {
@@ -60,6 +63,7 @@ class Fit:
             "coefficient_draws": self.coefficient_draws,
             "inputs": [[each.name, each.sha256] for each in self.inputs],
             "people": self.people,
+            "always_by": self.always_by,
         }
 
     @classmethod
@@ -72,6 +76,7 @@ class Fit:
             record.get("coefficient_draws"),
             tuple(Input(*each) for each in record["inputs"]),
             record.get("people"),
+            tuple(record.get("always_by", ())),
         )
 
 
@@ -216,7 +221,7 @@ class Model(ABC):
         self, profiles: Profiles, by: options.Names, average: bool, notes: list[Note]
     ) -> Populations:
         fit, remarks = self._fit, list[Note]()
-        labels, chosen = read_profiles(fit.covariates, profiles, by, remarks)
+        labels, chosen = read_profiles(fit.covariates, profiles, by, remarks, fit.always_by)
         notes += except_for(remarks, "held-at-means") if average else remarks
         if not average:
             return Populations(labels, chosen, None)

@@ -71,9 +71,16 @@ def profile_matrices(design: Design, profiles: Sequence[Profile], steps: pd.Data
 
 
 def read_profiles(
-    covariates: Covariates, profiles: Profiles, by: options.Names, notes: list[Note]
+    covariates: Covariates,
+    profiles: Profiles,
+    by: options.Names,
+    notes: list[Note],
+    always_by: Sequence[str] = (),
 ) -> tuple[pd.DataFrame, list[Profile]]:
-    """Return the profiles' group columns, and the profiles. `by` adds each value of a covariate."""
+    """Return the profiles' group columns, and the profiles.
+
+    `by` adds each value of a covariate, and so does `always_by` to a profile that does not name it.
+    """
     each_value = {}
     for asked in options.names(by):
         name = _covariate(covariates, "--by", asked)
@@ -84,7 +91,9 @@ def read_profiles(
     for given in (_named(covariates, each) for each in _listed(profiles)):
         for name in each_value.keys() & given.keys():
             raise MsltError(f"{name} is in both --by and a --profile. Leave it out of one.")
-        requests += _expand(covariates, each_value | given)
+        given = each_value | given
+        given |= {name: covariates.values(name) for name in always_by if name not in given}
+        requests += _expand(covariates, given)
         limits.check("profiles", len(requests))
     means: _Means = {}
     resolved = [_resolve(covariates, request, means, notes) for request in requests]

@@ -35,8 +35,8 @@ USUAL_NAMES = {
         "ex": "life_expectancy",
         "id": "pid person_id",
         "state": "",
-        "age_start": "Tstart",
-        "age_end": "Tstop",
+        "age_start": "Tstart start",
+        "age_end": "Tstop stop",
         "width": "",
     }.items()
 }

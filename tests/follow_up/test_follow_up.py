@@ -363,3 +363,14 @@ def test_ages_that_differ_by_single_precision_are_equal(stored):
     found = mslt.from_spells(spells, method="aalen-johansen", radix="U", ages=60)
     assert years(found) == pytest.approx(10.1)
     assert not noted(found.notes, "break")
+
+
+def test_a_column_of_durations_is_in_the_unit_of_the_times():
+    spells = ageing_survey.spells(300, 1)
+    spells["duration"] = np.where(spells["id"].duplicated(), np.nan, 1.5)
+    months = spells.assign(**{n: spells[n] * 12 for n in ("age_start", "age_end", "duration")})
+    flags = {"ages": "70:80", "max_duration": 3, "sparse": "nearest"}
+    pd.testing.assert_frame_equal(
+        mslt.from_spells(months, time_unit="months", **flags).details["events"],
+        mslt.from_spells(spells, **flags).details["events"],
+    )

@@ -10,6 +10,7 @@ from mslt.arrays import AGE_TOLERANCE, Bools, Floats
 from mslt.core.durations import DurationCohort
 from mslt.core.parallel import spans
 from mslt.errors import MsltError
+from mslt.inputs.clock import YEARS_IN
 from mslt.inputs.durations import first_spell_rule
 from mslt.inputs.grid import Grid
 from mslt.inputs.starting_mix import is_given, replicate_mixes
@@ -152,15 +153,17 @@ def _given_durations(histories: EventHistories) -> Floats:
     sheet, spells = histories.sheet, histories.spells
     if not sheet.has("duration"):
         return np.full(len(spells.start), np.nan)
-    given = sheet.numbers("duration")
-    sheet.refuse(given < 0, "duration", "is negative. Give the years in the state at age_start.")
+    clock = histories.clock
+    unit = "years" if clock.birth else clock.time_unit or "years"
+    given = sheet.numbers("duration") * YEARS_IN[unit]
+    sheet.refuse(given < 0, "duration", f"is negative. Give the {unit} in the state at age_start.")
     if np.allclose(given[histories.rows], spells.end - spells.start, atol=0.01):
         raise MsltError(
             f"{sheet.name}: duration is the length of each spell, but it should be the years "
             "already spent in the state when the spell starts. Rename or remove the column."
         )
     sheet.note(
-        "duration", "The column duration gives the years already spent in the state at age_start."
+        "duration", f"The column duration gives the {unit} already spent in the state at age_start."
     )
     return given[histories.rows]
 

@@ -8,14 +8,32 @@ from mslt.arguments import (
     NUMBER,
     PAIRS,
     TEXT,
-    WHOLE,
     Option,
     one_of,
     section,
 )
+from mslt.flags.tables import AX
 
 ANY_FILE = (
-    Option("column", PAIRS.repeatable, "Which column plays which part, as in rate=m. Repeatable."),
+    Option(
+        "column",
+        PAIRS.repeatable,
+        'Which column plays which part, by name or by position, as in qx=q2020 or "age=#1". '
+        "Repeatable.",
+    ),
+    Option(
+        "ignore", NAMES.repeatable, 'Columns to set aside, as in total,"#7","se_*". Repeatable.'
+    ),
+    Option(
+        "across",
+        TEXT,
+        "What the remaining column names are values of, such as year, age, to or from.",
+    ),
+    Option(
+        "values",
+        TEXT,
+        "The part that the cells of those columns hold, such as qx, deaths or probability.",
+    ),
     Option(
         "where",
         PAIRS.repeatable,
@@ -29,9 +47,18 @@ ANY_FILE = (
         leaves="missing-values",
         is_fallback=True,
     ),
-    Option("sheet", NAME_OR_NUMBER, "The sheet of a workbook, by name or by number from 1."),
+    Option(
+        "sheet",
+        NAME_OR_NUMBER,
+        "The sheet of a workbook, or the table in an archive, R or XTbML file, by name or by "
+        "number from 1.",
+    ),
     Option("exposure", DATA, "A second file, with the exposures that go with a file of deaths."),
-    Option("header", WHOLE, "The line that holds the column names, from 1. Default: found."),
+    Option(
+        "header",
+        NAME_OR_NUMBER,
+        "The line that holds the column names, from 1, or none. Default: found.",
+    ),
     Option("separator", TEXT, "The character between values, or tab or space. Default: found."),
     Option("decimal", TEXT, "The decimal mark, point or comma. Default: decided from each column."),
     Option("encoding", TEXT, "The text encoding, such as cp1250. Default: found."),
@@ -45,6 +72,7 @@ READING = section(
         "Whether dates such as 01/02/2010 have the day or the month first.",
         leaves="ages-from-dates",
     ),
+    AX,
 )
 
 # For a command that reads no table, so that it can say so.
@@ -67,7 +95,7 @@ MORTALITY = Option(
     "A life table: age and qx, mx, lx, or deaths and population; optionally ax or Lx.",
 )
 LIFE_TABLE_FILE = "Reading a life table"
-MORTALITY_READING = section(LIFE_TABLE_FILE, *for_file("mortality", *ANY_FILE))
+MORTALITY_READING = section(LIFE_TABLE_FILE, *for_file("mortality", *ANY_FILE, AX))
 MORTALITY_PER, MATCH_VALUES = LIFE_TABLE = section(
     LIFE_TABLE_FILE,
     Option(

@@ -78,6 +78,8 @@ def read_rows(
     that tell rows apart.
     """
     sheet.require("age", "from", "to")
+    if absorbing is None and sheet.absorbing:
+        absorbing = sheet.absorbing
     states, origin, destination = read_moves(sheet, absorbing)
     sheet.refuse(destination < 0, "to", "is no state. Fill it in, or remove the row.")
     moves = Moves(sheet, states, read_groups(sheet, by), read_ages(sheet), origin, destination)

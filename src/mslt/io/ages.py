@@ -29,7 +29,7 @@ _KINDS = [
         ("range", rf"{_AGE} ?(?:--?|to|t|_|bis|à|a) ?{_AGE}"),
         ("exact", rf"\[{_AGE} ?[,;] ?{_AGE} ?[)\[]"),
         ("exact", rf"{_AGE} ?(?:- ?<|to under|to less than|bis unter) ?{_AGE}"),
-        ("open", rf"{_AGE} ?(?:\+|_?plus|以上|(?:and|or|&|et|ou|und|y|e) (?:{_OVER}))"),
+        ("open", rf"{_AGE} ?(?:\+|_?plus|_?max|以上|(?:and|or|&|et|ou|und|y|e) (?:{_OVER}))"),
         ("open", rf"(?:>=|ge) ?{_AGE}"),
         ("open", rf"\[{_AGE} ?[,;] ?inf ?[)\]]"),
         ("below", rf"(?:<|lt|under|less than|below|unter|moins de|menos de) ?{_AGE}"),
@@ -39,6 +39,9 @@ _KINDS = [
         ("onward", rf"{_AGE} ?-"),
     )
 ]
+# Labels that stand in a column of ages for all of them, and for none.
+ALL_AGES = re.compile(r"(grand )?totals?|all( ages)?|total,? all ages|insgesamt|ensemble", re.I)
+NO_AGE = re.compile(r"(age )?(unk|unknown|not stated|not reported|ns|unspecified)( age)?", re.I)
 _DAY_AND_MONTH = re.compile(r"\d\d?[-/. ]+([^\W\d]+)\.?|([^\W\d]+)[-/. ]+\d\d?")
 _NUMERIC_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.](?:\d\d)?|\d\d?/\d\d?|\d\d?月\d\d?日")
 

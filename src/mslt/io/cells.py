@@ -4,6 +4,7 @@ import datetime
 import re
 import string
 import unicodedata
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -11,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats, Ints
-from mslt.io.numbers import UNDECIDED, decimal_mark
+from mslt.arrays import Bools, Floats, Ints
+from mslt.io.numbers import UNDECIDED, decimal_mark, is_blank, is_number, parse_numbers
 
 Cell = str | float
 FIRST_ROWS = 1000
+DASHES = ("-", "–", "—")
 # Invisible marks go, and full-width letters and digits become ordinary ones.
 _PLAIN_LETTERS = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {
     ord(letter) + 0xFEE0: letter for letter in string.ascii_letters + string.digits
@@ -43,6 +45,43 @@ def distinct(column: pd.Series) -> tuple[Ints, list[Cell]]:
     if (absent := codes < 0).any():
         return np.where(absent, np.int64(len(cells)), codes), [*cells, ""]
     return codes, cells
+
+
+def texts_of(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Return `distinct` with each cell as a trimmed text."""
+    codes, cells = distinct(column)
+    return codes, [spell(cell).strip() for cell in cells]
+
+
+def matching(column: pd.Series, pattern: re.Pattern[str]) -> Bools:
+    """Mark the rows whose whole text fits a pattern."""
+    codes, texts = texts_of(column)
+    return np.array([bool(pattern.fullmatch(text)) for text in texts], dtype=bool)[codes]
+
+
+def blank_rows(column: pd.Series) -> Bools:
+    codes, texts = texts_of(column)
+    return np.array([is_blank(text) for text in texts], dtype=bool)[codes]
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Say whether at least half of the first cells that are filled in are numbers."""
+    if is_typed(column):
+        return True
+    codes, texts = texts_of(column.iloc[:FIRST_ROWS])
+    kinds = np.array(
+        [1 if is_number(t) else 0 if is_blank(t) or t in DASHES else -1 for t in texts]
+    )
+    return bool(kinds[codes].sum() >= 0)
+
+
+def rough_numbers(column: pd.Series) -> Floats:
+    """Read numbers to judge a column by, never to compute with: what is unclear is NaN."""
+    if is_typed(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, cells = distinct(column)
+    mark = decimal_mark(cell for cell in cells if isinstance(cell, str))
+    return parse_numbers(cells, "," if mark == "," else ".").values[codes]
 
 
 def spell(cell: Cell) -> str:
@@ -120,3 +159,12 @@ def suspect_codes(values: Floats | Ints) -> list[int]:
     # -1 is often a code too, so it is no sign that the quantity can be negative.
     is_far_below = (below < low - (high - low)) | ((below < 0) & (low >= -1))
     return [int(code) for code in (*below[is_far_below], *above[above > high + (high - low)])]
+
+
+def row_codes(frame: pd.DataFrame, names: Sequence[str], within: Ints | None = None) -> Ints:
+    """Number the distinct rows of some columns, in the order of their first appearance."""
+    codes = np.zeros(len(frame), dtype=np.int64) if within is None else within.astype(np.int64)
+    for name in names:
+        own = pd.factorize(frame[name], use_na_sentinel=False)[0]
+        codes = pd.factorize(codes * (len(frame) + 1) + own)[0]
+    return codes

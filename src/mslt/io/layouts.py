@@ -1,8 +1,8 @@
-"""Other layouts as tidy rows of `age, from, to`: a column for each move, or a plain life table."""
+"""Other layouts as tidy rows of `age, from, to`: columns of moves, matrices, life tables."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,26 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.io import mortality
-from mslt.io.cells import distinct
+from mslt.io import clues, mortality, roles
+from mslt.io.across import spare_numbers
+from mslt.io.causes import by_cause, without_all_causes
+from mslt.io.cells import FIRST_ROWS, distinct, rough_numbers, row_codes
 from mslt.io.life_tables import ALIVE, DEAD, Value, life_table_moves
+from mslt.io.matrices import from_matrix
+from mslt.io.move_names import NUMBERED, moves_named
+from mslt.io.outline import is_datum
 from mslt.io.selection import group_codes
-from mslt.io.sheet import Sheet
+from mslt.io.sheet import Sheet, shortened
 from mslt.phrases import fold, listing
 
 # Single precision leaves sums and rewards this far from what was meant.
 SLACK = 1e-5
 
-_PREFIXES: dict[str, Value] = {
-    **dict.fromkeys(("p", "pr", "prob"), "probability"),
-    **dict.fromkeys(("m", "mu", "rate"), "rate"),
-}
-_NUMBERED = re.compile(
-    r"([a-z]+)[_. ]?(?:(\d)(\d)|(\d+)[_. ](\d+)|_([^_]+)_([^_]+))", re.IGNORECASE
-)
-_ARROW = re.compile(r"(.+?)\s*(?:-+>|=>|→|>|\sto\s|_to_)\s*(.+)", re.IGNORECASE)
+# Probabilities printed to three decimals can miss a sum of 1 by this much.
+SUM_ROUNDING = 0.005
+_OTHER: dict[Value, Value] = {"rate": "probability", "probability": "rate"}
+_OF_A_MOVE = ("from", "to", "rate", "probability", "events", "exposure", "ax", "width", "n", "se")
+_PARITY_TABLE = re.compile(r"(w|l|L|b|Sb)\d+p?x|chix")
 _REWARD = re.compile(r"r(\d)[_. ](\d)(\d)", re.IGNORECASE)
 
 
@@ -50,21 +52,33 @@ def as_moves(
 
     Values stay on the file's scale, so the caller still divides by `per`.
     """
+    groups = list(dict.fromkeys(options.names(by)))
+    if not len(sheet):
+        return sheet
+    sheet.require(*groups, advice="Check the names given to --by.")
+    if not sheet.has("from", "to"):
+        tidy = _from_columns(sheet, value, groups, per)
+        tidy = from_matrix(sheet, value, groups, per) if tidy is None else tidy
+        tidy = by_cause(sheet, value, groups, per) if tidy is None else tidy
+        if tidy is None:
+            return _from_life_table(without_all_causes(sheet, groups), value, groups, per, close)
+        sheet = tidy
+    if not any(map(sheet.candidates, ("rate", "probability", "events"))):
+        spare = spare_numbers(sheet, [str(sheet.find(name)) for name in groups])
+        if advice := clues.offers(sheet, spare, has_moves=True):
+            sheet.require(value, advice=advice)
+        return sheet
+    return _checked_kind(_at_every_age(sheet, groups), value, groups, per)
+
+
+def _from_life_table(
+    sheet: Sheet, value: Value, groups: Sequence[str], per: float | None, close: str | None
+) -> Sheet:
     if sheet.has("from") or sheet.has("to") or not sheet.has("age"):
         return sheet
-    groups = list(dict.fromkeys(options.names(by)))
-    sheet.require(*groups, advice="Check the names given to --by.")
-    if moves := _move_columns(sheet, value):
-        return _from_wide(sheet, moves, value, groups, per)
     found = mortality.mortality_roles(sheet)
     if not (found.keys() & {*mortality.SOURCES, *mortality.COUNTS}):
-        if sheet.has("events") or sheet.has("value"):
-            sheet.require(
-                "exposure",
-                advice="Give the exposures in a second file with --exposure FILE, or say what a "
-                f"column holds with --column {value}=NAME.",
-            )
-        return sheet
+        _refuse_without_mortality(sheet, groups)
     if _has_unnamed_moves(sheet, groups):
         sheet.require("from", "to", advice="Name them with --column from=NAME,to=NAME.")
     sheet.note(
@@ -73,12 +87,83 @@ def as_moves(
     return life_table_moves(sheet, found, value, groups, per, close)
 
 
+def _refuse_without_mortality(sheet: Sheet, groups: Sequence[str]) -> None:
+    second = "Give the exposures in a second file with --exposure FILE."
+    if sheet.has("events"):
+        sheet.require("exposure", advice=f"{second} Or name them with --column exposure=NAME.")
+    spare = spare_numbers(sheet, [str(sheet.find(name)) for name in groups])
+    advice = [clues.offers(sheet, spare, has_moves=False)]
+    if sum(map(is_datum, spare)) > 1:
+        advice.append("For several such columns, use --across year --values PART.")
+    if sheet.has("value"):
+        advice.append(f"For deaths: {second[0].lower()}{second[1:]}")
+    advice.append("For moves between states, name from and to, or use --across to.")
+    raise MsltError(
+        f"{sheet.name} has no column for mortality (qx, mx, lx, or deaths and population), nor "
+        f"for from, to and a rate or probability. It has: "
+        f"{listing(map(shortened, sheet.columns), 30)}. {' '.join(advice).strip()} "
+        f"{sheet.pointer()}"
+    )
+
+
+def _at_every_age(sheet: Sheet, groups: Sequence[str], values: Sequence[str] = ()) -> Sheet:
+    """Start moves that have no ages at 0, unless some column could be ages under another name."""
+    if sheet.has("age"):
+        return sheet
+    taken = {*values, *(c for role in (*_OF_A_MOVE, *groups) for c in sheet.candidates(role))}
+    for name in (name for name in sheet.columns if name not in taken):
+        counts = rough_numbers(sheet.frame[name]) - np.arange(len(sheet))
+        numbers_rows = not values and sheet.position(name)[0] == "#" and set(counts) in ({0}, {1})
+        is_named = re.search("age|alter|dur|time", name, re.IGNORECASE)
+        if is_named or (not numbers_rows and clues.could_be_ages(sheet, name)):
+            sheet.require(
+                "age",
+                advice=f"If {name!r} holds ages, say so with --column age={sheet.position(name)}. "
+                f"If the values hold at every age, add --ignore {sheet.position(name)}.",
+            )
+    keys = [sheet.column(role) for role in ("from", "to", *groups) if sheet.has(role)]
+    if row_codes(sheet.frame, keys).max() + 1 < len(sheet):
+        sheet.require(
+            "age",
+            advice="Moves repeat: name the ages with --column age=NAME, or the groups with --by.",
+        )
+    sheet.note("no-ages", f"{sheet.name} has no ages, so its values hold at every age from 0.")
+    return replace(sheet, frame=sheet.frame.assign(age=0))
+
+
+def _checked_kind(sheet: Sheet, value: Value, groups: Sequence[str], per: float | None) -> Sheet:
+    """Let values that sum to 1, staying included, be probabilities whatever they are called."""
+    column = sheet.peek("rate")
+    if column is None or sheet.candidates("events") or sheet.candidates("probability"):
+        return sheet
+    keys = [str(sheet.find(role)) for role in ("age", "from", *groups)]
+    ends = [sheet.frame[sheet.find(role)].iloc[:FIRST_ROWS] for role in ("from", "to")]
+    if not (ends[0].astype(str).to_numpy() == ends[1].astype(str).to_numpy()).any():
+        return sheet
+    values = rough_numbers(sheet.frame[column])
+    if not _sum_to_one(values, row_codes(sheet.frame, keys), per):
+        return sheet
+    if value == "rate":
+        raise MsltError(
+            f"The values of {sheet.name} sum to 1 for each origin, staying included, so they are "
+            "probabilities and not rates. Use mslt probabilities."
+        )
+    sheet.note("column-role", f"{column!r} sums to 1 for each origin, and was read as probability.")
+    return replace(sheet, roles=sheet.roles | {"probability": column})
+
+
+def _sum_to_one(values: Floats, origins: Ints, per: float | None) -> bool:
+    sums = np.bincount(origins, np.nan_to_num(values)) / options.positive("--per", per or 1)
+    return bool(sums.any() and (np.abs(sums[sums != 0] - 1) <= SUM_ROUNDING).all())
+
+
 def as_rewards(sheet: Sheet) -> Sheet:
     """Turn mcwr's columns, such as r1_12 (to state 1 for the move 1 to 2), into tidy rewards."""
     rewards = _reward_columns(sheet)
     if sheet.has("from") or not rewards:
         return sheet
-    steps = _steps(sheet, list(_move_columns(sheet, "probability") or rewards.values()), [])
+    moves = [n for n, move in moves_named(sheet.columns)[0].items() if move.kind != "rate"]
+    steps = _steps(sheet, moves or list(rewards.values()), [])
     amounts = np.concatenate([sheet.numbers(name)[steps.rows] for name in rewards.values()])
     labels = np.repeat(list(rewards), len(steps.rows), axis=0).T
     made = dict(zip(("state", "from", "to"), labels, strict=True))
@@ -88,26 +173,58 @@ def as_rewards(sheet: Sheet) -> Sheet:
     return tidy.take(~np.isnan(amounts))
 
 
-def _move_columns(sheet: Sheet, value: Value) -> dict[str, tuple[str, str]]:
-    """Return the origin and destination of columns named like p12, m_1_2 or H->U."""
-    moves, others = {}, []
-    for name in sheet.columns:
-        numbered = _NUMBERED.fullmatch(name)
-        if numbered and numbered[1].lower() in _PREFIXES:
-            origin, destination = filter(None, numbered.groups()[1:])
-            if _PREFIXES[numbered[1].lower()] == value:
-                moves[name] = (origin, destination)
-            else:
-                others.append(name)
-        elif arrow := _ARROW.fullmatch(name):
-            moves[name] = (arrow[1], arrow[2])
-    if others and not moves:
-        other = "rates" if value == "probability" else "probabilities"
-        raise MsltError(
-            f"The columns {listing(others)} of {sheet.name} are named like {other}. Use mslt "
-            f"{other}, or name them like 1->2."
+def _from_columns(
+    sheet: Sheet, value: Value, groups: Sequence[str], per: float | None
+) -> Sheet | None:
+    """Return tidy moves if columns are named after them."""
+    if sheet.has("from") or sheet.has("to"):
+        return None
+    taken = {*sheet.roles.values(), *map(sheet.find, groups)}
+    named, errors = moves_named([name for name in sheet.columns if name not in taken])
+    if not named:
+        return None
+    moves = {name: move[:2] for name, move in named.items() if move.kind != _OTHER[value]}
+    if not moves:
+        moves = {name: move[:2] for name, move in named.items()}
+        _check_misnamed(sheet, moves, value, per)
+    if errors:
+        sheet.note(
+            "unused-columns",
+            f"{listing(errors, 4)} are standard errors or limits. They give no intervals, which "
+            "need events and exposure.",
         )
-    return moves
+    unused = [*errors, *(name for name in named if name not in moves)]
+    if any(roles.PARITY.fullmatch(name) for name in moves):
+        unused += [name for name in sheet.columns if _PARITY_TABLE.fullmatch(name)]
+        sheet.note(
+            "layout",
+            "The states are parities, and m1x or q1x is the move from 0 to 1. To count the years "
+            "at the highest parity too, add --absorbing none --close stop.",
+        )
+    sheet = _at_every_age(sheet.without(set(unused)), groups, list(moves))
+    return _from_wide(sheet, moves, value, groups, per)
+
+
+def _check_misnamed(
+    sheet: Sheet, moves: dict[str, tuple[str, str]], value: Value, per: float | None
+) -> None:
+    """Refuse columns named like the other kind of value, unless their sums prove the command."""
+    values = np.concatenate([rough_numbers(sheet.frame[name]) for name in moves])
+    origins = np.unique([origin for origin, _ in moves.values()], return_inverse=True)[1]
+    cells = (origins[:, None] * len(sheet) + np.arange(len(sheet))).ravel()
+    stays = any(origin == destination for origin, destination in moves.values())
+    if value == "probability" and stays and _sum_to_one(values, cells, per):
+        sheet.note(
+            "column-role",
+            f"{listing(moves)} are named like rates, but sum to 1 for each origin as "
+            "probabilities do.",
+        )
+        return
+    other = "rates" if value == "probability" else "probabilities"
+    raise MsltError(
+        f"The columns {listing(moves)} of {sheet.name} are named like {other}. Use mslt "
+        f"{other}, or name them like 1->2."
+    )
 
 
 def _has_unnamed_moves(sheet: Sheet, groups: Sequence[str]) -> bool:
@@ -130,7 +247,7 @@ def _steps(sheet: Sheet, columns: Sequence[str], groups: Sequence[str]) -> _Step
     order = np.lexsort((ages.start, codes))
     is_first = np.diff(codes[order], prepend=-1) != 0
     blank = np.isnan(np.fmax.reduce([sheet.numbers(name) for name in columns]))[order]
-    numbered = all(_NUMBERED.fullmatch(name) or _REWARD.fullmatch(name) for name in columns)
+    numbered = all(NUMBERED.fullmatch(name) or _REWARD.fullmatch(name) for name in columns)
     labelled = sheet.has("width") or np.isfinite(ages.end).any()
     if not (numbered and blank[is_first].all()) or is_first.all() or labelled:
         return _Steps(np.arange(len(sheet)), {})

@@ -16,8 +16,8 @@ from mslt.io import roles
 from mslt.io.ages import is_age
 from mslt.io.cells import spell
 from mslt.io.numbers import is_blank, is_number
-from mslt.io.sheet import Sheet, shortened
-from mslt.io.stacking import stack_blocks
+from mslt.io.settings import NO_HEADER
+from mslt.io.sheet import Heading, Sheet, shortened
 from mslt.phrases import count, fold, listing
 
 Row = Sequence[Any]
@@ -26,9 +26,11 @@ HEAD = 100
 _FOOTNOTE = re.compile(r"(sources?|notes?|footnotes?|quelle|fuente)\s*:|[#*©†]", re.IGNORECASE)
 # Units with a scale, such as % or per 1,000, are never passed over.
 _UNIT = re.compile(
-    r"[(\[]?(-|n|no\.|count|number|persons?|(person.)?(years?|yrs?)|per year|1/year)[)\]]?",
+    r"[(\[]?(-|n|no\.|count|number|persons?|(person.)?(years?|yrs?)|per year|1/year|probability"
+    r"|anzahl|jahre|ziffer|nombre|années|número|años)[)\]]?",
     re.IGNORECASE,
 )
+_RULE = re.compile(r"[-_=]{3,}")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|all( ages)?", re.IGNORECASE)
 
 
@@ -86,8 +88,12 @@ def find_header(rows: Sequence[Row]) -> Header:
             -each.row,
         )
 
-    worded = [each for each in candidates if not all(map(is_datum, texts[each.row]))]
-    return max(worded, key=merit, default=Header(0, 0))
+    def is_names(at: int) -> bool:
+        # Years or ages alone are names if they leave a corner blank above the rows' labels.
+        has_corner = at + 1 < len(texts) and not text_of(rows[at][0]) and text_of(rows[at + 1][0])
+        return bool(has_corner) or not all(map(is_datum, texts[at]))
+
+    return max((c for c in candidates if is_names(c.row)), key=merit, default=Header(0, 0))
 
 
 def locate(sheet: Sheet, rows: Sequence[Row], lines: Sequence[int]) -> int:
@@ -161,11 +167,23 @@ def note_titles(sheet: Sheet, rows: Sequence[Row], line: int) -> str:
 
 def footer_start(rows: Sequence[Row], width: int) -> int:
     """Return how many of the rows below the column names come before footnotes and totals."""
-    end = len(rows)
+    end = ruled = _closing_rule(rows) if width > 1 else len(rows)
     while end > 1 and _is_footer(rows[end - 1], rows[: min(end - 1, HEAD)], rows, width):
         end -= 1
-        if len(rows) - end > HEAD:
-            return len(rows)
+        if ruled - end > HEAD:
+            return ruled
+    return end
+
+
+def _closing_rule(rows: Sequence[Row]) -> int:
+    """Return the place of a rule, such as ---, below which there are only lines of text."""
+    end = len(rows)
+    for place in range(len(rows) - 1, 0, -1):
+        texts = filled(rows[place])
+        if len(texts) > 1:
+            break
+        if texts and _RULE.fullmatch(texts[0]):
+            end = place
     return end
 
 
@@ -200,11 +218,19 @@ def table(
     """Fill an empty sheet from a file's rows. `separator` is None for the cells of a workbook."""
     kept = [place for place, row in enumerate(rows) if not is_empty(row)]
     rows, lines = [rows[place] for place in kept], [lines[place] for place in kept]
-    header = locate(sheet, rows, lines)
-    above = rows[header - 1] if header else ()
-    title = note_titles(sheet, rows[:header], lines[header])
-    names = column_names(sheet, rows[header], above)
-    body, numbers = _body(sheet, rows[header], rows[header + 1 :], lines[header + 1 :])
+    if sheet.settings.header == NO_HEADER and rows:
+        header = _first_data(rows)
+        above: Row = ()
+        own: Row = [""] * max(map(len, rows[header : header + HEAD]))
+        title = " ".join(" ".join(filled(row)) for row in rows[:header])
+        if header:
+            sheet.note("header", f"The rows of {sheet.name} begin on {sheet.unit} {lines[header]}.")
+    else:
+        header = locate(sheet, rows, lines) + 1
+        own, above = rows[header - 1], rows[header - 2] if header > 1 else ()
+        title = note_titles(sheet, rows[: header - 1], lines[header - 1])
+    names = column_names(sheet, own, above)
+    body, numbers = _body(sheet, own, rows[header:], lines[header:])
     if separator is not None:
         names = _fitted(sheet, names, body, numbers, separator)
     limits.check("cells", len(body) * len(names), sheet.name)
@@ -213,10 +239,23 @@ def table(
     index = pd.Index(numbers, dtype="int64")
     frame = pd.DataFrame(dict(enumerate(columns)), index=index, dtype=object)
     present = [place for place, name in enumerate(names) if name or not is_empty(columns[place])]
-    spanners = [text_of(above[place]) if place < len(above) else "" for place in present]
-    frame, names = stack_blocks(sheet, frame[present], [names[at] for at in present], spanners)
-    names, repeated = distinct_names(names)
-    return replace(sheet, frame=frame.set_axis(names, axis=1), title=title, repeated=repeated)
+    unique, repeated = distinct_names([names[place] for place in present])
+    headings = tuple(
+        Heading(
+            name, at + 1, names[at], " ".join(text_of(above[at]).split()) if at < len(above) else ""
+        )
+        for name, at in zip(unique, present, strict=True)
+    )
+    frame = frame[present].set_axis(unique, axis=1)
+    return replace(sheet, frame=frame, title=title, repeated=repeated, headings=headings)
+
+
+def _first_data(rows: Sequence[Row]) -> int:
+    """Pass over the titles of a table without column names: comments, and rows with no number."""
+    for place, texts in enumerate(map(filled, rows[:HEAD])):
+        if texts and any(map(is_datum, texts)) and not texts[0].startswith("#"):
+            return place if len(rows[place]) >= len(rows[min(place + 1, len(rows) - 1)]) else 0
+    return 0
 
 
 def _body(
@@ -265,7 +304,7 @@ def _fitted(
     if len(body) > 1 and numbered and separator != ",":
         # R's write.table numbers the rows, and gives that column no name.
         return ["", *names]
-    while size > 1 and not names[size - 1]:
+    while size > 1 and not names[size - 1] and all(is_empty(row[size - 1 : size]) for row in body):
         size -= 1
     short = []
     for row, line in zip(body, lines, strict=True):

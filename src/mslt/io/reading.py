@@ -10,13 +10,18 @@ import pandas as pd
 from mslt import flags, options
 from mslt.arguments import DATA, Option, takes
 from mslt.errors import MsltError
-from mslt.io import files, selection, stacking, text, typed
+from mslt.io import files, selection, text, typed
 from mslt.io.cells import decimal_marks
+from mslt.io.clues import warn_of_rates_that_end_at_1
 from mslt.io.datasets import Dataset
-from mslt.io.roles import same_name
+from mslt.io.exposures import join_exposure
+from mslt.io.indicators import spread_indicators
+from mslt.io.roles import SPELLINGS
 from mslt.io.selection import Conditions
-from mslt.io.settings import Settings, read_settings
+from mslt.io.settings import read_settings, with_own_flags
+from mslt.io.shaping import described, shaped, with_headings
 from mslt.io.sheet import Sheet
+from mslt.io.totals import without_totals
 from mslt.notes import Note
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any
@@ -28,29 +33,37 @@ class ReadOptions(TypedDict, total=False):
     """Keyword arguments that every function that reads a file accepts; see `read_table`."""
 
     column: Roles
+    ignore: options.Names
+    across: str | None
+    values: str | None
     where: Conditions
     missing: options.Names
     sheet: str | int | None
     exposure: Data | None
-    header: int | None
+    header: int | str | None
     separator: str | None
     decimal: str | None
     encoding: str | None
     date_order: options.DateOrder | None
+    ax: str | None
 
 
 class MortalityOptions(ReadOptions, total=False):
     """`ReadOptions`, and their counterparts for a `mortality` file."""
 
     mortality_column: Roles
+    mortality_ignore: options.Names
+    mortality_across: str | None
+    mortality_values: str | None
     mortality_where: Conditions
     mortality_missing: options.Names
     mortality_sheet: str | int | None
     mortality_exposure: Data | None
-    mortality_header: int | None
+    mortality_header: int | str | None
     mortality_separator: str | None
     mortality_decimal: str | None
     mortality_encoding: str | None
+    mortality_ax: str | None
 
 
 def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
@@ -80,7 +93,7 @@ def read_with_mortality(
     if mortality is None:
         for name in own:
             raise MsltError(f"--mortality-{name} needs --mortality FILE. Add it, or leave it out.")
-    sheet = _read(data, given, "--", [])
+    sheet, own = _read(data, given, "--", []), {"ax": given.get("ax")} | own
     return sheet, None if mortality is None else _read(mortality, own, "--mortality-", sheet.notes)
 
 
@@ -105,9 +118,9 @@ def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
         assumed and left out.
     """
     _check_keywords(reading, ReadOptions)
-    sheet = _read(data, reading, "--", [], hashed=False)
+    sheet = _read(data, reading, "--", [], as_frame=True)
     renamed = {column: role for role, column in sheet.roles.items()}
-    sheet = replace(sheet, roles={}, repeated=())
+    sheet = replace(sheet, roles={}, repeated=(), aside=frozenset())
     kept = [name for name in sheet.columns if name in renamed or name not in renamed.values()]
     frame = pd.DataFrame({renamed.get(name, name): sheet.series(name) for name in kept}, copy=False)
     frame.attrs["notes"] = tuple(sheet.notes)
@@ -120,53 +133,81 @@ def _check_keywords(given: Mapping[str, Any], known: type) -> None:
 
 
 def _read(
-    data: Data, given: Mapping[str, Any], prefix: str, notes: list[Note], hashed: bool = True
+    data: Data, given: Mapping[str, Any], prefix: str, notes: list[Note], as_frame: bool = False
 ) -> Sheet:
-    settings = read_settings(given, prefix)
-    roles = options.assignments(settings.flag("column"), given.get("column"))
+    """`as_frame` keeps totals, and the spelling of `--column`, for a user who wants the rows."""
+    data, given = with_own_flags(data, given, prefix)
+    sheet = _load(data, given, prefix, notes, as_frame)
+    if given.get("exposure") is None or isinstance(data, Dataset):
+        return sheet
+    second, own = with_own_flags(given["exposure"], {}, "--")
+    shared = {name: given.get(name) for name in ("decimal", "missing")}
+    exposures = _load(second, shared | own, prefix, notes, as_frame, sheet.settings.across)
+    sheet = join_exposure(sheet, exposures)
+    if own.get("column"):
+        exposures.check_roles()
+    return sheet
+
+
+def _load(
+    data: Data,
+    given: Mapping[str, Any],
+    prefix: str,
+    notes: list[Note],
+    as_frame: bool,
+    deaths_across: str | None = None,
+) -> Sheet:
+    """Read the cells, make the table long, settle what holds for whole columns, and select rows.
+
+    Exposures run across `deaths_across`, as their deaths do, unless they have such a column.
+    """
+    settings, where = read_settings(given, prefix), given.get("where")
+    roles = {
+        str(role) if as_frame else SPELLINGS.get(str(role), str(role)): str(name)
+        for role, name in options.assignments(settings.flag("column"), given.get("column")).items()
+    }
     listed = given.get("missing")
     missing = tuple(options.names([listed] if isinstance(listed, int | float) else listed))
     empty = Sheet(pd.DataFrame(), "the data frame", missing=missing, notes=notes, settings=settings)
-    sheet = _load(data, empty, {str(role): str(name) for role, name in roles.items()}, hashed)
-    for entry in missing:
+    sheet, separator = _cells(data, empty, hashed=not as_frame)
+    if deaths_across and not (settings.across or sheet.candidates(deaths_across)):
+        settings = replace(settings, across=deaths_across, values="exposure")
+        sheet = replace(sheet, settings=settings)
+    if isinstance(data, Dataset):
+        # Only the first row is here. Whoever streams the rest selects from them.
+        return _checked_missing(described(with_headings(sheet), roles, settings.ignore))
+    selected = selection.names_in(settings.flag("where"), where)
+    sheet = _with_marks(_checked_missing(shaped(sheet, roles, selected)), separator)
+    sheet = selection.select(sheet, where)
+    if selected and (spread := spread_indicators(sheet)) is not sheet:
+        sheet = _with_marks(spread, separator)
+    if as_frame:
+        return sheet
+    sheet = without_totals(sheet, by_cause=prefix == "--")
+    warn_of_rates_that_end_at_1(sheet)
+    return sheet
+
+
+def _checked_missing(sheet: Sheet) -> Sheet:
+    for entry in sheet.missing:
         if "=" in entry:
             sheet.require(
                 entry.rpartition("=")[0].strip(), advice=f"Check {sheet.flag('missing')}."
             )
-    if isinstance(data, Dataset):
-        # Only the first row is here. Whoever streams the rest selects from them.
-        return sheet
-    sheet = selection.select(sheet, given.get("where"))
-    if given.get("exposure") is None:
-        return sheet
-    spelling = Settings(prefix, decimal=settings.decimal)
-    exposures = _load(given["exposure"], replace(empty, settings=spelling, asked=set()), {}, hashed)
-    return selection.join_exposure(sheet, exposures)
+    return sheet
 
 
-def _load(data: Data, empty: Sheet, roles: dict[str, str], hashed: bool) -> Sheet:
-    """Read the cells, make the table long, and settle what holds for whole columns."""
-    sheet, separator = _cells(data, empty, hashed)
-    sheet = stacking.spread_functions(stacking.stack_sexes(_with_roles(sheet, roles, False)))
-    sheet = _with_roles(sheet, roles | sheet.roles, True)
+def _with_marks(sheet: Sheet, separator: str | None) -> Sheet:
     if sheet.settings.decimal is not None:
         return sheet
     return replace(sheet, marks=decimal_marks(sheet.frame, semicolons=separator == ";"))
-
-
-def _with_roles(sheet: Sheet, roles: dict[str, str], all_of_them: bool) -> Sheet:
-    """Spell the columns in `roles` as the file does. Some may appear only once it is long."""
-    found = {}
-    for role, name in roles.items():
-        if all_of_them or same_name(name, sheet.columns):
-            found[role] = str(replace(sheet, roles={role: name}, asked=set()).find(role))
-    return replace(sheet, roles=found)
 
 
 def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
     unused = empty.settings.refuse_unused
     if isinstance(data, Dataset):
         unused(data.name, "Parquet", "sheet", "header", "separator", "encoding")
+        unused(data.name, "streamed", "across", "values")
         return typed.read_frame(replace(empty, name=data.name), data.first_row()), None
     if isinstance(data, pd.DataFrame) or not (
         isinstance(data, str | os.PathLike) or hasattr(data, "read")

@@ -1,4 +1,4 @@
-"""`--where`, rows that repeat for want of it, and exposures joined from a second file."""
+"""`--where`, and rows that repeat for want of it."""
 
 import operator
 import re
@@ -16,6 +16,7 @@ from mslt.errors import MsltError
 from mslt.io import roles
 from mslt.io.numbers import parse_numbers
 from mslt.io.sheet import Sheet
+from mslt.io.totals import ageless
 from mslt.phrases import fold, listing, number
 
 Conditions = str | Mapping[str, Any] | Iterable[str] | None
@@ -30,7 +31,9 @@ def select(sheet: Sheet, where: Conditions) -> Sheet:
     for name, sign, wanted in _conditions(flag, where):
         wording.append(f"{name}{sign}{','.join(wanted)}")
         if sign in _ORDERED:
-            keep = _ORDERED[sign](sheet.ages(name).start, options.finite(flag, ",".join(wanted)))
+            keep = ~ageless(sheet, sheet.column(name))
+            bound = options.finite(flag, ",".join(wanted))
+            keep[keep] = _ORDERED[sign](sheet.take(keep).ages(name).start, bound)
         else:
             keep = _equal(sheet, name, wanted) == (sign != "!=")
         if not keep.any():
@@ -46,10 +49,14 @@ def select(sheet: Sheet, where: Conditions) -> Sheet:
 def columns_in(sheet: Sheet, where: Conditions) -> list[str]:
     """Return the columns that the conditions name."""
     flag = sheet.flag("where")
-    names = [name for name, _, _ in _conditions(flag, where)]
+    names = names_in(flag, where)
     for name in names:
         sheet.require(name, advice=f"Check the names given to {flag}.")
     return list(dict.fromkeys(map(sheet.column, names)))
+
+
+def names_in(flag: str, where: Conditions) -> list[str]:
+    return [name for name, _, _ in _conditions(flag, where)]
 
 
 def _conditions(flag: str, where: Conditions) -> list[tuple[str, str, list[str]]]:
@@ -107,7 +114,7 @@ def refuse_repeats(
     second = int(repeated.argmax())
     first = int((same == same[second]).argmax())
     taken = {sheet.find(role) for role in claimed}
-    telling = _telling(sheet, same, [name for name in sheet.columns if name not in taken])
+    telling = telling_columns(sheet, same, [name for name in sheet.columns if name not in taken])
     remedy = "Keep one of them, or add them up."
     if telling:
         names = ",".join(telling)
@@ -121,7 +128,7 @@ def refuse_repeats(
     raise MsltError(f"{rows} give the same {what}. {remedy}")
 
 
-def _telling(sheet: Sheet, same: "np.ndarray", spare: list[str]) -> list[str]:
+def telling_columns(sheet: Sheet, same: "np.ndarray", spare: list[str]) -> list[str]:
     """Return few columns that split repeated rows, trying those with fewest values first."""
     codes = {name: pd.factorize(sheet.frame[name], use_na_sentinel=False)[0] for name in spare}
     telling = []
@@ -131,47 +138,6 @@ def _telling(sheet: Sheet, same: "np.ndarray", spare: list[str]) -> list[str]:
             telling.append(name)
             same = finer
     return [name for name in spare if name in telling]
-
-
-def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
-    """Add a column `exposure` from a second file, matching on the columns that both have."""
-    flag = deaths.flag("exposure")
-    events = deaths.find("events") or deaths.find("deaths")
-    if deaths.has("exposure") or events is None:
-        raise MsltError(
-            f"{flag} goes with a file of deaths or events alone, but {deaths.name} has: "
-            f"{listing(deaths.columns, 30)}. Check the files, or name the counts with "
-            f"{deaths.flag('column')} events=NAME."
-        )
-    role = "value" if exposures.has("value") and not exposures.has("exposure") else "exposure"
-    exposures.require("age", role, advice=f"Check the file given to {flag}.")
-    counts = (events, deaths.column("age"))
-    keys = [name for name in deaths.columns if name not in counts and exposures.has(name)]
-
-    def index(sheet: Sheet) -> pd.MultiIndex:
-        labels = [sheet.labels(name) for name in keys]
-        texts = [np.array([*map(fold, each.names), ""])[each.codes] for each in labels]
-        ages = sheet.ages()
-        return pd.MultiIndex.from_arrays([ages.start, np.nan_to_num(ages.end, nan=-1.0), *texts])
-
-    known = index(exposures)
-    exposures.refuse(
-        known.duplicated(), "age", "repeats an earlier row. Keep one exposure for each."
-    )
-    rows = known.get_indexer(index(deaths))
-    deaths.refuse(
-        rows < 0,
-        "age",
-        f"has no row in {exposures.name} with the same {listing(['age group', *keys])}. "
-        f"Give files that match, or select rows with {deaths.flag('where')}.",
-    )
-    deaths.note(
-        "exposure-file",
-        f"Exposures from {exposures.name} were matched on {listing(['age', *keys])}.",
-    )
-    companion = ((exposures.name, exposures.sha256),) if exposures.sha256 else ()
-    frame = deaths.frame.assign(exposure=exposures.numbers(role)[rows])
-    return replace(deaths, frame=frame, companions=deaths.companions + companion)
 
 
 def group_codes(sheet: Sheet, groups: Sequence[str], claimed: Sequence[str]) -> Ints:

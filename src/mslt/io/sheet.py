@@ -1,9 +1,9 @@
 """Rows that remember where they came from, and turn into numbers, labels and ages on request."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,16 @@ from mslt.phrases import listing
 __all__ = ["Labels", "Sheet", "natural_order"]
 
 LONGEST_SHOWN = 60
+_POSITION = re.compile(r"(?:#|column )([0-9]{1,9})")
+
+
+class Heading(NamedTuple):
+    """A column as the file has it: its place from 1, its name there, and the text above that."""
+
+    column: str
+    place: int
+    printed: str
+    above: str = ""
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,12 @@ class Sheet:
         or None if that is no different. Its flag says that only leading zeros matter.
     repeated
         Names that the file gives to several columns.
+    headings
+        The file's columns, each with the column of `frame` that it became.
+    aside
+        Columns that play no part unless `--column` says so, whatever their names.
+    absorbing
+        The states that the layout shows to be absorbing, such as causes of death.
     companions
         The name and digest of other files that the rows draw on.
     asked, used, played
@@ -74,6 +90,9 @@ class Sheet:
     value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     respell: Callable[[pd.Series, bool], pd.Series | None] | None = None
     repeated: tuple[str, ...] = ()
+    headings: tuple[Heading, ...] = ()
+    aside: frozenset[str] = frozenset()
+    absorbing: tuple[str, ...] = ()
     companions: tuple[tuple[str, str], ...] = ()
     asked: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
@@ -97,25 +116,52 @@ class Sheet:
         """Name one of this file's reading flags: --where, or --mortality-where."""
         return self.settings.flag(name)
 
+    def named(self, name: str) -> list[str]:
+        """Return the columns that a name, or a position such as #3, stands for."""
+        columns = self.columns
+        if found := names.same_name(name, columns):
+            return found
+        place = int(match[1]) if (match := _POSITION.fullmatch(name)) else -1
+        found = [h.column for h in self.headings if h.place == place or h.printed == name != ""]
+        return [column for column in dict.fromkeys(found) if column in columns]
+
+    def candidates(self, role: str) -> list[str]:
+        """Return the columns that could play a role: as `--column` says, or by their names."""
+        if given := names.same_name(role, list(self.roles)):
+            return self.named(self.roles[given[0]])
+        usable = [name for name in self.columns if name not in self.aside]
+        found = [c for c in self.named(role) if c in usable or role not in names.USUAL_NAMES]
+        return found or names.usual_name(role, usable, self.roles.values())
+
+    def peek(self, *roles: str) -> str | None:
+        """Return the column of the first role that has just one. Unlike `find`, it is no use."""
+        return next((found[0] for r in roles if len(found := self.candidates(r)) == 1), None)
+
+    def position(self, column: str) -> str:
+        """Write a column as a flag takes it: by name, or by position if the name would not do."""
+        own = [each for each in self.headings if each.column == column]
+        is_plain = column not in self.repeated and not re.search("[,=]", column)
+        return column if not own or (is_plain and own[0].printed == column) else f"#{own[0].place}"
+
+    def pointer(self) -> str:
+        """Say how to see what was found in the file."""
+        is_path = bool(self.sha256) and " " not in self.name
+        return f"To see how it is read, run: mslt inspect {self.name if is_path else 'FILE'}"
+
     def find(self, role: str) -> str | None:
         """Return the column that plays a role, if any: as `--column` says, or by its name."""
         self.asked.add(names.key(role))
-        columns = self.columns
+        columns, found = self.columns, self.candidates(role)
         given = names.same_name(role, list(self.roles))
-        if given:
-            found = names.same_name(self.roles[given[0]], columns)
-        else:
-            found = names.same_name(role, columns)
-            found = found or names.usual_name(role, columns, self.roles.values())
         if given and not found:
             raise MsltError(
                 f"{self.name} has no column {self.roles[given[0]]!r} (from {self.flag('column')}). "
-                f"Its columns are: {listing(columns, 30)}."
+                f"Its columns are: {listing(columns, 30)}. {self.pointer()}"
             )
         if len(found) > 1:
             raise MsltError(
                 f"{self.name} has several columns that could be {role}: {listing(found)}. "
-                f"Choose one with {self.flag('column')} {role}=NAME."
+                f"Choose one with {self.flag('column')} {role}=NAME. {self.pointer()}"
             )
         return found[0] if found else None
 
@@ -125,7 +171,7 @@ class Sheet:
 
     def is_named(self, role: str) -> bool:
         """Say whether a role is given, or has a column of its very name, not just a usual one."""
-        return self.is_given(role) or bool(names.same_name(role, self.columns))
+        return self.is_given(role) or bool(set(names.same_name(role, self.columns)) - self.aside)
 
     def has(self, *roles: str) -> bool:
         return all(self.find(role) is not None for role in roles)
@@ -142,6 +188,7 @@ class Sheet:
                 f"{listing(map(shortened, self.columns), 30)}. Needed: {listing(roles)}. "
                 + (advice or usual)
                 + (f" Check {listing(strays)} in {self.flag('column')}." if strays else "")
+                + f" {self.pointer()}"
             )
         if not len(self):
             raise MsltError(f"{self.name} has column names but no rows. Check the file.")
@@ -151,8 +198,11 @@ class Sheet:
         self.require(role)
         column = str(self.find(role))
         if column in self.repeated:
+            places = [f"#{each.place}" for each in self.headings if each.printed == column]
             raise MsltError(
-                f"{self.name} has several columns named {column!r}. Rename or drop one."
+                f"{self.name} has several columns named {column!r}: {listing(places)}. Choose one "
+                f'with {self.flag("column")} "{role}={places[0]}", or set the others aside with '
+                f"{self.flag('ignore')}. {self.pointer()}"
             )
         if not self.is_given(role) and names.key(column) not in (names.key(role), f"{role}x"):
             self.note("column-role", f"The column {column!r} was read as {role}.")
@@ -161,8 +211,18 @@ class Sheet:
         return column
 
     def check_roles(self) -> None:
-        """Refuse a `--column` that made no difference. Call it once the columns have been read."""
-        for role, column in self.roles.items():
+        """Refuse a `--column` or `--across` that made no difference, once columns are read."""
+        self._check_played(self.roles)
+        part = self.settings.values or "value"
+        if self.settings.across and part in self.frame and part not in self.used:
+            raise MsltError(
+                f"{self.flag('across')} {self.settings.across} was not used: nothing here reads "
+                f"its cells as {part!r}. Name their part with {self.flag('values')}, or leave it "
+                "out."
+            )
+
+    def _check_played(self, roles: Mapping[str, str]) -> None:
+        for role, column in roles.items():
             if names.key(role) not in self.asked or not names.same_name(column, list(self.used)):
                 raise MsltError(
                     f"{self.flag('column')} {role}={column} was not used: nothing here reads a "
@@ -176,13 +236,34 @@ class Sheet:
         """Return some rows, which keep their line numbers and share `notes`."""
         return replace(self, frame=self.frame.iloc[rows])
 
+    def without(self, columns: Collection[str]) -> "Sheet":
+        """Drop some columns. If one of a repeated name is left, it takes that name."""
+        sheet = replace(self, frame=self.frame.drop(columns=list(columns)))
+        for name in self.repeated:
+            left = [
+                h.column for h in self.headings if h.printed == name and h.column in sheet.frame
+            ]
+            if len(set(left)) < 2:
+                sheet = replace(sheet, repeated=tuple(n for n in sheet.repeated if n != name))
+                sheet = sheet.renamed(dict.fromkeys(left, name))
+        return sheet
+
+    def renamed(self, new: Mapping[str, str]) -> "Sheet":
+        """Give columns other names. Their positions still find them."""
+        return replace(
+            self,
+            frame=self.frame.rename(columns=new),
+            headings=tuple(h._replace(column=new.get(h.column, h.column)) for h in self.headings),
+            roles={role: new.get(name, name) for role, name in self.roles.items()},
+        )
+
     def derive(self, rows: Ints, carried: Sequence[str], made: Mapping[str, Any]) -> "Sheet":
         """Return some `rows` of the `carried` columns, beside columns `made` from the others."""
         carried = [name for name in dict.fromkeys(carried) if name not in made]
         frame = self.frame[carried].iloc[rows].assign(**made)
         kept = {role: name for role, name in self.roles.items() if name in carried}
         gone = {role: column for role, column in self.roles.items() if role not in kept}
-        replace(self, roles=gone).check_roles()
+        self._check_played(gone)
         if (age := self.find("age")) in carried:
             # The name x means age only beside the life-table columns that may now be gone.
             kept.setdefault("age", str(age))

@@ -12,10 +12,11 @@ from mmap import mmap
 
 from mslt import limits
 from mslt.errors import MsltError
-from mslt.io import large_text, outline
+from mslt.io import imach, large_text, outline
 from mslt.io.files import File, meanwhile
+from mslt.io.indicators import COMPOUND
 from mslt.io.numbers import is_blank
-from mslt.io.settings import SPACES, Settings
+from mslt.io.settings import NO_HEADER, SPACES, Settings
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, warn
 
@@ -55,6 +56,9 @@ def read_text(sheet: Sheet, file: File) -> tuple[Sheet, str]:
     cut = content.find(b"\n", SAMPLE)
     limits.check("bytes in a line", (len(content) if cut < 0 else cut) - SAMPLE, sheet.name)
     head = content[: len(content) if cut < 0 else cut].decode()
+    if sheet.settings.header is None and imach.is_imach(head):
+        limits.check("cells", content.count(b" ") + content.count(b"\t"), sheet.name)
+        return imach.read_imach(sheet, content.decode()), SPACES
     separator = separator or _separator(head)
     if len(content) > LARGE and separator not in _WORDS:
         path = file.path if content is file.content else None
@@ -76,7 +80,7 @@ def _read_mapped(sheet: Sheet, file: File) -> tuple[Sheet, str] | None:
     try:
         head = start.decode()
         separator = sheet.settings.separator or _separator(head)
-        if separator in _WORDS:
+        if separator in _WORDS or imach.is_imach(head):
             return None
         quick = _read_regular(sheet, file.view, file.path, head, separator)
     except UnicodeDecodeError:
@@ -143,6 +147,8 @@ def _separator(head: str) -> str:
         regular = sum(len(row) == names for row in body)
         return fits, header.known * (names > 1), not spaced, regular if spaced else data + regular
 
+    if COMPOUND.match(head):
+        return "\t"
     present = [each for each in SEPARATORS if each[0] in head] or [","]
     return max(present, key=merit) if len(present) > 1 else present[0]
 
@@ -159,7 +165,7 @@ def _read_regular(
         return None
     if not (rows and last) or any("\n" in cell for row in rows for cell in row):
         return None
-    if (sheet.settings.header or 0) > lines[-1]:
+    if sheet.settings.header == NO_HEADER or (sheet.settings.header or 0) > lines[-1]:
         return None
     header = outline.locate(sheet, rows, lines)
     names = outline.column_names(sheet, rows[header], rows[header - 1] if header else ())

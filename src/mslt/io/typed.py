@@ -35,6 +35,8 @@ def read_frame(sheet: Sheet, data: Any) -> Sheet:
         data = _as_pandas(data)
     named = [name for name in data.index.names if name is not None and name not in data.columns]
     frame = data.reset_index(named) if named else data
+    if not named and _is_matrix(data):
+        frame = data.reset_index(names="", allow_duplicates=True)
     labels = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
     names, repeated = outline.distinct_names(outline.column_names(sheet, labels))
     frame = frame.set_axis(range(1, len(frame) + 1)).set_axis(names, axis=1)
@@ -42,6 +44,14 @@ def read_frame(sheet: Sheet, data: Any) -> Sheet:
         if pd.api.types.infer_dtype(frame[name]) in ("mixed", "mixed-integer"):
             frame[name] = frame[name].map(lambda c: c if pd.api.types.is_scalar(c) else str(c))
     return replace(sheet, frame=frame, unit="row", repeated=repeated)
+
+
+def _is_matrix(frame: pd.DataFrame) -> bool:
+    """Say whether an index without a name holds texts that the columns have too."""
+    if frame.index.nlevels > 1 or not 0 < len(frame) <= len(frame.columns) + 1:
+        return False
+    shared = [label for label in frame.index if isinstance(label, str) and label in frame.columns]
+    return len(shared) >= max(len(frame) - 1, 1)
 
 
 def _as_pandas(data: Any) -> pd.DataFrame:

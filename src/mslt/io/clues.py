@@ -1,0 +1,106 @@
+"""What a column's values say about its part, whatever it is called."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mslt.arrays import Floats
+from mslt.io import roles
+from mslt.io.ages import parse_ages
+from mslt.io.cells import rough_numbers, texts_of
+from mslt.io.columns import OLDEST
+from mslt.io.sheet import Sheet
+from mslt.phrases import listing
+
+MEANINGS = {
+    "qx": "probabilities of dying",
+    "mx": "death rates",
+    "lx": "survivors",
+    "deaths": "counts of deaths",
+    "rate": "rates per year",
+    "probability": "probabilities, for mslt probabilities",
+    "events": "counts of moves",
+}
+_COMMUTATION = re.compile("[DNCMRSAa]x")
+
+
+def first_table(sheet: Sheet, column: str) -> Floats:
+    """Return a column's values, but for blanks, down to where the ages start again."""
+    values, age = rough_numbers(sheet.frame[column]), sheet.peek("age")
+    if age is not None:
+        codes, texts = texts_of(sheet.frame[age])
+        starts = parse_ages(texts)[0].start[codes]
+        rows = np.sort(np.unique(starts, return_index=True)[1])
+        values = values[rows[np.argsort(starts[rows])]]
+    return values[~np.isnan(values)]
+
+
+def parts_that_fit(values: Floats, has_moves: bool) -> list[str]:
+    """Return the parts that one table's values, in order of age, could play: likeliest first."""
+    if not len(values) or values.min() < 0:
+        return []
+    is_count = bool((values % 1 == 0).all()) or values.max() > 100
+    if has_moves:
+        shares = ["probability"] * bool(values.max() <= 1)
+        return ["events", "rate", *shares] if is_count else ["rate", *shares]
+    if len(values) > 1 and (np.diff(values) <= 0).all() and values[0] > values[-1]:
+        return ["lx"]
+    if values.max() <= 1:
+        return ["qx", "mx"]
+    return ["deaths", "qx", "mx"] if is_count else ["mx", "qx"]
+
+
+def offers(sheet: Sheet, columns: Sequence[str], has_moves: bool) -> str:
+    """Word the flags that would give one of these columns a part that its values allow."""
+    for column in columns:
+        if parts := parts_that_fit(first_table(sheet, column), has_moves):
+            name = sheet.position(column) if len(columns) == 1 else "NAME"
+            flag = sheet.flag("column")
+            choices = (f"{flag} {part}={name} for {MEANINGS[part]}" for part in parts)
+            return f"Say what a column holds: {'; '.join(choices)}."
+    return ""
+
+
+def could_be_ages(sheet: Sheet, column: str) -> bool:
+    texts = texts_of(sheet.frame[column])[1]
+    ages, bad = parse_ages(texts)
+    starts = ages.start[~np.isnan(ages.start)]
+    if bad.any() or not len(starts) or starts.min() < 0:
+        return False
+    return bool(starts.max() <= OLDEST and (starts.max() >= 1 or not starts.any()))
+
+
+def with_actuarial_aside(sheet: Sheet) -> Sheet:
+    """Set aside commutation columns, where N(x) sums D(x). Then a(x) is an annuity."""
+    found = {roles.letters_of(name): name for name in sheet.columns if len(name) < 6}
+    if not {"Dx", "Nx"} <= found.keys() or len(sheet) < 2:
+        return sheet
+    each, summed = (rough_numbers(sheet.frame[found[name]].iloc[:2]) for name in ("Dx", "Nx"))
+    if not abs(summed[0] - summed[1] - each[0]) <= 1e-3 * each[0] + 1 < each[0]:
+        return sheet
+    aside = [name for letters, name in found.items() if _COMMUTATION.fullmatch(letters)]
+    sheet.note(
+        "unused-columns",
+        f"{listing(aside)} in {sheet.name} are actuarial functions, and were not used.",
+    )
+    return replace(sheet, aside=sheet.aside | set(aside))
+
+
+def warn_of_rates_that_end_at_1(sheet: Sheet) -> None:
+    """A probability of dying is 1 at the last age. A death rate hardly ever is."""
+    column = sheet.peek("rate", "mx")
+    if column is None or sheet.candidates("to") or sheet.peek("age") is None:
+        return
+    is_chosen = sheet.is_given("rate") or sheet.is_given("mx")
+    if not is_chosen and any(map(sheet.candidates, ("qx", "l", "deaths", "events"))):
+        return
+    values = first_table(sheet, column)
+    if len(values) > 1 and values[-1] == 1 == values.max():
+        sheet.warn(
+            "rates-end-at-1",
+            f"{column!r} in {sheet.name} was read as death rates, but it ends at exactly 1, as "
+            f"probabilities of dying do. If it holds those, use {sheet.flag('column')} "
+            f"qx={sheet.position(column)}.",
+        )

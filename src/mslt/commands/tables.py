@@ -48,8 +48,8 @@ PROBABILITIES = Command(
         flags.TIMING,
         BY,
         RADIX.but(
-            "The starting mix, on any scale, as in healthy=0.9,disabled=0.1; or a file with the "
-            "group columns, state and share."
+            "The starting mix at the table's first age, on any scale, as in "
+            "healthy=0.9,disabled=0.1; or a file with the group columns, state and share."
         ),
         *(CLOSE, ABSORBING, LAST_WIDTH, PER, BLANK, JOBS),
         *flags.READING,
@@ -92,9 +92,9 @@ DURATIONS = Command(
         flags.TIMING,
         BY,
         RADIX.but(
-            "The starting mix, with any durations in years, as in single=0.7,married:5=0.3; or a "
-            "file with the group columns, state, duration and share. Default: observed, from the "
-            "exposure at the first age."
+            "The starting mix at the table's first age, with any durations in years, as in "
+            "single=0.7,married:5=0.3; or a file with the group columns, state, duration and "
+            "share. Default: observed, from the exposure at the first age."
         ),
         *(CLOSE, ABSORBING, OPEN_AGE, PER, BLANK),
         *flags.POISSON_DRAWS,

@@ -20,15 +20,16 @@ RADIX = Option(
         'text such as "a=1,b=2", a dict, a dict of dicts by group, a path or a frame',
         lambda value: PAIRS.accepts(value) or PATH.accepts(value) or hasattr(value, "columns"),
     ),
-    "The starting mix, on any scale, as in healthy=0.9,disabled=0.1; or a file with the group "
-    "columns, state and share. Default: observed, from the exposure at the first age.",
+    "The starting mix at the table's first age, on any scale, as in healthy=0.9,disabled=0.1; or "
+    "a file with the group columns, state and share. Default: observed, from the exposure at the "
+    "first age.",
 )
 AX = Option(
     "ax",
     TEXT,
-    "A life table's ax. The unit of its column: years (default) or fraction of the interval. Or a "
-    "rule to use instead: hmd, un, coale-demeny, constant or half; add the sex, as in un:female, "
-    "if the file does not say it.",
+    "A life table's ax. The unit of its column: years (default) or fraction of the interval. Or "
+    "a rule to use instead: hmd, un, coale-demeny, keyfitz, constant or half; add the sex, as in "
+    "un:female, if the file does not say it.",
     leaves="ax-as-asked",
 )
 CLOSE = Option(

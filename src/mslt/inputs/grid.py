@@ -11,7 +11,9 @@ from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.states import DEAD
 from mslt.io.ages import Ages
+from mslt.io.numbers import rounding_unit
 from mslt.io.sheet import Sheet
+from mslt.io.twelfths import unrounded
 from mslt.notes import Note, warn
 from mslt.options import AgeRange, Close
 from mslt.phrases import listing, number
@@ -109,7 +111,7 @@ def age_range(flag: str, value: Any) -> tuple[float, float]:
 
 def read_ages(sheet: Sheet) -> Ages:
     """Read `age`, which may not be blank."""
-    ages = sheet.ages()
+    ages = unrounded(sheet)
     sheet.refuse(np.isnan(ages.start), "age", "is not an age. Fill it in, or remove the row.")
     return Ages(np.round(ages.start, 9), ages.end)
 
@@ -121,6 +123,11 @@ def read_widths(sheet: Sheet, ages: Ages) -> Floats:
         return labelled
     widths = sheet.numbers("width")
     sheet.refuse(widths <= 0, "width", "is not above 0. Give the interval's length in years.")
+    # A width of 0.08 is as rounded as the ages beside it.
+    steps = np.diff(np.unique(ages.start))
+    if len(steps) and not rounding_unit(steps.min(keepdims=True).round(8)) > 1e-8:
+        is_step = np.abs(widths - steps.min()) <= min(rounding_unit(widths), 0.01) / 2
+        widths = np.where(is_step, steps.min(), widths)
     return np.where(np.isnan(widths), labelled, widths)
 
 

@@ -17,8 +17,8 @@ from mslt.arrays import Floats, Ints
 from mslt.core.survival import Survival
 from mslt.errors import MsltError
 from mslt.inputs.grid import WIDTH_TOLERANCE
+from mslt.io.ax import SEX_CODES
 from mslt.io.mortality import mortality_roles, read_mortality
-from mslt.io.roles import SEXES
 from mslt.io.sheet import Sheet
 from mslt.notes import Note
 from mslt.options import Close, conditions
@@ -26,18 +26,19 @@ from mslt.phrases import fold, listing, number, pairs, position
 
 COLUMNS = ["age", "width", "qx", "mx"]
 MARKS = ["has_ax", "repeats"]
-_SEXES = SEXES | {"f": "female", "m": "male"}
 
 
 class LifeTableOptions(NamedTuple):
     """`--mortality-per`, `--match-values`, and the file's column for each of the study's.
 
-    Without `match`, the columns that both have are matched.
+    Without `match`, the columns that both have are matched. `extends` is false under
+    `--close die`, where that closes the study's own grid and not the life table's.
     """
 
     per: float | None = None
     match_values: options.Assignments = None
     match: Mapping[str, str] | None = None
+    extends: bool = True
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Matching:
         text = fold(value)
         text = self.values.get(name, {}).get(text, text) if is_ours else text
         is_sex = {fold(name), fold(self.columns[name])} & {"sex", "gender"}
-        return _SEXES.get(text, text) if is_sex else text
+        return SEX_CODES.get(text, text) if is_sex else text
 
     def shares_values(self, name: str, ours: pd.Series, theirs: Iterable[Any]) -> bool:
         """Say whether any of the file's values is among the study's."""
@@ -234,16 +235,23 @@ def read_life_tables(
     sheet: Sheet, study: pd.DataFrame, given: LifeTableOptions, close: Close | None = None
 ) -> LifeTables:
     """Read the life tables for a `study`, whose columns are its groups or covariates."""
-    return tables_in(sheet, read_matching(sheet, study, given), given.per, close)
+    return tables_in(sheet, read_matching(sheet, study, given), given.per, close, given.extends)
 
 
 def tables_in(
-    sheet: Sheet, matching: Matching, per: float | None, close: Close | None = None
+    sheet: Sheet,
+    matching: Matching,
+    per: float | None,
+    close: Close | None = None,
+    extends: bool = True,
 ) -> LifeTables:
-    """Read a life table for each combination of the matched columns."""
+    """Read a life table for each combination of the matched columns.
+
+    Unless it `extends` mortality, all die within one interval of an open group of unknown length.
+    """
     flag, by = sheet.flag("per"), list(matching.columns.values())
     scale = 1.0 if per is None else options.positive(flag, per)
-    rows = read_mortality(sheet, by, "stop" if close == "die" else close, scale)
+    rows = read_mortality(sheet, by, close, scale, extends)
     if not mortality_roles(sheet).keys() & {"qx", "mx"} and per is not None:
         sheet.add(does_nothing(flag, f"{sheet.name} has neither qx nor mx"))
     elif scale != 1:

@@ -14,6 +14,7 @@ from mslt.inputs.grid import Grid, describe_grid
 from mslt.inputs.groups import Groups
 from mslt.inputs.moves import Moves, fill_blanks, read_rows, scaled
 from mslt.io.ages import Ages
+from mslt.io.ax import is_finished
 from mslt.io.sheet import Sheet
 from mslt.notes import Note
 from mslt.options import Close
@@ -93,7 +94,7 @@ def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
     sheet = moves.sheet
     if not counted:
         rates = scaled(sheet, "rate", per)
-        if per is None:
+        if per is None and not is_finished(sheet):
             _check_scale(moves, rates)
         return RateRows(moves, rates, None, None)
     if per is not None:

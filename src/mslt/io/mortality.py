@@ -5,27 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
-from mslt.io import roles
-from mslt.io.ages import Ages
+from mslt.io import ax as rules
+from mslt.io import life_checks
+from mslt.io.life_rows import COUNTS, MEASURES, life_rows, with_ends, without_sparse_top
 from mslt.io.numbers import rounding_unit
-from mslt.io.selection import refuse_repeats
+from mslt.io.open_interval import open_rate
 from mslt.io.sheet import Sheet
 from mslt.phrases import listing, number
 
-# From this age on, a population may be too small to have a death every year.
-SPARSE_AGE = 90
-CENTENARIAN = 100
-# Rates printed this coarsely round the mortality of the young to 0.
-COARSE = 1e-3
-# A rebuilt life expectancy further than this from the file's own, in years, gets a warning.
-EXPECTANCY_TOLERANCE = 0.1
-COUNTS = ("deaths", "population")
-SOURCES = ("qx", "mx", "l")
+__all__ = ["COUNTS", "SOURCES", "mortality_roles", "read_mortality"]
+
+SOURCES = ("qx", "mx", "l", "dx")
 # The names that these columns have in tables of moves.
 _STAND_INS = {"mx": "rate", "qx": "probability", "deaths": "events", "population": "exposure"}
-_MEASURES = (*roles.LIFE_TABLE, *COUNTS)
 
 
 def mortality_roles(sheet: Sheet) -> dict[str, str]:
@@ -34,138 +27,51 @@ def mortality_roles(sheet: Sheet) -> dict[str, str]:
     A source of mortality named in `--column` displaces the others.
     """
     found, named = {}, set()
-    for role in _MEASURES:
+    for role in MEASURES:
         names = [role, *_STAND_INS.get(role, "").split()]
         given = [name for name in names if sheet.is_given(name)]
         named |= {role} if given else set()
         if present := given or [name for name in names if sheet.has(name)]:
             found[role] = present[0]
-    if not all(role in found for role in COUNTS):
-        found = {role: name for role, name in found.items() if role not in COUNTS}
+    unwanted = set() if all(role in found for role in COUNTS) else set(COUNTS)
     if "qx" in named:
-        return {
-            role: name for role, name in found.items() if role in named or role not in ("l", "L")
-        }
-    if named & {"mx", "deaths", "l"}:
-        rivals = {*SOURCES, *(() if "l" in named else ("L", "Tx", "ex"))} - named
-        return {role: name for role, name in found.items() if role not in rivals}
-    return found
+        unwanted |= {"l", "L", "dx"} - named
+    elif named & {"mx", "deaths", "l", "dx"}:
+        # Survivors go with the deaths out of them, and give a meaning to the years that they live.
+        kept = {"l", "L", "Tx", "ex"} if named & {"l", "dx", "L"} else set()
+        unwanted |= {*SOURCES, "L", "Tx", "ex"} - named - kept
+    return {role: name for role, name in found.items() if role not in unwanted}
 
 
 def read_mortality(
-    sheet: Sheet, by: Sequence[str] = (), close: str | None = None, per: float = 1.0
+    sheet: Sheet,
+    by: Sequence[str] = (),
+    close: str | None = None,
+    per: float = 1.0,
+    extends: bool = True,
 ) -> pd.DataFrame:
     """Return one row for each group and age, sorted by both.
 
     The columns are `by`, then `age`, `width`, `qx`, `mx`, `ax`, `deaths` and `population`; the
     index is the row in `sheet`. `qx` and `mx` are both filled in. Where the file gives both, `qx`
     wins except in the last interval, which is open (width inf, `qx` 1, `ax` = 1 / `mx`) unless its
-    label has an upper end. `close` overrides that: "open", or "stop" for an ordinary interval.
-    `ax` comes from `Lx` or is half the width where not given; `deaths` and `population` may be NaN.
-    The file's `qx` and `mx` are divided by `per`. Two more columns mark where the file `has_ax`,
-    and where an open interval only `repeats` its own `qx`.
+    label has an upper end. `close` overrides that: "open", or "stop" or "die" for an ordinary
+    interval. `ax` follows `--ax`, or comes from `Lx`, or is half the width where not given;
+    `deaths` and `population` may be NaN. The file's `qx` and `mx` are divided by `per`. Two more
+    columns mark where the table `has_ax`, and where an open interval only `repeats` its own `qx`.
+    `extends` is as for `open_rate`.
     """
-    found = mortality_roles(sheet)
-    frame, ages = _rows(sheet, by, found, per)
-    if close != "stop" and "qx" not in found and "l" not in found:
-        frame = _without_empty_top(sheet, frame, ages)
-    group = frame["group"]
-    gap = frame["age"].groupby(group).shift(-1) - frame["age"]
-    stated = pd.Series(ages.end - ages.start)[frame.index]
-    misfit = pd.Series(np.abs(gap - stated) > 2e-3).reindex(range(len(sheet)), fill_value=False)
-    sheet.refuse(
-        misfit.to_numpy(), "age", "does not end where the next age starts. Add the missing ages."
-    )
-    is_open = gap.isna() & ((close == "open") | ((close != "stop") & ~np.isfinite(stated)))
-    step = gap.fillna(stated[np.isfinite(stated)])
-    if close == "stop" and sheet.has("width"):
-        widths = pd.Series(sheet.numbers("width"))
-        step = step.fillna(widths[widths > 0])
-    step = step.fillna(gap.groupby(group).shift()).fillna(1.0)
-
-    survivors, later = frame["l"], frame["l"].groupby(group).shift(-1)
-    by_survivors = _survivors_are_finer(sheet, frame, later)
-    given_qx = frame["qx"]
-    if by_survivors:
-        given_qx = (1 - later / survivors).mask(survivors == 0, 1.0).fillna(given_qx)
-    mx = frame["mx"].fillna(frame["deaths"] / frame["population"].where(frame["population"] > 0))
-    ax = _years_of_the_dying(sheet, frame, step, later, given_qx, is_open)
-    # Where qx would pass 1, all die, and live 1 / mx years so that the rate still holds.
-    if (too_high := given_qx.isna() & ~is_open & (ax * mx > 1)).any():
-        ax = ax.mask(too_high, 1 / mx)
-        sheet.note(
-            "nobody-survives",
-            f"In {sheet.name} the death rate at age {listing(frame['age'][too_high].unique())} is "
-            "so high for its interval that nobody survives it. If some do, give ax or qx.",
-        )
-    qx = given_qx.mask(too_high, 1.0).fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
-    last = _open_rate(sheet, frame, mx, given_qx, step, is_open, by_survivors)
-    for row in frame.index[(qx.isna() & ~is_open) | (is_open & ~(last > 0))]:
-        raise MsltError(
-            f"{sheet.place(row)}: there is no usable mortality at age {number(ages.start[row])}. "
-            f'Fill it in, or end the table earlier with {sheet.flag("where")} "age<AGE".'
-        )
-    has_years = frame["ax"].notna() | (frame["L"].notna() & frame["l"].notna())
-    frame["has_ax"] = has_years & ~is_open
-    frame["repeats"] = is_open & np.isclose(
-        last, -np.log1p(-given_qx.where(given_qx < 1)) / step, 1e-12
-    )
-    frame["width"] = step.mask(is_open, np.inf)
-    frame["mx"] = (qx / (step - (step - ax) * qx)).mask(is_open, last)
-    frame["qx"], frame["ax"] = qx.mask(is_open, 1.0), ax.mask(is_open, 1 / last)
-    if not by_survivors and (found.keys() & {"qx", "mx"}):
-        warn_of_rounding(sheet, found.get("qx") or found["mx"])
-    if is_open.any():
-        _compare_expectancy(sheet, frame)
+    table = finished_rows(sheet, by, close, per, extends)
     kept = [*(f"by {name}" for name in by), "age", "width", "qx", "mx", "ax", *COUNTS]
     kept += ["has_ax", "repeats"]
-    return frame[kept].rename(columns=lambda name: name.removeprefix("by "))
+    return table[kept].rename(columns=lambda name: name.removeprefix("by "))
 
 
-def sparse_top(
-    sheet: Sheet, groups: Ints, ages: Ages, deaths: Floats, exposure: Floats | None = None
-) -> Ints:
-    """Return the row that each row is merged into: itself, unless it lies past the last death.
-
-    An open interval needs deaths, and the oldest ages of a download often have none, or have
-    nobody at risk. `deaths` are rates where there is no `exposure`.
-    """
-    rows = pd.DataFrame({"group": groups, "age": ages.start})
-    if exposure is None:
-        hole = np.isnan(deaths) & (ages.start >= CENTENARIAN)
-    else:
-        hole = (exposure == 0) & (ages.start >= SPARSE_AGE)
-    first_hole = rows["age"].where(hole, np.inf).groupby(groups).transform("min")
-    tops = rows[(deaths > 0) & (rows["age"] < first_hole)].groupby("group")["age"].idxmax()
-    top = tops.reindex(groups, fill_value=-1).to_numpy()
-    oldest = rows.groupby("group")["age"].transform("idxmax").to_numpy()
-    merged = (top >= 0) & (ages.start[top] >= SPARSE_AGE) & (ages.start > ages.start[top])
-    merged &= ~np.isfinite(ages.end[oldest])
-    if merged.any():
-        sheet.note(
-            "open-interval-pooled",
-            f"Some of the oldest ages in {sheet.name} have no deaths or no data, so the open "
-            f"interval starts before them, at {listing(np.unique(ages.start[top[merged]]))}."
-            + ("" if exposure is None else " Later deaths and exposure were pooled into it."),
-        )
-    return np.where(merged, top, np.arange(len(groups)))
-
-
-def warn_of_rounding(sheet: Sheet, role: str) -> None:
-    values = sheet.numbers(role)
-    small = values[values > 0]
-    if (values == 0).sum() > 1 and len(small) > 5 and small.min() == rounding_unit(small) == COARSE:
-        sheet.warn(
-            "rounded-mortality",
-            f"{sheet.column(role)!r} in {sheet.name} is rounded to {COARSE:g}, and is 0 at "
-            "some ages, so the result is rough. Use lx and Lx if you have them.",
-        )
-
-
-def _rows(
-    sheet: Sheet, by: Sequence[str], found: dict[str, str], per: float
-) -> tuple[pd.DataFrame, Ages]:
-    """Read and check every column, with NaN for those absent, and sort by group and age."""
+def finished_rows(
+    sheet: Sheet, by: Sequence[str], close: str | None, per: float, extends: bool = True
+) -> pd.DataFrame:
+    """As `read_mortality`, with the columns of `life_rows` too."""
+    found = mortality_roles(sheet)
     sheet.require("age", *by)
     if not found.keys() & {*SOURCES, *COUNTS}:
         sheet.require(
@@ -174,145 +80,153 @@ def _rows(
             advice="Give qx, mx, lx, or deaths and population. Name one with "
             f"{sheet.flag('column')} qx=NAME, or add exposures with {sheet.flag('exposure')} FILE.",
         )
-    ages = sheet.ages()
-    sheet.refuse(np.isnan(ages.start), "age", "is not an age. Fill it in.")
-    frame = pd.DataFrame({"age": ages.start, "group": 0})
-    for name in by:
-        frame[f"by {name}"] = sheet.values(name, covariate=False)
-        sheet.refuse(frame[f"by {name}"].isna().to_numpy(), name, "is no group. Fill it in.")
-    if by:
-        frame["group"] = frame.groupby([f"by {name}" for name in by], observed=True).ngroup()
-    refuse_repeats(sheet, [frame["group"], ages.start], ["age", *by, *found.values()], "age")
-    for role in _MEASURES:
-        frame[role] = np.nan
-        if role in found and role != "dx":
-            scale = per if role in ("qx", "mx") else 1.0
-            frame[role] = sheet.numbers(found[role], scale) / scale
-            sheet.refuse(frame[role].to_numpy() < 0, found[role], "is negative. Correct it.")
-    scale_it = f"Give it per person; for rates or probabilities, {sheet.flag('per')} 1000 does so."
+    if found.keys() & {"qx", "mx", "deaths"} and not ("l" in found or sheet.is_given("dx")):
+        found.pop("dx", None)
+    rows = life_rows(sheet, by, found, per, close)
+    life_checks.refuse_scale(sheet, rows, found)
+    if "dx" in found and "l" not in found and not found.keys() & {"qx", "mx", "deaths"}:
+        rows["l"] = _survivors_from_deaths(sheet, rows)
+    if close not in ("stop", "die") and rows[["qx", "l"]].isna().all(axis=None):
+        rows = without_sparse_top(sheet, rows, close)
+
+    later = rows["l"].groupby(rows["group"]).shift(-1)
+    later = later.fillna((rows["l"] - rows["dx"]).clip(lower=0).where(rows["is_last"]))
+    by_survivors = _survivors_are_finer(sheet, rows, found, later)
+    given_qx = rows["qx"]
+    if by_survivors:
+        given_qx = (1 - later / rows["l"]).mask(rows["l"] == 0, 1.0)
+        given_qx = given_qx.mask(rows["is_last"] & rows["qx"].notna()).fillna(rows["qx"])
+    mx = rows["mx"].fillna(rows["deaths"] / rows["population"].where(rows["population"] > 0))
+    if by_survivors:
+        only_survivors = rows["is_last"] & ~rows["is_open"] & given_qx.isna() & mx.isna()
+        given_qx = given_qx.mask(only_survivors & (close == "die"), 1.0)
+        if close != "die":
+            rows = _without_end_row(sheet, rows, only_survivors)
+            later, given_qx, mx = later[rows.index], given_qx[rows.index], mx[rows.index]
+
+    step, is_open = rows["step"], rows["is_open"]
+    rows["ax"] = _given_ax(sheet, rows, mx, given_qx)
+    has_years = rows["ax"].notna() | (rows["L"].notna() & rows["l"].notna())
+    ax = _years_of_the_dying(sheet, rows, later, given_qx)
+    # Where qx would pass 1, all die, and live 1 / mx years so that the rate still holds.
+    if (too_high := given_qx.isna() & ~is_open & (ax * mx > 1)).any():
+        ax = ax.mask(too_high, 1 / mx)
+        sheet.note(
+            "nobody-survives",
+            f"In {sheet.name} the death rate at age {listing(rows['age'][too_high].unique())} is "
+            "so high for its interval that nobody survives it. If some do, give ax or qx.",
+        )
+    qx = given_qx.mask(too_high, 1.0).fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
+    last = open_rate(sheet, rows, mx, given_qx, qx, by_survivors, extends)
+    for row in rows.index[(qx.isna() & ~is_open) | (is_open & ~(last > 0))]:
+        raise MsltError(
+            f"{sheet.place(row)}: there is no usable mortality at age {number(rows['age'][row])}. "
+            f'Fill it in, or end the table earlier with {sheet.flag("where")} "age<AGE".'
+        )
     if "qx" in found:
-        sheet.refuse(frame["qx"].to_numpy() > 1, found["qx"], f"is above 1. {scale_it}")
-    if "mx" in found:
-        too_high = (frame["mx"] > 3) & (frame["age"] < SPARSE_AGE)
-        sheet.refuse(too_high.to_numpy(), found["mx"], f"is too high for a death rate. {scale_it}")
-    return frame.sort_values(["group", "age"]), ages
+        life_checks.warn_of_survival(sheet, rows, found["qx"])
+    life_checks.warn_of_disagreement(sheet, rows, found, qx, ax)
+    if not by_survivors and (found.keys() & {"qx", "mx"}):
+        life_checks.warn_of_rounding(sheet, found.get("qx") or found["mx"])
+    repeated = -np.log1p(-given_qx.where(given_qx < 1)) / step
+    rows = rows.assign(
+        has_ax=has_years & ~is_open,
+        repeats=is_open & np.isclose(last, repeated, 1e-12),
+        width=step.mask(is_open, np.inf),
+        mx=(qx / (step - (step - ax) * qx)).mask(is_open, last),
+        qx=qx.mask(is_open, 1.0),
+        ax=ax.mask(is_open, 1 / last),
+    )
+    life_checks.compare_with_rows(sheet, rows)
+    return rows
 
 
-def _without_empty_top(sheet: Sheet, frame: pd.DataFrame, ages: Ages) -> pd.DataFrame:
-    rows = frame.sort_index()
-    given = rows[["mx"] if rows["mx"].notna().any() else list(COUNTS)]
-    into = sparse_top(sheet, rows["group"].to_numpy(), ages, *given.to_numpy().T)
-    pooled = rows[list(COUNTS)].groupby(into).sum(min_count=1)
-    ages.end[into[into != rows.index]] = np.inf
-    return frame[frame.index.isin(pooled.index)].assign(**dict(pooled.items()))
+def _survivors_from_deaths(sheet: Sheet, rows: pd.DataFrame) -> pd.Series:
+    """Add up dx from each age on. Counts of deaths, often named Dx, have no round sum."""
+    for row in rows.index[rows["dx"].isna()]:
+        raise sheet.error(row, "dx", "is no number of deaths. Write 0 for none.")
+    totals = rows["dx"].groupby(rows["group"]).sum()
+    powers = np.log10(totals.where(totals > 0))
+    if not sheet.is_given("dx") and not (np.abs(powers - np.round(powers)) < 1e-3).all():
+        name, flag = sheet.find("dx"), sheet.flag("column")
+        raise MsltError(
+            f"{name!r} in {sheet.name} does not add up to a radix such as 100,000. If it counts "
+            f"deaths, name their exposure too: {flag} deaths={name},population=NAME. If it follows "
+            f"one cohort until all have died, say {flag} dx={name}."
+        )
+    sheet.note("lx-from-dx", "Survivors are the sum of dx from each age on.")
+    return rows["dx"][::-1].groupby(rows["group"]).cumsum()
 
 
-def _survivors_are_finer(sheet: Sheet, frame: pd.DataFrame, later: pd.Series) -> bool:
+def _survivors_are_finer(
+    sheet: Sheet, rows: pd.DataFrame, found: dict[str, str], later: pd.Series
+) -> bool:
     """Say whether to take probabilities from lx, because qx is absent or printed too coarsely."""
-    survivors, qx = frame["l"], frame["qx"]
+    survivors, qx = rows["l"], rows["qx"]
     if survivors.isna().all():
         return False
-    if qx.notna().any():
+    if "qx" in found:
         unit, finer = rounding_unit(qx.to_numpy()), rounding_unit(survivors.to_numpy())
-        agree = not (np.abs(survivors * (1 - qx) - later) > survivors * unit + 2 * finer).any()
+        misses = np.abs(survivors * (1 - qx) - later)[~rows["is_last"]]
+        agree = not (misses > (survivors * unit + 2 * finer)[misses.index]).any()
         if not (agree and unit > 20 * finer / survivors.max() and unit >= 1e-5):
             return False
-    elif frame[["mx", "deaths"]].notna().any(axis=None) and frame["L"].isna().all():
+    elif rows[["mx", "deaths"]].notna().any(axis=None) and rows["L"].isna().all():
         return False
-    for row in frame.index[later > survivors]:
+    for row in rows.index[later > survivors]:
         raise sheet.error(row, "l", "is below the survivors at the next age. Correct one of them.")
-    why = "" if qx.isna().all() else ", which has more digits than qx"
+    why = ", which has more digits than qx" if "qx" in found else ""
     sheet.note("qx-from-lx", f"Probabilities of dying were worked out from lx{why}.")
     return True
 
 
+def _without_end_row(sheet: Sheet, rows: pd.DataFrame, only_survivors: pd.Series) -> pd.DataFrame:
+    """In a table that stops, a last row with nothing but lx marks the end of the one before."""
+    ends = only_survivors & rows["group"].duplicated()
+    if not ends.any():
+        return rows
+    sheet.note(
+        "closing",
+        f"{sheet.name} gives only the survivors at {listing(rows['age'][ends].unique())}, so the "
+        "table ends at that age.",
+    )
+    return with_ends(rows[~ends], "stop").assign(is_open=rows["is_open"])
+
+
+def _given_ax(sheet: Sheet, rows: pd.DataFrame, mx: pd.Series, qx: pd.Series) -> pd.Series:
+    """Return ax in years, from the rule that `--ax` names or from its column; else NaN."""
+    if rules.asked(sheet).rule is not None:
+        return rules.by_rule(sheet, rows, mx, qx).mask(rows["is_open"], rows["ax"])
+    widths = rows["step"].mask(rows["is_open"], np.inf)
+    rates = mx.fillna(qx / rows["step"])
+    columns = (each.to_numpy() for each in (rows["ax"], rows["age"], widths, rates))
+    ax = pd.Series(rules.in_years(sheet, *columns), rows.index)
+    for row in rows.index[ax > widths + 1e-9]:
+        raise sheet.error(row, "ax", f"is longer than its interval. {rules.too_long(sheet)}")
+    return ax
+
+
 def _years_of_the_dying(
-    sheet: Sheet,
-    frame: pd.DataFrame,
-    step: pd.Series,
-    later: pd.Series,
-    qx: pd.Series,
-    is_open: pd.Series,
+    sheet: Sheet, rows: pd.DataFrame, later: pd.Series, qx: pd.Series
 ) -> pd.Series:
     """Return ax in closed intervals: as given, else from Lx, else half the width."""
-    ax = frame["ax"].mask(is_open)
-    for row in frame.index[ax > step + 1e-9]:
-        raise sheet.error(row, "ax", "is longer than its interval. Give years within it.")
-    if frame["ax"].isna().all() and frame["L"].notna().any() and frame["l"].notna().any():
-        survivors, lived = frame["l"], frame["L"].mask(is_open)
-        later = later.fillna(survivors * (1 - qx))
+    step, is_open = rows["step"], rows["is_open"]
+    ax = rows["ax"].mask(is_open)
+    if ax.isna().all() and rows["L"].notna().any() and rows["l"].notna().any():
+        survivors, lived = rows["l"], rows["L"].mask(is_open)
+        later = later.mask(rows["is_last"]).fillna(survivors * (1 - qx))
         slack = step * (1e-3 * survivors + rounding_unit(survivors.to_numpy()))
         slack += rounding_unit(lived.to_numpy())
-        for row in frame.index[(lived > step * survivors + slack) | (lived < step * later - slack)]:
+        for row in rows.index[(lived > step * survivors + slack) | (lived < step * later - slack)]:
             raise sheet.error(row, "L", "does not fit the survivors (lx) at this age. Correct it.")
         ax = ((lived - step * later) / (survivors - later).where(survivors > later)).clip(0, step)
         sheet.note(
             "ax-from-lx", "The years lived by those who die (ax) were worked out from lx and Lx."
         )
-    elif frame["ax"].isna().all():
-        sheet.note("no-ax", "Those who die live half of their last age interval (no ax was given).")
-    return ax.fillna(step / 2)
-
-
-def _open_rate(
-    sheet: Sheet,
-    frame: pd.DataFrame,
-    mx: pd.Series,
-    qx: pd.Series,
-    step: pd.Series,
-    is_open: pd.Series,
-    by_survivors: bool,
-) -> pd.Series:
-    """Return the death rate of the open interval, from the best column that gives it."""
-
-    def over(years: pd.Series) -> pd.Series:
-        return 1 / years.where(years > 0)
-
-    # Where qx is below 1, the table was cut short and mx is that of one interval alone.
-    whole = ~(qx < 1)
-    left = over(frame["Tx"].fillna(frame["L"].where(whole)) / frame["l"])
-    expected = over(frame["ex"])
-    sources = {
-        "lx and the years left to them": left.where(~whole | by_survivors),
-        "ex": expected.where(~whole),
-        "": mx,
-        "the years left to its survivors": left.fillna(expected),
-        "its qx, as a constant rate": -np.log1p(-qx.where(qx < 1)) / step,
-        "its ax": over(frame["ax"]),
-        "half the width of the interval before, for want of mx, Lx or ex": (2 / step).where(
-            qx == 1
-        ),
-    }
-    rate = pd.Series(np.nan, index=frame.index)
-    for source, values in sources.items():
-        if source and (is_open & rate.isna() & values.notna()).any():
-            sheet.note(
-                "open-interval-rate",
-                f"Life expectancy in the open interval was taken from {source}.",
-            )
-        rate = rate.fillna(values)
-    return rate
-
-
-def _compare_expectancy(sheet: Sheet, frame: pd.DataFrame) -> None:
-    """Check the table as it was understood against the file's own ex, at each first age."""
-    group, qx = frame["group"], frame["qx"]
-    published = frame["ex"][~group.duplicated()].set_axis(group.unique()).dropna()
-    if published.empty:
-        return
-    alive = (1 - qx).groupby(group).cumprod().groupby(group).shift(fill_value=1.0)
-    lived = alive * (frame["width"].where(qx < 1, 0.0) * (1 - qx) + frame["ax"] * qx)
-    miss = float((lived.groupby(group).sum() - published).abs().max())
-
-    if miss > EXPECTANCY_TOLERANCE:
-        sheet.warn(
-            "published-expectancy",
-            f"Life expectancy at the first age is up to {miss:.2f} years from the ex in "
-            f"{sheet.name}. Check that its columns belong together, and that no ages are missing.",
-        )
-    else:
+    elif ax.isna().all():
         sheet.note(
-            "published-expectancy",
-            f"Life expectancy at the first age is within {miss:.3f} years of the ex in "
-            f"{sheet.name}.",
+            "no-ax",
+            "Those who die live half of their last age interval (no ax was given; "
+            f"{sheet.flag('ax')} offers the usual rules).",
         )
+    return ax.fillna(step / 2)

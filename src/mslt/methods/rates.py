@@ -27,7 +27,10 @@ from mslt.inputs.rates import (
 )
 from mslt.inputs.starting_mix import first_exposure, starting_mix
 from mslt.inputs.states import DEAD, TOTAL, States
+from mslt.io.ax import in_years, too_long
 from mslt.io.layouts import as_moves
+from mslt.io.life_checks import compare_expectancy
+from mslt.io.life_tables import PUBLISHED
 from mslt.io.numbers import rounding_unit
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.selection import refuse_repeats
@@ -102,6 +105,8 @@ def from_rates(
         if chosen != "exponential":
             _refuse_negative(layout, source, 0 if rows.events is None else draws)
         blocks.append(Block(layout.groups, layout.grid, source))
+    if PUBLISHED in sheet.columns:
+        _compare_published(layouts, blocks, chosen == "linear" and sheet.has("ax"))
     if draws:
         notes += draw_notes(rows.events, draws, seed)
     sources = inputs(sheet)
@@ -128,27 +133,47 @@ def _source(
 ) -> ScheduleSource:
     rates, gaps, unknown = fill_gaps(layout, layout.spread(rows.rates), NO_RATE)
     grid = layout.grid
-    schedule = RateSchedule(rates[:, None], grid.widths, grid.close, method, _ax(layout))
+    schedule = RateSchedule(rates[:, None], grid.widths, grid.close, method, _ax(layout, rates))
     events = None if rows.events is None else np.nan_to_num(layout.spread(rows.events))[:, None]
     return ScheduleSource(schedule, mix, gaps, unknown, events, tuple(layout.groups.tolist()), seed)
 
 
-def _ax(layout: Layout) -> Floats | None:
+def _ax(layout: Layout, rates: Floats) -> Floats | None:
     sheet, grid = layout.moves.sheet, layout.grid
     if not sheet.has("ax"):
         return None
     given = layout.spread(scaled(sheet, "ax", None), absent=np.nan)
     ax, least = np.fmax.reduce(given, axis=-1), np.fmin.reduce(given, axis=-1)
+    widths = grid.widths[:, None].copy()
     if grid.close == "open":
-        ax[:, -1] = np.nan
+        ax[:, -1], widths[-1] = np.nan, np.inf
     for cell in np.argwhere(ax - least > 1e-9):
         raise MsltError(
             f"{layout.where(*cell)} has several values of ax. Give one for each state and age, "
             "and leave the others blank."
         )
-    for cell in np.argwhere(ax > grid.widths[:, None]):
-        raise MsltError(f"{layout.where(*cell)} has an ax longer than its interval. Correct it.")
+    ax = in_years(sheet, ax, grid.ages[:, None], widths, rates.sum(axis=-1))
+    for cell in np.argwhere(ax > widths + 1e-8):
+        raise MsltError(
+            f"{layout.where(*cell)} has an ax longer than its interval. {too_long(sheet)}"
+        )
     return np.where(np.isnan(ax), grid.widths[:, None] / 2, ax)[:, None]
+
+
+def _compare_published(layouts: Sequence[Layout], blocks: Sequence[Block], has_ax: bool) -> None:
+    """Set the tables of a plain file's death rates beside its own life expectancies."""
+    sheet, parts = layouts[0].moves.sheet, []
+    published = sheet.numbers(PUBLISHED)
+    for layout, block in zip(layouts, blocks, strict=True):
+        everyone = slice(0, len(block.groups))
+        if block.grid.close == "open" and not block.source.gaps(everyone):
+            people = block.source.estimate(everyone).population(None)
+            assert people is not None
+            own = layout.spread(published, np.nan)[..., 0, 1]
+            ages = np.broadcast_to(block.grid.ages, own.shape)
+            parts.append([v.ravel() for v in (ages, people.survivors, people.expectancies, own)])
+    if parts:
+        compare_expectancy(sheet, np.hstack(parts), has_ax)
 
 
 def _refuse_negative(layout: Layout, source: ScheduleSource, draws: int) -> None:

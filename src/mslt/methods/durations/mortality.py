@@ -143,7 +143,7 @@ def read_mortality_file(
     if not (sheet.has("duration") or sheet.has("to")):
         origins, by_state = state_codes(sheet, state_role(sheet), states), {}
         for state in np.unique(origins).tolist():
-            life = tables_in(sheet.take(origins == state), matching, given.per)
+            life = tables_in(sheet.take(origins == state), matching, given.per, None, given.extends)
             by_state[state] = life, life.find(groups.frame)
         sheet.add(describe_placing(sheet.name, [life for life, _ in by_state.values()]))
         return DeathsByAge(states, method, by_state)

@@ -23,6 +23,7 @@ from mslt.inputs.rates import (
 from mslt.inputs.states import DEAD, States, classify
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
+from mslt.io.twelfths import unrounded
 from mslt.notes import Note
 from mslt.phrases import count, fold, listing, position
 
@@ -234,7 +235,7 @@ def _read_durations(moves: Moves) -> Ages:
     sheet = moves.sheet
     if not sheet.has("duration"):
         return Ages(*np.full((2, len(sheet)), np.nan))
-    durations = sheet.ages("duration")
+    durations = unrounded(sheet, "duration")
     sheet.refuse(durations.start < 0, "duration", "is negative. Correct it.")
     problem = "needs a state in `from`. Give a row for each state, or leave the duration blank."
     sheet.refuse((moves.origin == EVERY_STATE) & ~np.isnan(durations.start), "duration", problem)

@@ -100,7 +100,7 @@ def from_durations(
     rows = with_blanks(pool(rows, *limits, blank), blank)
     files, dying = [rows], None
     if deaths is not None:
-        given = LifeTableOptions(mortality_per, match_values)
+        given = LifeTableOptions(mortality_per, match_values, extends=close != "die")
         dying = read_mortality_file(deaths, states, rows.moves.groups, given, chosen, *limits)
         files += [] if dying.rows is None else [dying.rows]
     timed = np.any([each.timed for each in files], axis=0)

@@ -84,7 +84,7 @@ class Request(NamedTuple):
     """The arguments of `Model.life_table` that each kind of model reads for itself."""
 
     ages: options.AgeRange
-    radix: options.Assignments
+    radix: options.Radix
     close: options.Close | None
     draws: int | None
     seed: int | None
@@ -148,7 +148,7 @@ class Model(ABC):
         *,
         by: options.Names = None,
         ages: options.AgeRange = None,
-        radix: options.Assignments = None,
+        radix: options.Radix = None,
         close: options.Close | None = None,
         average: bool = False,
         timing: TimingOption = None,

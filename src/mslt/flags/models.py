@@ -66,9 +66,10 @@ MODEL_TABLES = (
         ),
         *MODEL_GROUPS,
         RADIX.but(
-            "The starting mix: shares, as in healthy=0.9,disabled=0.1, or observed (default). For "
-            "panel and hazards also modelled, and for hazards stable: the prevalence that the "
-            "fitted rates lead to."
+            "The starting mix at the table's first age: shares, as in healthy=0.9,disabled=0.1; a "
+            "file with the group columns, state and share; or observed (default). For panel and "
+            "hazards also modelled, and for hazards stable: the prevalence that the fitted rates "
+            "lead to."
         ),
         CLOSE,
     ),

@@ -15,7 +15,7 @@ from mslt.inputs.covariates import SIZE, WEIGHT
 from mslt.inputs.formula import Design, collapse, covariates_in, learn_from_cells
 from mslt.inputs.grid import age_range
 from mslt.inputs.profiles import Profile, profile_matrices
-from mslt.inputs.starting_mix import describe_mix, given_mix
+from mslt.inputs.starting_mix import describe_mix, given_mixes
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import Draws, ErrorPart, Uncertainty, combine
 from mslt.notes import Note, warn
@@ -83,7 +83,8 @@ class StartingMix:
 
     def shares(
         self,
-        radix: options.Assignments,
+        radix: options.Radix,
+        groups: pd.DataFrame,
         profiles: Sequence[Profile],
         age: float,
         draws: Draws,
@@ -91,13 +92,15 @@ class StartingMix:
     ) -> Floats | None:
         """Read `--radix` for tables that start at `age`. Returns (profiles, 1 + draws, S).
 
-        `draws` are of this mix's estimates alone. None means that there is nothing to go on.
+        Each of `groups` has equally many `profiles`. `draws` are of this mix's estimates alone.
+        None means that there is nothing to go on.
         """
         kind = options.mix_kind(radix, self.living) or ""
         if kind not in ("observed", "modelled"):
-            given = given_mix(radix, self.living, notes)
+            given = given_mixes(radix, self.living, groups, notes)
             if given is not None:
-                return np.broadcast_to(given, (len(profiles), 1 + len(draws), len(given)))
+                given = np.repeat(given[:, None], len(profiles) // len(groups), axis=0)
+                return np.broadcast_to(given, (len(profiles), 1 + len(draws), len(self.living)))
         if kind == "observed" or (kind != "modelled" and self.model is None):
             return self._observed(profiles, age, draws, notes, is_asked=bool(kind))
         if self.model is None:
@@ -207,7 +210,7 @@ class MixAndErrors:
     def __reduce__(self) -> tuple[type, tuple[StartingMix, Uncertainty]]:
         return MixAndErrors, (self.mix, self.errors)
 
-    def for_radix(self, radix: options.Assignments, notes: list[Note]) -> "MixAndErrors":
+    def for_radix(self, radix: options.Radix, notes: list[Note]) -> "MixAndErrors":
         if self.modelled is None or options.mix_kind(radix, self.mix.living) != "modelled":
             return self
         found, remarks = self.modelled()

@@ -27,13 +27,12 @@ MOST_GROUPS = 8
 def starting_mix(
     radix: options.Radix,
     living: Sequence[str],
-    groups: pd.DataFrame | int,
+    groups: pd.DataFrame,
     notes: list[Note],
     amounts: Floats | None = None,
     basis: str = "",
 ) -> Floats | None:
     """Return shares (G, 1, S): as given, or else those of `amounts` (G, S), as `observed_mix`."""
-    groups = pd.DataFrame(index=range(groups)) if isinstance(groups, int) else groups
     shares = given_mixes(radix, living, groups, notes)
     return observed_mix(amounts, basis, living, notes) if shares is None else shares[:, None]
 
@@ -48,11 +47,6 @@ def is_given(radix: options.Radix, living: Sequence[str]) -> bool:
             f"{living[0]}=1."
         )
     return radix is not None and kind is None
-
-
-def given_mix(radix: options.Radix, living: Sequence[str], notes: list[Note]) -> Floats | None:
-    shares = given_mixes(radix, living, pd.DataFrame(index=range(1)), notes)
-    return None if shares is None else shares[0]
 
 
 def given_mixes(

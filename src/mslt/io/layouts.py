@@ -47,6 +47,7 @@ def as_moves(
     by: options.Names = None,
     per: float | None = None,
     close: str | None = None,
+    blank: str | None = None,
 ) -> Sheet:
     """Return a sheet with `from`, `to` and `value`, or the same sheet if it has no other layout.
 
@@ -84,7 +85,7 @@ def _from_life_table(
     sheet.note(
         "layout", f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}."
     )
-    return life_table_moves(sheet, found, value, groups, per, close)
+    return life_table_moves(sheet, found, value, groups, per, close, blank)
 
 
 def _refuse_without_mortality(sheet: Sheet, groups: Sequence[str]) -> None:

@@ -47,7 +47,7 @@ def from_probabilities(
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
     """Build a multistate life table from probabilities of moving in one step."""
-    sheet = as_moves(read(data, **reading), "probability", by, per, close)
+    sheet = as_moves(read(data, **reading), "probability", by, per, close, blank)
     has_rates = sheet.has("rate") or sheet.has("events")
     advice = "For rates, or events and exposure, use mslt rates." if has_rates else ""
     sheet.require("age", "from", "to", "probability", advice=advice)
@@ -58,7 +58,7 @@ def from_probabilities(
     values[changes] = fill_blanks(sheet, values[changes], blank)
     when = read_timing(timing, states)
     notes.append(when.note(sheet.has("time_in_origin")))
-    mix = starting_mix(radix, states.living, len(moves.groups.frame), notes)
+    mix = starting_mix(radix, states.living, moves.groups.frame, notes)
 
     blocks = []
     for layout in lay_out(moves, close, last_width):

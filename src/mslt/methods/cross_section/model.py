@@ -19,7 +19,7 @@ from mslt.inputs.grid import Grid, cut_short, describe_grid, make_grid, table_ag
 from mslt.inputs.mortality import LifeTables, describe_placing
 from mslt.inputs.profiles import Profile, profile_matrices
 from mslt.inputs.respondents import HEALTHY, OLDEST_AGE, UNHEALTHY
-from mslt.inputs.starting_mix import given_mix
+from mslt.inputs.starting_mix import given_mixes
 from mslt.inputs.states import DEAD, States
 from mslt.methods.cross_section.line import Line, finest_ages, last_step, line_probabilities
 from mslt.methods.cross_section.source import EcologicalSource, LinearPredictor, OpenInterval
@@ -321,7 +321,7 @@ class CrossSectionModel(Model):
             sampled if model == "sampled" else None,
             grid.widths / last_step(self._mortality),
             self._open_interval(chosen, cells, grid, health),
-            given_mix(request.radix, STATES.living, notes),
+            given_mixes(request.radix, STATES.living, groups.labels, notes),
             streams(health.rows, q),
             seed or 0,
         )

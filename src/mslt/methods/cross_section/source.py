@@ -62,7 +62,7 @@ class EcologicalSource(Source):
     sampled, relative_widths
         The mortality line where it is drawn too, in place of `q`, and the intervals' widths as
         multiples of its own.
-    radix : (2,), optional
+    radix : (G, 2), optional
         Default: the prevalence at the first age.
     streams
         A number for each profile that, with `seed`, fixes its points in the polygons.
@@ -127,7 +127,7 @@ class EcologicalSource(Source):
             rates[own, :, -1] = ecological.open_rates(prevalence[..., -2], within, years)[own]
         radix = np.stack([polygon.h0[..., 0], polygon.u0[..., 0]], axis=-1)
         if self.radix is not None:
-            radix[:] = self.radix
+            radix[:] = self.radix[groups, None]
         by_state = np.repeat(ax[..., None], 2, axis=-1)
         schedule = RateSchedule(rates, widths, self.grid.close, self.method, by_state)
         return MarkovCohort(schedule, radix)

@@ -56,7 +56,9 @@ class HazardModel(Model):
         mix = (
             None
             if is_stable
-            else sampled.mix.shares(request.radix, kinds, first, drawn.part(size), notes)
+            else sampled.mix.shares(
+                request.radix, groups.labels, kinds, first, drawn.part(size), notes
+            )
         )
         source = replace(source, points=points, radix=mix, shares=groups.shares)
         is_embedded = dynamics.months is not None

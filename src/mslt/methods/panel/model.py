@@ -120,7 +120,9 @@ class PanelModel(Model):
             possible,
             dying,
             years.reshape(-1, *years.shape[-3:]),
-            sampled.mix.shares(request.radix, chosen, grid.ages[0], drawn.part(size), notes),
+            sampled.mix.shares(
+                request.radix, groups.labels, chosen, grid.ages[0], drawn.part(size), notes
+            ),
             self._start(request.start_duration, notes),
             groups.shares,
         )

@@ -63,7 +63,7 @@ class _Increments:
 def aalen_johansen_blocks(
     histories: EventHistories,
     ages: TableAges,
-    given: options.Assignments,
+    given: options.Radix,
     sparse: options.Sparse | None,
 ) -> list[Block]:
     """Return one block for each group. All have the same first age and the same end."""
@@ -74,7 +74,7 @@ def aalen_johansen_blocks(
     starters = Tally.of(starting, [starting.group, starting.origin], (len(groups), size))
     living, basis = histories.states.living, "the states of those at risk at the first age"
     radix = starting_mix(
-        given, living, len(groups), histories.sheet.notes, starters.sums()[0], basis
+        given, living, histories.groups.frame, histories.sheet.notes, starters.sums()[0], basis
     )
     mixes = np.full((len(groups), size), 1 / size) if radix is None else radix[:, 0]
 

@@ -100,7 +100,7 @@ def duration_table(
     counts: SpellCounts,
     timed: Bools,
     grid: Grid,
-    radix: options.Assignments,
+    radix: options.Radix,
     sparse: options.Sparse | None,
 ) -> TableData:
     """Return the table that `from_durations` makes of the counts, with its bootstrap."""

@@ -152,7 +152,7 @@ def rate_block(
     histories: EventHistories,
     counts: SpellCounts,
     grid: Grid,
-    radix: options.Assignments,
+    radix: options.Radix,
     sparse: options.Sparse | None,
 ) -> Block:
     """Return the tables of all groups."""
@@ -179,7 +179,8 @@ def rate_block(
     groups = np.arange(len(flows))
     flows, gaps, unknown = fill_gaps(_interval_layout(histories, counts, grid), flows, NOBODY)
     basis = "the exposure in the first interval"
-    mix = starting_mix(radix, states.living, len(groups), histories.sheet.notes, first, basis)
+    labels, notes = histories.groups.frame, histories.sheet.notes
+    mix = starting_mix(radix, states.living, labels, notes, first, basis)
     schedule = RateSchedule(flows[:, None], grid.widths, grid.close)
     source = SpellSource(schedule, mix, gaps, unknown, places=places.ravel())
     if not histories.survey.draws:

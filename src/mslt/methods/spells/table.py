@@ -57,7 +57,7 @@ def from_spells(
     by: options.Names = None,
     ages: AgeRange | float = None,
     width: float = 1.0,
-    radix: options.Assignments = None,
+    radix: options.Radix = None,
     close: options.Close | None = None,
     absorbing: options.Names = None,
     sparse: options.Sparse | None = None,
@@ -182,7 +182,7 @@ def from_spells(
 def _rates(
     histories: EventHistories,
     grid: Grid,
-    radix: options.Assignments,
+    radix: options.Radix,
     sparse: options.Sparse | None,
 ) -> tuple[TableData, dict[str, pd.DataFrame]]:
     counts = count_spells(histories, grid)
@@ -193,7 +193,7 @@ def _rates(
 def _aalen_johansen(
     histories: EventHistories,
     ages: TableAges,
-    radix: options.Assignments,
+    radix: options.Radix,
     sparse: options.Sparse | None,
 ) -> tuple[TableData, Grid, dict[str, pd.DataFrame]]:
     blocks = aalen_johansen_blocks(histories, ages, radix, sparse)

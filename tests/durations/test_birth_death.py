@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 import mslt
 from mslt import MsltError
-from mslt.core.birth_death import Families, Trajectory, birth_death_families
+from mslt.core.birth_death import Trajectory, birth_death_families
+from mslt.core.count_laws import Families
 
 from support import frame, noted, pick, shared, years
 
@@ -17,11 +18,11 @@ from support import frame, noted, pick, shared, years
 COHORT = """
     age,from,to,events,exposure
     60,H,U,40,760
-    60,H,dead,38,760
-    60,H,lost,22,760
-    60,U,H,20,191
-    60,U,dead,20,191
-    60,U,lost,18,191
+    60,H,dead,40,760
+    60,H,lost,32,760
+    60,U,H,20,190
+    60,U,dead,20,190
+    60,U,lost,8,190
     61+,H,dead,70,700
     61+,U,dead,40,200
 """
@@ -51,16 +52,17 @@ def forward_equations(start, most, spans):
 
 
 def test_a_cohort_by_hand():
-    # At 60 there were 760 + (100 - 20) / 2 = 800 in H and 191 + (58 - 40) / 2 = 200 in U. Losses
-    # are no exit, so H changes at (20 - 78) / 760 a year and U at (40 - 40) / 191.
+    # At 60 there were 760 + (112 - 20) / 2 = 806 in H and 190 + (48 - 40) / 2 = 194 in U. Losses
+    # are no exit, so H changes at (20 - 80) / 760 a year and U at (40 - 40) / 190.
     table = mslt.birth_death(frame(COHORT), kind="cohort", lost="lost")
-    full, later = table.to_frame(cohort_size=1000), 800 * np.exp(-58 / 760)
-    assert pick(full, age=60, state="H")["l"] == pytest.approx(800)
+    full, later = table.to_frame(cohort_size=1000), 806 * np.exp(-60 / 760)
+    assert pick(full, age=60, state="H")["l"] == pytest.approx(806)
     assert pick(full, age=61, state="H")["l"] == pytest.approx(later)
-    assert pick(full, age=61, state="U")["l"] == pytest.approx(200)
-    assert pick(full, age=60, state="H")["T"] == pytest.approx((800 + later) / 2 + later / 0.1)
+    assert pick(full, age=61, state="U")["l"] == pytest.approx(194)
+    assert pick(full, age=60, state="H")["T"] == pytest.approx((806 + later) / 2 + later / 0.1)
     assert table.absorbing == ("dead",)
     assert noted(table.notes, "40 people", "not exits")
+    assert not noted(table.notes, "Losses differ")
 
 
 def test_an_unlike_radix_warns_even_where_the_total_holds():
@@ -174,10 +176,10 @@ def test_a_tables_law_matches_the_differential_equations_from_an_empty_state():
             for birth, mu, arrived in zip(*arrays, strict=True)
         ]
         expected, n = forward_equations(start, 90, spans), np.arange(91)
-        own = found[(found["state"] == state) & (found["law"] == "birth-death")]
+        own = found[(found["state"] == state) & (found["law"] == "arrivals")]
         np.testing.assert_allclose(own["probability"], expected, atol=1e-10)
         np.testing.assert_allclose(own["at_most"], expected.cumsum(), atol=1e-9)
-        row = pick(moments, state=state, law="birth-death")
+        row = pick(moments, state=state, law="arrivals")
         assert row["mean"] == pytest.approx(
             pick(table.to_frame(85, cohort_size=20), state=state)["l"]
         )
@@ -244,7 +246,6 @@ START = ["--radix", "H"]
         (RATES, [*START, "--kind", "cohort"], ["events and exposure"]),
         (RATES, [*START, "--lost", "gone"], ["--lost", "gone"]),
         (RATES, [*START, "--lost", "U"], ["--lost"]),
-        (RATES, [*START, "--by-birth"], ["birth-death"]),
         (RATES, [*START, "--until", "50.5"], ["inside an age interval"]),
         (RATES, [*START, "--counts", "1:2"], ["--counts does not apply"]),
         (RATES, [*START, "--measure", "counts", "--cohort-size", "2.5"], ["whole number"]),

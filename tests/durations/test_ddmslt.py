@@ -84,7 +84,7 @@ def test_every_kind_of_data_and_deaths(tmp_path, data, deaths, last):
         method=None if data == 3 else "linear",
         keep="3:4",
         radix="1=7,2=2,3=1",
-        close="open" if last else "stop",
+        close="open" if last and data != 3 else "stop",
     )
     found = mslt.from_ddmslt(path)
     pd.testing.assert_frame_equal(

@@ -59,9 +59,10 @@ PROBABILITIES = Command(
 DURATIONS = Command(
     "durations",
     ("durations.table", "from_durations"),
-    "A life table whose moves depend on age and on the time spent in the current state.\n\nIts own "
-    "measures are duration-table (l, L, T and e by duration), duration-expectancy (by current "
-    "state and duration) and duration-effect (beside the table that ignores duration).",
+    "A life table whose moves depend on age and on the time spent in the current state.\n\nIts "
+    "own measures are duration-table (l, L, T and e by duration), duration-expectancy (by "
+    "current state and duration), duration-transitions (likewise) and duration-effect (beside "
+    "the table that ignores duration).",
     main_file(
         "Columns age, duration, from, to, and rate, or events and exposure, or probability. Ages "
         "are on an even grid, and durations are multiples of its width. A blank duration holds for "
@@ -122,7 +123,10 @@ DDMSLT = Command(
             "What happens within an interval, for totals and rates. Default: linear, as in the "
             "original.",
         ),
-        CLOSE.but("How the last interval ends. Default: open for last = 1, and stop for last = 0."),
+        CLOSE.but(
+            "How the last interval ends. Default: open for last = 1 with totals or rates, and "
+            "otherwise stop."
+        ),
         flags.SPARSE,
         PER,
         *flags.POISSON_DRAWS,
@@ -132,9 +136,10 @@ DDMSLT = Command(
 BIRTH_DEATH = Command(
     "birth-death",
     ("birth_death", "birth_death"),
-    "A life table by Islam's birth-death method, for many states or for the law of counts.\n\nIts "
-    "own measures are drift (the sum over states against the number alive), counts (the mean, "
-    "variance and quantiles of the number in each state) and count-probabilities.",
+    "A life table by Islam's birth-death method, for many states or for the law of "
+    "counts.\n\nIts own measures are drift (the sum over states against the number alive), "
+    "counts (the mean, variance and quantiles of the number in each state), count-probabilities "
+    "and birth-death-parameters (lambda, mu, alpha and beta).",
     main_file("Columns age, from, to, and rate or events and exposure."),
     (
         Option(
@@ -146,7 +151,8 @@ BIRTH_DEATH = Command(
         Option(
             "lost",
             NAMES,
-            "Values of to that mean lost to follow-up. They end exposure, and are not exits.",
+            "Values of to that mean lost to follow-up. They end exposure and are not exits, and "
+            "a cohort is adjusted where they differ by state.",
         ),
         *_RATE_ROWS,
         *flags.READING,

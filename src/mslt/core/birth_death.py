@@ -1,16 +1,19 @@
 """Islam's birth-death method: each state is a process of its own, fed by the others.
 
-No matrix is formed before an open interval. The law of the number in a state is here too.
+No matrix is formed before an open interval. The families behind the law of counts are here too.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mslt import limits
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort, Population, StationaryCohort
+from mslt.core.count_laws import Families
 from mslt.core.exponential import generator_matrix
+from mslt.core.recursion import ratio
 from mslt.errors import MsltError
 from mslt.options import Close
 
@@ -18,8 +21,6 @@ TOLERANCE = 1e-13
 MOST_ITERATIONS = 5_000
 # The most expected jumps in one step of `exact_survivors`, which keeps its weights in range.
 MOST_JUMPS = 30
-# Probabilities below this are rounding error of the transform.
-NOISE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,38 @@ class BirthDeathCohort(Cohort):
         if self.close == "open":
             widths = np.append(widths[:-1], np.inf)
         return StationaryCohort(course.survivors, course.person_years, widths).population(until)
+
+    def born_in(self, until: float | None, moves: bool = False) -> Population:
+        people = self.births().population(until)
+        return Population(
+            *(v[..., 0, :].swapaxes(-2, -3) for v in (people.survivors, people.person_years))
+        )
+
+    def births(self) -> "BirthDeathCohort":
+        """Return the tables of those who start in each state, along one more leading axis.
+
+        A real cohort's exposure is that of all its members, so these find their own by iteration.
+        """
+        limits.check("table cells", self.rates.size * self.size)
+        return replace(
+            self,
+            rates=self.rates[..., None, :, :, :],
+            radix=np.eye(self.size)[:, None],
+            exposure=None,
+            way_out=None if self.way_out is None else self.way_out[..., None, :, :],
+        )
+
+    def birth_rates(self, course: Trajectory) -> Floats:
+        """Return Islam's lambda (..., A, S), in thin states too; NaN in those that are empty."""
+        rates, n = self.rates[..., 0, :], self.widths[:, None]
+        # In a thin state it is the rate that leads to the table's survivors.
+        growth = np.log1p(ratio(course.arrivals, course.survivors * np.exp(-n * course.exits))) / n
+        own = ratio(self._entries(rates, course.at_risk), course.at_risk)
+        found: Floats = np.where(course.arrivals > 0, growth, own)
+        if self.exposure is None:
+            return found
+        observed = ratio(self._entries(rates, self.exposure), self.exposure)
+        return np.where(np.isnan(observed), found, observed)
 
     def course(self) -> Trajectory:
         """Follow every state from the radix."""
@@ -193,65 +226,26 @@ def _totals(values: Floats, places: Ints, size: int) -> Floats:
     return sums.reshape(*values.shape[:-1], size)
 
 
-@dataclass(frozen=True)
-class Families:
-    """F kinds of family. All arrays are (..., F).
+def islam_families(course: Trajectory, births: Floats, widths: Floats) -> Families:
+    """Return the one kind of family (..., A, S, 1) of each state under Islam's equations.
 
-    Attributes
-    ----------
-    founders, arrivals
-        A kind has a fixed number of families, plus a Poisson number with the mean `arrivals`.
-    size
-        The mean size of one family: `exp(-G)`.
-    spread
-        `beta / (1 - beta)`. At 0 a family is one person, there with the probability `size`.
+    `course` counts people. The founders are the radix or, where that is 0, those in the state at
+    the first age at which it holds anyone. Before then the size is 0.
     """
-
-    founders: Floats
-    arrivals: Floats
-    size: Floats
-    spread: Floats
-
-    @property
-    def mean(self) -> Floats:
-        return ((self.founders + self.arrivals) * self.size).sum(axis=-1)
-
-    @property
-    def variance(self) -> Floats:
-        square = self.size * (1 + 2 * self.spread)
-        variance = self.founders * (square - self.size**2) + self.arrivals * square
-        return variance.sum(axis=-1).clip(min=0.0)
-
-    def at(self, place: tuple[int, ...]) -> "Families":
-        """Return the families of one count, without those that have no members."""
-        arrays = [each[place] for each in (self.founders, self.arrivals, self.size, self.spread)]
-        present = (arrays[0] + arrays[1]) * arrays[2] > 0
-        return Families(*(each[present] for each in arrays))
-
-    def probabilities(self) -> tuple[Ints, Floats]:
-        """Return the counts that hold all but 1e-14 of one law, and their probabilities."""
-        mean, deviation = float(self.mean), float(np.sqrt(self.variance))
-        if deviation == 0:
-            return np.array([round(mean)]), np.ones(1)
-        # Normal tails, and beyond them the geometric tail of one large family.
-        least = max(0, int(mean - 10 * deviation - 10))
-        most = mean + 10 * deviation + 40 * (1 + self.spread.max())
-        length = 1 << int(most - least).bit_length()
-        w = -np.expm1(-2j * np.pi * np.arange(length // 2 + 1) / length)
-        transform = np.ones(len(w), dtype=np.complex128)
-        for founders, arrivals, size, spread in zip(
-            self.founders, self.arrivals, self.size, self.spread, strict=True
-        ):
-            # One minus a family's generating function. Frequencies already at 0 stay there.
-            live = np.abs(transform) > 1e-20
-            rest = size * w[live] / (1 + spread * w[live])
-            transform[live] *= (1 - rest) ** founders * np.exp(-arrivals * rest)
-        probabilities = np.roll(np.fft.irfft(transform, length), -least)
-        return least + np.arange(length), np.where(probabilities > NOISE, probabilities, 0.0)
+    net = widths[:, None] * (course.exits - np.nan_to_num(births))
+    growth, born = np.exp(-net), widths[:, None] * np.nan_to_num(births) * mean_decay(net)
+    founders, size, spread = np.zeros((3, *net.shape))
+    for age in range(len(widths)):
+        here, before = np.s_[..., age, :], np.s_[..., age - 1, :]
+        is_founded, people = founders[before] > 0, np.round(course.survivors[here])
+        founders[here] = np.where(is_founded, founders[before], people)
+        size[here] = np.where(is_founded, size[before] * growth[before], people > 0)
+        spread[here] = is_founded * (spread[before] * growth[before] + born[before])
+    return Families(*(each[..., None] for each in (founders, 0 * size, size, spread)))
 
 
 def birth_death_families(course: Trajectory, widths: Floats, at: Ints) -> Families:
-    """Return the families (..., len(at), S, A) of each state at the intervals `at`.
+    """Return the families (..., len(at), S, A) at the intervals `at`, with arrivals where thin.
 
     `course` counts people. The first kind is the radix; kind x arrived, while the state was thin,
     in the interval before x.
@@ -274,20 +268,3 @@ def birth_death_families(course: Trajectory, widths: Floats, at: Ints) -> Famili
     arrivals[..., 1:] = course.arrivals[..., :-1, :].swapaxes(-1, -2)
     starts = founders[..., None, :, :], arrivals[..., None, :, :]
     return Families(*np.broadcast_arrays(*starts, np.stack(sizes, -3), np.stack(spreads, -3)))
-
-
-def closed_cohort_families(founders: Floats, probabilities: Floats) -> Families:
-    """Return one binomial for each of B starting states.
-
-    `founders` (..., B) start in each, and are in each state with `probabilities` (..., ages, B, S).
-    """
-    size = probabilities.swapaxes(-1, -2).clip(max=1.0)
-    return Families(*np.broadcast_arrays(founders[..., None, None, :], 0.0, size, 0.0))
-
-
-def whole_people(shares: Floats, people: int) -> Floats:
-    """Share out `people` in whole numbers, by largest remainder."""
-    exact = shares * people
-    whole = np.floor(exact)
-    rank = np.argsort(np.argsort(whole - exact, axis=-1, kind="stable"), axis=-1)
-    return whole + (rank < people - whole.sum(axis=-1, keepdims=True))

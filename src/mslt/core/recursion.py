@@ -98,16 +98,8 @@ def recovered_rates(person_years: Floats, change: Floats) -> Floats:
     `person_years` (..., S, S) and `change` (..., S, S + K), the end of the interval less its
     start, have one row for each of S cohorts. Rows of NaN mark intervals that do not fix them.
     """
-    rates = _solve(person_years, change)
+    rates = solve_where_fixed(person_years, change)
     return rates * (1 - np.eye(*rates.shape[-2:]))
-
-
-def survivorship_ratios(p: Floats, y: Floats) -> Floats:
-    """Return `L[x]^-1 L[x + 1]` (..., A - 1, S, S), with `L` a matrix by state of birth.
-
-    Survivors cancel, leaving `Y[x]^-1 P[x] Y[x + 1]`, which holds where a state is empty too.
-    """
-    return _solve(y[..., :-1, :, :], p[..., :-1, :, :] @ y[..., 1:, :, :])
 
 
 def fundamental_matrix(p: Floats, steps_begun: Floats) -> Floats:
@@ -125,7 +117,7 @@ def fundamental_matrix(p: Floats, steps_begun: Floats) -> Floats:
     return result.reshape(*leading, ages, size, ages, size)
 
 
-def _solve(matrices: Floats, right: Floats) -> Floats:
+def solve_where_fixed(matrices: Floats, right: Floats) -> Floats:
     singular = (np.linalg.cond(matrices, 1) > 1e12)[..., None, None]
     solved = np.linalg.solve(np.where(singular, np.eye(matrices.shape[-1]), matrices), right)
     return np.where(singular, np.nan, solved)

@@ -58,6 +58,12 @@ MEASURE_SETTINGS = (
         NUMBER,
         "The step, in years, in which a distribution is counted. Default: exact, or 0.25 at most.",
     ),
+    Option(
+        "last_ratio",
+        one_of(options.LastRatio),
+        "The survivorship ratio into an open group: rogers (default), T(x+n) / L(x); or pooled, "
+        "T(x+n) / T(x).",
+    ),
     Option("exit_to", NAMES, "For --measure last-exit: count only moves to these states."),
     LEVEL,
 )

@@ -10,13 +10,14 @@ from mslt import commands, limits, options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.birth_death import BirthDeathCohort
 from mslt.core.parallel import Client, generator, takes_client
+from mslt.core.recursion import ratio
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import inputs
 from mslt.inputs.moves import gather, note_absent, possible_moves, warn_of_idle_states
 from mslt.inputs.rates import NO_RATE, RateRows, describe_rate_grids, draw_notes, read_rate_rows
-from mslt.inputs.starting_mix import first_exposure, first_rows, starting_mix
+from mslt.inputs.starting_mix import first_exposure, first_rows, observed_mix, starting_mix
 from mslt.inputs.states import States, read_moves
 from mslt.io.layouts import as_moves
 from mslt.io.reading import Data, ReadOptions, read
@@ -114,10 +115,10 @@ def birth_death(
     Returns
     -------
     LifeTable
-        It has results for the whole population only. Its own measures are "drift", "counts" and
-        "count-probabilities".
+        It follows the population, or a cohort `by_birth`. Its own measures are "drift", "counts",
+        "count-probabilities" and "birth-death-parameters".
     """
-    sheet = as_moves(read(data, **reading), "rate", by, per, close)
+    sheet = as_moves(read(data, **reading), "rate", by, per, close, blank)
     notes = sheet.notes
     notes.append(Note("method", KINDS[kind]))
     lost, ending = options.names(lost), None
@@ -143,7 +144,14 @@ def birth_death(
     widths = np.ones(len(moves.groups.frame))
     for grid, members in gathered:
         widths[moves.groups.codes[members]] = grid.widths[0]
-    mix = _starting_mix(everything, radix, widths, kind)
+    people, basis = _people_at_start(everything, widths, kind)
+    mix = starting_mix(radix, states.living, moves.groups.frame, notes, people, basis)
+    if mix is None:
+        raise MsltError(
+            "The birth-death method follows one population, so it needs a starting mix. Give one, "
+            f"as in --radix {states.living[0]}=1."
+        )
+    observed = observed_mix(people, basis, states.living, [])
     notes += describe_rate_grids([grid for grid, _ in gathered], last_width)
     draws, used_seed = options.draws(draws), options.seed(seed)
 
@@ -153,6 +161,8 @@ def birth_death(
         groups = np.unique(moves.groups.codes[members])
 
         source = _source(rows, members, grid, mix[groups, 0], kind, used_seed)
+        if kind == "cohort" and ending is not None:
+            source = _adjusted_for_losses(source, everything, ending, groups, grid, observed)
         blocks.append(Block(groups, grid, source))
     notes += _drift_notes(blocks, rows, kind)
     if draws:
@@ -200,8 +210,8 @@ def _without_losses(rows: RateRows, absorbing: tuple[str, ...]) -> RateRows:
     return replace(rows, moves=replace(moves, states=states, destination=destination)).take(~losses)
 
 
-def _starting_mix(rows: RateRows, radix: options.Radix, widths: Floats, kind: str) -> Floats:
-    """Return shares (G, 1, S), from `rows` that include losses and each group's first `widths`."""
+def _people_at_start(rows: RateRows, widths: Floats, kind: str) -> tuple[Floats | None, str]:
+    """Return amounts (G, S) and their source, from `rows` with losses and the first `widths`."""
     moves, living, basis = rows.moves, rows.moves.states.living, "the exposure at the first age"
     groups, exposure, people = moves.groups.codes, first_exposure(rows), None
     if exposure is not None and rows.events is not None:
@@ -214,13 +224,52 @@ def _starting_mix(rows: RateRows, radix: options.Radix, widths: Floats, kind: st
             np.subtract.at(people, (groups[first], moves.destination[first]), half)
             people = people[:, : len(living)].clip(min=0.0)
             basis += ", taken back to its start by half of its moves and losses"
-    mix = starting_mix(radix, living, moves.groups.frame, moves.sheet.notes, people, basis)
-    if mix is None:
-        raise MsltError(
-            "The birth-death method follows one population, so it needs a starting mix. Give one, "
-            f"as in --radix {living[0]}=1."
-        )
-    return mix
+    return people, basis
+
+
+def _adjusted_for_losses(
+    source: BirthDeathSource,
+    rows: RateRows,
+    absorbing: Sequence[str],
+    groups: Ints,
+    grid: Grid,
+    observed: Floats | None,
+) -> BirthDeathSource:
+    """Restore the exposure that a cohort would have had, were all states lost at the lowest rate.
+
+    Entry rates depend on the ratios of the states' exposures, which uneven losses distort. `rows`
+    include the losses, and `observed` (all groups, 1, S) is the mix that the cohort began with.
+    """
+    cohort, moves = source.cohort, rows.moves
+    assert cohort.exposure is not None
+    is_loss = ~np.isin(moves.states.names, [*moves.states.living, *absorbing])[moves.destination]
+    own = is_loss & np.isin(moves.groups.codes, groups)
+    losses = np.zeros(cohort.exposure.shape)
+    group = np.searchsorted(groups, moves.groups.codes[own])
+    age = np.searchsorted(grid.ages, moves.ages.start[own])
+    np.add.at(losses[:, 0], (group, age, moves.origin[own]), np.nan_to_num(rows.rates[own]))
+    least = np.where(cohort.exposure > 0, losses, np.inf).min(axis=-1, keepdims=True)
+    if not ((extra := (losses - least).clip(min=0.0)) > 1e-12).any():
+        return source
+    unharmed = replace(
+        cohort,
+        close="stop" if grid.close == "stop" else "die",
+        radix=cohort.radix if observed is None else observed[groups, None],
+        exposure=None,
+    )
+    thinned = replace(
+        unharmed,
+        rates=np.concatenate([cohort.rates, extra[..., None, :]], axis=-1),
+        origin=np.append(cohort.origin, np.arange(cohort.size)),
+        destination=np.append(cohort.destination, np.full(cohort.size, cohort.size)),
+    )
+    factors = np.nan_to_num(ratio(unharmed.course().at_risk, thinned.course().at_risk), nan=1.0)
+    moves.sheet.note(
+        "losses",
+        "Losses differ by state, so for the entry rates each state's exposure was restored to "
+        "what it would have been had they not.",
+    )
+    return replace(source, cohort=replace(cohort, exposure=cohort.exposure * factors))
 
 
 def _source(
@@ -301,7 +350,7 @@ def _drift_notes(blocks: list[Block], rows: RateRows, kind: str) -> list[Note]:
         "from its number under constant rates."
     )
     if max(abs(largest), in_one) > LARGE_DRIFT:
-        cause = "Losses that differ by state, or a radix unlike the cohort's, cause it; use "
+        cause = "A radix unlike the cohort's, or losses that --lost does not name, cause it; use "
         remedy = f"{cause}--kind period or" if kind == "cohort" else "Use narrower intervals or"
         notes = [warn("drift", f"{note} That is large. {remedy} mslt rates.")]
     else:

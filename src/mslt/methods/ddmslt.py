@@ -16,6 +16,7 @@ from mslt.inputs.states import DEAD
 from mslt.io.ddmslt import CODES, Parameters, read_parameters, read_vector
 from mslt.io.reading import read
 from mslt.methods.durations.table import from_durations
+from mslt.notes import except_for
 from mslt.phrases import count, number
 from mslt.table import LifeTable
 
@@ -50,22 +51,23 @@ def from_ddmslt(
     if given.data == 3 and given.last and close is None:
         sheet.note(
             "closing",
-            "With last = 1 the last probabilities repeat. The original took no account of `last` "
-            "for probabilities; --close stop does as it did.",
+            "For probabilities the original takes no account of `last`, so years past "
+            f"{number(given.a1 + given.ages * given.width)} are left out. To repeat the last step "
+            "until all have died, add --close open.",
         )
     sheet.note(
         "layout",
         f"DDMSLT input: {CODES['data'][given.data]}, with deaths {CODES['deaths'][given.deaths]}. "
-        "The radix gives the starting mix; --cohort-size sets the scale of a full table.",
+        "The radix gives the starting mix; --cohort-size radix puts a full table on its scale.",
     )
-    names = given.names
+    names, mask = given.names, [(0, 0)] if _is_lone(given) else given.mask
     table = from_durations(
         sheet,
         method=method or (None if given.data == 3 else "linear"),
-        keep=[(names[origin], names[destination]) for origin, destination in given.mask],
+        keep=[(names[origin], names[destination]) for origin, destination in mask],
         sparse=sparse,
         radix={(name, 0): amount for name, amount in zip(names, given.radix, strict=True)},
-        close=close or ("open" if given.last else "stop"),
+        close=close or ("open" if given.last and given.data != 3 else "stop"),
         absorbing=[DEAD],
         per=per,
         draws=draws,
@@ -74,8 +76,15 @@ def from_ddmslt(
         jobs=jobs,
     )
     data = table._data
+    if _is_lone(given):
+        data = replace(data, notes=tuple(except_for(data.notes, "keep-duration", "no-events")))
     files = tuple(Input(*each) for each in given.hashes.items())
     return LifeTable(replace(data, method=f"ddmslt, {data.traits[-1]}", inputs=files))
+
+
+def _is_lone(model: Parameters) -> bool:
+    """Say whether the only state has durations, but no vector that depends on them."""
+    return (model.n1, model.n2) == (0, 1) and model.deaths != 3
 
 
 def _rows(model: Parameters, per: float | None) -> tuple[pd.DataFrame, str]:
@@ -130,6 +139,13 @@ def _rows(model: Parameters, per: float | None) -> tuple[pd.DataFrame, str]:
                 f"{number(row['age'])}{at} has nobody, but has moves to {row['to']}. Check the "
                 "order of the vectors."
             )
+    if _is_lone(model):
+        # With no move by duration, only rows for staying can give the state its durations.
+        nothing = {1: {"events": 0.0, "exposure": 1.0}, 2: {"rate": 0.0}, 3: {}}[model.data]
+        staying = (laid_out([(timed[0], timed[0])], timed)).assign(**nothing)
+        staying["age"] = np.round(model.a1 + staying["age"] * model.width, 9)
+        staying["duration"] = np.round(staying["duration"] * model.width, 9)
+        rows = pd.concat([rows, staying], ignore_index=True)
     name = f"{model.path.with_name(moves_file)}.dat followed by {deaths_file}.dat"
     return rows.assign(width=model.width), name
 

@@ -50,6 +50,8 @@ MEASURES = {
     "duration-table": ("life table by age and duration", ""),
     "duration-expectancy": ("expected years by current duration", "Expected years"),
     "duration-effect": ("expected years with and without duration", "Expected years"),
+    "duration-transitions": ("transition probabilities by current duration", "Probability"),
+    "birth-death-parameters": ("parameters of each state's birth-death process", ""),
     "drift": ("drift of the states' sum from the number alive", ""),
     "counts": ("distribution of the number in each state", ""),
     "count-probabilities": ("chance of each number in each state", ""),

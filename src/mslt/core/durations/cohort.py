@@ -10,6 +10,7 @@ from mslt.core.chains import Chain, ageing_chain
 from mslt.core.cohorts import Cohort, MarkovCohort, Population
 from mslt.core.durations.recursion import (
     DurationSteps,
+    after,
     backward,
     forward,
     solve_blocks,
@@ -67,11 +68,14 @@ class DurationCohort(Cohort):
         """Return the years (..., A, D, S, S) ahead of someone at each duration in each state."""
         return self._ahead(solve_blocks(self.schedule, until)).swapaxes(-3, -4)
 
-    def table(self, until: float | None, by_birth: bool) -> tuple[Floats, Floats] | None:
+    def table(
+        self, until: float | None, by_birth: bool, with_end: bool = False
+    ) -> tuple[Floats, Floats] | None:
         """Return survivors and person-years (..., A, B, S, D); None without a starting mix.
 
         Years count at the duration whose rates apply to them, so moves over person-years give back
         the rates supplied. Years in a state entered during the interval count at duration 0.
+        `with_end` adds an age: the survivors of the last interval, who live no years.
         """
         start = self._start(by_birth)
         if start is None:
@@ -86,6 +90,10 @@ class DurationCohort(Cohort):
             years -= later
             years[..., 1:, :, :, :] += later[..., :-1, :, :, :]
         years[..., 0, :, :, :] += in_cells[..., : len(schedule.timed)].sum(axis=-4)
+        if with_end:
+            last = after(steps, -1, survivors[..., -1, :, :])[..., None, :, :]
+            survivors = np.concatenate([survivors, last], axis=-3)
+            years = np.concatenate([years, 0 * last], axis=-3)
         return np.moveaxis(survivors, -4, -1), np.moveaxis(years, -4, -1)
 
     def pooled(self) -> MarkovCohort:

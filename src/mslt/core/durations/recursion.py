@@ -106,12 +106,17 @@ def forward(steps: DurationSteps, start: Floats) -> Floats:
     survivors = np.zeros((*leading, ages, *start.shape[-2:]))
     survivors[..., 0, :, :] = start
     for age in range(ages - 1):
-        now, later = survivors[..., age, :, :], survivors[..., age + 1, :, :]
-        carried = now @ steps.carry[..., age, :, :]
-        later[..., 0, :, :] = (now @ steps.enter[..., age, :, :]).sum(axis=-3)
-        later[..., 1:, :, :] = carried[..., :-1, :, :]
-        later[..., -1, :, :] += carried[..., -1, :, :]
+        survivors[..., age + 1, :, :] = after(steps, age, survivors[..., age, :, :])
     return survivors
+
+
+def after(steps: DurationSteps, age: int, now: Floats) -> Floats:
+    """Return survivors (..., D, B, S) at the end of one interval, from those at its start."""
+    carried = now @ steps.carry[..., age, :, :]
+    later = np.roll(carried, 1, axis=-3)
+    later[..., 0, :, :] = (now @ steps.enter[..., age, :, :]).sum(axis=-3)
+    later[..., -1, :, :] += carried[..., -1, :, :]
+    return later
 
 
 def steps_begun(steps: DurationSteps, survivors: Floats) -> Floats:

@@ -9,12 +9,11 @@ from mslt import options
 from mslt.arrays import Floats, Ints
 from mslt.core.birth_death import (
     BirthDeathCohort,
-    Families,
     birth_death_families,
-    closed_cohort_families,
-    whole_people,
+    islam_families,
 )
 from mslt.core.cohorts import Cohort
+from mslt.core.count_laws import Families, closed_cohort_families, whole_people
 from mslt.errors import MsltError
 from mslt.notes import Note
 from mslt.phrases import number
@@ -22,15 +21,17 @@ from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import COHORT_SIZE
 from mslt.results.view import View
 
-LAWS = ("birth-death", "closed cohort")
+LAWS = ("birth-death", "closed cohort", "arrivals")
 QUANTILES = (0.025, 0.5, 0.975)
 MOST_PEOPLE = 100_000_000
 MOST_ROWS = 2_000_000
 NOTES = (
     Note(
         "measure",
-        "The birth-death law treats entries as births, so its counts can exceed the cohort. The "
-        "closed cohort is the exact law for independent people under constant rates. Both take the "
+        "The birth-death law is Islam's: it treats entries as births, so its counts can exceed "
+        "the cohort. The closed cohort is the exact law for independent people under constant "
+        "rates. The arrivals law is Islam's, except that entries to a state that holds fewer "
+        "people than enter it are Poisson arrivals; its mean is the table's l. All take the "
         "rates as known, and start from the radix rounded to whole people.",
     ),
 )
@@ -59,9 +60,7 @@ def counts(
     for which, law in enumerate(laws):
         values[..., which, 0], values[..., which, 1] = law.mean, law.variance
         for place in np.ndindex(values.shape[:-2]):
-            people, probabilities = law.at(place).probabilities()
-            reached = np.searchsorted(probabilities.cumsum() / probabilities.sum(), shares - 1e-12)
-            values[place][which, 2:] = people[reached]
+            values[place][which, 2:] = law.at(place).quantiles(shares)
     columns = ["mean", "variance", *(f"q{number(100 * share)}" for share in shares)]
     axes = {"age": view.ages, "state": view.living, "law": LAWS, "column": columns}
     return Answer(axes, values, notes=NOTES)
@@ -77,10 +76,7 @@ def count_probabilities(
     values = np.empty((*laws[0].mean.shape, len(laws), len(wanted), 2))
     for which, law in enumerate(laws):
         for place in np.ndindex(values.shape[:-3]):
-            people, probabilities = law.at(place).probabilities()
-            values[place][which, :, 0] = np.interp(wanted, people, probabilities, 0.0, 0.0)
-            at_most = probabilities.cumsum().clip(max=1.0)
-            values[place][which, :, 1] = np.interp(wanted, people, at_most, 0.0, 1.0)
+            values[place][which] = np.transpose(law.at(place).of_counts(wanted))
     axes = {
         "age": view.ages,
         "state": view.living,
@@ -89,6 +85,31 @@ def count_probabilities(
         "column": ["probability", "at_most"],
     }
     return Answer(axes, values, notes=NOTES)
+
+
+@measure("birth-death-parameters", every_age=True, intervals=False)
+def parameters(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answer:
+    table = _in_people(_birth_death(cohort, view, "birth-death-parameters"), cohort_size)
+    course = table.course()
+    births = table.birth_rates(course)
+    law = islam_families(course, births, table.widths)
+    founders, size, spread = (each[..., 0] for each in (law.founders, law.size, law.spread))
+    columns = {
+        "lambda": births,
+        "mu": course.exits,
+        "founders": founders,
+        "alpha": np.where(founders > 0, 1 - size / (1 + spread), np.nan),
+        "beta": np.where(founders > 0, spread / (1 + spread), np.nan),
+    }
+    note = Note(
+        "measure",
+        "`lambda` and `mu` are the rates of entry and exit, per person in the state, in the "
+        "interval that starts at `age`. `alpha` and `beta` give Islam's law of the number in the "
+        "state at `age`, from its `founders`: the radix or, where that is 0, those in it at the "
+        "first age at which it holds anyone. They are undefined while it is empty.",
+    )
+    axes = {"age": view.ages, "state": view.living, "column": list(columns)}
+    return Answer(axes, np.stack(list(columns.values()), axis=-1)[:, :, view.at], notes=(note,))
 
 
 def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
@@ -101,18 +122,25 @@ def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
     return cohort
 
 
-def _laws(table: BirthDeathCohort, view: View, people: float) -> tuple[Families, Families]:
-    if people != round(people) or people > MOST_PEOPLE:
+def _in_people(table: BirthDeathCohort, people: float) -> BirthDeathCohort:
+    if abs(people - round(people)) > 1e-9 or people > MOST_PEOPLE:
         raise MsltError(
             f"--cohort-size {number(people)} must be a whole number of people, {MOST_PEOPLE:,} at "
             "most, for the distribution of counts."
         )
-    founders = whole_people(table.radix, round(people))
-    starts = np.flatnonzero(founders.any(axis=(0, 1, 2)))
+    return replace(table, radix=whole_people(table.radix, round(people)))
+
+
+def _laws(table: BirthDeathCohort, view: View, people: float) -> tuple[Families, ...]:
+    """Return the families of each of `LAWS`."""
+    table = _in_people(table, people)
+    course, starts = table.course(), np.flatnonzero(table.radix.any(axis=(0, 1, 2)))
     probabilities: Floats = table.exact_survivors(np.eye(table.size)[starts])[:, :, view.at]
+    islam = islam_families(course, table.birth_rates(course), table.widths)
     return (
-        birth_death_families(replace(table, radix=founders).course(), table.widths, view.at),
-        closed_cohort_families(founders[..., 0, starts], probabilities),
+        Families(*(each[:, :, view.at] for each in vars(islam).values())),
+        closed_cohort_families(table.radix[..., 0, starts], probabilities),
+        birth_death_families(course, table.widths, view.at),
     )
 
 

@@ -6,12 +6,20 @@ from mslt.arrays import Bools, Floats
 from mslt.core import recursion
 from mslt.core.cohorts import Cohort
 from mslt.core.durations import DurationCohort
+from mslt.core.projection import runs_by_duration
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import BY_BIRTH, COHORT_SIZE, expectancy
+from mslt.results.measures.projection import open_notes
 from mslt.results.view import View
+
+DURATION_AT_AGE = Note(
+    "measure",
+    "`duration` is the time already spent in `start` at `age`. "
+    "It is undefined past the longest duration supplied at that age.",
+)
 
 
 @measure("duration-table", every_age=True, intervals=False)
@@ -21,19 +29,25 @@ def duration_table(
     table = _by_duration(cohort, "duration-table")
     view.refuse_sets("duration-table")
     by_birth = by_birth or table.radix is None
-    found = table.table(view.until, by_birth)
+    # Calhoun's table of survivors runs to the end of its last interval.
+    with_end = view.grid.close == "stop" and view.until is None and len(view.at) == len(view.shown)
+    found = table.table(view.until, by_birth, with_end)
     assert found is not None
     survivors, years = found
-    survivors, ahead = survivors[:, :, view.at], recursion.remaining(years, 2)[:, :, view.at]
+    at, ages, lived = view.at, view.ages, view.over_shown(years)
+    if with_end:
+        at, ages = np.append(at, -1), np.append(ages, np.round(view.grid.end, 9))
+        lived = np.concatenate([lived, years[:, :, -1:]], axis=2)
+    survivors, ahead = survivors[:, :, at], recursion.remaining(years, 2)[:, :, at]
     columns = {
         "l": cohort_size * survivors,
-        "L": cohort_size * view.over_shown(years),
+        "L": cohort_size * lived,
         "T": cohort_size * ahead,
         "e": recursion.ratio(ahead, survivors.sum(axis=(-1, -2), keepdims=True)),
     }
     labels, exists = _durations(table)
     axes = {
-        "age": view.ages,
+        "age": ages,
         "start": view.living if by_birth else (ALL,),
         "state": view.living,
         "duration": labels,
@@ -55,13 +69,26 @@ def duration_expectancy(cohort: Cohort, view: View) -> Answer:
         "duration": labels,
         "state": view.sets_and_total,
     }
-    note = Note(
-        "measure",
-        "`duration` is the time already spent in `start` at `age`. "
-        "It is undefined past the longest duration supplied at that age.",
-    )
     values = _with_blank(view.add_up(years).swapaxes(-2, -3))
-    return Answer(axes, values, exists[..., None], (note,))
+    return Answer(axes, values, exists[..., None], (DURATION_AT_AGE,))
+
+
+@measure("duration-transitions", every_age=True)
+def duration_transitions(cohort: Cohort, view: View) -> Answer:
+    table = _by_duration(cohort, "duration-transitions")
+    view.refuse_sets("duration-transitions")
+    ends = runs_by_duration(table, view.until, view.shown).ends.swapaxes(2, 3)
+    supplied = table.schedule.supplied[..., view.at, :, :, None]
+    ends = np.where(supplied, ends[:, :, view.at_among_shown], np.nan)
+    labels, exists = _durations(table)
+    axes = {
+        "age": view.ages,
+        "start": view.living,
+        "duration": labels,
+        "state": (*view.living, *view.absorbing),
+    }
+    values = _with_blank(ends.swapaxes(-2, -3))
+    return Answer(axes, values, exists[..., None], (DURATION_AT_AGE, *open_notes(view)))
 
 
 @measure("duration-effect", column="years")

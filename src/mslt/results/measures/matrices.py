@@ -8,11 +8,10 @@ from mslt import limits
 from mslt.arrays import Bools, Floats
 from mslt.core import effects, recursion
 from mslt.core.cohorts import Cohort
+from mslt.core.projection import markov_runs
 from mslt.core.recursion import (
     fundamental_matrix,
-    merge_steps,
     recovered_rates,
-    survivorship_ratios,
 )
 from mslt.core.schedules import ProbabilitySchedule
 from mslt.errors import MsltError
@@ -24,19 +23,12 @@ from mslt.results.view import View
 HELD = Note("measure", "The mix of states at `age` is held fixed.")
 
 
-@measure("transitions", every_age=True)
-def transitions(cohort: Cohort, view: View) -> Answer:
-    ends, _ = _shown_intervals(cohort, view, "transitions")
-    notes = (Note("measure", "In the open last interval everyone is absorbed in the end."),)
-    is_open = view.grid.close == "open" and view.until is None and view.at[-1] == view.shown[-1]
-    return Answer(_axes(view), ends[:, :, view.at_among_shown], notes=notes if is_open else ())
-
-
 @measure("rates", every_age=True)
 def rates(cohort: Cohort, view: View) -> Answer:
-    ends, y = _shown_intervals(cohort, view, "rates")
-    identity = np.eye(*ends.shape[-2:])
-    found = recovered_rates(y, ends - identity)[:, :, view.at_among_shown]
+    view.refuse_sets("rates")
+    runs = markov_runs(markov(cohort, "--measure rates"), view.until, view.shown)
+    identity = np.eye(*runs.ends.shape[-2:])
+    found = recovered_rates(runs.years, runs.ends - identity)[:, :, view.at_among_shown]
     found[np.abs(found) < 1e-13] = 0.0
     notes = [
         Note(
@@ -54,17 +46,6 @@ def rates(cohort: Cohort, view: View) -> Answer:
             )
         )
     return Answer(_axes(view), found, keep=identity == 0, notes=tuple(notes))
-
-
-@measure("survivorship-ratios", every_age=True)
-def survivorship(cohort: Cohort, view: View) -> Answer:
-    ends, y = _shown_intervals(cohort, view, "survivorship-ratios")
-    places = view.at_among_shown[view.at < view.shown[-1]]
-    if not len(places):
-        raise MsltError("The last interval has no next one to survive into. Choose another --at.")
-    ratios = survivorship_ratios(ends[..., : len(view.living)], y)[:, :, places]
-    axes = {"age": view.ages[: len(places)], "start": view.living, "state": view.living}
-    return Answer(axes, ratios)
 
 
 @measure("fundamental", every_age=True)
@@ -87,15 +68,6 @@ def fundamental(cohort: Cohort, view: View) -> Answer:
 
 def _axes(view: View) -> dict[str, tuple[str, ...] | Floats]:
     return {"age": view.ages, "start": view.living, "state": (*view.living, *view.absorbing)}
-
-
-def _shown_intervals(cohort: Cohort, view: View, name: str) -> tuple[Floats, Floats]:
-    """Return probabilities (..., S, S + K) and years (..., S, S) for each reported interval."""
-    view.refuse_sets(name)
-    steps = markov(cohort, f"--measure {name}").intervals(view.until)
-    size = len(view.living)
-    p, gains = merge_steps(steps.p, np.concatenate([steps.y, steps.absorbed], axis=-1), view.shown)
-    return np.concatenate([p, gains[..., size:]], axis=-1), gains[..., :size]
 
 
 @measure("sensitivity")

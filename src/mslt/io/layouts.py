@@ -62,7 +62,9 @@ def as_moves(
         tidy = from_matrix(sheet, value, groups, per) if tidy is None else tidy
         tidy = by_cause(sheet, value, groups, per) if tidy is None else tidy
         if tidy is None:
-            return _from_life_table(without_all_causes(sheet, groups), value, groups, per, close)
+            return _from_life_table(
+                without_all_causes(sheet, groups), value, groups, per, close, blank
+            )
         sheet = tidy
     if not any(map(sheet.candidates, ("rate", "probability", "events"))):
         spare = spare_numbers(sheet, [str(sheet.find(name)) for name in groups])
@@ -73,7 +75,12 @@ def as_moves(
 
 
 def _from_life_table(
-    sheet: Sheet, value: Value, groups: Sequence[str], per: float | None, close: str | None
+    sheet: Sheet,
+    value: Value,
+    groups: Sequence[str],
+    per: float | None,
+    close: str | None,
+    blank: str | None,
 ) -> Sheet:
     if sheet.has("from") or sheet.has("to") or not sheet.has("age"):
         return sheet

@@ -268,9 +268,9 @@ class LifeTable:
         from mslt.results.calibration import calibrate
 
         sheet = read_for("--calibrate", mortality, **reading)
-        tables = read_life_tables(
-            sheet, self._data.groups, LifeTableOptions(mortality_per, match_values)
-        )
+        extends = any(block.grid.close != "die" for block in self._data.blocks)
+        given = LifeTableOptions(mortality_per, match_values, extends=extends)
+        tables = read_life_tables(sheet, self._data.groups, given)
         data, files = calibrate(self._data, tables), inputs(sheet)
         return replace(self, _data=replace(data.noted(*sheet.notes), inputs=(*data.inputs, *files)))
 

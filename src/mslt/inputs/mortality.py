@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -19,13 +19,14 @@ from mslt.errors import MsltError
 from mslt.inputs.grid import WIDTH_TOLERANCE
 from mslt.io.ax import SEX_CODES
 from mslt.io.mortality import mortality_roles, read_mortality
+from mslt.io.open_interval import EXTENDED
 from mslt.io.sheet import Sheet
-from mslt.notes import Note
+from mslt.notes import Note, except_for
 from mslt.options import Close, conditions
 from mslt.phrases import fold, listing, number, pairs, position
 
 COLUMNS = ["age", "width", "qx", "mx"]
-MARKS = ["has_ax", "repeats"]
+MARKS = ["has_ax", "repeats", "is_extended"]
 
 
 class LifeTableOptions(NamedTuple):
@@ -170,6 +171,14 @@ class LifeTables:
         ages, widths = self.column("age"), self.column("width")
         return np.array([(ages[own[0]], ages[own[-1]] + widths[own[-1]]) for own in self.members]).T
 
+    def closed_by(self, close: Close, notes: list[Note]) -> "LifeTables":
+        """Undo an extension of mortality, and its warning, for a model's table in which all die."""
+        if close != "die" or "is_extended" not in self.rows:
+            return self
+        notes[:] = except_for(notes, EXTENDED)
+        rates = self.rows["mx"].mask(self.rows["is_extended"], 2 / self.rows["width"].shift())
+        return replace(self, rows=self.rows.assign(mx=rates))
+
     def find(self, groups: pd.DataFrame) -> Ints:
         """Return the cell of each row of group values, or -1."""
         return self.matching.find(groups, self.cells)
@@ -196,7 +205,7 @@ class LifeTables:
     def in_terms_of(self, covariates: pd.DataFrame) -> "LifeTables":
         """Spell the cells as a model's covariates do, keeping their values and every number."""
         # Numbered columns cannot clash with the study's names.
-        rows, keys = self.rows[[*COLUMNS, *MARKS]].copy(), list(range(len(self.cells.columns)))
+        rows, keys = self.rows[[*COLUMNS, *MARKS, "span"]].copy(), list(range(self.cells.shape[1]))
         for key, name in enumerate(self.cells.columns):
             spelled = self._spellings(name, covariates[name])
             rows[key] = self.cells[name].astype(object).map(spelled).to_numpy()[self.rows["cell"]]

@@ -95,7 +95,7 @@ def _bare_probabilities(
         years = rules.by_rule(sheet, rows, rows["mx"], qx)
     unknown = rows["is_open"] & np.isinf(rows["end"]) & ~(rows["qx"] < 1) & ~(rows["qx"] > 1)
     if unknown.any():
-        rate = open_rate(sheet, rows.assign(is_open=unknown), rows["mx"], qx, qx, False)
+        rate = open_rate(sheet, rows.assign(is_open=unknown), rows["mx"], qx, qx, False)["rate"]
         years, values = years.mask(unknown, 1 / rate), np.where(unknown, per or 1.0, values)
     return {"probability": values} | ({"time_in_origin": years} if years.notna().any() else {})
 

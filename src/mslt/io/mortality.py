@@ -57,13 +57,15 @@ def read_mortality(
     wins except in the last interval, which is open (width inf, `qx` 1, `ax` = 1 / `mx`) unless its
     label has an upper end. `close` overrides that: "open", or "stop" or "die" for an ordinary
     interval. `ax` follows `--ax`, or comes from `Lx`, or is half the width where not given;
-    `deaths` and `population` may be NaN. The file's `qx` and `mx` are divided by `per`. Two more
-    columns mark where the table `has_ax`, and where an open interval only `repeats` its own `qx`.
-    `extends` is as for `open_rate`.
+    `deaths` and `population` may be NaN. The file's `qx` and `mx` are divided by `per`.
+
+    More columns mark where the table `has_ax`, and where an open interval only `repeats` its own
+    `qx` or `is_extended` (see `open_rate`, for `extends` too). `span` is the years of age that a
+    row's own rate describes: inf only if it is labelled open, and NaN if it has no such rate.
     """
     table = finished_rows(sheet, by, close, per, extends)
     kept = [*(f"by {name}" for name in by), "age", "width", "qx", "mx", "ax", *COUNTS]
-    kept += ["has_ax", "repeats"]
+    kept += ["has_ax", "repeats", "is_extended", "span"]
     return table[kept].rename(columns=lambda name: name.removeprefix("by "))
 
 
@@ -117,7 +119,8 @@ def finished_rows(
             "so high for its interval that nobody survives it. If some do, give ax or qx.",
         )
     qx = given_qx.mask(too_high, 1.0).fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
-    last = open_rate(sheet, rows, mx, given_qx, qx, by_survivors, extends)
+    opened = open_rate(sheet, rows, mx, given_qx, qx, by_survivors, extends)
+    last = opened["rate"]
     for row in rows.index[(qx.isna() & ~is_open) | (is_open & ~(last > 0))]:
         raise MsltError(
             f"{sheet.place(row)}: there is no usable mortality at age {number(rows['age'][row])}. "
@@ -129,9 +132,14 @@ def finished_rows(
     if not by_survivors and (found.keys() & {"qx", "mx"}):
         life_checks.warn_of_rounding(sheet, found.get("qx") or found["mx"])
     repeated = -np.log1p(-given_qx.where(given_qx < 1)) / step
+    repeats = is_open & np.isclose(last, repeated, 1e-12)
+    is_one_step = ~is_open | repeats | ((last == mx) & (given_qx != 1))
+    is_open_group = is_open & np.isinf(rows["end"])
     rows = rows.assign(
         has_ax=has_years & ~is_open,
-        repeats=is_open & np.isclose(last, repeated, 1e-12),
+        repeats=repeats,
+        is_extended=opened["is_extended"],
+        span=step.where(is_one_step).mask(is_open_group, np.inf).mask(opened["is_assumed"]),
         width=step.mask(is_open, np.inf),
         mx=(qx / (step - (step - ax) * qx)).mask(is_open, last),
         qx=qx.mask(is_open, 1.0),

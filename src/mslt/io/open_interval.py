@@ -12,6 +12,7 @@ from mslt.phrases import listing, number
 FEW = 0.01
 # Mortality is extended from the intervals within these years of the open one, or from so many.
 FITTED_YEARS, FITTED_INTERVALS = 10, 2
+EXTENDED = "open-interval-extended"
 HAZARDS, CHANCES = np.polynomial.laguerre.laggauss(60)
 
 
@@ -23,8 +24,10 @@ def open_rate(
     closed_qx: pd.Series,
     by_survivors: bool,
     extends: bool = True,
-) -> pd.Series:
-    """Return the death rate of the open interval, from the best column that gives it.
+) -> pd.DataFrame:
+    """Return the death `rate` of the open interval, from the best column that gives it.
+
+    Two more columns say where it `is_assumed` for want of any, and where it `is_extended`.
 
     `qx` is as given, and `closed_qx` is filled in for the closed intervals. Unless it `extends`
     mortality, an open group that has only qx = 1 is as wide as the interval before.
@@ -58,11 +61,12 @@ def open_rate(
     has_no_rates = rows[["mx", "deaths"]].isna().all(axis=None)
     all_die = (qx == 1) | (qx.isna() & has_no_rates & (is_labelled | by_survivors))
     unknown = is_open & rate.isna() & all_die
-    if extends:
-        rate = rate.fillna(_extended(sheet, rows, closed_qx, unknown & (is_labelled | qx.isna())))
+    wanted = unknown & (is_labelled | qx.isna()) & extends
+    rate = rate.fillna(extended := _extended(sheet, rows, closed_qx, wanted))
     if (unknown & rate.isna()).any():
         _note_source(sheet, "half the width of the interval before, for want of mx, Lx or ex")
-    return rate.fillna((2 / step).where(unknown))
+    rate = rate.fillna((2 / step).where(unknown))
+    return pd.DataFrame({"rate": rate, "is_assumed": unknown, "is_extended": extended.notna()})
 
 
 def _note_source(sheet: Sheet, source: str) -> None:
@@ -92,7 +96,7 @@ def _extended(sheet: Sheet, rows: pd.DataFrame, qx: pd.Series, unknown: pd.Serie
         else "Where no deaths come before it to extend, everyone dies within one interval."
     )
     sheet.warn(
-        "open-interval-extended",
+        EXTENDED,
         f"{sheet.name} does not say how long people live in its open group, {labels}, which "
         f"{'up to ' if wanted.sum() > 1 else ''}{reached[wanted].max():.0%} reach. {done} To use "
         "your own figure, add a column ex with a value in that row. If all die within one "

@@ -76,7 +76,8 @@ def fit_line(mortality: LifeTables, formula: str, age: str, people: pd.DataFrame
     """Fit the line to the probabilities that the merge gives each person.
 
     `people` has `cell`, the exact ages `start` and `end`, and `weight`. Someone whose age group
-    spans several of the file's intervals is shared among them as its person-years are.
+    spans several of the file's intervals is shared among them as its person-years are. The last
+    row is open only if it is labelled so, and is left out if it has no rate of its own.
     """
     if strays := set(syntax.check(formula).variables) - {"age", age, *mortality.cells.columns}:
         names = listing(sorted(strays))
@@ -89,12 +90,18 @@ def fit_line(mortality: LifeTables, formula: str, age: str, people: pd.DataFrame
         lived, weights = np.maximum(table.person_years(table.ages), 1e-300), 0 * table.ages
         for (low, high), total in members["weight"].groupby([first, last]).sum().items():
             weights[low : high + 1] += total * lived[low : high + 1] / lived[low : high + 1].sum()
-        ends = np.append(table.ages[1:], table.ages[-1] + 2 / table.hazards[-1])
+        span = mortality.column("span")[mortality.members[cell][-1]]
+        weights[-1] *= not np.isnan(span)
+        ends = np.append(
+            table.ages[1:], table.ages[-1] + (span if np.isfinite(span) else 2 / table.hazards[-1])
+        )
         values = mortality.cells.iloc[[cell] * len(ends)].reset_index(drop=True)
         values["age"] = values[age] = (table.ages + ends) / 2
         parts.append((values[weights > 0], weights[weights > 0], table.hazards[weights > 0]))
     frame = pd.concat([values for values, _, _ in parts], ignore_index=True)
     weights, hazards = (np.concatenate([part[column] for part in parts]) for column in (1, 2))
+    if not len(frame):
+        raise MsltError("The life table has no death rate at the survey's ages. Give mx for them.")
     unusable = (hazards <= 0) | (hazards * width >= hazard(np.ones(1), 1.0))
     if unusable.any():
         raise MsltError(

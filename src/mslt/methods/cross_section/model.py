@@ -289,6 +289,12 @@ class CrossSectionModel(Model):
     def _tables(
         self, groups: Populations, grid: Grid, request: Request, notes: list[Note]
     ) -> Tables:
+        closed = replace(self, _mortality=self._mortality.closed_by(grid.close, notes))
+        return closed._closed_tables(groups, grid, request, notes)
+
+    def _closed_tables(
+        self, groups: Populations, grid: Grid, request: Request, notes: list[Note]
+    ) -> Tables:
         method, model = (
             request.method or self._method,
             request.mortality_model or self._mortality_model,

@@ -98,6 +98,7 @@ class PanelModel(Model):
         self, groups: Populations, grid: Grid, request: Request, notes: list[Note]
     ) -> Tables:
         side, chosen, size = self._side, groups.profiles, len(self._predictor.estimates)
+        side = replace(side, life=side.life and side.life.closed_by(grid.close, notes))
         states, sampled = side.states(self._states), self._sampled.for_radix(request.radix, notes)
         drawn = self._draws(sampled.errors, chosen, grid, request.draws, request.seed, notes)
         when = side.timing if request.timing is None else read_timing(request.timing, states)

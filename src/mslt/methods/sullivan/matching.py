@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
@@ -15,7 +16,7 @@ from mslt.io.mortality import mortality_roles
 from mslt.io.sheet import Sheet
 from mslt.methods.sullivan.prevalence import Prevalence, cells_of, one_per_cell
 from mslt.options import Close
-from mslt.phrases import listing, number
+from mslt.phrases import count, listing, number
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,11 @@ def mortality_beside(sheet: Sheet, groups: Groups) -> Sheet:
     return sheet.take(order[np.diff(cell[order], prepend=-1) > 0])
 
 
-def match(prevalence: Prevalence, mortality: MatchedMortality, close: Close | None) -> list[Match]:
+def match(
+    prevalence: Prevalence, mortality: MatchedMortality, close: Close | None, is_sample: bool
+) -> list[Match]:
     """Lay prevalence over each group's life table, and gather the groups that come out alike."""
+    ends = _common_ends(prevalence, mortality, is_sample)
     ages, widths = mortality.column("age"), mortality.column("width")
     codes = prevalence.groups.codes
     alike: dict[tuple[object, ...], tuple[Grid, Ints, list[tuple[int, Ints, Ints]]]] = {}
@@ -93,7 +97,8 @@ def match(prevalence: Prevalence, mortality: MatchedMortality, close: Close | No
         rows = mortality.of_group[group]
         start = prevalence.ages.start[cells]
         empty = np.isin(start, mortality.pooled_without_deaths) & (start > ages[rows[-1]])
-        kept = _covered(prevalence, cells, ages[rows], widths[rows], close, empty)
+        last = np.inf if close == "open" else ends[group]
+        kept = _covered(prevalence, cells, ages[rows], widths[rows], last, empty)
         rows = rows[kept]
         own = np.searchsorted(prevalence.ages.start[cells], ages[rows] + AGE_TOLERANCE) - 1
         _describe_match(prevalence, cells, own, ages[rows], widths[rows], kept[0])
@@ -108,15 +113,40 @@ def match(prevalence: Prevalence, mortality: MatchedMortality, close: Close | No
     return matches
 
 
+def _common_ends(prevalence: Prevalence, mortality: MatchedMortality, is_sample: bool) -> Floats:
+    """Return the age up to which each group's prevalence holds.
+
+    Groups that share a life table end alike, and so do all the groups of one sample.
+    """
+    oldest = np.flatnonzero(np.diff(prevalence.groups.codes, append=-1))
+    own = np.nan_to_num(prevalence.ages.end[oldest], nan=np.inf, posinf=np.inf)
+    shared = [0 if is_sample else rows[0] for rows in mortality.of_group]
+    ends: Floats = pd.Series(own).groupby(np.array(shared)).transform("max").to_numpy()
+    reach = (mortality.column("age") + mortality.column("width"))[
+        [rows[-1] for rows in mortality.of_group]
+    ]
+    if len(short := np.flatnonzero(own < np.minimum(ends, reach) - AGE_TOLERANCE)):
+        first, more = int(short[0]), count(len(short) - 1, "more group")
+        others = f", nor at the oldest ages of {more}" if len(short) > 1 else ""
+        prevalence.sheet.warn(
+            "prevalence-extended",
+            f"There is no prevalence from age {number(own[first])} on"
+            f"{prevalence.groups.phrase(first)}{others}. Other groups go further, and all end "
+            "alike, so the last prevalence holds at later ages. "
+            f"To count only the years before, add --until {number(own[short].min())}.",
+        )
+    return ends
+
+
 def _covered(
     prevalence: Prevalence,
     cells: Ints,
     ages: Floats,
     widths: Floats,
-    close: Close | None,
+    last: float,
     empty: Bools,
 ) -> Ints:
-    """Return the life table's intervals that have a prevalence. None may have two.
+    """Return the life table's intervals that have a prevalence, up to `last`. None may have two.
 
     The `empty` cells lie in an open interval that took in ages without deaths, and do not count.
     """
@@ -131,7 +161,6 @@ def _covered(
             f"does not end where the next age group starts, at {number(start[cell + 1])}. "
             "Add the missing ages, or correct it.",
         )
-    last = end[-1] if np.isfinite(end[-1]) and close != "open" else np.inf
     kept = np.flatnonzero((ages > start[0] - AGE_TOLERANCE) & (ages < last - AGE_TOLERANCE))
     if not len(kept):
         span = f"{number(ages[0])} to {number(ages[-1])}"

@@ -110,7 +110,7 @@ def sullivan(
         prevalence, details["rows"] = estimate_prevalence(people, groups, ages, age_groups)
 
     states, inside = _institutions(prevalence, tables, institutions, institution_state, per)
-    matches = match(prevalence, tables, close)
+    matches = match(prevalence, tables, close, is_sample="rows" in details)
     variance = _variance(prevalence, tables, matches, mortality_variance)
     sources = [make_source(each, prevalence, tables, inside, variance) for each in matches]
     errors = max(len(s.reach) + (variance != "none") * len(s.widths) for s in sources)

@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,10 +12,11 @@ import pandas as pd
 
 from mslt import flags, options
 from mslt.arguments import PATH, Given, Option, only_given, refuse_others, takes, unused
-from mslt.arrays import Floats
+from mslt.arrays import Bools, Floats
 from mslt.commands import Command
 from mslt.core.parallel import Client, takes_client
 from mslt.inputs.covariates import Covariates
+from mslt.inputs.freedom import Freedom
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Input
 from mslt.inputs.profiles import Profile, Profiles, read_members, read_profiles
@@ -23,8 +24,9 @@ from mslt.inputs.states import States
 from mslt.inputs.timing import TimingOption
 from mslt.notes import Note, distinct_notes, except_for
 from mslt.report import text
-from mslt.results.coefficients import LEVEL, coefficients_at
+from mslt.results.coefficients import LEVEL, coefficients_at, with_freedom
 from mslt.results.data import Block, Source, TableData
+from mslt.results.sampling import Sampling, group_notes, named_groups
 from mslt.saved.notes import notes_record, read_notes
 from mslt.table import LifeTable
 
@@ -53,6 +55,13 @@ class Fit:
     inputs: tuple[Input, ...]
     people: pd.DataFrame | None = None
     always_by: tuple[str, ...] = ()
+    freedom: Freedom = field(default_factory=Freedom)
+
+    def with_freedom(self, freedom: Freedom) -> Self:
+        """Keep the sample's degrees of freedom, and give the coefficients theirs."""
+        frame = self.details["coefficients"]
+        frame = with_freedom(frame, self.coefficient_draws, freedom.of_terms(list(frame["term"])))
+        return replace(self, details={**self.details, "coefficients": frame}, freedom=freedom)
 
     def record(self) -> dict[str, Any]:
         return {
@@ -64,6 +73,7 @@ class Fit:
             "inputs": [[each.name, each.sha256] for each in self.inputs],
             "people": self.people,
             "always_by": self.always_by,
+            "freedom": self.freedom.record(),
         }
 
     @classmethod
@@ -77,6 +87,7 @@ class Fit:
             tuple(Input(*each) for each in record["inputs"]),
             record.get("people"),
             tuple(record.get("always_by", ())),
+            Freedom.from_record(record.get("freedom")),
         )
 
 
@@ -103,7 +114,10 @@ class Populations(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """What a kind of model makes of a request. `variants` follow the command in the title."""
+    """What a kind of model makes of a request. `variants` follow the command in the title.
+
+    `lacking` marks the groups whose draws mean nothing. `moves` and `has_mix` are `Sampling`'s.
+    """
 
     states: States
     grid: Grid
@@ -114,6 +128,9 @@ class Tables(NamedTuple):
     variants: tuple[str, ...] = ()
     traits: tuple[str, ...] = ()
     details: Mapping[str, pd.DataFrame] | None = None
+    lacking: Bools | None = None
+    moves: Bools | None = None
+    has_mix: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -175,7 +192,7 @@ class Model(ABC):
         grid = self._grid(request, notes)
         groups = self._populations(profiles, by, average, notes)
         made = self._tables(groups, grid, request, notes)
-        draws_behind = self._fit.coefficient_draws
+        draws_behind, sampling = self._fit.coefficient_draws, self._sampling(groups, made, notes)
         return LifeTable(
             TableData(
                 ", ".join([name, *made.variants]),
@@ -193,8 +210,26 @@ class Model(ABC):
                 details=coefficients_at(made.details or self.details, draws_behind, LEVEL, level),
                 traits=(name, *made.traits),
                 coefficient_draws=draws_behind,
+                sampling=sampling,
             )
         )
+
+    def _sampling(self, groups: Populations, made: Tables, notes: list[Note]) -> Sampling | None:
+        if not made.draws:
+            return None
+        freedom, profiles = self._fit.freedom, groups.profiles
+        each = profiles[:: len(profiles) // len(groups.labels)]
+        own = np.array([freedom.of_profile(profile.fixed) for profile in each])
+        notes += group_notes(groups.labels, own, freedom.whole)
+        if made.lacking is not None and made.lacking.any():
+            own[made.lacking] = 0.0
+            named = named_groups(groups.labels, made.lacking)
+            text = (
+                f"Standard errors and intervals are blank for {named}: those tables use a rate or "
+                "probability that has no ordinary interval."
+            )
+            notes.append(Note("blank-errors", text))
+        return Sampling(own, made.moves, made.has_mix)
 
     @takes(Option("path", PATH, "The file to write."))
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -78,7 +78,7 @@ def test_a_weight_of_0_leaves_a_person_out(run, command, tmp_path):
 def test_a_broken_design_is_refused_alike(run, command, tmp_path, spoiled, words):
     rows = pd.read_csv(file_of(command)).astype({"layer": "Int64"})
     rows.loc[rows["id"].isin([1, 41]) & (rows["half"] == 0), list(spoiled)] = list(spoiled.values())
-    flags = f"--weight w --strata layer --cluster half {drawn(command, 20)}"
+    flags = f"--weight w --strata layer --cluster half --lonely-cluster fail {drawn(command, 20)}"
     assert run(command, flags, saved(rows, tmp_path)).refused(words)
 
 

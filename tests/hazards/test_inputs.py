@@ -309,7 +309,8 @@ def test_a_rate_that_runs_to_zero_is_named_and_has_no_interval(cli, tmp_path, em
     flags += ["--embedded", embedded] if embedded else []
     run = cli("hazards", path, *flags)
     assert all(word in run.err for word in ("U:H runs to zero for sex=m", "--penalty"))
-    assert "se" not in run.frame
+    assert (run.frame["se"].isna() == (run.frame["sex"] == "m")).all()
+    assert "se" not in cli("hazards", path, *flags[:2], *flags[4:], "--profile", "sex=m").frame
     assert pick(run.frame, sex="m", start="U", state="H")["years"] == 0
 
     shrunk = cli("hazards", path, *flags, "--penalty", 1)

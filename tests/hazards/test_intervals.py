@@ -47,9 +47,15 @@ def test_the_design_based_error_by_hand(lives):
         model = fit(lives.assign(w=lives["w"] * scale), weight="w", strata="stratum", cluster="psu")
         assert model.coefficients["estimate"][0] == pytest.approx(np.log(deaths / exposure))
         assert model.coefficients["se"][0] == pytest.approx(error, rel=1e-4)
+    # Twelve clusters in three strata: Student's t with 9 degrees of freedom.
+    rate = model.coefficients.iloc[0]
+    assert (rate["df"], rate["upper"] - rate["estimate"]) == pytest.approx(
+        (9, 2.2622 * error), 1e-3
+    )
     # The expectancy is 1 / rate, so its normal interval is that of the log rate turned over.
     total = pick(model.life_table(draws=4000).expectancy(), start="all", state="total")
-    assert np.log(total["upper"] / total["lower"]) == pytest.approx(2 * 1.96 * error, rel=0.06)
+    width = 2.2622 / 1.96 * total["years"] * 2 * np.sinh(1.96 * error)
+    assert total["upper"] - total["lower"] == pytest.approx(width, rel=0.06)
 
 
 def test_frequencies_are_copies_of_people(lives):
@@ -66,7 +72,9 @@ def test_each_replicate_is_a_refit(lives):
     expected = (factors @ lives["years"]) / (factors @ lives["died"])
     total = pick(table.expectancy(), start="all", state="total")
     assert total["se"] == pytest.approx(expected.std(ddof=1), rel=1e-3)
-    assert total["upper"] == pytest.approx(np.quantile(expected, 0.975), rel=1e-3)
+    # Forty replicates give Student's t with 39 degrees of freedom.
+    median, upper = np.quantile(expected, [0.5, 0.975])
+    assert total["upper"] == pytest.approx(median + 2.0227 / 1.96 * (upper - median), rel=1e-3)
 
 
 def test_the_bootstrap_agrees_with_normal_draws(sample):

@@ -145,7 +145,7 @@ def recoveries(**settings):
 def test_an_empty_cell_is_named_and_gets_no_interval():
     found, table = recoveries()
     np.testing.assert_allclose(found["value"], [0.25, 0], atol=1e-8)
-    assert "se" not in found
+    assert found["se"].isna().tolist() == [False, True]
     assert noted(table.notes, "Warning", "U to H at sex=m", "--penalty", "--impossible")
     coefficients = table.details["coefficients"]
     assert coefficients["se"][coefficients["from"] == "U"].isna().all()

@@ -105,7 +105,6 @@ def test_a_persons_rows_are_one_cluster():
         ("a,2,2,7", "a,2,,7", r"row 3.*no weight"),
         ("a,2,2,7", "a,,2,7", r"row 3.*psu.*design"),
         ("a,2,2,7", ",2,2,7", r"row 3.*stratum.*design"),
-        ("a,2,2,7", "a,1,2,7", "these have one: a"),
         ("psu", "unit", "no column for psu"),
     ],
 )

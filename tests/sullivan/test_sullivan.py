@@ -15,6 +15,9 @@ TWO_AGES = """
 LIFE = frame(TWO_AGES)[["age", "qx", "deaths", "population"]]
 FROM_PREVALENCE = 9**2 * 0.09 / 100 + 8**2 * 0.25 / 25
 VARIANCE_OF_Q = 0.2**2 * 0.8 / 40
+# Life expectancy at 70 is 10 years from 100 deaths: a variance of 1, for the 0.8 who reach it.
+OF_TOTAL = 15**2 * VARIANCE_OF_Q + 0.8**2
+OF_HEALTHY = FROM_PREVALENCE + 9.5**2 * VARIANCE_OF_Q + (0.8 * 0.5) ** 2
 
 
 def variance(table, state, **settings):
@@ -27,25 +30,31 @@ def test_by_hand():
     assert years(table, state="unhealthy", at=70) == pytest.approx(5)
     assert years(table, state="healthy", until=70) == pytest.approx(8.1)
     # A death at 60 loses 5 * 0.9 healthy years there and 5 later, out of 5 + 10 in all.
-    assert variance(table, "healthy") == pytest.approx(FROM_PREVALENCE + 9.5**2 * VARIANCE_OF_Q)
-    assert variance(table, "total") == pytest.approx(15**2 * VARIANCE_OF_Q)
+    assert variance(table, "healthy") == pytest.approx(OF_HEALTHY)
+    assert variance(table, "total") == pytest.approx(OF_TOTAL)
     row = pick(table.expectancy(level=0.9), state="total")
     assert row["upper"] - 17 == 17 - row["lower"] == pytest.approx(1.6448536 * row["se"])
 
 
 def test_which_deaths_add_to_the_variance():
-    # Life expectancy at 70 is 10 years from 100 deaths: a variance of 1.
-    none, every = (mslt.sullivan(frame(TWO_AGES), mortality_variance=v) for v in ("none", "all"))
+    none, closed, every = (
+        mslt.sullivan(frame(TWO_AGES), mortality_variance=v) for v in ("none", "closed", "all")
+    )
     assert variance(none, "healthy") == pytest.approx(FROM_PREVALENCE)
+    assert variance(none, "total") == 0
+    assert variance(closed, "total") == pytest.approx(15**2 * VARIANCE_OF_Q)
+    assert np.isnan(variance(closed, "total", at=70))
     assert variance(every, "total", at=70) == pytest.approx(1)
-    assert variance(every, "total") == pytest.approx(15**2 * VARIANCE_OF_Q + 0.8**2)
+    assert variance(every, "total") == pytest.approx(OF_TOTAL)
 
 
 def test_share_of_life_has_the_error_of_a_ratio():
     share = pick(mslt.sullivan(frame(TWO_AGES)).measure("share"), state="healthy")
     assert share["value"] == pytest.approx(12.1 / 17)
     by_death = (9.5 * 17 - 12.1 * 15) / 17**2
-    assert share["se"] ** 2 == pytest.approx(FROM_PREVALENCE / 17**2 + by_death**2 * VARIANCE_OF_Q)
+    by_last_years = 0.8 * (0.5 * 17 - 12.1) / 17**2
+    expected = FROM_PREVALENCE / 17**2 + by_death**2 * VARIANCE_OF_Q + by_last_years**2
+    assert share["se"] ** 2 == pytest.approx(expected)
 
 
 def test_errors_match_a_simulation_of_the_survey_and_the_deaths():
@@ -53,7 +62,7 @@ def test_errors_match_a_simulation_of_the_survey_and_the_deaths():
     q = random.binomial(200, 0.2, draws) / 200
     first, second = random.binomial(100, 0.9, draws) / 100, random.binomial(25, 0.5, draws) / 25
     simulated = (10 - 5 * q) * first + (1 - q) * 10 * second
-    found = variance(mslt.sullivan(frame(TWO_AGES)), "healthy")
+    found = variance(mslt.sullivan(frame(TWO_AGES), mortality_variance="closed"), "healthy")
     assert found == pytest.approx(simulated.var(), rel=4 * np.sqrt(2 / draws))
 
 
@@ -172,7 +181,7 @@ def test_mortality_that_groups_share_cancels_in_their_contrast():
         total = pick(within, sex=sex, state="total")
         assert (total["years"], total["se"], total["p_greater"]) == (0, 0, 0.5)
     across = pick(table.contrast("sex=F", "sex=M"), school="low", state="total")
-    assert across["se"] ** 2 == pytest.approx(2 * 15**2 * VARIANCE_OF_Q)
+    assert across["se"] ** 2 == pytest.approx(2 * OF_TOTAL)
 
 
 def test_groups_on_different_grids_match_their_own_tables():
@@ -185,7 +194,7 @@ def test_groups_on_different_grids_match_their_own_tables():
             found.reset_index(drop=True), mslt.sullivan(own).expectancy(at="all")
         )
     gap = pick(table.contrast("g=a", "g=b", at=60), state="healthy")
-    assert gap["se"] ** 2 == pytest.approx(2 * (FROM_PREVALENCE + 9.5**2 * VARIANCE_OF_Q))
+    assert gap["se"] ** 2 == pytest.approx(2 * OF_HEALTHY)
 
 
 def test_an_estimate_copied_down_single_ages_is_warned_about():

@@ -39,7 +39,8 @@ def test_belgium_variance_from_prevalence():
 
 def test_belgium_total_variance(cli):
     published = reference("sullivan_belgium_2004_abridged")["published"]
-    result = cli("sullivan", shared(ABRIDGED), "--at", "all", "--format", "csv").frame
+    flags = "--mortality-variance", "closed", "--at", "all", "--format", "csv"
+    result = cli("sullivan", shared(ABRIDGED), *flags).frame
     variance = result.loc[result["state"] == "healthy", "se"].to_numpy() ** 2
     # The guide prints five decimals.
     assert variance == pytest.approx(published["total_variance_guide_2014"], abs=5e-6)

@@ -53,8 +53,8 @@ SULLIVAN = Command(
         Option(
             "mortality_variance",
             one_of(options.MortalityVariance),
-            "Which intervals' counted deaths add to standard errors. Default: closed, which is all "
-            "but an open interval, as in the practical guide of Jagger and others.",
+            "Which intervals' counted deaths add to standard errors. Default: all. closed leaves "
+            "out an open interval's, as in the practical guide of Jagger and others.",
         ),
         CLOSE,
         PER.but("What prevalence, se and the share in institutions are out of, such as 100."),

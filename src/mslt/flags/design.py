@@ -24,6 +24,16 @@ SURVEY = section(
     Option("strata", COLUMN, "The column of sampling strata."),
     Option("cluster", COLUMN, "The column of clusters (primary sampling units)."),
     Option(
+        "lonely_cluster",
+        one_of(options.LonelyCluster),
+        "What a stratum with one cluster adds to a variance, as in R's survey. adjust (default, "
+        "with a warning): its distance from the whole sample's mean. average: the other strata's "
+        "mean. certainty or remove: nothing. fail: it is refused.",
+        needs=("strata",),
+        leaves="lonely-cluster",
+        is_fallback=True,
+    ),
+    Option(
         "frequency",
         COLUMN,
         "The column that says how many observations each row stands for. Unlike --weight, it "

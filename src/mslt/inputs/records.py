@@ -21,6 +21,7 @@ from mslt.phrases import count, fold, listing
 UNKNOWN, ALIVE = -1, -2
 BLANK_STATES = ("na", "nan", "n/a", ".")
 _NONRESPONSE = re.compile(r"-\d+|9{2,}[78]?|\.[a-z]|refus\w+|(don.?t|not) know\w?|unknown|missing")
+NOBODY = ("", "NA", ".")
 NO_STATE = "no state"
 NO_AGE, REPEATS, AFTER_END = "no age", "repeats another row", "after an absorbing state"
 # Past this share of all deaths, leaving out those without an age gives no usable result.
@@ -193,7 +194,7 @@ def read_people(sheet: Sheet, id: str) -> People:
     """Read identifiers. Unlike other labels, two that differ in letter case are two people."""
     codes, values = pd.factorize(sheet.frame[sheet.column(id)])
     texts = identifiers(values)
-    blank = np.append(texts.isin(["", "NA", "."]), True)
+    blank = np.append(texts.isin(NOBODY), True)
     sheet.refuse(blank[codes], id, "identifies nobody. Fill it in, or remove the row.")
     merged, names = pd.factorize(texts, sort=True)
     # Shorter first, so that numbers come in their own order.

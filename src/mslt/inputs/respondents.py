@@ -1,18 +1,20 @@
 """The people of a survey taken once: their age, health, covariates and sample design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
-from mslt.inputs.records import NO_AGE, Account, Records, read_states
+from mslt.inputs.clusters import person_codes
+from mslt.inputs.formula import collapse
+from mslt.inputs.records import NO_AGE, Account, People, Records, read_states
 from mslt.inputs.states import DEAD, classify
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing, position
+from mslt.phrases import count, fold, listing, position
 
 HEALTHY, UNHEALTHY = "healthy", "unhealthy"
 OLDEST_AGE = 130
@@ -71,8 +73,27 @@ def read_respondents(
         ages.start[rows],
         ages.end[rows],
         covariates.iloc[rows].reset_index(drop=True),
-        read_survey(sheet, rows, None, design, is_domain=True),
+        _read_design(sheet, rows, design),
     )
+
+
+def _read_design(sheet: Sheet, rows: Ints, design: SurveyOptions) -> Survey:
+    """Cluster the rows of one person, as in pooled waves, unless the design does so already."""
+    people = None
+    if not design.cluster and design.replicate_weights is None and sheet.has(design.id):
+        codes = person_codes(sheet, design.id)
+        if design.strata:
+            # People may be numbered afresh in each stratum.
+            codes = collapse([codes, sheet.labels(design.strata).codes])[0]
+        if (size := int((np.bincount(codes[rows]) > 0).sum())) < len(rows):
+            people, design = People(codes, ()), replace(design, is_pooled=True)
+            sheet.note(
+                "repeated-ids",
+                f"Rows with the same {sheet.column(design.id)} are one person's, so errors are "
+                f"clustered on {count(size, 'person', 'people')}. If that column does not "
+                "identify people, name one that does with --column id=NAME, or drop it.",
+            )
+    return read_survey(sheet, rows, people, design, is_domain=True)
 
 
 def health_states(

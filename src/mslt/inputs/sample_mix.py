@@ -17,9 +17,10 @@ from mslt.inputs.grid import age_range
 from mslt.inputs.profiles import Profile, profile_matrices
 from mslt.inputs.starting_mix import describe_mix, given_mixes
 from mslt.inputs.survey import Survey
+from mslt.inputs.syntax import quoted
 from mslt.inputs.uncertainty import Draws, ErrorPart, Uncertainty, combine
 from mslt.notes import Note, warn
-from mslt.phrases import count, number, pairs
+from mslt.phrases import count, listing, number, pairs
 from mslt.stats import logit_errors
 
 AGE, STATE = "(age)", "(state)"
@@ -117,6 +118,9 @@ class StartingMix:
         )
         return self.model.shares(profiles, age, draws.part(len(self.cells)))
 
+    def is_estimated(self, radix: options.Assignments) -> bool:
+        return radix is None or options.mix_kind(radix, self.living) in ("observed", "modelled")
+
     def _observed(
         self,
         profiles: Sequence[Profile],
@@ -144,6 +148,7 @@ class StartingMix:
             )
             for profile in profiles
         ]
+        notes += _not_followed(profiles, groups)
         found, remarks = {}, []
         for group in dict.fromkeys(groups):
             chosen = np.all([at_age, *(cells[key].to_numpy() == v for key, v in group)], axis=0)
@@ -193,6 +198,27 @@ class StartingMix:
     def from_record(cls, record: Mapping[str, Any]) -> "StartingMix":
         model = MixModel.from_record(record["model"]) if record["model"] else None
         return cls(record["living"], record["cells"], record["width"], record["window"], model)
+
+
+def _not_followed(profiles: Sequence[Profile], groups: Sequence[Any]) -> list[Note]:
+    """Warn of the covariates that profiles set, but that do not tell their `groups` apart."""
+    names = dict.fromkeys(
+        name
+        for profile, group in zip(profiles, groups, strict=True)
+        for name in profile.fixed
+        if name not in dict(group)
+    )
+    if not names:
+        return []
+    formula = " + ".join(["age", *map(quoted, dict.fromkeys(n for p in profiles for n in p.fixed))])
+    return [
+        warn(
+            "pooled-starting-mix",
+            f"The starting mix does not follow the profile's {listing(names)}: it is observed over "
+            f"all values, so the `all` rows may mislead. Model it with --radix-formula "
+            f"'{formula}', or give --radix STATE=SHARE.",
+        )
+    ]
 
 
 @dataclass(frozen=True)

@@ -1,33 +1,42 @@
 """The sample design of any records: weights, strata, clusters, frequencies and replicates."""
 
-import os
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mslt import limits, options
+from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.inputs.groups import Input, inputs
-from mslt.inputs.records import People, read_people
-from mslt.io.reading import Data, read
+from mslt.inputs.clusters import count_units, read_clusters, renumbered
+from mslt.inputs.groups import Input
+from mslt.inputs.records import People
+from mslt.inputs.replicates import read_replicate_weights, with_replicates
+from mslt.io.reading import Data
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, warn
 from mslt.options import IntervalKind
-from mslt.phrases import count, fold, listing
+from mslt.phrases import count, listing
 from mslt.stats.resampling import Clusters, Resampling, Scheme, Totals, tally
 
 DRAWS = 1000
-FEW_DEGREES_OF_FREEDOM = 30
+# From here on limits are normal: for a simple random sample, and for any, since t is within 1%.
+MANY_DEGREES_OF_FREEDOM, COUNTLESS_DEGREES_OF_FREEDOM = 30, 120
+# Coverage is tested down to this many: eight clusters.
+FEW_DEGREES_OF_FREEDOM = 7
+LONELY_RULES = {
+    "adjust": "Each is measured from the mean of the whole sample, which overstates its variance",
+    "average": "Each is given the mean variance of the other strata",
+    "certainty": "They add no variance",
+    "remove": "They add no variance",
+}
 
 
 @dataclass(frozen=True)
 class SurveyOptions:
-    """What the user says of the design, and of the intervals that are to come from it."""
+    """What the user says of the design, and of the intervals that are to come from it.
+
+    `is_pooled` says that a survey taken once holds some people several times.
+    """
 
     weight: str | None = None
     strata: str | None = None
@@ -40,16 +49,22 @@ class SurveyOptions:
     seed: int | None = None
     jobs: int | None = None
     id: str = "id"
+    lonely_cluster: options.LonelyCluster | None = None
+    is_pooled: bool = False
 
     @property
     def columns(self) -> list[str]:
         return [name for name in (self.weight, self.strata, self.cluster, self.frequency) if name]
 
     @property
+    def is_designed(self) -> bool:
+        """Whether people were not drawn one by one from a single list."""
+        return bool(self.strata or self.cluster or self.replicate_weights is not None)
+
+    @property
     def is_complex(self) -> bool:
         """Whether this is other than a simple random sample of people."""
-        is_replicated = self.replicate_weights is not None
-        return bool(self.weight or self.strata or self.cluster or is_replicated)
+        return bool(self.weight or self.is_designed or self.is_pooled)
 
     @property
     def kind(self) -> IntervalKind:
@@ -83,7 +98,7 @@ class Survey:
     seed
         As given, so possibly None; `resampling` has the one in use.
     freedom
-        The degrees of freedom of a complex design.
+        The degrees of freedom for Student's t; inf where limits are normal.
     """
 
     weights: Floats
@@ -95,7 +110,8 @@ class Survey:
     seed: int | None
     jobs: int | None
     inputs: tuple[Input, ...] = ()
-    freedom: int | None = None
+    is_designed: bool = False
+    freedom: float = np.inf
 
     @property
     def draws(self) -> int:
@@ -118,11 +134,28 @@ class Survey:
         """Sum the weights by unit and cell, as a sparse (units, cells)."""
         return tally(self.resampling.unit, cell, self.weights, self.resampling.units, cells)
 
+    def freedom_by(self, group: Ints, groups: int, people: Floats | None = None) -> Floats:
+        """Return each group's degrees of freedom, given how many `people` each row stands for."""
+        if people is None or self.is_designed:
+            return self._for_t(self.resampling.freedom(self.weights > 0, group, groups))
+        sizes = np.bincount(group, people * (self.weights > 0), groups)
+        return self._for_t(np.maximum(np.ceil(sizes - 1e-6) - 1, 0))
+
+    def _for_t(self, freedom: Floats) -> Floats:
+        if self.is_complex:
+            return np.where(freedom >= COUNTLESS_DEGREES_OF_FREEDOM, np.inf, freedom)
+        # The posterior of a simple random sample needs no estimate of a variance.
+        is_normal = (freedom >= MANY_DEGREES_OF_FREEDOM) | (self.interval == "bayes")
+        return np.where(is_normal, np.inf, freedom)
+
     def cautions_for(self, parameters: int) -> list[Note]:
         """Warn where the design cannot give the covariance of so many estimates."""
-        if self.freedom is None or self.freedom >= parameters:
+        freedom = self.freedom
+        if self.is_designed and np.isinf(freedom) and parameters > COUNTLESS_DEGREES_OF_FREEDOM:
+            freedom = self.resampling.freedom(self.weights > 0, 0 * self.resampling.unit, 1)[0]
+        if not self.is_complex or freedom >= parameters:
             return []
-        has = f"The design has {count(self.freedom, 'degree')} of freedom for {parameters} terms"
+        has = f"The design has {_degrees(freedom)} for {parameters} terms"
         return [warn("too-many-terms", f"{has}, so intervals are unreliable. Use fewer.")]
 
 
@@ -159,26 +192,35 @@ def read_survey(
 
     kind, is_complex = given.kind, given.is_complex
     schemes: dict[str, Scheme] = {"bootstrap": kind, "bayes": "normal" if is_complex else kind}
+    is_counted = bool(given.frequency and not (given.cluster or behind))
+    is_counted &= given.replicate_weights is None
+    clusters, names = _clusters(sheet, rows, people, given)
+    copies = _copies(used, str(given.frequency), frequencies, clusters) if is_counted else None
+    if given.strata or given.cluster or (is_domain and is_complex):
+        clusters, copies = _with_the_rest(sheet, people, given, names, clusters, copies)
     resampling = Resampling(
-        _clusters(sheet, rows, people, given, is_domain and not given.frequency),
+        clusters,
         schemes.get(kind, "normal"),
         DRAWS if given.draws is None else options.draws(given.draws),
         options.seed(given.seed),
         corrected=is_complex,
+        copies=copies,
+        lonely=given.lonely_cluster or "adjust",
     )
     unit = "clusters" if given.cluster else "people" if people or behind or is_domain else "rows"
+    unit = "counted observations" if is_counted and people is None else unit
     files: tuple[Input, ...] = ()
     if given.replicate_weights is not None:
-        supplied, files = _replicate_weights(sheet, rows, people, given.id, given.replicate_weights)
-        resampling = _supplied(resampling, used, supplied, raw, given.replicate_scale, given.draws)
+        supplied, files = read_replicate_weights(
+            sheet, rows, people, given.id, given.replicate_weights
+        )
+        resampling = with_replicates(
+            resampling, used, supplied, raw, given.replicate_scale, given.draws
+        )
         unit = "supplied replicate weights"
-    elif given.frequency and not given.cluster and not behind:
-        copies = _copies(used, given.frequency, frequencies, resampling.clusters)
-        resampling = replace(resampling, copies=copies)
-        unit = "counted observations" if people is None else unit
-    freedom = _freedom(resampling, sheet, given, unit, behind)
-    jobs = options.jobs(given.jobs)
-    return Survey(
+    elif resampling.draws or is_complex:
+        _check_strata(sheet, np.array([behind]) if behind else resampling.sizes, names, given)
+    survey = Survey(
         weights,
         frequencies,
         resampling,
@@ -186,10 +228,19 @@ def read_survey(
         is_complex,
         unit,
         given.seed,
-        jobs,
+        options.jobs(given.jobs),
         files,
-        freedom if is_complex else None,
+        given.is_designed,
     )
+    return _with_freedom(sheet, survey, behind)
+
+
+def describe_freedom(opening: str, freedom: float) -> Note:
+    """Finish a sentence with the degrees of freedom, as a warning where they are very few."""
+    text = f"{opening} {_degrees(freedom)}, so intervals are widened by Student's t"
+    if freedom < FEW_DEGREES_OF_FREEDOM:
+        return warn("few-clusters", f"{text}. With so few, they are still rough.")
+    return Note("few-clusters", f"{text}.")
 
 
 def read_weights(used: Sheet, weight: str | None) -> Floats:
@@ -212,79 +263,90 @@ def _frequencies(used: Sheet, frequency: str | None) -> Floats:
     return values
 
 
-def _renumbered(codes: Ints) -> Ints:
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+def _degrees(freedom: float) -> str:
+    return f"{count(int(freedom), 'degree')} of freedom"
 
 
 def _clusters(
-    sheet: Sheet, rows: Ints, people: People | None, given: SurveyOptions, is_domain: bool
-) -> Clusters:
-    """Read strata and clusters from every row that has them, since unused clusters count too."""
-    strata, cluster = given.strata, given.cluster
-    if not (strata or cluster):
-        own = rows if is_domain else np.arange(len(rows))
-        person = own if people is None else _renumbered(people.codes[rows])
-        return Clusters(
-            person, np.zeros(len(sheet) if is_domain else person.max() + 1, dtype=np.int64)
-        )
-    codes = {name: sheet.labels(name).codes for name in (strata, cluster) if name}
-    for name, column in codes.items():
-        sheet.take(rows).refuse(
-            column[rows] < 0, name, "leaves the row outside the survey design. Fill it in."
-        )
-    sampled = np.all([column >= 0 for column in codes.values()], axis=0)
-    stratum = _renumbered(codes[strata][sampled]) if strata else np.zeros(sampled.sum(), np.int64)
-    unit = np.arange(sampled.sum()) if people is None else people.codes[sampled]
-    unit = codes[cluster][sampled] if cluster else unit
-    # Clusters may be numbered afresh in each stratum.
-    keys, of_row = np.unique(stratum * (unit.max() + 1) + unit, return_inverse=True)
-    if people is not None:
-        _, first, person = np.unique(people.codes[sampled], return_index=True, return_inverse=True)
-        changed = strata if (stratum != stratum[first][person]).any() else cluster
-        problem = "differs from this person's other rows. Give each person one stratum and cluster."
-        sheet.take(sampled).refuse(of_row != of_row[first][person], str(changed), problem)
-    units = count(len(keys), "cluster") if cluster else count(len(keys), "person", "people")
-    layers = count(int(stratum.max()) + 1, "stratum", "strata")
-    sheet.note("survey-design", f"Survey design: {units} in {layers}, drawn with replacement.")
-    return Clusters(of_row[(np.cumsum(sampled) - 1)[rows]], keys // (unit.max() + 1))
+    sheet: Sheet, rows: Ints, people: People | None, given: SurveyOptions
+) -> tuple[Clusters, list[str]]:
+    if given.strata or given.cluster:
+        return read_clusters(sheet, rows, people, given.strata, given.cluster)
+    person = np.arange(len(rows)) if people is None else renumbered(people.codes[rows])
+    return Clusters(person, np.zeros(person.max() + 1, dtype=np.int64)), [""]
 
 
-def _freedom(
-    resampling: Resampling, sheet: Sheet, given: SurveyOptions, unit: str, behind: int | None
-) -> int:
-    """Return the degrees of freedom. Refuse a design with none, and warn of one with few."""
-    sizes = np.bincount(resampling.clusters.stratum, resampling.copies).round()
-    if resampling.supplied is not None:
-        sizes = np.array([len(resampling.supplied)])
-    elif behind:
-        sizes = np.array([behind])
-    if (sizes < 2).any() and (resampling.draws or resampling.corrected):
-        remedy = ". For point estimates use --draws 0, without a design."
-        if given.strata:
-            labels = sheet.labels(given.strata)
-            codes, names = labels.codes, labels.names
-            has_cluster = sheet.labels(given.cluster).codes >= 0 if given.cluster else True
-            lonely = np.unique(codes[(codes >= 0) & has_cluster])[sizes < 2]
-            remedy = (
-                f", but these have one: {listing(names[code] for code in lonely)}. Merge each with "
-                "a like stratum."
-            )
+def _with_the_rest(
+    sheet: Sheet,
+    people: People | None,
+    given: SurveyOptions,
+    names: list[str],
+    clusters: Clusters,
+    copies: Floats | None,
+) -> tuple[Clusters, Floats | None]:
+    """Add the units that were drawn but have no row in use. They count, with totals of zero."""
+    if given.replicate_weights is not None:
+        return clusters, copies
+    if sheet.before_where is not None or copies is not None or not given.is_designed:
+        id, frequency = given.id if people else None, None if copies is None else given.frequency
+        drawn = count_units(sheet, names, given.strata, given.cluster, id, frequency)
+        rest = np.maximum(drawn - np.bincount(clusters.stratum, copies), 0)
+        added = np.repeat(np.arange(len(rest)), rest.astype(int) if copies is None else rest > 1e-6)
+        clusters = replace(clusters, stratum=np.append(clusters.stratum, added))
+        copies = None if copies is None else np.append(copies, rest[added])
+    if given.is_designed:
+        size = round(np.bincount(clusters.stratum, copies).sum())
+        units = count(size, "cluster") if given.cluster else count(size, "person", "people")
+        domain = " The rows of --where are a domain of it." * (sheet.before_where is not None)
+        layers = count(len(names), "stratum", "strata")
+        sheet.note(
+            "survey-design", f"Survey design: {units} in {layers}, drawn with replacement.{domain}"
+        )
+    return clusters, copies
+
+
+def _check_strata(sheet: Sheet, sizes: Floats, names: list[str], given: SurveyOptions) -> None:
+    """Refuse a design that gives no variance, and say what a stratum of one cluster adds."""
+    alone, rule = sizes < 1.5, given.lonely_cluster or "adjust"
+    if not alone.any():
+        return
+    needs = f"{sheet.name}: a variance needs at least two people or clusters in each stratum"
+    if not given.strata or sizes.sum() < 1.5:
+        raise MsltError(f"{needs}. For point estimates use --draws 0, without a design.")
+    these = f"these have one: {listing(np.array(names)[alone])}"
+    if rule == "fail" or (alone.all() and rule != "adjust"):
         raise MsltError(
-            f"{sheet.name}: a variance needs at least two people or clusters in each "
-            f"stratum{remedy}"
+            f"{needs}, but {these}. Merge each with a like stratum, or use --lonely-cluster adjust."
         )
-    units, is_designed = (
-        int(sizes.sum()),
-        given.strata or given.cluster or resampling.supplied is not None,
-    )
-    freedom = units - len(sizes)
-    if freedom < FEW_DEGREES_OF_FREEDOM and (resampling.draws or is_designed):
+    unit = "clusters" if given.cluster else "people"
+    text = f"A stratum needs two {unit}, but {these}. {LONELY_RULES[rule]}"
+    if given.lonely_cluster:
+        sheet.note("lonely-cluster", f"{text} (--lonely-cluster {rule}).")
+    else:
+        remedy = "Merge each with a like stratum, or choose a rule with --lonely-cluster."
+        sheet.warn("lonely-cluster", f"{text}. {remedy}")
+
+
+def _with_freedom(sheet: Sheet, survey: Survey, behind: int | None) -> Survey:
+    """Find the degrees of freedom of the rows in use, and note them where they matter."""
+    if behind:
+        freedom = float(survey._for_t(np.array(behind - 1.0)))
+    else:
+        freedom = float(survey.freedom_by(np.zeros(len(survey.weights), dtype=np.int64), 1)[0])
+    if not (survey.draws or survey.is_complex) or np.isinf(freedom):
+        return replace(survey, freedom=freedom)
+    if not freedom:
         sheet.warn(
-            "few-clusters",
-            f"Intervals rest on {units:,} {unit}, with {count(freedom, 'degree')} of freedom, and "
-            "are likely to be somewhat too narrow.",
+            "one-cluster",
+            "Standard errors and intervals are blank: a variance needs two clusters or people, "
+            "and the rows in use lie in one. Use more of the sample.",
         )
-    return freedom
+    elif survey.is_designed or freedom < MANY_DEGREES_OF_FREEDOM:
+        resampling = survey.resampling
+        units = resampling.sizes.sum() if resampling.supplied is None else len(resampling.supplied)
+        opening = f"The sample has {behind or round(units):,} {survey.unit}, and the rows in use"
+        sheet.add(describe_freedom(opening, freedom))
+    return replace(survey, freedom=freedom)
 
 
 def _copies(used: Sheet, frequency: str, frequencies: Floats, clusters: Clusters) -> Floats:
@@ -297,96 +359,3 @@ def _copies(used: Sheet, frequency: str, frequencies: Floats, clusters: Clusters
     )
     # A unit that stands for nobody must never be drawn, nor divide by zero.
     return np.maximum(copies, 1e-100)
-
-
-def _replicate_weights(
-    sheet: Sheet, rows: Ints, people: People | None, id: str, given: Any
-) -> tuple[Floats, tuple[Input, ...]]:
-    """Return (replicates, rows), from columns of the sheet or from a file with a row per person."""
-    is_path = isinstance(given, os.PathLike) or (
-        isinstance(given, str) and len(given) < 250 and Path(given).is_file()
-    )
-    if is_path or not isinstance(given, str | list | tuple):
-        source = read(given)
-        if people is None:
-            sheet.require(
-                id,
-                advice="A file of replicate weights is matched by person. Name their column with "
-                "--column id=NAME.",
-            )
-            people = read_people(sheet, id)
-        column = id if source.has(id) else sheet.column(id)
-        source.require(column, advice="It needs the id column, and one column for each replicate.")
-        own = read_people(source, column)
-        source.refuse(
-            pd.Index(own.codes).duplicated(), column, "appears twice. Give one row a person."
-        )
-        places = pd.Index(own.names).get_indexer(people.names)[people.codes[rows]]
-        sheet.take(rows).refuse(places < 0, id, f"is not in {source.name}. Add their weights.")
-        names = [name for name in source.columns if name != source.column(column)]
-        source, files = source.take(np.argsort(own.codes)[places]), inputs(source)
-    else:
-        patterns = [fold(pattern) for pattern in options.names(given)]
-        names = [c for c in sheet.columns if any(fnmatchcase(fold(c), p) for p in patterns)]
-        for pattern in patterns:
-            if not any(fnmatchcase(fold(name), pattern) for name in names):
-                raise MsltError(
-                    f"--replicate-weights {pattern!r} is no file and matches no column. "
-                    f"{sheet.name} has: {listing(sheet.columns, 30)}."
-                )
-        source, files = sheet.take(rows), ()
-    if len(names) < 2:
-        raise MsltError("--replicate-weights needs two columns or more, as in 'rep*'.")
-    limits.check("table cells", len(names) * len(rows))
-    values = np.array([source.numbers(name) for name in names])
-    for name, column in zip(names, values, strict=True):
-        source.refuse(~(column >= 0), name, "is no weight. Write 0 to leave the row out.")
-    return values, files
-
-
-def _is_off_centre(factors: Floats) -> bool:
-    """Say whether rows' mean factors (replicates, rows) miss 1 by far more than chance would."""
-    miss = float(((factors.mean(axis=0) - 1) ** 2).mean())
-    return miss > max(25 * float(factors.var(axis=0, ddof=1).mean()) / len(factors), 0.05**2)
-
-
-def _supplied(
-    resampling: Resampling,
-    used: Sheet,
-    supplied: Floats,
-    raw: Floats,
-    scale: float | None,
-    draws: int | None,
-) -> Resampling:
-    size = len(supplied)
-    factors = supplied / np.where(raw > 0, raw, 1.0)
-    is_on_scale = 0.5 < supplied.sum() / size / raw.sum() < 2 and not supplied[:, raw == 0].any()
-    if not is_on_scale or _is_off_centre(factors[:, raw > 0]):
-        raise MsltError(
-            "--replicate-weights must be full weights that vary about --weight, and 0 where it is "
-            "0. Give --weight too; if they are factors, multiply them by it."
-        )
-    by_person = np.empty((size, resampling.units))
-    by_person[:, resampling.unit] = factors
-    clusters = resampling.clusters
-    if not np.allclose(by_person[:, resampling.unit], factors, rtol=1e-12, atol=0):
-        by_person = factors
-        clusters = Clusters(np.arange(len(raw)), np.zeros(len(raw), dtype=np.int64))
-    wanted = resampling.draws
-    if resampling.scheme == "bootstrap":
-        wanted = size if draws is None else wanted
-        if wanted > size:
-            raise MsltError(f"--draws {wanted} is more than the {size} replicates. Leave it out.")
-    spread = 1 / size if scale is None else options.positive("--replicate-scale", scale)
-    used.note(
-        "replicate-weights",
-        f"A variance is {spread:.4g} times the sum of squares over {size} supplied replicates.",
-    )
-    # A bootstrap's factors have a variance near 1; a jackknife's or Fay's have far less.
-    if spread * ((by_person - 1) ** 2).sum(axis=0).mean() < 0.4:
-        used.warn(
-            "narrow-replicates",
-            "The replicate weights vary too little for this, so intervals are too narrow. For "
-            "jackknife or Fay weights, give the survey's multiplier with --replicate-scale.",
-        )
-    return replace(resampling, clusters=clusters, draws=wanted, supplied=by_person, scale=spread)

@@ -43,6 +43,8 @@ class Syntax:
         The variables that stand alone in `C(...)`, and so are categories even if numbers.
     grouped
         The variables anywhere inside `C(...)`.
+    terms
+        The variables of each term.
     """
 
     text: str
@@ -50,6 +52,7 @@ class Syntax:
     variables: tuple[str, ...]
     dummies: frozenset[str]
     grouped: frozenset[str]
+    terms: tuple[frozenset[str], ...]
 
     def restore(self, text: str) -> str:
         """Put back what the aliases stand for."""
@@ -76,14 +79,22 @@ def check(formula: str) -> Syntax:
     except Exception as error:
         reason = str(error).split("\n")[0].rstrip(".")
         raise _refusal(formula, f"cannot be read ({reason}). Write terms like age + sex") from None
-    found = _Checker(formula, {short: full for full, short in aliases.items()})
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            found.variable(factor.expr)
-        elif factor.eval_method.value == "python":
-            found.check(factor.expr)
-    kinds = frozenset(found.dummies), frozenset(found.grouped)
-    return Syntax(text, found.aliases, tuple(found.variables), *kinds)
+    spelt = {short: full for full, short in aliases.items()}
+    parts = [_Checker(formula, spelt) for _ in terms]
+    for term, found in zip(terms, parts, strict=True):
+        for factor in term.factors:
+            if factor.eval_method.value == "lookup":
+                found.variable(factor.expr)
+            elif factor.eval_method.value == "python":
+                found.check(factor.expr)
+    return Syntax(
+        text,
+        spelt,
+        tuple(dict.fromkeys(name for found in parts for name in found.variables)),
+        frozenset(name for found in parts for name in found.dummies),
+        frozenset(name for found in parts for name in found.grouped),
+        tuple(frozenset(found.variables) for found in parts),
+    )
 
 
 def quoted(name: str) -> str:

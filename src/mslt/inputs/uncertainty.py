@@ -223,6 +223,7 @@ def _deviations(survey: Survey, parts: Sequence[ErrorPart]) -> Floats:
         is_posterior = own is not None and survey.interval == "bayes"
         if own is None:
             own = resampling.deviations(part.linear, survey.jobs)
+        own = own * resampling.stretch
         if part.prior is not None and not is_posterior:
             random = parallel.generator(resampling.seed, _PRIOR, place)
             own = own + normal_draws(part.prior, len(own), random)

@@ -14,7 +14,7 @@ from mslt.results.frames import spread
 
 MOST_STATES_ACROSS = 9
 LABEL_COLUMNS = ("age", "later_age", "duration", "width")
-COUNT_COLUMNS = ("n", "rows", "events", "ess", "ess_bulk", "ess_tail")
+COUNT_COLUMNS = ("n", "rows", "events", "df", "ess", "ess_bulk", "ess_tail")
 VALUE_COLUMNS = ("years", "value", "estimate")
 INTERVAL_COLUMNS = ("se", "lower", "upper")
 

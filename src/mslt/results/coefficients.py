@@ -99,11 +99,22 @@ def coefficients_at(
     return {**details, "coefficients": changed}
 
 
+def with_freedom(frame: pd.DataFrame, draws: Floats | None, freedom: Floats) -> pd.DataFrame:
+    """Return coefficients with Student's limits, and their degrees of freedom in a column `df`."""
+    if np.isinf(freedom).all():
+        return frame
+    frame = frame.assign(df=np.where(np.isinf(freedom), np.nan, freedom))
+    known = frame["lower"].notna() & (freedom > 0)
+    found = {"se": frame["se"], **_limits(frame, draws, LEVEL)}
+    return frame.assign(**{name: np.where(known, v, np.nan) for name, v in found.items()})
+
+
 def _limits(frame: pd.DataFrame, draws: Floats | None, level: float) -> dict[str, Floats]:
     estimates = frame["estimate"].to_numpy()
+    freedom = frame["df"].fillna(np.inf).to_numpy() if "df" in frame else np.inf
     if draws is None:
-        return normal_limits(estimates, frame["se"].to_numpy(), level)
-    found = summarise(estimates, draws, "percentile", level)
+        return normal_limits(estimates, frame["se"].to_numpy(), level, freedom)
+    found = summarise(estimates, draws, "percentile", level, freedom)
     return {"lower": found["lower"], "upper": found["upper"]}
 
 

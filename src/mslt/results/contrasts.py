@@ -66,21 +66,21 @@ def compare(
     notes = [Note("contrast", f"Contrast: {wording}."), *until_notes(question)]
     frames = []
     for index, groups in enumerate(sets):
-        rows, values, draws, found_notes = aligned(data, question, groups)
+        rows, values, draws, freedom, found_notes = aligned(data, question, groups)
         estimate = comparison.compute(*values)
         sampled = None if draws is None else comparison.compute(*draws)
-        summary = summarise(estimate, sampled, data.interval, level)
+        summary = summarise(estimate, sampled, data.interval, level, freedom)
         if draws is not None and sampled is not None:
             gap = difference(values[0], values[1]), difference(draws[0], draws[1])
             if comparison is EXPLAINED:
-                unsure = _may_be_zero(*gap, data.interval, level) & ~np.isnan(estimate)
+                unsure = _may_be_zero(*gap, data.interval, level, freedom) & ~np.isnan(estimate)
                 if data.interval == "posterior":
                     median = summarise(estimate, sampled, data.interval, 0.0)["lower"]
                     summary["value"] = np.where(unsure, median, summary["value"])
                 named = with_groups(others.iloc[[index] * len(rows)], rows)[unsure]
                 notes += _unstable_shares(named, data.interval)
             else:
-                summary["p_greater"] = probability_positive(*gap, data.interval)
+                summary["p_greater"] = probability_positive(*gap, data.interval, freedom)
         frame = rows.assign(**summary)[~np.isnan(estimate)]
         frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
         notes += [*found_notes, *omission_notes(0, len(rows) - len(frame))]
@@ -148,8 +148,9 @@ def joint_draws(
 
 def aligned(
     data: TableData, question: Question, groups: Sequence[int]
-) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, list[Note]]:
-    """Return the rows that groups share, each group's values and joint draws there, and notes."""
+) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, Floats, list[Note]]:
+    """Return the rows that groups share, each group's values and joint draws there, the fewest
+    degrees of freedom among them, and notes."""
     found = [estimates(data, question, group) for group in groups]
     places = _common_rows([each.rows for each in found])
     notes = [note for each in found for note in each.notes]
@@ -175,7 +176,8 @@ def aligned(
         if each.draws is not None
     ]
     joint = joint_draws(data, groups, values, draws) if draws else None
-    return found[0].rows.iloc[places[0]], values, joint, notes
+    freedom = np.min([e.freedom[0, place] for e, place in zip(found, places, strict=True)], axis=0)
+    return found[0].rows.iloc[places[0]], values, joint, freedom, notes
 
 
 def _common_rows(frames: Sequence[pd.DataFrame]) -> list[Ints]:
@@ -189,8 +191,10 @@ def _common_rows(frames: Sequence[pd.DataFrame]) -> list[Ints]:
     return [key.get_indexer(keys[0][common]) for key in keys]
 
 
-def _may_be_zero(estimate: Floats, draws: Floats, interval: Interval, level: float) -> Bools:
-    summary = summarise(estimate, draws, interval, level)
+def _may_be_zero(
+    estimate: Floats, draws: Floats, interval: Interval, level: float, freedom: Floats
+) -> Bools:
+    summary = summarise(estimate, draws, interval, level, freedom)
     return (summary["lower"] <= 0) & (summary["upper"] >= 0)
 
 
@@ -247,7 +251,7 @@ def _one(
         found = estimates(data, question, groups[0])
         assert found.draws is not None
         return found.rows, found.values[0], found.draws[:, 0], found.notes
-    rows, values, draws, notes = aligned(data, question, groups)
+    rows, values, draws, _, notes = aligned(data, question, groups)
     assert draws is not None
     return rows, comparison.compute(*values), comparison.compute(*draws), notes
 

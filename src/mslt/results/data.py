@@ -22,6 +22,7 @@ from mslt.inputs.groups import Input
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import pairs
 from mslt.results.coefficients import coefficients_at
+from mslt.results.sampling import Sampling
 from mslt.results.summaries import ErrorLinks, Interval
 
 FORMAL_RATES = "formal-rates"
@@ -96,6 +97,8 @@ class TableData:
         `FORMAL_RATES`, and "between-visits" where fitted probabilities span uneven intervals.
     coefficient_draws : (draws, coefficients), optional
         Where the intervals of the coefficients are percentiles, what they are percentiles of.
+    sampling
+        Where the table is made from a sample. Whatever copies or drops groups must `take` its own.
     place
         The cluster, if any, on which the table was made and is evaluated. It is never saved.
     """
@@ -116,12 +119,19 @@ class TableData:
     links: ErrorLinks | None = None
     traits: tuple[str, ...] = ()
     coefficient_draws: Floats | None = None
+    sampling: Sampling | None = None
     place: Place = field(default_factory=Place)
 
     @property
     def has_formal_rates(self) -> bool:
         """Whether the rates are only a logarithm of the probabilities, and so may be negative."""
         return FORMAL_RATES in self.traits
+
+    def sampling_of(self, groups: Sequence[int] | Ints) -> Sampling:
+        """Return the sample behind some groups. Without one, limits are normal."""
+        if self.sampling is None:
+            return Sampling(np.full(len(groups), np.inf))
+        return self.sampling.take(np.asarray(groups))
 
     def noted(self, *notes: Note) -> Self:
         return replace(self, notes=distinct_notes([*self.notes, *notes]))

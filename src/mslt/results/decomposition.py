@@ -133,6 +133,10 @@ def _decompose_pair(
     if "move" not in splits:
         values = values.sum(axis=-2, keepdims=True)
 
+    def parts_of(side: _Side) -> Floats:
+        parts = split(side, second)
+        return parts if "move" in splits else parts.sum(axis=-2, keepdims=True)
+
     def stacked(own: bool, theirs: bool) -> Floats:
         def compute(draws: slice) -> Floats:
             parts = split(
@@ -181,9 +185,13 @@ def _decompose_pair(
         "state": view.sets_and_total,
     }
     keep = np.broadcast_to(keep, estimate.shape)
-    summary = summarise(
-        estimate[keep], None if draws is None else draws[:, keep], data.interval, level
-    )
+    sampling = data.sampling_of(groups)
+    if draws is not None:
+        blank, remarks = sampling.take(np.argsort(sampling.freedom)[:1]).unknown(
+            first.cohort, lambda moved: parts_of(_Side(moved)), estimate[None], draws[:, None]
+        )
+        draws, notes = np.where(blank, np.nan, draws)[:, keep], [*notes, *remarks]
+    summary = summarise(estimate[keep], draws, data.interval, level, sampling.freedom.min())
     unused = [
         name
         for by, name in zip(SPLITS, ("later_age", "component"), strict=True)

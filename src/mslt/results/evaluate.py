@@ -18,11 +18,16 @@ from mslt.phrases import count, number
 from mslt.results import gaps
 from mslt.results.data import Block, Source, TableData
 from mslt.results.measures import Answer, Measure, find
+from mslt.results.sampling import Sampling
 from mslt.results.summaries import Interval, summarise
 from mslt.results.view import At, Combine, View, make_view
 
 CHUNK_CELLS = 1_000_000
 DRAWS_PER_CHUNK = 250
+UNDEFINED_DRAWS = Note(
+    "undefined-draws",
+    "Some values are undefined in some draws; their intervals use the other draws.",
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,9 @@ class Estimates:
     values : (groups, R)
         NaN where a row cannot be reported.
     draws : (D, groups, R), optional
+        NaN throughout where an error cannot be estimated.
+    freedom : (groups, R)
+        The degrees of freedom of each value's interval.
     unsupported
         How many of the NaN are due to gaps in the data.
     """
@@ -62,6 +70,7 @@ class Estimates:
     rows: pd.DataFrame
     values: Floats
     draws: Floats | None
+    freedom: Floats
     unsupported: int
     notes: tuple[Note, ...]
 
@@ -75,6 +84,7 @@ class _Chunk:
     draws: int
     job_cells: int
     jobs: int | None
+    sampling: Sampling
 
 
 def estimates(data: TableData, question: Question, group: int) -> Estimates:
@@ -92,7 +102,8 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
         # All the draws of a chunk's rows are held for their percentiles.
         held = first.draws * len(first.view.at) * len(first.view.sets) ** 2
         for groups in parallel.spans(len(block.groups), max(1, CHUNK_CELLS // (per_group + held))):
-            chunks.append((replace(first, groups=groups), data.interval, level))
+            sampling = data.sampling_of(block.groups[groups])
+            chunks.append((replace(first, groups=groups, sampling=sampling), data.interval, level))
             members.append(block.groups[groups])
     with data.place.resumed():
         parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, "Life tables")
@@ -149,7 +160,8 @@ def _chunk(data: TableData, question: Question, block: Block, groups: slice) -> 
     draws = data.draws if question.measure.intervals else 0
     cells = sum(len(each.groups) * each.source.cells for each in data.blocks) * max(draws, 1)
     view = question.view(data, block)
-    return _Chunk(block.source, groups, question, view, draws, cells, data.jobs)
+    sampling = data.sampling_of(block.groups[groups])
+    return _Chunk(block.source, groups, question, view, draws, cells, data.jobs, sampling)
 
 
 def _draws_at_once(source: Source) -> int:
@@ -168,7 +180,8 @@ def _estimate(chunk: _Chunk) -> Estimates:
         return np.broadcast_to(drawn.flat(), shape), drawn.notes
 
     with parallel.expecting(chunk.job_cells):
-        answer = chunk.question.answer(source.estimate(groups), chunk.view)
+        estimate = source.estimate(groups)
+        answer = chunk.question.answer(estimate, chunk.view)
         values = answer.flat()
         missing = gaps.unsupported(source, groups, compute, values, chunk.view.until)
         sampled, notes = None, chunk.question.notes + answer.notes
@@ -181,18 +194,17 @@ def _estimate(chunk: _Chunk) -> Estimates:
             warnings = [note for _, said in parts for note in said if note.is_warning]
             notes = distinct_notes([*notes, *warnings])
 
-    values = np.where(missing, np.nan, values)[:, 0]
-    if sampled is not None and (np.isnan(sampled) & ~np.isnan(values)).any():
-        notes += (
-            Note(
-                "undefined-draws",
-                "Some values are undefined in some draws; their intervals use the other draws.",
-            ),
-        )
+    values, freedom = np.where(missing, np.nan, values)[:, 0], np.full(missing[:, 0].shape, np.inf)
+    if sampled is not None:
+        blank, remarks = chunk.sampling.unknown(estimate, compute, values, sampled)
+        if (np.isnan(sampled) & ~np.isnan(values) & ~blank).any():
+            remarks += (UNDEFINED_DRAWS,)
+        sampled[:, blank] = np.nan
+        notes, freedom = notes + remarks, chunk.sampling.freedom_of(sampled)
     rows = label_rows(answer)
     if doubts := chunk.question.measure.doubts:
         notes += doubts(chunk.view, rows, values)
-    return Estimates(rows, values, sampled, int(missing.sum()), notes)
+    return Estimates(rows, values, sampled, freedom, int(missing.sum()), notes)
 
 
 def label_rows(answer: Answer) -> pd.DataFrame:
@@ -223,7 +235,7 @@ class _Part:
 def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:
     chunk, interval, level = task
     found = _estimate(chunk)
-    summary = summarise(found.values, found.draws, interval, level)
+    summary = summarise(found.values, found.draws, interval, level, found.freedom)
     summary["value"] = np.where(np.isnan(found.values), np.nan, summary["value"])
     frame = found.rows.iloc[np.tile(np.arange(len(found.rows)), len(found.values))]
     frame = frame.assign(**{name: values.ravel() for name, values in summary.items()})

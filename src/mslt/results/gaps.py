@@ -12,6 +12,7 @@ from mslt.arrays import Bools, Floats
 from mslt.core.cohorts import Cohort
 from mslt.errors import MsltError
 from mslt.results.data import Source
+from mslt.results.summaries import differs
 
 Compute = Callable[[Cohort], Floats]
 
@@ -28,7 +29,7 @@ def unsupported(
     if not gaps:
         return np.zeros(values.shape, dtype=bool)
     probed = source.probe(groups, gaps)
-    changed = _differs(values, compute(probed))
+    changed = differs(values, compute(probed))
     if not changed.any():
         return changed
 
@@ -45,7 +46,7 @@ def unsupported(
     refused = by_group(changed)
     years, other_years = lived(source.estimate(groups)), lived(probed)
     if years is not None and other_years is not None:
-        refused &= by_group(_differs(years, other_years))
+        refused &= by_group(differs(years, other_years))
     if not refused.any():
         return changed
 
@@ -60,12 +61,8 @@ def unsupported(
     low, high = 0, len(own) - 1
     while low < high:
         middle = (low + high) // 2
-        if _differs(before, watched(source.probe(one, own[: middle + 1]))).any():
+        if differs(before, watched(source.probe(one, own[: middle + 1]))).any():
             high = middle
         else:
             low = middle + 1
     raise MsltError(own[low].message)
-
-
-def _differs(first: Floats, second: Floats) -> Bools:
-    return ~np.isclose(first, second, rtol=1e-11, atol=1e-13, equal_nan=True)

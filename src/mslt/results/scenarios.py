@@ -133,6 +133,7 @@ def what_if(
         changed,
         groups=with_groups(data.groups.iloc[np.tile(np.arange(count), 2)], labels),
         blocks=(*data.blocks, *(replace(b, groups=b.groups + count) for b in blocks)),
+        sampling=data.sampling and data.sampling.take(np.tile(np.arange(count), 2)),
     )
 
 

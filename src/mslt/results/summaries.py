@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from mslt.arrays import Floats, Ints
+from mslt.arrays import Bools, Floats, Ints
 
 # Values closer than this, relative to their size, differ by rounding error alone.
 ROUNDING = 1e-14
@@ -20,20 +20,27 @@ Interval = Literal["percentile", "posterior", "delta"]
 DELTA_STEP = 1e-4
 # An eigenvalue this far below the largest is rounding error.
 NEGLIGIBLE = 1e-12
+# With this many degrees of freedom, Student's law is the normal.
+ENDLESS = 1e9
 
 
 def summarise(
-    estimate: Floats, draws: Floats | None, interval: Interval, level: float
+    estimate: Floats,
+    draws: Floats | None,
+    interval: Interval,
+    level: float,
+    freedom: Floats | float = np.inf,
 ) -> dict[str, Floats]:
     """Return "value" and, given draws (D, *estimate.shape), "se", "lower" and "upper".
 
-    Draws in which a value is undefined (NaN) are left out of its summary.
+    Draws in which a value is undefined (NaN) are left out of its summary. With a finite number of
+    degrees of `freedom`, limits are stretched from the normal law's to Student's.
     """
     if draws is None:
         return {"value": estimate}
     if interval == "delta":
         se = np.sqrt((slopes(draws) ** 2).sum(axis=0))
-        return {"value": estimate, "se": se, **normal_limits(estimate, se, level)}
+        return {"value": estimate, "se": se, **normal_limits(estimate, se, level, freedom)}
 
     defined = (~np.isnan(draws)).sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -50,17 +57,33 @@ def summarise(
         )
         return below + (place % 1) * (above - below)
 
-    return {
-        "value": mean if interval == "posterior" else estimate,
-        "se": se,
-        "lower": quantile((1 - level) / 2),
-        "upper": quantile((1 + level) / 2),
-    }
+    lower, upper = quantile((1 - level) / 2), quantile((1 + level) / 2)
+    if np.isfinite(freedom).any():
+        median, stretch = quantile(0.5), _widening(level, freedom)
+        lower, upper = (median + stretch * (limit - median) for limit in (lower, upper))
+    value = np.where(defined > 0, mean, estimate) if interval == "posterior" else estimate
+    return {"value": value, "se": se, "lower": lower, "upper": upper}
 
 
-def normal_limits(estimate: Floats, se: Floats, level: float) -> dict[str, Floats]:
-    margin = NormalDist().inv_cdf((1 + level) / 2) * se
+def normal_limits(
+    estimate: Floats, se: Floats, level: float, freedom: Floats | float = np.inf
+) -> dict[str, Floats]:
+    margin = NormalDist().inv_cdf((1 + level) / 2) * se * _widening(level, freedom)
     return {"lower": estimate - margin, "upper": estimate + margin}
+
+
+def _widening(level: float, freedom: Floats | float) -> Floats | float:
+    """Return Student's quantile over the normal law's; NaN without degrees of freedom."""
+    if not np.isfinite(freedom).any():
+        return 1.0
+    from scipy import special
+
+    share = (1 + level) / 2
+    distinct, place = np.unique(np.clip(freedom, 0.5, ENDLESS), return_inverse=True)
+    ratios = (special.stdtrit(distinct, share) / special.ndtri(share))[place]
+    return np.select(
+        [freedom >= ENDLESS, freedom > 0], [1.0, ratios.reshape(np.shape(freedom))], np.nan
+    )
 
 
 def difference(first: Floats, second: Floats) -> Floats:
@@ -69,19 +92,34 @@ def difference(first: Floats, second: Floats) -> Floats:
     return np.where(np.abs(gap) < ROUNDING * np.abs(first), 0.0, gap)
 
 
+def differs(first: Floats, second: Floats) -> Bools:
+    return ~np.isclose(first, second, rtol=1e-11, atol=1e-13, equal_nan=True)
+
+
 def slopes(draws: Floats) -> Floats:
     """Turn "delta" draws (D, ...) into the change (D / 2, ...) that each standard error makes."""
     return difference(draws[0::2], draws[1::2]) / (2 * DELTA_STEP)
 
 
-def probability_positive(estimate: Floats, draws: Floats, interval: Interval) -> Floats:
-    """Return the share of draws above zero, counting ties as half."""
+def probability_positive(
+    estimate: Floats, draws: Floats, interval: Interval, freedom: Floats | float = np.inf
+) -> Floats:
+    """Return the share of draws above zero, counting ties as half, as Student's law has it."""
+    summary = summarise(estimate, draws, interval, 0.5)
+    scores = summary["value"] / np.maximum(summary["se"], 1e-100)
     if interval == "delta":
-        se = summarise(estimate, draws, interval, 0.5)["se"]
-        scores = estimate / np.maximum(se, 1e-100)
-        return np.vectorize(NormalDist().cdf, otypes=[float])(scores)
-    defined = np.maximum((~np.isnan(draws)).sum(axis=0), 1)
-    return ((draws > 0).sum(axis=0) + (draws == 0).sum(axis=0) / 2) / defined
+        share = np.vectorize(NormalDist().cdf, otypes=[float])(scores)
+    else:
+        defined = (~np.isnan(draws)).sum(axis=0)
+        above = (draws > 0).sum(axis=0) + (draws == 0).sum(axis=0) / 2
+        share = np.where(defined > 0, above / np.maximum(defined, 1), np.nan)
+    if not np.isfinite(freedom).any():
+        return share
+    from scipy import special
+
+    if interval != "delta":
+        scores = np.where((share > 0) & (share < 1), special.ndtri(share), scores)
+    return np.where(freedom < ENDLESS, special.stdtr(np.clip(freedom, 0.5, ENDLESS), scores), share)
 
 
 @dataclass(frozen=True)

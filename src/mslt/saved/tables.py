@@ -17,6 +17,7 @@ from mslt.inputs.groups import Input
 from mslt.progress import progress
 from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.evaluate import draw_slices
+from mslt.results.sampling import Sampling
 from mslt.results.summaries import ErrorLinks, Interval
 from mslt.saved.archive import check_room, require, writing
 from mslt.saved.cohorts import Arrays, Flat, flatten
@@ -45,6 +46,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         **notes_record(data.notes),
         "traits": data.traits,
         "coefficient_draws": data.coefficient_draws,
+        "sampling": data.sampling and data.sampling.record(),
         "draws": data.draws,
         "interval": data.interval,
         "links": _links_record(data.links),
@@ -88,7 +90,20 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         details=details,
         traits=read_traits(record),
         coefficient_draws=record.get("coefficient_draws"),
+        sampling=_read_sampling(record.get("sampling"), len(groups), sizes),
     )
+
+
+def _read_sampling(
+    record: Mapping[str, Any] | None, groups: int, sizes: Mapping[str, int]
+) -> Sampling | None:
+    if record is None:
+        return None
+    found = Sampling.from_record(record)
+    counts = [each for each in (found.freedom, found.surveyed) if each is not None]
+    fits = found.moves is None or found.moves.shape == (sizes["S"], sizes["T"])
+    require(fits and all(np.shape(n) == (groups,) for n in counts), "its sample is misshapen")
+    return found
 
 
 def _links_record(links: ErrorLinks | None) -> dict[str, Any] | None:

@@ -15,6 +15,7 @@ from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.core.recursion import ratio
+from mslt.options import LonelyCluster
 
 # (units, K), dense or sparse: what each unit adds to K sums.
 Totals: TypeAlias = Any
@@ -22,6 +23,8 @@ Scheme = Literal["bootstrap", "normal", "bayes"]
 
 BATCH_FACTORS = 1_000_000
 MOST_IN_BATCH = 100
+# The rank of supplied replicates is sought among at most so many of them, and of their units.
+MOST_RANKED = 150, 3000
 # Factors (R, units) to arrays (R, ...).
 Statistic = Callable[[Floats], Sequence[Any]]
 
@@ -35,8 +38,8 @@ class Clusters:
     of_row : (rows,)
         Each row's cluster, numbered from 0 across all strata.
     stratum : (clusters,)
-        Each cluster's stratum, numbered from 0. Every stratum has two clusters or more. A cluster
-        with no rows in the analysis still counts, with a total of zero.
+        Each cluster's stratum, numbered from 0. A cluster with no rows in the analysis still
+        counts, with a total of zero.
     """
 
     of_row: Ints
@@ -57,7 +60,7 @@ class Clusters:
         picks = order[firsts + (random.random((replicates, len(firsts))) * ranges).astype(np.int64)]
         picks += np.arange(replicates)[:, None] * len(order)
         counts = np.bincount(picks.ravel(), minlength=replicates * len(order))
-        return counts.reshape(replicates, -1) * (sizes / (sizes - 1))[self.stratum]
+        return counts.reshape(replicates, -1) * (sizes / np.maximum(sizes - 1, 1))[self.stratum]
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,9 @@ class Resampling:
     stream, batch
         The key of the random numbers, and the most replicates in a batch. A seed's replicates
         depend on both, so a method never changes its own.
+    lonely
+        What a stratum of one unit adds to a variance, as in R's survey: its squared total
+        ("adjust"), the mean of the other strata's variances ("average"), or nothing.
     """
 
     clusters: Clusters
@@ -93,6 +99,7 @@ class Resampling:
     scale: float = 1.0
     stream: tuple[int, ...] = (201,)
     batch: int | None = None
+    lonely: LonelyCluster = "adjust"
 
     @property
     def unit(self) -> Ints:
@@ -101,6 +108,38 @@ class Resampling:
     @property
     def units(self) -> int:
         return len(self.clusters.stratum)
+
+    @property
+    def sizes(self) -> Floats:
+        """The number of units in each stratum."""
+        return np.bincount(self.clusters.stratum, self._copies).astype(float)
+
+    @property
+    def is_lonely(self) -> Bools:
+        return self.sizes < 1.5
+
+    @property
+    def stretch(self) -> float:
+        """What multiplies a bootstrap replicate's deviations. Factors cannot: none is below 0."""
+        return float(np.sqrt(self._averaging)) if self.scheme == "bootstrap" else 1.0
+
+    def freedom(self, rows: Bools, group: Ints, groups: int) -> Floats:
+        """Return the degrees of freedom of each group's marked `rows`: the rank of their variance.
+
+        That is its units less one for each stratum that it fills, and less one at the least.
+        """
+        unit, group = self.unit[rows], group[rows]
+        if self.supplied is not None:
+            return _freedom_of_replicates(self.supplied, unit, group, groups)
+        seen = tally(group, unit, np.ones(len(unit)), groups, self.units)
+        seen.data = self._copies[seen.indices]
+        inside = (seen @ self._strata.T).tocoo()
+        within = np.minimum(inside.data, self.sizes[inside.col] - 1).clip(min=0.0)
+        alone = self.is_lonely[inside.col] * (self.lonely == "adjust")
+        units, within, alone = (
+            np.bincount(inside.row, each, groups) for each in (inside.data, within, alone)
+        )
+        return np.minimum(within + np.maximum(alone - 1, 0), units - 1).clip(min=0.0).round()
 
     def take(self, rows: Bools | Ints) -> "Resampling":
         """Keep some rows. Units left empty keep their place, and their factors."""
@@ -120,20 +159,18 @@ class Resampling:
                 return self.supplied[batch]
             shocks = random.standard_normal((size, len(self.supplied)))
             return 1 + np.sqrt(self.scale) * shocks @ (self.supplied - 1)
-        if self.scheme == "bootstrap" and self.copies is None:
-            return self.clusters.resample(random, size)
         copies, stratum = self._copies, self.clusters.stratum
         if self.scheme == "bayes":
             return random.standard_gamma(copies, (size, self.units)) / copies
         if self.scheme == "normal":
             shocks = random.standard_normal((size, self.units)) * np.sqrt(copies)
-            means = (self._strata @ shocks.T).T / self._sizes
+            means = (self._strata @ shocks.T).T * self._centring
             return 1 + (shocks / copies - means[:, stratum]) * np.sqrt(self._corrections[stratum])
-        factors = np.empty((size, self.units))
-        for place, people in enumerate(self._sizes):
-            inside, picks = stratum == place, max(round(people) - 1, 1)
-            drawn = random.multinomial(picks, copies[inside] / people, size)
-            factors[:, inside] = drawn / copies[inside] * (people / picks)
+        factors = self._bootstrap(random, size)
+        if (alone := self.is_lonely[stratum]).any():
+            # Leaving a unit out or doubling it adds its squared total to a variance.
+            adjusted = 2 * random.integers(2, size=(size, alone.sum()))
+            factors[:, alone] = adjusted if self.lonely == "adjust" else 1.0
         return factors
 
     def replicate(
@@ -199,24 +236,42 @@ class Resampling:
         limits.check("table cells", min(reach, shares.size**2))
         return csr_array(own.T @ own - centres.T @ centres)
 
+    def _bootstrap(self, random: np.random.Generator, size: int) -> Floats:
+        if self.copies is None:
+            return self.clusters.resample(random, size)
+        factors = np.empty((size, self.units))
+        for place, people in enumerate(self.sizes):
+            inside, picks = self.clusters.stratum == place, max(round(people) - 1, 1)
+            drawn = random.multinomial(picks, self.copies[inside] / people, size)
+            factors[:, inside] = drawn / self.copies[inside] * (people / picks)
+        return factors
+
     def _roots(self, totals: Totals) -> tuple[Totals, Totals]:
         """Return `U` by unit and `C` by stratum, where `U.T @ U - C.T @ C` is the covariance."""
         scales = np.sqrt(self._corrections[self.clusters.stratum] / self._copies)
         own = totals if (scales == 1).all() else totals * scales[:, None]
-        return own, (self._strata @ totals) * np.sqrt(self._corrections / self._sizes)[:, None]
+        return own, (self._strata @ totals) * np.sqrt(self._corrections * self._centring)[:, None]
 
     @property
     def _copies(self) -> Floats:
         return np.ones(self.units) if self.copies is None else self.copies
 
     @property
-    def _sizes(self) -> Floats:
-        return np.bincount(self.clusters.stratum, self._copies).astype(float)
+    def _centring(self) -> Floats:
+        return ~self.is_lonely / self.sizes if self.corrected else 1 / self.sizes
+
+    @property
+    def _averaging(self) -> float:
+        alone = self.is_lonely
+        return len(alone) / max(int((~alone).sum()), 1) if self.lonely == "average" else 1.0
 
     @property
     def _corrections(self) -> Floats:
-        sizes = self._sizes
-        return sizes / (sizes - 1) if self.corrected else np.ones(len(sizes))
+        sizes = self.sizes
+        if not self.corrected:
+            return np.ones(len(sizes))
+        usual = self._averaging * sizes / np.maximum(sizes - 1, 0.5)
+        return np.where(self.is_lonely, self.lonely == "adjust", usual)
 
     @property
     def _strata(self) -> Any:
@@ -257,6 +312,19 @@ def keep_positive(values: Floats, changes: Floats) -> Floats:
     relative = changes / np.where(values > 0, values, 1.0)
     cube = (1 - (relative**2).mean(axis=0) / 9 + relative / 3) ** 3
     return values * np.maximum(cube, 0.0) - values
+
+
+def _freedom_of_replicates(supplied: Floats, unit: Ints, group: Ints, groups: int) -> Floats:
+    """Units whose factors agree in every replicate are one cluster. Weights are often rounded."""
+    signs = np.sign(np.round(supplied - 1, 2))
+    keys = np.sin(np.arange(1, len(supplied) + 1)) @ signs
+    _, examples, cluster = np.unique(keys.round(9), return_index=True, return_inverse=True)
+    some = supplied[: MOST_RANKED[0], examples[:: len(examples) // MOST_RANKED[1] + 1]] - 1
+    values = np.linalg.svd(some, compute_uv=False)
+    rank = int((values > 1e-3 * values[0]).sum())
+    seen = tally(group, cluster[unit], np.ones(len(unit)), groups, len(examples))
+    most = min(len(supplied) - 1, len(supplied) if rank == MOST_RANKED[0] else rank)
+    return np.clip(np.diff(seen.indptr) - 1.0, 0, most)
 
 
 def _replicate(resampling: Resampling, statistic: Statistic, task: tuple[slice, slice]) -> Any:

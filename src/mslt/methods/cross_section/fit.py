@@ -21,6 +21,7 @@ from mslt.inputs.formula import (
     learn_from_cells,
     refuse_age_in_disguise,
 )
+from mslt.inputs.freedom import find_freedom
 from mslt.inputs.groups import inputs
 from mslt.inputs.mortality import LifeTableOptions, LifeTables, read_life_tables, read_match
 from mslt.inputs.records import read_covariates
@@ -74,6 +75,7 @@ def fit_cross_section(
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
+    lonely_cluster: options.LonelyCluster | None = None,
     prior: float | None = None,
     sampler: options.Sampler | None = None,
     chains: int | None = None,
@@ -102,6 +104,7 @@ def fit_cross_section(
         draws,
         seed,
         jobs,
+        lonely_cluster=lonely_cluster,
     )
     settings = _sampler_settings(sampler, chains, prior, design)
     if mortality_model == "observed" and mortality_formula is not None:
@@ -163,6 +166,7 @@ def fit_cross_section(
         people.covariates, survey.weights, [formula, line_formula], survey.frequencies
     )
     fit = Fit(summary, health.span, tuple(sheet.notes), details, coefficients.draws, files)
+    fit = fit.with_freedom(find_freedom(survey, people.covariates, summary, [formula]))
     kept_seed = survey.resampling.seed if survey.draws or seed is not None else None
     return CrossSectionModel(
         fit, health, estimate, posterior, tables, line, mortality_model, method, kept_seed

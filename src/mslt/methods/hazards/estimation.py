@@ -121,7 +121,9 @@ def _errors(
         rows = sample.x[np.diff(sample.pieces.paths.path, prepend=-1) > 0]
         deviations = path_fit.replicates(problem, optimum, survey.resampling, rows)
         kept = deviations[~np.isnan(deviations[:, 0])]
-        replicates = values + kept @ unscale.T if len(kept) > 1 else None
+        replicates = (
+            values + survey.resampling.stretch * kept @ unscale.T if len(kept) > 1 else None
+        )
         _note_divergence(kept, moves, notes)
     elif survey.draws and survey.interval == "bayes":
         design, seed = sandwich if survey.is_complex else None, survey.resampling.seed

@@ -21,6 +21,7 @@ from mslt.inputs.follow_up_checks import (
     check_not_dated_onsets,
 )
 from mslt.inputs.formula import covariates_in
+from mslt.inputs.freedom import find_freedom
 from mslt.inputs.groups import inputs
 from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import read_covariates
@@ -94,6 +95,7 @@ def fit_hazards(
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
+    lonely_cluster: options.LonelyCluster | None = None,
     frequency: str | None = None,
     interval: options.IntervalKind | None = None,
     replicate_weights: Data | options.Names = None,
@@ -125,6 +127,7 @@ def fit_hazards(
         seed,
         jobs,
         id,
+        lonely_cluster,
     )
     sheet = read(data, **reading)
     clock = Clock(birth, entry_age, time_unit, completed_years, year)
@@ -165,6 +168,8 @@ def fit_hazards(
     fit = Fit(
         summary, intervals.age_span, tuple(sheet.notes), details, coefficients.draws, files, people
     )
+    frame = covariates.iloc[intervals.visit[intervals.opens]]
+    fit = fit.with_freedom(find_freedom(survey, frame, summary, [formula, *exceptions.values()]))
     return HazardModel(
         replace(fit, always_by=follow_up.groups), histories.states, dynamics, sampled
     )

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mslt import commands, options
+from mslt.arrays import Bools
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
@@ -48,7 +49,8 @@ class HazardModel(Model):
         at_means = groups.shares is None and any(
             len(kind.fixed) < len(self._fit.covariates.names) for kind in kinds
         )
-        draws = 0 if self._meets_boundary(source, at_means, request.draws, notes) else request.draws
+        lacking = self._at_boundary(source, len(groups.labels), at_means, request.draws, notes)
+        draws = 0 if lacking.all() else request.draws
 
         sampled, size = self._sampled.for_radix(request.radix, notes), len(dynamics.point)
         drawn = sampled.errors.sample(draws, request.seed, notes)
@@ -76,6 +78,8 @@ class HazardModel(Model):
             sampled.seed_of(drawn, request.seed),
             variants,
             traits,
+            lacking=lacking,
+            has_mix=sampled.mix.is_estimated(request.radix),
         )
 
     def _grid(self, request: Request, notes: list[Note]) -> Grid:
@@ -126,12 +130,13 @@ class HazardModel(Model):
                     )
                 )
 
-    def _meets_boundary(
-        self, source: HazardSource, at_means: bool, draws: int | None, notes: list[Note]
-    ) -> bool:
-        """Say whether the tables need a rate that has no ordinary interval, and note it."""
+    def _at_boundary(
+        self, source: HazardSource, size: int, at_means: bool, draws: int | None, notes: list[Note]
+    ) -> Bools:
+        """Mark the groups whose tables need a rate that has no ordinary interval, and note it."""
         zero = any(each.zero.any() for each in source.parts)
-        meets = zero or any(each.flat.any() for each in source.parts)
+        marks = [(each.zero | each.flat).reshape(size, -1) for each in source.parts]
+        meets = np.asarray(np.hstack(marks).any(axis=1))
         in_part = ~self._dynamics.boundary.gone(self._dynamics.terms)
         if at_means and any(each.zero[:, in_part].any() for each in source.parts):
             notes.append(
@@ -143,7 +148,7 @@ class HazardModel(Model):
             )
         elif zero:
             notes.append(Note("zero-rate", "A rate that runs to zero is taken as 0."))
-        if meets and (self._sampled.errors.draws if draws is None else options.draws(draws)):
+        if meets.all() and (self._sampled.errors.draws if draws is None else options.draws(draws)):
             notes.append(
                 Note(
                     "no-intervals",

@@ -18,6 +18,7 @@ from mslt.inputs.clock import Clock
 from mslt.inputs.covariates import Covariates, describe_people, summarise_covariates
 from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.formula import refuse_age_in_disguise
+from mslt.inputs.freedom import find_freedom
 from mslt.inputs.grid import table_ages
 from mslt.inputs.histories import VisitColumns
 from mslt.inputs.mortality import LifeTableOptions
@@ -92,6 +93,7 @@ def fit_panel(
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
+    lonely_cluster: options.LonelyCluster | None = None,
     frequency: str | None = None,
     interval: options.IntervalKind | None = None,
     replicate_weights: Data | options.Names = None,
@@ -142,6 +144,7 @@ def fit_panel(
         seed,
         jobs,
         id,
+        lonely_cluster,
     )
     others = (*terms.covariates, *design.columns, *[DURATION] * terms.has_duration)
     absorbing = "none" if life is not None and absorbing is None else absorbing
@@ -167,6 +170,13 @@ def fit_panel(
             sample, terms, starts[0], radix_ages, radix_formula
         )
         sample = _timed(sample, terms)
+        freedom = find_freedom(
+            sample.survey,
+            sample.covariates,
+            covariates,
+            [terms.formula] if terms.formula else [],
+            sample.people,
+        )
         # The rows of a streamed file are gone once it is fitted.
         later = None if sample.pairs.times is not None else formula or "age"
         if terms.formula is None:
@@ -187,7 +197,7 @@ def fit_panel(
         files,
         people,
         always_by=follow_up.groups,
-    )
+    ).with_freedom(freedom)
     defaults = (float(starts[0]), float(starts[-1])), options.names(by)
     return PanelModel(
         fit, pairs.states, pairs.step.years, *defaults, found.predictor, found.sampled, side

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mslt import commands, options
-from mslt.arrays import Floats
+from mslt.arrays import Bools, Floats
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid, cut_short, describe_grid, regular_grid
 from mslt.inputs.profiles import MEAN, Profile, Profiles
@@ -100,7 +100,12 @@ class PanelModel(Model):
         side, chosen, size = self._side, groups.profiles, len(self._predictor.estimates)
         side = replace(side, life=side.life and side.life.closed_by(grid.close, notes))
         states, sampled = side.states(self._states), self._sampled.for_radix(request.radix, notes)
-        drawn = self._draws(sampled.errors, chosen, grid, request.draws, request.seed, notes)
+        lacking = self._separated(groups, grid, sampled.errors)
+        is_refused = lacking.all() and sampled.errors.draws and request.draws != 0
+        if is_refused:
+            text = "There are no intervals: the tables use a probability estimated as 0."
+            notes.append(Note("no-intervals", text))
+        drawn = sampled.errors.sample(0 if is_refused else request.draws, request.seed, notes)
         when = side.timing if request.timing is None else read_timing(request.timing, states)
         dying, given = side.on_grid(chosen, grid, states)
         notes.append(when.note(side.times is not None, side.life is not None and side.life.has_ax))
@@ -138,39 +143,28 @@ class PanelModel(Model):
             drawn.is_posterior,
             sampled.seed_of(drawn, request.seed),
             variants,
+            lacking=lacking,
+            moves=self._counted(possible.shape),
+            has_mix=sampled.mix.is_estimated(request.radix),
         )
 
-    def _draws(
-        self,
-        errors: Uncertainty,
-        profiles: Sequence[Profile],
-        grid: Grid,
-        draws: int | None,
-        seed: int | None,
-        notes: list[Note],
-    ) -> Draws:
-        predictor = self._predictor
-        if (
-            isinstance(predictor, Logits)
-            and predictor.separation.any()
-            and errors.draws
-            and draws != 0
-        ):
-            none = errors.sample(0, None, notes)
-            probabilities = self._probabilities(
-                profiles, grid, none.part(0, len(predictor.estimates)), notes
-            )
-            assert isinstance(probabilities, LogitProbabilities)
-            moved = probabilities.changed_by(predictor.separation)
-            if (np.isfinite(moved) & (moved > SEPARATION / 10)).any():
-                notes.append(
-                    Note(
-                        "no-intervals",
-                        "There are no intervals: the tables use a probability estimated as 0.",
-                    )
-                )
-                return none
-        return errors.sample(draws, seed, notes)
+    def _counted(self, shape: tuple[int, ...]) -> Bools | None:
+        """Mark the moves whose probabilities are observed shares."""
+        if isinstance(self._predictor, Logits):
+            return None
+        moves = np.zeros(shape, dtype=bool)
+        moves[:, : len(self._states.names)] = self._predictor.possible
+        return moves
+
+    def _separated(self, groups: Populations, grid: Grid, errors: Uncertainty) -> Bools:
+        """Mark the groups whose tables use a probability that the data estimate as 0."""
+        predictor, size = self._predictor, len(groups.labels)
+        if not (isinstance(predictor, Logits) and predictor.separation.any() and errors.draws):
+            return np.zeros(size, dtype=bool)
+        none = errors.sample(0, None, []).part(0, len(predictor.estimates))
+        probabilities = predictor.probabilities(self._states, groups.profiles, grid, none)
+        moved = probabilities.changed_by(predictor.separation).reshape(size, -1)
+        return np.asarray((np.isfinite(moved) & (moved > SEPARATION / 10)).any(axis=1))
 
     def _probabilities(
         self, profiles: Sequence[Profile], grid: Grid, draws: Draws, notes: list[Note]

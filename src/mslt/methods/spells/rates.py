@@ -101,7 +101,11 @@ def resample(survey: Survey, statistic: Statistic, cells: int, amounts: int = 2)
     batch = max(1, BATCH_CELLS // max(4 * cells, resampling.units))
     resampling = replace(resampling, stream=(), batch=batch)
     if resampling.scheme == "bootstrap":
-        return resampling.replicate(work, survey.jobs, "Bootstrap")
+        found = resampling.replicate(work, survey.jobs, "Bootstrap")
+        if (stretch := resampling.stretch) == 1:
+            return found
+        pairs = zip(work(np.ones((1, resampling.units))), found, strict=True)
+        return [np.maximum(own + stretch * (each - own), 0.0) for own, each in pairs]
     effects = resampling.effects(work, survey.jobs)
     shocks = parallel.generator(resampling.seed).standard_normal((survey.draws, len(effects[0])))
     found = []

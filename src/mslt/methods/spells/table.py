@@ -38,6 +38,7 @@ from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, Close
 from mslt.phrases import count
 from mslt.results.data import Block, TableData
+from mslt.results.sampling import Sampling, group_notes
 from mslt.table import LifeTable
 
 AALEN_JOHANSEN = "aalen-johansen"
@@ -67,6 +68,7 @@ def from_spells(
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
+    lonely_cluster: options.LonelyCluster | None = None,
     draws: int | None = None,
     seed: int | None = None,
     level: float = 0.95,
@@ -118,6 +120,7 @@ def from_spells(
         seed,
         jobs,
         id,
+        lonely_cluster,
     )
 
     clock, follow_up = (
@@ -160,7 +163,9 @@ def from_spells(
     used = _inside(histories, grid)
     people = count(len(np.unique(used.person)), "person", "people")
     notes = [*used.account.notes(f"used, from {people}"), *sheet.notes, *table.notes]
-    notes.append(_interval_note(survey, not is_given(radix, histories.states.living)))
+    has_mix = not is_given(radix, histories.states.living)
+    notes.append(_interval_note(survey, has_mix))
+    sampling = _sampling(used, has_mix, notes) if survey.draws else None
     if replicate_weights is not None and not survey.draws:
         notes.append(does_nothing("--replicate-weights", "--draws is 0"))
     return LifeTable(
@@ -175,6 +180,7 @@ def from_spells(
             inputs=(*files, *survey.inputs),
             details=details | {"rows": used.account.frame()},
             traits=("spells", method),
+            sampling=sampling,
         )
     )
 
@@ -246,6 +252,19 @@ def _inside(histories: EventHistories, grid: Grid) -> EventHistories:
     histories = histories.without(outside, "outside the table's ages", by_design=True)
     by_group(histories)
     return histories
+
+
+def _sampling(histories: EventHistories, has_mix: bool, notes: list[Note]) -> Sampling:
+    spells, states, groups = histories.spells, histories.states, histories.groups.frame
+    survey = histories.survey
+    clusters = replace(survey.resampling.clusters, of_row=spells.cluster)
+    resampling = replace(survey.resampling, clusters=clusters)
+    by_spell = replace(survey, weights=spells.weight, resampling=resampling)
+    freedom = by_spell.freedom_by(spells.group, len(groups))
+    notes += group_notes(groups, freedom, survey.freedom)
+    moves = np.zeros((len(states.living), len(states.names)), dtype=bool)
+    moves[spells.origin, spells.destination] = True
+    return Sampling(freedom, moves, has_mix)
 
 
 def _interval_note(survey: Survey, mix_estimated: bool) -> Note:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 ROUNDING = 0.015
 # Rounded standard errors can miss, by this share of the largest, any that shares could have.
 ERROR_ROUNDING = 0.1
+NO_ERROR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Prevalence:
     design : (C * S, C * S), optional
         The covariance of all shares, where cells are not independent.
     institutions : (C,), optional
+    freedom : (groups,), optional
+        The degrees of freedom of `design`.
     """
 
     sheet: Sheet
@@ -62,6 +65,7 @@ class Prevalence:
     covariance: Floats | None = None
     design: "csr_array | None" = None
     institutions: Floats | None = None
+    freedom: Floats | None = None
 
     @property
     def has_errors(self) -> bool:
@@ -82,6 +86,8 @@ class Prevalence:
         elif self.n is not None:
             columns["se"] = np.sqrt(multinomial_covariance(self.shares, self.n)[cell, state, state])
         if self.n is not None:
+            # Counts with no variation behind them say nothing of their error.
+            columns["se"] = np.where(columns["se"] > NO_ERROR, columns["se"], np.nan)
             columns["n"] = pd.to_numeric(self.n[cell], downcast="integer")
         return with_groups(self.groups.frame.iloc[self.groups.codes[cell]], pd.DataFrame(columns))
 

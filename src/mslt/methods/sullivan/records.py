@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.groups import Groups, read_groups
 from mslt.inputs.respondents import Respondents, read_respondents
@@ -16,6 +16,7 @@ from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
 from mslt.methods.sullivan.prevalence import Prevalence, cells_of
 from mslt.phrases import count, listing, number
+from mslt.results.sampling import group_notes
 
 AgeGroupsOption = float | str | Iterable[float] | None
 DEFAULT_WIDTH = 5.0
@@ -63,9 +64,11 @@ def estimate_prevalence(
     size, survey = len(people.states), people.survey
     totals = np.bincount(cell * size + people.state, survey.weights, len(firsts) * size)
     shares = totals.reshape(-1, size) / totals.reshape(-1, size).sum(axis=1, keepdims=True)
-    design = None
+    design = freedom = None
     if survey.is_complex:
         design = survey.resampling.share_covariance(cell, people.state, survey.weights, shares)
+        freedom = survey.freedom_by(codes, len(groups.frame))
+        people.sheet.add(*group_notes(groups.frame, freedom, survey.freedom))
     prevalence = Prevalence(
         people.sheet,
         people.rows[firsts],
@@ -75,8 +78,14 @@ def estimate_prevalence(
         shares,
         np.bincount(cell, survey.frequencies).astype(float),
         design=design,
+        freedom=freedom,
     )
     _describe(people, prevalence)
+    if freedom is not None:
+        is_alone = survey.freedom_by(cell, len(firsts)) == 0
+        _warn_of(
+            prevalence, is_alone & (freedom[codes[firsts]] > 0), "is only one cluster or person"
+        )
     return prevalence, people.account.frame()
 
 
@@ -131,8 +140,8 @@ def _grouped(records: Respondents, group: str, rows: Ints, bounds: Floats) -> tu
             "so prevalence there is unknown. Choose wider groups with --age-groups, as in 10 or "
             "65,75,85."
         )
-    # Exact ages say nothing of where the last group ends; labels do.
-    ends = np.append(bounds[1 : last + 1], end[place == last].max())
+    # Exact ages say nothing of where the last group ends; labels do. All groups end alike.
+    ends = np.append(bounds[1 : last + 1], records.end[records.start >= start.max()].max())
     return np.where(place >= 0, bounds[place], np.nan), ends[place]
 
 
@@ -146,11 +155,15 @@ def _describe(records: Respondents, prevalence: Prevalence) -> None:
         "age-groups",
         f"Age groups start at {listing(np.unique(prevalence.ages.start), 25)} (--age-groups).",
     )
-    if (few := n < FEW_PEOPLE).any():
-        first = int(few.argmax())
-        sheet.warn(
+    _warn_of(prevalence, n < FEW_PEOPLE, f"are fewer than {FEW_PEOPLE} people")
+
+
+def _warn_of(prevalence: Prevalence, thin: Bools, what: str) -> None:
+    if thin.any():
+        first = int(thin.argmax())
+        prevalence.sheet.warn(
             "thin-age-groups",
-            f"There are fewer than {FEW_PEOPLE} people in {count(int(few.sum()), 'age group')}"
+            f"There {what} in {count(int(thin.sum()), 'age group')}"
             f", first at {number(prevalence.ages.start[first])}"
             f"{prevalence.groups.phrase(int(prevalence.groups.codes[first]))}, so standard "
             "errors are unreliable. Choose wider groups with --age-groups.",

@@ -22,10 +22,11 @@ from mslt.io.sheet import Sheet
 from mslt.methods.sullivan.matching import Match, MatchedMortality, match, mortality_beside
 from mslt.methods.sullivan.prevalence import Prevalence, read_institutions, read_prevalence
 from mslt.methods.sullivan.records import AgeGroupsOption, estimate_prevalence, read_records
-from mslt.methods.sullivan.source import Institutions, link_errors, make_source
+from mslt.methods.sullivan.source import Institutions, SullivanSource, link_errors, make_source
 from mslt.notes import distinct_notes
 from mslt.phrases import count, fold
 from mslt.results.data import Block, TableData
+from mslt.results.sampling import Sampling
 from mslt.table import LifeTable
 
 MORTALITY_VARIANCES = {
@@ -50,6 +51,7 @@ def sullivan(
     weight: str | None = None,
     strata: str | None = None,
     cluster: str | None = None,
+    lonely_cluster: options.LonelyCluster | None = None,
     institutions: str | None = None,
     institution_state: str | None = None,
     mortality_variance: options.MortalityVariance | None = None,
@@ -72,7 +74,14 @@ def sullivan(
         sheet = replace(sheet, roles=sheet.roles | {"age": age})
     given, survey_files = LifeTableOptions(mortality_per, match_values), list[Input]()
     design = SurveyOptions(
-        weight, strata, cluster, frequency, replicate_weights, replicate_scale, draws=0
+        weight,
+        strata,
+        cluster,
+        frequency,
+        replicate_weights,
+        replicate_scale,
+        draws=0,
+        lonely_cluster=lonely_cluster,
     )
     names, details = options.names(by), {}
     if state is None and sheet.has("state") and "state" not in map(fold, names):
@@ -133,8 +142,28 @@ def sullivan(
             inputs=files,
             traits=("sullivan",),
             details={"observed": prevalence.frame(), **details},
+            sampling=_sampling(prevalence, matches, sources, variance) if errors else None,
         )
     )
+
+
+def _sampling(
+    prevalence: Prevalence,
+    matches: Sequence[Match],
+    sources: Sequence[SullivanSource],
+    variance: str,
+) -> Sampling:
+    surveyed = np.zeros(len(prevalence.groups.frame), dtype=np.int64)
+    for each, source in zip(matches, sources, strict=True):
+        surveyed[each.groups] = len(source.reach)
+    size = sources[0].shares.shape[-1]
+    counted = np.zeros((size, size + 1), dtype=bool)
+    # The share in institutions is exact, and so is a state whose errors are all given as 0.
+    given, states = prevalence.covariance, np.arange(len(prevalence.states))
+    counted[states, states] = True if given is None else given[:, states, states].max(axis=0) > 0
+    counted[:, size] = variance != "none"
+    freedom = np.full(len(surveyed), np.inf) if prevalence.freedom is None else prevalence.freedom
+    return Sampling(freedom, counted, surveyed=surveyed)
 
 
 def _files(*sheets: Sheet | None) -> list[Sheet]:
@@ -182,7 +211,7 @@ def _variance(
 ) -> str:
     """Settle `--mortality-variance`, and note what the standard errors cover."""
     note = prevalence.sheet.note
-    chosen = asked or "closed"
+    chosen = asked or "all"
     deaths = mortality.column("deaths")[
         np.unique(np.concatenate([m.intervals for m in matches], None))
     ]
@@ -211,10 +240,9 @@ def _variance(
     else:
         source = f"{MORTALITY_VARIANCES[chosen]} (--mortality-variance {chosen})"
     joint = ";" if chosen == "none" else " and"
-    note(
-        "intervals",
-        f"Standard errors come from prevalence ({sample}){joint} {source}. Intervals are normal.",
-    )
+    is_normal = prevalence.freedom is None or np.isinf(prevalence.freedom).all()
+    law = " Intervals are normal." if is_normal else ""
+    note("intervals", f"Standard errors come from prevalence ({sample}){joint} {source}.{law}")
     if chosen != "none" and (uncounted := int(np.isnan(deaths).sum())):
         prevalence.sheet.warn(
             "uncounted-deaths",

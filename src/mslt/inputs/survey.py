@@ -137,11 +137,10 @@ class Survey:
     def freedom_by(self, group: Ints, groups: int, people: Floats | None = None) -> Floats:
         """Return each group's degrees of freedom, given how many `people` each row stands for."""
         if people is None or self.is_designed:
-            return self._for_t(self.resampling.freedom(self.weights > 0, group, groups))
-        sizes = np.bincount(group, people * (self.weights > 0), groups)
-        return self._for_t(np.maximum(np.ceil(sizes - 1e-6) - 1, 0))
-
-    def _for_t(self, freedom: Floats) -> Floats:
+            freedom = self.resampling.freedom(self.weights > 0, group, groups)
+        else:
+            sizes = np.bincount(group, people * (self.weights > 0), groups)
+            freedom = np.maximum(np.ceil(sizes - 1e-6) - 1, 0)
         if self.is_complex:
             return np.where(freedom >= COUNTLESS_DEGREES_OF_FREEDOM, np.inf, freedom)
         # The posterior of a simple random sample needs no estimate of a variance.
@@ -167,6 +166,7 @@ def read_survey(
     *,
     is_domain: bool = False,
     behind: int | None = None,
+    shared: Floats | None = None,
 ) -> Survey:
     """Read the design of some `rows` of a sheet. The others may have blank weights.
 
@@ -174,7 +174,7 @@ def read_survey(
     ----------
     people
         They cover the whole sheet. Without them every row is a different person, unless the rows
-        are totals and `behind` is the number of people in them.
+        are totals and `behind` is the number of people in them, of whom each has its `shared` part.
     is_domain
         Whether the other rows were sampled too, though there are no strata or clusters to say so.
     """
@@ -232,7 +232,7 @@ def read_survey(
         files,
         given.is_designed,
     )
-    return _with_freedom(sheet, survey, behind)
+    return _with_freedom(sheet, survey, behind, shared)
 
 
 def describe_freedom(opening: str, freedom: float) -> Note:
@@ -327,12 +327,11 @@ def _check_strata(sheet: Sheet, sizes: Floats, names: list[str], given: SurveyOp
         sheet.warn("lonely-cluster", f"{text}. {remedy}")
 
 
-def _with_freedom(sheet: Sheet, survey: Survey, behind: int | None) -> Survey:
+def _with_freedom(
+    sheet: Sheet, survey: Survey, behind: int | None, shared: Floats | None
+) -> Survey:
     """Find the degrees of freedom of the rows in use, and note them where they matter."""
-    if behind:
-        freedom = float(survey._for_t(np.array(behind - 1.0)))
-    else:
-        freedom = float(survey.freedom_by(np.zeros(len(survey.weights), dtype=np.int64), 1)[0])
+    freedom = float(survey.freedom_by(np.zeros(len(survey.weights), np.int64), 1, shared)[0])
     if not (survey.draws or survey.is_complex) or np.isinf(freedom):
         return replace(survey, freedom=freedom)
     if not freedom:

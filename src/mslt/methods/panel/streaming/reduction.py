@@ -302,7 +302,12 @@ def _as_sample(
     design = pd.DataFrame({plan.design.weight or WEIGHT: weights / times, STEPS: times})
     totals = Sheet(design, sheet.name, notes=sheet.notes)
     survey = read_survey(
-        totals, rows, None, replace(plan.design, frequency=STEPS), behind=people.size
+        totals,
+        rows,
+        None,
+        replace(plan.design, frequency=STEPS),
+        behind=people.size,
+        shared=kinds[PEOPLE].to_numpy(),
     )
     resampling = ByPerson(**vars(survey.resampling), people=people, weights=weights)
     return StepTotals(pairs, covariates, replace(survey, resampling=resampling), kinds[SUMS])

@@ -91,8 +91,8 @@ MORTALITY_MODEL = Option(
     "mortality_model",
     one_of(options.MortalityModel),
     "For a cross-section: a profile's own life table (observed), a line through the probits of the "
-    "probabilities (fitted), or that line with the paper's noise (sampled). Default: observed "
-    "where a profile fixes every column of --match, else fitted.",
+    "probabilities (fitted), or that line drawn with a unit error variance (sampled). Default: "
+    "observed where a profile fixes every column of --match, else fitted.",
 )
 PERSON_YEARS = Option(
     "method",

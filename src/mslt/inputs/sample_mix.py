@@ -118,7 +118,7 @@ class StartingMix:
         )
         return self.model.shares(profiles, age, draws.part(len(self.cells)))
 
-    def is_estimated(self, radix: options.Assignments) -> bool:
+    def is_estimated(self, radix: options.Radix) -> bool:
         return radix is None or options.mix_kind(radix, self.living) in ("observed", "modelled")
 
     def _observed(

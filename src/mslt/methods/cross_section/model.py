@@ -416,9 +416,9 @@ class CrossSectionModel(Model):
             notes.append(
                 Note(
                     "mortality-model",
-                    "The line is drawn with a unit error variance, as in the paper "
+                    "The line is drawn with a unit error variance, as the paper describes "
                     "(--mortality-model sampled), so its spread follows the survey's size and not "
-                    "the mortality data.",
+                    "the mortality data. The paper's printed intervals are wider.",
                 )
             )
         within = "constant forces" if source.method == "exponential" else "the linear method"

@@ -20,6 +20,7 @@ LIMITS = {
     "bytes in a line": (10_000_000, "Check that this is a table, with one row to a line."),
     "columns": (50_000, _SMALLER),
     "cells": (250_000_000, _SMALLER),
+    "items": (10_000_000, "Save the table as CSV or Parquet."),
     "cells in a worksheet": (50_000_000, "Clear stray cells far from the table, or save as CSV."),
     "rows in a worksheet": (1_048_576, "Write CSV or Parquet instead."),
     "columns in a worksheet": (16_384, "Write CSV or Parquet instead."),

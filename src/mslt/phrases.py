@@ -9,6 +9,18 @@ from mslt.errors import MsltError
 Choice = TypeVar("Choice", bound=str)
 
 
+class Level(str):
+    """A label that knows its `rank` in an ordered category, and the `codes` that it stands for."""
+
+    rank: int | None
+    codes: tuple[str, ...]
+
+    def __new__(cls, text: str, rank: int | None = None, codes: tuple[str, ...] = ()) -> "Level":
+        level = super().__new__(cls, text)
+        level.rank, level.codes = rank, codes
+        return level
+
+
 def number(value: object) -> str:
     """Write a value as a person would: 65 for 65.0, and text unchanged."""
     return f"{value:.10g}" if isinstance(value, float) else str(value)
@@ -45,11 +57,14 @@ def fold(label: object) -> str:
 
 
 def position(what: str, name: object, names: Sequence[str]) -> int:
-    """Find a name among `names`, whatever its letter case, or refuse with the list."""
+    """Find a name among `names`, in any letter case or by its code, or refuse with the list."""
     if name in names:
         return names.index(name)
     for index, known in enumerate(names):
         if fold(known) == fold(name):
+            return index
+    for index, known in enumerate(names):
+        if isinstance(known, Level) and fold(name) in map(fold, known.codes):
             return index
     raise MsltError(f"{what} names {number(name)!r}, which is not one of: {listing(names, 20)}.")
 

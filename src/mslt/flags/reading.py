@@ -50,8 +50,8 @@ ANY_FILE = (
     Option(
         "sheet",
         NAME_OR_NUMBER,
-        "The sheet of a workbook, or the table in an archive, R or XTbML file, by name or by "
-        "number from 1.",
+        "The sheet of a workbook, or the table in an archive, R, XTbML or JSON file, by name or "
+        "by number from 1.",
     ),
     Option("exposure", DATA, "A second file, with the exposures that go with a file of deaths."),
     Option(

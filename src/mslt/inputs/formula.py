@@ -19,6 +19,7 @@ from mslt import limits
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs import syntax
+from mslt.inputs.conditions import Variable
 from mslt.inputs.transforms import FUNCTIONS
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing, pairs
@@ -38,7 +39,7 @@ class Design:
     levels
         The levels of each text variable; the first is the reference.
     state
-        Knots, means and dummy levels, by the call that learned them.
+        Knots, means, dummy levels and the levels that meet a condition, by what learned them.
     """
 
     formula: str
@@ -105,7 +106,7 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
             )
     _check_size(formula, frame, levels)
     state: dict[str, Any] = {}
-    matrix, columns = _evaluate(formula, frame, levels, state)
+    matrix, columns = _evaluate(formula, frame, levels, state, is_learning=True)
     return Design(formula, columns, levels, state), matrix
 
 
@@ -114,7 +115,7 @@ def _check_size(
 ) -> None:
     """Count the columns one factor at a time, before their products take any memory."""
     checked = syntax.check(formula)
-    names = _names(checked, frame, levels)
+    names = _names(checked, frame, levels, {} if state is None else state, state is None)
 
     @cache
     def width(factor: str) -> int:
@@ -135,7 +136,11 @@ def _check_size(
 
 
 def _names(
-    checked: syntax.Syntax, frame: pd.DataFrame, levels: Mapping[str, list[str]]
+    checked: syntax.Syntax,
+    frame: pd.DataFrame,
+    levels: Mapping[str, list[str]],
+    state: dict[str, Any],
+    is_learning: bool,
 ) -> dict[str, Any]:
     """Return the columns and texts that a formula names, as formulaic will look them up."""
     names: dict[str, Any] = {}
@@ -150,6 +155,9 @@ def _names(
             unseen = frame[name].iloc[int(codes.argmin())]
             raise MsltError(f"{name} has no level {unseen!r}. It has: {listing(levels[name], 20)}.")
         names[name] = pd.Series(pd.Categorical.from_codes(codes, levels[name]))
+    if re.search("[<=>]", checked.text):
+        for name, values in names.items():
+            names[name] = Variable.of(values, frame[name], state, is_learning)
     for alias, written in checked.aliases.items():
         inner = written[1:-1]
         names[alias] = names.get(inner) if written.startswith("`") else inner
@@ -172,17 +180,22 @@ def _evaluating(formula: str) -> Iterator[None]:
 
 
 def _evaluate(
-    formula: str, frame: pd.DataFrame, levels: Mapping[str, list[str]], state: dict[str, Any]
+    formula: str,
+    frame: pd.DataFrame,
+    levels: Mapping[str, list[str]],
+    state: dict[str, Any],
+    is_learning: bool = False,
 ) -> tuple[Floats, tuple[str, ...]]:
     checked = syntax.check(formula)
-    names = _names(checked, frame, levels)
-    texts = {name: names.pop(name) for name in list(names) if isinstance(names[name], str)}
+    names = _names(checked, frame, levels, state, is_learning)
+    # A frame would make a plain series of a `Variable`.
+    context = {n: names.pop(n) for n in list(names) if isinstance(names[n], str | Variable)}
     spec = formulaic.ModelSpec(
         formulaic.Formula(checked.text), na_action="ignore", output="numpy", transform_state=state
     )
     with _evaluating(formula):
         data = pd.DataFrame(names, index=range(len(frame)))
-        result = spec.get_model_matrix(data, context=FUNCTIONS | texts)
+        result = spec.get_model_matrix(data, context=FUNCTIONS | context)
         matrix = np.array(result, dtype=float)
     state.update(result.model_spec.transform_state)
     columns = tuple(

@@ -8,7 +8,8 @@ import numpy as np
 from mslt import limits, options
 from mslt.arrays import Ints
 from mslt.errors import MsltError
-from mslt.io.columns import Labels, natural_order
+from mslt.io.columns import Labels
+from mslt.io.levels import in_order
 from mslt.io.sheet import Sheet
 from mslt.notes import Note
 from mslt.phrases import fold, listing, position
@@ -56,7 +57,7 @@ def classify(
                 f"A state is named {name!r}, which results use for sums over states. "
                 "Give it another name, or remove its rows if they are totals."
             )
-    names = sorted(names, key=natural_order)
+    names = in_order(names)
     never_left = [name for name in names if name not in left]
     if absorbing is not None:
         given = [name for name in options.names(absorbing) if fold(name) != "none"]

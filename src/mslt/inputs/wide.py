@@ -81,10 +81,12 @@ def as_long(
     if WAVE not in (*columns.others, age, state, id):
         stacked[WAVE] = _numbers(waves).repeat(len(sheet))
         taken.add(sheet.find(WAVE))
+    declared = {**sheet.declared, state: sheet.declared_in(wave.column for wave in waves)}
     for name in (*columns.others, *filter(None, [clock.year])):
         own = [wave.find(sheet, name) for wave in waves]
         if any(own):
             stacked[name] = _stacked(sheet, own)
+            declared[name] = sheet.declared_in(filter(None, own))
             taken |= {*own, sheet.find(name)}
     if not sheet.has(id):
         sheet.require(*([] if id == "id" else [id]), advice="Check --id.")
@@ -96,7 +98,7 @@ def as_long(
     )
     rest = sheet.frame[[name for name in sheet.columns if name not in taken]]
     frame = rest.iloc[np.tile(np.arange(len(sheet)), len(waves))].assign(**stacked)
-    return replace(sheet, frame=frame)
+    return replace(sheet, frame=frame, declared=declared)
 
 
 def _stacked(sheet: Sheet, columns: list[str | None] | list[str], as_text: bool = False) -> Any:

@@ -2,10 +2,12 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,8 @@ BATCH_ROWS = 1_000_000
 # The column that numbers the rows from 1, through the files in the order of their paths.
 ROW = "(row)"
 TIMES = "(times)"
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,16 @@ class Dataset:
         return list(dict.fromkeys(stretch.path for stretch in self.stretches))
 
     def first_row(self) -> pd.DataFrame:
-        with damaged(self.name, "Parquet"):
-            tables = self._tables(self.stretches[0], self.schema.names, 1)
-            return as_frame(next(tables).drop_columns(ROW))
+        """Return one row, whose categories have the levels that its file declares."""
+        import pyarrow as pa
+
+        first, parquet = self.stretches[0], need_parquet(f"Reading {self.name}")
+        with damaged(self.name, "Parquet"), parquet.ParquetFile(first.path) as file:
+            frame = as_frame(next(self._tables(first, self.schema.names, 1)).drop_columns(ROW))
+            for name in (own.name for own in file.schema_arrow if pa.types.is_dictionary(own.type)):
+                batch = next(file.iter_batches(1, first.groups, [name], use_threads=False))
+                frame[name] = batch[name].to_pandas()
+        return frame
 
     def pieces(self) -> list["Dataset"]:
         """Cut the rows into runs of about a batch, as far as the row groups allow."""
@@ -176,10 +187,25 @@ def _files(folder: str) -> list[tuple[str, dict[str, Any]]]:
                 f"{folder} is a folder, and {os.path.relpath(path, root)} in it is not Parquet. "
                 "Name one file, or a folder that holds only the panel's Parquet files."
             )
-    with damaged(folder, "a folder of Parquet files"):
-        found = dataset.dataset(root, format="parquet", partitioning="hive").get_fragments()
-        keys = {each.path: dataset.get_partition_keys(each.partition_expression) for each in found}
-    return [(path, keys[path]) for path in paths]
+    keys = [_folder_keys(os.path.relpath(path, root)) for path in paths]
+    names = dict.fromkeys(name for own in keys for name in own)
+    # As in a text file, 01 is a code and 1 is a number.
+    is_whole = {n: all(_WHOLE.fullmatch(own.get(n) or "0") for own in keys) for n in names}
+    return [
+        (
+            path,
+            {name: text and (int(text) if is_whole[name] else text) for name, text in own.items()},
+        )
+        for path, own in zip(paths, keys, strict=True)
+    ]
+
+
+def _folder_keys(path: str) -> dict[str, str | None]:
+    """Read the folders of a path such as region=01/year=2010/part-0.parquet."""
+    parts = [folder.partition("=") for folder in path.split(os.sep)[:-1] if "=" in folder]
+    return {
+        unquote(name): None if text in ("", _NO_KEY) else unquote(text) for name, _, text in parts
+    }
 
 
 def _plain(schema: Any, keys: Mapping[str, Any]) -> Any:

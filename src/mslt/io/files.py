@@ -5,7 +5,7 @@ import io
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from typing import IO, Any, TypeVar
 
 from mslt import limits
 from mslt.errors import MsltError
-from mslt.phrases import listing
+from mslt.phrases import fold, listing
 
 Result = TypeVar("Result")
 
@@ -26,7 +26,7 @@ CHUNK = 2**22
 # Up to this size, unpacked bytes are kept at once; larger contents are measured first.
 KEPT_AT_ONCE = 2**26
 
-_PACKED = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\x00": "lzma"}
+_PACKED = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _KINDS = {
     "zip": rb"PK\x03\x04",
     "xls": rb"\xd0\xcf\x11\xe0",
@@ -35,14 +35,26 @@ _KINDS = {
     "sav": rb"\$FL[23]",
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
+    "R": rb"(RDX\d\n)?X\n\x00\x00\x00",
+    "XML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|xtbml|!doctype\s+xtbml)",
+    "JSON": rb"(\xef\xbb\xbf)?\s*(\[\s*(\{|\]\s*$)|\{\s*\")",
 }
 _UNREAD = {
     "a PDF document": rb"%PDF-",
-    "an R data file": rb"RD[ABX]\d\n|X\n\x00\x00\x00",
-    "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)",
-    "JSON": rb"(\xef\xbb\xbf)?\s*(\[\s*\{|\{\s*\")",
+    "R data saved with ascii=TRUE": rb"RDA\d\r?\n|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "R data saved with xdr=FALSE": rb"(RDB\d\n)?B\n[\x02\x03]\x00",
+    "packed with Zstandard": rb"\x28\xb5\x2f\xfd",
+    "a web page": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype(?!\s+xtbml)|html|table)",
     "an OpenDocument file": rb"(?s)PK.{28}mimetypeapplication/vnd.oasis",
 }
+
+
+class SeveralTables(MsltError):
+    """A file holds the tables `names`, and none was chosen."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = tuple(names)
 
 
 @dataclass(frozen=True)
@@ -94,13 +106,48 @@ def fetch(source: "str | os.PathLike[str] | IO[Any]", hashed: bool = True) -> Fi
     on_disk = isinstance(source, str | os.PathLike) and source != "-" and os.path.isfile(name)
     digest = meanwhile(lambda: hashlib.sha256(raw).hexdigest() if hashed else "")
     file = File(name, raw, digest, os.path.abspath(name) if on_disk else None)
+    return identified(file, len(raw))
+
+
+def identified(file: File, packed: int) -> File:
+    """Unpack a file that is compressed, and find its kind. It took `packed` bytes at first."""
     for magic, module in _PACKED.items():
-        if raw[: len(magic)] == magic:
-            with damaged(name, f"a {module} file"):
-                content = _unpack(name, file.content, import_module(module).open)
+        if re.match(magic, file.view[:10]):
+            with damaged(file.name, f"a {module} file"):
+                content = unpack(file.name, file.content, import_module(module).open, packed)
             file = replace(file, view=content, path=None)
-    file = _identified(file)
-    return _unzipped(file) if file.kind == "zip" else file
+            break
+    start = file.view[:200]
+    if start[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        start = start.decode("utf-16", errors="ignore").encode()
+    for what, pattern in _UNREAD.items():
+        if re.match(pattern, start):
+            raise MsltError(f"{file.name} is {what}, which is not read. Save it as CSV or xlsx.")
+    kind = next((kind for kind, pattern in _KINDS.items() if re.match(pattern, start)), "text")
+    return replace(file, kind=_zipped_kind(file) if kind == "zip" else kind)
+
+
+def choose_table(
+    file: str, flag: str, wanted: str | None, names: Sequence[str], tables: Sequence[str], noun: str
+) -> str:
+    """Return the one of `names` that is wanted, by name or number; or else the only table."""
+    if wanted is None:
+        if len(tables) == 1:
+            return tables[0]
+        if not names:
+            raise MsltError(f"{file} is empty. Check the file.")
+        offered = tables or names
+        raise SeveralTables(
+            f"{file} has several {noun}s. Choose with {flag}: {listing(offered, 60)}.", offered
+        )
+    for name in sorted(names, key=lambda name: name != wanted):
+        if fold(name) == fold(wanted):
+            return name
+    if re.fullmatch("[0-9]{1,4}", wanted) and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    if not any(names):
+        raise MsltError(f"{file} has one table, so {flag} does not apply. Drop it.")
+    raise MsltError(f"{file} has no {noun} {wanted!r}. Give {flag} one of: {listing(names, 60)}.")
 
 
 def chunks(name: str, packed: Callable[[], int], stream: IO[bytes]) -> Iterator[bytes]:
@@ -152,11 +199,14 @@ def _stream(name: str, stream: IO[bytes]) -> bytes:
     return b"".join(chunks(name, lambda: sys.maxsize, stream))
 
 
-def _unpack(name: str, raw: bytes, opened: Callable[[IO[bytes]], IO[bytes]]) -> bytes:
+def unpack(
+    name: str, raw: bytes, opened: Callable[[IO[bytes]], IO[bytes]], outer: int = sys.maxsize
+) -> bytes:
+    """`outer` is the size of an archive that `raw` came from: packing twice gains nothing."""
     packed = io.BytesIO(raw)
     with opened(packed) as stream:
         kept: list[bytes] = []
-        for chunk in chunks(name, packed.tell, stream):
+        for chunk in chunks(name, lambda: min(packed.tell(), outer), stream):
             if len(kept) * CHUNK <= KEPT_AT_ONCE:
                 kept.append(chunk)
     if len(kept) * CHUNK <= KEPT_AT_ONCE:
@@ -166,34 +216,13 @@ def _unpack(name: str, raw: bytes, opened: Callable[[IO[bytes]], IO[bytes]]) -> 
         return stream.read()
 
 
-def _identified(file: File) -> File:
-    start = file.view[:200]
-    for what, pattern in _UNREAD.items():
-        if re.match(pattern, start):
-            raise MsltError(f"{file.name} is {what}, which is not read. Save it as CSV or xlsx.")
-    kinds = [kind for kind, pattern in _KINDS.items() if re.match(pattern, start)]
-    return replace(file, kind=kinds[0] if kinds else "text")
-
-
-def _unzipped(file: File, nested: bool = False) -> File:
-    """Return a workbook as it is, or the one file in any other archive."""
+def _zipped_kind(file: File) -> str:
     import zipfile
 
     with damaged(file.name, "a workbook or zip file"):
-        archive = zipfile.ZipFile(io.BytesIO(file.content))
-        if "xl/workbook.xml" in archive.namelist():
-            return replace(file, kind="xlsx")
-        members = [n for n in archive.namelist() if not re.search(r"^__MACOSX/|/$", n)]
-        if len(members) != 1 or nested:
-            raise MsltError(
-                f"{file.name} is an archive of {listing(members) or 'nothing'}. Unpack it and "
-                "name one file; save a workbook as xlsx."
-            )
-        check_unpacked(file.name, len(file.content), archive.getinfo(members[0]).file_size)
-
-        def member(packed: IO[bytes]) -> IO[bytes]:
-            return zipfile.ZipFile(packed).open(members[0])
-
-        content = _unpack(file.name, file.content, member)
-    inner = _identified(replace(file, view=content, path=None))
-    return _unzipped(inner, nested=True) if inner.kind == "zip" else inner
+        names = zipfile.ZipFile(io.BytesIO(file.content)).namelist()
+    if "[Content_Types].xml" in names and "xl/workbook.xml" not in names:
+        raise MsltError(
+            f"{file.name} is an Office file of a kind that is not read. Save it as xlsx."
+        )
+    return "xlsx" if "xl/workbook.xml" in names else "zip"

@@ -10,7 +10,7 @@ import pandas as pd
 from mslt import flags, options
 from mslt.arguments import DATA, Option, takes
 from mslt.errors import MsltError
-from mslt.io import files, selection, text, typed
+from mslt.io import files, formats, selection, typed
 from mslt.io.cells import decimal_marks
 from mslt.io.clues import warn_of_rates_that_end_at_1
 from mslt.io.datasets import Dataset
@@ -101,8 +101,8 @@ def read_with_mortality(
     Option(
         "data",
         DATA,
-        "Delimited text (compressed or not), Excel, Stata, SPSS, SAS or Parquet; - for standard "
-        "input; or a pandas, polars or Arrow frame.",
+        "Delimited text, Excel, Stata, SPSS, SAS, R, Parquet, JSON or XTbML, compressed or not; - "
+        "for standard input; or a pandas, polars or Arrow frame.",
     ),
     *flags.READING,
 )
@@ -215,22 +215,5 @@ def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
         unused("The input", "a frame", "sheet", "header", "separator", "encoding")
         return typed.read_frame(empty, data), None
     file = files.fetch(data, hashed)
-    sheet, separator = _file_cells(file, replace(empty, name=file.name))
+    sheet, separator = formats.read_file(replace(empty, name=file.name), file)
     return replace(sheet, sha256=file.digest.result()), separator
-
-
-def _file_cells(file: files.File, empty: Sheet) -> tuple[Sheet, str | None]:
-    unused = empty.settings.refuse_unused
-    if file.kind == "text":
-        unused(file.name, "text", "sheet")
-        return text.read_text(empty, file)
-    if file.kind in ("xlsx", "xls"):
-        from mslt.io.workbooks import read_workbook
-
-        unused(file.name, "a workbook", "separator", "encoding")
-        return read_workbook(empty, file), None
-    if file.kind == "parquet":
-        unused(file.name, "Parquet", "sheet", "header", "separator", "encoding")
-        return typed.read_parquet(empty, file), None
-    unused(file.name, f"a {typed.PROGRAMS[file.kind]} file", "sheet", "header", "separator")
-    return typed.read_labelled(empty, file), None

@@ -1,6 +1,5 @@
 """`--where`, and rows that repeat for want of it."""
 
-import operator
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,15 +12,18 @@ from numpy.typing import ArrayLike
 from mslt import options
 from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
-from mslt.io import roles
-from mslt.io.numbers import parse_numbers
-from mslt.io.sheet import Sheet
+from mslt.io.ages import is_date, parse_ages
+from mslt.io.cells import FIRST_ROWS, is_typed, texts_of
+from mslt.io.comparisons import ORDERS, described, levels_beyond, same_levels
+from mslt.io.dates import Moments, in_days, parse_dates, spans
+from mslt.io.levels import Declared
+from mslt.io.numbers import is_blank, is_number
+from mslt.io.sheet import Labels, Sheet
 from mslt.io.totals import ageless
 from mslt.phrases import fold, listing, number
 
 Conditions = str | Mapping[str, Any] | Iterable[str] | None
 _CONDITION = re.compile(r"([^=!<>]+)(==?|!=|<=?|>=?)(.*)", re.DOTALL)
-_ORDERED = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
 def select(sheet: Sheet, where: Conditions) -> Sheet:
@@ -30,12 +32,10 @@ def select(sheet: Sheet, where: Conditions) -> Sheet:
     columns_in(sheet, where)
     for name, sign, wanted in _conditions(flag, where):
         wording.append(f"{name}{sign}{','.join(wanted)}")
-        if sign in _ORDERED:
-            keep = ~ageless(sheet, sheet.column(name))
-            bound = options.finite(flag, ",".join(wanted))
-            keep[keep] = _ORDERED[sign](sheet.take(keep).ages(name).start, bound)
+        if sign in ORDERS:
+            keep = _beyond(sheet, whole, name, sign, ",".join(wanted).strip())
         else:
-            keep = _equal(sheet, name, wanted) == (sign != "!=")
+            keep = _equal(sheet, whole, name, wanted) == (sign != "!=")
         if not keep.any():
             raise MsltError(f"{flag} {listing(wording)} leaves no rows of {sheet.name}. Widen it.")
         sheet = sheet.take(keep)
@@ -78,28 +78,92 @@ def _conditions(flag: str, where: Conditions) -> list[tuple[str, str, list[str]]
     return found
 
 
-def _equal(sheet: Sheet, name: str, wanted: list[str]) -> Bools:
+def _equal(sheet: Sheet, whole: Sheet, name: str, wanted: list[str]) -> Bools:
+    """Mark the rows that have any of the values. Each must be a level of the `whole` file."""
     labels = sheet.labels(name)
-    folded = np.array([*map(fold, labels.names), ""], dtype=object)
-    if fold(",".join(wanted)) in folded:
+    levels: Sequence[str] = labels.names
+    if sheet.column(name) in sheet.declared or not all(
+        same_levels(levels, v).any() for v in wanted
+    ):
+        levels = whole.levels(name)
+    if fold(",".join(wanted)) in map(fold, levels):
         # One label with a comma in it, such as "Korea, Republic of".
         wanted = [",".join(wanted)]
-    chosen = np.zeros(len(folded), dtype=bool)
+    chosen, rows = np.zeros(len(levels), dtype=bool), np.zeros(len(sheet), dtype=bool)
     for value in wanted:
-        same = folded == fold(value)
-        if not same.any() and roles.key(value) in roles.SEXES:
-            sex = roles.SEXES[roles.key(value)]
-            same = np.array([roles.SEXES.get(roles.key(label)) == sex for label in folded])
-        if not same.any():
-            numbers = parse_numbers([value, *folded], ".").values
-            same = numbers[1:] == numbers[0]
-        if not same.any():
+        same = same_levels(levels, value)
+        chosen |= same
+        if not fold(value):
+            rows |= labels.codes < 0
+        elif not same.any() and _holds_dates(levels) and is_date(value):
+            rows |= _by_date(sheet, name, ">=", value) & _by_date(sheet, name, "<=", value)
+        elif not same.any():
             raise MsltError(
                 f"No row of {sheet.name} has {name}={value.strip()} ({sheet.flag('where')}). "
-                f"That column has: {listing(labels.names, 20)}."
+                f"That column has: {described(levels)}."
             )
-        chosen |= same
-    return chosen[labels.codes]
+    return _rows_with(labels, levels, chosen) | rows
+
+
+def _rows_with(labels: Labels, levels: Sequence[str], chosen: Bools) -> Bools:
+    keys = {fold(level) for level, is_chosen in zip(levels, chosen, strict=True) if is_chosen}
+    return np.array([*(fold(name) in keys for name in labels.names), False])[labels.codes]
+
+
+def _beyond(sheet: Sheet, whole: Sheet, name: str, sign: str, value: str) -> Bools:
+    """Mark the rows below or above a number, a date or a level. A blank is neither."""
+    column, is_plain = sheet.column(name), is_number(value)
+    declared = sheet.declared.get(column, Declared())
+    cells = sheet.frame[column]
+    holds_dates = not is_typed(cells) and _holds_dates(texts_of(cells.iloc[:FIRST_ROWS])[1])
+    if holds_dates or (not is_plain and is_date(value) and not declared.names):
+        return _by_date(sheet, name, sign, value)
+    if (declared.ordered or declared.codes) and not (is_plain and is_typed(cells)):
+        labels, levels = sheet.labels(name), whole.levels(name)
+        return _rows_with(labels, levels, levels_beyond(name, levels, labels.names, sign, value))
+    bound = options.finite(sheet.flag("where"), value)
+    if is_typed(cells) and column != sheet.peek("age"):
+        return ORDERS[sign](sheet.numbers(name), bound)
+    keep = ~ageless(sheet, column)
+    keep[keep] = ORDERS[sign](sheet.take(keep).ages(name).start, bound)
+    return keep
+
+
+def _holds_dates(texts: Sequence[str]) -> bool:
+    """Say whether texts are dates. A run of seasons, such as 2010-11, is also one of ranges."""
+    given = [text for text in texts[:FIRST_ROWS] if not is_blank(text)]
+    dates = parse_dates(given)
+    is_day = np.isfinite(np.fmax(*dates.years.values())) & ~dates.by_year
+    is_day &= np.array([not is_number(text) for text in given], dtype=bool)
+    return 2 * is_day.sum() > len(given) and bool(parse_ages(given)[1].any())
+
+
+def _by_date(sheet: Sheet, name: str, sign: str, value: str) -> Bools:
+    """Compare dates by the day. A month or a year stands for all its days."""
+    flag, order = sheet.flag("where"), sheet.settings.date_order
+    given = parse_dates([value])
+    readings = [years[0] for own, years in given.years.items() if order in (None, own)]
+    found = np.unique([years for years in readings if np.isfinite(years)])
+    if len(found) != 1:
+        problem = "could have the day or the month first" if len(found) else "is not a date"
+        raise MsltError(f"{flag} {name}{sign}{value}: {value!r} {problem}. Write it as 2010-12-31.")
+    first, last = _days(spans(found, given.by_month, given.by_year))
+    moments = sheet.moments(name)
+    earliest, latest = _days(moments)
+    bound = first if sign in ("<", ">=") else last
+    known, keep = ~np.isnan(moments.years), ORDERS[sign](earliest, bound)
+    sheet.refuse(
+        known & (keep != ORDERS[sign](latest, bound)),
+        name,
+        f"could be before or after {value}. Give {flag} a whole month or year, as the file does.",
+    )
+    return known & keep
+
+
+def _days(moments: Moments) -> tuple["np.ndarray", "np.ndarray"]:
+    """Return the first and the last day that each date can be."""
+    first, end = (in_days(np.nan_to_num(each, nan=1970)) for each in moments[1:])
+    return first, np.maximum(first, end - 1)
 
 
 def refuse_repeats(

@@ -1,11 +1,10 @@
 """Rows that remember where they came from, and turn into numbers, labels and ages on request."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from mslt.arguments import does_nothing
@@ -16,6 +15,8 @@ from mslt.io.ages import Ages
 from mslt.io.cells import distinct, spell, suspect_codes
 from mslt.io.columns import Column, Labels, natural_order
 from mslt.io.dates import Moments
+from mslt.io.levels import Declared, joined
+from mslt.io.merged import Merged, is_overcounted, repeats
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn
 from mslt.phrases import listing
@@ -53,8 +54,10 @@ class Sheet:
         The text above the column names.
     marks
         The decimal mark of columns where it may be other than a point.
-    value_labels
-        For columns of numbers in which only some have labels.
+    declared
+        The levels of columns, where a typed file gives them.
+    merged
+        The numbers that a workbook's merged cells repeat down a column.
     respell
         For a large file that was parsed straight to numbers: returns a column as it is spelled,
         or None if that is no different. Its flag says that only leading zeros matter.
@@ -87,7 +90,8 @@ class Sheet:
     settings: Settings = field(default_factory=Settings)
     title: str = ""
     marks: Mapping[str, str] = field(default_factory=dict)
-    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    declared: Mapping[str, Declared] = field(default_factory=dict)
+    merged: tuple[Merged, ...] = ()
     respell: Callable[[pd.Series, bool], pd.Series | None] | None = None
     repeated: tuple[str, ...] = ()
     headings: tuple[Heading, ...] = ()
@@ -255,6 +259,7 @@ class Sheet:
             frame=self.frame.rename(columns=new),
             headings=tuple(h._replace(column=new.get(h.column, h.column)) for h in self.headings),
             roles={role: new.get(name, name) for role, name in self.roles.items()},
+            declared={new.get(name, name): own for name, own in self.declared.items()},
         )
 
     def derive(self, rows: Ints, carried: Sequence[str], made: Mapping[str, Any]) -> "Sheet":
@@ -305,24 +310,65 @@ class Sheet:
 
         `per` is what the caller will divide by, so that 12% is not scaled twice.
         """
-        return self._reader(role).numbers(per)
+        values = self._reader(role).numbers(per)
+        if self.merged:
+            self._check_merged(role, values)
+        return values
+
+    def _check_merged(self, role: str, values: Floats) -> None:
+        column, to = self.column(role), self.peek("to")
+        known_as = [role, column, *(own for own, name in self.roles.items() if name == column)]
+        for rows in repeats(self.merged, self.frame, column, values):
+            if is_overcounted(known_as, rows, None if to is None else self.frame[to]):
+                raise self.error(
+                    int(rows[0]),
+                    role,
+                    "is in a cell merged over several rows, so it is one count for all of them. "
+                    "Give each row its own, or join the rows into one.",
+                )
+            self.note("merged", f"A merged cell of {column!r} was read as the value of each row.")
 
     def labels(self, role: str, missing: tuple[str, ...] = ()) -> Labels:
         """Read labels. Spellings that differ in letter case or spaces are one label, noted."""
-        return self._reader(role).labels(missing)
+        labels = self._reader(role).labels(missing)
+        declared = self.declared.get(self.column(role))
+        return labels if declared is None else declared.arranged(labels)
+
+    def levels(self, role: str) -> tuple[str, ...]:
+        """Return the levels that exist: those that the file declares, or has before `--where`."""
+        column = self.column(role)
+        whole = self.before_where
+        whole = self if whole is None or column not in whole.frame else whole
+        quiet = replace(whole, notes=[], asked=set(), used=set(), played=set(), missing=())
+        declared = self.declared.get(column, Declared())
+        return declared.arranged(quiet.labels(column), declared.names).names
+
+    def declared_in(self, columns: Iterable[str]) -> Declared:
+        """Return the levels that several columns agree on, such as the waves of one question."""
+        return joined([self.declared.get(column, Declared()) for column in columns])
 
     def values(self, role: str, covariate: bool = True) -> Any:
         """Read a group or covariate: a NumPy array if all are numbers, else a Categorical.
 
         In a `covariate`, NA is missing, and a stray text among many numbers is refused.
         """
-        return self._reader(role).values(covariate)
+        values = self._reader(role).values(covariate)
+        declared = self.declared.get(self.column(role))
+        if declared is None or not isinstance(values, pd.Categorical):
+            return values
+        return declared.categories(values)
 
     def covariate(self, role: str) -> Any:
-        """Return the `values` of a model's term, with a warning for likely codes of no answer."""
-        reader = self._reader(role)
-        values = reader.values(covariate=True)
-        if isinstance(values, np.ndarray) and (codes := suspect_codes(values)):
+        """Return the `values` of a model's term, with a warning for likely codes of no answer.
+
+        A category has all the `levels` that exist, so that a formula can be compared with them.
+        """
+        values = self._reader(role).values(covariate=True)
+        if isinstance(values, pd.Categorical):
+            declared = self.declared.get(self.column(role))
+            if declared is not None or self.before_where is not None:
+                return (declared or Declared()).categories(values, self.levels(role))
+        elif codes := suspect_codes(values):
             name = self.column(role)
             listed = ",".join(f"{name}={code}" for code in codes)
             self.warn(
@@ -337,7 +383,12 @@ class Sheet:
         reader = self._reader(role)
         if reader.is_ready():
             return reader.cells.reset_index(drop=True)
-        return pd.Series(reader.values(covariate=False), copy=False)
+        values = reader.values(covariate=False)
+        declared = self.declared.get(self.column(role))
+        if isinstance(values, pd.Categorical) and declared is not None and declared.ordered:
+            values = declared.categories(values)
+            values = values.rename_categories(list(map(str, values.categories)))
+        return pd.Series(values, copy=False)
 
     def ages(self, role: str = "age") -> Ages:
         """Read ages or durations, which may be labels such as 5-9 or 85+. A blank is NaN."""
@@ -354,21 +405,24 @@ class Sheet:
     def missing_in(self, column: str) -> tuple[str, ...]:
         """Return the values that `--missing` lists for a column."""
         entries = [entry.rpartition("=") for entry in self.missing]
-        return tuple(
+        listed = tuple(
             value.strip()
             for name, _, value in entries
             if name in ("", column) or self.find(name.strip()) == column
         )
+        declared = self.declared.get(column)
+        return listed if declared is None else (*listed, *declared.labels_of(listed))
 
     def _reader(self, role: str) -> Column:
         column = self.column(role)
-        respell = self.respell
+        respell, declared = self.respell, self.declared.get(column, Declared())
+        self.add(*declared.notes)
         return Column(
             self.frame[column],
             self.settings,
             self.settings.decimal or self.marks.get(column, "."),
             self.missing_in(column),
-            self.value_labels.get(column, {}),
+            declared.among_numbers,
             lambda zeros: respell(self.frame[column], zeros) if respell else None,
             lambda bad, problem: self.refuse(bad, role, problem),
             self.add,

@@ -149,7 +149,7 @@ class Sheet:
 
     def pointer(self) -> str:
         """Say how to see what was found in the file."""
-        is_path = bool(self.sha256) and " " not in self.name
+        is_path = " " not in self.name
         return f"To see how it is read, run: mslt inspect {self.name if is_path else 'FILE'}"
 
     def find(self, role: str) -> str | None:

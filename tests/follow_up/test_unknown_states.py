@@ -101,3 +101,23 @@ def test_survivors_who_are_followed_for_part_of_a_step_get_advice_that_works():
     mended = mslt.fit_panel(data, "age", draws=0, follow_up_end="last-wave")
     plain = mslt.fit_panel(ageing_survey.survey(1500, 1), "age", draws=0)
     pd.testing.assert_frame_equal(mended.coefficients, plain.coefficients)
+
+
+def test_some_deaths_at_the_age_of_a_missed_wave_came_after_it():
+    # At 72, 40 came and 20 did not. Of those who came, 4 died at that age: so did 2 of the others.
+    kinds = {
+        ((70, "H"), (72, "H")): 36,
+        ((70, "H"), (72, "H"), (72, "dead")): 4,
+        ((70, "H"),): 20,
+        ((70, "H"), (72, "dead")): 6,
+        ((70, "H"), (71, "dead")): 8,
+        ((70, "H"), (70, "dead")): 4,
+    }
+    people = [rows for rows, times in kinds.items() for _ in range(times)]
+    data = pd.DataFrame(
+        [(id, *row) for id, rows in enumerate(people) for row in rows],
+        columns=["id", "age", "state"],
+    )
+    model = mslt.fit_panel(data, "1", completed_years=True, follow_up_end=73, draws=0)
+    assert noted(model.notes, "Of 6 deaths", "2 are taken to come after it")
+    assert pick(model.details["fitted"], to="dead")["fitted"] == pytest.approx(16 / 78)

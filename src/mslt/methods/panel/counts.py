@@ -98,12 +98,10 @@ def by_age(
     """
     classes, totals = age_classes(counts.age, first, width), counts.totals
     group, rows = collapse([*(counts.covariates[n] for n in groups), classes, counts.origin])
-    moves: Floats = np.array([np.bincount(group, each) for each in totals]).T
-    vague, size = np.bincount(group, counts.survivors), len(counts.states.living)
-    counted, moves = (
-        moves,
-        moves + vague[:, None] * survivor_shares(moves, counts.origin[rows], size),
-    )
+    moves = np.array([np.bincount(group, each) for each in totals], dtype=float).T
+    vague, size = np.bincount(group, counts.survivors).astype(float), len(counts.states.living)
+    counted = moves
+    moves = moves + survivor_shares(moves, counts.origin[rows], size) * vague[:, None]
     expected = moves
     if probabilities is not None:
         expected = np.array(

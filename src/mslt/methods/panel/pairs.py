@@ -287,7 +287,32 @@ def _traced(
     vague = ALIVE if len(visits.states.living) > 1 else 0
     outcomes = cause[person].astype(np.int64), np.roll(visits.state, -1), vague
     found = np.select([is_dead, is_seen, is_alive | ~np.isnan(ends)], outcomes, UNKNOWN)
-    return found, due > ends + AGE_ROUNDING
+    is_cut = due > ends + AGE_ROUNDING
+    is_tied = is_dead & (np.abs(later - due) < A_DAY) & ~np.isnan(ends) & ~is_cut
+    if is_tied.any() and not tracing.are_at_waves:
+        is_near = visits.has_next & ~dies & (later <= due + step.years / 2)
+        is_missed = ~(is_dead | is_near | is_cut | visits.dies)
+        found[_outlived_the_wave(visits, is_tied, is_seen & ~is_cut, is_missed)] = vague
+    return found, is_cut
+
+
+def _outlived_the_wave(visits: Histories, is_tied: Bools, is_seen: Bools, is_missed: Bools) -> Ints:
+    """Choose the steps whose death, at the same whole age as a missed wave, came after that wave.
+
+    Those who came to a wave and died at the same age show how many there must be.
+    """
+    dies_at_once = np.roll(visits.dies, -1) & (np.roll(visits.age, -1) - visits.age < A_DAY)
+    shown = (is_seen & np.roll(dies_at_once & visits.has_next, -1)).sum()
+    tied = np.flatnonzero(is_tied)
+    size = min(round(shown * is_missed.sum() / max(is_seen.sum(), 1)), len(tied) // 2)
+    if size:
+        visits.sheet.note(
+            "tied-deaths",
+            f"Of {count(len(tied), 'death')} at the age of a wave that the person missed, "
+            f"{size:,} are taken to come after it, as among those who came to the wave.",
+        )
+    tied = tied[np.lexsort((visits.age[tied], visits.state[tied]))]
+    return tied[((np.arange(size) + 0.5) * len(tied) / max(size, 1)).astype(np.int64)]
 
 
 def _fits(step: Step, gaps: Floats) -> tuple[Bools, Bools]:

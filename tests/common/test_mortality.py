@@ -132,6 +132,36 @@ def test_it_is_matched_and_scaled_in_one_way(expectancy, study):
     assert expectancy(study, scaled, "--mortality-per 1000") == pytest.approx(plain)
 
 
+# One of each kind of reader, for the rules that are applied before a table is placed on a grid.
+every_reader = pytest.mark.parametrize("study", [name for name in STUDIES if "1" not in name and "," not in name])
+
+
+@every_reader
+def test_ax_may_be_a_fraction(expectancy, study):
+    shares = LIFE.assign(ax=LIFE["ax"] / 5, ex=np.where(LIFE["age"] == "95+", LAST, np.nan))
+    flag = "--calibrate-ax" if "calibrated" in study else "--ax"
+    assert expectancy(study, shares, f"{flag} fraction") == pytest.approx(E70, abs=1e-5)
+
+
+@every_reader
+def test_ax_may_follow_a_rule(expectancy, study):
+    rates = LIFE[["age", "sex"]].assign(mx=0.1)
+    flag = "--calibrate-ax" if "calibrated" in study else "--mortality-ax"
+    assert expectancy(study, rates, f"{flag} constant") == pytest.approx(10, abs=1e-5)
+
+
+@every_reader
+def test_an_open_group_of_unknown_length_is_extended_unless_all_die(expectancy, study):
+    # The force of mortality is the same at every age, and so stays in the open group.
+    unknown = LIFE.assign(qx=np.where(LIFE["age"] == "95+", 1, 0.2), ax=([2.5] * 5 + [None]) * 2)
+    before = 4.5 * (1 - 0.8**5) / 0.2
+    assert expectancy(study, unknown) == pytest.approx(before - 0.8**5 * 5 / np.log(0.8), abs=1e-5)
+    unlabelled = unknown.assign(age=unknown["age"].str[:2])
+    dying = expectancy(study, unknown, "--close die")
+    assert dying == pytest.approx(expectancy(study, unlabelled, "--close die"))
+    assert dying < before + 0.8**5 * 2.6
+
+
 def test_calibration_has_flags_of_its_own_and_a_saved_model_keeps_ax(expectancy, tmp_path):
     both = LIFE.assign(qx=LIFE["qx"] * 1000).replace({"female": 2, "male": 1})
     flags = "--calibrate-per 1000 --calibrate-match-values sex=female:2+male:1"

@@ -277,3 +277,71 @@ def test_a_state_whose_only_rows_are_losses_does_not_shift_the_others():
     table = mslt.birth_death(rows, lost="lost", radix="H")
     assert table.states == ("A", "H", "U")
     assert years(table, state="H") == pytest.approx(1 / 0.1)
+
+
+THIN = """
+    age,from,to,events,exposure
+    60,well,ill,60,4300
+    60,well,dead,40,4300
+    60,ill,dead,15,350
+    65,well,dead,40,4000
+    65,ill,dead,15,350
+"""
+
+
+def test_islams_parameters_and_law_in_a_thin_state():
+    table = mslt.birth_death(frame(THIN), kind="cohort", radix="well=900,ill=50", close="stop")
+    birth, death = 60 / 350, 15 / 350
+    # With constant rates his integrals are Kendall's closed forms.
+    growth = np.exp(5 * (birth - death))
+    beta = birth * (growth - 1) / (birth * growth - death)
+    found = table.measure("birth-death-parameters", cohort_size=950)
+    assert pick(found, age=60, state="ill")[["lambda", "mu"]].tolist() == pytest.approx(
+        [birth, death]
+    )
+    assert pick(found, age=65, state="ill")[["founders", "alpha", "beta"]].tolist() == (
+        pytest.approx([50, beta * death / birth, beta])
+    )
+    law = table.measure("count-probabilities", at=65, cohort_size=950, counts="0:250")
+    expected = forward_equations(50, 250, [(5, lambda t: birth, lambda t: death, 0)])
+    own = law.query("state == 'ill' and law == 'birth-death'")
+    np.testing.assert_allclose(own["probability"], expected, atol=1e-10)
+
+
+def test_islams_law_has_the_mean_of_a_period_table_and_starts_where_a_state_fills():
+    table = mslt.birth_death(health(range(80, 86)), radix="H")
+    alive = table.to_frame(cohort_size=1000).query("state == 'U'")["l"].to_numpy()
+    means = table.measure("counts", cohort_size=1000).query("state == 'U' and law == 'birth-death'")
+    np.testing.assert_allclose(means["mean"], alive * round(alive[1]) / alive[1])
+    assert means["variance"].tolist()[:2] == [0, 0]
+
+
+def test_a_few_large_families_match_the_transform():
+    law = Families(*np.array([[3.0], [0.0], [60.0], [80.0]]))
+    counts, chances = law.probabilities()
+    np.testing.assert_allclose(law.of_counts(counts[:400])[0], chances[:400], atol=1e-12)
+    shares = np.array([0.01, 0.5, 0.99])
+    assert law.quantiles(shares).tolist() == np.searchsorted(chances.cumsum(), shares).tolist()
+
+
+@pytest.mark.parametrize("losses", [(0.03, 0.06), (0.1, 0.0)])
+def test_losses_that_differ_by_state_do_not_bias_a_cohort(losses):
+    rows, settings = health(range(60, 85)), {"radix": "H=0.8,U=0.2", "close": "stop"}
+    lost = pd.DataFrame({"from": ["H", "U"], "to": "lost", "rate": losses})
+    seen = pd.concat([rows, rows[["age"]].drop_duplicates().merge(lost, how="cross")])
+    lived = mslt.from_rates(seen, absorbing="dead,lost", **settings).to_frame()
+    seen = seen.merge(lived.rename(columns={"state": "from"})[["age", "from", "L"]])
+    seen = seen.assign(events=seen.pop("rate") * seen["L"], exposure=seen.pop("L"))
+    table = mslt.birth_death(seen, kind="cohort", lost="lost", close="stop")
+    for state in "HU":
+        truth = years(mslt.from_rates(rows, **settings), state=state)
+        assert years(table, state=state) == pytest.approx(truth, abs=0.02)
+    assert noted(table.notes, "Losses differ")
+
+
+def test_cohorts_by_birth_are_the_tables_of_one_starting_state():
+    rows = health(range(70, 80))
+    born = mslt.birth_death(rows, radix="H=1,U=1").to_frame(by_birth=True)
+    for state in "HU":
+        alone = mslt.birth_death(rows, radix=state).to_frame()
+        np.testing.assert_allclose(born[born["start"] == state][["l", "L"]], alone[["l", "L"]])

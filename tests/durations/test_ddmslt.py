@@ -168,3 +168,30 @@ def test_moves_from_an_empty_cell_are_refused(cli, tmp_path):
     np.savetxt(tmp_path / "p.dat", np.append(0, np.loadtxt(tmp_path / "p.dat")[1:]))
     assert cli("ddmslt", path).refused("p.dat", "1 at age 20 has nobody")
     assert cli("ddmslt", path, "--column", "a=b").refused("--column does not apply")
+
+
+def one_state(folder, name, values, **changes):
+    model = MODEL | {"n1": 0, "n2": 1, "n3": 0, "mask": [], "a2": 35, "deaths": 1, "radix": [500]}
+    (folder / "m.toml").write_text("".join(f"{k} = {v}\n" for k, v in (model | changes).items()))
+    (folder / f"{name}.dat").write_text(values)
+    (folder / "p.dat").write_text("10 5 5 4 3 3")
+    return folder / "m.toml"
+
+
+def test_probabilities_stop_as_in_the_original_unless_told_to_repeat(tmp_path):
+    path = one_state(tmp_path, "dp", "0.1 0.2 0.5", data=3)
+    table = mslt.from_ddmslt(path)
+    assert years(table) == pytest.approx(4.75 + 0.9 * 4.5 + 0.72 * 3.75)
+    assert any("--close open" in note for note in table.notes)
+    assert years(mslt.from_ddmslt(path, close="open")) == pytest.approx(8.8 + 0.72 * 7.5)
+
+
+@pytest.mark.parametrize(
+    ("data", "name", "values"), [(1, "d", "1 1 1"), (2, "dr", ".1 .1 .1"), (3, "dp", ".4 .4 .4")]
+)
+def test_a_lone_state_keeps_its_durations_to_the_last_age(tmp_path, data, name, values):
+    table = mslt.from_ddmslt(one_state(tmp_path, name, values, data=data, last=0))
+    alive = table.measure("duration-table", cohort_size=500).query("l > 0")
+    expected = [[20, 0, 500], [25, 5, 300], [30, 10, 180], [35, 10, 108]]
+    np.testing.assert_allclose(alive[["age", "duration", "l"]].to_numpy(float), expected)
+    assert not any(note.is_warning for note in table.notes)

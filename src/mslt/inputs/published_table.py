@@ -167,6 +167,8 @@ def _read(
             0.0,
         )
         if len(grid) > 1 and (close == "stop" or (close is None and not lived[-1].any())):
+            text = f"The rows at {number(grid[-1])} give only the survivors at the table's end."
+            sheet.note("closing", text)
             table = _Table(grid[:-1], table.widths[:-1], table.survivors[:-1], lived[:-1], 0.0)
         per = _scale_of_years(sheet, table, radix, groups.phrase(group))
         unit = max(units[0] / radix.min(), units[1] / per.min())

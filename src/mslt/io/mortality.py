@@ -99,12 +99,12 @@ def finished_rows(
         given_qx = (1 - later / rows["l"]).mask(rows["l"] == 0, 1.0)
         given_qx = given_qx.mask(rows["is_last"] & rows["qx"].notna()).fillna(rows["qx"])
     mx = rows["mx"].fillna(rows["deaths"] / rows["population"].where(rows["population"] > 0))
-    if by_survivors:
-        only_survivors = rows["is_last"] & ~rows["is_open"] & given_qx.isna() & mx.isna()
-        given_qx = given_qx.mask(only_survivors & (close == "die"), 1.0)
-        if close != "die":
-            rows = _without_end_row(sheet, rows, only_survivors)
-            later, given_qx, mx = later[rows.index], given_qx[rows.index], mx[rows.index]
+    has_no_deaths = rows["is_last"] & ~rows["is_open"] & given_qx.isna() & mx.isna()
+    if close == "die":
+        given_qx = given_qx.mask(has_no_deaths, 1.0)
+    elif by_survivors:
+        rows = _without_end_row(sheet, rows, has_no_deaths)
+        later, given_qx, mx = later[rows.index], given_qx[rows.index], mx[rows.index]
 
     step, is_open = rows["step"], rows["is_open"]
     rows["ax"] = _given_ax(sheet, rows, mx, given_qx)

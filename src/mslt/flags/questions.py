@@ -16,7 +16,7 @@ from mslt.arguments import (
     section,
 )
 from mslt.flags.reading import ANY_FILE, MATCH_VALUES, for_file
-from mslt.flags.tables import LEVEL, PER
+from mslt.flags.tables import AX, LEVEL, PER
 
 AT = Option(
     "at", NUMBERS, "Ages to report, as in 50,65, or all. Default: the first; all for tables by age."
@@ -152,7 +152,7 @@ CALIBRATE = Option(
     section=LIFE_COURSE,
 )
 CALIBRATE_READING = tuple(
-    each.but(is_shown=False) for each in for_file("calibrate", *ANY_FILE, PER, MATCH_VALUES)
+    each.but(is_shown=False) for each in for_file("calibrate", *ANY_FILE, AX, PER, MATCH_VALUES)
 )
 SIMULATE, SIMULATE_AS, SIMULATE_EVERY, SIMULATE_SEED = SIMULATION = section(
     LIFE_COURSE,

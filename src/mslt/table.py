@@ -32,6 +32,7 @@ from mslt.notes import Note
 from mslt.report import text
 from mslt.report.subject import Asked, Subject
 from mslt.results import contrasts, measures
+from mslt.results.cohort_size import read_cohort_size, with_radix
 from mslt.results.contrasts import labelled_draws
 from mslt.results.data import TableData
 from mslt.results.evaluate import Question, tabulate
@@ -438,7 +439,8 @@ class LifeTable:
     def _noted(self, notes: Sequence[Note], declared: Sequence[Option], given: Given) -> Self:
         """Add what the options' checks found, and say which options found nothing to act on."""
         notes = [*notes, *unused(declared, given, self.notes)]
-        return replace(self, _data=self._data.noted(*notes)) if notes else self
+        data = with_radix(self._data, given.get("radix"))
+        return replace(self, _data=data.noted(*notes) if notes else data)
 
     def _question(
         self,
@@ -451,9 +453,9 @@ class LifeTable:
         found = measures.find(measure)
         given = only_given(settings)
         found.check_options(given)
-        if "cohort_size" in given:
-            given["cohort_size"] = options.positive("--cohort-size", given["cohort_size"])
         notes: list[Note] = []
+        if "cohort_size" in given:
+            given["cohort_size"] = read_cohort_size(given["cohort_size"], self._data, notes)
         if "rewards" in given:
             from mslt.io.rewards import read_rewards
             from mslt.results.measures.reward import Reward

@@ -133,7 +133,9 @@ def test_it_is_matched_and_scaled_in_one_way(expectancy, study):
 
 
 # One of each kind of reader, for the rules that are applied before a table is placed on a grid.
-every_reader = pytest.mark.parametrize("study", [name for name in STUDIES if "1" not in name and "," not in name])
+every_reader = pytest.mark.parametrize(
+    "study", [name for name in STUDIES if "1" not in name and "," not in name]
+)
 
 
 @every_reader

@@ -191,7 +191,7 @@ def test_probabilities_stop_as_in_the_original_unless_told_to_repeat(tmp_path):
 )
 def test_a_lone_state_keeps_its_durations_to_the_last_age(tmp_path, data, name, values):
     table = mslt.from_ddmslt(one_state(tmp_path, name, values, data=data, last=0))
-    alive = table.measure("duration-table", cohort_size=500).query("l > 0")
+    alive = table.measure("duration-table", cohort_size="radix").query("l > 0")
     expected = [[20, 0, 500], [25, 5, 300], [30, 10, 180], [35, 10, 108]]
     np.testing.assert_allclose(alive[["age", "duration", "l"]].to_numpy(float), expected)
     assert not any(note.is_warning for note in table.notes)

@@ -209,6 +209,24 @@ def test_blanks_while_some_are_alive(run, command):
     assert total(run(command, text, "--close stop")) == pytest.approx(0.95 + 0.9 * 0.75)
 
 
+@pytest.mark.parametrize("command", ["rates", "probabilities"])
+def test_a_blank_inside_a_table_is_filled_or_cut_off(run, command):
+    text = "age,qx 0,.1 1,.5 2, 3,.5"
+    assert run(command, text).refused("at age 2", "Fill it in", '--where "age<AGE"')
+    assert total(run(command, text, "--where age<2 --close stop")) == pytest.approx(1.625)
+    filled = run(command, text.replace("2,", "2,1"), "--close stop")
+    assert total(filled) == pytest.approx(1.625 + 0.45 * 0.5)
+
+
+def test_a_rate_that_nobody_survives_can_have_its_own_ax(run):
+    said = run("probabilities", "age,mx 60,.5 65+,.1")
+    assert "give ax or qx" in said.err
+    assert total(said) == pytest.approx(2)
+    # q = 2.5 / (1 + 3.5 x 0.5), so 1 in 11 live 10 more years.
+    own = run("probabilities", "age,mx,ax 60,.5,1.5 65+,.1,")
+    assert total(own) == pytest.approx(20 / 11 + 10 / 11)
+
+
 def test_counts_of_deaths_are_not_taken_for_a_cohorts(run):
     text = "age,Dx,people 0,30,100 1+,10,50"
     assert run("rates", text).refused("--column")

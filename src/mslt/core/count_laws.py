@@ -125,7 +125,7 @@ def closed_cohort_families(founders: Floats, probabilities: Floats) -> Families:
     return Families(*np.broadcast_arrays(founders[..., None, None, :], 0.0, size, 0.0))
 
 
-def whole_people(shares: Floats, people: int) -> Floats:
+def whole_people(shares: Floats, people: Floats) -> Floats:
     """Share out `people` in whole numbers, by largest remainder."""
     exact = shares * people
     whole = np.floor(exact)

@@ -3,6 +3,7 @@
 from mslt import options
 from mslt.arguments import (
     DATA,
+    NAME_OR_NUMBER,
     NAMES,
     NUMBER,
     NUMBERS,
@@ -43,8 +44,9 @@ MEASURE_SETTINGS = (
     ),
     Option(
         "cohort_size",
-        NUMBER,
-        "The size of the cohort in --measure table and moves. Default: 100,000.",
+        NAME_OR_NUMBER,
+        "The size of the cohort in tables and counts; or radix, to take the amounts in --radix as "
+        "people. Default: 100,000.",
     ),
     Option(
         "rewards",

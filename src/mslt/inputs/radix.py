@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
+from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.inputs.groups import Groups, Input, inputs, read_groups
 from mslt.inputs.mortality import Matching
@@ -16,7 +17,7 @@ from mslt.io.reading import read_for
 from mslt.io.roles import same_name
 from mslt.io.sheet import Sheet
 from mslt.notes import Note
-from mslt.phrases import count, fold, listing, pairs
+from mslt.phrases import count, fold, listing, pairs, position
 
 Amounts = dict[Any, Any]
 AMOUNT_NAMES = ("share", "radix", "amount", "proportion", "people", "population", "count", "n")
@@ -40,6 +41,27 @@ def read_radix(
     if not any(hasattr(value, "items") for value in amounts.values()):
         return [amounts] * len(groups), ()
     return _matched(*_from_nested(amounts, groups), groups, "--radix", notes), ()
+
+
+def split_key(key: Any, living: Sequence[str]) -> tuple[Any, Any]:
+    """Return the state and the duration of a key such as "married:5"."""
+    if isinstance(key, tuple) and len(key) == 2:
+        return key
+    # A state's own name may hold a colon.
+    if fold(key) in map(fold, living) or ":" not in str(key):
+        return key, 0
+    name, _, years = str(key).rpartition(":")
+    return name, years
+
+
+def people_by_state(amounts: Sequence[Amounts], living: Sequence[str]) -> Floats:
+    """Add up each group's amounts (G, S) over durations."""
+    people = np.zeros((len(amounts), len(living)))
+    for group, own in enumerate(amounts):
+        for key, amount in own.items():
+            state = position("--radix", split_key(key, living)[0], living)
+            people[group, state] += options.finite("--radix", amount)
+    return people
 
 
 def _is_table(radix: Any, living: Sequence[str]) -> bool:

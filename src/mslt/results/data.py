@@ -97,6 +97,8 @@ class TableData:
         `FORMAL_RATES`, and "between-visits" where fitted probabilities span uneven intervals.
     coefficient_draws : (draws, coefficients), optional
         Where the intervals of the coefficients are percentiles, what they are percentiles of.
+    people : (groups, S), optional
+        The amounts given to `--radix`. Groups that were repeated later have no rows of their own.
     sampling
         Where the table is made from a sample. Whatever copies or drops groups must `take` its own.
     place
@@ -120,6 +122,7 @@ class TableData:
     traits: tuple[str, ...] = ()
     coefficient_draws: Floats | None = None
     sampling: Sampling | None = None
+    people: Floats | None = None
     place: Place = field(default_factory=Place)
 
     @property

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from mslt import limits
-from mslt.arrays import Floats
+from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.core.cohorts import Cohort
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import count, number
 from mslt.results import gaps
+from mslt.results.cohort_size import People
 from mslt.results.data import Block, Source, TableData
 from mslt.results.measures import Answer, Measure, find
 from mslt.results.sampling import Sampling
@@ -44,6 +45,12 @@ class Question:
     def view(self, data: TableData, block: Block) -> View:
         at = "all" if self.at is None and self.measure.every_age else self.at
         return make_view(data, block.grid, at, self.until, self.combine)
+
+    def of_groups(self, groups: Ints) -> "Question":
+        """Narrow a cohort's size that differs by group."""
+        if not isinstance(size := self.options.get("cohort_size"), People):
+            return self
+        return replace(self, options={**self.options, "cohort_size": size.of_groups(groups)})
 
     def answer(self, cohort: Cohort, view: View) -> Answer:
         return self.measure.compute(cohort, view, **self.options)
@@ -103,7 +110,9 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
         held = first.draws * len(first.view.at) * len(first.view.sets) ** 2
         for groups in parallel.spans(len(block.groups), max(1, CHUNK_CELLS // (per_group + held))):
             sampling = data.sampling_of(block.groups[groups])
-            chunks.append((replace(first, groups=groups, sampling=sampling), data.interval, level))
+            own = question.of_groups(block.groups[groups])
+            chunk = replace(first, groups=groups, question=own, sampling=sampling)
+            chunks.append((chunk, data.interval, level))
             members.append(block.groups[groups])
     with data.place.resumed():
         parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, "Life tables")
@@ -159,7 +168,7 @@ def omission_notes(unsupported: int, undefined: int) -> Iterator[Note]:
 def _chunk(data: TableData, question: Question, block: Block, groups: slice) -> _Chunk:
     draws = data.draws if question.measure.intervals else 0
     cells = sum(len(each.groups) * each.source.cells for each in data.blocks) * max(draws, 1)
-    view = question.view(data, block)
+    view, question = question.view(data, block), question.of_groups(block.groups[groups])
     sampling = data.sampling_of(block.groups[groups])
     return _Chunk(block.source, groups, question, view, draws, cells, data.jobs, sampling)
 

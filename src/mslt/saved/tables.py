@@ -46,6 +46,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         **notes_record(data.notes),
         "traits": data.traits,
         "coefficient_draws": data.coefficient_draws,
+        "people": data.people,
         "sampling": data.sampling and data.sampling.record(),
         "draws": data.draws,
         "interval": data.interval,
@@ -74,6 +75,9 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
     require(len(members) == len(groups), "a group has no table")
     require((members == np.arange(len(members))).all(), "a group has two tables")
     inputs = [Input(*texts([each["name"], each["sha256"]])) for each in record["inputs"]]
+    if (people := record.get("people")) is not None:
+        fits = isinstance(people, np.ndarray) and people.shape[1:] == (len(living),)
+        require(fits and len(people) > 0 and people.dtype == float, "its radix is misshapen")
     return TableData(
         texts([record["method"]])[0],
         living,
@@ -90,6 +94,7 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         details=details,
         traits=read_traits(record),
         coefficient_draws=record.get("coefficient_draws"),
+        people=people,
         sampling=_read_sampling(record.get("sampling"), len(groups), sizes),
     )
 

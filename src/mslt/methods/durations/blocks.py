@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from mslt.core.parallel import generator
 from mslt.errors import MsltError
 from mslt.inputs.durations import NO_DATA, borrow
 from mslt.inputs.moves import Moves, scaled
-from mslt.inputs.radix import Amounts
+from mslt.inputs.radix import Amounts, split_key
 from mslt.inputs.rates import SUM_ROUNDING, RateRows
 from mslt.inputs.starting_mix import (
     as_shares,
@@ -28,7 +27,7 @@ from mslt.methods.durations.cells import Lattice, duration_steps, in_intervals, 
 from mslt.methods.durations.mortality import CellValues, DurationMortality
 from mslt.methods.durations.rows import EVERY_STATE, DurationRows
 from mslt.notes import Note
-from mslt.phrases import count, fold, listing, number, position
+from mslt.phrases import count, listing, number, position
 from mslt.results.data import Block, Gap, Source
 from mslt.results.sources import NO_WAY_OUT, estimate_and_draws, poisson_noise, stand_in_moves
 
@@ -388,7 +387,7 @@ def _given(radix: Sequence[Amounts], moves: Moves, timed: Bools, frame: Lattice)
     living, labels = moves.states.living, {}
     cells: dict[str, tuple[int, int]] = {}
     for key in dict.fromkeys(key for own in radix for key in own):
-        name, years = _split(key, living)
+        name, years = split_key(key, living)
         state = position("--radix", name, living)
         duration, off = in_intervals(np.array(options.finite("--radix", years)), frame.width)
         if off or duration < 0 or (duration > 0 and not timed[state]):
@@ -410,13 +409,3 @@ def _given(radix: Sequence[Amounts], moves: Moves, timed: Bools, frame: Lattice)
     for cell, share in zip(cells.values(), found.T, strict=True):
         shares[:, cell[0], cell[1]] += share
     return shares[:, None]
-
-
-def _split(key: Any, living: Sequence[str]) -> tuple[Any, Any]:
-    if isinstance(key, tuple) and len(key) == 2:
-        return key
-    # A state's own name may hold a colon.
-    if fold(key) in map(fold, living) or ":" not in str(key):
-        return key, 0
-    name, _, years = str(key).rpartition(":")
-    return name, years

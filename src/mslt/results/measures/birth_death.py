@@ -17,8 +17,8 @@ from mslt.core.count_laws import Families, closed_cohort_families, whole_people
 from mslt.errors import MsltError
 from mslt.notes import Note
 from mslt.phrases import number
+from mslt.results.cohort_size import COHORT_SIZE, CohortSize, People, scaled
 from mslt.results.measures import Answer, measure
-from mslt.results.measures.expectancy import COHORT_SIZE
 from mslt.results.view import View
 
 LAWS = ("birth-death", "closed cohort", "arrivals")
@@ -38,11 +38,11 @@ NOTES = (
 
 
 @measure("drift", every_age=True, intervals=False)
-def drift(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answer:
+def drift(cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE) -> Answer:
     table = _birth_death(cohort, view, "drift")
     summed = table.course().survivors.sum(axis=-1)[:, :, view.at]
     alive = table.exact_survivors(table.radix).sum(axis=(-1, -2))[:, :, view.at]
-    values = cohort_size * np.stack([summed, alive, summed - alive], axis=-1)
+    values = scaled(np.stack([summed, alive, summed - alive], axis=-1), cohort_size)
     note = Note(
         "measure",
         "`l` is the sum over states; `alive` is the number that constant rates leave alive.",
@@ -52,7 +52,7 @@ def drift(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answe
 
 @measure("counts", every_age=True, intervals=False)
 def counts(
-    cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE, quantiles: Any = QUANTILES
+    cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE, quantiles: Any = QUANTILES
 ) -> Answer:
     shares = np.array(options.quantiles(quantiles))
     laws = _laws(_birth_death(cohort, view, "counts"), view, cohort_size)
@@ -68,10 +68,11 @@ def counts(
 
 @measure("count-probabilities", every_age=True, intervals=False)
 def count_probabilities(
-    cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE, counts: Any = None
+    cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE, counts: Any = None
 ) -> Answer:
     table = _birth_death(cohort, view, "count-probabilities")
-    wanted = _count_range(counts, cohort_size, len(view.at) * table.size * len(LAWS))
+    most = cohort_size.largest if isinstance(cohort_size, People) else cohort_size
+    wanted = _count_range(counts, most, len(view.at) * table.size * len(LAWS))
     laws = _laws(table, view, cohort_size)
     values = np.empty((*laws[0].mean.shape, len(laws), len(wanted), 2))
     for which, law in enumerate(laws):
@@ -88,7 +89,7 @@ def count_probabilities(
 
 
 @measure("birth-death-parameters", every_age=True, intervals=False)
-def parameters(cohort: Cohort, view: View, cohort_size: float = COHORT_SIZE) -> Answer:
+def parameters(cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE) -> Answer:
     table = _in_people(_birth_death(cohort, view, "birth-death-parameters"), cohort_size)
     course = table.course()
     births = table.birth_rates(course)
@@ -122,16 +123,18 @@ def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
     return cohort
 
 
-def _in_people(table: BirthDeathCohort, people: float) -> BirthDeathCohort:
-    if abs(people - round(people)) > 1e-9 or people > MOST_PEOPLE:
+def _in_people(table: BirthDeathCohort, size: CohortSize) -> BirthDeathCohort:
+    people = scaled(np.ones((1, 1, 1, 1)), size)
+    for wrong in people[(np.abs(people - people.round()) > 1e-6) | (people > MOST_PEOPLE)]:
+        what = "--radix adding up to" if isinstance(size, People) else "--cohort-size"
         raise MsltError(
-            f"--cohort-size {number(people)} must be a whole number of people, {MOST_PEOPLE:,} at "
-            "most, for the distribution of counts."
+            f"{what} {number(wrong)} must be a whole number of people, {MOST_PEOPLE:,} at most, "
+            "for the distribution of counts."
         )
-    return replace(table, radix=whole_people(table.radix, round(people)))
+    return replace(table, radix=whole_people(table.radix, people.round()))
 
 
-def _laws(table: BirthDeathCohort, view: View, people: float) -> tuple[Families, ...]:
+def _laws(table: BirthDeathCohort, view: View, people: CohortSize) -> tuple[Families, ...]:
     """Return the families of each of `LAWS`."""
     table = _in_people(table, people)
     course, starts = table.course(), np.flatnonzero(table.radix.any(axis=(0, 1, 2)))

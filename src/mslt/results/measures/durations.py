@@ -10,8 +10,9 @@ from mslt.core.projection import runs_by_duration
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL
 from mslt.notes import Note
+from mslt.results.cohort_size import COHORT_SIZE, CohortSize, scaled
 from mslt.results.measures import Answer, measure
-from mslt.results.measures.expectancy import BY_BIRTH, COHORT_SIZE, expectancy
+from mslt.results.measures.expectancy import BY_BIRTH, expectancy
 from mslt.results.measures.projection import open_notes
 from mslt.results.view import View
 
@@ -24,7 +25,7 @@ DURATION_AT_AGE = Note(
 
 @measure("duration-table", every_age=True, intervals=False)
 def duration_table(
-    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
+    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: CohortSize = COHORT_SIZE
 ) -> Answer:
     table = _by_duration(cohort, "duration-table")
     view.refuse_sets("duration-table")
@@ -40,9 +41,9 @@ def duration_table(
         lived = np.concatenate([lived, years[:, :, -1:]], axis=2)
     survivors, ahead = survivors[:, :, at], recursion.remaining(years, 2)[:, :, at]
     columns = {
-        "l": cohort_size * survivors,
-        "L": cohort_size * lived,
-        "T": cohort_size * ahead,
+        "l": scaled(survivors, cohort_size, by_birth),
+        "L": scaled(lived, cohort_size, by_birth),
+        "T": scaled(ahead, cohort_size, by_birth),
         "e": recursion.ratio(ahead, survivors.sum(axis=(-1, -2), keepdims=True)),
     }
     labels, exists = _durations(table)

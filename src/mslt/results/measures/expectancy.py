@@ -14,11 +14,11 @@ from mslt.errors import MsltError
 from mslt.inputs.grid import too_long
 from mslt.inputs.states import ALL
 from mslt.notes import Note
+from mslt.results.cohort_size import COHORT_SIZE, CohortSize, scaled
 from mslt.results.course import FROM_PROBABILITIES, in_steps
 from mslt.results.measures import Answer, measure, needs_probabilities
 from mslt.results.view import View, by_start
 
-COHORT_SIZE = 100_000
 BY_BIRTH = Note("by-birth", "`start` is the state at the table's first age, not at the age shown.")
 BY_STATE = Note(
     "by-state",
@@ -51,21 +51,21 @@ def share(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
 
 @measure("table", every_age=True, intervals=False)
 def table(
-    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
+    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: CohortSize = COHORT_SIZE
 ) -> Answer:
     starts, people, notes = _with_moves(cohort, view, by_birth)
     survivors = people.survivors[:, :, view.at]
     ahead = recursion.remaining(people.person_years)[:, :, view.at]
     columns = {
-        "l": cohort_size * survivors,
-        "L": cohort_size * view.over_shown(people.person_years),
-        "T": cohort_size * ahead,
+        "l": scaled(survivors, cohort_size, by_birth),
+        "L": scaled(view.over_shown(people.person_years), cohort_size, by_birth),
+        "T": scaled(ahead, cohort_size, by_birth),
         "e": people.expectancies[:, :, view.at],
     }
     values = np.stack([view.add_up(column) for column in columns.values()], axis=-1)
     names = list(columns)
     if people.moves is not None:
-        moves = cohort_size * view.over_shown(people.moves)
+        moves = scaled(view.over_shown(people.moves), cohort_size, by_birth)
         from_sets = view.add_up(moves.swapaxes(-1, -2)).swapaxes(-1, -2)
         values = np.concatenate([values, from_sets], axis=-1)
         names += [f"to_{state}" for state in (*view.living, *view.absorbing)]
@@ -75,13 +75,13 @@ def table(
 
 @measure("moves", every_age=True)
 def moves(
-    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: float = COHORT_SIZE
+    cohort: Cohort, view: View, by_birth: bool = False, cohort_size: CohortSize = COHORT_SIZE
 ) -> Answer:
     view.refuse_sets("moves")
     starts, people, notes = _with_moves(cohort, view, by_birth)
     if people.moves is None:
         raise MsltError("This table's method does not count moves. Ask for --measure table.")
-    counts: Floats = cohort_size * view.over_shown(people.moves)
+    counts = scaled(view.over_shown(people.moves), cohort_size, by_birth)
     destinations = (*view.living, *view.absorbing)
     axes = {"age": view.ages, "start": starts, "from": view.living, "to": destinations}
     is_move = staying(counts) == 0

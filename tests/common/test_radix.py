@@ -99,7 +99,12 @@ def test_durations_in_a_file():
         columns=["age", "duration", "from", "to", "probability"],
     ).merge(WIDE[["sex"]], how="cross")
     mix = pd.DataFrame(
-        {"sex": ["female", "female", "male"], "state": "ill", "duration": [0, 1, 1], "n": [4, 6, 20]}
+        {
+            "sex": ["female", "female", "male"],
+            "state": "ill",
+            "duration": [0, 1, 1],
+            "n": [4, 6, 20],
+        }
     )
     table = mslt.from_durations(rows, by="sex", radix=mix, close="stop")
     alive = table.to_frame(at=1, cohort_size="radix").query("state == 'ill'")
@@ -197,6 +202,8 @@ def test_a_saved_model_takes_a_new_file(cli, tmp_path):
     shown = cli("show", tmp_path / "model.mslt", "--by", "sex", "--radix", path, "--format", "csv")
     by_start = shown.frame.query("state == 'total'").rename(columns={"state": "of"})
     by_start = by_start.merge(LONG.rename(columns={"state": "start"}))
-    expected = [np.average(own["years"], weights=own["share"]) for _, own in by_start.groupby("sex")]
+    expected = [
+        np.average(own["years"], weights=own["share"]) for _, own in by_start.groupby("sex")
+    ]
     assert_allclose(printed(shown), expected)
     assert_allclose(totals(model.life_table(by="sex", radix=MIX)), expected)

@@ -212,7 +212,11 @@ def test_blanks_while_some_are_alive(run, command):
 @pytest.mark.parametrize("command", ["rates", "probabilities"])
 def test_a_blank_inside_a_table_is_filled_or_cut_off(run, command):
     text = "age,qx 0,.1 1,.5 2, 3,.5"
-    assert run(command, text).refused("at age 2", "Fill it in", '--where "age<AGE"')
+    other = '--where "age<AGE"' if command == "rates" else "--blank zero"
+    assert run(command, text).refused("at age 2", "Fill it in", other)
+    if command == "probabilities":
+        zero = run(command, text, "--blank zero --close stop")
+        assert total(zero) == pytest.approx(1.625 + 0.45 * 1.75)
     assert total(run(command, text, "--where age<2 --close stop")) == pytest.approx(1.625)
     filled = run(command, text.replace("2,", "2,1"), "--close stop")
     assert total(filled) == pytest.approx(1.625 + 0.45 * 0.5)

@@ -27,6 +27,8 @@ def read(sheet: Sheet, file: files.File) -> Sheet:
     tables = _tables(file.name, root)
     name = typed.choose(sheet, list(tables), "table")
     frame = _frame(file.name, tables[name])
+    if name.isdigit() and (about := _text(tables[name], "MetaData/TableDescription")):
+        sheet.note("sheet", f"Table {name} is described as {about[:300]!r}.")
     if ISSUE_AGE in frame:
         ultimate = _frame(file.name, tables["ultimate"]) if name == "select" else None
         frame = _by_attained_age(sheet, frame, ultimate)
@@ -58,8 +60,14 @@ def _tables(file: str, root: Element) -> dict[str, Element]:
     tables = root.findall("Table[Values]")
     names = [str(number) for number in range(1, len(tables) + 1)] if len(tables) > 1 else [""]
     if [_axes(file, table) for table in tables[:3]] == [[ISSUE_AGE, "duration"], ["age"]]:
-        names = ["select", "ultimate"]
+        names = names if _repeats_issue_ages(root, tables[1]) else ["select", "ultimate"]
     return dict(zip(names, tables, strict=True))
+
+
+def _repeats_issue_ages(root: Element, table: Element) -> bool:
+    """Say whether ultimate values stand as in print, beside each age at issue of a select table."""
+    issue = [axis.get("t") for axis in root.findall("Table[1]/Values/Axis[Axis]")]
+    return len(issue) > 1 and issue == [y.get("t") for y in table.findall("Values/Axis/Y")]
 
 
 def _axes(file: str, table: Element) -> list[str]:
@@ -134,6 +142,8 @@ def _part(sheet: Sheet, root: Element, table: Element, frame: pd.DataFrame) -> s
         doubt = "go above 1"
     elif set(frame) - {"age", "year", ISSUE_AGE, VALUE} or not len(ages):
         doubt = "do not run by age and year alone"
+    elif _repeats_issue_ages(root, table):
+        doubt = "may be listed by age at issue, not by attained age"
     elif (np.diff(ages) > 1).any():
         doubt = "skip ages, and may hold for one year or for several"
     else:

@@ -122,7 +122,7 @@ class _Reader:
             codes = np.nan_to_num(cells).astype(np.int64)
             if (codes < 0).any():
                 raise ValueError("a factor has a negative code")
-            names = list(dict.fromkeys(levels[1:]))
+            names = [name for name in dict.fromkeys(levels) if name is not None]
             # R sorts the levels by the alphabet unless someone has put them in order.
             ordered = "ordered" in classes or names not in (sorted(names), sorted(names, key=fold))
             return pd.Categorical(levels[codes], names, ordered=ordered)

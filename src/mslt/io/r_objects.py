@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from rdata.parser import DEFAULT_ALTREP_MAP, RObject, RObjectType
+from rdata.parser._parser import BYTECODE_SPECIAL_SET, parse_r_object_info
 from rdata.parser._xdr import ParserXDR
 
 from mslt import limits
@@ -17,6 +18,9 @@ from mslt.io import files
 _HEAD = struct.Struct(">ii")
 # The type, and the flags that say that more follows the text.
 _SHAPE_BITS = 0x7FF
+_HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
+# Types that rdata does not parse, and that hold no table.
+_WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 248, 250, 252
 
 
 class _Parser(ParserXDR):
@@ -37,9 +41,50 @@ class _Parser(ParserXDR):
         self.name, self.size, self.items, self.numbers = name, len(content), 0, 0
         self.texts: dict[bytes, RObject] = {}
 
-    def parse_R_object(self, *arguments: Any, **named: Any) -> RObject:
+    def parse_R_object(
+        self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: int | None = None
+    ) -> RObject:
         self._count(1)
-        return super().parse_R_object(*arguments, **named)
+        lists = [] if reference_list is None else reference_list, bytecode_rep_list
+        if info_int is None or RObjectType(info_int) not in BYTECODE_SPECIAL_SET:
+            kind = self._next_type()
+            if kind == RObjectType.LIST.value:
+                return self._pair_list(lists)
+            if kind in (_WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND):
+                return self._passed_over(kind, lists)
+        return super().parse_R_object(*lists, info_int)
+
+    def _next_type(self) -> int:
+        flags = self.parse_int()
+        self.file.seek(-4, 1)
+        return flags & 0xFF
+
+    def _pair_list(self, lists: tuple[Any, Any]) -> RObject:
+        """Parse in a loop: rdata recurses for each item, and a workspace can have thousands."""
+        nodes: list[RObject] = []
+        while self._next_type() == RObjectType.LIST.value:
+            flags = self.parse_int()
+            attributes = self.parse_R_object(*lists) if flags & _HAS_ATTRIBUTES else None
+            tag = self.parse_R_object(*lists) if flags & _HAS_TAG else None
+            value = self.parse_R_object(*lists)
+            nodes.append(RObject(parse_r_object_info(flags), value, attributes, tag))
+        rest = self.parse_R_object(*lists)
+        for node in reversed(nodes):
+            node.value, rest = (node.value, rest), node
+        return rest
+
+    def _passed_over(self, kind: int, lists: tuple[Any, Any]) -> RObject:
+        flags, node = self.parse_int(), RObject(parse_r_object_info(_RAW), b"", None)
+        if kind == _RAW:
+            node.value = self.parse_string(self.parse_int())
+        elif kind == _PACKAGE:
+            self.parse_int()
+            self._parse_vector_value(*lists)
+        if kind in (_PACKAGE, _WEAK_REFERENCE):
+            lists[0].append(node)
+        if flags & _HAS_ATTRIBUTES:
+            self.parse_R_object(*lists)
+        return node
 
     def _count(self, items: int) -> None:
         self.items += items

@@ -1,5 +1,5 @@
 # Writes the invented tables beside this script: Rscript tests/io/r/remake.R
-# It needs the packages bit64, data.table, haven and tibble.
+# It needs the packages bit64, data.table, haven, rlang and tibble.
 setwd(dirname(sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
 
 life <- data.frame(age = 90:92, qx = c(0.2, 0.25, 1))
@@ -13,6 +13,9 @@ fit <- list(tables = list(men = life, women = life[-1, ]), model = lm(qx ~ age, 
 wipe <- compiler::cmpfun(function() unlink("everything"))
 delayedAssign("later", stop("This promise was evaluated."))
 save(life, moves, named, by_age, by_year, fit, wipe, later, file = "several.RData", eval.promises = FALSE)
+others <- list(as.raw(1:3), .BaseNamespaceEnv, as.environment("package:stats"), rlang::new_weakref(new.env()), 1i)
+crowd <- list2env(c(setNames(as.list(1:1200), paste0("v", 1:1200)), list(a = others, z = life)))
+suppressWarnings(save(list = ls(crowd), envir = crowd, file = "workspace.RData", compress = "xz"))
 save(life, wipe, states, file = "one.RData", compress = "xz", version = 2)
 saveRDS(data.table::as.data.table(life), "data_table.rds", compress = "bzip2")
 
@@ -22,6 +25,7 @@ kinds <- tibble::tibble(
   spelled = as.character(c(1L, NA, 3L)),
   yes = c(TRUE, NA, FALSE),
   sex = factor(c("m", NA, "f"), c("f", "m", "x")),
+  asked = addNA(factor(c("no", "yes", NA))),
   school = factor(c("high", "low", NA), c("low", "mid", "high"), ordered = TRUE),
   born = as.Date(c("1945-06-30", NA, "2000-01-01")),
   seen = as.POSIXct(c("2010-01-01", "2010-03-25", NA), tz = "Europe/Berlin"),

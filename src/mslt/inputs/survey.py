@@ -152,7 +152,8 @@ class Survey:
         freedom = self.freedom
         if self.is_designed and np.isinf(freedom) and parameters > COUNTLESS_DEGREES_OF_FREEDOM:
             freedom = self.resampling.freedom(self.weights > 0, 0 * self.resampling.unit, 1)[0]
-        if not self.is_complex or freedom >= parameters:
+        # With none, intervals are blank and fewer terms would not help.
+        if not self.is_complex or not 0 < freedom < parameters:
             return []
         has = f"The design has {_degrees(freedom)} for {parameters} terms"
         return [warn("too-many-terms", f"{has}, so intervals are unreliable. Use fewer.")]

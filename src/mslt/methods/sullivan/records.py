@@ -140,8 +140,8 @@ def _grouped(records: Respondents, group: str, rows: Ints, bounds: Floats) -> tu
             "so prevalence there is unknown. Choose wider groups with --age-groups, as in 10 or "
             "65,75,85."
         )
-    # Exact ages say nothing of where the last group ends; labels do. All groups end alike.
-    ends = np.append(bounds[1 : last + 1], records.end[records.start >= start.max()].max())
+    # Exact ages say nothing of where the last group ends; labels do.
+    ends = np.append(bounds[1 : last + 1], end[place == last].max())
     return np.where(place >= 0, bounds[place], np.nan), ends[place]
 
 

@@ -1,4 +1,4 @@
-"""The exponential of a batch of small matrices, together with its integral.
+"""The exponential of a batch of small matrices, together with its integral, and its inverse.
 
 One Taylor series gives both, so `Q` is never inverted and may be singular. The step is halved
 until the series converges and doubled back on `P - I`, which keeps slow rates accurate beside
@@ -13,6 +13,11 @@ from mslt.core.parallel import worth_compiling
 
 # Above this many states BLAS beats the unrolled kernels.
 KERNEL_STATES = 12
+# An eigenvalue this close to 0 or below it leaves a matrix without a usable logarithm.
+LEAST_EIGENVALUE = 1e-10
+# Square roots bring a matrix this close to the identity, where so many terms give its logarithm.
+NEAR_IDENTITY, LOG_TERMS = 0.4, 13
+MOST_ROOTS = 60
 
 
 def use_kernel(matrices: Floats) -> bool:
@@ -64,3 +69,39 @@ def exp_and_integral(q: Floats, widths: Floats | float) -> tuple[Floats, Floats]
         integral[due] = 2 * y + w @ y
         change[due] = 2 * w + w @ w
     return change + identity, integral
+
+
+def logarithm(matrices: Floats) -> Floats:
+    """Return the principal logarithm of matrices of probabilities; NaN where it is not real."""
+    identity = np.eye(matrices.shape[-1])
+    # A diagonal above a half keeps every eigenvalue to the right of 0, by Gershgorin's theorem.
+    lacking = np.asarray(np.diagonal(matrices, axis1=-2, axis2=-1).min(axis=-1) < 0.51)
+    values = np.linalg.eigvals(matrices[lacking])
+    on_cut = (values.real < LEAST_EIGENVALUE) & (np.abs(values.imag) < np.sqrt(LEAST_EIGENVALUE))
+    lacking[lacking.copy()] = on_cut.any(axis=-1)
+
+    near, roots = np.where(lacking[..., None, None], identity, matrices), np.zeros(lacking.shape)
+    for _ in range(MOST_ROOTS):
+        far = np.abs(near - identity).sum(axis=-1).max(axis=-1) > NEAR_IDENTITY
+        if not far.any():
+            break
+        near[far] = _square_root(near[far])
+        roots += far
+    # Gregory's series: log A = 2 atanh(Z).
+    z = np.linalg.solve(near + identity, near - identity)
+    square, series = z @ z, identity / (2 * LOG_TERMS - 1)
+    for power in range(2 * LOG_TERMS - 3, 0, -2):
+        series = identity / power + square @ series
+    return np.where(lacking, np.nan, 2 ** (roots + 1))[..., None, None] * (z @ series)
+
+
+def _square_root(matrices: Floats) -> Floats:
+    """Denman and Beavers's iteration."""
+    root, inverse = matrices, np.eye(matrices.shape[-1])
+    for _ in range(MOST_ROOTS):
+        before = root
+        root, inverse = (root + np.linalg.inv(inverse)) / 2, (inverse + np.linalg.inv(root)) / 2
+        # Convergence is quadratic, so what remains is the square of this.
+        if np.abs(root - before).max() < 1e-9:
+            break
+    return root

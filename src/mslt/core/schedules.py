@@ -129,6 +129,16 @@ def with_staying(probabilities: Floats) -> Floats:
     return moves + diagonal * (1 - moves.sum(axis=-1, keepdims=True))
 
 
+def as_probabilities(flows: Floats) -> Floats:
+    """Raise the negative entries of rows (..., S, S + K) that sum to 1 to 0, keeping mortality."""
+    size, flows = flows.shape[-2], flows.clip(min=0.0)
+    living, deaths = flows[..., :size], flows[..., size:]
+    deaths = deaths / np.maximum(deaths.sum(axis=-1, keepdims=True), 1.0)
+    surviving = (1 - deaths.sum(axis=-1, keepdims=True)).clip(min=0.0)
+    living = living * surviving / living.sum(axis=-1, keepdims=True).clip(min=1e-300)
+    return np.concatenate([living, deaths], axis=-1)
+
+
 def scaled_moves(moves: Floats, factors: Floats) -> Floats:
     """Multiply the competing rates behind the probabilities of `moves` (..., ways out).
 

@@ -14,13 +14,18 @@ from mslt.inputs.groups import with_groups
 from mslt.inputs.mortality import LifeTables
 from mslt.notes import Note, warn
 from mslt.phrases import listing, number
-from mslt.results.course import chain_of, unmixed
+from mslt.results.course import chain_of, has_rates, unmixed
 from mslt.results.data import Block, TableData
 from mslt.results.evaluate import refuse_gaps
 from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scalable
 
 # Survivors who miss the life table's by this share of the first age's are worth a warning.
 FAR_FROM_SURVIVORS = 0.02
+IN_STEPS = Note(
+    "scaled-in-steps",
+    "Probabilities are scaled through the competing rates behind them, taken to keep their "
+    "proportions within a step. The timing of moves is unchanged.",
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,8 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
         source = _source(data, block, life, cells[block.groups])
         frames += [_compared(source, block, part, life, cells) for part in parts_of(block)]
         blocks.append(replace(block, source=source))
-        notes += check_changed(blocks[-1], "--calibrate")
+        check_changed(blocks[-1], "--calibrate")
+        notes += [] if has_rates(cohort) else [IN_STEPS]
         notes += _missed_survivors(source, block, life, cells)
 
     compared = pd.concat(frames).sort_index(kind="stable")

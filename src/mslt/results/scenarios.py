@@ -1,7 +1,7 @@
 """What-if: a new table in which some rates are scaled, or a cause of death is gone."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,10 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.core import scaling
 from mslt.core.chains import Chain
 from mslt.core.cohorts import Cohort
+from mslt.core.durations import DurationCohort
 from mslt.core.parallel import spans
 from mslt.core.pieces import Discrete, Linear, flows_of, join
 from mslt.core.schedules import staying, trapped
@@ -21,16 +23,20 @@ from mslt.inputs.groups import with_groups
 from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.phrases import fold, listing, number, position
-from mslt.results.course import FROM_PROBABILITIES, chain_of, has_rates, in_steps, unmixed
+from mslt.results.course import FROM_PROBABILITIES, chain_of, in_steps, unmixed
 from mslt.results.data import Block, Gap, Source, TableData
 
 AgeWindow = str | Sequence[float | None] | None
 CELLS_CHECKED_AT_ONCE = 50_000
 LARGEST_FACTOR = 1e6
-IN_STEPS = Note(
-    "scaled-in-steps",
-    "Probabilities are scaled through the competing rates behind them, taken to keep their "
-    "proportions within a step. The timing of moves is unchanged.",
+BY_LOGARITHM = (
+    "the rates behind each step's whole matrix (its logarithm) are scaled, so the change reaches "
+    "moves that are hidden inside a step"
+)
+AMONG_SURVIVORS = (
+    "the probabilities give no valid rates, so a move between living states is scaled among those "
+    "who survive the step, keeping each state's mortality, and a move into an absorbing state as "
+    "one of the competing rates out of its state"
 )
 
 
@@ -62,12 +68,14 @@ class ChangedSource(Source):
 
 @dataclass(frozen=True)
 class _Scaled(ChangedSource):
+    """`factors` and `by_rates` are as in `scaling.what_if`. The estimate settles `by_rates`."""
+
     factors: Floats
+    by_rates: Bools | None
 
     def change(self, cohort: Cohort, groups: slice) -> Cohort:
-        changed = cohort.scaled(self.factors)
-        assert changed is not None
-        return changed
+        by_rates = None if self.by_rates is None else self.by_rates[groups]
+        return scaling.what_if(cohort, self.factors, by_rates)
 
 
 @dataclass(frozen=True)
@@ -102,15 +110,21 @@ def what_if(
         by_move[marked] *= factor
     first, end = _window(ages)
     blocks, notes, happen = [], [], np.zeros(by_move.shape, dtype=bool)
+    ages_by_rule: dict[str, list[float]] = {BY_LOGARITHM: [], AMONG_SURVIVORS: []}
     for block in data.blocks:
         inside = _steps_within(block.grid, first, end)
         factors = np.where(inside[:, None, None], by_move, 1.0)
-        for groups in parts_of(block):
-            chain = chain_of(unmixed(block.source.estimate(groups)), None, "--what-if")
-            happen |= _moves_made(chain, inside, data)
-            _check_way_out(chain, factors[-1], data)
-        blocks.append(replace(block, source=_Scaled(block.source, factors)))
-        notes += check_changed(blocks[-1], "--what-if")
+        rules = [_rule(data, block, groups, inside) for groups in parts_of(block)]
+        happen |= np.any([made for made, _ in rules], axis=0)
+        by_rates = None if rules[0][1] is None else np.concatenate([marks for _, marks in rules])
+        blocks.append(replace(block, source=_Scaled(block.source, factors, by_rates)))
+        _check_way_out(block, blocks[-1], factors[-1], data)
+        check_changed(blocks[-1], "--what-if")
+        if by_rates is not None:
+            used = inside & ~_is_closing(block.grid)
+            for rule, marks in ((BY_LOGARITHM, by_rates), (AMONG_SURVIVORS, ~by_rates)):
+                somewhere = marks.any(axis=-1).reshape(-1, len(used)).any(axis=0)
+                ages_by_rule[rule] += block.grid.ages[used & somewhere].tolist()
         if block.grid.close == "die" and inside[-1]:
             notes.append(
                 Note("closing", "Everyone still dies in the last interval, whatever the change.")
@@ -124,16 +138,27 @@ def what_if(
     note = Note(
         "scenario", f"What if, {when}: {'; '.join(w for *_, w in changes)}. Nothing else changes."
     )
+    notes = [*_rule_notes(ages_by_rule), *notes]
     changed = replace(data, blocks=tuple(blocks), notes=(*data.notes, note, *dict.fromkeys(notes)))
     if not with_baseline:
         return changed
+    return as_groups(changed, "scenario", {"baseline": data.blocks, "changed": blocks})
+
+
+def as_groups(data: TableData, column: str, versions: Mapping[str, Sequence[Block]]) -> TableData:
+    """Set versions of a table's blocks side by side, under their names in a new group column."""
     count = len(data.groups)
-    labels = pd.DataFrame({"scenario": np.repeat(["baseline", "changed"], count)})
+    repeated = np.tile(np.arange(count), len(versions))
+    labels = pd.DataFrame({column: np.repeat(list(versions), count)})
     return replace(
-        changed,
-        groups=with_groups(data.groups.iloc[np.tile(np.arange(count), 2)], labels),
-        blocks=(*data.blocks, *(replace(b, groups=b.groups + count) for b in blocks)),
-        sampling=data.sampling and data.sampling.take(np.tile(np.arange(count), 2)),
+        data,
+        groups=with_groups(data.groups.iloc[repeated], labels),
+        blocks=tuple(
+            replace(block, groups=block.groups + place * count)
+            for place, blocks in enumerate(versions.values())
+            for block in blocks
+        ),
+        sampling=data.sampling and data.sampling.take(repeated),
     )
 
 
@@ -147,9 +172,8 @@ def parts_of(block: Block) -> list[slice]:
     return spans(len(block.groups), max(1, CELLS_CHECKED_AT_ONCE // block.source.cells))
 
 
-def check_changed(block: Block, flag: str) -> list[Note]:
-    """Refuse scaled rates that the table's method cannot take, and return what scaling assumed."""
-    notes = []
+def check_changed(block: Block, flag: str) -> None:
+    """Refuse scaled rates that the table's method cannot take."""
     for groups in parts_of(block):
         cohort = unmixed(block.source.estimate(groups))
         piece = chain_of(cohort, None, flag).pieces[0]
@@ -159,9 +183,37 @@ def check_changed(block: Block, flag: str) -> list[Note]:
                     f"After {flag}, the rates at age {number(block.grid.ages[step])} are too high "
                     "for this method, which gives a negative probability. Use --method exponential."
                 )
-        if not has_rates(cohort):
-            notes = [IN_STEPS]
-    return notes
+
+
+def _is_closing(grid: Grid) -> Bools:
+    """Mark a last step in which everyone dies, whatever its probabilities."""
+    return (np.arange(len(grid.ages)) == len(grid.ages) - 1) & (grid.close == "die")
+
+
+def _rule(data: TableData, block: Block, groups: slice, inside: Bools) -> tuple[Bools, Any]:
+    """Return the moves (S, S + K) that happen in the steps `inside`, and `_Scaled.by_rates`."""
+    cohort = block.source.estimate(groups)
+    made = _moves_made(chain_of(unmixed(cohort), None, "--what-if"), inside, data)
+    matrices = scaling.step_matrices(cohort)
+    if matrices is None:
+        return made, None
+    rates, valid = scaling.hidden_rates(matrices)
+    valid &= inside[:, None]
+    if gaps := block.source.gaps(groups):
+        # A logarithm would spread the stand-ins for one state's missing data to the others.
+        valid &= (scaling.step_matrices(block.source.probe(groups, gaps)) == matrices).all((-2, -1))
+    direct = np.where(valid[..., None, None], rates, matrices)[..., inside, :, :, :] > 0
+    direct = direct.reshape(-1, *made.shape).any(axis=0) | (staying(matrices) == 1)
+    return made & direct, valid
+
+
+def _rule_notes(ages_by_rule: Mapping[str, list[float]]) -> Iterator[Note]:
+    """Say how probabilities were scaled and, where both rules were used, at which ages."""
+    used = {rule: np.unique(np.round(ages, 3)) for rule, ages in ages_by_rule.items() if ages}
+    for rule, ages in used.items():
+        where = f"In steps from age {listing(ages)}," if len(used) > 1 else "In every changed step,"
+        code = "scaled-by-logarithm" if rule == BY_LOGARITHM else "scaled-among-survivors"
+        yield Note(code, f"{where} {rule}. The timing of moves is unchanged.")
 
 
 def _changes(
@@ -246,10 +298,18 @@ def _moves_made(chain: Chain, inside: Bools, data: TableData) -> Bools:
     return by_state[: chain.size, :size].T @ made @ by_state > 0
 
 
-def _check_way_out(chain: Chain, factors: Floats, data: TableData) -> None:
-    if chain.is_open:
+def _check_way_out(block: Block, changed: Block, factors: Floats, data: TableData) -> None:
+    """`factors` (S, S + K) are those of the last interval."""
+    for groups in parts_of(block) if block.grid.close == "open" else ():
+        chain = chain_of(unmixed(block.source.estimate(groups)), None, "--what-if")
         kept = factors[chain.states[:, None], chain.column_states(len(data.living))]
-        for *_, cell in np.argwhere(trapped(flows_of(chain.pieces[-1])[..., -1, :, :] * kept)):
+        endless = trapped(flows_of(chain.pieces[-1])[..., -1, :, :] * kept)
+        # A move that is only the sum of two hidden ones goes when either does.
+        after = unmixed(changed.source.estimate(groups))
+        if isinstance(after, DurationCohort) and not block.source.gaps(groups):
+            after = replace(after, schedule=replace(after.schedule, way_out=None))
+        last = flows_of(chain_of(after, None, "--what-if").pieces[-1])[..., -1, :, :]
+        for *_, cell in np.argwhere(endless | trapped(last)):
             raise MsltError(
                 f"After this change {data.living[chain.states[cell]]} never leads to an absorbing "
                 "state in the open last interval, so the expectancy is infinite. End the change "

@@ -21,12 +21,13 @@ from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Input
 from mslt.inputs.profiles import Profile, Profiles, read_members, read_profiles
 from mslt.inputs.states import States
-from mslt.inputs.timing import TimingOption
+from mslt.inputs.timing import Timing, TimingOption
 from mslt.notes import Note, distinct_notes, except_for
 from mslt.report import text
 from mslt.results.coefficients import LEVEL, coefficients_at, with_freedom
 from mslt.results.data import Block, Source, TableData
 from mslt.results.sampling import Sampling, group_notes, named_groups
+from mslt.results.timings import with_timings
 from mslt.saved.notes import notes_record, read_notes
 from mslt.table import LifeTable
 
@@ -131,6 +132,7 @@ class Tables(NamedTuple):
     lacking: Bools | None = None
     moves: Bools | None = None
     has_mix: bool = False
+    timing: Timing | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -193,26 +195,25 @@ class Model(ABC):
         groups = self._populations(profiles, by, average, notes)
         made = self._tables(groups, grid, request, notes)
         draws_behind, sampling = self._fit.coefficient_draws, self._sampling(groups, made, notes)
-        return LifeTable(
-            TableData(
-                ", ".join([name, *made.variants]),
-                made.states.living,
-                made.states.absorbing,
-                groups.labels,
-                (Block(np.arange(len(groups.labels)), made.grid, made.source),),
-                distinct_notes(notes),
-                draws=made.draws,
-                interval="posterior" if made.is_posterior else "percentile",
-                level=level,
-                seed=made.seed,
-                jobs=options.jobs(jobs),
-                inputs=self._fit.inputs,
-                details=coefficients_at(made.details or self.details, draws_behind, LEVEL, level),
-                traits=(name, *made.traits),
-                coefficient_draws=draws_behind,
-                sampling=sampling,
-            )
+        data = TableData(
+            ", ".join([name, *made.variants]),
+            made.states.living,
+            made.states.absorbing,
+            groups.labels,
+            (Block(np.arange(len(groups.labels)), made.grid, made.source),),
+            distinct_notes(notes),
+            draws=made.draws,
+            interval="posterior" if made.is_posterior else "percentile",
+            level=level,
+            seed=made.seed,
+            jobs=options.jobs(jobs),
+            inputs=self._fit.inputs,
+            details=coefficients_at(made.details or self.details, draws_behind, LEVEL, level),
+            traits=(name, *made.traits),
+            coefficient_draws=draws_behind,
+            sampling=sampling,
         )
+        return LifeTable(with_timings(data, made.timing))
 
     def _sampling(self, groups: Populations, made: Tables, notes: list[Note]) -> Sampling | None:
         if not made.draws:

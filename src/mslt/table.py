@@ -457,12 +457,10 @@ class LifeTable:
         if "cohort_size" in given:
             given["cohort_size"] = read_cohort_size(given["cohort_size"], self._data, notes)
         if "rewards" in given:
-            from mslt.io.rewards import read_rewards
-            from mslt.results.measures.reward import Reward
+            from mslt.inputs.rewards import read_rewards
 
             sheet = read(given["rewards"])
-            rows, notes = read_rewards(sheet).itertuples(index=False), sheet.notes
-            given["rewards"] = tuple(Reward(*row) for row in rows)
+            given["rewards"], notes = read_rewards(sheet, self._data.groups), sheet.notes
         return Question(found, at, until, combine, given, tuple(notes))
 
     def __repr__(self) -> str:

@@ -67,6 +67,7 @@ for width in (1, 5):
             f"--method linear {TIMED}",
         ),
         f"durations {width}, steps": ("durations", moves(width, "probability", duration=0), TIMED),
+        f"probabilities {width}": ("probabilities", moves(width, "probability"), TIMED),
         f"panel {width}": (
             "panel",
             survivors(width),

@@ -246,7 +246,6 @@ START = ["--radix", "H"]
         (RATES, [*START, "--kind", "cohort"], ["events and exposure"]),
         (RATES, [*START, "--lost", "gone"], ["--lost", "gone"]),
         (RATES, [*START, "--lost", "U"], ["--lost"]),
-        (RATES, [*START, "--until", "50.5"], ["inside an age interval"]),
         (RATES, [*START, "--counts", "1:2"], ["--counts does not apply"]),
         (RATES, [*START, "--measure", "counts", "--cohort-size", "2.5"], ["whole number"]),
         (RATES, [*START, "--measure", "count-probabilities", "--counts", "9:2"], ["no range"]),

@@ -22,7 +22,7 @@ def test_what_if_is_the_table_of_the_edited_file(kind):
     expected = build(edited, kind, "open").expectancy(at="all")
     pd.testing.assert_frame_equal(changed.expectancy(at="all"), expected, rtol=1e-12)
     assert noted(changed.notes, "What if, from age 62 up to exact age 66", "b to c", "0.5")
-    assert not noted(changed.notes, "Probabilities are scaled")
+    assert not noted(changed.notes, "changed step")
 
 
 def test_deleting_a_cause_from_probabilities_is_chiangs_rule():
@@ -31,7 +31,7 @@ def test_deleting_a_cause_from_probabilities_is_chiangs_rule():
     life = mslt.from_probabilities(rows, absorbing="x,y", close="stop").what_if(delete_cause="x")
     found = values(life.measure("transitions"), "state").to_dict()
     assert found == pytest.approx({"alive": 0.8, "x": 0, "y": 0.2})
-    assert noted(life.notes, "competing rates")
+    assert noted(life.notes, "logarithm")
 
 
 def test_the_baseline_shares_its_draws_with_the_scenario():
@@ -49,7 +49,7 @@ def test_the_baseline_shares_its_draws_with_the_scenario():
     [
         ({}, "Name a change"),
         ({"moves": "healthy:sick=2"}, "not one of"),
-        ({"moves": "healthy=2"}, "is no move"),
+        ({"moves": "healthy=2"}, "is not a move"),
         ({"moves": "healthy:ill=-0.2"}, "give 0.8"),
         ({"moves": "ill:healthy=2"}, "no such move"),
         ({"moves": "healthy:ill=2", "ages": "52:60"}, "no interval starts at age 52"),

@@ -253,7 +253,7 @@ def test_outside_mortality_is_the_same_in_every_state():
         model.life_table()
     with pytest.raises(MsltError, match="covers ages 60"):
         model.life_table("sex=f", ages="50:61")
-    with pytest.raises(MsltError, match="deaths of its own"):
+    with pytest.raises(MsltError, match="deaths of their own"):
         fit_panel(counts("60,W,dead,1 60,W,W,1"), mortality=life[:2])
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import mslt
 from mslt import MsltError, datasets
-from mslt.core import birth_death, cohorts, durations, mixtures, schedules
+from mslt.core import birth_death, cohorts, durations, mixtures, schedules, splitting
 from mslt.results import data
 from mslt.results import summaries as links
 from mslt.saved import archive, tables
@@ -262,13 +262,17 @@ SAVED_FIELDS = {
     "inputs details links place",
     data.Grid: "ages widths close shown",
     links.ErrorLinks: "sources first second correlations",
-    cohorts.MarkovCohort: "schedule radix",
-    cohorts.StationaryCohort: "survivors person_years widths",
+    # A table is split only to answer a question: `split`, `final` and `open_rates` are never saved.
+    cohorts.MarkovCohort: "schedule radix split",
+    cohorts.StationaryCohort: "survivors person_years widths ends open_rates final",
+    splitting.SplitDurations: "whole split",
     schedules.RateSchedule: "flows widths close method ax",
-    schedules.ProbabilitySchedule: "flows widths close timing",
+    schedules.ProbabilitySchedule: "flows widths close timing dated",
     durations.DurationCohort: "schedule radix",
-    durations.DurationSchedule: "flows width close method timed keep restart timing top way_out",
-    birth_death.BirthDeathCohort: "rates origin destination widths close radix exposure way_out",
+    durations.DurationSchedule: "flows width close method timed keep restart timing top way_out "
+    "dated",
+    birth_death.BirthDeathCohort: "rates origin destination widths close radix exposure way_out "
+    "split",
     mixtures.MixtureCohort: "members shares",
 }
 

@@ -121,7 +121,9 @@ def test_closing_rules_by_hand(close, expected):
     ("until", "expected"), [(0.25, 0.25), (0.75, 0.5 + 0.9 * 0.25), (3, 0.95 * (1 + 0.9 + 0.81))]
 )
 def test_until_inside_a_step_and_past_the_last_age(until, expected):
-    table = mslt.from_probabilities(frame("age,from,to,probability\n0,alive,dead,0.1"))
+    table = mslt.from_probabilities(
+        frame("age,from,to,probability\n0,alive,dead,0.1"), timing="mid"
+    )
     assert years(table, until=until) == pytest.approx(expected)
 
 

@@ -268,7 +268,7 @@ GOOD = HEAD + "0,H,dead,0.1\n5,H,dead,0.2"
         ("age,from,to,rate,ax\n0,H,dead,0.1,7\n5,H,dead,0.1,", "", ["line 2", "ax"]),
         (GOOD, "--radix U=1", ["'U'", "H"]),
         (GOOD, "--radix H=0", ["--radix"]),
-        (GOOD, "--at 3", ["--at 3", "0, 5"]),
+        (GOOD, "--at 11 --close stop", ["--at 11", "from age 0 to 10"]),
         (GOOD, "--until 0", ["--until"]),
         (GOOD, "--until 11 --close stop", ["end of the table at 10"]),
         (GOOD, "--draws 100", ["events and exposure"]),

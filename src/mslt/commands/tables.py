@@ -45,6 +45,10 @@ PROBABILITIES = Command(
         "a plain life table."
     ),
     (
+        flags.MORTALITY.but(
+            "A life table, by age and perhaps by state. The probabilities are then for those who "
+            "survive the step."
+        ),
         flags.TIMING,
         BY,
         RADIX.but(
@@ -53,6 +57,7 @@ PROBABILITIES = Command(
         ),
         *(CLOSE, ABSORBING, LAST_WIDTH, PER, BLANK, JOBS),
         *flags.READING,
+        *flags.WITH_LIFE_TABLE,
     ),
     "probabilities.csv --by sex --radix healthy=0.95,disabled=0.05",
 )

@@ -13,6 +13,7 @@ from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort, Population, StationaryCohort
 from mslt.core.count_laws import Families
 from mslt.core.exponential import generator_matrix
+from mslt.core.pieces import Split
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
 from mslt.options import Close
@@ -71,16 +72,23 @@ class BirthDeathCohort(Cohort):
     radix: Floats
     exposure: Floats | None = None
     way_out: Floats | None = None
+    split: Split | None = None
 
     @property
     def size(self) -> int:
         return int(self.radix.shape[-1])
 
     def population(self, until: float | None, moves: bool = False) -> Population:
-        course, widths = self.course(), self.widths
+        course, widths, rates = self.course(), self.widths, None
+        # Years are the mean of the survivors at an interval's two ends, times its width.
+        ends = (2 * course.person_years / widths[:, None] - course.survivors).clip(min=0.0)
         if self.close == "open":
-            widths = np.append(widths[:-1], np.inf)
-        return StationaryCohort(course.survivors, course.person_years, widths).population(until)
+            widths, rates = np.append(widths[:-1], np.inf), self._open_rates()
+        table = StationaryCohort(course.survivors, course.person_years, widths, ends, rates)
+        return (table if self.split is None else table.with_split(self.split)).population(until)
+
+    def with_split(self, split: Split) -> "BirthDeathCohort":
+        return replace(self, split=split)
 
     def born_in(self, until: float | None, moves: bool = False) -> Population:
         people = self.births().population(until)
@@ -192,13 +200,17 @@ class BirthDeathCohort(Cohort):
         )
 
     def _for_ever(self, now: Floats) -> Floats:
+        leaving = -generator_matrix(self._open_rates()).swapaxes(-1, -2)
+        return np.linalg.solve(leaving, now[..., None])[..., 0]
+
+    def _open_rates(self) -> Floats:
         last = self.rates[..., -1, 0, :]
         columns = self.size + 1
         cells = self.origin * columns + np.minimum(self.destination, self.size)
         rates = _totals(last, cells, self.size * columns).reshape(*last.shape[:-1], -1, columns)
         if self.way_out is not None:
             rates[..., -1] += self.way_out[..., 0, :]
-        return np.linalg.solve(-generator_matrix(rates).swapaxes(-1, -2), now[..., None])[..., 0]
+        return rates
 
     def _exits(self) -> Floats:
         return _totals(self.rates[..., 0, :], self.origin, self.size)

@@ -137,7 +137,7 @@ def _rewired(piece: Piece, cells: Ints, columns: Ints, weights: Floats | None) -
         columns = np.append(columns, 0)
     if isinstance(piece, Discrete):
         timing = np.broadcast_to(piece.timing, (*piece.timing.shape[:-2], *old.shape[-2:]))
-        return replace(piece, probabilities=flows, timing=timing[..., cells[:, None], columns])
+        return Discrete(flows, piece.widths, timing[..., cells[:, None], columns], piece.repeats)
     if isinstance(piece, Linear):
         ax = np.broadcast_to(piece.ax, (*piece.ax.shape[:-1], old.shape[-2]))
         return replace(piece, rates=flows, ax=ax[..., cells])

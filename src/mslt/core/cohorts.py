@@ -12,8 +12,10 @@ import numpy as np
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core import recursion
 from mslt.core.chains import Chain
-from mslt.core.pieces import Intervals, Piece, cut, intervals
+from mslt.core.exponential import exp_and_integral, generator_matrix
+from mslt.core.pieces import SAME_AGE, Intervals, Piece, Split, cut, intervals, locate
 from mslt.core.schedules import Schedule
+from mslt.core.spreading import spread
 from mslt.errors import MsltError
 
 
@@ -78,6 +80,10 @@ class Cohort(ABC):
         """Multiply each move's rate by `factors` (..., A, S, S + K); None if there are no rates."""
         return None
 
+    def with_split(self, split: Split) -> "Cohort":
+        """Return the table with more intervals. It can be asked, but not changed or saved."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class MarkovCohort(Cohort):
@@ -85,9 +91,18 @@ class MarkovCohort(Cohort):
 
     schedule: Schedule
     radix: Floats | None = None
+    split: Split | None = None
+
+    def uncut_pieces(self) -> tuple[Piece, ...]:
+        pieces = self.schedule.pieces()
+        return pieces if self.split is None else self.split.divided(pieces)
 
     def pieces(self, until: float | None) -> tuple[Piece, ...]:
-        return cut(self.schedule.pieces(), until)
+        pieces = cut(self.uncut_pieces(), until)
+        return pieces if self.split is None else self.split.ended(pieces)
+
+    def with_split(self, split: Split) -> "MarkovCohort":
+        return replace(self, split=split)
 
     def intervals(self, until: float | None) -> Intervals:
         return intervals(self.pieces(until))
@@ -118,8 +133,8 @@ class MarkovCohort(Cohort):
         by_state = np.broadcast_to(np.eye(size), (1, 1, len(at), size, size))
         if self.radix is None:
             return None, by_state
-        needed = self.schedule.widths[: int(at.max()) + 1]
-        return self.mix(self.intervals(float(needed.sum())).p, at), by_state
+        needed = float(self.schedule.widths[: int(at.max()) + 1].sum())
+        return self.mix(self.intervals(None if self.split else needed).p, at), by_state
 
     def scaled(self, factors: Floats) -> "MarkovCohort":
         return replace(self, schedule=self.schedule.scaled(factors))
@@ -137,25 +152,91 @@ class MarkovCohort(Cohort):
 class StationaryCohort(Cohort):
     """Survivors and person-years (..., A, S) with no transition probabilities behind them.
 
-    `widths` (A,) ends in inf where the last interval is open.
+    Attributes
+    ----------
+    widths : (A,)
+        They end in inf where the last interval is open.
+    ends : (..., A, S), optional
+        The survivors at the end of each interval. Default: those who start the next, with this
+        one's prevalence, which leaves the end of a closed last interval unknown.
+    open_rates : (..., S, S + K), optional
+        The rates of an open interval. Default: a constant death rate, and no moves.
     """
 
     survivors: Floats
     person_years: Floats
     widths: Floats
+    ends: Floats | None = None
+    open_rates: Floats | None = None
+    final: float | None = None
 
     def population(self, until: float | None, moves: bool = False) -> Population:
-        kept = len(self.widths)
-        ends = np.cumsum(self.widths)
-        if until is not None and until < ends[-1]:
-            kept = int(np.abs(ends - until).argmin()) + 1
-            if abs(ends[kept - 1] - until) > AGE_TOLERANCE:
-                raise MsltError(
-                    "--until falls inside an age interval, and this method does not say when in "
-                    "an interval its years are lived. Choose an age at which an interval starts."
-                )
-        survivors, person_years = np.broadcast_arrays(self.survivors, self.person_years)
-        return Population(survivors[..., :kept, None, :], person_years[..., :kept, None, :])
+        table = self if until is None else self._divided(until)
+        starts = np.append(0.0, np.cumsum(table.widths[:-1]))
+        kept = len(starts) if until is None else int((starts < until - AGE_TOLERANCE).sum())
+        survivors, years = np.broadcast_arrays(table.survivors, table.person_years)
+        if self.final is not None and table.widths[:kept].sum() < self.final + SAME_AGE:
+            last = table._ends(kept - 1) if kept == len(starts) else survivors[..., kept, :]
+            survivors, years = _inserted(survivors, kept, last), _inserted(years, kept, 0 * last)
+            kept += 1
+        return Population(survivors[..., :kept, None, :], years[..., :kept, None, :])
+
+    def with_split(self, split: Split) -> "StationaryCohort":
+        table = self
+        for edge in split.edges:
+            table = table._divided(edge)
+        return replace(table, final=split.final)
+
+    def _ends(self, step: int) -> Floats:
+        if self.ends is not None:
+            return self.ends[..., step, :]
+        if step == len(self.widths) - 1:
+            raise MsltError(
+                "This saved table does not hold the survivors at the end of its last interval. "
+                "Make it again, or choose an age no later than that interval's start."
+            )
+        now, later = self.survivors[..., step, :], self.survivors[..., step + 1, :]
+        surviving = recursion.ratio(*(each.sum(axis=-1, keepdims=True) for each in (later, now)))
+        return now * np.nan_to_num(surviving)
+
+    def _divided(self, edge: float) -> "StationaryCohort":
+        """Split the interval that holds `edge`, keeping its survivors and person-years."""
+        if (found := locate(self.widths, edge)) is None:
+            return self
+        (step, years), size = found, self.survivors.shape[-1]
+        start, lived = self.survivors[..., step, :], self.person_years[..., step, :]
+        if np.isfinite(width := self.widths[step]):
+            end = self._ends(step)
+            mean = np.nan_to_num(recursion.ratio(lived / width - end, start - end))
+            share, before, _ = spread(mean, years / width)
+            left = (start - end) * share
+            middle, first = start - left, years * (start - left) + width * before * left
+        else:
+            if self.open_rates is None:
+                q: Floats = -np.eye(size) * np.nan_to_num(recursion.ratio(start, lived))[..., None]
+            else:
+                q = generator_matrix(self.open_rates)
+            middle, first = (
+                (start[..., None, :] @ m)[..., 0, :] for m in exp_and_integral(q, years)
+            )
+        person_years = _inserted(self.person_years, step, first)
+        person_years[..., step + 1, :] -= first
+        return replace(
+            self,
+            survivors=_inserted(self.survivors, step + 1, middle),
+            person_years=person_years,
+            widths=np.concatenate(
+                [self.widths[:step], [years, width - years], self.widths[step + 1 :]]
+            ),
+            ends=None if self.ends is None else _inserted(self.ends, step, middle),
+        )
+
+
+def _inserted(values: Floats, step: int, row: Floats) -> Floats:
+    """Put a `row` (..., S) into `values` (..., A, S) before a step."""
+    leading = np.broadcast_shapes(values.shape[:-2], row.shape[:-1])
+    parts = values[..., :step, :], row[..., None, :], values[..., step:, :]
+    return np.concatenate([np.broadcast_to(p, leading + p.shape[-2:]) for p in parts], axis=-2)
 
 
 def _follow(steps: Intervals, start: Floats, moves: bool) -> Population:

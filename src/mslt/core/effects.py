@@ -13,10 +13,20 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core import recursion
 from mslt.core.chains import Chain
-from mslt.core.cohorts import Population
+from mslt.core.cohorts import MarkovCohort, Population
 from mslt.core.exponential import exp_and_integral, generator_matrix
-from mslt.core.pieces import Continuous, Discrete, Intervals, Linear, Piece, flows_of, join
-from mslt.core.schedules import RateSchedule, Schedule, staying
+from mslt.core.pieces import (
+    Continuous,
+    Discrete,
+    Intervals,
+    Linear,
+    Piece,
+    flows_of,
+    join,
+    shares_kept,
+    sources,
+)
+from mslt.core.schedules import RateSchedule, staying
 
 
 @dataclass(frozen=True)
@@ -85,29 +95,38 @@ def by_move(first: Passes, second: Passes, change: Floats) -> Floats:
     return gains.reshape(*leading, -1)
 
 
-def given_flows(schedule: Schedule, flows: Floats, gains: Floats, logs: bool) -> Floats:
+def given_flows(
+    cohort: MarkovCohort, until: float | None, flows: Floats, gains: Floats, logs: bool
+) -> Floats:
     """Turn derivatives by a chain's flows into those by the schedule's own, or by their `logs`.
 
-    They differ where the schedule is turned into probabilities: under the single-move method, and
-    in a last interval in which everyone dies. `flows` are the chain's, and `gains` are
-    (..., steps, C, S, S + K, S).
+    They differ in a step that `until` cuts, and where the schedule is turned into probabilities:
+    under the single-move method, and in a last interval in which everyone dies. `flows` are the
+    chain's, and `gains` are (..., steps, C, S, S + K, S).
     """
-    last = len(schedule.widths) - 1
-    source = np.minimum(np.arange(flows.shape[-3]), last)
-    given = schedule.flows[..., source, :, :][..., None, :, :, None]
+    schedule, widths = cohort.schedule, cohort.chain(until).widths
+    source = sources(schedule.widths, widths)
+    is_last = (source == len(schedule.widths) - 1)[:, None, None, None, None]
+    shares = shares_kept(cohort.uncut_pieces(), until)
+    # A last step of no length has no share of its own, and gains nothing.
+    shares = shares[..., np.minimum(np.arange(len(widths)), shares.shape[-3] - 1), :, :]
+    shares, flows = shares[..., None, :, :, None], flows[..., None, :, :, None]
+    moves = flows * (1 - np.eye(*flows.shape[-3:-1]))[..., None]
+    given = moves / np.where(shares > 0, shares, 1.0)
     # What a move gains beyond those that it takes the place of.
-    displaced = (gains * flows[..., None, :, :, None]).sum(axis=-2, keepdims=True)
-    result = gains.copy()
+    displaced = (gains * flows).sum(axis=-2, keepdims=True)
+    result = gains * shares
     if isinstance(schedule, RateSchedule) and schedule.method == "single-move":
-        n = schedule.widths[source, None, None, None, None]
-        stepped = slice(None if schedule.close == "stop" else last)
-        slope = n * (gains - displaced / 2) / (1 + n * given.sum(axis=-2, keepdims=True) / 2)
-        result[..., stepped, :, :, :, :] = slope[..., stepped, :, :, :, :]
+        stepped = (~is_last | (schedule.close == "stop")) & (widths > 0).reshape(is_last.shape)
+        n = np.where(stepped, widths.reshape(is_last.shape) / shares, 1.0)
+        per_rate = np.where(stepped, n * (1 - given.sum(axis=-2, keepdims=True) / 2), 1.0)
+        result, given = per_rate * (result - stepped * displaced / 2), given / per_rate
     if schedule.close == "die":
-        absorbs = (np.arange(flows.shape[-1]) >= flows.shape[-2])[:, None]
-        deaths = (given * absorbs).sum(axis=-2, keepdims=True)
-        slope = absorbs * (gains - displaced) / np.where(deaths > 0, deaths, np.inf)
-        result[..., last:, :, :, :, :] = slope[..., last:, :, :, :, :]
+        own = schedule.flows[..., -1:, None, :, :, None]
+        absorbs = (np.arange(own.shape[-2]) >= own.shape[-3])[:, None]
+        deaths = (own * absorbs).sum(axis=-2, keepdims=True)
+        slope = absorbs * (gains * shares - displaced) / np.where(deaths > 0, deaths, np.inf)
+        result, given = np.where(is_last, slope, result), np.where(is_last, own, given)
     return result * given if logs else result
 
 

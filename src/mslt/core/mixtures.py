@@ -1,6 +1,7 @@
 """A population of several kinds of people, each with a life table of its own."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -52,10 +53,12 @@ class MixtureCohort(Cohort):
                 "people. Fix more covariates with --profile, or leave out --average."
             )
         schedule = members.schedule
-        arrays = {"flows": _side_by_side(schedule.flows)}
+        arrays: dict[str, Any] = {"flows": _side_by_side(schedule.flows)}
         if isinstance(schedule, ProbabilitySchedule):
-            arrays["timing"] = _side_by_side(np.broadcast_to(schedule.timing, schedule.flows.shape))
-        joined = MarkovCohort(replace(schedule, **arrays))  # type: ignore[arg-type]
+            shape = schedule.flows.shape
+            arrays["timing"] = _side_by_side(np.broadcast_to(schedule.timing, shape))
+            arrays["dated"] = _side_by_side(np.broadcast_to(schedule.exact_times * 1.0, shape)) > 0
+        joined = MarkovCohort(replace(schedule, **arrays), split=members.split)
         return Chain(joined.pieces(until), np.tile(np.arange(size), kinds))
 
     def chain_starts(self, at: Ints) -> tuple[Floats | None, Floats]:

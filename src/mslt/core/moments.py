@@ -7,7 +7,7 @@ absorbing states may follow the living cells.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,20 +33,24 @@ class Payments:
 
     Attributes
     ----------
-    per_year : (steps, C, M)
-    per_move : (steps, C, C + K, M), optional
+    per_year : (steps, ..., C, M)
+    per_move : (steps, ..., C, C + K, M), optional
     force
         Discounting: a payment `t` years ahead counts `exp(-force t)` times.
+    after_repeat : (..., C, C, M), optional
+        The reward per year for the rest of a step that repeats, after each move. Such a step leads
+        straight to the cells of the next, whose own rewards may not yet apply.
     """
 
     per_year: Floats
     per_move: Floats | None = None
     force: float = 0.0
+    after_repeat: Floats | None = None
 
     def during(self, step: int) -> "Payments":
         """Return one step's rewards, without the axis of steps."""
         per_move = None if self.per_move is None else self.per_move[step % len(self.per_move)]
-        return Payments(self.per_year[step % len(self.per_year)], per_move, self.force)
+        return replace(self, per_year=self.per_year[step % len(self.per_year)], per_move=per_move)
 
     def annuity(self, years: Floats) -> Floats:
         """Return the present value of 1 a year for some years."""
@@ -62,7 +66,7 @@ def moments(
     default. Weights of 0 and 1 restrict the moments to the lives that end in some way.
     """
     size, count = chain.size, payments.per_year.shape[-1]
-    leading = np.broadcast_shapes(*(_leading(piece) for piece in chain.pieces))
+    leading = np.broadcast_shapes(payments.per_year.shape[1:-2], *map(_leading, chain.pieces))
     values = np.zeros((order + 1, *leading, chain.columns, count))
     values[0] = 1.0 if final is None else final
     result = np.empty((order + 1, *leading, len(at), size, count))
@@ -169,10 +173,14 @@ def _discrete(piece: Discrete, index: int, pay: Payments, values: Floats) -> Flo
     probabilities, width = piece.probabilities[..., index, :, :], piece.widths[index]
     size = probabilities.shape[-2]
     timing = piece.timing[..., index, :, :, None]
-    afterwards = np.zeros(values.shape[-2:])
-    afterwards[:size] = pay.per_year
+    repeats = piece.repeats and index == len(piece.widths) - 1
+    living = pay.per_year[..., None, :, :]
+    if repeats and pay.after_repeat is not None:
+        living = pay.after_repeat
+    afterwards = np.zeros((*living.shape[:-2], *values.shape[-2:]))
+    afterwards[..., :size, :] = living
     before = pay.annuity(timing)
-    amounts = before * pay.per_year[:, None] + (pay.annuity(width) - before) * afterwards
+    amounts = before * pay.per_year[..., None, :] + (pay.annuity(width) - before) * afterwards
     if pay.per_move is not None:
         amounts = amounts + np.exp(-pay.force * timing) * pay.per_move
     discounts = np.exp(-pay.force * width * np.arange(len(values)))
@@ -182,7 +190,7 @@ def _discrete(piece: Discrete, index: int, pay: Payments, values: Floats) -> Flo
             later = later * discounts.reshape(-1, *[1] * (later.ndim - 1))
         return probabilities @ later + _paid(probabilities, amounts, later)
 
-    if piece.repeats and index == len(piece.widths) - 1:
+    if repeats:
         p = probabilities[..., :size]
         return _settle(step, lambda k: np.eye(size) - discounts[k] * p, values, size)
     return step(values)

@@ -6,15 +6,18 @@ rates. Anything that must look inside an interval is written once for each kind 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mslt.arrays import AGE_TOLERANCE, Floats
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.exponential import constant_rates, generator_matrix
+from mslt.core.spreading import mean_time, spread
 
 # Larger matrices are taken an age at a time, since the exponential needs ten times their memory.
 MANY_CELLS = 32
+# An age that is asked for is the start of an interval if it is this close, in years.
+SAME_AGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,10 @@ class Continuous:
         widths = _widths_within(self.widths, years)
         return Continuous(self.rates[..., : len(widths), :, :], widths)
 
+    def divided(self, step: int, years: float) -> "Continuous":
+        source, widths = _divided(self.widths, step, years)
+        return Continuous(self.rates[..., source, :, :], widths)
+
 
 @dataclass(frozen=True)
 class Linear:
@@ -104,19 +111,26 @@ class Linear:
         ax = self.ax[..., :kept, :] * (widths / self.widths[:kept])[:, None]
         return Linear(self.rates[..., :kept, :, :], widths, ax)
 
+    def divided(self, step: int, years: float) -> "Linear":
+        source, widths = _divided(self.widths, step, years)
+        ax = self.ax[..., source, :] * (widths / self.widths[source])[:, None]
+        return Linear(self.rates[..., source, :, :], widths, ax)
+
 
 @dataclass(frozen=True)
 class Discrete:
     """Probabilities (..., A, S, S + K) of at most one move a step; the diagonal is staying.
 
     `timing` broadcasts against them and holds the years spent in the origin before each move.
-    With `repeats`, the last step is taken again and again.
+    With `repeats`, the last step is taken again and again. `dated` broadcasts too, and marks the
+    times that are exact. The others are means: in part of a step, their moves are spread over it.
     """
 
     probabilities: Floats
     widths: Floats
     timing: Floats
     repeats: bool = False
+    dated: Bools = field(default_factory=lambda: np.zeros((1, 1, 1), dtype=bool))
 
     @property
     def span(self) -> float:
@@ -139,24 +153,153 @@ class Discrete:
         return Intervals(p, y, steps, self.probabilities)
 
     def cut(self, years: float) -> "Discrete":
-        repeats = max(0, math.ceil((years - self.widths.sum()) / self.widths[-1]))
-        widths = _widths_within(np.append(self.widths, [self.widths[-1]] * repeats), years)
-        source = np.minimum(np.arange(len(widths)), len(self.widths) - 1)
-        probabilities, timing = np.broadcast_arrays(self.probabilities, self.timing)
-        probabilities, timing = probabilities[..., source, :, :], timing[..., source, :, :]
+        return self.cut_with_shares(years)[0]
+
+    def cut_with_shares(self, years: float) -> tuple["Discrete", Floats]:
+        """Also return the share of each move's probability that the cut keeps."""
+        whole = self.unrolled(years, self.dated)
+        widths = _widths_within(whole.widths, years)
+        whole = whole.steps(np.arange(len(widths)))
         left = (years - np.cumsum(widths) + widths)[:, None, None]
-        too_late = np.where(timing > left + AGE_TOLERANCE, probabilities, 0.0)
-        staying = too_late.sum(axis=-1, keepdims=True) * np.eye(*probabilities.shape[-2:])
+        shares, timing = (whole.timing <= left + AGE_TOLERANCE) * 1.0, whole.timing.clip(max=left)
+        if widths[-1] < whole.widths[-1] - AGE_TOLERANCE:
+            shares[..., -1, :, :], timing[..., -1, :, :], _ = whole._parted(-1, widths[-1])
+        probabilities = _with_only(whole.probabilities, shares)
+        return Discrete(probabilities, widths, timing, False, whole.dated), shares
+
+    def divided(self, step: int, years: float) -> "Discrete":
+        """Split a step, so that the two parts multiply to it as nearly as probabilities can."""
+        source, widths = _divided(self.widths, step, years)
+        shares, before, after = self.steps(np.array([step]))._parted(0, years)
+        whole, result = self.probabilities[..., step, :, :], self.steps(source)
+        first, size = _with_only(whole, shares), whole.shape[-2]
+        # Where the first part empties a state, the moves of those who have not moved are used.
+        living, identity = first[..., :size], np.eye(size)
+        singular = (np.linalg.cond(living, 1) > 1e10)[..., None, None]
+        unmoved = np.where(living > 1e-12, living, 1.0) * identity
+        rest = np.linalg.solve(np.where(singular, unmoved, living), whole - first).clip(min=0.0)
+        rest *= 1 - np.eye(*rest.shape[-2:])
+        rest += np.eye(*rest.shape[-2:]) * (1 - rest.sum(axis=-1, keepdims=True))
+        probabilities = np.broadcast_arrays(result.probabilities, result.timing)[0].copy()
+        for place, part, times in (
+            (step, first, before),
+            (step + 1, as_probabilities(rest), after),
+        ):
+            probabilities[..., place, :, :], result.timing[..., place, :, :] = part, times
+        return replace(result, probabilities=probabilities, widths=widths)
+
+    def steps(self, source: Ints) -> "Discrete":
+        """Return copies of some steps, with a time for every move."""
+        shape = np.broadcast_shapes(
+            self.timing.shape, self.dated.shape, self.probabilities.shape[-3:]
+        )
+        timing = np.broadcast_to(self.timing, shape)[..., source, :, :]
+        dated = np.broadcast_to(self.dated, shape)[..., source, :, :]
+        probabilities = self.probabilities[..., source, :, :]
+        return Discrete(probabilities, self.widths[source], timing, self.repeats, dated)
+
+    def unrolled(self, years: float, kept: Bools | bool = False) -> "Discrete":
+        """Repeat an open last step until it starts no sooner than `years`.
+
+        A certain death that is timed past the step's end is a life expectancy. Unless its time is
+        `kept`, it becomes the constant rate that gives the same years.
+        """
+        last, width = len(self.widths) - 1, self.widths[-1]
+        more = math.ceil((years - self.widths[:-1].sum() - AGE_TOLERANCE) / width)
+        if not self.repeats or more <= 0:
+            return self
+        whole = self
+        if (self.timing[..., -1, :, :] > width + AGE_TOLERANCE).any():
+            whole = self._at_constant_rate(kept)
+        return whole.steps(np.minimum(np.arange(last + more + 1), last))
+
+    def _at_constant_rate(self, kept: Bools | bool) -> "Discrete":
+        flows, widths = self.probabilities, self.widths[:, None, None]
+        years = (flows * np.where(kept, 0.0, self.timing)).sum(axis=-1, keepdims=True)
+        changed = (years > widths) & ~flows[..., : flows.shape[-2]].any(axis=-1, keepdims=True)
+        fall = widths / np.maximum(years, widths)
         return replace(
             self,
-            probabilities=probabilities - too_late + staying,
-            widths=widths,
-            timing=np.minimum(timing, left),
-            repeats=False,
+            probabilities=_with_only(flows, np.where(changed, -np.expm1(-fall), 1.0)),
+            timing=np.where(changed, widths * mean_time(-fall), self.timing),
+            dated=self.dated & ~changed,
+        )
+
+    def _parted(self, step: int, years: float) -> tuple[Floats, Floats, Floats]:
+        """Return the share of each move made `years` into a step, and its times in both parts."""
+        timing, dated = self.timing[..., step, :, :], self.dated[..., step, :, :]
+        width = self.widths[step]
+        share, before, after = spread(timing / width, years / width)
+        return (
+            np.where(dated, timing <= years + AGE_TOLERANCE, share),
+            np.where(dated, timing.clip(max=years), width * before),
+            np.where(dated, (timing - years).clip(min=0.0), width * after),
         )
 
 
 Piece = Continuous | Linear | Discrete
+
+
+@dataclass(frozen=True)
+class Split:
+    """Further starts of intervals, in years from a table's first age.
+
+    An open interval is closed in whole steps up to the last of the `edges`. Where counting ends at
+    `final`, a step of no length follows, to hold the last survivors.
+    """
+
+    edges: Floats
+    final: float | None
+
+    def divided(self, pieces: Sequence[Piece]) -> tuple[Piece, ...]:
+        result, start = [], 0.0
+        for whole in pieces:
+            piece, own = whole, self.edges[self.edges > start] - start
+            if isinstance(piece, Discrete) and len(own):
+                piece = piece.unrolled(float(own[-1]))
+            for edge in own:
+                if (found := locate(piece.widths, edge)) is not None:
+                    piece = piece.divided(*found)
+            result.append(piece)
+            start += piece.span
+        return tuple(result)
+
+    def ended(self, pieces: Sequence[Piece]) -> tuple[Piece, ...]:
+        if self.final is None or sum(piece.span for piece in pieces) > self.final + SAME_AGE:
+            return tuple(pieces)
+        return *pieces, Continuous(0 * flows_of(pieces[-1])[..., -1:, :, :], np.zeros(1))
+
+
+def locate(widths: Floats, years: float) -> tuple[int, float] | None:
+    """Return the interval that `years` fall strictly inside, and how far into it; else None."""
+    starts = np.append(0.0, np.cumsum(widths))
+    step = int(np.searchsorted(starts, years)) - 1
+    if not 0 <= step < len(widths) or np.abs(starts[step : step + 2] - years).min() < AGE_TOLERANCE:
+        return None
+    return step, float(years - starts[step])
+
+
+def sources(widths: Floats, parts: Floats) -> Ints:
+    """Return the interval, of these `widths`, that holds each of the `parts` made from them."""
+    starts = np.append(0.0, np.cumsum(parts[:-1])) + AGE_TOLERANCE / 2
+    return np.searchsorted(np.cumsum(widths[:-1]), starts)
+
+
+def last_step(piece: Piece) -> Piece:
+    """Return the open interval of a piece that has one."""
+    if isinstance(piece, Discrete):
+        return piece.steps(np.array([-1]))
+    return Continuous(piece.rates[..., -1:, :, :], piece.widths[-1:])
+
+
+def as_probabilities(flows: Floats) -> Floats:
+    """Raise the negative entries of rows (..., S, S + K) that sum to 1 to 0, keeping mortality."""
+    size, flows = flows.shape[-2], flows.clip(min=0.0)
+    living, deaths = flows[..., :size], flows[..., size:]
+    deaths = deaths / np.maximum(deaths.sum(axis=-1, keepdims=True), 1.0)
+    surviving = (1 - deaths.sum(axis=-1, keepdims=True)).clip(min=0.0)
+    living = living * surviving / living.sum(axis=-1, keepdims=True).clip(min=1e-300)
+    return np.concatenate([living, deaths], axis=-1)
 
 
 def flows_of(piece: Piece) -> Floats:
@@ -176,6 +319,16 @@ def cut(pieces: Sequence[Piece], years: float | None) -> tuple[Piece, ...]:
     return tuple(kept)
 
 
+def shares_kept(pieces: Sequence[Piece], years: float | None) -> Floats:
+    """Return the share (..., steps, S, S + K) of each rate or probability that `cut` keeps."""
+    kept = cut(pieces, years)
+    shares: list[Floats] = [np.ones(flows_of(piece).shape[-3:]) for piece in kept]
+    whole = pieces[len(kept) - 1]
+    if isinstance(whole, Discrete) and kept[-1] is not whole:
+        shares[-1] = whole.cut_with_shares(kept[-1].span)[1]
+    return join(shares)
+
+
 def intervals(pieces: Sequence[Piece]) -> Intervals:
     """Return the interval matrices of pieces laid end to end."""
     parts = [piece.intervals() for piece in pieces]
@@ -193,6 +346,21 @@ def join(parts: Sequence[Floats]) -> Floats:
         return parts[0]
     leading = np.broadcast_shapes(*(part.shape[:-3] for part in parts))
     return np.concatenate([np.broadcast_to(p, leading + p.shape[-3:]) for p in parts], axis=-3)
+
+
+def _with_only(probabilities: Floats, shares: Floats) -> Floats:
+    """Keep `shares` of the moves; the others stay."""
+    undone = probabilities * (1 - shares)
+    staying = undone.sum(axis=-1, keepdims=True) * np.eye(*probabilities.shape[-2:])
+    return probabilities - undone + staying
+
+
+def _divided(widths: Floats, step: int, years: float) -> tuple[Ints, Floats]:
+    """Return the source and width of each interval, with one split `years` into it."""
+    source = np.insert(np.arange(len(widths)), step, step)
+    parts = widths[source]
+    parts[step : step + 2] = years, widths[step] - years
+    return source, parts
 
 
 def _widths_within(widths: Floats, years: float) -> Floats:

@@ -13,9 +13,9 @@ from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.durations import DurationCohort, DurationSchedule
 from mslt.core.exponential import exp_and_integral, generator_matrix, logarithm
 from mslt.core.mixtures import MixtureCohort
+from mslt.core.pieces import as_probabilities
 from mslt.core.schedules import (
     ProbabilitySchedule,
-    as_probabilities,
     scaled_moves,
     staying,
     with_staying,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mslt.arrays import Bools, Floats, Ints
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, cut, intervals
 from mslt.options import Close, Method
 
@@ -72,7 +72,9 @@ class RateSchedule:
         moving = np.where(staying(p) == 1, n / 2, moving)
         timing = np.concatenate([moving, np.broadcast_to(leaving, dying.shape)], axis=-1)
         flows = np.concatenate([p, dying], axis=-1).clip(min=0.0)
-        return ProbabilitySchedule(flows, self.widths, self.close, timing.clip(0.0, n))
+        return ProbabilitySchedule(
+            flows, self.widths, self.close, timing.clip(0.0, n), np.zeros((1, 1, 1), dtype=bool)
+        )
 
     def _ordinary(self, rates: Floats, widths: Floats, ax: Floats) -> Piece:
         if self.method == "exponential":
@@ -95,19 +97,29 @@ class ProbabilitySchedule:
     widths : (A,)
     timing : (..., A, S or 1, S + K or 1)
         Years spent in the origin before each move.
+    dated : broadcasts against `timing`, optional
+        The times that are exact, and no mere means. Default: all but the middle of a step.
     """
 
     flows: Floats
     widths: Floats
     close: Close
     timing: Floats
+    dated: Bools | None = None
+
+    @property
+    def exact_times(self) -> Bools:
+        if self.dated is None:
+            return np.abs(self.timing - self.widths[:, None, None] / 2) > AGE_TOLERANCE / 10
+        return self.dated
 
     def pieces(self) -> tuple[Piece, ...]:
         probabilities = self.flows
         if self.close == "die":
             probabilities = probabilities.copy()
             probabilities[..., -1, :, :] = all_die(probabilities[..., -1, :, :])
-        return (Discrete(probabilities, self.widths, self.timing, self.close == "open"),)
+        repeats = self.close == "open"
+        return (Discrete(probabilities, self.widths, self.timing, repeats, self.exact_times),)
 
     def scaled(self, factors: Floats) -> "ProbabilitySchedule":
         moves = self.flows * (1 - staying(self.flows))
@@ -127,16 +139,6 @@ def with_staying(probabilities: Floats) -> Floats:
     diagonal = staying(probabilities)
     moves = probabilities * (1 - diagonal)
     return moves + diagonal * (1 - moves.sum(axis=-1, keepdims=True))
-
-
-def as_probabilities(flows: Floats) -> Floats:
-    """Raise the negative entries of rows (..., S, S + K) that sum to 1 to 0, keeping mortality."""
-    size, flows = flows.shape[-2], flows.clip(min=0.0)
-    living, deaths = flows[..., :size], flows[..., size:]
-    deaths = deaths / np.maximum(deaths.sum(axis=-1, keepdims=True), 1.0)
-    surviving = (1 - deaths.sum(axis=-1, keepdims=True)).clip(min=0.0)
-    living = living * surviving / living.sum(axis=-1, keepdims=True).clip(min=1e-300)
-    return np.concatenate([living, deaths], axis=-1)
 
 
 def scaled_moves(moves: Floats, factors: Floats) -> Floats:

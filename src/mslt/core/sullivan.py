@@ -23,7 +23,9 @@ def stationary_cohort(qx: Floats, ax: Floats, widths: Floats, shares: Floats) ->
     surviving = np.cumprod(1 - qx[..., :-1], axis=-1)
     alive = np.concatenate([np.ones((*qx.shape[:-1], 1)), surviving], axis=-1)
     lived = alive * (np.where(np.isinf(widths), 0.0, widths) * (1 - qx) + ax * qx)
-    return StationaryCohort(alive[..., None] * shares, lived[..., None] * shares, widths)
+    start, years, end = (each[..., None] * shares for each in (alive, lived, alive * (1 - qx)))
+    # Only the end of a closed table cannot be told from the survivors who start each interval.
+    return StationaryCohort(start, years, widths, None if np.isinf(widths[-1]) else end)
 
 
 def mortality_errors(qx: Floats, ax: Floats, widths: Floats, deaths: Floats) -> Floats:

@@ -20,7 +20,9 @@ from mslt.flags.reading import ANY_FILE, MATCH_VALUES, for_file
 from mslt.flags.tables import AX, LEVEL, PER
 
 AT = Option(
-    "at", NUMBERS, "Ages to report, as in 50,65, or all. Default: the first; all for tables by age."
+    "at",
+    NUMBERS,
+    "Any ages in the table, as in 50,62.5, or all. Default: the first; all for tables by age.",
 )
 UNTIL = Option("until", NUMBER, "Count years up to this exact age only.")
 MEASURE = Option(
@@ -51,7 +53,8 @@ MEASURE_SETTINGS = (
     Option(
         "rewards",
         DATA,
-        "For --measure reward: a file with from, to and reward, and optionally age and state.",
+        "For --measure reward: a file with from, to and reward, and optionally age, "
+        "duration, state and group columns.",
     ),
     Option("discount", NUMBER, "For rewards: the yearly rate of discount, such as 0.03."),
     Option("quantiles", NUMBERS, "For --measure distribution, as in 0.1,0.5,0.9."),

@@ -61,7 +61,8 @@ TIMING = Option(
         'a fraction, text such as "end" or "a:b=0.25", a list, or a dict', NAMES.accepts, list[str]
     ),
     "When moves happen in their interval: start, mid (default), end, a fraction, or by move as in "
-    "working:retired=0.25. Repeatable.",
+    "working:retired=0.25 or all:retired=0.25. Repeatable. Several values, as in mid,end, or named "
+    "timings, as in usual=mid,early=all:retired=0.25, are set side by side as groups.",
 )
 SPARSE = Option(
     "sparse",

@@ -27,12 +27,11 @@ from mslt.inputs.records import (
     read_states,
     with_undated_deaths,
 )
-from mslt.inputs.states import DEAD, States, classify
+from mslt.inputs.states import DEAD, DEATH, States, classify
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, except_for
 from mslt.phrases import fold, listing, number
 
-DEATH = ("d", "death", "deceased", "died")
 RARELY_LEFT = 0.02
 HALF_A_DAY = 0.5 / 365.25
 

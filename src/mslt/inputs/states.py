@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mslt import limits, options
-from mslt.arrays import Ints
+from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
 from mslt.io.columns import Labels
 from mslt.io.levels import in_order
@@ -17,6 +18,7 @@ from mslt.phrases import fold, listing, position
 ALL = "all"
 TOTAL = "total"
 DEAD = "dead"
+DEATH = ("d", "death", "deceased", "died")
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,22 @@ class States:
             known = set(map(fold, self.names))
             text = max(cuts, key=lambda cut: sum(fold(part) in known for part in cut))
         return position(flag, text[0], self.living), position(flag, text[1], self.names)
+
+    def ends(self, flag: str, move: Any) -> tuple[str, str]:
+        """Read "from:to" or (from, to) as the states' own names. Either may be `ALL`."""
+        wider = States((ALL, *self.living), self.absorbing)
+        is_pair = isinstance(move, tuple) and len(move) == 2
+        origin, destination = wider.move(flag, move if is_pair else str(move))
+        return wider.names[origin], wider.names[destination]
+
+    def moves(self, flag: str, move: Any) -> Bools:
+        """Mark (S, S + K) the moves that `ends` reads. Staying is no part of `ALL`."""
+        origin, destination = self.ends(flag, move)
+        marked = np.outer(
+            [origin in (ALL, name) for name in self.living],
+            [destination in (ALL, name) for name in self.names],
+        )
+        return marked & ~(np.eye(*marked.shape, dtype=bool) & (ALL in (origin, destination)))
 
 
 def classify(
@@ -99,3 +117,20 @@ def read_moves(sheet: Sheet, absorbing: options.Names) -> tuple[States, Ints, In
     left = {every.living[code] for code in np.unique(origin[origin != destination])}
     states = classify(every.living, left, absorbing, sheet.notes)
     return states, states.codes(origins), states.codes(destinations)
+
+
+def check_no_deaths(sheet: Sheet, states: States, left: Ints) -> None:
+    """Refuse `--mortality` for data with deaths of their own. People leave the states `left`."""
+    # A state that people leave may be called D for disabled.
+    ends = [states.names[code] for code in np.setdiff1d(np.arange(len(states.names)), left)]
+    if DEAD in map(fold, states.names) or not set(DEATH).isdisjoint(map(fold, ends)):
+        raise MsltError(
+            "The data have deaths of their own, which would count twice. Leave out --mortality; "
+            f"or, if none of {listing(ends or states.names)} is death, use another name."
+        )
+    if states.absorbing:
+        sheet.warn(
+            "double-mortality",
+            f"Outside mortality is added to the moves to {listing(states.absorbing)}. If those "
+            "are deaths they count twice: leave out --mortality.",
+        )

@@ -165,19 +165,22 @@ def _sum_to_one(values: Floats, origins: Ints, per: float | None) -> bool:
     return bool(sums.any() and (np.abs(sums[sums != 0] - 1) <= SUM_ROUNDING).all())
 
 
-def as_rewards(sheet: Sheet) -> Sheet:
+def as_rewards(sheet: Sheet, groups: list[str]) -> Sheet:
     """Turn mcwr's columns, such as r1_12 (to state 1 for the move 1 to 2), into tidy rewards."""
     rewards = _reward_columns(sheet)
     if sheet.has("from") or not rewards:
         return sheet
     moves = [n for n, move in moves_named(sheet.columns)[0].items() if move.kind != "rate"]
-    steps = _steps(sheet, moves or list(rewards.values()), [])
+    sheet.used.update(moves)
+    steps = _steps(sheet, moves or list(rewards.values()), groups)
     amounts = np.concatenate([sheet.numbers(name)[steps.rows] for name in rewards.values()])
     labels = np.repeat(list(rewards), len(steps.rows), axis=0).T
     made = dict(zip(("state", "from", "to"), labels, strict=True))
     made |= {role: np.tile(ages, len(rewards)) for role, ages in steps.ages.items()}
     rows = np.tile(steps.rows, len(rewards))
-    tidy = sheet.derive(rows, [sheet.column("age")], made | {"reward": amounts})
+    tidy = sheet.derive(
+        rows, [sheet.column(n) for n in ("age", *groups)], made | {"reward": amounts}
+    )
     return tidy.take(~np.isnan(amounts))
 
 

@@ -15,7 +15,7 @@ from mslt.inputs.groups import select, with_groups
 from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import fold, listing, pairs
 from mslt.results.data import TableData
-from mslt.results.evaluate import Question, estimates, omission_notes, until_notes
+from mslt.results.evaluate import Question, age_notes, estimates, omission_notes
 from mslt.results.summaries import (
     DELTA_STEP,
     Interval,
@@ -63,7 +63,7 @@ def compare(
     chosen = [options.assignments("--contrast", selection) for selection in selections]
     others, sets = matched_groups(data, chosen)
     wording = comparison.wording.format(*map(pairs, chosen))
-    notes = [Note("contrast", f"Contrast: {wording}."), *until_notes(question)]
+    notes = [Note("contrast", f"Contrast: {wording}."), *age_notes(data, question)]
     frames = []
     for index, groups in enumerate(sets):
         rows, values, draws, freedom, found_notes = aligned(data, question, groups)

@@ -7,10 +7,11 @@ import numpy as np
 from mslt.arrays import Floats
 from mslt.core.chains import Chain
 from mslt.core.cohorts import Cohort, MarkovCohort
-from mslt.core.durations import DurationCohort
+from mslt.core.durations import DurationCohort, DurationSchedule
 from mslt.core.mixtures import MixtureCohort
 from mslt.core.pieces import Discrete, Linear, flows_of
 from mslt.core.schedules import RateSchedule
+from mslt.core.splitting import SplitDurations
 from mslt.errors import MsltError
 from mslt.notes import Note, distinct_notes
 from mslt.results.view import View, by_start
@@ -93,11 +94,18 @@ def unmixed(cohort: Cohort) -> Cohort:
     return cohort.members if isinstance(cohort, MixtureCohort) else cohort
 
 
+def duration_schedule(cohort: Cohort) -> DurationSchedule | None:
+    """Return the schedule of a table by duration; None for any other."""
+    cohort = unmixed(cohort)
+    cohort = cohort.whole if isinstance(cohort, SplitDurations) else cohort
+    return cohort.schedule if isinstance(cohort, DurationCohort) else None
+
+
 def has_rates(cohort: Cohort) -> bool:
     """Say whether a table was given as rates, whatever its method then makes of them."""
+    if (schedule := duration_schedule(cohort)) is not None:
+        return not schedule.in_steps
     cohort = unmixed(cohort)
-    if isinstance(cohort, DurationCohort):
-        return not cohort.schedule.in_steps
     return isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, RateSchedule)
 
 

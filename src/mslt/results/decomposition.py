@@ -19,11 +19,11 @@ from mslt.inputs.groups import with_groups
 from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import choose, listing, pairs
-from mslt.results import gaps
+from mslt.results import gaps, splitting
 from mslt.results.contrasts import joint_draws, matched_groups
 from mslt.results.course import Course, course_of, unmixed
 from mslt.results.data import Source, TableData
-from mslt.results.evaluate import Question, draw_slices, label_rows, until_notes
+from mslt.results.evaluate import Question, age_notes, draw_slices, label_rows
 from mslt.results.measures import Answer
 from mslt.results.summaries import summarise
 from mslt.results.view import View
@@ -56,10 +56,16 @@ class _Splitter:
     views: tuple[View, View]
     by_age: bool
 
+    def sides(self, first: _Side, second: _Side) -> list[tuple[Cohort, View]]:
+        """Return each group's table and view, split at an age where no interval starts."""
+        pairs = zip((first, second), self.views, strict=True)
+        return [next(splitting.parts(side.cohort, view, True)) for side, view in pairs]
+
     def __call__(self, first: _Side, second: _Side) -> Floats:
-        view = self.views[0]
+        (own, view), (theirs, other_view) = self.sides(first, second)
+        first, second = replace(first, cohort=own), replace(second, cohort=theirs)
         if first.cohort.chain(view.until) is not None:
-            parts = self._by_move(first.course(view), second.course(self.views[1]))
+            parts = self._by_move(first.course(view), second.course(other_view), view)
         else:
             one, other = first.cohort.population(view.until), second.cohort.population(view.until)
             if one is None or other is None or one.survivors.shape[2:] != other.survivors.shape[2:]:
@@ -67,10 +73,10 @@ class _Splitter:
             parts = effects.population_gap_parts(one, other, view.at, view.shown)
         return view.add_up(parts if self.by_age else parts.sum(axis=-3, keepdims=True))
 
-    def _by_move(self, first: Course, second: Course) -> Floats:
+    def _by_move(self, first: Course, second: Course, view: View) -> Floats:
         if first.starts != second.starts:
             raise MsltError("Only one of the groups has a starting mix. Give --radix.")
-        view, size = self.views[0], len(self.views[0].living)
+        size = len(view.living)
         one: Chain | None = first.chain
         other: Chain | None = second.chain
         at, shown = view.at, view.shown
@@ -108,23 +114,35 @@ def decompose(
     ]
     frames = []
     for index, groups in enumerate(matched):
-        frame, found = _decompose_pair(data, question, groups, splits, level)
+        views = [question.view(data, data.locate(group)[0]) for group in groups]
+        _check_grids(*views)
+        block, place = data.locate(groups[0])
+        notes += splitting.split_notes(block.source.estimate(place), views[0])
+        pieces = []
+        for one, other in zip(*map(_one_split_each, views), strict=True):
+            frame, found = _decompose_pair(data, groups, (one, other), splits, level)
+            pieces.append(frame)
+            notes += found
+        frame = pd.concat(pieces).sort_values("age", kind="stable")
         frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
-        notes += found
     result = pd.concat(frames, ignore_index=True).rename(columns={"value": "years"})
-    result.attrs["notes"] = distinct_notes([*notes, *until_notes(question)])
+    result.attrs["notes"] = distinct_notes([*notes, *age_notes(data, question)])
     return result
 
 
+def _one_split_each(view: View) -> list[View]:
+    """Part the ages asked for into those that start an interval, and each of the others."""
+    whole = [replace(view, between=view.between[:0])] if len(view.at) else []
+    return whole + [replace(view, at=view.at[:0], between=age) for age in view.between[:, None]]
+
+
 def _decompose_pair(
-    data: TableData, question: Question, groups: list[int], splits: set[str], level: float
+    data: TableData, groups: list[int], asked: tuple[View, View], splits: set[str], level: float
 ) -> tuple[pd.DataFrame, list[Note]]:
     (block, place), (other, other_place) = (data.locate(group) for group in groups)
-    view, other_view = question.view(data, block), question.view(data, other)
-    _check_grids(view, other_view)
-    split = _Splitter((view, other_view), "age" in splits)
+    split = _Splitter(asked, "age" in splits)
     first, second = _Side(block.source.estimate(place)), _Side(other.source.estimate(other_place))
-    values = split(first, second)
+    values, (cohort, view) = split(first, second), split.sides(first, second)[0]
     missing = gaps.unsupported(
         block.source, place, lambda probe: split(_Side(probe), second), values, view.until
     ) | gaps.unsupported(
@@ -160,7 +178,7 @@ def _decompose_pair(
     elif data.draws:
         draws = stacked(True, True)
 
-    names, starts, notes = _labels(first.cohort, view)
+    names, starts, notes = _labels(cohort, view)
     lost = (missing[0, 0].any(axis=(-3, -2)) | np.isnan(estimate).any(axis=(-3, -2)))[
         ..., None, None, :
     ]

@@ -14,7 +14,7 @@ from mslt.core import parallel
 from mslt.core.cohorts import Cohort
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes
-from mslt.phrases import count, number
+from mslt.phrases import count, listing, number
 from mslt.results import gaps
 from mslt.results.cohort_size import People
 from mslt.results.data import Block, Source, TableData
@@ -44,7 +44,9 @@ class Question:
 
     def view(self, data: TableData, block: Block) -> View:
         at = "all" if self.at is None and self.measure.every_age else self.at
-        return make_view(data, block.grid, at, self.until, self.combine)
+        return replace(
+            make_view(data, block.grid, at, self.until, self.combine), groups=block.groups
+        )
 
     def of_groups(self, groups: Ints) -> "Question":
         """Narrow a cohort's size that differs by group."""
@@ -127,7 +129,7 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
     notes = [note for part in parts for note in part.notes]
     unsupported = sum(part.unsupported for part in parts)
     notes += omission_notes(unsupported, int((~defined).sum()) - unsupported)
-    notes += until_notes(question)
+    notes += age_notes(data, question)
     frame.attrs["notes"] = distinct_notes(notes)
     return frame
 
@@ -142,10 +144,16 @@ def draw_slices(source: Source, draws: int) -> list[slice]:
     return parallel.spans(draws, _draws_at_once(source))
 
 
-def until_notes(question: Question) -> list[Note]:
-    if question.until is None:
-        return []
-    return [Note("until", f"Counted up to exact age {number(question.until)} only.")]
+def age_notes(data: TableData, question: Question) -> Iterator[Note]:
+    """Say at which age the starting mix applies, and at which counting stops."""
+    if any(note.code == "starting-mix" for note in data.notes):
+        firsts = np.unique([block.grid.ages[0] for block in data.blocks])
+        text = f"The starting mix applies at the table's first age, {listing(firsts)}."
+        if question.at is not None:
+            text += " At a later age, `all` is the survivors of that mix: --at does not move it."
+        yield Note("starting-age", text)
+    if question.until is not None:
+        yield Note("until", f"Counted up to exact age {number(question.until)} only.")
 
 
 def omission_notes(unsupported: int, undefined: int) -> Iterator[Note]:
@@ -179,6 +187,7 @@ def _draws_at_once(source: Source) -> int:
 
 def _estimate(chunk: _Chunk) -> Estimates:
     source, groups = chunk.source, chunk.groups
+    chunk = replace(chunk, view=chunk.view.of_groups(groups))
 
     def compute(cohort: Cohort) -> Floats:
         return chunk.question.answer(cohort, chunk.view).flat()

@@ -1,6 +1,6 @@
 """Simulated life histories, as a panel or as spells."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,15 +8,18 @@ import pandas as pd
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
 from mslt.core import simulation
+from mslt.core.pieces import SAME_AGE
 from mslt.core.simulation import Lives, SimulatedSpells
 from mslt.errors import MsltError
+from mslt.inputs.grid import Grid
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import count, number
 from mslt.results import course
 from mslt.results.data import TableData
 from mslt.results.evaluate import refuse_gaps
-from mslt.results.view import At, View, make_view
+from mslt.results.splitting import parts, split_notes
+from mslt.results.view import At, make_view
 
 NEGATIVE = Note(
     "negative-rates",
@@ -28,6 +31,14 @@ UNEVEN_AX = Note(
     "ax differs between states. Moves fall at the ax of the state in which the interval began, so "
     "survivors and moves follow the table, and years by state differ slightly from it.",
 )
+
+
+class _Waves(NamedTuple):
+    """The table's own grid, the age at which lives begin, and `View.until`."""
+
+    grid: Grid
+    first: float
+    until: float | None
 
 
 def simulate(
@@ -61,7 +72,7 @@ def simulate(
         columns = {"id": spells.person, "age_start": spells.start, "age_end": spells.end}
         columns |= {"from": labels(spells.origin), "to": labels(spells.destination)}
     else:
-        person, age, state = _panel(spells, [(view, lives) for view, lives, _ in plans], every)
+        person, age, state = _panel(spells, [plan[:2] for plan in plans], every, len(data.living))
         columns = {"id": person, "age": age, "state": labels(state)}
     frame = pd.DataFrame(columns, copy=False)
     if not data.groups.columns.empty:
@@ -85,13 +96,17 @@ def simulate(
 
 def _plan(
     data: TableData, group: int, people: int, at: At, until: float | None
-) -> tuple[View, Lives, list[Note]]:
+) -> tuple[_Waves, Lives, list[Note]]:
     block, place = data.locate(group)
     view, cohort = make_view(data, block.grid, at, until, None), block.source.estimate(place)
+    if len(view.at) + len(view.between) > 1:
+        raise MsltError("Simulated lives begin at one age. Give one age to --at.")
+    if (view.between > view.end - SAME_AGE).any():
+        raise MsltError(f"Lives that begin at {number(view.end)} end at once. Lower --at.")
+    said, grid = split_notes(cohort, view), view.grid
+    ((cohort, view),) = parts(cohort, view, together=True)
     cohort = course.in_steps(cohort) if view.has_formal_rates else cohort
     chain = course.chain_of(cohort, view.until, "--simulate")
-    if len(view.at) > 1:
-        raise MsltError("Simulated lives begin at one age. Give one age to --at.")
     start = cohort.chain_starts(view.at)[0]
     if start is None:
         raise MsltError("--simulate needs a starting mix. Give one with --radix, as in healthy=1.")
@@ -108,39 +123,43 @@ def _plan(
     rules = simulation.rules_of(chain, len(data.living), float(block.grid.ages[0]))
     lives = Lives(rules, start, first, ids, simulation.expected_spells(chain, start, first))
     in_lives = {note.code: note for note in (NEGATIVE, UNEVEN_AX)}
-    return view, lives, [in_lives.get(note.code, note) for note in notes]
+    waves = _Waves(grid, float(view.ages[0]), view.until)
+    return waves, lives, [*said, *(in_lives.get(note.code, note) for note in notes)]
 
 
 def _panel(
-    spells: SimulatedSpells, cohorts: list[tuple[View, Lives]], every: float | None
+    spells: SimulatedSpells, cohorts: list[tuple[_Waves, Lives]], every: float | None, living: int
 ) -> list[Any]:
     """Return the person, age and state of each row."""
-    parts, rows = [], 0
-    for view, lives in cohorts:
+    found, rows = [], 0
+    for plan, lives in cohorts:
         span = slice(*np.searchsorted(spells.person, [lives.people.start, lives.people.stop]))
         own = spells.rows(span)
-        times, gap = _first_waves(view, every)
+        times, gap = _first_waves(plan, every)
         rows += int(min(float((own.end - own.start).sum()) / gap, 1e18))
         limits.check("table cells", 3 * rows)
         end = float(lives.rules.bounds[-1])
-        if view.grid.close != "stop" and view.until is None:
+        if plan.grid.close != "stop" and plan.until is None:
             end = max(float(own.seen.max()), times[-1]) + gap
         further = np.arange(1, int((end - times[-1]) / gap + 1e-6) + 1)
         waves = np.append(times[times <= end + 1e-6], times[-1] + gap * further)
-        person, wave, state = simulation.waves_seen(own, waves, len(view.living))
+        person, wave, state = simulation.waves_seen(own, waves, living)
         waves = np.round(waves, 9)
-        parts.append(
+        found.append(
             (person, (waves if (waves % 1).any() else waves.astype(np.int64))[wave], state)
         )
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+    return [np.concatenate(column) for column in zip(*found, strict=True)]
 
 
-def _first_waves(view: View, every: float | None) -> tuple[Floats, float]:
+def _first_waves(plan: _Waves, every: float | None) -> tuple[Floats, float]:
     """Return the ages of the first waves, and the years between those that follow."""
-    grid = view.grid
+    grid = plan.grid
     if every is not None:
-        return view.ages, every
+        return np.array([plan.first]), every
     gap = float(grid.widths[grid.reported[-1] :].sum())
     if grid.shown is not None and grid.close == "open" and len(grid.shown) > 1:
         gap = float(np.diff(grid.ages[grid.shown[-2:]])[0])
-    return grid.ages[grid.reported[grid.reported >= view.at[0]]], gap
+    ages = grid.ages[grid.reported]
+    if plan.first > ages[-1] + SAME_AGE:
+        ages = ages[-1:] + gap * np.ceil((plan.first - ages[-1]) / gap)
+    return np.append(plan.first, ages[ages > plan.first + SAME_AGE]), gap

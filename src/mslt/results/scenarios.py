@@ -20,9 +20,9 @@ from mslt.core.schedules import staying, trapped
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import with_groups
-from mslt.inputs.states import ALL
+from mslt.inputs.states import States
 from mslt.notes import Note
-from mslt.phrases import fold, listing, number, position
+from mslt.phrases import listing, number, position
 from mslt.results.course import FROM_PROBABILITIES, chain_of, in_steps, unmixed
 from mslt.results.data import Block, Gap, Source, TableData
 
@@ -201,7 +201,8 @@ def _rule(data: TableData, block: Block, groups: slice, inside: Bools) -> tuple[
     valid &= inside[:, None]
     if gaps := block.source.gaps(groups):
         # A logarithm would spread the stand-ins for one state's missing data to the others.
-        valid &= (scaling.step_matrices(block.source.probe(groups, gaps)) == matrices).all((-2, -1))
+        probed = scaling.step_matrices(block.source.probe(groups, gaps))
+        valid &= np.all(probed == matrices, axis=(-2, -1))
     direct = np.where(valid[..., None, None], rates, matrices)[..., inside, :, :, :] > 0
     direct = direct.reshape(-1, *made.shape).any(axis=0) | (staying(matrices) == 1)
     return made & direct, valid
@@ -220,7 +221,7 @@ def _changes(
     data: TableData, moves: options.Assignments, delete_cause: options.Names
 ) -> Iterator[tuple[Bools, float, str]]:
     """Yield the moves (S, S + K) of each change, its factor, and words for it."""
-    names = (*data.living, *data.absorbing)
+    states = States(data.living, data.absorbing)
     for move, value in options.assignments("--what-if", moves).items():
         factor = options.finite("--what-if", value)
         if not 0 <= factor <= LARGEST_FACTOR:
@@ -228,36 +229,16 @@ def _changes(
                 f"--what-if cannot multiply a rate by {number(factor)}. For a fall of a fifth, "
                 "give 0.8."
             )
-        origin, destination = _ends(move, names)
-        marked = np.outer(_marks(origin, data.living), _marks(destination, names))
-        if ALL in (fold(origin), fold(destination)):
-            marked &= staying(marked.astype(float)) == 0
+        origin, destination = states.ends("--what-if", move)
         yield (
-            marked,
+            states.moves("--what-if", move),
             factor,
             f"the rate from {origin} to {destination} is {number(factor)} times as high",
         )
     for cause in options.names(delete_cause):
-        marked = np.zeros((len(data.living), len(names)), dtype=bool)
+        marked = np.zeros((len(data.living), len(states.names)), dtype=bool)
         marked[:, len(data.living) + position("--delete-cause", cause, data.absorbing)] = True
         yield marked, 0.0, f"nobody moves to {cause}, and the other rates are independent of it"
-
-
-def _ends(move: Any, names: Sequence[str]) -> tuple[str, str]:
-    """Read ("a", "b") or "a:b". A state's own name may hold a colon."""
-    if isinstance(move, tuple) and len(move) == 2:
-        return str(move[0]), str(move[1])
-    text, known = str(move), {ALL, *map(fold, names)}
-    ways = [(text[:i].strip(), text[i + 1 :].strip()) for i, c in enumerate(text) if c == ":"]
-    if not ways:
-        raise MsltError(f"--what-if {text!r} is no move. Write FROM:TO=FACTOR, as in a:b=0.8.")
-    return max(ways, key=lambda ends: sum(fold(end) in known for end in ends))
-
-
-def _marks(name: str, names: Sequence[str]) -> Bools:
-    if fold(name) == ALL:
-        return np.ones(len(names), dtype=bool)
-    return np.arange(len(names)) == position("--what-if", name, names)
 
 
 def _window(ages: AgeWindow) -> tuple[float, float]:

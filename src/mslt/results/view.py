@@ -1,18 +1,21 @@
 """The part of a table that a question is about: ages, an end age and sets of states."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.pieces import SAME_AGE
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.states import ALL, TOTAL
-from mslt.phrases import fold, listing, number, position
+from mslt.phrases import fold, number, position
 from mslt.results.data import TableData
+
+MOST_OPEN_STEPS = 10_000
 
 At = float | str | Iterable[float] | None
 Combine = str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
@@ -34,6 +37,13 @@ class View:
         Names for `members` (S, M): each living state, then each combined set.
     has_formal_rates
         As for the table: its moves must be counted from its probabilities.
+    between
+        The ages asked for that start no reported interval. A measure is never given any: it gets a
+        table that is split there.
+    narrowest
+        The years in the narrowest reported interval, before any split.
+    groups
+        The table's groups that the cohort holds, as row positions.
     """
 
     grid: Grid
@@ -44,7 +54,20 @@ class View:
     until: float | None
     sets: tuple[str, ...]
     members: Floats
-    has_formal_rates: bool = False
+    has_formal_rates: bool
+    between: Floats
+    narrowest: float
+    groups: Ints | None = None
+
+    @property
+    def end(self) -> float:
+        """The age at which counting stops."""
+        until = np.inf if self.until is None else float(self.grid.ages[0]) + self.until
+        return min(until, self.grid.end)
+
+    def of_groups(self, some: slice) -> "View":
+        assert self.groups is not None
+        return replace(self, groups=self.groups[some])
 
     @property
     def ages(self) -> Floats:
@@ -92,9 +115,24 @@ def make_view(
         shown = shown[grid.ages[shown] < end - AGE_TOLERANCE]
         years = end - float(grid.ages[0])
     sets, members = _sets(data.living, combine)
-    steps = _steps(grid, shown, at)
+    steps, between = _steps(grid, shown, at, years)
+    widths = np.add.reduceat(grid.widths, grid.reported)
+    # A last interval that is open, or one fine step, is no guide to the others.
+    narrowest = float((widths[:-1] if len(widths) > 1 else widths).min())
     formal = data.has_formal_rates
-    return View(grid, data.living, data.absorbing, steps, shown, years, sets, members, formal)
+    return View(
+        grid,
+        data.living,
+        data.absorbing,
+        steps,
+        shown,
+        years,
+        sets,
+        members,
+        formal,
+        between,
+        narrowest,
+    )
 
 
 def _end_age(grid: Grid, until: float | str) -> float:
@@ -109,31 +147,38 @@ def _end_age(grid: Grid, until: float | str) -> float:
             f"--until {number(end)} is past the end of the table at {number(grid.end)}. "
             "Choose an earlier age, or let the last interval go on with --close open."
         )
-    if end > grid.ages[-1] + 10_000 * grid.widths[-1]:
+    if end > grid.ages[-1] + MOST_OPEN_STEPS * grid.widths[-1]:
         raise MsltError(f"--until {number(end)} is far past any age. Leave it out to count all.")
     return end
 
 
-def _steps(grid: Grid, shown: Ints, at: At) -> Ints:
+def _steps(grid: Grid, shown: Ints, at: At, until: float | None) -> tuple[Ints, Floats]:
+    """Return the reported steps that are asked for, and the other ages that are."""
     if at is None:
-        return shown[:1]
-    if isinstance(at, str) and fold(at) == ALL:
-        return shown
-    asked: Iterable[Any] = options.names(at) if isinstance(at, str | Iterable) else [at]
-    steps = []
-    for age in (options.finite("--at", value) for value in asked):
-        nearest = int(np.abs(grid.ages[shown] - age).argmin())
-        if abs(grid.ages[shown[nearest]] - age) > 1e-6:
-            around = grid.ages[shown[max(0, nearest - 1) : nearest + 2]]
-            cut = " before --until" if len(shown) < len(grid.reported) else ""
-            raise MsltError(
-                f"--at {number(age)}: no interval starts at that age{cut}. "
-                f"The nearest start at {listing(around)}."
-            )
-        steps.append(shown[nearest])
-    if not steps:
+        return shown[:1], np.zeros(0)
+    asked: list[Any] = options.names(at) if isinstance(at, str | Iterable) else [at]
+    if not asked:
         raise MsltError("--at names no age. Give ages such as 50,65, or all.")
-    return np.unique(steps)
+    ages = np.sort([options.finite("--at", value) for value in asked if fold(value) != ALL])
+    first = float(grid.ages[0])
+    for age in ages:
+        if not first - SAME_AGE <= age <= grid.end + SAME_AGE:
+            end = "on" if grid.close == "open" else f"to {number(round(grid.end, 6))}"
+            raise MsltError(
+                f"--at {number(age)} is outside the table, which runs from age {number(first)} "
+                f"{end}. Choose an age within it."
+            )
+        if until is not None and age > first + until + SAME_AGE:
+            raise MsltError(
+                f"--at {number(age)} is past --until {number(first + until)}. Lower the one, or "
+                "raise the other."
+            )
+        if age > grid.ages[-1] + MOST_OPEN_STEPS * grid.widths[-1]:
+            raise MsltError(f"--at {number(age)} is far past any age. Choose a lower one.")
+    same = np.abs(ages[:, None] - grid.ages[shown]) <= SAME_AGE
+    steps = shown if len(ages) < len(asked) else shown[same.any(axis=0)]
+    between = ages[~same.any(axis=1)]
+    return steps, between[np.diff(between, prepend=-np.inf) > SAME_AGE]
 
 
 def _sets(living: tuple[str, ...], combine: Combine) -> tuple[tuple[str, ...], Floats]:

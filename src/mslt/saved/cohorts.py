@@ -94,7 +94,7 @@ def _flat_markov(cohort: MarkovCohort) -> tuple[str, KindSettings, Arrays]:
         arrays = {"rates": schedule.flows, "ax": schedule.ax, "radix": cohort.radix}
         return "rates", settings | {"method": schedule.method}, arrays
     arrays = {"probabilities": schedule.flows, "timing": schedule.timing, "radix": cohort.radix}
-    return "probabilities", settings, arrays
+    return "probabilities", settings, arrays | {"dated": schedule.dated}
 
 
 def _rates(settings: KindSettings, arrays: Arrays) -> Cohort:
@@ -106,17 +106,23 @@ def _rates(settings: KindSettings, arrays: Arrays) -> Cohort:
 def _probabilities(settings: KindSettings, arrays: Arrays) -> Cohort:
     close = _one_of(settings, "close", CLOSES)
     flows, timing = arrays["probabilities"], arrays["timing"]
-    schedule = ProbabilitySchedule(flows, _widths(settings), close, timing)
+    schedule = ProbabilitySchedule(flows, _widths(settings), close, timing, _dated(arrays))
     return MarkovCohort(schedule, arrays.get("radix"))
+
+
+def _dated(arrays: Arrays) -> Any:
+    return arrays["dated"] != 0 if "dated" in arrays else None
 
 
 def _flat_stationary(cohort: StationaryCohort) -> tuple[str, KindSettings, Arrays]:
     arrays = {"survivors": cohort.survivors, "person_years": cohort.person_years}
-    return "stationary", {"widths": cohort.widths.tolist()}, arrays
+    return "stationary", {"widths": cohort.widths.tolist()}, arrays | {"ends": cohort.ends}
 
 
 def _stationary(settings: KindSettings, arrays: Arrays) -> Cohort:
-    return StationaryCohort(arrays["survivors"], arrays["person_years"], _widths(settings))
+    return StationaryCohort(
+        arrays["survivors"], arrays["person_years"], _widths(settings), arrays.get("ends")
+    )
 
 
 def _flat_durations(cohort: DurationCohort) -> tuple[str, KindSettings, Arrays]:
@@ -128,6 +134,7 @@ def _flat_durations(cohort: DurationCohort) -> tuple[str, KindSettings, Arrays]:
     arrays = {
         "moves": schedule.flows,
         "timing": schedule.timing,
+        "dated": schedule.dated,
         "top": schedule.top,
         "way_out": schedule.way_out,
         "radix": cohort.radix,
@@ -148,6 +155,7 @@ def _durations(settings: KindSettings, arrays: Arrays) -> Cohort:
         keep=mask("keep"),
         restart=mask("restart"),
         timing=arrays.get("timing"),
+        dated=_dated(arrays),
         top=arrays.get("top"),
         way_out=arrays.get("way_out"),
     )
@@ -209,16 +217,16 @@ _SETTING_AXES |= {"origin": "V", "destination": "V"}
 KINDS = {
     "rates": Kind(_rates, {"rates": "AST"}, {"ax": "As", "radix": "S"}),
     "probabilities": Kind(
-        _probabilities, {"probabilities": "AST", "timing": "ast"}, {"radix": "S"}
+        _probabilities, {"probabilities": "AST", "timing": "ast"}, {"radix": "S", "dated": "ast"}
     ),
-    "stationary": Kind(_stationary, {"survivors": "AS", "person_years": "AS"}),
+    "stationary": Kind(_stationary, {"survivors": "AS", "person_years": "AS"}, {"ends": "AS"}),
     "birth-death": Kind(
         _birth_death, {"rates": "AV", "radix": "S"}, {"exposure": "AS", "way_out": "s"}
     ),
     "durations": Kind(
         _durations,
         {"moves": "ADST"},
-        {"timing": "adst", "top": "AS", "way_out": "ds", "radix": "DS"},
+        {"timing": "adst", "dated": "adst", "top": "AS", "way_out": "ds", "radix": "DS"},
     ),
 }
 KINDS |= {f"mixed-{kind}": _mixed(kind) for kind in ("rates", "probabilities", "durations")}

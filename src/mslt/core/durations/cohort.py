@@ -1,6 +1,7 @@
 """What a table by age and duration can be asked."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -111,11 +112,12 @@ class DurationCohort(Cohort):
         exposure = (at_risk.sum(axis=-4) @ self._members)[..., 0, :, None]
         moves = self._moves(at_risk, steps.flows)[..., 0, :, :]
         flows = moves / exposure * (1 - np.eye(size, moves.shape[-1]))
-        timing, blocks = None, schedule.blocks()
+        timing, dated, blocks = None, None, schedule.blocks()
         if isinstance(blocks, ProbabilitySchedule):
             before = self._moves(at_risk, steps.flows * blocks.timing)[..., 0, :, :]
             timing = np.nan_to_num(ratio(before, moves))
-        return MarkovCohort(schedule.ordinary(flows, timing), self.radix.sum(axis=-2))
+            dated = self._moves(at_risk, steps.flows * ~blocks.exact_times)[..., 0, :, :] == 0
+        return MarkovCohort(schedule.ordinary(flows, timing, dated), self.radix.sum(axis=-2))
 
     @property
     def _members(self) -> Floats:
@@ -179,13 +181,16 @@ def dense_chain(schedule: DurationSchedule, until: float | None) -> Chain:
         rows = np.append(np.arange(size), own[duration])
         targets = np.append(rows, np.arange(len(states), len(columns)))
         flows[..., rows[:, None], targets] = blocks[..., duration, :, :, :]
-    timing = None
-    if schedule.timing is not None:
-        held = np.append(np.zeros(size, np.int64), np.repeat(np.arange(durations), len(timed)))
-        timing = np.broadcast_to(schedule.timing, schedule.flows.shape)
-        timing = timing[..., held, states, :][..., columns]
+
+    def by_cell(by_move: Any) -> Any:
+        if by_move is None:
+            return None
+        whole = np.broadcast_to(by_move, schedule.flows.shape)
+        return whole[..., schedule.chain_durations, states, :][..., columns]
+
+    timing, dated = by_cell(schedule.timing), by_cell(schedule.dated)
     ageing = np.append(schedule.birthday_cells, own[schedule.following])
-    return ageing_chain(schedule.ordinary(flows, timing).pieces(), states, ageing, until)
+    return ageing_chain(schedule.ordinary(flows, timing, dated).pieces(), states, ageing, until)
 
 
 def on_cells(schedule: DurationSchedule, people: Floats) -> Floats:

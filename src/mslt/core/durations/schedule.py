@@ -6,7 +6,7 @@ is an ordinary model of its own, on the S base cells followed by the T timed sta
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class DurationSchedule:
         The longest duration supplied at each age. Default: the open one.
     way_out : (..., 1, 1), optional
         A stand-in death rate or probability for cells that an open last interval would trap.
+    dated : broadcasts against `flows`, optional
+        As in `ProbabilitySchedule`.
     """
 
     flows: Floats
@@ -60,6 +62,7 @@ class DurationSchedule:
     timing: Floats | None = None
     top: Ints | None = None
     way_out: Floats | None = None
+    dated: Bools | None = None
 
     @property
     def in_steps(self) -> bool:
@@ -78,6 +81,12 @@ class DurationSchedule:
     def cell_states(self) -> Ints:
         """The state (S + T,) of each cell of a block."""
         return np.append(np.arange(len(self.timed)), np.flatnonzero(self.timed))
+
+    @property
+    def chain_durations(self) -> Ints:
+        """The duration (C,) of each cell of the whole chain: the base cells, then each block's."""
+        own = np.repeat(np.arange(self.durations), self.timed.sum())
+        return np.append(np.zeros(len(self.timed), np.int64), own)
 
     @property
     def birthday_cells(self) -> Ints:
@@ -118,13 +127,15 @@ class DurationSchedule:
             self, flows=scaled_moves(moves, factors) if self.in_steps else moves * factors
         )
 
-    def ordinary(self, flows: Floats, timing: Floats | None) -> Schedule:
+    def ordinary(
+        self, flows: Floats, timing: Floats | None, dated: Bools | None = None
+    ) -> Schedule:
         """Return a schedule by age alone, on this grid and with this method."""
         widths = np.full(flows.shape[-3], self.width)
         if self.method != "probabilities":
             return RateSchedule(flows, widths, self.close, self.method)
         years = widths[:, None, None] / 2 if timing is None else timing
-        return ProbabilitySchedule(with_staying(flows), widths, self.close, years)
+        return ProbabilitySchedule(with_staying(flows), widths, self.close, years, dated)
 
     def blocks(self) -> Schedule:
         """Return the blocks, with flows (..., D, A, S + T, S + T + K)."""
@@ -134,7 +145,7 @@ class DurationSchedule:
             stand_in = self._trapped(last) * self.way_out
             last *= 1 - stand_in[..., None]
             last[..., len(self.cell_states)] += stand_in
-        return self.ordinary(flows, self._block_timing())
+        return self.ordinary(flows, self._on_blocks(self.timing), self._on_blocks(self.dated))
 
     def endless(self) -> Bools:
         """Mark the cells (..., D, S + T) of the last interval that never lead to absorption."""
@@ -161,15 +172,16 @@ class DurationSchedule:
                 blocks[..., row, destination] = 0.0
         return blocks
 
-    def _block_timing(self) -> Floats | None:
-        if self.timing is None:
+    def _on_blocks(self, by_move: Any) -> Any:
+        """Lay out `timing` or `dated` as `blocks` lays out the flows."""
+        if by_move is None:
             return None
         size = len(self.timed)
-        timing = np.broadcast_to(self.timing, self.flows.shape).swapaxes(-3, -4)
-        columns = np.append(self.cell_states, np.arange(size, timing.shape[-1]))
+        values = np.broadcast_to(by_move, self.flows.shape).swapaxes(-3, -4)
+        columns = np.append(self.cell_states, np.arange(size, values.shape[-1]))
         rows = [
-            np.broadcast_to(timing[..., :1, :, :, :], timing.shape),
-            timing[..., self.timed, :],
+            np.broadcast_to(values[..., :1, :, :, :], values.shape),
+            values[..., self.timed, :],
         ]
         return np.concatenate(rows, axis=-2)[..., columns]
 

@@ -75,7 +75,8 @@ class DurationSource(Source):
 
     def estimate(self, groups: slice) -> DurationCohort:
         arrays = {
-            name: getattr(self.schedule, name) for name in ("flows", "timing", "top", "way_out")
+            name: getattr(self.schedule, name)
+            for name in ("flows", "timing", "top", "way_out", "dated")
         }
         chosen = {name: value[groups] for name, value in arrays.items() if value is not None}
         radix = None if self.radix is None else self.radix[groups]
@@ -152,11 +153,11 @@ def make_block(model: DurationInputs, frame: Lattice) -> Block:
         index = _fill(model, index, entries, np.maximum(top, reach))
         if model.sparse != "zero":
             top = cells.longest_known(_missing(index, entries))
-    missing, timing = _missing(index, entries), None
+    missing, timing, dated = _missing(index, entries), None, None
     flows = np.nan_to_num(look_up(entries.values, index[..., :-1]))
     if model.timing is not None:
         flows = _as_probabilities(model, frame, index, entries, flows)
-        timing = _timing(model, frame, index[..., :-1], entries)[:, None]
+        timing, dated = _timing(model, frame, index[..., :-1], entries)
     schedule = DurationSchedule(
         flows[:, None],
         frame.width,
@@ -168,6 +169,7 @@ def make_block(model: DurationInputs, frame: Lattice) -> Block:
         timing,
         top[:, None],
         np.full((len(frame.groups), 1, 1, 1), WAY_OUT),
+        dated,
     )
     gaps = (*_empty_cells(model, frame, missing, reach), *_endless(model, frame, schedule))
     lines = model.rows.moves.sheet.frame.index.to_numpy()
@@ -282,7 +284,9 @@ def _as_probabilities(
     return moves * np.where(separate & among, 1.0, own_share)
 
 
-def _timing(model: DurationInputs, frame: Lattice, index: Ints, entries: CellValues) -> Floats:
+def _timing(
+    model: DurationInputs, frame: Lattice, index: Ints, entries: CellValues
+) -> tuple[Floats, Bools]:
     assert model.timing is not None
     sheet, given = model.rows.moves.sheet, np.full(len(model.rows.values), np.nan)
     if sheet.has("time_in_origin"):
@@ -292,7 +296,9 @@ def _timing(model: DurationInputs, frame: Lattice, index: Ints, entries: CellVal
     in_file = look_up(
         np.append(given, entries.years[len(given) :]), np.where(index < 0, NO_DATA, index)
     )
-    return model.timing.years(frame.grid.widths, in_file.swapaxes(1, 2)).swapaxes(1, 2)
+    years = model.timing.years(frame.grid.widths, in_file.swapaxes(1, 2)).swapaxes(1, 2)
+    is_own = (index < len(given)) & sheet.is_named("time_in_origin")
+    return years[:, None], model.timing.dated(np.where(is_own, in_file, np.nan))[:, None]
 
 
 def _refuse_negative(model: DurationInputs, frame: Lattice, source: DurationSource) -> None:

@@ -35,6 +35,7 @@ from mslt.methods.durations.rows import (
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import listing, number
 from mslt.results.data import TableData
+from mslt.results.timings import with_timings
 from mslt.table import LifeTable
 
 
@@ -108,7 +109,7 @@ def from_durations(
     kept = read_keep(keep, states, timed, notes)
     when = read_timing(timing, states) if chosen == "probabilities" else None
     if when is not None:
-        notes.append(when.note(sheet.has("time_in_origin"), dying is not None and dying.has_ax))
+        notes += when.notes(sheet.has("time_in_origin"), dying is not None and dying.has_ax)
 
     draws, used_seed = options.draws(draws), options.seed(seed)
     again = _restarting(rows, kept)
@@ -138,22 +139,21 @@ def from_durations(
                 )
             )
     sources = inputs(sheet, *([] if deaths is None else [deaths]))
-    return LifeTable(
-        TableData(
-            f"durations, {chosen}",
-            states.living,
-            states.absorbing,
-            rows.moves.groups.frame,
-            tuple(blocks),
-            distinct_notes(notes),
-            draws=draws,
-            level=options.level(level),
-            seed=used_seed if draws or seed is not None else None,
-            jobs=options.jobs(jobs),
-            traits=("durations", chosen),
-            inputs=sources,
-        )
+    table = TableData(
+        f"durations, {chosen}",
+        states.living,
+        states.absorbing,
+        rows.moves.groups.frame,
+        tuple(blocks),
+        distinct_notes(notes),
+        draws=draws,
+        level=options.level(level),
+        seed=used_seed if draws or seed is not None else None,
+        jobs=options.jobs(jobs),
+        traits=("durations", chosen),
+        inputs=sources,
     )
+    return LifeTable(with_timings(table, when))
 
 
 def _method(

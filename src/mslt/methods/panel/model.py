@@ -107,16 +107,8 @@ class PanelModel(Model):
             notes.append(Note("no-intervals", text))
         drawn = sampled.errors.sample(0 if is_refused else request.draws, request.seed, notes)
         when = side.timing if request.timing is None else read_timing(request.timing, states)
-        dying, given = side.on_grid(chosen, grid, states)
-        notes.append(when.note(side.times is not None, side.life is not None and side.life.has_ax))
-        if side.life and side.life.has_ax and not np.isnan(when.fractions[:, -1]).all():
-            notes.append(
-                warn(
-                    "timing-over-ax",
-                    "--timing overrides the life table's ax, so its life expectancy is not kept. "
-                    "To keep it, time only the moves between living states, as in a:b=end.",
-                )
-            )
+        dying, given, exact = side.on_grid(chosen, grid, states)
+        notes += when.notes(side.times is not None, side.life is not None and side.life.has_ax)
         years = when.years(grid.widths, given)
         possible = np.ones(years.shape[-2:], dtype=bool)
         possible[:, : len(self._states.names)] = self._predictor.possible
@@ -131,6 +123,7 @@ class PanelModel(Model):
             ),
             self._start(request.start_duration, notes),
             groups.shares,
+            np.broadcast_to(when.dated(exact), years.shape).reshape(-1, *years.shape[-3:]),
         )
         source = replace(source, all_gaps=find_gaps(source, states, groups.labels))
         notes += check_last_interval(source, len(groups.labels))
@@ -146,6 +139,7 @@ class PanelModel(Model):
             lacking=lacking,
             moves=self._counted(possible.shape),
             has_mix=sampled.mix.is_estimated(request.radix),
+            timing=when,
         )
 
     def _counted(self, shape: tuple[int, ...]) -> Bools | None:

@@ -13,7 +13,6 @@ from mslt.core.survival import hazard
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Input, inputs
-from mslt.inputs.histories import DEATH
 from mslt.inputs.mortality import (
     LifeTableOptions,
     LifeTables,
@@ -22,7 +21,7 @@ from mslt.inputs.mortality import (
     read_life_tables,
 )
 from mslt.inputs.profiles import Profile
-from mslt.inputs.states import DEAD, States
+from mslt.inputs.states import DEAD, States, check_no_deaths
 from mslt.inputs.timing import Timing, TimingOption, read_timing
 from mslt.io.reading import Data, read
 from mslt.io.sheet import Sheet
@@ -52,14 +51,16 @@ class SideFiles:
 
     def on_grid(
         self, profiles: Sequence[Profile], grid: Grid, states: States
-    ) -> tuple[Floats | None, Floats | None]:
+    ) -> tuple[Floats | None, Floats | None, Floats | None]:
         """Return each profile's probabilities (A,) of dying and years (A, S, S + K) before moves.
 
-        Either is None where no file gives any, and the years are NaN where they are not given.
+        The years come with the life table's ax, and then without. Each is None where no file gives
+        any, and the years are NaN where they are not given.
         """
         years = None if self.times is None else _times_on_grid(self.times, profiles, grid, states)
         if self.life is None:
-            return None, years
+            return None, years, years
+        exact = None if years is None else years.copy()
         cells = self.life.require(_values(profiles, self.life.cells.columns, "--mortality"))
         self.life.check_cover(cells, grid.ages[0], grid.edges[-1])
         placed = {
@@ -71,7 +72,7 @@ class SideFiles:
             if years is None:
                 years = np.full((*ax.shape, len(states.living), len(states.names)), np.nan)
             years[..., -1] = np.where(np.isnan(years[..., -1]), ax[..., None], years[..., -1])
-        return dying, years
+        return dying, years, exact
 
     def record(self) -> dict[str, Any]:
         life, mortality = self.life, None
@@ -83,8 +84,7 @@ class SideFiles:
             mortality = life.cells.iloc[rows["cell"]].reset_index(drop=True)
             mortality = mortality.assign(age=rows["age"], end=rows["age"] + widths, hazard=hazards)
         return {
-            "timing": self.timing.fractions,
-            "timing_wording": self.timing.wording,
+            **self.timing.record(),
             "mortality": mortality,
             "mortality_rows": None if life is None else life.rows,
             "time_in_origin": self.times,
@@ -108,11 +108,7 @@ class SideFiles:
             life = LifeTables.of(
                 frame.loc[~rows["cell"].duplicated(), keys].reset_index(drop=True), rows
             )
-        return cls(
-            Timing(record["timing"], tuple(record["timing_wording"])),
-            life,
-            record["time_in_origin"],
-        )
+        return cls(Timing.from_record(record), life, record["time_in_origin"])
 
 
 def read_side_files(
@@ -145,20 +141,7 @@ def _with_deaths(states: States, life: LifeTables | None) -> States:
 def _read_mortality(
     life: Sheet, pairs: Pairs, covariates: pd.DataFrame, given: LifeTableOptions
 ) -> LifeTables:
-    states, left = pairs.states, np.unique(pairs.origin[pairs.origin != pairs.destination])
-    # A state that people leave may be called D for disabled.
-    ends = [name for code, name in enumerate(states.names) if code not in left]
-    if DEAD in map(fold, states.names) or not set(DEATH).isdisjoint(map(fold, ends)):
-        raise MsltError(
-            "The panel has deaths of its own, which would count twice. Leave out --mortality; or, "
-            f"if none of {listing(ends or states.names)} is death, use another name."
-        )
-    if states.absorbing:
-        life.warn(
-            "double-mortality",
-            f"Outside mortality is added to the panel's moves to {listing(states.absorbing)}. If "
-            "those are deaths they count twice: leave out --mortality.",
-        )
+    check_no_deaths(life, pairs.states, pairs.origin[pairs.origin != pairs.destination])
     tables = read_life_tables(life, covariates, given).in_terms_of(covariates)
     # Without ax, the timing within a step is the panel's own.
     life.notes[:] = except_for(life.notes, "no-ax")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -107,7 +108,7 @@ class PanelSource(Source):
         The moves that might happen in a gap. A gap's cell is (kind, age, duration, origin).
     dying : (G M, A), optional
         An outside probability of dying, which adds the last state.
-    timing : (G M or 1, A, S, S + K)
+    timing, dated : (G M or 1, A, S, S + K)
     radix : (G M, 1 + draws, S), optional
     start : (U,), optional
         The share that starts at each duration, where duration is a term.
@@ -122,6 +123,7 @@ class PanelSource(Source):
     radix: Floats | None
     start: Floats | None
     shares: Floats | None
+    dated: Bools
     all_gaps: tuple[Gap, ...] = ()
 
     @property
@@ -185,16 +187,19 @@ class PanelSource(Source):
         return slice(groups.start * self.kinds, groups.stop * self.kinds)
 
     def _cohort(self, groups: slice, draws: slice, flows: Floats) -> Cohort:
-        def arranged(values: Floats) -> Floats:
+        def arranged(values: Any) -> Any:
             return values if self.shares is None else by_member(values, self.kinds)
 
         rows, grid = self._rows(groups), self.grid
         radix = None if self.radix is None else arranged(self.radix[rows, draws])
-        timing = self.timing[0] if len(self.timing) == 1 else arranged(self.timing[rows, None])
+        timing, dated = (
+            each[0] if len(each) == 1 else arranged(each[rows, None])
+            for each in (self.timing, self.dated)
+        )
         cohort: Cohort
         if self.start is None:
             steps = ProbabilitySchedule(
-                arranged(flows[:, :, :, 0]), grid.widths, grid.close, timing
+                arranged(flows[:, :, :, 0]), grid.widths, grid.close, timing, dated
             )
             cohort = MarkovCohort(steps, radix)
         else:
@@ -205,6 +210,7 @@ class PanelSource(Source):
                 "probabilities",
                 timed=np.ones(len(self.possible), dtype=bool),
                 timing=timing[..., None, :, :],
+                dated=dated[..., None, :, :],
             )
             start = None if radix is None else self.start[:, None] * radix[..., None, :]
             cohort = DurationCohort(schedule, start)

@@ -8,8 +8,7 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.inputs.histories import DEATH
-from mslt.inputs.states import DEAD
+from mslt.inputs.states import DEAD, DEATH
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing
 

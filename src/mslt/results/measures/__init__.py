@@ -6,8 +6,8 @@ leading axes (groups, draws), and so gets groups, intervals and contrasts for no
 
 import inspect
 import pkgutil
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 
 from mslt.arguments import refuse_others
-from mslt.arrays import Bools, Floats
+from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.errors import MsltError
-from mslt.notes import Note
-from mslt.phrases import choose
+from mslt.notes import Note, distinct_notes
+from mslt.phrases import choose, listing, number
+from mslt.results.splitting import parts, split_notes
 from mslt.results.view import View
 
 
@@ -45,6 +46,27 @@ class Answer:
         return values[..., np.broadcast_to(self.keep, self.values.shape[2:]).ravel()]
 
 
+def joined(answers: Sequence[Answer]) -> Answer:
+    """Join one measure's answers for different ages. Labels that differ are numbers."""
+    if len(answers) == 1:
+        return answers[0]
+    axes, places = dict(answers[0].axes), [list[Ints]() for _ in answers]
+    for name, labels in answers[0].axes.items():
+        own = [np.asarray(answer.axes[name]) for answer in answers]
+        is_shared = all(each.tolist() == own[0].tolist() for each in own)
+        axes[name] = labels if is_shared else np.unique(np.concatenate(own))
+        for place, each in zip(places, own, strict=True):
+            place.append(np.arange(len(each)) if is_shared else np.searchsorted(axes[name], each))
+    leading = np.broadcast_shapes(*(answer.values.shape[:2] for answer in answers))
+    keep = np.zeros([len(labels) for labels in axes.values()], dtype=bool)
+    values = np.zeros(leading + keep.shape)
+    for answer, place in zip(answers, places, strict=True):
+        cells: Any = (..., *np.ix_(*place))
+        values[cells] = answer.values
+        keep[np.ix_(*place)] = True if answer.keep is None else answer.keep
+    return Answer(axes, values, keep, distinct_notes(n for each in answers for n in each.notes))
+
+
 @dataclass(frozen=True)
 class Measure:
     """A registered measure.
@@ -59,18 +81,40 @@ class Measure:
         Whether draws are used.
     doubts
         Returns warnings about the estimate, from the view, its rows and its values (groups, rows).
+    any_age
+        Whether it can start inside an interval of every kind of table, not only a `MarkovCohort`.
+    whole_intervals
+        Whether it has no meaning inside an interval of any table.
     """
 
     name: str
-    compute: Callable[..., Answer]
+    function: Callable[..., Answer]
     column: str = "value"
     every_age: bool = False
     intervals: bool = True
     doubts: Callable[[View, pd.DataFrame, Floats], tuple[Note, ...]] | None = None
+    any_age: bool = False
+    whole_intervals: bool = False
+
+    def compute(self, cohort: Cohort, view: View, **options: Any) -> Answer:
+        """Answer at every age of a view, splitting intervals where some start none."""
+        if not len(view.between):
+            return self.function(cohort, view, **options)
+        if self.whole_intervals or not (self.any_age or isinstance(cohort, MarkovCohort)):
+            self.function(cohort, replace(view, at=view.shown[:1]), **options)
+            age, starts = view.between[0], view.later_ages
+            raise MsltError(
+                f"--at {number(age)}: no interval starts at that age, and --measure {self.name} of "
+                "this kind of table is defined only where one does. The nearest start at "
+                f"{listing(np.sort(starts[np.abs(starts - age).argsort()[:2]]))}."
+            )
+        answers = [self.function(*part, **options) for part in parts(cohort, view, self.every_age)]
+        answer = joined(answers)
+        return replace(answer, notes=(*answer.notes, *split_notes(cohort, view)))
 
     def check_options(self, given: Iterable[str]) -> None:
         """Refuse an option that this measure would otherwise ignore."""
-        known = list(inspect.signature(self.compute).parameters)[2:]
+        known = list(inspect.signature(self.function).parameters)[2:]
         refuse_others(given, known, f"--measure {self.name}")
 
 

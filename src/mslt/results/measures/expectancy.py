@@ -8,14 +8,13 @@ import pandas as pd
 from mslt.arrays import Floats
 from mslt.core import recursion
 from mslt.core.cohorts import Cohort, Population
-from mslt.core.durations import DurationCohort
 from mslt.core.schedules import staying
 from mslt.errors import MsltError
 from mslt.inputs.grid import too_long
 from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.results.cohort_size import COHORT_SIZE, CohortSize, scaled
-from mslt.results.course import FROM_PROBABILITIES, in_steps
+from mslt.results.course import FROM_PROBABILITIES, duration_schedule, in_steps, unmixed
 from mslt.results.measures import Answer, measure, needs_probabilities
 from mslt.results.view import View, by_start
 
@@ -31,25 +30,26 @@ def _too_long(view: View, rows: pd.DataFrame, years: Floats) -> tuple[str, ...]:
     return too_long(view.grid, rows["age"].to_numpy(), years) if view.until is None else ()
 
 
-@measure("expectancy", column="years", doubts=_too_long)
+@measure("expectancy", column="years", doubts=_too_long, any_age=True)
 def expectancy(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
     population, states = cohort.expectancies(view.until, view.at)
     if by_birth:
         states = _born_in(cohort, view).expectancies[:, :, view.at]
     starts, years = by_start(view, population, states)
     axes = {"age": view.ages, "start": starts, "state": view.sets_and_total}
-    notes = (BY_BIRTH,) if by_birth else (BY_STATE,) if isinstance(cohort, DurationCohort) else ()
+    by_duration = unmixed(cohort) is cohort and duration_schedule(cohort) is not None
+    notes = (BY_BIRTH,) if by_birth else (BY_STATE,) if by_duration else ()
     return Answer(axes, view.add_up(years), notes=notes)
 
 
-@measure("share")
+@measure("share", any_age=True)
 def share(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
     years = expectancy(cohort, view, by_birth)
     shares = recursion.ratio(years.values[..., :-1], years.values[..., -1:])
     return Answer({**years.axes, "state": view.sets}, shares, notes=years.notes)
 
 
-@measure("table", every_age=True, intervals=False)
+@measure("table", every_age=True, intervals=False, any_age=True)
 def table(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: CohortSize = COHORT_SIZE
 ) -> Answer:
@@ -73,7 +73,7 @@ def table(
     return Answer(axes, values, notes=notes)
 
 
-@measure("moves", every_age=True)
+@measure("moves", every_age=True, any_age=True)
 def moves(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: CohortSize = COHORT_SIZE
 ) -> Answer:
@@ -85,8 +85,8 @@ def moves(
     destinations = (*view.living, *view.absorbing)
     axes = {"age": view.ages, "start": starts, "from": view.living, "to": destinations}
     is_move = staying(counts) == 0
-    if isinstance(cohort, DurationCohort) and cohort.schedule.restart is not None:
-        is_move |= cohort.schedule.restart[:, None]
+    if (schedule := duration_schedule(cohort)) is not None and schedule.restart is not None:
+        is_move |= schedule.restart[:, None]
     return Answer(axes, counts, keep=is_move, notes=notes)
 
 

@@ -95,14 +95,14 @@ def _slopes(
     cohort: Cohort, view: View, flag: str, relative: bool
 ) -> tuple[dict[str, Any], Bools, Floats, Floats, str]:
     """Return axes, rows to keep, derivatives, expectancies, and words for what is changed."""
-    schedule = markov(cohort, flag).schedule
+    cohort = markov(cohort, flag)
     course, size = course_of(cohort, view, flag, paths=False), len(view.living)
     table = effects.passes(course.chain, size)
     flows = table.steps.flows
     limits.check("table cells", flows.size * size * (size + 1) * len(view.at))
     gains = effects.by_move(table, table, np.ones(flows.shape))
     gains = gains.reshape(*gains.shape[:-1], *flows.shape[-2:], size)
-    gains = effects.given_flows(schedule, flows, gains, relative)
+    gains = effects.given_flows(cohort, view.until, flows, gains, relative)
     slopes = recursion.gains_by_age(
         table.steps.p, gains.reshape(*gains.shape[:-3], -1), course.weights, view.at, view.shown
     )

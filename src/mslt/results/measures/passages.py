@@ -10,11 +10,12 @@ from mslt.arrays import Bools, Floats
 from mslt.core import passages, recursion
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import central
+from mslt.core.pieces import SAME_AGE, Split
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL, TOTAL
 from mslt.notes import Note
 from mslt.phrases import listing, position
-from mslt.results.course import Course, course_of
+from mslt.results.course import Course, course_of, unmixed
 from mslt.results.measures import Answer, measure
 from mslt.results.measures.expectancy import followed
 from mslt.results.view import View
@@ -35,7 +36,7 @@ DEATH = Note(
 )
 
 
-@measure("risk")
+@measure("risk", any_age=True)
 def risk(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure risk")
     columns = []
@@ -52,7 +53,7 @@ def risk(cohort: Cohort, view: View) -> Answer:
     return Answer(axes, _side_by_side(columns), notes=(note, *course.notes))
 
 
-@measure("episodes")
+@measure("episodes", any_age=True)
 def episodes(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure episodes")
     entries, years = (
@@ -70,7 +71,7 @@ def episodes(cohort: Cohort, view: View) -> Answer:
     return Answer(axes, np.stack(list(found.values()), axis=-2), notes=(note, *course.notes))
 
 
-@measure("first-entry")
+@measure("first-entry", any_age=True)
 def first_entry(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure first-entry")
     values = [
@@ -80,14 +81,14 @@ def first_entry(cohort: Cohort, view: View) -> Answer:
     return _first_entries(course, view, axes, values, AGES)
 
 
-@measure("first-entry-by-age")
+@measure("first-entry-by-age", any_age=True)
 def first_entry_by_age(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure first-entry-by-age")
     values = [e.by_age(_waiting_shares(course, e), view.at, view.shown) for e in _enterable(course)]
     return _first_entries(course, view, _by_age(course, view), values, INTERVALS)
 
 
-@measure("last-exit")
+@measure("last-exit", any_age=True)
 def last_exit(cohort: Cohort, view: View, exit_to: options.Names = None) -> Answer:
     course = course_of(cohort, view, "--measure last-exit")
     exits, note = _exits(course, view, exit_to)
@@ -96,7 +97,7 @@ def last_exit(cohort: Cohort, view: View, exit_to: options.Names = None) -> Answ
     return Answer(axes, _side_by_side(values), notes=(note, AGES, *course.notes))
 
 
-@measure("last-exit-by-age")
+@measure("last-exit-by-age", any_age=True)
 def last_exit_by_age(cohort: Cohort, view: View, exit_to: options.Names = None) -> Answer:
     course = course_of(cohort, view, "--measure last-exit-by-age")
     exits, note = _exits(course, view, exit_to)
@@ -105,7 +106,7 @@ def last_exit_by_age(cohort: Cohort, view: View, exit_to: options.Names = None) 
     return Answer(axes, values, view.not_yet_passed[..., None], (note, INTERVALS, *course.notes))
 
 
-@measure("death")
+@measure("death", any_age=True)
 def death(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure death")
     causes, raw = _by_cause(course.weights @ _deaths(course, view).waits(view.at), view)
@@ -116,7 +117,7 @@ def death(cohort: Cohort, view: View) -> Answer:
     return Answer(axes, values, notes=(DEATH, AGES, *course.notes))
 
 
-@measure("death-by-age")
+@measure("death-by-age", any_age=True)
 def death_by_age(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure death-by-age", paths=False, moves=True)
     probabilities = _deaths(course, view).by_age(course.weights, view.at, view.shown)
@@ -126,19 +127,46 @@ def death_by_age(cohort: Cohort, view: View) -> Answer:
     return Answer(axes, values, view.not_yet_passed[..., None, None], notes)
 
 
-@measure("survival")
+@measure("survival", any_age=True)
 def survival(cohort: Cohort, view: View) -> Answer:
-    course = course_of(cohort, view, "--measure survival", paths=False)
-    alive = recursion.followed_from(course.chain.intervals().p, course.weights, view.at)
-    values = np.moveaxis(alive[:, :, view.shown], 2, -2) @ course.members_and_total
-    axes = {**_by_age(course, view), "state": view.sets_and_total}
+    later, ahead = view.later_ages, view.not_yet_passed
+    is_cut = view.until is not None or view.grid.close == "stop"
+    adds_end = is_cut and view.end > later[-1] + SAME_AGE
+    if unmixed(cohort).chain(view.until) is None:
+        starts, values = _survival_of_population(cohort, view, adds_end)
+    else:
+        course = course_of(cohort, view, "--measure survival", paths=False)
+        p = course.chain.intervals().p
+        p = np.concatenate([p, p[..., -1:, :, :]], axis=-3)
+        shown = np.append(view.shown, p.shape[-3] - 1) if adds_end else view.shown
+        alive = recursion.followed_from(p, course.weights, view.at)[:, :, shown]
+        starts, values = course.starts, np.moveaxis(alive, 2, -2) @ course.members_and_total
+    if adds_end:
+        later = np.append(later, round(view.end, 9))
+        ahead = np.pad(ahead, ((0, 0), (0, 0), (0, 1)), constant_values=True)
+    axes = {"age": view.ages, "start": starts, "later_age": later, "state": view.sets_and_total}
     note = Note(
         "measure", "Values are the chance of being alive and in `state` at exact age `later_age`."
     )
-    return Answer(axes, values, view.not_yet_passed[..., None], (note,))
+    return Answer(axes, values, ahead[..., None], (note,))
 
 
-@measure("prevalence", every_age=True)
+def _survival_of_population(
+    cohort: Cohort, view: View, adds_end: bool
+) -> tuple[tuple[str, ...], Floats]:
+    shown = view.shown
+    if adds_end:
+        cohort = cohort.with_split(Split(np.zeros(0), view.end - float(view.grid.ages[0])))
+        shown = np.append(shown, -1)
+    people = cohort.population(view.until)
+    assert people is not None
+    alive = view.add_up(people.survivors[..., 0, :])
+    return (ALL,), recursion.ratio(
+        alive[:, :, None, None, shown], alive[:, :, view.at, None, None, -1:]
+    )
+
+
+@measure("prevalence", every_age=True, any_age=True)
 def prevalence(cohort: Cohort, view: View, by_birth: bool = False) -> Answer:
     starts, people, notes = followed(cohort, view, by_birth)
     years = view.add_up(view.over_shown(people.person_years))

@@ -35,7 +35,7 @@ def open_notes(view: View) -> tuple[Note, ...]:
     return (note,) if is_open else ()
 
 
-@measure("survivorship-ratios", every_age=True)
+@measure("survivorship-ratios", every_age=True, whole_intervals=True)
 def survivorship(cohort: Cohort, view: View, last_ratio: options.LastRatio | None = None) -> Answer:
     starts, is_final = _equal_groups(view)
     runs, notes = _runs(cohort, view, starts, "survivorship-ratios")

@@ -24,7 +24,7 @@ OPEN_YEARS = 30.0
 MOST_POINTS = 50_000
 
 
-@measure("sd")
+@measure("sd", any_age=True)
 def sd(cohort: Cohort, view: View) -> Answer:
     course = course_of(cohort, view, "--measure sd")
     raw = moments(course.chain, Payments(course.members_and_total[None]), 2, view.at)
@@ -32,7 +32,7 @@ def sd(cohort: Cohort, view: View) -> Answer:
     return Answer(axes, central(course.weights @ raw)["sd"], notes=(BETWEEN_PEOPLE, *course.notes))
 
 
-@measure("distribution")
+@measure("distribution", any_age=True)
 def distribution(
     cohort: Cohort,
     view: View,
@@ -69,7 +69,7 @@ def distribution(
     return Answer(axes, np.stack(columns, axis=-1), notes=(note, *notes))
 
 
-@measure("distribution-by-years")
+@measure("distribution-by-years", any_age=True)
 def distribution_by_years(cohort: Cohort, view: View, resolution: float | None = None) -> Answer:
     course = course_of(cohort, view, "--measure distribution-by-years")
     spacing, points, _, notes = _lattice(course, view, resolution)
@@ -92,10 +92,7 @@ def _lattice(
     course: Course, view: View, resolution: float | None
 ) -> tuple[float, int, bool, tuple[Note, ...]]:
     """Return the spacing and number of lattice points, whether they are exact, and notes."""
-    chain, grid = course.chain, view.grid
-    widths = np.add.reduceat(grid.widths, grid.reported)
-    # A last interval that is open, or one fine step, is no guide to the others.
-    narrowest = float((widths[:-1] if len(widths) > 1 else widths).min())
+    chain, grid, narrowest = course.chain, view.grid, view.narrowest
     spacing = occupation.default_spacing(chain, narrowest)
     if resolution is not None:
         spacing = options.positive("--resolution", resolution)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 MODELS = {
     "cross-section": ("cross_section.model", "CrossSectionModel"),
     "hazards": ("hazards.model", "HazardModel"),
+    "hidden-states": ("hazards.hidden_model", "HiddenStateModel"),
     "panel": ("panel.model", "PanelModel"),
 }
 

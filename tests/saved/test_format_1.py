@@ -1,6 +1,6 @@
 """Files in format 1 open for ever, and give the numbers that they gave when they were written.
 
-The files in format1/ were made from the example data by mslt 0.1.0. Never make them again or
+The files in format1/ were made from the example data, each when its kind came in. Never remake or
 change what is expected of them: add files for new kinds of table or model instead.
 """
 

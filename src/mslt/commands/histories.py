@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from mslt import flags, options
 from mslt.arguments import (
+    COLUMN,
     DATA,
     MOVES,
     NAMES,
@@ -14,6 +15,7 @@ from mslt.arguments import (
     WHOLE,
     Option,
     one_of,
+    section,
 )
 from mslt.commands.command import Command, main_file
 from mslt.flags import ABSORBING, BY, CLOSE, JOBS, RADIX
@@ -83,6 +85,34 @@ PANEL = Command(
     'panel.csv --formula "age + sex" --by sex',
     tables=(*flags.MODEL_TABLES, flags.AVERAGE, flags.TIMING, flags.START_DURATION),
 )
+UNCERTAIN_STATES = section(
+    "States that are uncertain",
+    Option(
+        "misclassify",
+        replace(MOVES, words='text such as "a:b,b:a=0.1", a list of pairs, or a dict'),
+        "True states and what they may be recorded as, as in 1:2,2:1. Each probability is "
+        "estimated, or fixed as in 1:2=0.1. Rates and tables are then for true states.",
+    ),
+    Option(
+        "true_when",
+        COLUMN,
+        "The column that is 1 in the rows whose state is certain.",
+        needs=("misclassify",),
+        leaves="true-when",
+    ),
+    Option(
+        "first_state",
+        PAIRS,
+        "The distribution of true states at people's first visits: shares, as in 1=0.9,2=0.1, one "
+        "state, or estimated. Default: estimated if any first state is uncertain.",
+        leaves="first-state",
+    ),
+    Option(
+        "state_set",
+        PAIRS.repeatable,
+        "A code that means one of several states, as in 12=1+2. Repeatable.",
+    ),
+)
 HAZARDS = Command(
     "hazards",
     ("hazards.fit", "fit_hazards"),
@@ -90,17 +120,25 @@ HAZARDS = Command(
     "a log-linear rate in continuous time.",
     main_file(
         "One row for each person and visit, and one for a death: id, age, state and covariates. "
-        "Or wide (state1, state2, ...)."
+        "Or wide (state1, state2, ...). --measure also takes coefficients, fit, fitted, rows, "
+        "misclassification and first-state."
     ),
     (
         flags.FORMULA.but(
             'The terms of each log rate, as in "age + sex"; 1 gives constant rates. '
-            "Covariates come from the earlier visit of each gap. Default: age."
+            "Age advances within each gap, and so does calendar time (--year); other covariates "
+            "come from the earlier visit. Default: age."
         ),
         Option(
             "move_formula",
             PAIRS.repeatable,
             'The terms of one move, as in "ill:dead=age + sex". Repeatable.',
+        ),
+        Option(
+            "shared",
+            PAIRS.repeatable,
+            'A term with one effect on several moves, as in "sex=healthy:dead,ill:dead", or alone '
+            "for every move that has it. Repeatable.",
         ),
         Option(
             "moves",
@@ -130,6 +168,7 @@ HAZARDS = Command(
             "Fit a chain of logits with steps of this many months, as IMaCh does, instead of "
             "rates.",
         ),
+        *UNCERTAIN_STATES,
         flags.PENALTY,
         *flags.SAMPLE_MIX,
         *flags.MODEL_DRAWS,

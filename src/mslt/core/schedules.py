@@ -12,7 +12,7 @@ from mslt.options import Close, Method
 CLOSES: tuple[Close, ...] = ("open", "die", "stop")
 METHODS: tuple[Method, ...] = ("exponential", "linear", "single-move")
 _TOO_RARE_TO_TIME = 1e-7
-_GAUSS = np.array([0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6])
+GAUSS = np.array([0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6])
 _OVERSHOOT = math.sqrt(3) / 3 - 0.5
 
 
@@ -210,7 +210,7 @@ class AgeSteps:
     def halved(cls, edges: Floats) -> "AgeSteps":
         """Make two half-steps between each two `edges`."""
         starts, widths = edges[:-1, None], np.diff(edges)[:, None]
-        ages, nodes = starts + widths * [0.0, 0.5], starts + widths * _GAUSS
+        ages, nodes = starts + widths * [0.0, 0.5], starts + widths * GAUSS
         return cls(ages.ravel(), np.repeat(widths / 2, 2), nodes.ravel(), np.arange(ages.size) ^ 1)
 
     def then(self, later: "AgeSteps") -> "AgeSteps":
@@ -224,7 +224,12 @@ class AgeSteps:
     def rates(self, at_nodes: Floats) -> Floats:
         """Turn rates (..., A) at the nodes into those to hold over each step."""
         # Only a rate that changes fourteenfold between two nodes would turn negative.
-        return np.maximum(at_nodes + _OVERSHOOT * (at_nodes - at_nodes[..., self.partner]), 0.0)
+        return np.maximum(overshoot(at_nodes, at_nodes[..., self.partner]), 0.0)
+
+
+def overshoot(own: Floats, other: Floats) -> Floats:
+    """Return a half-step's rates, from those at its `own` Gauss point and at the `other` one."""
+    return own + _OVERSHOOT * (own - other)
 
 
 def subdivide(edges: Floats, parts: Ints | int) -> Floats:

@@ -60,6 +60,12 @@ class Clock:
             return True
         return means_age(sheet, age, name)
 
+    def means_calendar(self, sheet: Sheet, name: str) -> bool:
+        """Say whether a variable of a formula is calendar time. Dates give it the name year."""
+        if self.birth:
+            return fold(name) == "year" and not sheet.has(name)
+        return self.year is not None and fold(name) == fold(self.year)
+
     def ages(self, sheet: Sheet, people: People | None, *roles: str) -> list[Floats]:
         """Return each row's exact age in years at each of some columns; NaN where it is blank."""
         sheet.require(*self.columns, advice="Check the flags.")

@@ -105,6 +105,10 @@ class Timeline:
 
     def ages_at(self, flag: str, when: Floats | float) -> Floats:
         """Return each person's age at a calendar time."""
+        return self.clock.age_at(self.births(flag), when)
+
+    def births(self, flag: str) -> Floats:
+        """Return each person's calendar time of birth, which `flag` needs."""
         sheet = self.records.sheet
         if self.born is None:
             year = "year" if sheet.has("year") else "COLUMN"
@@ -117,7 +121,7 @@ class Timeline:
                 f"{self.records.where(record)}: no row gives {self.clock.year}, which {flag} "
                 "needs. Fill it in."
             )
-        return self.clock.age_at(self.born, when)
+        return self.born
 
     def periods(self, bounds: Floats) -> Iterator[Floats]:
         """Yield each person's age at each bound of the periods."""

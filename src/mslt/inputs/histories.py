@@ -1,6 +1,6 @@
 """Long panels, with one row for each person and visit, read as sorted and checked histories."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -40,7 +40,8 @@ HALF_A_DAY = 0.5 / 365.25
 class VisitColumns:
     """The columns that lay out the visits. The `clock` reads `date`, or else `age`.
 
-    Two rows for one visit must agree in the `others`, such as covariates and the weight.
+    Two rows for one visit must agree in the `others`, such as covariates and the weight. `sets`
+    has the states that some codes in `state` stand for.
     """
 
     id: str = "id"
@@ -51,6 +52,7 @@ class VisitColumns:
     clock: Clock = field(default_factory=Clock)
     date: str | None = None
     death: str | None = None
+    sets: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def found_in(self, sheet: Sheet) -> "VisitColumns":
         """Take columns named birth, date and death for what they say, in a file without ages."""
@@ -165,7 +167,7 @@ def sort_visits(
     columns.require(sheet)
     people = read_people(sheet, columns.id)
     (ages,) = columns.clock.ages(sheet, people, columns.date or columns.age)
-    labels, since = read_states(sheet, columns.state, alive), None
+    labels, since = read_states(sheet, columns.state, alive, columns.sets), None
     ends = set(map(fold, options.names(absorbing))) - {"none"} or {DEAD, *DEATH[1:]}
     is_end = np.array([*(fold(name) in ends for name in labels.names), False, False])
     if columns.date:
@@ -304,6 +306,7 @@ def _ages_at_death(histories: Histories, columns: VisitColumns) -> list[Floats]:
 def _state_of_rows(sheet: Sheet, columns: VisitColumns, states: States) -> Ints:
     labels = sheet.labels(columns.state, BLANK_STATES)
     places = {fold(name): place for place, name in enumerate(states.names)}
+    places |= {fold(code): places.get(fold(own[0]), -1) for code, own in columns.sets.items()}
     return np.array([*(places.get(fold(name), -1) for name in labels.names), -1])[labels.codes]
 
 

@@ -15,13 +15,14 @@ from mslt.errors import MsltError
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, warn
-from mslt.phrases import count, fold, listing
+from mslt.phrases import count, fold, listing, position
 
 # State codes for a blank, and for "alive, but in which state is not known".
 UNKNOWN, ALIVE = -1, -2
 BLANK_STATES = ("na", "nan", "n/a", ".")
 _NONRESPONSE = re.compile(r"-\d+|9{2,}[78]?|\.[a-z]|refus\w+|(don.?t|not) know\w?|unknown|missing")
 NOBODY = ("", "NA", ".")
+YES, NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
 NO_STATE = "no state"
 NO_AGE, REPEATS, AFTER_END = "no age", "repeats another row", "after an absorbing state"
 # Past this share of all deaths, leaving out those without an age gives no usable result.
@@ -202,11 +203,20 @@ def read_people(sheet: Sheet, id: str) -> People:
     return People(np.argsort(order)[merged][codes], names[order].tolist())
 
 
-def read_states(sheet: Sheet, column: str, alive: options.Names = None) -> Labels:
-    """Read a column of observed states. Codes are UNKNOWN for a blank and ALIVE for `alive`."""
+def read_states(
+    sheet: Sheet,
+    column: str,
+    alive: options.Names = None,
+    sets: Mapping[str, Sequence[str]] | None = None,
+) -> Labels:
+    """Read a column of observed states. Codes are UNKNOWN for a blank and ALIVE for `alive`.
+
+    The code of one of several `sets` of states is read as the first of them.
+    """
     labels = sheet.labels(column, BLANK_STATES)
     vague = set(map(fold, options.names(alive)))
-    names = tuple(name for name in labels.names if fold(name) not in vague)
+    sets = {fold(code): members for code, members in (sets or {}).items()}
+    names = tuple(name for name in labels.names if fold(name) not in (*vague, *sets))
     if not names:
         raise MsltError(f"{sheet.name}: column {column!r} holds no state. Check --state.")
     if suspect := [name for name in names if _NONRESPONSE.fullmatch(fold(name))]:
@@ -216,7 +226,18 @@ def read_states(sheet: Sheet, column: str, alive: options.Names = None) -> Label
             f"the state is not known, add --missing={','.join(suspect)}.",
         )
     places = [names.index(name) if name in names else ALIVE for name in labels.names]
+    for place, name in enumerate(labels.names):
+        if fold(name) in sets:
+            places[place] = position(f"--state-set {name}", sets[fold(name)][0], names)
     return Labels(np.array([*places, UNKNOWN])[labels.codes], names)
+
+
+def read_indicator(sheet: Sheet, column: str, problem: str, no: Sequence[str] = NO) -> Bools:
+    """Read a column of yes and no, and refuse anything else with `problem`."""
+    labels = sheet.labels(column)
+    words = np.array([*map(fold, labels.names), ""])[labels.codes]
+    sheet.refuse(~np.isin(words, [*YES, *no]), column, problem)
+    return np.isin(words, YES)
 
 
 def read_covariates(sheet: Sheet, names: Collection[str]) -> pd.DataFrame:

@@ -90,11 +90,13 @@ class StartingMix:
         age: float,
         draws: Draws,
         notes: list[Note],
+        to_true: Callable[[Floats], Floats] = np.asarray,
     ) -> Floats | None:
         """Read `--radix` for tables that start at `age`. Returns (profiles, 1 + draws, S).
 
         Each of `groups` has equally many `profiles`. `draws` are of this mix's estimates alone.
-        None means that there is nothing to go on.
+        None means that there is nothing to go on. Where the sample's states are not all true ones,
+        `to_true` turns their shares (profiles, 1 + draws, kinds of record) into those.
         """
         kind = options.mix_kind(radix, self.living) or ""
         if kind not in ("observed", "modelled"):
@@ -103,7 +105,7 @@ class StartingMix:
                 given = np.repeat(given[:, None], len(profiles) // len(groups), axis=0)
                 return np.broadcast_to(given, (len(profiles), 1 + len(draws), len(self.living)))
         if kind == "observed" or (kind != "modelled" and self.model is None):
-            return self._observed(profiles, age, draws, notes, is_asked=bool(kind))
+            return self._observed(profiles, age, draws, notes, bool(kind), to_true)
         if self.model is None:
             raise MsltError(
                 "--radix modelled needs the rows, which a saved or streamed model does not hold. "
@@ -116,7 +118,7 @@ class StartingMix:
                 f"state on {self.model.design.formula}.",
             )
         )
-        return self.model.shares(profiles, age, draws.part(len(self.cells)))
+        return to_true(self.model.shares(profiles, age, draws.part(len(self.cells))))
 
     def is_estimated(self, radix: options.Radix) -> bool:
         return radix is None or options.mix_kind(radix, self.living) in ("observed", "modelled")
@@ -128,8 +130,12 @@ class StartingMix:
         draws: Draws,
         notes: list[Note],
         is_asked: bool,
+        to_true: Callable[[Floats], Floats],
     ) -> Floats | None:
-        cells, size = self.cells, len(self.living)
+        cells, size = (
+            self.cells,
+            max(len(self.living), self.cells[STATE].to_numpy().max(initial=0) + 1),
+        )
         starts = cells[AGE].to_numpy()
         at_age = (starts <= age + 1e-3) & (starts + self.width > age + 1e-3)
         first = starts[at_age][0] if at_age.any() else age
@@ -167,7 +173,7 @@ class StartingMix:
             totals = own.totals(cells[WEIGHT].to_numpy(), (states & chosen) * 1.0)
             # A replicate that has drawn none of these people says nothing new about them.
             totals = np.where(totals.any(axis=1, keepdims=True), totals, totals[0])
-            found[group] = totals / totals.sum(axis=1, keepdims=True)
+            found[group] = to_true(totals[None] / totals.sum(axis=1, keepdims=True))[0]
             mix = describe_mix(self.living, found[group][0])
             remark = f"Starting mix, as observed in {count(people, 'row')} {whom}: {mix}."
             few = f"{remark} That is few: consider --radix-ages or --radix-formula."

@@ -45,6 +45,8 @@ class Syntax:
         The variables anywhere inside `C(...)`.
     terms
         The variables of each term.
+    abrupt
+        The variables in which a term may jump, bend or run to infinity.
     """
 
     text: str
@@ -53,6 +55,7 @@ class Syntax:
     dummies: frozenset[str]
     grouped: frozenset[str]
     terms: tuple[frozenset[str], ...]
+    abrupt: frozenset[str]
 
     def restore(self, text: str) -> str:
         """Put back what the aliases stand for."""
@@ -94,6 +97,7 @@ def check(formula: str) -> Syntax:
         frozenset(name for found in parts for name in found.dummies),
         frozenset(name for found in parts for name in found.grouped),
         tuple(frozenset(found.variables) for found in parts),
+        frozenset(name for found in parts for name in found.abrupt),
     )
 
 
@@ -163,12 +167,15 @@ class _Checker:
     variables: dict[str, None] = field(default_factory=dict)
     dummies: set[str] = field(default_factory=set)
     grouped: set[str] = field(default_factory=set)
+    abrupt: set[str] = field(default_factory=set)
     learning: set[str] = field(default_factory=set)
 
     def check(self, expression: str) -> None:
         self.learning.clear()
         try:
-            self._visit(ast.parse(expression.strip(), mode="eval").body)
+            tree = ast.parse(expression.strip(), mode="eval").body
+            used = self._visit(tree)
+            self.abrupt |= set() if all(map(_is_smooth, ast.walk(tree))) else used
         except (SyntaxError, RecursionError):
             raise self._refusal(f"cannot be read at {expression}") from None
 
@@ -241,6 +248,17 @@ class _Checker:
             self.grouped |= used
             self.dummies |= used if isinstance(operands[0], ast.Name) else set()
         return used
+
+
+def _is_smooth(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(ast.Name(name)):
+            return name in ("I", "ns", "cr", "poly", "center", "scale")
+        case ast.BinOp(_, ast.Pow(), right):
+            return isinstance(right, ast.Constant) and isinstance(right.value, int)
+        case ast.BinOp(_, ast.Div(), right):
+            return isinstance(right, ast.Constant)
+    return not isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
 
 
 def _is_modest(exponent: ast.expr) -> bool:

@@ -75,6 +75,8 @@ ADDITIONS = {
     "exponential": "Rates are constant within each age interval.",
     "linear": "Survivors change linearly within each age interval.",
     "single-move": "Nobody moves twice in one age interval.",
+    "hidden-states": "Recorded states could be wrong or incomplete, so the likelihood was that of "
+    "a hidden Markov model, and results are for true states.",
 }
 
 

@@ -33,6 +33,8 @@ _LABELS = {
 DETAILS = {
     "rows": "account of rows",
     "fitted": "observed and fitted values",
+    "misclassification": "probabilities of each record, by true state",
+    "first-state": "true states at the first visit",
     "observed": "observed prevalence",
     "mortality": "model of mortality",
 }

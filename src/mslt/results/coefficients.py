@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 HIGHEST_RHAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
 LEVEL = 0.95
+# The details that hold estimated probabilities, with limits.
+PROBABILITIES = ("misclassification", "first-state")
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,10 @@ def coefficients_at(
     details: Mapping[str, pd.DataFrame], draws: Floats | None, held: float, level: float
 ) -> Mapping[str, pd.DataFrame]:
     """Return `details` with the coefficients' limits, `held` at one coverage, at another."""
+    details = {
+        name: with_probability_limits(each, level) if name in PROBABILITIES else each
+        for name, each in details.items()
+    }
     frame = details.get("coefficients")
     if frame is None or level == held or "lower" not in frame:
         return details
@@ -109,9 +115,21 @@ def with_freedom(frame: pd.DataFrame, draws: Floats | None, freedom: Floats) -> 
     return frame.assign(**{name: np.where(known, v, np.nan) for name, v in found.items()})
 
 
+def with_probability_limits(frame: pd.DataFrame, level: float = LEVEL) -> pd.DataFrame:
+    """Return a frame of `probability` and `se` with limits that are normal in the log odds."""
+    p, freedom = frame["probability"].where(frame["se"].notna()).to_numpy(), _freedom(frame)
+    found = normal_limits(
+        np.log(p / (1 - p)), frame["se"].to_numpy() / (p * (1 - p)), level, freedom
+    )
+    return frame.assign(**{name: (1 + np.tanh(v / 2)) / 2 for name, v in found.items()})
+
+
+def _freedom(frame: pd.DataFrame) -> Floats | float:
+    return frame["df"].fillna(np.inf).to_numpy() if "df" in frame else np.inf
+
+
 def _limits(frame: pd.DataFrame, draws: Floats | None, level: float) -> dict[str, Floats]:
-    estimates = frame["estimate"].to_numpy()
-    freedom = frame["df"].fillna(np.inf).to_numpy() if "df" in frame else np.inf
+    estimates, freedom = frame["estimate"].to_numpy(), _freedom(frame)
     if draws is None:
         return normal_limits(estimates, frame["se"].to_numpy(), level, freedom)
     found = summarise(estimates, draws, "percentile", level, freedom)

@@ -6,7 +6,7 @@ that the data leave open show as eigenvalues of the information near zero.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,14 @@ class Optimum:
     covariance: Floats
     weak: Floats
     converged: bool
+
+    def mapped(self, turn: Callable[[Floats], Floats]) -> "Optimum":
+        """Return the optimum in other parameters, given a linear map of rows (..., P) to them."""
+        covariance, weak = turn(turn(self.covariance).T), turn(self.weak.T).T
+        return replace(self, point=turn(self.point), covariance=covariance, weak=weak)
+
+    def part(self, some: slice) -> "Optimum":
+        return self.mapped(lambda rows: rows[..., some])
 
 
 class Iterate(NamedTuple):

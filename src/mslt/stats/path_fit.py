@@ -9,7 +9,7 @@ from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.stats import ascent, mcmc
 from mslt.stats.ascent import Optimum
-from mslt.stats.paths import Likelihood, Paths, Transitions
+from mslt.stats.paths import Likelihood, Transitions
 from mslt.stats.resampling import Resampling
 
 # The prior's standard deviation for each parameter, about the crude rates. With a flat prior the
@@ -46,13 +46,14 @@ class Problem:
         return sum((part.T @ part for part in parts), self.precision)
 
 
-def crude_predictors(chain: Transitions, paths: Paths, weights: Floats) -> Floats:
+def crude_predictors(
+    chain: Transitions, start: Ints, end: Ints, lengths: Floats, weights: Floats
+) -> Floats:
     """Return (M,): the log of each move's changes seen per year, or step, begun in its origin."""
-    lengths = np.bincount(paths.path, paths.widths) - paths.instant
-    exposure = np.bincount(paths.start, weights * lengths, chain.living)
+    exposure = np.bincount(start, weights * lengths, chain.living)
     exposure = np.where(exposure > 0, exposure, exposure.max())
     seen = [
-        weights[(paths.start == origin) & (paths.end == target)].sum()
+        weights[(start == origin) & (end == target)].sum()
         for origin, target in zip(chain.origin, chain.target, strict=True)
     ]
     return np.log((np.array(seen) + 0.5) / exposure[chain.origin])
@@ -70,14 +71,16 @@ def maximise(problem: Problem, start: Floats) -> Optimum:
     return best
 
 
-def replicates(problem: Problem, optimum: Optimum, resampling: Resampling, rows: Floats) -> Floats:
+def replicates(
+    problem: Problem, optimum: Optimum, resampling: Resampling, rows: Floats, path: Ints
+) -> Floats:
     """Refit under each replicate's weights, and return the changes (draws, P); NaN if it fails.
 
-    A replicate also fails if its paths' design `rows` (R, C) lose rank, as when a rare level is
-    never drawn.
+    A replicate also fails if some design `rows` (n, C), each of a `path` (n,), lose rank, as when
+    a rare level is never drawn.
     """
     size = max(1, PATHS_PER_TASK // problem.likelihood.size)
-    work = partial(_refit, replace(problem, jobs=None), optimum, resampling.unit, rows)
+    work = partial(_refit, replace(problem, jobs=None), optimum, resampling.unit, rows, path)
     return resampling.replicate(work, problem.jobs, "Bootstrap", size)[0]
 
 
@@ -86,10 +89,13 @@ def _refit(
     optimum: Optimum,
     unit: Ints,
     rows: Floats,
+    path: Ints,
     factors: Floats,
 ) -> list[Floats]:
     def rank(weights: Floats) -> int:
-        return int(np.linalg.matrix_rank((rows.T * weights) @ rows, rtol=1e-10, hermitian=True))
+        return int(
+            np.linalg.matrix_rank((rows.T * weights[path]) @ rows, rtol=1e-10, hermitian=True)
+        )
 
     needed = rank(problem.weights)
     changes = np.full((len(factors), len(optimum.point)), np.nan)

@@ -6,6 +6,9 @@ uniformisation: `v expm(A)` is the mean of `v (I + A / s)^k` over a Poisson coun
 relative accuracy. A step of a discrete chain is the same sum with the one term `k = 1`. The
 gradient runs back through the same terms, at a cost that is free of the number of coefficients.
 
+A record that leaves the state in doubt multiplies each state's probability by a factor, as in the
+forward algorithm of a hidden Markov model. Scaling the vector to sum to 1 prevents underflow.
+
 The innermost loops run over paths, one to a vector lane, so one compiled function serves any
 states and moves. Importing this module loads Numba.
 """
@@ -34,6 +37,7 @@ def carry(
     flows: Floats,
     widths: Floats,
     caught: Ints,
+    records: Ints,
     single: Bools,
     firsts: Ints,
     start: Ints,
@@ -41,8 +45,11 @@ def carry(
     weights: Floats,
     origin: Ints,
     target: Ints,
-    living: int,
+    catches: Bools,
+    factors: Floats,
+    factor_slopes: Floats,
     slopes: Floats,
+    of_records: Floats,
     reached: Floats,
 ) -> float:
     """Return the weighted log-likelihood of a `paths.Batch`, or -inf where it has no value.
@@ -51,12 +58,19 @@ def carry(
     ----------
     flows : (M, slots, PATH_LANES)
         The rate of each move, or its probability in a step.
+    catches : (codes, T)
+        The states that each code in `caught` stands for.
+    factors, factor_slopes
+        As `Recording.factors` gives them. A path starts from the factors of its first record.
     slopes : (M, slots, PATH_LANES), or no moves
         Receives the derivatives with respect to `flows`.
+    of_records : (blocks, PATH_LANES, H)
+        With `slopes`, has the derivatives with respect to the recording's parameters added to it.
     reached : (slots, S + 1, PATH_LANES), or no slots
         Receives the probability of each living state after each slot, and of having been caught.
     """
-    moves, size = len(origin), living + 1
+    moves, living = len(origin), factors.shape[1]
+    size = living + 1
     longest = 0
     for block in range(len(start)):
         longest = max(longest, firsts[block + 1] - firsts[block])
@@ -66,10 +80,16 @@ def carry(
     scales, terms = np.empty(longest), np.zeros(longest + 1, np.int64)
     share, arrival = shares.reshape(-1, PATH_LANES), arrives.reshape(-1, PATH_LANES)
     state, sum_of = vector.reshape(-1, PATH_LANES), sums.reshape(-1, PATH_LANES)
-    total = 0.0
+    # For the start and each piece: the state probabilities after its record, and their divisor.
+    filtered, divisors = (
+        np.empty((longest + 1, living, PATH_LANES)),
+        np.empty((longest + 1, PATH_LANES)),
+    )
+    logs, total = np.empty(PATH_LANES), 0.0
 
     for block in range(len(start)):
         first, slots = firsts[block], firsts[block + 1] - firsts[block]
+        is_recorded = records[first : first + slots].max() >= 0
         for piece in range(slots):
             slot, row = first + piece, piece * moves
             for place in range(size * ROWS):
@@ -79,7 +99,8 @@ def carry(
                 for lane in range(PATH_LANES):
                     share[row + m, lane] = flows[m, slot, lane] * widths[slot, lane]
                     state[i, lane] += share[row + m, lane]
-                    arrival[row + m, lane] = (j < living) | (caught[slot, lane] == j)
+                for lane in range(PATH_LANES):
+                    arrival[row + m, lane] = j < living or catches[caught[slot, lane], j]
             scale, count = 1.0, 2
             if not single[slot]:
                 scale = 1e-8
@@ -97,9 +118,8 @@ def carry(
         if terms[slots] > len(poisson):
             powers, poisson = _scratch(2 * terms[slots] * size), np.empty(2 * terms[slots])
 
-        for i in range(size):
-            for lane in range(PATH_LANES):
-                state[i, lane] = start[block, lane] == i
+        state[:living], logs[:] = 1.0, 0.0
+        _record(state, start[block], factors, filtered[0], divisors[0], logs)
         for piece in range(slots):
             low, high = terms[piece], terms[piece + 1]
             if single[first + piece]:
@@ -110,6 +130,15 @@ def carry(
             for i in range(size if len(reached) else 0):
                 for lane in range(PATH_LANES):
                     reached[first + piece, i, lane] = state[i, lane]
+            if is_recorded:
+                _record(
+                    state,
+                    records[first + piece],
+                    factors,
+                    filtered[piece + 1],
+                    divisors[piece + 1],
+                    logs,
+                )
 
         # From here `vector` holds the derivatives with respect to the probabilities that it held.
         for lane in range(PATH_LANES):
@@ -121,12 +150,22 @@ def carry(
             if weights[block, lane] != 0:
                 if not 1e-300 < likelihood < math.inf:
                     return -math.inf
-                total += weights[block, lane] * math.log(likelihood)
+                total += weights[block, lane] * (logs[lane] + math.log(likelihood))
                 slope = weights[block, lane] / likelihood
             for i in range(size):
                 state[i, lane] = slope if low <= i < high else 0.0
         for piece in range(slots - 1 if len(slopes) else -1, -1, -1):
             low, high = terms[piece], terms[piece + 1]
+            if is_recorded:
+                _record_back(
+                    state,
+                    records[first + piece],
+                    factors,
+                    factor_slopes,
+                    filtered[piece + 1],
+                    divisors[piece + 1],
+                    of_records[block],
+                )
             _backward(
                 vector,
                 powers,
@@ -145,7 +184,64 @@ def carry(
             for m in range(moves):
                 for lane in range(PATH_LANES):
                     slopes[m, slot, lane] = sum_of[m, lane] * widths[slot, lane] * inverse
+        if len(slopes) and of_records.size:
+            _record_back(
+                state,
+                start[block],
+                factors,
+                factor_slopes,
+                filtered[0],
+                divisors[0],
+                of_records[block],
+            )
     return total
+
+
+@_compile
+def _record(
+    state: Floats, records: Ints, factors: Floats, filtered: Floats, divisors: Floats, logs: Floats
+) -> None:
+    """Condition each lane's `state` on its record, if any, and add the record's log probability."""
+    living = factors.shape[1]
+    for lane in range(PATH_LANES):
+        if records[lane] < 0:
+            continue
+        probability = 0.0
+        for i in range(living):
+            probability += state[i, lane] * factors[records[lane], i]
+        # An impossible record leaves a vector of zeros, and so a likelihood of 0.
+        divisors[lane] = probability if probability > 1e-300 else math.inf
+        logs[lane] += 0.0 if probability == 1 else math.log(divisors[lane])
+        inverse = 1 / divisors[lane]
+        for i in range(living):
+            state[i, lane] *= factors[records[lane], i] * inverse
+            filtered[i, lane] = state[i, lane]
+        state[living, lane] = 0.0
+
+
+@_compile
+def _record_back(
+    state: Floats,
+    records: Ints,
+    factors: Floats,
+    factor_slopes: Floats,
+    filtered: Floats,
+    divisors: Floats,
+    scores: Floats,
+) -> None:
+    """Carry the derivatives in `state` back across each lane's record, and add to its `scores`."""
+    living = factors.shape[1]
+    for lane in range(PATH_LANES):
+        if records[lane] < 0:
+            continue
+        inverse = 1 / divisors[lane]
+        for i in range(living):
+            # The path's weight, times the probability of the state given all of its records.
+            posterior = state[i, lane] * filtered[i, lane]
+            for h in range(scores.shape[1]):
+                scores[lane, h] += posterior * factor_slopes[records[lane], i, h]
+            state[i, lane] *= factors[records[lane], i] * inverse
+        state[living, lane] = 0.0
 
 
 @_compile

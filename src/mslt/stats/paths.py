@@ -3,16 +3,21 @@
 A *path* runs from a visit with a known state to the next one, through any visits at which the
 person was alive in an unknown state. Paths are independent. Each is a row of *pieces*, within
 which the rates, or the probabilities of an embedded chain, are constant.
+
+Where states are misclassified, or recorded only as one of a set, a path runs on through those
+visits too. The probability of each record, given the true state, is a factor in its likelihood.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.compiling import PATH_LANES, UNKNOWN_END
 from mslt.core.parallel import map_threads
+from mslt.core.schedules import overshoot
+from mslt.stats.recording import NO_RECORD, Recording
 
 # A batch this small stays in the cache, and its products stay on one BLAS thread.
 SLOTS_PER_BATCH = 256
@@ -56,7 +61,8 @@ class Paths:
     Attributes
     ----------
     start, end : (R,)
-        States. An end may be absorbing, or UNKNOWN for any living state.
+        States. An end may be absorbing, or UNKNOWN for any living state. With a `Recording`, a
+        start is one of its records, and an end may be a code for several absorbing states.
     instant : (R,)
         Whether the last piece is the instant of a dated death: it has width 1 and gives a rate.
     path : (N,)
@@ -65,6 +71,11 @@ class Paths:
         Years, or the fraction of a step of an embedded chain.
     fatal : (N,)
         Whether the path's death may have happened in the piece.
+    records : (N,), optional
+        What a visit at the end of the piece records, if that leaves the state in doubt.
+    halved
+        Whether pieces, but for instants, come in pairs that are evaluated at the two Gauss points
+        of their stretch.
     """
 
     start: Ints
@@ -73,6 +84,8 @@ class Paths:
     path: Ints
     widths: Floats
     fatal: Bools
+    records: Ints | None = None
+    halved: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,8 +97,10 @@ class Batch:
     Attributes
     ----------
     x : (C, slots * PATH_LANES)
-    widths, caught : (slots, PATH_LANES)
-        `caught` is the absorbing state whose entrants count towards the likelihood, if any.
+    widths, caught, records : (slots, PATH_LANES)
+        `caught` codes the absorbing states whose entrants count towards the likelihood, if any.
+    partner : (slots,), optional
+        The other half of each half-step; an instant is its own partner.
     single : (slots,)
         Whether the slot is one step of a discrete chain.
     firsts : (blocks + 1,)
@@ -97,6 +112,8 @@ class Batch:
     x: Floats
     widths: Floats
     caught: Ints
+    records: Ints
+    partner: Ints | None
     single: Bools
     firsts: Ints
     paths: Ints
@@ -104,93 +121,145 @@ class Batch:
     end: Ints
 
 
+class _Values(NamedTuple):
+    """The coefficients (M, C) at a point, and its `Recording.factors`."""
+
+    coefficients: Floats
+    factors: Floats
+    factor_slopes: Floats
+
+
 class Likelihood:
-    """The log-likelihood of some paths, as a function of P coefficients.
+    """The log-likelihood of some paths, as a function of F free parameters.
 
     Parameters
     ----------
     x : (N, C)
         The design row of each piece.
     uses : (M, C)
-        The columns that each move has a coefficient for. Coefficients run move by move.
+        The columns that each move has a coefficient for. The P coefficients run move by move.
+    recording
+        How states are recorded, if not exactly. Its H parameters follow the coefficients.
+    basis : (P + H, F), optional
+        Orthonormal columns that give all of those from fewer free ones, where some are shared.
     """
 
-    def __init__(self, chain: Transitions, paths: Paths, x: Floats, uses: Bools) -> None:
-        self.chain, self.uses, self.size = chain, uses, len(paths.start)
+    def __init__(
+        self,
+        chain: Transitions,
+        paths: Paths,
+        x: Floats,
+        uses: Bools,
+        recording: Recording | None = None,
+        basis: Floats | None = None,
+    ) -> None:
+        self.chain, self.uses, self.size, self.basis = chain, uses, len(paths.start), basis
+        states = max(chain.living, chain.target.max() + 1, paths.end.max() + 1)
+        self.recording = recording or Recording.exact(chain.living, states)
+        # The added row is for UNKNOWN_END, which catches nobody.
+        self._catches = np.pad(self.recording.members, ((0, 1), (0, 0)))
         self._batches, self._cells = _lay_out(chain, paths, x)
 
     def __call__(
-        self, coefficients: Floats, weights: Floats, jobs: int | None = None
+        self, point: Floats, weights: Floats, jobs: int | None = None
     ) -> tuple[float, Floats]:
         """Return the log-likelihood, with `weights` (R,), and its gradient. It may be -inf."""
-        padded = np.append(weights, 0.0)
+        padded, values = np.append(weights, 0.0), self._values(point)
 
         def work(batch: Batch) -> tuple[float, Floats]:
-            value, slopes = self._slopes(batch, coefficients, padded)
-            return value, slopes @ batch.x.T
+            value, slopes, of_records = self._slopes(batch, values, padded)
+            return value, np.append((slopes @ batch.x.T)[self.uses], of_records.sum(axis=(0, 1)))
 
-        values, gradients = zip(*map_threads(work, self._batches, jobs), strict=True)
-        return sum(values), np.sum(gradients, axis=0)[self.uses]
+        totals, gradients = zip(*map_threads(work, self._batches, jobs), strict=True)
+        return sum(totals), self.to_free(np.sum(gradients, axis=0))
 
-    def scores(self, coefficients: Floats, weights: Floats, jobs: int | None = None) -> Floats:
-        """Return each path's weighted part (R, P) of the gradient."""
-        padded = np.append(weights, 0.0)
-        scores = np.empty((self.size + 1, len(coefficients)))
+    def scores(self, point: Floats, weights: Floats, jobs: int | None = None) -> Floats:
+        """Return each path's weighted part (R, F) of the gradient."""
+        padded, values = np.append(weights, 0.0), self._values(point)
         moves, columns = np.nonzero(self.uses)
+        scores = np.empty((self.size + 1, len(moves) + self.recording.size))
 
         def work(batch: Batch) -> None:
-            parts = self._slopes(batch, coefficients, padded)[1][moves] * batch.x[columns]
-            parts = np.add.reduceat(
-                parts.reshape(len(moves), -1, PATH_LANES), batch.firsts[:-1], axis=1
-            )
-            scores[batch.paths.ravel()] = parts.reshape(len(moves), -1).T
+            _, slopes, of_records = self._slopes(batch, values, padded)
+            parts = (slopes[moves] * batch.x[columns]).reshape(len(moves), -1, PATH_LANES)
+            parts = np.add.reduceat(parts, batch.firsts[:-1], axis=1)
+            scores[batch.paths, : len(moves)] = parts.transpose(1, 2, 0)
+            scores[batch.paths, len(moves) :] = of_records
 
         map_threads(work, self._batches, jobs)
-        return scores[:-1]
+        return self.to_free(scores[:-1])
 
-    def value(self, coefficients: Floats, weights: Floats) -> float:
+    def value(self, point: Floats, weights: Floats) -> float:
         """Return the log-likelihood alone, which takes half the time."""
-        padded = np.append(weights, 0.0)
+        padded, values = np.append(weights, 0.0), self._values(point)
         return sum(
-            self._carry(batch, self._flows(batch, coefficients), padded) for batch in self._batches
+            self._carry(batch, values, self._flows(batch, values)[1], padded)[0]
+            for batch in self._batches
         )
 
-    def reached(self, coefficients: Floats, absorbing: int) -> Floats:
+    def reached(self, point: Floats, absorbing: int) -> Floats:
         """Return (N, S + 1): the probability, by the end of each piece, of each living state and of
-        having entered one absorbing state, given only the start of the path."""
-        parts, no_weights = [], np.zeros(self.size + 1)
+        having entered one absorbing state, given the path up to its last record before then."""
+        parts, no_weights, values = [], np.zeros(self.size + 1), self._values(point)
         for batch in self._batches:
             reached = np.zeros((len(batch.single), self.chain.living + 1, PATH_LANES))
             open_to_all = replace(batch, caught=np.full_like(batch.caught, absorbing))
-            self._carry(open_to_all, self._flows(batch, coefficients), no_weights, reached=reached)
+            flows = self._flows(batch, values)[1]
+            self._carry(open_to_all, values, flows, no_weights, reached=reached)
             parts.append(reached.swapaxes(1, 2).reshape(-1, self.chain.living + 1))
         return np.concatenate(parts)[self._cells]
 
-    def _flows(self, batch: Batch, coefficients: Floats) -> Floats:
-        return self.chain.flows(by_move(coefficients, self.uses) @ batch.x)
+    def to_free(self, values: Floats) -> Floats:
+        """Turn (..., P + H) into (..., F)."""
+        return values if self.basis is None else values @ self.basis
 
-    def _slopes(self, batch: Batch, coefficients: Floats, weights: Floats) -> tuple[float, Floats]:
-        flows = self._flows(batch, coefficients)
-        slopes = np.empty(flows.shape)
-        value = self._carry(batch, flows, weights, slopes.reshape(len(flows), -1, PATH_LANES))
+    def from_free(self, values: Floats) -> Floats:
+        """Turn (..., F) into (..., P + H)."""
+        return values if self.basis is None else values @ self.basis.T
+
+    def _values(self, point: Floats) -> _Values:
+        coefficients, log_odds = np.split(self.from_free(point), [self.uses.sum()])
+        return _Values(by_move(coefficients, self.uses), *self.recording.factors(log_odds))
+
+    def _flows(self, batch: Batch, values: _Values) -> tuple[Floats, Floats]:
+        """Return the flows (M, n) at each piece's node, and those that are held across it."""
+        flows = self.chain.flows(values.coefficients @ batch.x)
+        if batch.partner is None:
+            return flows, flows
+        return flows, np.maximum(_blended(flows, batch.partner), 0.0)
+
+    def _slopes(
+        self, batch: Batch, values: _Values, weights: Floats
+    ) -> tuple[float, Floats, Floats]:
+        flows, held = self._flows(batch, values)
+        slopes: Floats = np.empty(flows.shape)
+        value, of_records = self._carry(
+            batch, values, held, weights, slopes.reshape(len(flows), -1, PATH_LANES)
+        )
         if not np.isfinite(value):
-            return -np.inf, np.zeros(flows.shape)
-        return value, self.chain.through_link(flows, slopes)
+            return -np.inf, np.zeros(flows.shape), np.zeros(of_records.shape)
+        if batch.partner is not None:
+            # The blend is symmetric, so it also carries derivatives back.
+            slopes = _blended(slopes * (held > 0), batch.partner)
+        return value, self.chain.through_link(flows, slopes), of_records
 
     def _carry(
         self,
         batch: Batch,
+        values: _Values,
         flows: Floats,
         weights: Floats,
         slopes: Floats = _UNWANTED,
         reached: Floats = _UNWANTED,
-    ) -> float:
+    ) -> tuple[float, Floats]:
         from mslt.stats.path_kernel import carry
 
-        return carry(
+        of_records = np.zeros((*batch.paths.shape, self.recording.size))
+        value = carry(
             flows.reshape(len(flows), -1, PATH_LANES),
             batch.widths,
             batch.caught,
+            batch.records,
             batch.single,
             batch.firsts,
             batch.start,
@@ -198,10 +267,19 @@ class Likelihood:
             weights[batch.paths],
             np.array(self.chain.origin, dtype=np.int64),
             np.array(self.chain.target, dtype=np.int64),
-            self.chain.living,
+            self._catches,
+            values.factors,
+            values.factor_slopes,
             slopes,
+            of_records,
             reached,
         )
+        return value, of_records
+
+
+def _blended(values: Floats, partner: Ints) -> Floats:
+    others = values.reshape(len(values), -1, PATH_LANES).take(partner, axis=1)
+    return overshoot(values, others.reshape(values.shape))
 
 
 def by_move(coefficients: Floats, uses: Bools) -> Floats:
@@ -236,15 +314,21 @@ def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], 
     single = np.full(firsts[-1], chain.embedded)
     single[firsts[1:][has_instant > 0] - 1] = True
     start, end = by_lane(paths.start), by_lane(np.minimum(paths.end, chain.living))
+    partner = np.arange(firsts[-1])
+    place = partner - np.repeat(firsts[:-1], np.diff(firsts))
+    partner += ((place ^ 1) - place) * ~single
 
     def batch(low: int, high: int) -> Batch:
         pieces = source[firsts[low] * PATH_LANES : firsts[high] * PATH_LANES]
         real = pieces >= 0
         caught = np.where(real & paths.fatal[pieces], paths.end[paths.path[pieces]], UNKNOWN_END)
+        records = NO_RECORD if paths.records is None else paths.records[pieces]
         return Batch(
             np.ascontiguousarray(x[pieces].T * real),
             (paths.widths[pieces] * real).reshape(-1, PATH_LANES).astype(np.float64),
             caught.reshape(-1, PATH_LANES).astype(np.int16),
+            np.where(real, records, NO_RECORD).reshape(-1, PATH_LANES).astype(np.int16),
+            partner[firsts[low] : firsts[high]] - firsts[low] if paths.halved else None,
             single[firsts[low] : firsts[high]],
             (firsts[low : high + 1] - firsts[low]).astype(np.int64),
             members[low:high],

@@ -1,19 +1,23 @@
 """The maximum, its errors, and the frames that report them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats
-from mslt.core.recursion import ratio
+from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs import uncertainty
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import ErrorPart
-from mslt.methods.hazards import intervals as cutting
+from mslt.methods.hazards import misclassification
+from mslt.methods.hazards.agreement import agreement
 from mslt.methods.hazards.boundary import find_boundary
-from mslt.methods.hazards.intervals import Pieces, VisitIntervals
+from mslt.methods.hazards.intervals import VisitIntervals
+from mslt.methods.hazards.misclassification import FittedRecording
+from mslt.methods.hazards.pieces import Pieces
+from mslt.methods.hazards.sharing import free_basis, sharers
 from mslt.methods.hazards.source import Dynamics
 from mslt.methods.hazards.terms import RateTerms, move_names
 from mslt.notes import Note, warn
@@ -21,12 +25,11 @@ from mslt.phrases import listing
 from mslt.results.coefficients import Coefficients, tabulate_coefficients
 from mslt.stats import path_fit
 from mslt.stats.ascent import Optimum
-from mslt.stats.paths import Likelihood, Transitions
+from mslt.stats.paths import Likelihood, Transitions, by_move
+from mslt.stats.recording import Recording
 
 # A replicate that ends this far from the estimate, in log rates, has run to a boundary.
 DIVERGED = 8.0
-# Ages are taken in fives once they span more than this.
-SINGLE_YEARS = 15
 
 
 @dataclass(frozen=True)
@@ -37,48 +40,81 @@ class PieceSample:
     """
 
     intervals: VisitIntervals
-    pieces: cutting.Pieces
+    pieces: Pieces
     frame: pd.DataFrame
     x: Floats
     survey: Survey
 
 
-def estimate(
-    sample: PieceSample, chain: Transitions, terms: RateTerms, precision: Floats, months: int | None
-) -> tuple[Dynamics, ErrorPart, Coefficients, dict[str, pd.DataFrame]]:
-    """Return the fitted process, the errors of its parameters, and its reports."""
+@dataclass(frozen=True)
+class Unknowns:
+    """What is estimated: the P parameters of `terms`, and then the H of `recording`.
+
+    Attributes
+    ----------
+    equals : (P,)
+        For each coefficient, the first that must equal it.
+    penalties : (P,)
+        The precision of each coefficient's prior.
+    """
+
+    chain: Transitions
+    terms: RateTerms
+    recording: Recording
+    equals: Ints
+    penalties: Floats
+    months: int | None
+
+    @property
+    def to_coefficients(self) -> Floats:
+        """The map (P + H, P + H) from parameters to coefficients and log odds."""
+        size = len(self.equals)
+        result = np.eye(size + self.recording.size)
+        result[:size, :size] = self.terms.to_coefficients
+        return result
+
+
+class Estimate(NamedTuple):
+    """A fitted process, the errors of its P + H parameters, and its reports."""
+
+    dynamics: Dynamics
+    recording: FittedRecording
+    errors: ErrorPart
+    coefficients: Coefficients
+    details: dict[str, pd.DataFrame]
+
+
+def estimate(sample: PieceSample, unknowns: Unknowns) -> Estimate:
     intervals, paths, survey = sample.intervals, sample.pieces.paths, sample.survey
     states, notes = intervals.histories.states, intervals.histories.sheet.notes
-    moves, move_of = move_names(chain, states), terms.move_of
-    likelihood = Likelihood(chain, paths, sample.x, terms.uses)
-    problem = path_fit.Problem(likelihood, survey.weights, precision, survey.jobs)
-    # The columns are orthogonal, so this is as near to the crude rates as each formula can come.
-    crude = path_fit.crude_predictors(chain, paths, survey.weights)
-    start = (crude[:, None] * sample.x.mean(axis=0))[terms.uses]
-    optimum = path_fit.maximise(problem, start)
+    chain, terms, size = unknowns.chain, unknowns.terms, len(unknowns.equals)
+    moves, labels = move_names(chain, states), _labels(unknowns, intervals)
+    problem, start = _problem(sample, unknowns)
+    optimum, likelihood = path_fit.maximise(problem, start), problem.likelihood
     if not optimum.converged:
-        strayed = np.bincount(move_of, (optimum.point - start) ** 2)
+        strayed = np.bincount(
+            terms.move_of, likelihood.from_free(optimum.point - start)[:size] ** 2
+        )
         raise MsltError(
             f"The likelihood has no maximum that could be found; {moves[strayed.argmax()]} strays "
             "furthest, perhaps to infinity. Give it fewer terms with --move-formula, add "
             "--penalty 1, leave it out of --moves, or merge states."
+            + f" {misclassification.REMEDY}"
+            * bool(unknowns.recording.free[:-1].any())
         )
-    boundary = find_boundary(optimum, chain, terms, moves, sample.x, sample.frame, paths.widths)
+    whole = optimum.mapped(likelihood.from_free)
+    rates, of_records = whole.part(slice(size)), whole.part(slice(size, None))
+    boundary = find_boundary(rates, chain, terms, moves, sample.x, sample.frame, paths.widths)
     notes += [warn("boundary", message) for message in boundary.messages if message]
+    recording = FittedRecording(unknowns.recording, of_records.point, of_records.weak)
+    mean_rows = by_move(np.eye(size), terms.uses) @ sample.x.mean(axis=0)
+    notes += misclassification.cautions(recording, whole, mean_rows, moves, intervals)
 
-    names = np.array(states.names)
-    labels = pd.DataFrame(
-        {
-            "from": names[chain.origin[move_of]],
-            "to": names[chain.target[move_of]],
-            "term": terms.names,
-        }
-    )
-    part, coefficients = _errors(sample, problem, optimum, start, terms, labels)
-    coefficients.blank(*[boundary.coefficients(terms)] * 2)
-    summary = coefficients.frames["coefficients"]
+    part, coefficients, spread = _errors(sample, problem, optimum, start, unknowns, labels)
+    coefficients.blank(*[np.append(boundary.coefficients(terms), recording.is_open)] * 2)
+    summary = coefficients.frames["coefficients"][:size]
     if survey.draws and "se_unclustered" in summary:
-        thin = move_of[summary["se"] < summary["se_unclustered"] / 3]
+        thin = terms.move_of[summary["se"] < summary["se_unclustered"] / 3]
         if len(thin):
             notes.append(
                 warn(
@@ -89,16 +125,60 @@ def estimate(
                 )
             )
     details = coefficients.frames | {
-        "fit": _statistics(sample, optimum, precision, part),
+        **recording.frames(intervals, spread[size:, size:], survey.freedom),
+        "fit": _statistics(sample, problem, optimum, part),
         "rows": intervals.histories.account.frame(),
         "fitted": agreement(intervals, sample.pieces, likelihood, optimum.point, survey.weights),
     }
-    return (
-        Dynamics(chain, len(names), terms, optimum.point, boundary, months),
-        part,
-        coefficients,
-        details,
+    dynamics = Dynamics(chain, len(states.names), terms, rates.point, boundary, unknowns.months)
+    return Estimate(dynamics, recording, part, coefficients, details)
+
+
+def _problem(sample: PieceSample, unknowns: Unknowns) -> tuple[path_fit.Problem, Floats]:
+    """Return what is to be maximised over the free parameters, and where to start."""
+    intervals, pieces, survey = sample.intervals, sample.pieces, sample.survey
+    chain, terms, equals = unknowns.chain, unknowns.terms, unknowns.equals
+    basis = free_basis(equals, terms, unknowns.recording.size)
+    likelihood = Likelihood(chain, pieces.paths, sample.x, terms.uses, unknowns.recording, basis)
+    # A coefficient that is shared is penalised once.
+    units = np.sqrt(unknowns.penalties / np.bincount(equals)[equals])
+    root = units[:, None] * likelihood.to_free(unknowns.to_coefficients[: len(equals)])
+
+    legs, state = intervals.legs, intervals.histories.state
+    lengths = np.bincount(legs.path, legs.lengths) * (12 / (unknowns.months or 12))
+    ends, weights = (
+        (state[legs.first_visits], state[legs.last_visits]),
+        survey.weights[intervals.path[legs.opens]],
     )
+    crude = path_fit.crude_predictors(chain, *ends, lengths, weights)
+    # The columns are orthogonal, so this is as near to the crude rates as each formula can come.
+    start = np.append(
+        (crude[:, None] * sample.x.mean(axis=0))[terms.uses],
+        misclassification.first_guess(unknowns.recording, intervals),
+    )
+    return path_fit.Problem(
+        likelihood, survey.weights, root.T @ root, survey.jobs
+    ), likelihood.to_free(start)
+
+
+def _labels(unknowns: Unknowns, intervals: VisitIntervals) -> pd.DataFrame:
+    """Return `from`, `to` and `term` of each coefficient, and `shared` if any is."""
+    states, chain, move_of = intervals.histories.states, unknowns.chain, unknowns.terms.move_of
+    names, (origin, target, terms) = (
+        np.array(states.names),
+        misclassification.labels(unknowns.recording),
+    )
+    labels = pd.DataFrame(
+        {
+            "from": names[np.append(chain.origin[move_of], origin)],
+            "to": names[np.append(chain.target[move_of], target)],
+            "term": [*unknowns.terms.names, *terms],
+        }
+    )
+    if (unknowns.equals == np.arange(len(move_of))).all():
+        return labels
+    shared = sharers(unknowns.equals, (labels["from"] + ":" + labels["to"]).tolist())
+    return labels.assign(shared=shared + [""] * len(terms))
 
 
 def _errors(
@@ -106,11 +186,13 @@ def _errors(
     problem: path_fit.Problem,
     optimum: Optimum,
     start: Floats,
-    terms: RateTerms,
+    unknowns: Unknowns,
     labels: pd.DataFrame,
-) -> tuple[ErrorPart, Coefficients]:
+) -> tuple[ErrorPart, Coefficients, Floats]:
+    """Return the errors of the P + H parameters, the coefficients, and the latter's covariance."""
     survey, notes = sample.survey, sample.intervals.histories.sheet.notes
-    inverse, unscale = optimum.covariance, terms.to_coefficients
+    inverse, unscale = optimum.covariance, problem.likelihood.to_free(unknowns.to_coefficients)
+    whole = problem.likelihood.from_free
     influence = survey.by_unit(problem.scores(optimum.point)) @ inverse
     prior = inverse @ problem.precision @ inverse if problem.precision.any() else None
     sandwich = uncertainty.covariance(survey, [ErrorPart(influence, prior=prior)])
@@ -118,13 +200,14 @@ def _errors(
 
     deviations, replicates, chains = None, None, None
     if survey.draws and survey.interval == "bootstrap":
-        rows = sample.x[np.diff(sample.pieces.paths.path, prepend=-1) > 0]
-        deviations = path_fit.replicates(problem, optimum, survey.resampling, rows)
+        begins = np.diff(sample.intervals.legs.path[sample.pieces.interval_of], prepend=-1) > 0
+        rows = sample.x[begins], sample.pieces.paths.path[begins]
+        deviations = path_fit.replicates(problem, optimum, survey.resampling, *rows)
         kept = deviations[~np.isnan(deviations[:, 0])]
         replicates = (
             values + survey.resampling.stretch * kept @ unscale.T if len(kept) > 1 else None
         )
-        _note_divergence(kept, moves, notes)
+        _note_divergence(whole(kept)[:, : len(unknowns.equals)], moves, notes)
     elif survey.draws and survey.interval == "bayes":
         design, seed = sandwich if survey.is_complex else None, survey.resampling.seed
         chains = path_fit.posterior(problem, optimum, start, design, survey.draws, seed)
@@ -134,13 +217,16 @@ def _errors(
             Note(
                 "prior",
                 "Prior: each move's log rate is its crude one plus its orthogonalised terms, each "
-                f"of which is normal with a standard deviation of {path_fit.PRIOR_SPREAD:g}.",
+                f"of which is normal with a standard deviation of {path_fit.PRIOR_SPREAD:g}."
+                + misclassification.PRIOR
+                * bool(unknowns.recording.size),
             )
         )
+    covariance = unscale @ sandwich @ unscale.T
     coefficients = tabulate_coefficients(
         labels,
         values,
-        unscale @ sandwich @ unscale.T,
+        covariance,
         survey,
         notes,
         unclustered=unscale @ inverse @ unscale.T,
@@ -148,13 +234,20 @@ def _errors(
         posterior=chains,
         names=(moves + " " + labels["term"]).tolist(),
     )
-    return ErrorPart(influence, deviations, prior), coefficients
+    if coefficients.draws is not None:
+        covariance = np.atleast_2d(np.cov(coefficients.draws, rowvar=False))
+    part = ErrorPart(
+        whole(influence),
+        None if deviations is None else whole(deviations),
+        None if prior is None else whole(whole(prior).T),
+    )
+    return part, coefficients, covariance
 
 
 def _note_divergence(deviations: Floats, moves: pd.Series, notes: list[Note]) -> None:
     diverged = np.abs(deviations) > DIVERGED
     if diverged.any():
-        which = moves[diverged.any(axis=0)].unique()
+        which = moves.iloc[np.flatnonzero(diverged.any(axis=0))].unique()
         notes.append(
             warn(
                 "separation-in-replicates",
@@ -166,83 +259,26 @@ def _note_divergence(deviations: Floats, moves: pd.Series, notes: list[Note]) ->
 
 
 def _statistics(
-    sample: PieceSample, optimum: Optimum, precision: Floats, part: ErrorPart
+    sample: PieceSample, problem: path_fit.Problem, optimum: Optimum, part: ErrorPart
 ) -> pd.DataFrame:
-    intervals, counts = sample.intervals, sample.survey.frequencies
+    intervals, counts, precision = sample.intervals, sample.survey.frequencies, problem.precision
     value = optimum.value + optimum.point @ precision @ optimum.point / 2
     # A penalty leaves fewer effective parameters.
     size = len(optimum.point) - (optimum.covariance * precision).sum()
-    is_first = np.diff(intervals.histories.person[intervals.visit[intervals.opens]], prepend=-1) > 0
     statistics = {
         "log-likelihood": value,
         "-2 log-likelihood": -2 * value,
         "parameters": size,
         "AIC": 2 * size - 2 * value,
-        "people": counts[is_first].sum(),
+        "people": counts[intervals.is_persons_first].sum(),
         "gaps": counts[intervals.path].sum(),
         "years observed": counts[intervals.path] @ intervals.lengths,
     }
+    if intervals.is_drawn.any():
+        # Likelihoods with and without these cannot be compared.
+        statistics["first states modelled"] = counts[intervals.is_drawn].sum()
     if sample.survey.is_complex and not optimum.weak.size:
-        effects = np.linalg.solve(optimum.covariance, uncertainty.covariance(sample.survey, [part]))
+        free, sandwich = problem.likelihood.to_free, uncertainty.covariance(sample.survey, [part])
+        effects = np.linalg.solve(optimum.covariance, free(free(sandwich).T))
         statistics["design AIC"] = 2 * np.trace(effects) - 2 * value
     return pd.DataFrame({"statistic": list(statistics), "value": list(statistics.values())})
-
-
-def agreement(
-    intervals: VisitIntervals,
-    pieces: Pieces,
-    likelihood: Likelihood,
-    point: Floats,
-    weights: Floats,
-) -> pd.DataFrame:
-    """Return `age, from, to, n, observed, fitted`, as shares of the `n` gaps of an age group.
-
-    A dated death cuts its own gap short, so the risk of dying within the gaps as they turned out
-    is too low. Expected deaths are then the hazard that people ran up, and the survivors are
-    shared out by each one's probabilities given survival.
-    """
-    states, paths = intervals.histories.states, pieces.paths
-    living, size = len(states.living), len(states.names)
-    is_last = np.append(np.diff(paths.path) > 0, True)
-    chosen = intervals.opens[pieces.interval_of] & ~(is_last & paths.instant[paths.path])
-    path = paths.path[chosen]
-    begins = np.diff(path, prepend=-1) > 0
-    # With no absorbing state the one pass catches nobody.
-    passes = [likelihood.reached(point, k)[chosen] for k in range(living, max(size, living + 1))]
-    alive = np.maximum(passes[0][:, :living].sum(axis=1), 1e-300)
-    dead = np.stack([each[:, living] for each in passes], axis=1)[:, : size - living]
-
-    deaths = dead - np.where(begins[:, None], 0.0, np.roll(dead, 1, axis=0))
-    if intervals.dated.any():
-        alive_before = np.where(begins, 1.0, np.roll(alive, 1))
-        deaths /= alive_before[:, None]
-        if not likelihood.chain.embedded:
-            risk = np.clip(1 - alive / alive_before, 1e-12, 1 - 1e-12)
-            deaths *= (-np.log1p(-risk) / risk)[:, None]
-    expected = np.add.reduceat(deaths, np.flatnonzero(begins), axis=0)
-    ends = np.append(begins[1:], True)
-    outcome = intervals.histories.state[intervals.visit[intervals.opens] + 1]
-    is_seen = (outcome >= 0) & (outcome < living)
-    probabilities = passes[0][ends, :living] * (is_seen / alive[ends])[:, None]
-
-    ages = intervals.ages[intervals.opens]
-    width = 5 if np.ptp(ages) > SINGLE_YEARS else 1
-    cells, cell = np.unique(ages // width * living + intervals.start, return_inverse=True)
-    n = np.bincount(cell, weights)
-
-    def shares(amounts: Floats) -> Floats:
-        sums: Floats = np.column_stack([np.bincount(cell, weights * each) for each in amounts.T])
-        died = sums[:, living:] / np.maximum(n, sums[:, living:].sum(axis=1))[:, None]
-        mix = ratio(sums[:, :living], sums[:, :living].sum(axis=1, keepdims=True))
-        return np.hstack([np.nan_to_num(mix) * (1 - died.sum(axis=1, keepdims=True)), died])
-
-    return pd.DataFrame(
-        {
-            "age": np.repeat(cells // living * width, size).astype(np.int64),
-            "from": np.repeat(np.array(states.living)[(cells % living).astype(int)], size),
-            "to": np.tile(states.names, len(cells)),
-            "n": np.repeat(n, size),
-            "observed": shares(1.0 * (outcome[:, None] == np.arange(size))).ravel(),
-            "fitted": shares(np.hstack([probabilities, expected])).ravel(),
-        }
-    )

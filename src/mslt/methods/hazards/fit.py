@@ -1,8 +1,8 @@
 """`fit_hazards`: from a file of irregular visits to a fitted model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,47 +27,43 @@ from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import read_covariates
 from mslt.inputs.sample_mix import FEW_PEOPLE, MixFit, Sightings, fit_mix
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
-from mslt.inputs.uncertainty import ErrorPart
 from mslt.inputs.visits import VisitOptions, read_visits
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
-from mslt.methods.hazards.estimation import PieceSample, estimate
-from mslt.methods.hazards.intervals import (
-    VisitIntervals,
+from mslt.methods.hazards.assumptions import assumptions
+from mslt.methods.hazards.codes import (
+    Misreadings,
+    RecordingOptions,
+    read_codes,
+    read_recording,
+    read_sets,
+)
+from mslt.methods.hazards.estimation import Estimate, PieceSample, Unknowns, estimate
+from mslt.methods.hazards.hidden_model import HiddenStateModel
+from mslt.methods.hazards.intervals import VisitIntervals, find_intervals, recorded
+from mslt.methods.hazards.model import HazardModel, first_age
+from mslt.methods.hazards.pieces import (
+    Pieces,
+    Stretches,
     break_ages,
     continuous_pieces,
     embedded_pieces,
-    find_intervals,
-    recorded,
+    is_abrupt,
 )
-from mslt.methods.hazards.model import HazardModel, first_age
-from mslt.methods.hazards.source import Dynamics
+from mslt.methods.hazards.possible import check_possible
+from mslt.methods.hazards.sharing import SharedOption, read_shared
+from mslt.methods.hazards.specification import Specification
 from mslt.methods.hazards.terms import (
     MoveFormulas,
     MovesOption,
-    check_possible,
     formulas_by_move,
     learn_terms,
     read_chain,
     read_move_formulas,
 )
 from mslt.model import Fit
-from mslt.notes import Note, blaming, warn
+from mslt.notes import blaming, except_for
 from mslt.options import read_penalty
-from mslt.phrases import count
-from mslt.results.coefficients import Coefficients
-
-
-class Specification(NamedTuple):
-    """The rates as they were asked for. `exceptions` are the formulas of single moves."""
-
-    formula: str
-    exceptions: Mapping[Any, str]
-    age_names: Sequence[str]
-    moves: MovesOption
-    months: int | None
-    advancing: bool
-    penalty: float
 
 
 @commands.entry_of(commands.HAZARDS)
@@ -87,6 +83,11 @@ def fit_hazards(
     deaths: options.Deaths = "dated",
     moves: MovesOption = None,
     move_formula: MoveFormulas = None,
+    shared: SharedOption = None,
+    misclassify: Misreadings = None,
+    true_when: str | None = None,
+    first_state: options.Assignments = None,
+    state_set: options.Assignments = None,
     age_within_gap: options.AgeWithinGap = "advancing",
     embedded: int | None = None,
     penalty: float = 0.0,
@@ -141,42 +142,63 @@ def fit_hazards(
         age,
         *(v for v in covariates_in(formulas) if v != age and clock.means_age(sheet, age, v)),
     ]
+    calendar = [
+        name for name in covariates_in(formulas, age_names) if clock.means_calendar(sheet, name)
+    ]
+    recording = RecordingOptions(misclassify, first_state, true_when, read_sets(state_set))
     model = Specification(
         formula,
         exceptions,
         age_names,
+        calendar,
         moves,
+        shared,
+        recording,
         months,
         age_within_gap == "advancing",
         read_penalty(penalty),
     )
 
-    names = covariates_in(formulas, [*age_names, *follow_up.groups])
-    columns = VisitColumns(id, age, state, frequency, [*names, *design.columns], clock, date, death)
+    names = covariates_in(formulas, [*age_names, *calendar, *follow_up.groups])
+    others = [*names, *design.columns, *filter(None, [true_when])]
+    columns = VisitColumns(id, age, state, frequency, others, clock, date, death, recording.sets)
     given = VisitOptions(columns, waves, absorbing, alive, follow_up, deaths == "dated")
-    intervals, covariates = _read_intervals(sheet, given, names, design)
+    intervals, covariates = _read_intervals(sheet, given, names, design, model)
     histories, sheet = intervals.histories, intervals.histories.sheet
     survey = read_survey(sheet, intervals.rows, histories.people, design)
+    _check_weights(intervals, weight)
     files = (*inputs(sheet), *survey.inputs)
 
     with blaming(sheet.notes, "dated-onsets"):
-        dynamics, part, coefficients, details = _fit_rates(intervals, covariates, survey, model)
+        found = _fit_rates(intervals, covariates, survey, model)
     summary, people, mix = _describe_sample(
         intervals, covariates, survey, formulas, age_names, radix_ages, radix_formula
     )
-    sampled = mix.joined(part, formula, sheet.notes)
+    sampled = mix.joined(found.errors, formula, sheet.notes)
     fit = Fit(
-        summary, intervals.age_span, tuple(sheet.notes), details, coefficients.draws, files, people
+        summary,
+        intervals.age_span,
+        tuple(sheet.notes),
+        found.details,
+        found.coefficients.draws,
+        files,
+        people,
     )
-    frame = covariates.iloc[intervals.visit[intervals.opens]]
-    fit = fit.with_freedom(find_freedom(survey, frame, summary, [formula, *exceptions.values()]))
-    return HazardModel(
-        replace(fit, always_by=follow_up.groups), histories.states, dynamics, sampled
-    )
+    legs = intervals.legs
+    frame, of_legs = covariates.iloc[legs.first_visits], survey.take(intervals.path[legs.opens])
+    fit = fit.with_freedom(find_freedom(of_legs, frame, summary, [formula, *exceptions.values()]))
+    parts = replace(fit, always_by=follow_up.groups), histories.states, found.dynamics, sampled
+    if misclassify is None and first_state is None and not recording.sets:
+        return HazardModel(*parts)
+    return HiddenStateModel(*parts, found.recording)
 
 
 def _read_intervals(
-    sheet: Sheet, given: VisitOptions, names: Sequence[str], design: SurveyOptions
+    sheet: Sheet,
+    given: VisitOptions,
+    names: Sequence[str],
+    design: SurveyOptions,
+    model: Specification,
 ) -> tuple[VisitIntervals, pd.DataFrame]:
     """Return the intervals between visits, and the covariates of each visit."""
     visits = read_visits(sheet, given)
@@ -185,34 +207,107 @@ def _read_intervals(
     check_not_dated_onsets(visits.histories, visits.contacts.usual)
     histories, period = recorded(visits)
     covariates = read_covariates(sheet, names).iloc[histories.rows].reset_index(drop=True)
-    intervals = find_intervals(histories, covariates, ~design.counts_nobody(sheet)[histories.rows])
+    codes = read_codes(histories, given.columns.state, model.recording)
+    intervals = find_intervals(
+        histories, codes, covariates, ~design.counts_nobody(sheet)[histories.rows]
+    )
+    intervals = replace(intervals, models_first=model.recording.first_state is not None)
     if period is not None:
         labels = period_labels(sheet, visits.bounds, period[intervals.source])
         covariates[PERIOD] = labels[period]
     check_held_still(sheet, histories.person[intervals.source], covariates.iloc[intervals.source])
+    for name in model.calendar:
+        sheet.notes[:] = except_for(sheet.notes, "calendar-for-checks")
+        born = visits.timeline.births(f"the term {name}")[histories.person]
+        intervals = replace(intervals, born=born[intervals.visit])
+        times = np.round(born + histories.age, 8)
+        covariates[name] = np.floor(times) if model.has_dummies(name) else times
     return intervals, covariates
+
+
+def _check_weights(intervals: VisitIntervals, weight: str | None) -> None:
+    """Warn where misclassification joins visits whose weights differ into one path."""
+    if not weight or not intervals.codes.may_be_wrong.any():
+        return
+    sheet, legs = intervals.histories.sheet, intervals.legs
+    weights = sheet.numbers(weight)
+    own, used = weights[legs.rows], weights[intervals.rows][intervals.path[legs.opens]]
+    if (np.abs(own - used) > 1e-6 * used).any():
+        sheet.warn(
+            "weights-change",
+            f"{weight} changes within some people, but with --misclassify a history has one "
+            "weight: that of its first visit, or of the last certain one. Give each person one "
+            "weight that covers all of follow-up.",
+        )
 
 
 def _fit_rates(
     intervals: VisitIntervals, covariates: pd.DataFrame, survey: Survey, model: Specification
-) -> tuple[Dynamics, ErrorPart, Coefficients, dict[str, pd.DataFrame]]:
+) -> Estimate:
     """Cut the intervals into pieces, learn each move's formula on them, and estimate."""
+    states, sheet = intervals.histories.states, intervals.histories.sheet
     chain = read_chain(intervals, model.moves, model.months is not None)
-    formulas = formulas_by_move(chain, intervals.histories.states, model.formula, model.exceptions)
+    formulas = formulas_by_move(chain, states, model.formula, model.exceptions)
+    firsts = intervals.codes.records(intervals.first_visits[intervals.is_drawn])
+    recording = read_recording(intervals.codes, states, model.recording, firsts)
+    plain, pieces = _cut(intervals, formulas, model)
+    check_possible(chain, recording, intervals, pieces)
     have_age = not set(model.age_names).isdisjoint(covariates_in(formulas))
-    breaks = break_ages(formulas, *intervals.age_span)
-    if model.months is None:
-        pieces = continuous_pieces(intervals, breaks if model.advancing and have_age else None)
-    else:
-        pieces = embedded_pieces(intervals, model.months, model.advancing)
-    check_possible(chain, intervals, pieces.paths)
-    intervals.histories.sheet.add(*assumptions(intervals, covariates, model, have_age))
+    sheet.add(*assumptions(intervals, covariates, model, have_age))
 
-    frame = covariates.iloc[intervals.source[pieces.interval_of]].reset_index(drop=True)
-    frame = frame.assign(**dict.fromkeys(model.age_names, pieces.age))
-    terms, x, precision = learn_terms(formulas, frame, model.age_names, model.penalty)
+    frame = _covariates_of(plain, intervals, covariates, model)
+    terms, units = learn_terms(formulas, frame, model.age_names, model.calendar)
+    if pieces is not plain:
+        frame = _covariates_of(pieces, intervals, covariates, model)
+    equals = read_shared(model.shared, terms, chain, states, sheet.notes)
     return estimate(
-        PieceSample(intervals, pieces, frame, x, survey), chain, terms, precision, model.months
+        PieceSample(intervals, pieces, frame, terms.rows(frame), survey),
+        Unknowns(chain, terms, recording, equals, model.penalty * units**2, model.months),
+    )
+
+
+def _cut(
+    intervals: VisitIntervals, formulas: Sequence[str], model: Specification
+) -> tuple[Pieces, Pieces]:
+    """Return the pieces from which formulas learn their knots and scales, and those to fit.
+
+    The first are single years of time, so that a model does not depend on how it is integrated.
+    """
+    used, born = set(covariates_in(formulas)), intervals.born
+    breaks = break_ages(formulas, *intervals.age_span)
+    if model.months is not None:
+        return (embedded_pieces(intervals, model.months),) * 2
+    clocks: list[tuple[Sequence[str], Floats, Floats | None]] = []
+    if model.advancing and used.intersection(model.age_names):
+        clocks.append((model.age_names, breaks, None))
+    if born is not None and used.intersection(model.calendar):
+        times = born + intervals.ages
+        clocks.append(
+            (
+                model.calendar,
+                break_ages(formulas, times.min(), (times + intervals.lengths).max()),
+                born,
+            )
+        )
+    yearly = smooth = Stretches.whole(intervals)
+    for names, cuts, zero in clocks:
+        yearly = yearly.cut_at(cuts, zero)
+        smooth = smooth.cut_at(cuts, zero) if is_abrupt(formulas, names) else smooth
+    plain = continuous_pieces(intervals, yearly, halved=False)
+    return plain, continuous_pieces(intervals, smooth.shortened(), halved=True) if clocks else plain
+
+
+def _covariates_of(
+    pieces: Pieces, intervals: VisitIntervals, covariates: pd.DataFrame, model: Specification
+) -> pd.DataFrame:
+    ages = pieces.age if model.advancing else intervals.ages[pieces.interval_of]
+    times = dict.fromkeys(model.age_names, ages)
+    if intervals.born is not None:
+        times |= dict.fromkeys(
+            model.calendar, np.round(intervals.born[pieces.interval_of] + pieces.age, 8)
+        )
+    return (
+        covariates.iloc[intervals.source[pieces.interval_of]].reset_index(drop=True).assign(**times)
     )
 
 
@@ -225,8 +320,9 @@ def _describe_sample(
     radix_ages: options.AgeRange,
     radix_formula: str | None,
 ) -> tuple[Covariates, pd.DataFrame, MixFit]:
-    """Summarise the covariates, the people and their states at the start of each path."""
-    histories, opens = intervals.histories, intervals.visit[intervals.opens]
+    """Summarise the covariates, the people and their states at each visit that records one."""
+    survey, intervals = survey.take(intervals.path[intervals.legs.opens]), intervals.legs
+    histories, opens = intervals.histories, intervals.first_visits
     at_start, person = covariates.iloc[opens].reset_index(drop=True), histories.person[opens]
     # A short period may have no visit of its own.
     begins = intervals.opens.copy()
@@ -243,7 +339,7 @@ def _describe_sample(
         histories.states.living,
         at_start,
         intervals.ages[intervals.opens],
-        intervals.start,
+        intervals.codes.records(opens),
         survey,
         age_names,
     )
@@ -267,94 +363,3 @@ def _class_width(intervals: VisitIntervals, frequencies: Floats, groups: int) ->
     ages = intervals.ages[intervals.opens]
     above = ages - first_age(ages.min())
     return next((n for n in (1, 2) if frequencies[above < n].sum() >= FEW_PEOPLE * groups), 5)
-
-
-def assumptions(
-    intervals: VisitIntervals,
-    covariates: pd.DataFrame,
-    model: Specification,
-    have_age: bool,
-) -> list[Note]:
-    """Return the notes of a fit. `covariates` has a row for each visit."""
-    histories, age = intervals.histories, model.age_names[0]
-    months, advancing, penalty = model.months, model.advancing, model.penalty
-    short, usual, long = np.quantile(intervals.lengths, [0, 0.5, 1])
-    notes = [
-        *histories.account.notes(),
-        Note(
-            "visits",
-            f"{count(len(intervals.visit), 'gap')} between visits, of {short:.3g} to {long:.3g} "
-            f"years (median {usual:.3g}). Each person's first known state is taken as given.",
-        ),
-        Note(
-            "model",
-            "Rates are per year and log-linear, in continuous time."
-            if months is None
-            else f"An embedded chain with steps of {count(months, 'month')}: coefficients are log "
-            "odds against staying. A gap between two whole numbers of steps is interpolated.",
-        ),
-    ]
-    if have_age:
-        notes.append(
-            Note(
-                "age-within-gap",
-                "Age advances within each gap."
-                if advancing
-                else "Age is frozen at each gap's start, which overstates the rates that rise with "
-                "it.",
-            )
-        )
-    if len(covariates.columns):
-        notes.append(Note("covariates", "Covariates come from the earlier visit of each gap."))
-    dated, undated = int(intervals.ends_dated.sum()), int(intervals.ends_undated.sum())
-    if dated:
-        notes.append(
-            Note(
-                "dated-deaths",
-                f"{count(dated, 'death')} taken to happen at the age recorded. If that is only "
-                "when each became known, use --deaths interval.",
-            )
-        )
-
-    if undated:
-        notes.append(
-            Note(
-                "interval-deaths",
-                f"{count(undated, 'death')} known only to lie between two visits.",
-            )
-        )
-    if unknown := int((histories.state[intervals.visit + 1] < 0).sum()):
-        notes.append(
-            Note("alive-unknown", f"{count(unknown, 'visit')} used as alive, state unknown.")
-        )
-    if penalty:
-        notes.append(
-            Note(
-                "penalty",
-                f"Coefficients other than intercepts are shrunk by --penalty {penalty:g}.",
-            )
-        )
-    return notes + [
-        warn(
-            "age-in-disguise",
-            f"{name} rises with time, but is held fixed within gaps and in the life table. Only "
-            f"{age} advances: write the term as a function of it, such as I({age} - 70).",
-        )
-        for name, column in covariates.select_dtypes("number").items()
-        if name != PERIOD and _follows_age(intervals, column.to_numpy(dtype=float))
-    ]
-
-
-def _follows_age(intervals: VisitIntervals, values: Floats) -> bool:
-    """Say whether a covariate is age in disguise: it keeps pace with it, or is nearly a copy."""
-    before, after = (values[intervals.visit + step] for step in (0, 1))
-    changes = (after - before)[~np.isnan(after - before)]
-    if not len(changes) or (changes > 0).mean() < 0.5:
-        return False
-    keeps_pace = np.abs(after - before - intervals.lengths)[~np.isnan(after - before)] < 0.01
-    known = ~np.isnan(before)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        likeness = (
-            np.corrcoef(before[known], intervals.ages[known])[0, 1] if known.sum() > 2 else 0.0
-        )
-    return bool(keeps_pace.mean() > 0.5 or likeness > 0.98)

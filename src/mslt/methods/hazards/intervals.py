@@ -1,73 +1,100 @@
-"""The intervals between visits, and the pieces of them within which the model stands still."""
+"""The intervals between visits, and the paths that they form."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.compiling import UNKNOWN_END
 from mslt.errors import MsltError
 from mslt.inputs.histories import Histories
 from mslt.inputs.records import ALIVE, NO_STATE, UNKNOWN, check_weighted
 from mslt.inputs.visits import Visits
-from mslt.phrases import count, listing, number
+from mslt.methods.hazards.codes import Codes
+from mslt.phrases import count, listing
 from mslt.stats.paths import Paths
-
-# Wider than any lifetime in years or months, so such ages are in days or are not ages.
-WIDEST_SPAN = 2_000
-# Months of unequal length, and ages rounded to two decimals, stay this near to whole months.
-MONTH_TOLERANCE = 0.15
-# A death takes the rate of the age that it ends, which matters where the rate jumps.
-JUST_BEFORE = 1e-7
+from mslt.stats.recording import NO_RECORD
 
 
 @dataclass(frozen=True)
 class VisitIntervals:
-    """G gaps between neighbouring visits, joined into R paths from one known state to the next.
+    """G gaps between neighbouring visits, joined into R paths from one certain state to the next.
 
     Attributes
     ----------
     visit : (G,)
-        The visit in `histories` that opens each gap.
+        The visit in `histories` and `codes` that opens each gap.
     source : (G,)
         The visit that gives each gap its covariates.
     path : (G,)
-    dated : (R,)
-        Whether the path ends in an absorbing state at an exact age.
+    models_first
+        Whether the likelihood holds people's first states even where those are certain.
+    born : (G,), optional
+        The calendar time of each person's birth, where a formula needs it.
     """
 
     histories: Histories
+    codes: Codes
     visit: Ints
     source: Ints
     path: Ints
-    dated: Bools
+    models_first: bool = False
+    born: Floats | None = None
 
-    @property
+    @cached_property
+    def legs(self) -> "VisitIntervals":
+        """The same gaps, joined from one recorded state to the next, whether certain or not."""
+        return replace(self, path=np.cumsum(self.codes.code[self.visit] >= 0) - 1)
+
+    @cached_property
     def opens(self) -> Bools:
         """Mark the first gap of each path."""
         return np.diff(self.path, prepend=-1) > 0
 
     @property
-    def rows(self) -> Ints:
-        """The row of the sheet that opens each path."""
-        return self.histories.rows[self.visit[self.opens]]
-
-    @property
     def closes(self) -> Bools:
         return np.append(self.opens[1:], True)
 
+    @cached_property
+    def first_visits(self) -> Ints:
+        return self.visit[self.opens]
+
+    @cached_property
+    def last_visits(self) -> Ints:
+        return self.visit[self.closes] + 1
+
+    @property
+    def rows(self) -> Ints:
+        """The row of the sheet that opens each path."""
+        return self.histories.rows[self.first_visits]
+
     @property
     def start(self) -> Ints:
-        return self.histories.state[self.visit[self.opens]]
+        """The code that opens each path."""
+        return self.codes.code[self.first_visits]
 
     @property
     def end(self) -> Ints:
-        state = self.histories.state[self.visit[self.closes] + 1]
-        return np.where(state < 0, UNKNOWN_END, state)
+        return np.maximum(self.codes.code[self.last_visits], UNKNOWN_END)
+
+    @property
+    def is_persons_first(self) -> Bools:
+        return np.diff(self.histories.person[self.first_visits], prepend=-1) > 0
+
+    @property
+    def is_drawn(self) -> Bools:
+        """Mark the paths whose true first state comes from the distribution of first states."""
+        in_doubt = ~self.codes.is_certain[self.first_visits]
+        is_modelled = (self.models_first or in_doubt.any()) and not self.codes.may_be_wrong.any()
+        return in_doubt | (self.is_persons_first & is_modelled)
+
+    @cached_property
+    def dated(self) -> Bools:
+        """Mark the paths that end in an absorbing state at an exact age."""
+        histories = self.histories
+        return (histories.dies & (histories.earliest >= histories.age))[self.last_visits]
 
     @property
     def ends_dated(self) -> Bools:
@@ -77,8 +104,7 @@ class VisitIntervals:
     @property
     def ends_undated(self) -> Bools:
         """Mark the gaps at some time in which the person died."""
-        dies = self.histories.state[self.visit + 1] >= len(self.histories.states.living)
-        return dies & ~self.dated[self.path]
+        return self.histories.dies[self.visit + 1] & ~self.dated[self.path]
 
     @property
     def ages(self) -> Floats:
@@ -95,8 +121,19 @@ class VisitIntervals:
 
     def where(self, path: int) -> str:
         """Name the person and the rows at the two ends of a path."""
-        visits = self.visit[self.path == path]
-        return self.histories.where(visits[0], visits[-1] + 1)
+        return self.histories.where(self.first_visits[path], self.last_visits[path])
+
+    def paths(self, interval_of: Ints, widths: Floats, fatal: Bools) -> Paths:
+        """Return the paths for the likelihood, given their pieces."""
+        codes, ends = self.codes, self.visit + 1
+        in_doubt = ((codes.code >= 0) & ~codes.is_certain & ~self.histories.dies)[ends]
+        records = None
+        if in_doubt.any():
+            records = np.where(in_doubt, codes.records(ends), NO_RECORD)[interval_of]
+            records[:-1][np.diff(interval_of) == 0] = NO_RECORD
+        start = codes.records(self.first_visits, self.is_drawn)
+        end = np.where(in_doubt[self.closes], UNKNOWN_END, self.end)
+        return Paths(start, end, self.dated, self.path[interval_of], widths, fatal, records)
 
 
 def recorded(visits: Visits) -> tuple[Histories, Ints | None]:
@@ -119,7 +156,7 @@ def recorded(visits: Visits) -> tuple[Histories, Ints | None]:
 
 
 def find_intervals(
-    histories: Histories, covariates: pd.DataFrame, is_weighted: Bools
+    histories: Histories, codes: Codes, covariates: pd.DataFrame, is_weighted: Bools
 ) -> VisitIntervals:
     """Join visits into paths, and account for the rows that none uses.
 
@@ -130,7 +167,10 @@ def find_intervals(
     complete = covariates.notna().all(axis=1).to_numpy()
     opener = np.maximum.accumulate(np.where(known, visits, 0))
     has_start = known[opener] & (histories.person[opener] == histories.person)
-    usable = histories.has_next & has_start & complete[opener] & is_weighted[opener]
+    # A path runs on through records that leave the state in doubt, whatever their rows lack.
+    is_afresh, can_open = codes.is_certain | histories.is_first, known & complete & is_weighted
+    afresh = np.maximum.accumulate(np.where(is_afresh, visits, 0))
+    usable = histories.has_next & (np.maximum.accumulate(np.where(can_open, visits, -1)) >= afresh)
     used = usable | np.roll(usable, 1)
 
     alone = ~histories.has_next & ~np.roll(histories.has_next, 1)
@@ -149,7 +189,7 @@ def find_intervals(
         deaths = 0 if reason == no_weight else int((lost & marks).sum())
         account = account.without(reason, int((left & marks).sum()), deaths)
         left, lost = left & ~marks, lost & ~marks
-    if incomplete := int((histories.has_next & known & ~complete & is_weighted).sum()):
+    if incomplete := int((histories.has_next & known & ~usable & is_weighted).sum()):
         histories.sheet.note(
             "rows-left-out",
             f"Left out {count(incomplete, 'gap')} whose earlier visit has no value for {blanks}.",
@@ -160,7 +200,7 @@ def find_intervals(
         histories.sheet,
         histories.states.living,
         histories.state[goes_on],
-        is_weighted[goes_on],
+        (is_weighted | usable)[goes_on],
         reached,
     )
     visit = np.flatnonzero(usable)
@@ -174,14 +214,11 @@ def find_intervals(
     if carried := int((source != visit).sum()):
         histories.sheet.note(
             "covariates",
-            f"At {count(carried, 'visit')} with an unknown state and a blank covariate, the "
-            "covariates of the visit before are kept.",
+            f"At {count(carried, 'visit')} with an unknown or uncertain state and a blank "
+            "covariate, the covariates of the visit before are kept.",
         )
-    path = np.cumsum(known[visit]) - 1
-    last = visit[np.append(known[visit[1:]], True)] + 1
-    dies = histories.state[last] >= len(histories.states.living)
-    dated = dies & (histories.earliest[last] >= histories.age[last])
-    return VisitIntervals(replace(histories, account=account), visit, source, path, dated)
+    path = np.cumsum((is_afresh | ~np.roll(usable, 1))[visit]) - 1
+    return VisitIntervals(replace(histories, account=account), codes, visit, source, path)
 
 
 def _settle_blanks(visits: Visits) -> Histories:
@@ -203,84 +240,3 @@ def _settle_blanks(visits: Visits) -> Histories:
         )
     settled = replace(histories, state=np.where(blank, ALIVE, histories.state))
     return settled.without(doubtful, NO_STATE)
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Paths, with each piece's interval (N,) and the `age` (N,) at which it is evaluated."""
-
-    paths: Paths
-    interval_of: Ints
-    age: Floats
-
-
-def break_ages(formulas: Iterable[str], low: float, high: float) -> Floats:
-    """Return the ages strictly between two at which a rate might jump or bend.
-
-    They are the whole ages, and any number in a formula, such as the one in `I(age >= 62.5)`.
-    """
-    if high - low > WIDEST_SPAN:
-        raise MsltError(
-            f"Ages run from {number(low)} to {number(high)}. Give their unit with --time-unit, or "
-            "list any code for a missing age in --missing."
-        )
-    named = [float(text) for formula in formulas for text in re.findall(r"\d*\.\d+", formula)]
-    ages = np.union1d(np.arange(np.ceil(low), high), named)
-    return ages[(ages > low + AGE_TOLERANCE) & (ages < high - AGE_TOLERANCE)]
-
-
-def continuous_pieces(intervals: VisitIntervals, breaks: Floats | None) -> Pieces:
-    """Cut gaps at `breaks` and take each piece's middle age; with None, freeze age at the start."""
-    starts, ends = intervals.ages, intervals.ages + intervals.lengths
-    cuts = np.empty(0) if breaks is None else breaks
-    first = np.searchsorted(cuts, starts + AGE_TOLERANCE)
-    counts = np.maximum(np.searchsorted(cuts, ends - AGE_TOLERANCE) - first, 0) + 1
-    interval_of, place = _number(counts + intervals.ends_dated)
-    edges = np.concatenate([[-np.inf], cuts, [np.inf, np.inf]])
-    low = np.where(place == 0, starts[interval_of], edges[first[interval_of] + place])
-    high = np.where(
-        place >= counts[interval_of] - 1, ends[interval_of], edges[first[interval_of] + place + 1]
-    )
-
-    instant = place == counts[interval_of]
-    widths = np.where(instant, 1.0, high - low)
-    ages = np.where(instant, high - JUST_BEFORE, high - widths / 2)
-    fatal = instant | intervals.ends_undated[interval_of]
-    paths = Paths(
-        intervals.start, intervals.end, intervals.dated, intervals.path[interval_of], widths, fatal
-    )
-    return Pieces(paths, interval_of, starts[interval_of] if breaks is None else ages)
-
-
-def embedded_pieces(intervals: VisitIntervals, months: int, advancing: bool) -> Pieces:
-    """Cut gaps into steps of some months, each evaluated at the age at which it starts.
-
-    What is left over is a fraction of a step. A dated death comes at the end of a whole one.
-    """
-    lengths = intervals.lengths * 12
-    if np.abs(lengths - lengths.round()).max() <= MONTH_TOLERANCE:
-        lengths = np.where(lengths.round() > 0, lengths.round(), lengths)
-    steps, dated = lengths / months, intervals.ends_dated
-    counts = np.maximum(np.ceil(steps - 1e-6), 1).astype(np.int64)
-    interval_of, place = _number(counts)
-    widths = np.minimum(np.where(dated, counts, steps)[interval_of] - place, 1.0)
-    fatal = (dated[interval_of] & (place == counts[interval_of] - 1)) | intervals.ends_undated[
-        interval_of
-    ]
-    instant = np.zeros(len(intervals.dated), dtype=bool)
-    paths = Paths(
-        intervals.start, intervals.end, instant, intervals.path[interval_of], widths, fatal
-    )
-    # Rounded, so that twelve steps of a month reach a birthday exactly.
-    return Pieces(
-        paths,
-        interval_of,
-        np.round(intervals.ages[interval_of] + advancing * place * months / 12, 10),
-    )
-
-
-def _number(counts: Ints) -> tuple[Ints, Ints]:
-    """Return the gap of each piece, and its place there, given each gap's number of pieces."""
-    limits.check("table cells", 5 * int(counts.sum()))
-    interval_of = np.repeat(np.arange(len(counts)), counts)
-    return interval_of, np.arange(len(interval_of)) - (np.cumsum(counts) - counts)[interval_of]

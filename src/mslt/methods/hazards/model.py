@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mslt import commands, options
-from mslt.arrays import Bools
+from mslt.arrays import Bools, Floats
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid, cut_short, describe_grid, regular_grid
-from mslt.inputs.sample_mix import MixAndErrors
+from mslt.inputs.sample_mix import MixAndErrors, StartingMix
 from mslt.inputs.states import States
+from mslt.inputs.uncertainty import Draws
 from mslt.methods.hazards.boundary import Boundary
 from mslt.methods.hazards.source import Dynamics, HazardSource
 from mslt.methods.hazards.terms import RateTerms
@@ -32,6 +33,7 @@ class HazardModel(Model):
     """Rates, or an embedded chain, fitted to irregular visits. `fit_hazards` returns one."""
 
     _command = commands.HAZARDS
+    _traits: ClassVar[tuple[str, ...]] = ("between-visits",)
 
     _states: States
     _dynamics: Dynamics
@@ -58,9 +60,7 @@ class HazardModel(Model):
         mix = (
             None
             if is_stable
-            else sampled.mix.shares(
-                request.radix, groups.labels, kinds, first, drawn.part(size), notes
-            )
+            else self._mix(sampled.mix, request, groups, first, drawn.part(size), notes)
         )
         source = replace(source, points=points, radix=mix, shares=groups.shares)
         is_embedded = dynamics.months is not None
@@ -68,7 +68,7 @@ class HazardModel(Model):
             "embedded chain" if is_embedded else "continuous time",
             *[sampled.errors.kind] * bool(len(drawn)),
         )
-        traits = ("between-visits", *["embedded"] * is_embedded)
+        traits = (*self._traits, *["embedded"] * is_embedded)
         return Tables(
             self._states,
             fine,
@@ -81,6 +81,18 @@ class HazardModel(Model):
             lacking=lacking,
             has_mix=sampled.mix.is_estimated(request.radix),
         )
+
+    def _mix(
+        self,
+        mix: StartingMix,
+        request: Request,
+        groups: Populations,
+        age: float,
+        draws: Draws,
+        notes: list[Note],
+    ) -> Floats | None:
+        """Return the starting mix. `draws` are of the estimates that follow those of the rates."""
+        return mix.shares(request.radix, groups.labels, groups.profiles, age, draws, notes)
 
     def _grid(self, request: Request, notes: list[Note]) -> Grid:
         dynamics, (youngest, oldest) = self._dynamics, self._fit.age_span
@@ -173,7 +185,7 @@ class HazardModel(Model):
         }
 
     @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+    def _from_record(cls, record: Mapping[str, Any], *more: Any) -> Self:
         states, months = (
             States(tuple(record["living"]), tuple(record["absorbing"])),
             record["months"],
@@ -186,7 +198,9 @@ class HazardModel(Model):
             Boundary.from_record(record["boundary"]),
             months,
         )
-        return cls(Fit.from_record(record), states, dynamics, MixAndErrors.from_record(record))
+        return cls(
+            Fit.from_record(record), states, dynamics, MixAndErrors.from_record(record), *more
+        )
 
 
 def first_age(youngest: float) -> float:

@@ -24,7 +24,7 @@ from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Profile, profile_matrices
 from mslt.methods.hazards.boundary import Boundary
-from mslt.methods.hazards.intervals import break_ages
+from mslt.methods.hazards.pieces import break_ages
 from mslt.methods.hazards.terms import RateTerms
 from mslt.notes import Note, warn
 from mslt.options import Close

@@ -16,9 +16,9 @@ from mslt.inputs.formula import Design, learn
 from mslt.inputs.states import States
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.notes import Note
-from mslt.phrases import count, listing
+from mslt.phrases import listing
 from mslt.stats.newton import first_aliased, triangle
-from mslt.stats.paths import Paths, Transitions
+from mslt.stats.paths import Transitions
 
 MovesOption: TypeAlias = str | Iterable[str | tuple[str, str]] | None
 MoveFormulas: TypeAlias = str | Iterable[str] | Mapping[Any, str] | None
@@ -35,8 +35,11 @@ def read_chain(intervals: VisitIntervals, moves: MovesOption, embedded: bool) ->
     states, notes = intervals.histories.states, intervals.histories.sheet.notes
     allowed = np.zeros((len(states.living), len(states.names)), dtype=bool)
     if moves is None:
-        changes = (intervals.end != intervals.start) & (intervals.end != UNKNOWN_END)
-        allowed[intervals.start[changes], intervals.end[changes]] = True
+        start, end = intervals.legs.start, intervals.legs.end
+        changes = (
+            (end != start) & (end != UNKNOWN_END) & (np.maximum(start, end) < len(states.names))
+        )
+        allowed[start[changes], end[changes]] = True
         if not allowed.any():
             raise MsltError(
                 f"{intervals.histories.sheet.name}: nobody is seen to change state, so no rate can "
@@ -52,14 +55,17 @@ def read_chain(intervals: VisitIntervals, moves: MovesOption, embedded: bool) ->
             raise MsltError("--moves names no move. Write FROM:TO,FROM:TO.")
     origins, targets = np.nonzero(allowed)
     chain = Transitions(origins, targets, len(states.living), embedded)
-    names = listing(move_names(chain, states), 40)
+    names, may_be_wrong = (
+        listing(move_names(chain, states), 40),
+        bool(intervals.codes.may_be_wrong.any()),
+    )
     notes.append(
         Note(
             "moves",
             f"Moves, as given: {names}."
             if moves is not None
             else f"Moves, as seen between visits: {names}. Leave out with --moves any that can "
-            "only happen by way of another state.",
+            f"only happen by way of another state{' or by misclassification' * may_be_wrong}.",
         )
     )
     return chain
@@ -84,56 +90,28 @@ def read_move_formulas(given: MoveFormulas) -> dict[Any, str]:
     return found
 
 
+def place_of_move(flag: str, text: Any, chain: Transitions, states: States) -> int:
+    """Find a move that a flag names among the model's."""
+    origin, target = states.move(flag, text)
+    for place in np.flatnonzero((chain.origin == origin) & (chain.target == target)):
+        return int(place)
+    raise MsltError(
+        f"{flag} names {text}, which is not one of the model's moves: "
+        f"{listing(move_names(chain, states), 40)}. Add it to --moves."
+    )
+
+
 def formulas_by_move(
     chain: Transitions, states: States, formula: str, exceptions: Mapping[Any, str]
 ) -> list[str]:
     """Return each move's formula."""
-    places = {move: m for m, move in enumerate(zip(chain.origin, chain.target, strict=True))}
     own: dict[int, str] = {}
     for text, exception in exceptions.items():
-        place = places.get(states.move("--move-formula", text))
-        if place is None:
-            raise MsltError(
-                f"--move-formula names {text}, which is not one of the model's moves: "
-                f"{listing(move_names(chain, states), 40)}. Add it to --moves."
-            )
+        place = place_of_move("--move-formula", text, chain, states)
         if place in own:
             raise MsltError(f"--move-formula gives {text} twice. Give it once.")
         own[place] = exception
-    return [own.get(place, formula) for place in range(len(places))]
-
-
-def check_possible(chain: Transitions, intervals: VisitIntervals, paths: Paths) -> None:
-    """Refuse a change of state that no run of allowed moves can make."""
-    states = intervals.histories.states
-    needed = np.where(
-        paths.end == UNKNOWN_END, 0, _fewest_moves(chain, states)[paths.start, paths.end]
-    )
-    available = np.bincount(paths.path) if chain.embedded else np.full(len(needed), 1e9)
-    impossible = np.flatnonzero(needed > available)
-    if not len(impossible):
-        return
-    path = int(impossible[0])
-    change = f"{states.names[paths.start[path]]} to {states.names[paths.end[path]]}"
-    others = f" ({count(len(impossible), 'pair')} of visits in all)" if len(impossible) > 1 else ""
-    if np.isinf(needed[path]):
-        raise MsltError(
-            f"{intervals.where(path)}: {change} is impossible with the moves "
-            f"{listing(move_names(chain, states), 40)}{others}. Add a move to --moves, or correct "
-            "the rows."
-        )
-    raise MsltError(
-        f"{intervals.where(path)}: {change} takes {needed[path]:.0f} moves, but the gap holds only "
-        f"{count(int(available[path]), 'step')}{others}. Lower --embedded, or add to --moves."
-    )
-
-
-def _fewest_moves(chain: Transitions, states: States) -> Floats:
-    fewest = np.where(np.eye(len(states.names)) > 0, 0.0, np.inf)
-    fewest[chain.origin, chain.target] = 1.0
-    for via in range(chain.living):
-        fewest = np.minimum(fewest, fewest[:, via, None] + fewest[via])
-    return fewest
+    return [own.get(place, formula) for place in range(len(chain.origin))]
 
 
 @dataclass(frozen=True)
@@ -190,6 +168,10 @@ class RateTerms:
             result[np.ix_(moves == move, moves == move)] = self.scalings[design]
         return result
 
+    def rows(self, frame: pd.DataFrame) -> Floats:
+        """Return the scaled rows (N, C) of some covariates."""
+        return self.scaled([design.matrix(frame) for design in self.designs])
+
     def scaled(self, matrices: Sequence[Floats]) -> Floats:
         """Turn each design's rows (..., its columns) into scaled rows (..., C)."""
         parts = [x @ scaling for x, scaling in zip(matrices, self.scalings, strict=True)]
@@ -210,18 +192,18 @@ class RateTerms:
 
 
 def learn_terms(
-    formulas: Sequence[str], frame: pd.DataFrame, age_names: Sequence[str], penalty: float
-) -> tuple[RateTerms, Floats, Floats]:
+    formulas: Sequence[str], frame: pd.DataFrame, age_names: Sequence[str], calendar: Sequence[str]
+) -> tuple[RateTerms, Floats]:
     """Learn each move's formula on the rows of all the pieces.
 
-    Returns the terms, the scaled rows (N, C), and the penalty's precision (P, P) for parameters.
+    Returns the terms, and the unit (P,) in which a penalty measures each coefficient.
     """
     distinct = list(dict.fromkeys(formulas))
     designs, matrices = [], []
     for formula in distinct:
-        # Dummies for age stand for whole years of it.
+        # Dummies for age, or for calendar time, stand for whole years of it.
         dummies = syntax.check(formula).dummies
-        whole = {name: np.floor(frame[name]) for name in age_names if name in dummies}
+        whole = {name: np.floor(frame[name]) for name in (*age_names, *calendar) if name in dummies}
         design, matrix = learn(formula, frame.assign(**whole))
         designs.append(design)
         matrices.append(design.matrix(frame) if whole else matrix)
@@ -230,13 +212,8 @@ def learn_terms(
         designs, scalings, [distinct.index(formula) for formula in formulas], age_names
     )
     limits.check("formula columns", len(terms.names))
-
-    precision = np.zeros((len(terms.names), len(terms.names)))
-    if penalty:
-        units = [_penalised_units(matrix) for matrix in matrices]
-        root = np.concatenate([units[d] for d in terms.of_move])[:, None] * terms.to_coefficients
-        precision = penalty * root.T @ root
-    return terms, terms.scaled(matrices), precision
+    units = [_penalised_units(matrix) for matrix in matrices]
+    return terms, np.concatenate([units[design] for design in terms.of_move])
 
 
 def _scaling(design: Design, matrix: Floats) -> Floats:

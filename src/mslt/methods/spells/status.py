@@ -8,11 +8,11 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.records import NO, YES, read_indicator
 from mslt.inputs.states import DEAD, DEATH
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing
 
-YES, NO = ("1", "true", "yes", "y"), ("0", "false", "no", "n")
 USUAL_STATUS = (
     "status",
     "event",
@@ -32,11 +32,8 @@ ALIVE, EVENT_FREE = "alive", "event-free"
 def read_status(sheet: Sheet, column: str) -> Bools:
     """Mark the rows whose event happened."""
     sheet.require(column, advice="Check the names given to --status.")
-    labels = sheet.labels(column)
-    words = np.array([*map(fold, labels.names), ""])[labels.codes]
     problem = "is no status. Write 1 where the event happened and 0 where it did not."
-    sheet.refuse(~np.isin(words, [*YES, *NO]), column, problem)
-    return np.isin(words, YES)
+    return read_indicator(sheet, column, problem)
 
 
 def warn_of_unused_status(sheet: Sheet, moved: Bools, destination: Ints) -> None:

@@ -1,0 +1,134 @@
+"""The pieces of each interval between visits within which the model stands still."""
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mslt import limits
+from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.core.schedules import GAUSS
+from mslt.errors import MsltError
+from mslt.inputs import syntax
+from mslt.methods.hazards.intervals import VisitIntervals
+from mslt.phrases import number
+from mslt.stats.paths import Paths
+
+# Wider than any lifetime in years or months, so such ages are in days or are not ages.
+WIDEST_SPAN = 2_000
+# Months of unequal length, and ages rounded to two decimals, stay this near to whole months.
+MONTH_TOLERANCE = 0.15
+# A death takes the rate of the age that it ends, which matters where the rate jumps.
+JUST_BEFORE = 1e-7
+# In years. Yearly and two-yearly visits that come a little late need no extra stretch.
+LONGEST_STRETCH = 1.25
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Paths, with each piece's interval (N,) and the `age` (N,) at which it is evaluated."""
+
+    paths: Paths
+    interval_of: Ints
+    age: Floats
+
+
+class Stretches(NamedTuple):
+    """Spans of age, each within an interval between visits, in order."""
+
+    interval_of: Ints
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def whole(cls, intervals: VisitIntervals) -> "Stretches":
+        ages = intervals.ages
+        return cls(np.arange(len(ages)), ages, ages + intervals.lengths)
+
+    def cut_at(self, cuts: Floats, born: Floats | None = None) -> "Stretches":
+        """Cut at some ages; or at calendar times, given when each interval's person was `born`."""
+        zero = np.zeros(len(self.low)) if born is None else born[self.interval_of]
+        first = np.searchsorted(cuts, zero + self.low + AGE_TOLERANCE)
+        inside = np.maximum(np.searchsorted(cuts, zero + self.high - AGE_TOLERANCE) - first, 0)
+        own, place = _number(inside + 1)
+        edges, at = np.concatenate([[-np.inf], cuts, [np.inf]]), first[own] + place
+        return Stretches(
+            self.interval_of[own],
+            np.where(place == 0, self.low[own], edges[at] - zero[own]),
+            np.where(place == inside[own], self.high[own], edges[at + 1] - zero[own]),
+        )
+
+    def shortened(self) -> "Stretches":
+        """Cut each long stretch into equal parts."""
+        counts = np.maximum(np.ceil((self.high - self.low) / LONGEST_STRETCH), 1).astype(np.int64)
+        own, place = _number(counts)
+        low, width = self.low[own], ((self.high - self.low) / counts)[own]
+        return Stretches(self.interval_of[own], low + place * width, low + (place + 1) * width)
+
+
+def break_ages(formulas: Iterable[str], low: float, high: float) -> Floats:
+    """Return the ages, or calendar times, strictly between two at which a rate might jump or bend.
+
+    They are the whole years, and any number in a formula, such as the one in `I(age >= 62.5)`.
+    """
+    if high - low > WIDEST_SPAN:
+        raise MsltError(
+            f"Ages run from {number(low)} to {number(high)}. Give their unit with --time-unit, or "
+            "list any code for a missing age in --missing."
+        )
+    named = [float(text) for formula in formulas for text in re.findall(r"\d*\.\d+", formula)]
+    ages = np.union1d(np.arange(np.ceil(low), high), named)
+    return ages[(ages > low + AGE_TOLERANCE) & (ages < high - AGE_TOLERANCE)]
+
+
+def is_abrupt(formulas: Iterable[str], names: Collection[str]) -> bool:
+    """Say whether a rate might jump or bend in one of some variables."""
+    return any(not syntax.check(formula).abrupt.isdisjoint(names) for formula in formulas)
+
+
+def continuous_pieces(intervals: VisitIntervals, stretches: Stretches, halved: bool) -> Pieces:
+    """Make each stretch one piece at its middle age, or two half-steps at its Gauss points."""
+    interval_of, low, high = stretches
+    nodes = GAUSS if halved else np.array([0.5])
+    ages = (low[:, None] + (high - low)[:, None] * nodes).ravel()
+    interval_of, widths = (
+        interval_of.repeat(len(nodes)),
+        (high - low).repeat(len(nodes)) / len(nodes),
+    )
+
+    dying = np.flatnonzero(intervals.ends_dated)
+    after = np.searchsorted(interval_of, dying, side="right")
+    fatal = np.insert(intervals.ends_undated[interval_of], after, True)
+    ages = np.insert(ages, after, (intervals.ages + intervals.lengths)[dying] - JUST_BEFORE)
+    interval_of = np.insert(interval_of, after, dying)
+    paths = intervals.paths(interval_of, np.insert(widths, after, 1.0), fatal)
+    return Pieces(replace(paths, halved=halved), interval_of, ages)
+
+
+def embedded_pieces(intervals: VisitIntervals, months: int) -> Pieces:
+    """Cut gaps into steps of some months, each evaluated at the age at which it starts.
+
+    What is left over is a fraction of a step. A dated death comes at the end of a whole one.
+    """
+    lengths = intervals.lengths * 12
+    if np.abs(lengths - lengths.round()).max() <= MONTH_TOLERANCE:
+        lengths = np.where(lengths.round() > 0, lengths.round(), lengths)
+    steps, dated = lengths / months, intervals.ends_dated
+    counts = np.maximum(np.ceil(steps - 1e-6), 1).astype(np.int64)
+    interval_of, place = _number(counts)
+    widths = np.minimum(np.where(dated, counts, steps)[interval_of] - place, 1.0)
+    is_last = place == counts[interval_of] - 1
+    fatal = (dated[interval_of] & is_last) | intervals.ends_undated[interval_of]
+    paths = intervals.paths(interval_of, widths, fatal)
+    # Rounded, so that twelve steps of a month reach a birthday exactly.
+    ages = np.round(intervals.ages[interval_of] + place * months / 12, 10)
+    return Pieces(replace(paths, instant=np.zeros_like(paths.instant)), interval_of, ages)
+
+
+def _number(counts: Ints) -> tuple[Ints, Ints]:
+    """Return the whole that each part belongs to, and its place there, given each one's parts."""
+    limits.check("table cells", 5 * int(counts.sum()))
+    own = np.repeat(np.arange(len(counts)), counts)
+    return own, np.arange(len(own)) - (np.cumsum(counts) - counts)[own]

@@ -6,9 +6,10 @@ LOWEST ?= .venv-lowest
 .PHONY: demo test test-slow test-lowest lint bench clean
 
 $(VENV)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
-	touch $@
+	@echo "Installing mslt into $(VENV), once. This takes a minute or two."
+	@$(PYTHON) -m venv $(VENV)
+	@$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	@touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
@@ -23,26 +24,26 @@ $(LOWEST)/.installed: pyproject.toml constraints.txt .ci/lowest.py
 	touch $@
 
 # The black-white gap in years without limitation, and the share that schooling and income explain.
-GAP := demo/nmes.mslt --contrast label=white --versus label=black
-HEADLINE := 2>/dev/null | grep -E '^gender| all +healthy'
+ASK := demo/nmes.mslt --contrast label=white --versus label=black --adjusted label=adjusted \
+    --only state=healthy
+# Notes go to the report, and are shown here only if a command fails.
+QUIET := 2>demo/notes.txt || { cat demo/notes.txt; exit 1; }
 demo: $(VENV)/.installed
-	$(BIN)/mslt example --copy demo >/dev/null
-	$(BIN)/mslt cross-section demo/nmes1988.csv --state adl --unhealthy limited \
+	@$(BIN)/mslt example --copy demo >/dev/null
+	@$(BIN)/mslt cross-section demo/nmes1988.csv --state adl --unhealthy limited \
 	    --mortality demo/us_qx_1988_sex_race.csv \
 	    --match gender=sex,afam=race --match-values afam=yes:black+no:white \
 	    --formula "age + gender + afam + school + income" --by gender \
 	    --profile afam=no,means=afam:no,label=white \
 	    --profile afam=yes,means=afam:yes,label=black \
 	    --profile afam=yes,means=afam:no,label=adjusted \
-	    --seed 1 --out demo/nmes.mslt >/dev/null
-	@printf '\nYears without limitation at 66, white minus black:\n'
-	@$(BIN)/mslt show $(GAP) $(HEADLINE)
-	@printf '\nThe share of that gap which education and income explain:\n'
-	@$(BIN)/mslt show $(GAP) --adjusted label=adjusted $(HEADLINE)
-	@$(BIN)/mslt show $(GAP) --adjusted label=adjusted --out demo/report.html \
-	    --title "Years without limitation at 66, United States, 1988" 2>demo/notes.txt \
-	    || { cat demo/notes.txt; exit 1; }
-	@printf '\nThe report, with every note, is %s\n' "$(CURDIR)/demo/report.html"
+	    --seed 1 --out demo/nmes.mslt >/dev/null $(QUIET)
+	@printf 'Years without limitation at age 66, United States, 1988: white minus black, and the\n'
+	@printf 'share of that gap which schooling and income explain (95%% credible intervals).\n\n'
+	@$(BIN)/mslt show $(ASK) --format wide $(QUIET)
+	@$(BIN)/mslt show $(ASK) --out demo/report.html \
+	    --title "Years without limitation at age 66, United States, 1988" $(QUIET)
+	@printf '\nThe report is %s\n' "$(CURDIR)/demo/report.html"
 
 # Each process of the tests has a core; threads of OpenBLAS's own would only compete.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal

@@ -23,7 +23,7 @@ from mslt.inputs.profiles import Profile, Profiles, read_members, read_profiles
 from mslt.inputs.states import States
 from mslt.inputs.timing import Timing, TimingOption
 from mslt.notes import Note, distinct_notes, except_for
-from mslt.report import text
+from mslt.report import notices, text
 from mslt.results.coefficients import LEVEL, coefficients_at, with_freedom
 from mslt.results.data import Block, Source, TableData
 from mslt.results.sampling import Sampling, group_notes, named_groups
@@ -212,6 +212,8 @@ class Model(ABC):
             traits=(name, *made.traits),
             coefficient_draws=draws_behind,
             sampling=sampling,
+            seen_ages=tuple(map(float, self._fit.age_span)),
+            covariates=tuple(self._fit.covariates.names),
         )
         return LifeTable(with_timings(data, made.timing))
 
@@ -241,7 +243,7 @@ class Model(ABC):
         write_file(Path(path), [each.name for each in self._fit.inputs], model=self._saved())
 
     def __repr__(self) -> str:
-        table, notes = text.render(self.coefficients), text.render_notes(self.notes)
+        table, notes = text.render(self.coefficients), notices.render(self.notes)
         return f"Fitted model ({self._command.name})\n\n{table}\n{notes}".rstrip()
 
     def _repr_html_(self) -> str:

@@ -39,11 +39,14 @@ LastRatio = Literal["rogers", "pooled"]
 ContrastKind = Literal["difference", "ratio"]
 LivesForm = Literal["panel", "spells"]
 SavedPart = Literal["table", "model"]
-Format = Literal["table", "csv", "json"]
+Format = Literal["table", "csv", "json", "wide", "markdown", "latex"]
 Plot = Literal[
     "survivors",
     "expectancy",
     "groups",
+    "trend",
+    "ranking",
+    "forest",
     "transitions",
     "diagram",
     "durations",
@@ -144,6 +147,13 @@ def draws(value: Any) -> int:
 def seed(value: Any) -> int:
     """Read a seed, or pick one so that the run can still be repeated."""
     return secrets.randbelow(10**9) if value is None else whole("--seed", value)
+
+
+def digits(value: Any) -> int | None:
+    """Read a number of decimals; None leaves it to the size of the values."""
+    if value is not None and whole("--digits", value) > 15:
+        raise MsltError(f"--digits {value} is more than a number holds. Give 15 or fewer.")
+    return None if value is None else int(value)
 
 
 def jobs(value: Any) -> int | None:

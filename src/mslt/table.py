@@ -28,15 +28,17 @@ from mslt.errors import MsltError
 from mslt.inputs.groups import Input, inputs
 from mslt.io import writing
 from mslt.io.reading import Data, ReadOptions, read, read_for
-from mslt.notes import Note
-from mslt.report import text
-from mslt.report.subject import Asked, Subject
+from mslt.notes import Note, distinct_notes
+from mslt.phrases import printable
+from mslt.report import notices, text
+from mslt.report.subject import SIDES, Asked, Subject
 from mslt.results import contrasts, measures
 from mslt.results.cohort_size import read_cohort_size, with_radix
 from mslt.results.contrasts import labelled_draws
 from mslt.results.data import TableData
 from mslt.results.evaluate import Question, tabulate
 from mslt.results.frames import spread
+from mslt.results.rows import in_order, label_columns, marks, ranks, read_order, value_column
 from mslt.results.view import At, Combine
 from mslt.version import __version__
 
@@ -44,15 +46,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Target = str | os.PathLike[str]
-_SIDES = ("contrast", "versus", "adjusted")
 ROWS_IN_PREVIEW = 60
 _SIDE = flags.CONTRAST.but(
-    "The groups, as in sex=f. Where each side names several, they are paired on the other group "
-    "columns.",
+    "The groups or the starting state, as in sex=f or start=healthy. Where each side names several "
+    'groups, they are paired on the other group columns. "all" is every one but the second.',
     needs=(),
 )
 _PAIR = (_SIDE.but(name="first"), _SIDE.but("The group that it is compared with.", name="second"))
 _FILE = Option("path", PATH, "The file to write.")
+_SHOWN = (flags.ONLY, flags.DIGITS, flags.ORDER)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +75,8 @@ class LifeTable:
     @property
     def states(self) -> tuple[str, ...]:
         """The living states."""
-        return self._data.living
+        first = self._data.order.get("state", ())
+        return tuple(sorted(self._data.living, key=lambda state: ranks([state], first)))
 
     @property
     def absorbing(self) -> tuple[str, ...]:
@@ -83,12 +86,12 @@ class LifeTable:
     @property
     def groups(self) -> pd.DataFrame:
         """One row for each group or profile."""
-        return self._data.groups.copy()
+        return in_order(self._data, self._data.groups).copy()
 
     @property
     def details(self) -> dict[str, pd.DataFrame]:
         """Further frames that the method made, by name, such as a model's coefficients."""
-        return {name: frame.copy() for name, frame in self._data.details.items()}
+        return {n: in_order(self._data, frame).copy() for n, frame in self._data.details.items()}
 
     @takes(*flags.MEASURE_SETTINGS)
     def expectancy(
@@ -145,8 +148,38 @@ class LifeTable:
             raise MsltError(
                 "--measure calibration needs --calibrate FILE, a life table to compare."
             )
-        frame = self._at(level, partial(tabulate, self._data, self._question(name, at, **settings)))
-        return spread(frame, "column") if "column" in frame.columns else frame
+        question = self._question(name, at, **settings)
+
+        def compute(level: float) -> pd.DataFrame:
+            frame = tabulate(self._data, question, level)
+            return spread(frame, "column") if "column" in frame.columns else frame
+
+        return self._at(level, compute)
+
+    @takes(*flags.QUESTION, *_SHOWN)
+    def summary(self, measure: str = "expectancy", at: At = None, **question: Any) -> pd.DataFrame:
+        """Return a paper's table: a row for each group, and a column for each state.
+
+        Cells are text, such as "11.7 (11.2 to 12.1)". `question` is as for `plot`. Where the table
+        has a starting mix, the rows are for everyone alive; ``only="start=*"`` adds the rest.
+
+        Returns
+        -------
+        DataFrame
+            With a caption in ``attrs["caption"]``.
+        """
+        from mslt.report.summary import summarise
+
+        subject = self._subject({"measure": measure, "at": at, **question})
+        summary = summarise(subject, subject.frame())
+        notes = distinct_notes([*subject.notes, *summary.notes])
+        summary.frame.attrs = {"caption": summary.legend, "notes": notes}
+        return summary.frame
+
+    @takes(flags.ORDER)
+    def reorder(self, order: options.Names | options.Assignments) -> Self:
+        """Return the table with its states and groups in another order, in results and figures."""
+        return self._reordered(order)
 
     @takes(
         *_PAIR,
@@ -164,7 +197,7 @@ class LifeTable:
         level: float | None = None,
         **settings: Any,
     ) -> pd.DataFrame:
-        """Compare two groups, draw by draw.
+        """Compare two groups or starting states, or every one with a reference, draw by draw.
 
         Returns
         -------
@@ -172,10 +205,7 @@ class LifeTable:
             The measure's frame. With draws, `p_greater` is the share in which first exceeds second.
         """
         comparison = contrasts.RATIO if kind == "ratio" else contrasts.DIFFERENCE
-        question = self._question(measure, **settings)
-        return self._at(
-            level, partial(contrasts.compare, self._data, question, comparison, [first, second])
-        )
+        return self._compare(comparison, [first, second], measure, {}, level, **settings)
 
     @takes(*_PAIR, flags.ADJUSTED, flags.MEASURE, *flags.MEASURE_SETTINGS)
     def explained(
@@ -193,10 +223,8 @@ class LifeTable:
         `adjusted` is the second group with the first's covariates. The share is
         ``1 - (first - adjusted) / (first - second)``, draw by draw.
         """
-        question, sides = self._question(measure, **settings), [first, second, adjusted]
-        return self._at(
-            level, partial(contrasts.compare, self._data, question, contrasts.EXPLAINED, sides)
-        )
+        sides = [first, second, adjusted]
+        return self._compare(contrasts.EXPLAINED, sides, measure, {}, level, **settings)
 
     @takes(*_PAIR, flags.SPLIT, *flags.MEASURE_SETTINGS)
     def decompose(
@@ -306,7 +334,8 @@ class LifeTable:
 
     @takes(
         flags.PLOT.but(name="kind", flag_name="plot"),
-        flags.PLOT_ONLY.but(name="only"),
+        *_SHOWN,
+        flags.ALONG.but(needs=()),
         Option(
             "ax",
             Form("matplotlib Axes", lambda ax: hasattr(ax, "figure")),
@@ -326,8 +355,8 @@ class LifeTable:
         """Draw a figure.
 
         `question` says what to show, by the names of the flags: `measure`, `at`, `until`,
-        `combine`, `level`, `contrast` and `versus` with `ratio` or `adjusted`, and the measure's
-        own options.
+        `combine`, `level`, `contrast` and `versus` with `ratio` or `adjusted`, the measure's
+        own options, `along`, `order` and `digits`.
 
         Returns
         -------
@@ -340,10 +369,10 @@ class LifeTable:
         from mslt.report.plots.canvas import Canvas
 
         canvas = Canvas(pyplot.figure, ax)
-        plots.draw(kind, self._subject(question, only), canvas)
+        plots.draw(kind, self._subject({**question, "only": only}), canvas)
         return canvas.axes[0]
 
-    @takes(_FILE, flags.TITLE, *flags.QUESTION)
+    @takes(_FILE, flags.TITLE, *flags.QUESTION, *_SHOWN)
     def report(self, path: Target, *, title: str | None = None, **question: Any) -> None:
         """Write one self-contained HTML page: results, figures, notes, methods and checksums.
 
@@ -368,7 +397,6 @@ class LifeTable:
         Where the table has random draws, `draws` has them along the dimension `draw`. Combinations
         of labels that the frame lacks are NaN. `question` is as for `plot`.
         """
-        from mslt.report.text import label_columns, value_column
         from mslt.results.frames import to_dataset
 
         subject = self._subject({"measure": measure, "at": at, **question})
@@ -384,22 +412,50 @@ class LifeTable:
         notes = "\n".join(dict.fromkeys([*self._data.notes, *subject.notes]))
         return dataset.assign_attrs(measure=measure, method=self._data.method, notes=notes)
 
-    def _subject(self, question: Asked, only: options.Assignments = None) -> Subject:
+    def _reordered(self, order: Any, combine: Combine = None) -> Self:
+        found = read_order(self._data, order, options.assignments("--combine", combine))
+        return replace(self, _data=replace(self._data, order={**self._data.order, **found}))
+
+    def _subject(self, question: Asked) -> Subject:
         asked = only_given(question)
         if asked.get("measure") == "expectancy":
             del asked["measure"]
+        if "order" in asked:
+            return self._reordered(asked.pop("order"), asked.get("combine"))._subject(asked)
+        only = options.assignments("--only", asked.pop("only", None))
+        digits = options.digits(asked.pop("digits", None))
+        along = asked.pop("along", None)
+        return Subject(self._data, asked, self._answer, self._sample, only, digits, along)
 
-        shown = options.assignments("--plot-only", only)
-        return Subject(self._data, asked, partial(answer, self), self._sample, shown)
+    def _answer(self, asked: Asked, only: Asked) -> pd.DataFrame:
+        """Answer a question, given as flags, with the rows that have the labels in `only`."""
+        measure, sides, settings = _parts(asked)
+        if "decompose" in asked:
+            frame = self.decompose(*sides, **settings)
+        elif sides:
+            frame = self._compare(_comparison(asked), sides, measure, only, **settings)
+        else:
+            frame = self.measure(measure, **settings)
+        return frame[marks(frame, only)] if only else frame
+
+    def _compare(
+        self,
+        comparison: contrasts.Comparison,
+        sides: Sequence[options.Assignments],
+        measure: str,
+        only: Asked,
+        level: float | None = None,
+        **settings: Any,
+    ) -> pd.DataFrame:
+        question = self._question(measure, **settings)
+        compare = partial(contrasts.compare, self._data, question, comparison, sides, only=only)
+        return self._at(level, compare)
 
     def _sample(self, asked: Asked, groups: Bools) -> tuple[pd.DataFrame, Floats]:
         if "decompose" in asked:
             raise MsltError("The draws of a decomposition are not kept. Use --plot decomposition.")
         measure, sides, settings = _parts(asked)
-        comparison = None
-        if sides:
-            comparison = contrasts.RATIO if "ratio" in asked else contrasts.DIFFERENCE
-            comparison = contrasts.EXPLAINED if "adjusted" in asked else comparison
+        comparison = _comparison(asked) if sides else None
         settings.pop("level", None)
         question = self._question(measure, **settings)
         return labelled_draws(self._data, question, groups, comparison, sides)
@@ -434,7 +490,7 @@ class LifeTable:
         if level is not None and "lower" not in frame:
             idle = does_nothing("--level", "this result has no intervals")
             frame.attrs["notes"] = (*frame.attrs.get("notes", ()), idle)
-        return frame
+        return in_order(self._data, frame)
 
     def _noted(self, notes: Sequence[Note], declared: Sequence[Option], given: Given) -> Self:
         """Add what the options' checks found, and say which options found nothing to act on."""
@@ -465,40 +521,39 @@ class LifeTable:
 
     def __repr__(self) -> str:
         title, frame, notes = self._preview()
-        return f"{title}\n\n{text.render(frame)}\n{text.render_notes(notes)}".rstrip()
+        parts = [title, text.render(frame) if len(frame) else "", notices.render(notes)]
+        return "\n\n".join(part.rstrip() for part in parts if part)
 
     def _repr_html_(self) -> str:
         from mslt.report import markup
 
         return markup.preview(*self._preview())
 
-    def _preview(self) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
-        title = f"Life table ({self._data.method}): expected years in each state"
+    def _preview(self) -> tuple[str, pd.DataFrame, list[Note]]:
+        subject, notes = self._subject({}), list(self.notes)
         try:
-            frame = self.expectancy()
+            frame = subject.frame()
         except MsltError as error:
-            return title, pd.DataFrame(), (*self.notes, str(error))
-        more = ("More rows: see .expectancy().",) if len(frame) > ROWS_IN_PREVIEW else ()
-        return title, frame.head(ROWS_IN_PREVIEW), (*self.notes, *frame.attrs["notes"], *more)
+            title, frame = f"This life table cannot be computed. {error}", pd.DataFrame()
+        else:
+            title = f"Life table ({self._data.method}): expected years in each state"
+            if not (known := subject.identified(frame)).all():
+                notes.append(Note("not-identified", text.NOT_IDENTIFIED))
+            notes += [Note("more", "More rows: see .expectancy().")] * (
+                len(frame) > ROWS_IN_PREVIEW
+            )
+            frame = text.marked(frame, known).head(ROWS_IN_PREVIEW)
+        return printable(title), frame, notices.folded([*notes, *subject.notes], self._data.groups)
 
 
 def _parts(asked: Mapping[str, Any]) -> tuple[str, list[Any], dict[str, Any]]:
     """Split a question into its measure, the groups it compares, and the measure's settings."""
-    own = (*_SIDES, "measure", "ratio", "decompose")
+    own = (*SIDES, "measure", "ratio", "decompose")
     settings = {name: value for name, value in asked.items() if name not in own}
-    return asked.get("measure", "expectancy"), [asked[n] for n in _SIDES if n in asked], settings
+    return asked.get("measure", "expectancy"), [asked[n] for n in SIDES if n in asked], settings
 
 
-def answer(table: LifeTable, asked: Asked) -> pd.DataFrame:
-    """Put a question, as the flags that were given, to the `LifeTable` method that answers it."""
-    measure, sides, settings = _parts(asked)
-    if measure in table._data.details:
-        return table._data.details_at(settings.get("level", table._data.level))[measure]
-    if "decompose" in asked:
-        return table.decompose(*sides, **settings)
+def _comparison(asked: Asked) -> contrasts.Comparison:
     if "adjusted" in asked:
-        return table.explained(*sides, measure=measure, **settings)
-    if sides:
-        kind: options.ContrastKind = "ratio" if "ratio" in asked else "difference"
-        return table.contrast(*sides, kind=kind, measure=measure, **settings)
-    return table.measure(measure, **settings)
+        return contrasts.EXPLAINED
+    return contrasts.RATIO if "ratio" in asked else contrasts.DIFFERENCE

@@ -51,7 +51,7 @@ def heights(area, age):
 
 def test_survivors_are_stacked_by_state(table):
     ax = table.plot("survivors")
-    assert titles(ax) == ["sex = female", "sex = male"]
+    assert titles(ax) == ["Women", "Men"]
     alive = table.to_frame(80, cohort_size=100)
     healthy, total = (pick(alive, sex="female", state=s)["l"] for s in ("healthy", "total"))
     assert heights(ax.collections[0], 80) == pytest.approx((0, healthy))
@@ -71,7 +71,7 @@ def test_expectancies_have_bands_at_the_level_asked_for(table):
 def test_groups_are_dots_on_their_intervals(table):
     ax = table.plot("groups", at=80, only="state=disabled")
     rows = table.expectancy(80).query("start == 'all' and state == 'disabled'")
-    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["sex = female", "sex = male"]
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["Women", "Men"]
     assert ax.lines[0].get_xdata() == pytest.approx(rows["years"].to_numpy())
     ends = [segment[:, 0] for segment in ax.collections[0].get_segments()]
     assert ends == pytest.approx(rows[["lower", "upper"]].to_numpy())
@@ -83,7 +83,7 @@ def test_a_contrast_is_drawn_against_no_difference(table):
     ratio = pick(table.contrast(*SEXES.values(), kind="ratio"), start="all", state="total")
     assert ax.lines[0].get_xdata() == pytest.approx([ratio["value"]])
     assert list(ax.lines[1].get_xdata()) == [1, 1]
-    assert "ratio of female to male" in ax.get_xlabel()
+    assert "ratio of women to men" in ax.get_xlabel()
 
 
 def test_transitions_leave_out_the_open_interval(table):
@@ -109,7 +109,7 @@ def test_the_diagram_counts_each_move():
     # Of 100 in a, 0.3 / (0.3 + 0.1) go to b and die there, and the other 25 die in a.
     moves = {"from": ["a", "a", "b"], "to": ["b", "dead", "dead"], "rate": [0.3, 0.1, 0.5]}
     ax = mslt.from_rates(pd.DataFrame({"age": 0, **moves}), radix="a").plot("diagram")
-    assert [t.get_text() for t in ax.texts] == ["a", "b", "dead", "75.0", "25.0", "75.0"]
+    assert [t.get_text() for t in ax.texts] == ["A", "B", "Dead", "75.0", "25.0", "75.0"]
     assert sum(isinstance(patch, FancyArrowPatch) for patch in ax.patches) == 3
 
 
@@ -152,16 +152,17 @@ def test_eight_states_keep_their_own_colours_in_every_plot(regions):
     assert {state: to_hex(bar.get_facecolor()) for state, bar in bars.items()} == colours
     for kind in ("expectancy", "transitions"):
         lines = legend(regions.plot(kind, only=only | {"state": ["SA", "WA"]}))
-        assert {state: to_hex(line.get_color()) for state, line in lines.items()} == {
-            state: colours[state] for state in ("SA", "WA")
-        }
+        assert [to_hex(line.get_color()) for line in lines.values()] == [
+            colours["SA"],
+            colours["WA"],
+        ]
 
 
 def test_labelled_profiles_are_named_by_label_and_by_what_else_differs():
     labels = pd.DataFrame({"label": ["low", "high"], "school": [8, 16]})
     rows = datasets.load("rates").merge(labels, how="cross")
     ax = mslt.from_rates(rows, by="label,school,sex").plot("survivors")
-    assert titles(ax)[:2] == ["high, sex = female", "high, sex = male"]
+    assert titles(ax)[:2] == ["High, women", "High, men"]
 
 
 def test_one_panel_goes_in_the_users_axes(table):
@@ -178,7 +179,7 @@ def test_one_panel_goes_in_the_users_axes(table):
         ("pie", {}, "Choose from: survivors"),
         ("survivors", {"at": 80}, "--at does not apply"),
         ("survivors", {"only": "sex=x"}, "female, male"),
-        ("survivors", {"only": "colour=red"}, "--plot-only names 'colour'"),
+        ("survivors", {"only": "colour=red"}, "--only names 'colour'"),
         ("expectancy", {"at": 80}, "several ages"),
         ("groups", {"measure": "table"}, "one value to a row"),
         ("groups", {"contrast": "sex=male"}, "two groups"),
@@ -201,8 +202,8 @@ def test_steps_of_the_delta_method_are_not_drawn_as_draws():
 
 
 def test_a_crowded_plot_is_refused(regions):
-    with pytest.raises(MsltError, match="--plot-only"):
-        regions.plot("groups", at="all")
+    with pytest.raises(MsltError, match="--only"):
+        regions.plot("decomposition", at=[0, 5, 10, 15, 20], contrast="sex=f", versus="sex=m")
 
 
 @pytest.mark.parametrize(

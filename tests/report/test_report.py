@@ -15,8 +15,7 @@ import mslt
 from mslt import datasets
 from mslt.cli import app
 from mslt.notes import Note
-from mslt.report import methods, wording
-from mslt.report import wording as headline
+from mslt.report import headline, methods, wording
 from mslt.results import measures
 
 from support import frame, pick
@@ -34,6 +33,7 @@ PROBE = """<!DOCTYPE html><body><pre id="found"></pre>
 const views = [...document.querySelectorAll("iframe")];
 onload = () => found.textContent = JSON.stringify(views.map(f => {
   const page = f.contentDocument, all = query => [...page.querySelectorAll(query)];
+  const shown = query => all(query).filter(e => e.getBoundingClientRect().width);
   const ids = all("[id]").map(e => e.id);
   const targets = all("[href^='#'], [clip-path]").map(
     e => (e.getAttribute("href") ?? e.getAttribute("clip-path")).match(/#([^)]+)/)[1]);
@@ -42,8 +42,13 @@ onload = () => found.textContent = JSON.stringify(views.map(f => {
     text: page.body.innerText,
     active: all("script, img, iframe, object, link[rel=stylesheet]").length,
     fetched: f.contentWindow.performance.getEntriesByType("resource").length,
-    figures: all("figure svg").map(e => e.getBoundingClientRect().height),
-    smallest_type: Math.min(...all("svg text").map(
+    figures: shown("figure svg").map(e => e.getBoundingClientRect().height),
+    clipped: shown("svg text, .paper td").filter(e => {
+      const own = e.getBoundingClientRect();
+      const box = (e.ownerSVGElement ?? page.body).getBoundingClientRect();
+      return own.left < box.left - 1 || own.right > box.right + 1;
+    }).map(e => e.textContent),
+    smallest_type: Math.min(...shown("svg text").map(
       e => parseFloat(getComputedStyle(e).fontSize) * e.ownerSVGElement.getScreenCTM().a)),
     drawn_labels: all("svg text").map(e => e.textContent),
     repeated_ids: ids.length - new Set(ids).size,
@@ -86,7 +91,9 @@ def test_the_report_has_every_part(folder):
     model = mslt.fit_panel(folder / "panel.csv", "age + sex", id="id", age="age", state="state")
     table = model.life_table(by="sex", draws=30, seed=7)
     gap = pick(table.contrast("sex=female", "sex=male"), start="all", state="total")
-    assert f"{gap['years']:.2f} years in total ({gap['lower']:.2f} to {gap['upper']:.2f})" in text
+    assert (
+        f"{gap['years']:.1f} more years in total ({gap['lower']:.1f} to {gap['upper']:.1f})" in text
+    )
     assert f"{gap['years']:.3f} {gap['se']:.3f}" in text
     assert [note for note in table.notes if note not in text] == []
     assert f"{model.coefficients['estimate'].iloc[0]:.5f}" in text
@@ -120,6 +127,7 @@ def test_the_report_in_a_browser_at_desktop_and_phone_width(folder, tmp_path):
     assert len(views) == 2
     for view in views:
         assert view["overflow"] == 0
+        assert view["clipped"] == []
         assert view["active"] == view["fetched"] == 0
         assert view["repeated_ids"] == view["broken_links"] == 0
         assert HOSTILE in view["text"]
@@ -138,7 +146,7 @@ def test_a_report_on_rewards_from_a_saved_file_names_every_step(cli, write, monk
     assert cli("show", "t.mslt", *flags, "--out", "r.html").status == 0
     text = words(tmp_path / "r.html")
     # 10 years at 30 a year.
-    assert "the expected total reward comes to 300 in total" in text
+    assert "the expected total reward is 300 in total" in text
     assert "Costs & <care>" in text
     assert "mslt rates rates.csv --out t.mslt mslt show t.mslt" in text
     assert f"costs.csv {hashlib.sha256(rewards.read_bytes()).hexdigest()}" in text
@@ -152,7 +160,7 @@ def test_a_report_on_a_scenario_says_so_first_and_words_a_decomposition(cli, tmp
     table = mslt.from_rates(source, by="sex").what_if("healthy:disabled=0.5")
     gap = pick(table.contrast("sex=female", "sex=male"), start="all", state="total")["years"]
     text = words(tmp_path / "r.html")
-    assert text.index("What if") < text.index(f"female minus male, is {gap:.2f}. Its largest part")
+    assert text.index("What if") < text.index(f"women minus men, is {gap:.2f}. Its largest part")
     assert "The bars of a panel add up to its gap" in text
 
 
@@ -173,7 +181,8 @@ def test_headlines_give_the_years_and_where_the_count_ends():
     rates = frame("age,from,to,rate\n60,a,b,0.3\n60,a,dead,0.1\n60,b,dead,0.1")
     table = mslt.from_rates(rates, radix="a")
     assert lead(table) == [
-        "At age 60, a person can expect to live 10.0 more years: 7.5 in “b” and 2.5 in “a”."
+        "At age 60, people can expect to live 10.0 more years: 7.5 in the state “b” and 2.5 in the "
+        "state “a”."
     ]
     leaving = mslt.from_rates(rates.replace({"dead": "abroad"}), radix="a")
     assert "spend 10.0 more years in the table's states" in lead(leaving)[0]
@@ -186,11 +195,15 @@ def test_headlines_give_the_years_and_where_the_count_ends():
 def test_headlines_of_many_groups_and_of_a_share_explained():
     rows = [f"{group},0,a,dead,{1 / years}" for group, years in enumerate([8, 10, 6, 9, 7])]
     table = mslt.from_rates(frame("\n".join(["g,age,from,to,rate", *rows])), by="g")
-    _, highest, lowest = lead(table)
-    assert "(g = 1) can expect to live 10.0" in highest
-    assert "(g = 2) can expect to live 6.0" in lowest
+    assert lead(table) == [
+        "At age 0, across 5 groups, the expectancy ranges from 6.0 years in the group (g 2) to "
+        "10.0 years in the group (g 1)."
+    ]
     # 1 - (10 - 9) / (10 - 6).
-    assert "(g = 3) is 75% for “a”" in lead(table, contrast="g=1", versus="g=2", adjusted="g=3")[0]
+    gap, share = lead(table, contrast="g=1", versus="g=2", adjusted="g=3")
+    assert "(g 1) can expect 4.0 more years in the state “a” than the group (g 2)" in gap
+    assert share == "Differences in the covariates explain 75% of this gap."
+    assert "4.0 fewer years" in lead(table, contrast="g=2", versus="g=1")[0]
 
 
 def test_every_measure_has_its_words_and_every_reference_is_cited():

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mslt.model import Model
+    from mslt.report.subject import Subject
     from mslt.table import LifeTable
 
 NEW_TABLES = Note(
@@ -99,14 +100,14 @@ def show(declared: Sequence[Option], file: str, given: Given) -> None:
 
 def example(declared: Sequence[Option], given: Given) -> None:
     from mslt import datasets
-    from mslt.report.text import render_notes
+    from mslt.report import notices
 
     job = Job.of(declared, given)
     if "copy" in given:
         for path in datasets.copy(given["copy"]):
             print(f"{path}: {datasets.describe(path.stem)}")
         idle = [does_nothing(flag_of(n), "--copy only writes files") for n in given if n != "copy"]
-        sys.stderr.write(render_notes(idle))
+        notices.show(idle)
         return
     print(INTRODUCTION, file=sys.stderr)
     table = PROBABILITIES.load()(
@@ -149,7 +150,12 @@ def _deliver(table: "LifeTable", job: Job, model: "Model | None" = None) -> None
     if "seed" in job.given and "simulate" not in job.given and not table._data.draws:
         notes.append(does_nothing("--seed", "there are no draws"))
     table = _changed(table, job)._noted(notes, job.declared, job.given)
-    job.output.write(table, _answer(table, job), model, job.asked)
+    output = job.output
+    if "order" in job.given:
+        table = table._reordered(job.given["order"], job.asked.get("combine"))
+    shown = job.arguments((flags.DIGITS, flags.ALONG)) | {"only": output.only or output.plot_only}
+    subject = table._subject({**job.asked, **shown})
+    output.write(table, subject, None if output.plot else _answer(table, subject, job), model)
 
 
 def _changed(table: "LifeTable", job: Job) -> "LifeTable":
@@ -172,9 +178,7 @@ def _changed(table: "LifeTable", job: Job) -> "LifeTable":
     )
 
 
-def _answer(table: "LifeTable", job: Job) -> "pd.DataFrame":
-    from mslt.table import answer
-
+def _answer(table: "LifeTable", subject: "Subject", job: Job) -> "pd.DataFrame":
     asked, given = dict(job.asked), job.given
     if "simulate" in asked:
         people, form = asked.pop("simulate"), given.get("simulate_as", "panel")
@@ -190,5 +194,5 @@ def _answer(table: "LifeTable", job: Job) -> "pd.DataFrame":
         heeded = ("decompose", "split", "contrast", "versus", "at", "until", "combine", "level")
         refuse_others(asked, heeded, "--decompose")
     elif asked.get("measure") in table._data.details:
-        return table.measure(asked.pop("measure"), **asked)
-    return answer(table, asked)
+        refuse_others(asked, ("measure", "level"), f"--measure {asked['measure']}")
+    return subject.frame()

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from mslt import options
 from mslt.errors import MsltError
+from mslt.notes import Note
 from mslt.phrases import listing
 from mslt.report import kinds
 
@@ -19,10 +20,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mslt.model import Model
+    from mslt.report.subject import Subject
     from mslt.table import LifeTable
 
 FIGURES = (".png", ".svg", ".pdf")
-REPORT, SAVED = ".html", ".mslt"
+REPORT, SAVED, WORKBOOK = ".html", ".mslt", ".xlsx"
+TYPESET = {".md": "markdown", ".tex": "latex"}
+SUMMARIES = ("wide", *TYPESET.values())
 _arguments: ContextVar[tuple[str, ...]] = ContextVar("arguments", default=())
 _earlier: ContextVar[tuple[str, ...]] = ContextVar("earlier", default=())
 
@@ -32,8 +36,11 @@ class Output:
     """The flags that say where a result goes."""
 
     format: options.Format = "table"
+    digits: int | None = None
+    only: str | None = None
     out: str | None = None
     plot: options.Plot | None = None
+    along: str | None = None
     plot_only: str | None = None
     title: str | None = None
 
@@ -42,7 +49,7 @@ class Output:
         if "simulate" in asked and self._extension in (REPORT, SAVED, *FIGURES):
             raise MsltError("--simulate gives rows of data. Write them with --out lives.csv.")
         if self.plot:
-            kinds.check(self.plot, asked)
+            kinds.check(self.plot, asked, self.along)
 
         if self.plot and self._extension not in FIGURES:
             raise MsltError(f"--plot needs --out with a name that ends in {listing(FIGURES)}.")
@@ -51,16 +58,27 @@ class Output:
 
         if self.title and self._extension != REPORT:
             raise MsltError("--title applies to a report. Add --out report.html, or leave it out.")
+        if "simulate" in asked and (self._form in SUMMARIES or self.only):
+            raise MsltError("--simulate gives rows of data. Leave out --only, or use --format csv.")
+        is_exact = self._form in ("csv", "json", "parquet", "dta")
+        if options.digits(self.digits) is not None and is_exact:
+            raise MsltError(
+                f"--digits does not apply to {self._form}, which keeps every digit. Leave it out, "
+                "or use --format wide."
+            )
         if self.out is None:
             return
         from mslt.io import writing
 
-        known = (*writing.EXTENSIONS, REPORT, SAVED, *FIGURES)
+        known = (*writing.EXTENSIONS, *TYPESET, REPORT, SAVED, *FIGURES)
         if self._extension not in known:
             raise MsltError(
                 f"Cannot write {self.out}: end its name in one of {listing(known, 20)}."
             )
-        if self.format != "table" and self._extension not in (f".{self.format}", SAVED):
+        if self.format not in ("table", self._form) and (self.format, self._form) != (
+            "wide",
+            "xlsx",
+        ):
             raise MsltError(f"--format {self.format} does not apply to {self.out}. Leave it out.")
         writing.check_target(Path(self.out), _typed_values(but="--out"))
         if not os.access(Path(self.out).parent, os.W_OK):
@@ -74,42 +92,99 @@ class Output:
     def _extension(self) -> str | None:
         return None if self.out is None else Path(self.out).suffix.lower()
 
+    @property
+    def _form(self) -> str:
+        """The format of the result, wherever it goes."""
+        if self._extension in (None, SAVED) or (self.format, self._extension) == ("wide", ".csv"):
+            return self.format
+        return TYPESET.get(str(self._extension), str(self._extension)[1:])
+
     def write(
         self,
         table: "LifeTable",
-        frame: "pd.DataFrame",
+        subject: "Subject",
+        frame: "pd.DataFrame | None",
         model: "Model | None",
-        asked: Mapping[str, Any],
     ) -> None:
         """Send the result to standard output or a file, and the notes to standard error.
 
-        `frame` answers `asked`, the flags that were given. A `model` is saved with its table.
+        `frame` answers the subject's question; a plot finds its own. A `model` is saved too.
         """
-        from mslt.io import writing
-        from mslt.report import text
+        from mslt.report import notices
 
-        subject = table._subject(asked, self.plot_only)
-        notes = [*table.notes, *frame.attrs.get("notes", ())]
-        if self.out is not None:
-            path = Path(self.out)
-            inputs = [each.name for each in table._inputs(subject.asked)]
-            if self.plot:
-                from mslt.report import plots
+        path, inputs = Path(self.out or ""), [each.name for each in table._inputs(subject.asked)]
+        notes = list(table.notes)
+        if frame is None:
+            from mslt.report import plots
 
-                notes = [*table.notes, *plots.save(self.plot, subject, path, inputs)]
-            elif self._extension == REPORT:
+            notes += plots.save(str(self.plot), subject, path, inputs)
+        else:
+            notes += frame.attrs.get("notes", ())
+            if self._extension == REPORT:
                 table._report(path, subject, frame, self.title, _commands())
-            elif self.saves:
-                _save(path, inputs, table, model)
+            elif self.out is not None and not self.saves:
+                notes += _export(self._form, subject, frame, path, inputs, notes)
             else:
-                frames = {"result": frame, **table._data.details_at(subject.level)}
-                writing.write_frames(path, frames, list(dict.fromkeys(notes)), inputs)
-        # A saved file holds the whole table, so the answer to this question is still printed.
-        if self._extension in (None, SAVED):
-            render = {"table": text.render, "csv": writing.to_csv, "json": writing.to_json}
-            sys.stdout.write(render[self.format](frame))
-            sys.stdout.flush()
-        sys.stderr.write(text.render_notes(dict.fromkeys(notes)))
+                if self.saves:
+                    _save(path, inputs, table, model)
+                # A saved file holds the whole table, so this question's answer is still printed.
+                content, said = _as_text(self._form, subject, frame)
+                sys.stdout.write(content)
+                sys.stdout.flush()
+                notes += said
+        notices.show(notes, table._data.groups)
+
+
+def _as_text(form: str, subject: "Subject", frame: "pd.DataFrame") -> tuple[str, Sequence[Note]]:
+    from mslt.io import writing
+    from mslt.report import text
+
+    if form in ("csv", "json"):
+        return (writing.to_csv if form == "csv" else writing.to_json)(frame), ()
+    if form == "table":
+        known = subject.identified(frame)
+        said = [] if known.all() else [Note("not-identified", text.NOT_IDENTIFIED)]
+        return text.render(text.marked(frame, known), subject.digits), said
+    from mslt.report import formats
+    from mslt.report.summary import summarise
+
+    summary = summarise(subject, frame)
+    if form == "wide":
+        return text.lines(summary.columns()), summary.said
+    return (formats.markdown if form == "markdown" else formats.latex)(summary), summary.notes
+
+
+def _export(
+    form: str,
+    subject: "Subject",
+    frame: "pd.DataFrame",
+    path: Path,
+    inputs: list[str],
+    notes: list[Note],
+) -> Sequence[Note]:
+    """Write a result's file, and return further notes."""
+    from mslt.io import writing
+    from mslt.report import notices
+    from mslt.report.summary import summarise
+    from mslt.results.rows import in_order, value_column
+
+    if form in TYPESET.values():
+        content, said = _as_text(form, subject, frame)
+        with writing.atomic(path, inputs) as partial:
+            partial.write_bytes(content.encode())
+        return said
+    frames, said = {"result": frame}, []
+    if form == "xlsx" and not (known := subject.identified(frame)).all():
+        frames["result"] = frame.assign(identified=known)
+    if form == "wide" or (
+        form == "xlsx" and value_column(frame) and "simulate" not in subject.asked
+    ):
+        summary = summarise(subject, frame)
+        frames, said = {"summary": summary.for_spreadsheet(), **frames}, summary.said
+    for name, own in subject.data.details_at(subject.level).items():
+        frames[name] = in_order(subject.data, own)
+    writing.write_frames(path, frames, notices.arranged([*notes, *said]), inputs)
+    return said
 
 
 def _save(path: Path, inputs: list[str], table: "LifeTable", model: "Model | None") -> None:

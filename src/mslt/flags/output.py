@@ -2,9 +2,12 @@
 
 from mslt import options
 from mslt.arguments import (
+    COLUMN,
+    NAMES,
     PAIRS,
     PATH,
     TEXT,
+    WHOLE,
     Option,
     one_of,
     section,
@@ -13,27 +16,43 @@ from mslt.flags.questions import CALIBRATE, CALIBRATE_READING, QUESTION, SCENARI
 from mslt.flags.reading import LIFE_TABLE
 from mslt.flags.tables import SCHEDULER
 
-FORMAT, OUT, PLOT, PLOT_ONLY, TITLE = OUTPUT = section(
+FORMAT, DIGITS, ONLY, OUT, PLOT, ALONG, PLOT_ONLY, TITLE = OUTPUT = section(
     "Output",
     Option(
         "format",
         one_of(options.Format),
-        "What to print: a readable table (default), or CSV or JSON at full precision.",
+        "What to print: a readable table (default); CSV or JSON at full precision; or a paper's "
+        "table, with a row for each group and a column for each state: wide, markdown or latex.",
+    ),
+    Option("digits", WHOLE, "The decimals in tables for reading, figures and a report."),
+    Option(
+        "only",
+        PAIRS,
+        'Show only the rows with these labels, as in "sex=f,state=healthy|total". "start=*" gives '
+        "a figure or a paper's table every starting state.",
     ),
     Option(
         "out",
         PATH,
         "Write to this file. Its extension gives the format: .csv, .json, .xlsx, .parquet or .dta "
-        "for the result, .html for a report, .mslt for mslt show, .png, .svg or .pdf for --plot.",
+        "for the result, .md or .tex for a paper's table, .html for a report, .mslt for mslt show, "
+        ".png, .svg or .pdf for --plot.",
     ),
     Option("plot", one_of(options.Plot), "The figure to draw."),
     Option(
-        "plot_only",
-        PAIRS,
-        'Plot only the rows with these labels, as in "sex=f,state=healthy|total".',
+        "along",
+        COLUMN,
+        "The group column that --plot trend runs along, or that --plot ranking ranks.",
         needs=("plot",),
     ),
+    Option("plot_only", PAIRS, "As --only.", needs=("plot",), excludes=("only",), is_shown=False),
     Option("title", TEXT, "The title of an .html report."),
+)
+ORDER = Option(
+    "order",
+    NAMES.repeatable,
+    "The states or groups to show first, as in healthy,disabled or sex=male,female. Repeatable.",
+    section="Output",
 )
 
 # What every command that makes a table can go on to do with it.
@@ -45,5 +64,6 @@ DELIVERY = (
     *SIMULATION,
     *LIFE_TABLE,
     *OUTPUT,
+    ORDER,
     SCHEDULER,
 )

@@ -72,11 +72,15 @@ MEASURE_SETTINGS = (
     Option("exit_to", NAMES, "For --measure last-exit: count only moves to these states."),
     LEVEL,
 )
-_TWO_GROUPS = "A contrast needs two groups, as in --contrast sex=f --versus sex=m."
+_TWO_GROUPS = (
+    "A contrast needs two groups, as in --contrast sex=f --versus sex=m, or --contrast all and a "
+    "reference."
+)
 CONTRAST = Option(
     "contrast",
     PAIRS,
-    "Compare this group, as in sex=f, with the one named by --versus.",
+    "Compare this group or starting state, as in sex=f or start=healthy, with the one named by "
+    "--versus. With all, compare every other one with it.",
     needs=("versus",),
     remedy=_TWO_GROUPS,
 )
@@ -88,7 +92,10 @@ ADJUSTED = Option(
     remedy=_TWO_GROUPS,
 )
 SPLIT = Option(
-    "split", NAMES, "What to decompose by: age, move, or age,move (default).", needs=("decompose",)
+    "split",
+    NAMES,
+    "What to decompose by: age, move, or age,move (default).",
+    needs=("decompose", "plot"),
 )
 LIFE_COURSE = "Decomposition, scenarios and simulation"
 QUESTION = (

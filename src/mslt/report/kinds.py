@@ -12,6 +12,7 @@ from mslt.phrases import choose
 _HEEDS = {
     "survivors": ("until", "by_birth"),
     "transitions": ("measure", "until", "level"),
+    "forest": ("level",),
     "diagram": ("until",),
     "durations": ("measure", "until", "combine"),
     "decomposition": (
@@ -27,12 +28,15 @@ _HEEDS = {
 }
 
 
-def check(kind: str, asked: Mapping[str, Any]) -> None:
+def check(kind: str, asked: Mapping[str, Any], along: str | None) -> None:
     """Refuse an unknown kind, and any flag that the plot would ignore."""
     choose("--plot", kind, get_args(Plot))
+    if along is not None and kind not in ("trend", "ranking"):
+        refuse_others(["along"], (), f"--plot {kind}")
+    default = "coefficients" if kind == "forest" else "expectancy"
     for name, value in asked.items():
         heeded = name in _HEEDS[kind] if kind in _HEEDS else name not in ("decompose", "split")
-        if not heeded and (name, str(value)) != ("measure", "expectancy"):
+        if not heeded and (name, str(value)) != ("measure", default):
             refuse_others([name], (), f"--plot {kind}")
     if kind == "decomposition" and "contrast" not in asked:
         raise MsltError(

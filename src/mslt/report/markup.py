@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mslt.phrases import printable
 from mslt.report import text
+from mslt.report.labels import capital
 
 
 def fill(template: str, **values: Any) -> str:
@@ -17,7 +18,7 @@ def fill(template: str, **values: Any) -> str:
 
 def preview(title: str, frame: pd.DataFrame, notes: Iterable[str]) -> str:
     """Return a result for a notebook."""
-    return fill("preview.html", title=title, frame=frame, notes=list(notes))
+    return fill("preview.html", title=title, columns=text.columns(frame), notes=list(notes))
 
 
 @cache
@@ -29,5 +30,5 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"columns": text.columns, "printable": printable}
+    environment.filters |= {"printable": printable, "capital": capital}
     return environment

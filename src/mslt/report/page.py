@@ -1,27 +1,33 @@
 """The report: one page with nothing to fetch and no script."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input
 from mslt.notes import Note
-from mslt.report import markup, methods, plots, wording
-from mslt.report.plots.ages import has_durations
-from mslt.report.plots.canvas import Canvas, TooCrowded, main_starts
-from mslt.report.plots.style import ordered_states
-from mslt.report.subject import Subject
-from mslt.report.wording import sentences, sure_gaps
+from mslt.phrases import count
+from mslt.report import markup, methods, notices, plots, text, wording
+from mslt.report.headline import sentences
+from mslt.report.plots.ages import along, has_durations
+from mslt.report.plots.canvas import Canvas, TooCrowded
+from mslt.report.plots.trend import time_column
+from mslt.report.subject import Asked, Subject
+from mslt.report.summary import Summary, summarise
+from mslt.results.rows import in_order, label_columns, row_codes, value_column, varying
 from mslt.results.scenarios import scenario_notes
 
 MOST_ROWS = 1_000
-# A longer table starts folded.
-OPEN_ROWS = 30
+SHORT_TABLE = 12
+# With more, a figure sums up its groups.
+MOST_PANELS = 12
 # Plots show these better than any table.
 UNLISTED = ("draws",)
 
@@ -30,23 +36,21 @@ Wanted = list[tuple[str, Subject]]
 
 @dataclass(frozen=True)
 class Table:
+    """A table as the page shows it. `rows` counts those that are cut too."""
+
     heading: str
-    frame: pd.DataFrame
+    columns: Sequence[text.TextColumn]
     rows: int
-
-    @property
-    def folded(self) -> bool:
-        return self.rows > OPEN_ROWS
-
-    @property
-    def compares(self) -> bool:
-        return "p_greater" in self.frame
+    footnote: str = ""
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure, drawn for a page and again for a phone."""
+
     number: int
-    svg: Markup
+    wide: Markup
+    narrow: Markup
     caption: str
 
 
@@ -61,42 +65,59 @@ class Origin:
 
 def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | None) -> str:
     """Return the page. `result` answers the subject's question."""
-    data = subject.data
-    plain = subject.keeping("until", "combine", "level", *(["at"] if subject.comparison else []))
-    lead, tables, wanted = _findings(subject, result, plain)
-    general = subject.keeping("until")
-    wanted += [("expectancy", plain.without("at"))]
-    wanted += [("survivors", subject.keeping("until", "by_birth")), ("diagram", general)]
-    if has_durations(data):
-        wanted += [("durations", general), ("durations", general.asking(measure="duration-table"))]
-    said = [*data.notes, *result.attrs.get("notes", ()), *subject.notes]
-    pictures = list(_pictures(wanted, 1, said))
-    checks = [("transitions", subject.keeping())]
-    if data.interval == "posterior":
-        checks += [("trace", replace(plain, only={"state": [ordered_states(data)[0]]}))]
-    diagnostics = list(_pictures(checks, len(pictures) + 1, said))
-    if not data.details.keys() & {"coefficients", "fitted"}:
-        pictures, diagnostics = pictures + diagnostics, []
+    subject, data = _remembering(subject, result), subject.data
+    said = [*data.notes, *result.attrs.get("notes", ())]
+    kept = ("until", "combine", "level", *(["at"] if subject.comparison else []))
+    plain = subject.keeping(*kept)
+    if subject.measure != "expectancy" or set(subject.only) - {*data.groups.columns, "state"}:
+        plain = plain.in_its_groups()
+    lead, tables, opening = sentences(subject, result), [_full(subject, result)], (subject, result)
+    if subject.measure != "expectancy" or subject.comparison:
+        try:
+            expectancies = plain.frame()
+        except MsltError as error:
+            said.append(
+                Note("no-expectancies", f"This table gives no expectancies. {error}", "warning")
+            )
+        else:
+            tables.append(_full(plain, expectancies))
+            lead = lead or sentences(plain, expectancies)
+            if value_column(result) is None or not subject.identified(result).any():
+                opening = plain, expectancies
+    summary = summarise(*opening)
+    short = _shortened(*opening, summary)
+    if short is not summary:
+        tables.insert(0, _written(summary, "The table above, in full"))
 
+    said += subject.notes
+    wanted = _figures(*opening, plain) + _general_figures(plain)
+    pictures = list(_pictures(wanted, 1, said))
+    checks = list(_pictures(_checks(plain), len(pictures) + 1, said))
+    if not data.details.keys() & {"coefficients", "fitted"}:
+        pictures, checks = pictures + checks, []
     details = {
-        name: _table(wording.title(subject.keeping().asking(measure=name)), frame)
+        name: _full(subject.keeping().asking(measure=name), in_order(data, frame))
         for name, frame in data.details_at(subject.level).items()
         if name not in UNLISTED and len(frame)
     }
-    notes = list(dict.fromkeys([*said, *subject.notes]))
+    every = notices.arranged([*said, *subject.notes])
+    notes = notices.folded(every, data.groups)
     paragraph, references = methods.paragraph(subject, origin.version)
     return markup.fill(
         "report.html",
         title=title or wording.title(subject, wording.LONGEST_SIDES),
         method=data.method,
         lead=[*scenario_notes(subject.data), *lead],
+        short=_written(short.without_age(), short.caption),
         tables=tables,
+        columns={*result.columns},
         pictures=pictures,
         account=details.pop("rows", None),
         details=list(details.values()),
-        diagnostics=diagnostics,
+        diagnostics=checks,
         fitted="coefficients" in details,
         notes=notes,
+        unfolded=[note for note in every if note not in notes],
         warnings=[note.text for note in notes if note.is_warning],
         paragraph=paragraph,
         references=references,
@@ -106,68 +127,125 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
     )
 
 
-def _findings(
-    subject: Subject, result: pd.DataFrame, plain: Subject
-) -> tuple[list[str], list[Table], Wanted]:
-    """Return the headline, tables and plots of the question, with the expectancies behind it."""
-    several = len(subject.data.groups) > 1
-    lead, tables = sentences(subject, result), [_table(wording.title(subject), result)]
-    if subject.measure == "expectancy" and not subject.comparison:
-        return lead, tables, [("groups", subject)] if several else []
+def _remembering(subject: Subject, result: pd.DataFrame) -> Subject:
+    """Let each question be answered once, however many figures and tables put it."""
 
-    wanted = [("groups", subject), ("histogram", subject), ("expectancy", subject.without("at"))]
-    if subject.measure in subject.data.details:
-        wanted = []
-    elif subject.comparison == "decomposition":
-        wanted = [("decomposition", subject)]
-    elif subject.comparison == "explained":
-        gap = subject.without("adjusted")
-        gaps = gap.frame()
-        sure = sure_gaps(result, gaps)
-        lead = sentences(gap, gaps) + sentences(subject, sure)
-        tables.append(_table(wording.title(gap), gaps))
-        wanted = [("groups", gap)]
-        if states := _always_sure(subject, result, sure):
-            wanted += [("histogram", replace(subject, only={"state": states}))]
-    try:
-        expectancies = plain.frame()
-    except MsltError as error:
-        subject.notes.append(
-            Note("no-expectancies", f"This table gives no expectancies. {error}", "warning")
-        )
+    def key(*parts: Mapping[str, Any]) -> str:
+        return repr([sorted(part.items(), key=lambda item: item[0]) for part in parts])
+
+    frames, draws = {key(subject.asked, subject.only): result}, dict[str, Any]()
+
+    def ask(asked: Asked, only: Asked) -> pd.DataFrame:
+        if (name := key(asked, only)) not in frames:
+            frames[name] = subject.ask(asked, only)
+        return frames[name]
+
+    def sample(asked: Asked, groups: Any) -> Any:
+        if (name := key(asked, {"": groups.tolist()})) not in draws:
+            draws[name] = subject.sample(asked, groups)
+        return draws[name]
+
+    return replace(subject, ask=ask, sample=sample)
+
+
+def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summary:
+    """Cut a long table: to the groups at its two ends if it ranks groups, or else to its top."""
+    size = len(summary.frame)
+    if size <= SHORT_TABLE:
+        return summary
+    rows = subject.main_rows(result)
+    groups = varying(rows, subject.data.groups.columns)
+    if "state" in rows and groups and row_codes(rows, groups).max() + 1 == size:
+        state, half = wording.lead_state(subject, rows), SHORT_TABLE // 2 - 1
+        is_lead = (rows["state"] == state).to_numpy()
+        order = np.argsort(-rows[value_column(rows)].to_numpy()[is_lead], kind="stable")
+        places = row_codes(rows, groups)[is_lead][order]
+        frame = summary.frame.iloc[list(dict.fromkeys([*places[:half], *places[-half:]]))]
+        which = f"the {half} highest and {half} lowest for “{state}” of {count(size, 'group')}"
     else:
-        tables.append(_table(wording.title(plain), expectancies))
-        if not lead or (subject.comparison and len(subject.data.groups) == 2):
-            lead += sentences(plain, expectancies)
-    return lead, tables, wanted + ([("groups", plain)] if several else [])
+        frame, which = summary.frame.head(SHORT_TABLE), f"the first {SHORT_TABLE} of {size:,} rows"
+    return replace(summary, frame=frame, caption=f"{summary.caption} These are {which}.")
 
 
-def _always_sure(subject: Subject, shares: pd.DataFrame, sure: pd.DataFrame) -> list[str]:
-    """List the states whose gap is clear of 0 in every row that a plot shows."""
-    if "state" not in shares:
+def _written(summary: Summary, heading: str) -> Table:
+    cut = replace(summary, frame=summary.frame.head(MOST_ROWS))
+    return Table(heading, cut.columns(), len(summary.frame), " ".join(summary.footnotes))
+
+
+def _full(subject: Subject, frame: pd.DataFrame) -> Table:
+    cut = frame.head(MOST_ROWS)
+    known = subject.identified(cut)
+    columns = text.columns(text.marked(cut, known))
+    # States that go across make fewer rows of the same values.
+    rows = len(frame) if len(cut) < len(frame) else len(columns[0].cells)
+    return Table(wording.title(subject), columns, rows, "" if known.all() else text.NOT_IDENTIFIED)
+
+
+def _figures(subject: Subject, result: pd.DataFrame, plain: Subject) -> Wanted:
+    """List the figures of the question, the most telling first."""
+    if subject.measure in subject.data.details:
         return []
-    rows, kept = (
-        frame[main_starts(subject, frame)]["state"].value_counts() for frame in (shares, sure)
-    )
-    return [state for state in kept.index if kept[state] == rows[state]]
+    if subject.comparison == "decomposition":
+        return [("decomposition", subject)]
+    rows, size = subject.main_rows(result), len(subject.data.groups)
+    beside = [("groups", plain)] * (size > 1 and plain.asked != subject.asked)
+    if subject.comparison == "explained":
+        gap = subject.without("adjusted")
+        gaps = subject.main_rows(gap.frame())
+        unclear = set(gaps["state"][~wording.is_clear(gaps)]) if "state" in gaps else set()
+        clear = [state for state in rows.get("state", pd.Series()).unique() if state not in unclear]
+        shares = [("histogram", replace(subject, only={**subject.only, "state": clear}))]
+        return [*beside, ("groups", gap), *shares * bool(clear)]
+    time = time_column(subject, rows)
+    wanted = [("trend", subject)] * (time is not None and rows[time].nunique() > 2)
+    labels = [name for name in label_columns(rows) if name not in ("state", "statistic")]
+    if along(rows) is None and (varying(rows, labels) or subject.comparison):
+        is_few = row_codes(rows, labels).max() < SHORT_TABLE
+        wanted += [("groups" if is_few else "ranking", subject)]
+    if subject.measure != "expectancy" or subject.comparison:
+        wanted += [("expectancy", subject.without("at"))] + [("histogram", subject)] * (size <= 4)
+    return wanted + beside
 
 
-def _table(heading: str, frame: pd.DataFrame) -> Table:
-    return Table(heading, frame.head(MOST_ROWS), len(frame))
+def _general_figures(plain: Subject) -> Wanted:
+    """List the figures that describe the table, whatever was asked."""
+    general = plain.keeping("until").in_its_groups()
+    wanted = [("expectancy", plain.without("at").in_its_groups()), ("survivors", general)]
+    # One survey says nothing of which moves are made.
+    wanted += [("diagram", general)] * ("cross-section" not in plain.data.traits)
+    if has_durations(plain.data):
+        wanted += [("durations", general), ("durations", general.asking(measure="duration-table"))]
+    return wanted
+
+
+def _checks(plain: Subject) -> Wanted:
+    whole = replace(plain, only={})
+    wanted = [("forest", whole.keeping("level")), ("transitions", whole.keeping())]
+    if plain.data.interval == "posterior" and len(plain.data.groups) <= MOST_PANELS:
+        wanted += [
+            ("trace", replace(plain, only={"state": wording.ordered_states(plain.data)[:1]}))
+        ]
+    return wanted
 
 
 def _pictures(wanted: Wanted, number: int, said: Sequence[Note]) -> Iterator[Picture]:
     """Draw each plot that this table can give. Captions add the cautions not `said` already."""
     for kind, subject in wanted:
-        canvas, own = Canvas(), replace(subject, notes=[])
+        own, drawings = replace(subject, notes=[]), []
         try:
-            caption = plots.draw(kind, own, canvas)
+            for is_narrow in (False, True):
+                canvas, content = Canvas(is_narrow=is_narrow, most_panels=MOST_PANELS), io.BytesIO()
+                caption = plots.draw(kind, own, canvas)
+                # The browser draws the letters, with its own fonts.
+                with plots.missing_letters():
+                    plots.write(canvas.figure, content, "svg")
+                drawings.append(content.getvalue())
         except TooCrowded:
             subject.notes.append(
                 Note(
                     "crowded-plot",
                     f"The {kind} plot is left out, as it would be too crowded to read. Draw part "
-                    f"of it with --plot {kind} --plot-only.",
+                    f"of it with --plot {kind} --only.",
                 )
             )
             continue
@@ -175,12 +253,13 @@ def _pictures(wanted: Wanted, number: int, said: Sequence[Note]) -> Iterator[Pic
             continue
         # A figure's notes are about its own question, and would mislead among the tables'.
         cautions = [note for note in own.notes if note.is_warning or note.code == "missing-data"]
-        caption = " ".join([caption, *(n for n in dict.fromkeys(cautions) if n not in said)])
-        content = io.BytesIO()
-        # The browser draws the letters, with its own fonts.
-        with plots.missing_letters():
-            plots.write(canvas.figure, content, "svg")
-        yield Picture(number, _inline(content.getvalue(), f"figure{number}-", caption), caption)
+        news = notices.folded((note for note in cautions if note not in said), own.data.groups)
+        caption = " ".join([caption, *news])
+        wide, narrow = (
+            _inline(svg, f"figure{number}{mark}-", caption)
+            for svg, mark in zip(drawings, "ab", strict=True)
+        )
+        yield Picture(number, wide, narrow, caption)
         number += 1
 
 

@@ -1,20 +1,23 @@
 """What a plot or a report is about: a table, and the question that was put to it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats
-from mslt.inputs.groups import select
+from mslt.inputs.states import ALL
 from mslt.notes import Note
-from mslt.phrases import fold, position
-from mslt.report.text import label_columns
+from mslt.phrases import fold
+from mslt.report.labels import Labels
+from mslt.results.contrasts import read_sides
 from mslt.results.data import TableData
+from mslt.results.rows import identified, marks, ordered_rows
 
 Asked = Mapping[str, Any]
+SIDES = ("contrast", "versus", "adjusted")
 
 
 @dataclass(frozen=True)
@@ -26,21 +29,29 @@ class Subject:
     asked
         The flags that were given, by their Python names: `measure`, `at`, `contrast` and so on.
     ask
-        Answers any such question with a tidy frame.
+        Answers any such question with a tidy frame of the rows that have some labels.
     sample
         Answers it with the labels of R rows and their draws (D, R), for the groups marked.
     only
         Labels that rows must have to be shown. `a|b` allows either.
+    digits, along
+        The decimals to show, and the group column that a plot runs along, if the user has chosen.
     notes
         Grows with what each answer has to say.
     """
 
     data: TableData
     asked: Asked
-    ask: Callable[[Asked], pd.DataFrame]
+    ask: Callable[[Asked, Mapping[str, Any]], pd.DataFrame]
     sample: Callable[[Asked, Bools], tuple[pd.DataFrame, Floats]]
     only: Mapping[str, Any] = field(default_factory=dict)
+    digits: int | None = None
+    along: str | None = None
     notes: list[Note] = field(default_factory=list)
+
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(self.data.groups)
 
     @property
     def measure(self) -> str:
@@ -58,6 +69,12 @@ class Subject:
         kinds = {"decompose": "decomposition", "adjusted": "explained", "ratio": "ratio"}
         return next((kind for flag, kind in kinds.items() if flag in self.asked), "difference")
 
+    @property
+    def sides(self) -> list[dict[str, Any]]:
+        """The labels of what is compared. The first has none where it is every other group."""
+        given = [self.asked[name] for name in SIDES if name in self.asked]
+        return read_sides(given) if given else []
+
     def keeping(self, *names: str) -> "Subject":
         """Return the subject with only some parts of its question."""
         return replace(self, asked={name: self.asked[name] for name in names if name in self.asked})
@@ -68,33 +85,33 @@ class Subject:
     def asking(self, **changes: Any) -> "Subject":
         return replace(self, asked={**self.asked, **changes})
 
+    def in_its_groups(self) -> "Subject":
+        """Return the subject with only the part of `only` that chooses groups."""
+        columns = {fold(name) for name in self.data.groups.columns}
+        return replace(self, only={n: v for n, v in self.only.items() if fold(n) in columns})
+
     def frame(self) -> pd.DataFrame:
         """Return the rows of the answer that are to be shown."""
-        frame = self.ask(self.asked)
+        frame = self.ask(self.asked, self.only)
         self.notes.extend(frame.attrs.get("notes", ()))
-        return frame[marks(frame, self.only)]
+        return frame
 
     def draws(self) -> tuple[pd.DataFrame, Floats]:
         """Return the labels of the R rows to be shown, and their draws (D, R)."""
-        columns = {fold(name) for name in self.data.groups.columns}
-        of_groups = {name: value for name, value in self.only.items() if fold(name) in columns}
-        rows, draws = self.sample(self.asked, marks(self.data.groups, of_groups))
+        rows, draws = self.sample(self.asked, marks(self.data.groups, self.in_its_groups().only))
         self.notes.extend(rows.attrs.get("notes", ()))
-        shown = marks(rows, self.only)
-        return rows[shown].reset_index(drop=True), draws[:, shown]
+        places = ordered_rows(self.data, rows)
+        places = places[marks(rows, self.only)[places]]
+        return rows.iloc[places].reset_index(drop=True), draws[:, places]
 
+    def identified(self, frame: pd.DataFrame) -> Bools:
+        return identified(self.data, self.asked, frame)
 
-def marks(frame: pd.DataFrame, only: Mapping[str, Any]) -> Bools:
-    """Mark the rows that have the labels in `only`."""
-    kept = np.ones(len(frame), dtype=bool)
-    labels = label_columns(frame)
-    for name, given in only.items():
-        column = frame[[labels[position("--plot-only", name, labels)]]]
-        values = given.split("|") if isinstance(given, str) else np.atleast_1d(given).tolist()
-        kept[kept] = np.logical_or.reduce([select(column[kept], {name: v}) for v in values])
-    return kept
-
-
-def varying(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """Return the columns among `names` that take more than one value."""
-    return [name for name in names if name in frame and frame[name].nunique(dropna=False) > 1]
+    def main_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Keep the rows of the whole population, unless there are none or others were asked for."""
+        if "start" not in frame or "start" in map(fold, self.only):
+            return frame
+        everyone = frame["start"] == ALL
+        if everyone.all() or not everyone.any():
+            return frame
+        return frame[~everyone if self.asked.get("by_birth") else everyone]

@@ -3,20 +3,23 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mslt.arrays import Bools
 from mslt.phrases import number, printable
 from mslt.results.frames import spread
+from mslt.results.rows import STATE_COLUMNS, label_columns, value_column
 
 MOST_STATES_ACROSS = 9
 LABEL_COLUMNS = ("age", "later_age", "duration", "width")
 COUNT_COLUMNS = ("n", "rows", "events", "df", "ess", "ess_bulk", "ess_tail")
-VALUE_COLUMNS = ("years", "value", "estimate")
 INTERVAL_COLUMNS = ("se", "lower", "upper")
+DAGGER = "†"
+NOT_IDENTIFIED = f"{DAGGER} Not identified by the data: this rests on the prior. Do not report it."
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,24 @@ class TextColumn:
     numeric: bool
 
 
-def value_column(frame: pd.DataFrame) -> str | None:
-    """Name a tidy result's value column. Its labels come before it, and its interval after."""
-    return next((name for name in reversed(frame.columns) if name in VALUE_COLUMNS), None)
+def cell(label: object) -> str:
+    return "" if pd.isna(label) else printable(number(label))
 
 
-def label_columns(frame: pd.DataFrame) -> list[str]:
-    names, value = list(frame.columns), value_column(frame)
-    return names if value is None else names[: names.index(value)]
+def marked(frame: pd.DataFrame, known: Bools) -> pd.DataFrame:
+    """Put a dagger on the first state named in each row that is not `known`."""
+    name = next((name for name in STATE_COLUMNS if name in frame), None)
+    if name is None or known.all():
+        return frame
+    return frame.assign(**{name: frame[name].where(known, frame[name] + DAGGER)})
+
+
+def state_order(frame: pd.DataFrame, across: str) -> list[str]:
+    """List the states that are to be columns."""
+    # Where staying has no row, the first state appears last. Columns follow the rows instead.
+    states, origin = list(frame[across].unique()), "from" if across == "to" else "start"
+    starts = [state for state in frame.get(origin, pd.Series()).unique() if state in states]
+    return starts + [s for s in states if s not in starts] if len(starts) > 1 else states
 
 
 def states_across(frame: pd.DataFrame) -> pd.DataFrame:
@@ -45,9 +58,7 @@ def states_across(frame: pd.DataFrame) -> pd.DataFrame:
     keys, states = list(frame.columns[:-2]), list(frame["state"].unique())
     if not keys or not 0 < len(states) <= MOST_STATES_ACROSS or set(states) & set(keys):
         return frame
-    # Where staying has no row, the first state appears last. Columns follow the rows instead.
-    starts = [state for state in frame.get("start", pd.Series()).unique() if state in states]
-    return spread(frame, "state")[[*keys, *dict.fromkeys([*starts, *states])]]
+    return spread(frame, "state")[[*keys, *state_order(frame, "state")]]
 
 
 def decimals(values: pd.Series) -> int:
@@ -56,7 +67,7 @@ def decimals(values: pd.Series) -> int:
     return 1 if largest >= 10_000 else 3 if largest > 1 or largest == 0 else 5
 
 
-def columns(frame: pd.DataFrame) -> list[TextColumn]:
+def columns(frame: pd.DataFrame, digits: int | None = None) -> list[TextColumn]:
     """Write a frame's cells. A value and its interval get the same decimals."""
     value = value_column(frame)
     labels = {*LABEL_COLUMNS, *(label_columns(frame) if value else ())}
@@ -64,9 +75,11 @@ def columns(frame: pd.DataFrame) -> list[TextColumn]:
     for name, column in shown.items():
         is_value = name == value or name not in frame.columns
         if not pd.api.types.is_float_dtype(column) or (name in labels and not is_value):
-            cells = ["" if pd.isna(cell) else printable(number(cell)) for cell in column]
+            cells = list(map(cell, column))
+        elif digits is not None and name not in COUNT_COLUMNS:
+            cells = _fixed(column, digits)
         elif list(frame.columns[-2:]) == ["statistic", "value"] and "age" not in frame:
-            cells = [_alone(cell) for cell in column]
+            cells = list(map(_alone, column))
         elif value == "estimate" and (is_value or name in INTERVAL_COLUMNS):
             cells = _coefficients(column)
         elif value is not None and (is_value or name in INTERVAL_COLUMNS):
@@ -83,23 +96,26 @@ def columns(frame: pd.DataFrame) -> list[TextColumn]:
     return written
 
 
-def render(frame: pd.DataFrame) -> str:
+def render(frame: pd.DataFrame, digits: int | None = None) -> str:
     """Return a frame as a readable table."""
+    return lines(columns(frame, digits))
+
+
+def lines(written: Sequence[TextColumn]) -> str:
+    return "\n".join("  ".join(row).rstrip() for row in aligned(written)) + "\n"
+
+
+def aligned(written: Sequence[TextColumn]) -> list[tuple[str, ...]]:
+    """Return the heading and the rows, with each column's cells padded to one width."""
     padded = []
-    for column in columns(frame):
+    for column in written:
         texts = [column.name, *column.cells]
         widths = [_width(text) for text in texts]
         most = max(widths)
         spaces = [" " * (most - width) for width in widths]
         pairs = zip(spaces, texts, strict=True)
         padded.append([space + text if column.numeric else text + space for space, text in pairs])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True)) + "\n"
-
-
-def render_notes(notes: Iterable[str]) -> str:
-    """Return notes as a list, one to a line."""
-    lines = [f"- {printable(note)}" for note in notes]
-    return "\n".join(["Notes:", *lines]) + "\n" if lines else ""
+    return list(zip(*padded, strict=True))
 
 
 def _fixed(values: Iterable[float], places: int) -> list[str]:
@@ -109,7 +125,7 @@ def _fixed(values: Iterable[float], places: int) -> list[str]:
 def _coefficients(values: pd.Series) -> list[str]:
     """Terms have their own units, so a small one keeps its digits."""
     cells = zip(values, _fixed(values, 5), strict=True)
-    return [f"{value:.2e}" if 0 < abs(value) < 1e-4 else cell for value, cell in cells]
+    return [f"{value:.2e}" if 0 < abs(value) < 1e-4 else text for value, text in cells]
 
 
 def _alone(value: float) -> str:

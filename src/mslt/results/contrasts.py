@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,12 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
 from mslt.inputs.groups import select, with_groups
+from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes, warn
-from mslt.phrases import fold, listing, pairs
+from mslt.phrases import count, fold, listing, pairs, position
 from mslt.results.data import TableData
-from mslt.results.evaluate import Question, age_notes, estimates, omission_notes
+from mslt.results.evaluate import Estimates, Question, age_notes, estimates, omission_notes
+from mslt.results.rows import identified, label_columns, marks, row_codes, varying
 from mslt.results.summaries import (
     DELTA_STEP,
     Interval,
@@ -28,6 +31,7 @@ from mslt.results.summaries import (
 
 # A gap smaller than this, relative to the values compared, is rounding error.
 NO_GAP = 1e-12
+NO_GROUPS = "A contrast needs groups. Build the table with --by or with profiles, or name a start."
 
 
 @dataclass(frozen=True)
@@ -52,43 +56,133 @@ EXPLAINED = Comparison(
 )
 
 
+class Side(NamedTuple):
+    """What is compared: a group, and one starting state or else each that it has."""
+
+    group: int
+    start: str | None = None
+
+
 def compare(
     data: TableData,
     question: Question,
     comparison: Comparison,
     selections: Sequence[options.Assignments],
     level: float,
+    only: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Return a comparison as a tidy frame, with `p_greater` where there are draws."""
-    chosen = [options.assignments("--contrast", selection) for selection in selections]
-    others, sets = matched_groups(data, chosen)
-    wording = comparison.wording.format(*map(pairs, chosen))
-    notes = [Note("contrast", f"Contrast: {wording}."), *age_notes(data, question)]
-    frames = []
-    for index, groups in enumerate(sets):
-        rows, values, draws, freedom, found_notes = aligned(data, question, groups)
+    """Return a comparison as a tidy frame, with `p_greater` where there are draws.
+
+    Warnings concern the rows that have the labels in `only`.
+    """
+    chosen = read_sides(selections)
+    names = [pairs(side) or "each of the others" for side in chosen]
+    notes = [Note("contrast", f"Contrast: {comparison.wording.format(*names)}.")]
+    others, sets = matched_sides(data, chosen, notes)
+    frames, unclear, find = [], [], _finder(data, question)
+    for index, sides in enumerate(sets):
+        rows, values, draws, freedom, found_notes = aligned(data, question, sides, find)
         estimate = comparison.compute(*values)
         sampled = None if draws is None else comparison.compute(*draws)
         summary = summarise(estimate, sampled, data.interval, level, freedom)
         if draws is not None and sampled is not None:
             gap = difference(values[0], values[1]), difference(draws[0], draws[1])
             if comparison is EXPLAINED:
-                unsure = _may_be_zero(*gap, data.interval, level, freedom) & ~np.isnan(estimate)
+                unsure = _may_be_zero(*gap, data.interval, level, freedom)
                 if data.interval == "posterior":
                     median = summarise(estimate, sampled, data.interval, 0.0)["lower"]
                     summary["value"] = np.where(unsure, median, summary["value"])
-                named = with_groups(others.iloc[[index] * len(rows)], rows)[unsure]
-                notes += _unstable_shares(named, data.interval)
+                unclear.append(unsure[~np.isnan(estimate)])
             else:
                 summary["p_greater"] = probability_positive(*gap, data.interval, freedom)
         frame = rows.assign(**summary)[~np.isnan(estimate)]
-        frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
+        frames.append(_labelled(others, index, frame))
         notes += [*found_notes, *omission_notes(0, len(rows) - len(frame))]
     result = pd.concat(frames, ignore_index=True)
+    if unclear:
+        matters = identified(data, {"measure": question.measure.name}, result)
+        matters = matters & marks(result, only or {}) & np.concatenate(unclear)
+        notes += _unstable_shares(result.loc[matters, label_columns(result)], data.interval)
     if comparison.keeps_unit:
         result = result.rename(columns={"value": question.measure.column})
-    result.attrs["notes"] = distinct_notes(notes)
+    result.attrs["notes"] = distinct_notes([*notes, *age_notes(question)])
     return result
+
+
+def read_sides(selections: Sequence[options.Assignments]) -> list[dict[str, Any]]:
+    """Read the sides of a comparison. A first side of "all" names nothing."""
+    is_all = isinstance(selections[0], str) and fold(selections[0]) == ALL
+    flags = ("--contrast", "--versus", "--adjusted")
+    given = zip(flags, [None if is_all else selections[0], *selections[1:]], strict=False)
+    return [options.assignments(flag, selection) for flag, selection in given]
+
+
+def matched_sides(
+    data: TableData, selections: Sequence[Mapping[str, Any]], notes: list[Note]
+) -> tuple[pd.DataFrame, list[list[Side]]]:
+    """Return the labels and the sides of each comparison that the selections ask for."""
+    known = (ALL, *data.living)
+    starts = [
+        next(
+            (known[position("start", v, known)] for n, v in own.items() if fold(n) == "start"), None
+        )
+        for own in selections
+    ]
+    groups = [{n: v for n, v in own.items() if fold(n) != "start"} for own in selections]
+    is_all = not selections[0]
+    if is_all and len(selections) > 2:
+        raise MsltError("--adjusted goes with one group, not with --contrast all. Name the group.")
+    if not is_all and None in starts and any(starts):
+        raise MsltError(
+            "Only one side of the contrast names a starting state. Name one on each side, as in "
+            f"--contrast start={known[1]} --versus start={known[-1]}."
+        )
+    if any(starts) and all(own == groups[0] for own in groups):
+        if starts[0] == starts[1]:
+            raise MsltError("Both sides of the contrast name the same starting state. Name two.")
+        members = np.intersect1d(np.flatnonzero(select(data.groups, groups[0])), _with_tables(data))
+        labels, sets = data.groups.iloc[members], [[int(g)] * len(starts) for g in members]
+    elif is_all:
+        if any(starts):
+            raise MsltError("With --contrast all, the reference is a group or a start. Name one.")
+        labels, sets = _against_reference(data, groups[1], notes)
+    else:
+        labels, sets = matched_groups(data, groups)
+    return labels, [list(map(Side, members, starts)) for members in sets]
+
+
+def _with_tables(data: TableData) -> Ints:
+    return np.concatenate([block.groups for block in data.blocks])
+
+
+def _against_reference(
+    data: TableData, reference: Mapping[str, Any], notes: list[Note]
+) -> tuple[pd.DataFrame, list[list[int]]]:
+    """Pair each other group with the reference group that is like it in the remaining columns."""
+    if data.groups.columns.empty:
+        raise MsltError(NO_GROUPS)
+    is_reference = select(data.groups, reference)
+    kinds = row_codes(data.groups, varying(data.groups[is_reference], data.groups.columns))
+    usable = np.isin(np.arange(len(kinds)), _with_tables(data))
+    standard = {kinds[group]: int(group) for group in np.flatnonzero(is_reference & usable)}
+    members = np.flatnonzero(~is_reference & usable & np.isin(kinds, list(standard)))
+    if not len(members):
+        raise MsltError(
+            f"No group can be compared with {pairs(reference)}. Name another reference."
+        )
+    if lost := int((~is_reference & usable).sum()) - len(members):
+        text = f"Left out {count(lost, 'group')} with no reference group that is otherwise alike."
+        notes.append(Note("no-reference", text))
+    return data.groups.iloc[members], [[int(group), standard[kinds[group]]] for group in members]
+
+
+def _finder(data: TableData, question: Question) -> Callable[[int], Estimates]:
+    """Return a function from a group to its estimates, which computes a reference only once."""
+    return lru_cache(maxsize=16)(partial(estimates, data, question))
+
+
+def _labelled(labels: pd.DataFrame, place: int, rows: pd.DataFrame) -> pd.DataFrame:
+    return with_groups(labels.iloc[[place] * len(rows)], rows)
 
 
 def matched_groups(
@@ -100,7 +194,7 @@ def matched_groups(
     left over. Returns those columns' values and the groups, for each pairing.
     """
     if data.groups.columns.empty:
-        raise MsltError("A contrast needs groups. Build the table with --by or with profiles.")
+        raise MsltError(NO_GROUPS)
     found = [np.flatnonzero(select(data.groups, selection)) for selection in selections]
     if np.array_equal(found[0], found[1]):
         raise MsltError("Both sides of the contrast name the same group. Name two groups.")
@@ -147,12 +241,17 @@ def joint_draws(
 
 
 def aligned(
-    data: TableData, question: Question, groups: Sequence[int]
+    data: TableData, question: Question, sides: Sequence[Side], find: Callable[[int], Estimates]
 ) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, Floats, list[Note]]:
-    """Return the rows that groups share, each group's values and joint draws there, the fewest
+    """Return the rows that sides share, each side's values and joint draws there, the fewest
     degrees of freedom among them, and notes."""
-    found = [estimates(data, question, group) for group in groups]
-    places = _common_rows([each.rows for each in found])
+    groups = [side.group for side in sides]
+    found = [find(group) for group in groups]
+    if sides[-1].start is None:
+        places = _common_rows([each.rows for each in found])
+        rows = found[0].rows.iloc[places[0]]
+    else:
+        rows, places = _rows_by_start(question, [each.rows for each in found], sides)
     notes = [note for each in found for note in each.notes]
     grids = [data.locate(group)[0].grid for group in groups]
     if len({grid.end for grid in grids}) > 1 and question.until is None:
@@ -177,7 +276,34 @@ def aligned(
     ]
     joint = joint_draws(data, groups, values, draws) if draws else None
     freedom = np.min([e.freedom[0, place] for e, place in zip(found, places, strict=True)], axis=0)
-    return found[0].rows.iloc[places[0]], values, joint, freedom, notes
+    return rows, values, joint, freedom, notes
+
+
+def _rows_by_start(
+    question: Question, frames: Sequence[pd.DataFrame], sides: Sequence[Side]
+) -> tuple[pd.DataFrame, list[Ints]]:
+    """Line up rows that differ in `start`. A first side that names none has every other state."""
+    for frame, side in zip(frames, sides, strict=True):
+        have = list(frame["start"].unique()) if "start" in frame else []
+        if side.start is not None and side.start not in have:
+            raise MsltError(
+                f"This table's {question.measure.name} has no rows with start={side.start}"
+                + (f", only with {listing(have)}. " if have else ". ")
+                + "Compare groups, or other starting states."
+            )
+    keys, first = list(frames[0].columns.drop("start")), frames[0]["start"]
+    is_first = first == sides[0].start if sides[0].start else ~first.isin([ALL, sides[1].start])
+    rows = frames[0][is_first]
+    wanted = pd.MultiIndex.from_frame(rows[keys])
+    places = [np.flatnonzero(is_first)]
+    for frame, side in zip(frames[1:], sides[1:], strict=True):
+        own = np.flatnonzero(frame["start"] == side.start)
+        found = pd.MultiIndex.from_frame(frame.iloc[own][keys]).get_indexer(wanted)
+        places.append(np.where(found < 0, -1, own[found]))
+    shared = (np.array(places) >= 0).all(axis=0)
+    if not shared.any():
+        raise MsltError("These starting states have no result in common. Choose others, or --at.")
+    return (rows[keys] if sides[0].start else rows)[shared], [own[shared] for own in places]
 
 
 def _common_rows(frames: Sequence[pd.DataFrame]) -> list[Ints]:
@@ -225,35 +351,26 @@ def labelled_draws(
     """
     if not has_draws(data, question):
         raise MsltError(_no_draws(data, question))
-    if comparison is None:
-        labels, sets = data.groups[groups], [[int(group)] for group in np.flatnonzero(groups)]
-    else:
-        chosen = [options.assignments("--contrast", selection) for selection in selections]
-        labels, sets = matched_groups(data, chosen)
-    frames, parts = [], []
     notes: list[Note] = []
-    for place, members in enumerate(sets):
-        rows, values, draws, found_notes = _one(data, question, comparison, members)
+    if comparison is None:
+        labels, sets = data.groups[groups], [[Side(int(group))] for group in np.flatnonzero(groups)]
+    else:
+        labels, sets = matched_sides(data, read_sides(selections), notes)
+    frames, parts, find = [], [], _finder(data, question)
+    for place, sides in enumerate(sets):
+        rows, sided, joint, _, found_notes = aligned(data, question, sides, find)
+        assert joint is not None
+        values, draws = (
+            v[0] if comparison is None else comparison.compute(*v) for v in (sided, joint)
+        )
         defined = ~np.isnan(values)
         limits.check("table cells", len(sets) * draws.size)
-        frames.append(with_groups(labels.iloc[[place] * int(defined.sum())], rows[defined]))
+        frames.append(_labelled(labels, place, rows[defined]))
         parts.append(draws[:, defined])
         notes += found_notes
     frame = pd.concat(frames, ignore_index=True)
     frame.attrs["notes"] = distinct_notes(notes)
     return frame, np.concatenate(parts, axis=1)
-
-
-def _one(
-    data: TableData, question: Question, comparison: Comparison | None, groups: list[int]
-) -> tuple[pd.DataFrame, Floats, Any, Sequence[Note]]:
-    if comparison is None:
-        found = estimates(data, question, groups[0])
-        assert found.draws is not None
-        return found.rows, found.values[0], found.draws[:, 0], found.notes
-    rows, values, draws, _, notes = aligned(data, question, groups)
-    assert draws is not None
-    return rows, comparison.compute(*values), comparison.compute(*draws), notes
 
 
 def _no_draws(data: TableData, question: Question) -> str:

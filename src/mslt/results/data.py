@@ -26,6 +26,7 @@ from mslt.results.sampling import Sampling
 from mslt.results.summaries import ErrorLinks, Interval
 
 FORMAL_RATES = "formal-rates"
+PRIOR_MIX = "prior-mix"
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ class TableData:
         Further frames by name, such as "coefficients" or "rows".
     traits
         What the program may ask about the method: the keys of the report's paragraphs,
-        `FORMAL_RATES`, and "between-visits" where fitted probabilities span uneven intervals.
+        `FORMAL_RATES`, `PRIOR_MIX` where a given starting mix makes the population's rows rest on
+        a prior, and "between-visits" where fitted probabilities span uneven intervals.
     coefficient_draws : (draws, coefficients), optional
         Where the intervals of the coefficients are percentiles, what they are percentiles of.
     people : (groups, S), optional
@@ -103,6 +105,10 @@ class TableData:
         Where the table is made from a sample. Whatever copies or drops groups must `take` its own.
     place
         The cluster, if any, on which the table was made and is evaluated. It is never saved.
+    order
+        The labels that results show first: by group column, and under "state".
+    seen_ages, covariates
+        For a model: the youngest and oldest age in its data, and the names of its covariates.
     """
 
     method: str
@@ -124,6 +130,9 @@ class TableData:
     sampling: Sampling | None = None
     people: Floats | None = None
     place: Place = field(default_factory=Place)
+    order: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    seen_ages: tuple[float, ...] = ()
+    covariates: tuple[str, ...] = ()
 
     @property
     def has_formal_rates(self) -> bool:

@@ -55,6 +55,9 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         "seed": data.seed,
         "inputs": [{"name": each.name, "sha256": each.sha256} for each in data.inputs],
         "details": data.details,
+        "order": [[name, list(labels)] for name, labels in data.order.items()],
+        "seen_ages": data.seen_ages,
+        "covariates": data.covariates,
     }
     return {**encode(record), "blocks": blocks}
 
@@ -96,6 +99,9 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         coefficient_draws=record.get("coefficient_draws"),
         people=people,
         sampling=_read_sampling(record.get("sampling"), len(groups), sizes),
+        order={str(name): texts(labels) for name, labels in record.get("order", ())},
+        seen_ages=tuple(map(float, record.get("seen_ages", ()))),
+        covariates=texts(record.get("covariates", [])),
     )
 
 

@@ -28,7 +28,7 @@ from mslt.notes import Note, except_for, warn
 from mslt.options import AgeRange, Close
 from mslt.phrases import choose, count, listing, number
 from mslt.results.coefficients import describe_draws, draws_frame
-from mslt.results.data import FORMAL_RATES
+from mslt.results.data import FORMAL_RATES, PRIOR_MIX
 from mslt.stats.mcmc import Posterior
 
 LAST_AGE = 100
@@ -341,7 +341,7 @@ class CrossSectionModel(Model):
             True,
             seed,
             (method,),
-            (FORMAL_RATES, method),
+            (FORMAL_RATES, method, *[PRIOR_MIX] * (source.radix is not None)),
             self._frames(posterior),
         )
 

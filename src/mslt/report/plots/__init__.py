@@ -12,20 +12,22 @@ from matplotlib.figure import Figure
 from mslt.io.writing import atomic
 from mslt.notes import Note
 from mslt.report import kinds
-from mslt.report.plots import ages, comparisons, draws, style, transitions
-from mslt.report.plots.ages import heat_map
+from mslt.report.plots import ages, decomposition, draws, forest, groups, style, transitions, trend
 from mslt.report.plots.canvas import Canvas
-from mslt.report.plots.transitions import diagram
 from mslt.report.subject import Subject
+from mslt.report.text import NOT_IDENTIFIED
 
 KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
     "survivors": ages.survivors,
     "expectancy": ages.by_age,
-    "groups": comparisons.groups,
+    "groups": groups.groups,
+    "trend": trend.trend,
+    "ranking": groups.ranking,
+    "forest": forest.forest,
     "transitions": transitions.transitions,
-    "diagram": diagram,
-    "durations": heat_map,
-    "decomposition": comparisons.decomposition,
+    "diagram": transitions.diagram,
+    "durations": ages.heat_map,
+    "decomposition": decomposition.decomposition,
     "trace": draws.trace,
     "histogram": draws.histogram,
 }
@@ -40,9 +42,13 @@ _METADATA: dict[str, dict[str, None]] = {
 
 def draw(kind: str, subject: Subject, canvas: Canvas) -> str:
     """Draw a plot and return its caption. A flag that it would ignore is refused."""
-    kinds.check(kind, subject.asked)
+    kinds.check(kind, subject.asked, subject.along)
     with matplotlib.rc_context(style.settings()):
-        return KINDS[kind](subject, canvas)
+        caption = KINDS[kind](subject, canvas)
+    if canvas.entries:
+        youngest, oldest = subject.data.seen_ages
+        caption += f" The data cover ages {youngest:.0f} to {oldest:.0f}; hatching marks the rest."
+    return f"{caption} {NOT_IDENTIFIED}" if canvas.has_unidentified else caption
 
 
 def write(figure: Figure, target: Path | IO[bytes], form: str) -> None:
@@ -61,7 +67,7 @@ def save(kind: str, subject: Subject, path: Path, inputs: Iterable[str]) -> list
         notes.append(
             Note(
                 "missing-letters",
-                "the font lacks letters of some labels. An .svg file shows them.",
+                "The font lacks letters of some labels. An .svg file shows them.",
                 "warning",
             )
         )

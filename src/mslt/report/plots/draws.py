@@ -8,27 +8,28 @@ import pandas as pd
 from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.report import wording
+from mslt.report.labels import capital
 from mslt.report.plots import style
-from mslt.report.plots.ages import series_column
-from mslt.report.plots.canvas import MOST_PANELS, Canvas, check_count, main_starts, split
-from mslt.report.plots.comparisons import constants, facets
-from mslt.report.subject import Subject, varying
+from mslt.report.plots.canvas import Canvas, Parts, check_count, no_difference
+from mslt.report.plots.curves import series_column
+from mslt.report.plots.groups import facets
+from mslt.report.subject import Subject
+from mslt.results.rows import varying
 
-MOST_HISTOGRAMS = 16
+MOST_HISTOGRAMS = 40
 MOST_POINTS = 2_000
 
 
 def trace(subject: Subject, canvas: Canvas) -> str:
     """The draws of each group and state in order, with their histogram beside them."""
-    rows, draws, series, parts = _sampled(subject)
+    rows, draws, series, parts = _sampled(subject, canvas)
     palette = style.Palette(subject.data, rows[series])
     panels = [
         (group, name, state, row.index[0])
         for group, own in parts
         for name, state, row in facets(own, series, palette)
     ]
-    check_count(len(panels), MOST_PANELS, "panels")
-    columns = min(3, max(rows[series].nunique(), 1 + (len(panels) > 3)))
+    columns = 4 if len(panels) > 18 else min(3, max(rows[series].nunique(), 1 + (len(panels) > 3)))
     axes = canvas.panels(len(panels), 2.2 if columns == 1 else 1.6, columns, sharex=True)
     places = np.arange(0, len(draws), -(-len(draws) // MOST_POINTS))
     for ax, (group, name, state, row) in zip(axes, panels, strict=True):
@@ -44,7 +45,9 @@ def trace(subject: Subject, canvas: Canvas) -> str:
         canvas.title(ax, f"{name} ({group})" if group else name)
         ax.set_xlim(0, len(draws))
         ax.xaxis.set_major_locator(canvas.ticks())
-    unit = wording.unit_in_full(subject, constants(rows, list(rows.columns.drop(series))))
+    unit = wording.unit_in_full(
+        subject, wording.constants(subject, rows, list(rows.columns.drop(series)))
+    )
     canvas.label("Draw", unit)
     chains = " Dotted lines part the chains." if len(_chain_starts(subject, len(draws))) else ""
     return f"{wording.title(subject)}: the draws in order, and their histograms.{chains}"
@@ -52,12 +55,12 @@ def trace(subject: Subject, canvas: Canvas) -> str:
 
 def histogram(subject: Subject, canvas: Canvas) -> str:
     """A histogram for each group, in a panel for each state."""
-    rows, draws, series, parts = _sampled(subject)
+    rows, draws, series, parts = _sampled(subject, canvas)
     palette = style.Palette(subject.data, rows[series])
-    check_count(len(parts), MOST_HISTOGRAMS, "groups")
     names = [name for name, _, _ in facets(rows, series, palette)]
-    height = 1.7 if len(parts) == 1 else 0.6 + 0.65 * len(parts)
-    axes = dict(zip(names, canvas.panels(len(names), height, sharey=True), strict=True))
+    check_count(len(parts), MOST_HISTOGRAMS // -(-len(names) // 3), "groups")
+    height = 1.7 if len(parts) == 1 else 0.6 + 0.5 * len(parts)
+    axes = dict(zip(names, canvas.panels(len(names), height, 3, sharey=True), strict=True))
     tails = [(1 - subject.level) / 2, (1 + subject.level) / 2]
     for place, (_, own) in enumerate(parts):
         floor = len(parts) - 1 - place
@@ -70,7 +73,7 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
             ax.plot(np.nanmedian(values), floor - 0.08, "o", color=style.INK, markersize=3)
     for name, ax in axes.items():
         canvas.title(ax, name)
-        ticks = [style.label(title, 24) for title, _ in reversed(parts)]
+        ticks = [style.label(capital(title), 24) for title, _ in reversed(parts)]
         ax.set_yticks(np.arange(len(parts)) + 0.25, ticks)
         ax.set_ylim(-0.25, len(parts) - 0.2)
         ax.tick_params(axis="y", length=0, labelsize=8.5)
@@ -78,9 +81,8 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
         ax.xaxis.set_major_locator(canvas.ticks())
         ax.grid(axis="x")
         ax.use_sticky_edges = False
-        if subject.comparison:
-            ax.axvline(float(subject.comparison == "ratio"), color=style.GREY, linewidth=0.7)
-    shared = constants(rows, list(rows.columns.drop(series)))
+        no_difference(subject, ax.axvline)
+    shared = wording.constants(subject, rows, list(rows.columns.drop(series)))
     canvas.label(wording.unit_in_full(subject, shared, with_interval=True), None)
     return (
         f"{wording.title(subject)}: histograms of {len(draws):,} draws, each scaled to the same "
@@ -88,17 +90,17 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
     )
 
 
-def _sampled(
-    subject: Subject,
-) -> tuple[pd.DataFrame, Floats, str, list[tuple[str, pd.DataFrame]]]:
+def _sampled(subject: Subject, canvas: Canvas) -> tuple[pd.DataFrame, Floats, str, Parts]:
     """Return rows, their draws (D, rows), the column of states, and the rows of each group."""
     if subject.measure in subject.data.details:
         raise MsltError(f"--measure {subject.measure} has no draws to plot. Choose another.")
     rows, draws = subject.draws()
-    rows = rows[main_starts(subject, rows)]
+    # A group whose intervals are blank has no draws to show.
+    rows = subject.main_rows(rows[np.isfinite(draws).any(axis=0)])
+    check_count(len(rows), len(rows), "rows")
     series = series_column(rows)
-    parts = split(rows, varying(rows, [n for n in rows.columns if n not in (series, "statistic")]))
-    return rows, draws, series, [(title or "everyone" * (len(parts) > 1), p) for title, p in parts]
+    keys = varying(rows, [name for name in rows.columns if name not in (series, "statistic")])
+    return rows, draws, series, canvas.split(subject, rows, keys)
 
 
 def _histogram(values: Floats) -> tuple[Floats, Floats]:

@@ -9,8 +9,10 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 
 from mslt.inputs.states import TOTAL
-from mslt.phrases import fold, number, printable
+from mslt.phrases import number, printable
+from mslt.report.wording import ordered_states
 from mslt.results.data import TableData
+from mslt.results.rows import ranks
 
 INK, GREY, FAINT = "#222222", "#6b6b6b", "#e6e6e6"
 # Okabe and Ito's colours, less their pale yellow, and four of Paul Tol's: both sets are made to
@@ -59,32 +61,31 @@ def settings() -> dict[Any, Any]:
 def label(value: object, width: int = 32, most: int = LONGEST_LABEL) -> str:
     """Make a user's text safe to draw: wrapped, and never read as mathematics."""
     text = printable(number(value))
-    text = text if len(text) <= most else text[: most - 1] + "…"
-    # A name stays on the line of its value. No printable text has a NUL of its own.
-    lines = textwrap.fill(text.replace(" = ", "\0=\0"), width)
-    return lines.replace("\0", " ").replace("$", r"\$")
-
-
-def ordered_states(data: TableData) -> list[str]:
-    """Return the living states with `healthy` first, so that it has one colour in every table."""
-    return sorted(data.living, key=lambda state: fold(state) != "healthy")
+    if len(text) > most:
+        # Long names often differ only at their end.
+        text = f"{text[: most - most // 3 - 1]}…{text[-(most // 3) :]}"
+    return textwrap.fill(text, width).replace("$", r"\$")
 
 
 class Palette:
     """The colour and dashes of each state. They depend on the table, never on the plot."""
 
-    def __init__(self, data: TableData, others: Iterable[object] = ()) -> None:
-        known = [*ordered_states(data), *data.absorbing, TOTAL]
+    def __init__(
+        self, data: TableData, others: Iterable[object] = (), of_states: bool = True
+    ) -> None:
+        known = [*ordered_states(data), *data.absorbing, TOTAL] if of_states else []
         extra = [name for name in dict.fromkeys(others) if name not in known]
-        size = len(data.living)
+        size = len(data.living) * of_states
         self.order: list[Any] = [*known[:size], *extra, *known[size:]]
+        if of_states:
+            self.order.sort(key=lambda name: ranks([name], data.order.get("state", ())))
         spread = [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.92, size))]
         colours = [*(COLOURS if size <= len(COLOURS) else spread), *COLOURS * len(extra)]
         self._places = {name: place for place, name in enumerate([*known[:size], *extra])}
         self._colours = {name: colours[place] for name, place in self._places.items()}
-        for place, name in enumerate(data.absorbing):
+        for place, name in enumerate(data.absorbing * of_states):
             self._colours[name] = ABSORBING_COLOURS[place % len(ABSORBING_COLOURS)]
-        self._colours[TOTAL] = INK
+        self._colours.setdefault(TOTAL, INK)
 
     def colour(self, state: Any) -> str:
         return self._colours[state]

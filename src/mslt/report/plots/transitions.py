@@ -11,11 +11,13 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL
-from mslt.report import wording
+from mslt.report.labels import capital
 from mslt.report.plots import style
-from mslt.report.plots.ages import lines
-from mslt.report.plots.canvas import MOST_PANELS, Canvas, age_axis, check_count, split
-from mslt.report.subject import Subject, marks, varying
+from mslt.report.plots.canvas import Canvas, check_count
+from mslt.report.plots.curves import lines
+from mslt.report.subject import Subject
+from mslt.report.wording import ordered_states
+from mslt.results.rows import in_order, marks, varying
 
 # Probabilities that differ by more than this factor go on a logarithmic axis.
 WIDE_RANGE = 300
@@ -29,10 +31,12 @@ def transitions(subject: Subject, canvas: Canvas) -> str:
     """The probability of each move by age: against the data, where a model was fitted."""
     fitted = subject.data.details.get("fitted")
     if fitted is not None and not subject.asked:
-        return _against_data(subject, canvas, fitted[marks(fitted, subject.only)])
+        fitted = in_order(subject.data, fitted[marks(fitted, subject.only)])
+        return _against_data(subject.asking(measure="fitted"), canvas, fitted)
     if subject.measure not in ("expectancy", "transitions"):
         raise MsltError(f"--measure {subject.measure} does not apply to --plot transitions.")
-    frame = subject.asking(measure="transitions").frame()
+    subject = subject.asking(measure="transitions")
+    frame = subject.frame()
     frame = frame[frame["start"] != frame["state"]].rename(columns={"start": "from"})
     groups = list(subject.data.groups.columns)
     move = frame.groupby([*groups, "from", "state"], dropna=False, observed=True)
@@ -43,7 +47,7 @@ def transitions(subject: Subject, canvas: Canvas) -> str:
     frame = frame[ordinary & (move["value"].transform("max") > 0)]
     if frame["age"].nunique() < 2:
         raise MsltError("There are too few ages for a curve. Use --measure transitions instead.")
-    lines(subject, canvas, split(frame, [*groups, "from"]), "age", "state")
+    bands = lines(subject, canvas, frame, "age", "state", [*groups, "from"], prefix="to ")
 
     typical = frame["value"][frame["value"] > LEAST_SHOWN]
     wide = len(typical) and typical.max() > WIDE_RANGE * typical.quantile(0.05)
@@ -57,7 +61,6 @@ def transitions(subject: Subject, canvas: Canvas) -> str:
             ax.set_ylim(0, None, auto=None)
     scale = ", log scale" if wide else ""
     canvas.label("Age at the start of the interval (years)", f"{_per_step(subject)}{scale}")
-    bands = f", with {wording.interval(subject)}s" if "lower" in frame else ""
     return f"The probability of ending each age interval in another state{bands}."
 
 
@@ -77,19 +80,17 @@ def _against_data(subject: Subject, canvas: Canvas, frame: pd.DataFrame) -> str:
     before = frame.columns[: frame.columns.get_loc("observed")]
     keys = [name for name in before if name not in ("age", "n")]
     possible = frame.groupby(keys, dropna=False, observed=True)["fitted"].transform("max") > 0
-    panels = split(frame[possible], [name for name in keys if name != series])
-    check_count(len(panels), MOST_PANELS, "panels")
+    panels = canvas.split(subject, frame[possible], [name for name in keys if name != series])
     palette = style.Palette(subject.data, frame[series])
     entries: dict[str, Artist] = {}
     axes = canvas.panels(len(panels), sharex=True, sharey=True)
     for ax, (title, rows) in zip(axes, panels, strict=True):
         for name, own in rows.sort_values("age").groupby(series, sort=False, observed=True):
             (entries[name],) = ax.plot(own["age"], own["fitted"], **palette.line(name))
-            area = 6 + 80 / canvas.columns * own["n"] / frame["n"].max()
+            area = 6 + 12 * canvas.panel_width * own["n"] / frame["n"].max()
             ax.scatter(own["age"], own["observed"], area, palette.colour(name), alpha=0.5, lw=0)
         canvas.title(ax, title)
-        ax.grid(axis="y")
-        age_axis(ax)
+        canvas.age_axis(subject, ax, is_age=False)
         ax.margins(x=0.02)
     top = np.nanmax(frame[["observed", "fitted"]].to_numpy(dtype=float))
     axes[0].set_ylim(-0.02 * top, 1.04 * top)
@@ -111,15 +112,18 @@ def diagram(subject: Subject, canvas: Canvas) -> str:
     people = subject.data.blocks[0].source.estimate(slice(0, 1)).population(None, moves=True)
     if people is not None and people.moves is None:
         raise MsltError("This table's method has no moves to draw. Use --plot survivors.")
-    frame = subject.asking(measure="moves", cohort_size=100).frame()
+    subject = subject.asking(measure="moves", cohort_size=100)
+    frame = subject.frame()
     counts = frame.groupby(["from", "to"], sort=False, observed=True)["value"].sum()
     counts = counts[counts > 1e-9]
-    states = [*style.ordered_states(subject.data), *subject.data.absorbing]
+    states = [*ordered_states(subject.data), *subject.data.absorbing]
     check_count(len(states), MOST_BOXES, "states")
     crowded = len(counts) > MOST_LABELLED
-    labelled = not crowded and not varying(frame, [*subject.data.groups.columns, "start"])
+    is_one = not varying(frame, [*subject.data.groups.columns, "start"])
+    labelled = is_one and not crowded and subject.identified(frame).all()
 
-    (ax,) = canvas.panels(1, height=(1.2, 2.4, 3.2, 4.4)[np.digitize(len(states), [3, 4, 7])])
+    height = (1.2, 2.4, 3.2, 4.4)[np.digitize(len(states), [3, 4, 7])]
+    (ax,) = canvas.panels(1, min(height, 0.55 * canvas.width) if canvas.is_narrow else height)
     palette = style.Palette(subject.data)
     places = dict(zip(states, _ring(len(states), len(subject.data.absorbing)), strict=True))
     boxes = {}
@@ -127,7 +131,8 @@ def diagram(subject: Subject, canvas: Canvas) -> str:
         colour = palette.colour(state)
         shape = "square,pad=0.7" if state in subject.data.absorbing else "round,pad=0.7"
         box = {"boxstyle": shape, "fc": style.paler(colour, 2.2), "ec": colour, "lw": 1.5}
-        text = ax.text(x, y, style.label(state, 16), ha="center", va="center", size=10, bbox=box)
+        name, size = style.label(capital(state), 16), 7.5 if canvas.is_narrow else 10
+        text = ax.text(x, y, name, ha="center", va="center", size=size, bbox=box)
         boxes[state] = text.get_bbox_patch()
     for (origin, destination), amount in counts.items():
         both = (destination, origin) in counts.index

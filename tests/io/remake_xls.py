@@ -9,7 +9,11 @@ HERE = Path(__file__).parent
 book = xlwt.Workbook()
 page = book.add_sheet("rates")
 page.write(0, 0, "Invented rates")
-rows = [["age", "from", "to", "rate"], ["80-84", "alive", "dead", 0.1], ["85+", "alive", "dead", 0.2]]
+rows = [
+    ["age", "from", "to", "rate"],
+    ["80-84", "alive", "dead", 0.1],
+    ["85+", "alive", "dead", 0.2],
+]
 for row, cells in enumerate(rows, 2):
     for column, cell in enumerate(cells):
         page.write(row, column, cell)

@@ -105,7 +105,7 @@ def compare(
         notes += _unstable_shares(result.loc[matters, label_columns(result)], data.interval)
     if comparison.keeps_unit:
         result = result.rename(columns={"value": question.measure.column})
-    result.attrs["notes"] = distinct_notes([*notes, *age_notes(question)])
+    result.attrs["notes"] = distinct_notes([*notes, *age_notes(data, question)])
     return result
 
 

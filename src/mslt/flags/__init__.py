@@ -7,4 +7,5 @@ from mslt.flags.models import *
 from mslt.flags.output import *
 from mslt.flags.questions import *
 from mslt.flags.reading import *
+from mslt.flags.small_areas import *
 from mslt.flags.tables import *

@@ -1,0 +1,119 @@
+"""From counts to rates and their draws: smoothing, then totals, then the oldest ages."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mslt.arrays import Floats
+from mslt.core.parallel import generator
+from mslt.inputs.groups import with_groups
+from mslt.inputs.small_areas.counts import Counts
+from mslt.inputs.small_areas.extension import Extension, extend
+from mslt.inputs.small_areas.fitting import Fitted, fit_schedules
+from mslt.inputs.small_areas.request import Pooling, SmallAreas, column_of, with_totals
+from mslt.io.ages import Ages
+from mslt.io.sheet import Sheet
+from mslt.stats.resampling import poisson_noise
+
+# The detail that sets observed beside fitted values.
+SMOOTHED = "smoothed"
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The rates of some areas, and after them those of any totals.
+
+    Attributes
+    ----------
+    before : (G, C, A)
+        The rates before any extension.
+    fitted
+        For the areas alone. A total's errors are always the sum of its areas'.
+    """
+
+    counts: Counts
+    totals: Pooling
+    before: Floats
+    fitted: Fitted | None
+    extension: Extension | None
+
+    @property
+    def values(self) -> Floats:
+        return self.before if self.extension is None else self.extension.values
+
+    @property
+    def ages(self) -> Ages:
+        grid = self.extension or self.counts
+        return Ages(grid.ages, grid.ages + grid.widths)
+
+    def padded(self, values: Floats, fill: float = 0.0) -> Floats:
+        """Lengthen (..., A) to the ages of `values`."""
+        more = len(self.ages.start) - values.shape[-1]
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, more)], constant_values=fill)
+
+    def factors(self, group: int, draws: slice, seed: int) -> Floats:
+        """Return draws (D, C, B) of a group's rates, over their estimates."""
+        areas = self.totals.members(group)
+        shares = area_shares(self.counts.exposure[areas], self.before[areas])
+        factors = 1 + sum(
+            share * (self._own(area, draws, seed) - 1)
+            for area, share in zip(areas.tolist(), shares, strict=True)
+        )
+        return factors if self.extension is None else self.extension.factors(group, factors)
+
+    def frame(self) -> pd.DataFrame:
+        return observed_and_fitted(self.counts, self.ages.start, self.values)
+
+    def _own(self, area: int, draws: slice, seed: int) -> Floats:
+        if self.fitted is not None:
+            return self.fitted.factors(area, draws, seed)
+        events = self.counts.events[area] / self.counts.dispersion[area]
+        return poisson_noise(events, draws.stop - draws.start, generator(seed, area, draws.start))
+
+
+def estimate(
+    counts: Counts, asked: SmallAreas, sheet: Sheet, fitted: Fitted | None = None
+) -> Estimates:
+    """Do all that is asked but the windows. `fitted` is the areas' fit, if it is made already."""
+    if asked.smooths and fitted is None:
+        fitted = fit_schedules([counts], asked, sheet)[0]
+    totals, areas = with_totals(counts.groups, asked), len(counts.groups)
+    every = counts.pooled(totals)
+    values = every.observed
+    if fitted is not None:
+        values[:areas] = fitted.values
+    if fitted is not None and len(values) > areas:
+        if column_of(counts.groups, asked.borrow):
+            for total in range(areas, len(values)):
+                own = totals.members(total)
+                shares = area_shares(counts.exposure[own], ~np.isnan(values[own]))
+                values[total] = np.nansum(shares * values[own], axis=0)
+        else:
+            # The mean of many rough fits would keep their bias, which a fit to their sum has not.
+            whole = every.take(slice(areas, None))
+            values[areas:] = fit_schedules([whole], asked, sheet)[0].values
+    extension = extend(every, values, asked, sheet) if asked.extend else None
+    return Estimates(every, totals, values, fitted, extension)
+
+
+def area_shares(exposure: Floats, rates: Floats) -> Floats:
+    """Return each area's share (areas, ...) of the events. Where none is exposed, all count alike."""
+    events = np.where(exposure.any(axis=0), exposure, 1.0) * np.nan_to_num(rates)
+    return events / np.maximum(events.sum(axis=0), 1e-300)
+
+
+def observed_and_fitted(counts: Counts, ages: Floats, fitted: Floats) -> pd.DataFrame:
+    """Return `[groups], schedule, [duration], age, events, exposure, observed, fitted`."""
+    series = counts.series
+    place = np.minimum(np.arange(len(ages)), len(counts.ages) - 1)
+    group, own, age = np.nonzero(np.broadcast_to(series.covered[:, place], fitted.shape))
+    columns = {"schedule": np.array(series.names)[own], "duration": series.durations[own]}
+    columns["age"] = pd.to_numeric(ages[age], downcast="integer")
+    for name in ("events", "exposure", "observed"):
+        seen = getattr(counts, name)[group, own, place[age]]
+        columns[name] = np.where(age == place[age], seen, np.nan)
+    if np.isnan(series.durations).all():
+        del columns["duration"]
+    frame = pd.DataFrame(columns).assign(fitted=fitted[group, own, age])
+    return with_groups(counts.groups.iloc[group], frame)

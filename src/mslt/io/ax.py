@@ -151,7 +151,7 @@ def _share_female(sheet: Sheet, sex: str | None) -> Floats:
 
 def _rule(rule: str, rows: pd.DataFrame, rates: pd.Series, female: Floats) -> Floats:
     age, n, m = rows["age"].to_numpy(), rows["step"].to_numpy(), rates.to_numpy()
-    constant, ax = _at_constant_rate(m, n), n / 2
+    constant, ax = at_constant_rate(m, n), n / 2
     if rule == "constant":
         ax = constant
     elif rule == "un":
@@ -160,7 +160,7 @@ def _rule(rule: str, rows: pd.DataFrame, rates: pd.Series, female: Floats) -> Fl
         ax = np.where(age >= 15, np.minimum(greville, n), ax)
     elif rule == "hmd":
         # The database adds up single years. This is Greville's rule to first order.
-        ax = np.where((n > 1) & (age >= 5), _at_constant_rate(m - _slope(rows, rates), n), ax)
+        ax = np.where((n > 1) & (age >= 5), at_constant_rate(m - _slope(rows, rates), n), ax)
     if rule not in ("constant", "half"):
         infant: Bools = (age == 0) & (n == 1)
         m0 = rates.where(infant).groupby(rows["group"]).transform("first").to_numpy()
@@ -170,7 +170,7 @@ def _rule(rule: str, rows: pd.DataFrame, rates: pd.Series, female: Floats) -> Fl
     return np.where(np.isnan(ax), n / 2, np.where(ax * m >= 1, constant, ax))
 
 
-def _at_constant_rate(rates: Floats, widths: Floats) -> Floats:
+def at_constant_rate(rates: Floats, widths: Floats) -> Floats:
     """Return the mean age at death within intervals whose deaths fall off at these rates."""
     fall = np.clip(rates * widths, -500, 500)
     is_small = ~(np.abs(fall) > 1e-5)

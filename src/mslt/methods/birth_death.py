@@ -25,7 +25,8 @@ from mslt.io.sheet import Sheet
 from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import count, fold, listing, number, position
 from mslt.results.data import Block, Gap, Source, TableData
-from mslt.results.sources import NO_WAY_OUT, poisson_noise
+from mslt.results.sources import NO_WAY_OUT
+from mslt.stats.poisson import poisson_noise
 from mslt.table import LifeTable
 
 KINDS = {

@@ -12,6 +12,7 @@ from mslt.core.schedules import ProbabilitySchedule, Schedule, trapped, with_sta
 from mslt.inputs.moves import Layout, possible_moves
 from mslt.results.data import Gap, Source
 from mslt.results.evaluate import draw_slices
+from mslt.stats.poisson import poisson_noise
 
 NO_WAY_OUT = (
     "never leads to an absorbing state, and the last interval is open, so the expectancy is "
@@ -96,18 +97,6 @@ def stand_in_moves(unknown: Bools) -> Floats:
     rows, columns = unknown.shape[-2:]
     # Unequal amounts, so that no two changes cancel.
     return unknown * np.linspace(0.1, 0.2, rows * columns).reshape(rows, columns) / columns
-
-
-def poisson_noise(events: Floats, draws: int, random: "np.random.Generator") -> Floats:
-    """Return factors (draws, *events.shape) with mean 1 and variance 1 / events.
-
-    A gamma law gives a rate the mean and variance of a Poisson count, but never turns a move that
-    was seen into one that cannot happen, which could make an expectancy infinite.
-    """
-    factors = random.standard_gamma(events, (draws, *events.shape))
-    factors /= np.where(events > 0, events, 1.0)
-    factors += events == 0
-    return factors
 
 
 def fill_gaps(layout: Layout, flows: Floats, remedy: str) -> tuple[Floats, tuple[Gap, ...], Bools]:

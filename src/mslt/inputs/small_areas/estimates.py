@@ -12,9 +12,11 @@ from mslt.inputs.small_areas.counts import Counts
 from mslt.inputs.small_areas.extension import Extension, extend
 from mslt.inputs.small_areas.fitting import Fitted, fit_schedules
 from mslt.inputs.small_areas.request import Pooling, SmallAreas, column_of, with_totals
+from mslt.inputs.rates import rates_of
+from mslt.io import ax as rules
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
-from mslt.stats.resampling import poisson_noise
+from mslt.stats.poisson import poisson_noise
 
 # The detail that sets observed beside fitted values.
 SMOOTHED = "smoothed"
@@ -61,6 +63,20 @@ class Estimates:
             for area, share in zip(areas.tolist(), shares, strict=True)
         )
         return factors if self.extension is None else self.extension.factors(group, factors)
+
+    def ax(self, sheet: Sheet, given: Floats, counts: Counts, windows: Pooling) -> Floats:
+        """Carry a file's ax over from its own `counts`, in years. A law has a constant rate's."""
+        given = rules.in_years(sheet, given, counts.ages, counts.widths, counts.observed)
+        known = ~np.isnan(given) & np.isfinite(counts.widths)
+        weights = known * (counts.events + 1e-9)
+        years, deaths = (
+            self.totals.sums(windows.sums(v)) for v in (weights * np.nan_to_num(given), weights)
+        )
+        ax = self.padded(rates_of(years, deaths), np.nan)
+        if self.extension is None:
+            return ax
+        widths = np.nan_to_num(self.extension.widths, posinf=np.nan)
+        return np.where(self.extension.is_law, rules.at_constant_rate(self.values, widths), ax)
 
     def frame(self) -> pd.DataFrame:
         return observed_and_fitted(self.counts, self.ages.start, self.values)

@@ -88,6 +88,11 @@ class Pooling:
     def none(cls, frame: pd.DataFrame) -> Self:
         return cls(frame, np.arange(len(frame)), np.arange(len(frame)))
 
+    @property
+    def firsts(self) -> Ints:
+        """An old group in each new one."""
+        return self.old[np.flatnonzero(np.diff(self.new, prepend=-1))]
+
     def members(self, group: int) -> Ints:
         return self.old[slice(*np.searchsorted(self.new, [group, group + 1]))]
 

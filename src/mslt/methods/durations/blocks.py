@@ -29,7 +29,8 @@ from mslt.methods.durations.rows import EVERY_STATE, DurationRows
 from mslt.notes import Note
 from mslt.phrases import count, listing, number, position
 from mslt.results.data import Block, Gap, Source
-from mslt.results.sources import NO_WAY_OUT, estimate_and_draws, poisson_noise, stand_in_moves
+from mslt.results.sources import NO_WAY_OUT, estimate_and_draws, stand_in_moves
+from mslt.stats.poisson import poisson_noise
 
 # The cell of the gap where an open last interval has no way out, and its two stand-ins.
 ENDLESS = (-1, -1)

@@ -94,3 +94,8 @@ def central_age(start: float) -> float:
     """Return about the age whose force of mortality is the death rate of all from `start` on."""
     log_rate = Law(False).log_rates(_START, np.array([start]), np.array([np.inf]))[0]
     return float(ORIGIN + (log_rate - _START[0]) / USUAL_SLOPE)
+
+
+def usual_expectancy(start: float) -> float:
+    """Return life expectancy at an old age under a usual law, to compare with."""
+    return float(np.exp(-Law(True).log_rates(_START, np.array([start]), np.array([np.inf]))[0]))

@@ -1,0 +1,65 @@
+"""The source of a table whose rates were pooled, smoothed or extended, and so share their errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mslt.arrays import Ints
+from mslt.core.cohorts import Cohort
+from mslt.inputs.small_areas.estimates import Estimates
+from mslt.inputs.small_areas.rows import Estimated
+from mslt.results.data import Gap, Source
+
+
+@dataclass(frozen=True)
+class EstimatedSource(Source):
+    """Multiplies the rates of `inner` by draws of `estimates`.
+
+    Attributes
+    ----------
+    places : (G, ...)
+        The flat place in the estimates of each of a group's rates; -1 if it has none.
+    has_draws
+        Whether `inner` draws some rates of its own, as those of a separate life table.
+    """
+
+    inner: Source
+    estimates: Estimates
+    members: Ints
+    places: Ints
+    seed: int
+    has_draws: bool = False
+
+    @classmethod
+    def of(
+        cls, inner: Source, found: Estimated, members: Ints, rows: Ints, seed: int, has_draws: bool = False
+    ) -> "EstimatedSource":
+        """`rows` (G, ...) are those of `found` behind each rate; any other number means none."""
+        is_own = (rows >= 0) & (rows < len(found.cells))
+        places = np.where(is_own, found.cells[rows * is_own], -1)
+        return cls(inner, found.estimates, members, places, seed, has_draws)
+
+    @property
+    def cells(self) -> int:
+        return self.inner.cells
+
+    def estimate(self, groups: slice) -> Cohort:
+        return self.inner.estimate(groups)
+
+    def sample(self, groups: slice, draws: slice) -> Cohort:
+        cohort: Any = self.inner.sample(groups, draws) if self.has_draws else self.estimate(groups)
+        size, places = draws.stop - draws.start, self.places[groups]
+        flows = np.empty((len(places), size, *places.shape[1:]))
+        for own, group, place in zip(flows, self.members[groups].tolist(), places, strict=True):
+            factors = self.estimates.factors(group, draws, self.seed).reshape(size, -1)
+            own[...] = np.hstack([factors, np.ones((size, 1))])[:, place]
+        flows *= cohort.schedule.flows
+        return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
+
+    def gaps(self, groups: slice) -> Sequence[Gap]:
+        return self.inner.gaps(groups)
+
+    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
+        return self.inner.probe(groups, gaps)

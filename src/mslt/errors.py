@@ -9,5 +9,9 @@ class WrongType(MsltError, TypeError):
     """An argument of a type that its option does not take."""
 
 
+class GroupFailure(MsltError):
+    """One group has no result. With `--keep-going` the message becomes its reason."""
+
+
 class MsltWarning(UserWarning):
     """A result that was computed but deserves a second look. The same text is in its notes."""

@@ -38,6 +38,7 @@ from mslt.results.contrasts import labelled_draws
 from mslt.results.data import TableData
 from mslt.results.evaluate import Question, tabulate
 from mslt.results.frames import spread
+from mslt.results.reliability import RELIABILITY, reliability
 from mslt.results.rows import in_order, label_columns, marks, ranks, read_order, value_column
 from mslt.results.view import At, Combine
 from mslt.version import __version__
@@ -144,6 +145,9 @@ class LifeTable:
         if name in self._data.details:
             refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
             return self._at(level, lambda level: self._data.details_at(level)[name].copy())
+        if name == RELIABILITY:
+            refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
+            return self._at(level, lambda _: reliability(self._data))
         if name == "calibration":
             raise MsltError(
                 "--measure calibration needs --calibrate FILE, a life table to compare."

@@ -50,6 +50,8 @@ VALUES = {
     "unhealthy": "normal", "unmatched": "drop", "until": "80", "versus": "sex=male",
     "across": "year", "values": "qx", "ignore": "age",
     "lonely_cluster": "average",
+    "smooth": "", "smooth_penalty": "0.5", "borrow": "sex", "extend_from": "85", "window": "sex=2",
+    "total": "sex", "keep_going": "", "suppress": "5",
     "ax": "un", "completed_years": "", "entry_age": "half", "follow_up_end": "80",
     "periods": "2000,2010", "status": "half", "times": "half", "year": "half",
     "waves": "state,sex", "weight": "w", "what_if": "all:dead=0.5", "what_if_ages": "75:",

@@ -31,6 +31,7 @@ RATES = Command(
             "What happens within an interval. Default: exponential, or linear where ax is given.",
         ),
         *_RATE_ROWS,
+        *flags.SMALL_AREAS,
         *flags.READING,
     ),
     "rates.csv --by sex",

@@ -1,14 +1,14 @@
 """`--by`: which group each row belongs to, and rows that repeat."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import Bools, Ints
+from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing, pairs, position
@@ -33,6 +33,36 @@ class Groups:
         """Return " for sex=f", or nothing where there is only one table."""
         values = {name: self.frame[name].iloc[group] for name in self.frame.columns}
         return f" for {pairs(values)}" if values else ""
+
+
+@dataclass(frozen=True)
+class Failures:
+    """The groups that cannot be computed: an error at the first, or a reason for each."""
+
+    keep_going: bool = False
+    reasons: dict[int, str] = field(default_factory=dict)
+
+    def add(self, groups: pd.DataFrame, group: int, message: str) -> None:
+        if not self.keep_going:
+            raise MsltError(message + self.advice(groups))
+        self.reasons.setdefault(int(group), message)
+
+    def advice(self, groups: pd.DataFrame) -> str:
+        is_useful = len(groups) > 1 and not self.keep_going
+        return " To blank this group and compute the others, add --keep-going." * is_useful
+
+    def with_anyone(self, groups: pd.DataFrame, amounts: Floats) -> Floats:
+        """Fail the groups with nobody in `amounts` (G, ...), so that the others keep their mix."""
+        empty = np.flatnonzero(amounts.reshape(len(amounts), -1).sum(axis=1) == 0)
+        if not self.keep_going or len(empty) == len(amounts):
+            return amounts
+        amounts = amounts.copy()
+        amounts[empty] = 1.0
+        for group in empty.tolist():
+            whose = Groups(groups, empty).phrase(group)
+            problem = f"Nobody is known to be at risk at the first age{whose}."
+            self.add(groups, group, f"{problem} Give the starting mix with --radix.")
+        return amounts
 
 
 def read_groups(sheet: Sheet, by: options.Names) -> Groups:

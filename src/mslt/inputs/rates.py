@@ -11,7 +11,7 @@ from mslt.arguments import does_nothing
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid, describe_grid
-from mslt.inputs.groups import Groups
+from mslt.inputs.groups import Failures, Groups
 from mslt.inputs.moves import Moves, fill_blanks, read_rows, scaled
 from mslt.io.ages import Ages
 from mslt.io.ax import is_finished
@@ -34,7 +34,7 @@ ASSUMPTIONS = {
 }
 NO_RATE = (
     "has a blank rate or no exposure, and the result depends on it. Fill it in, pool it with "
-    "other ages, or count it as 0 with --blank zero."
+    "other ages, fill it from the counts with --smooth, or count it as 0 with --blank zero."
 )
 
 
@@ -60,6 +60,7 @@ def read_rate_rows(
     blank: str | None,
     open_age: float | None = None,
     close: Close | None = None,
+    failures: Failures | None = None,
 ) -> RateRows:
     """Read `age, from, to` with `rate`, or with `events, exposure`."""
     counted = sheet.has("events", "exposure") and not sheet.is_given("rate")
@@ -81,15 +82,21 @@ def read_rate_rows(
             "rows-left-out", f"Left out {count(int(staying.sum()), 'row')} from a state to itself."
         )
         moves = moves.take(~staying)
-    rows = read_values(moves, counted, per)
+    rows = read_values(moves, counted, per, failures)
     if open_age is not None:
-        rows = _pool_from(rows, open_age, blank)
+        rows = pool_from(rows, open_age, blank)
     if close in (None, "open", "die"):
         rows = end_at_last_exposure(rows)
     return replace(rows, rates=fill_blanks(sheet, rows.rates, blank))
 
 
-def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
+def read_values(
+    moves: Moves,
+    counted: bool,
+    per: float | None,
+    failures: Failures | None = None,
+    roles: tuple[str, str] = ("events", "exposure"),
+) -> RateRows:
     """Read each row's rate, from `events` and `exposure` if `counted`."""
     sheet = moves.sheet
     if not counted:
@@ -102,8 +109,14 @@ def read_values(moves: Moves, counted: bool, per: float | None) -> RateRows:
             f"{sheet.flag('per')} scales rates, but this file has events and exposure. Leave it "
             "out."
         )
-    events, exposure = scaled(sheet, "events", None), scaled(sheet, "exposure", None)
-    sheet.refuse((events > 0) & (exposure == 0), "events", "has no exposure. Correct one of them.")
+    events, exposure = (scaled(sheet, role, None) for role in roles)
+    # With --keep-going such a row has no rate, and so is a gap.
+    if (bad := (events > 0) & (exposure == 0)).any() and not (failures and failures.keep_going):
+        row, groups = int(bad.argmax()), moves.groups
+        problem = f"has no exposure{groups.phrase(groups.codes[row])}. Correct one of them."
+        raise sheet.error(
+            row, roles[0], problem + (failures.advice(groups.frame) if failures else "")
+        )
     return RateRows(moves, rates_of(events, exposure), events, exposure)
 
 
@@ -123,7 +136,8 @@ def rates_of(events: Floats, exposure: Floats) -> Floats:
     return events / np.where(exposure > 0, exposure, np.nan)
 
 
-def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:
+def pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:
+    """Apply `--open-age`."""
     moves = rows.moves
     limit = open_limit("age", age, moves.ages.start, moves.groups)
     found = pool_rows(moves, {"age": (moves.ages, limit)}, rows.events, rows.exposure, blank)
@@ -135,12 +149,13 @@ def _pool_from(rows: RateRows, age: float, blank: str | None) -> RateRows:
 
 def end_at_last_exposure(rows: RateRows) -> RateRows:
     """End each group at its last age with any exposure, since 0/0 is not a rate of 0."""
-    if rows.exposure is None:
+    if rows.exposure is None or rows.events is None:
         return rows
     moves = rows.moves
     codes, start = moves.groups.codes, moves.ages.start
     top = np.full(len(moves.groups.frame), -np.inf)
-    np.maximum.at(top, codes[rows.exposure != 0], start[rows.exposure != 0])
+    is_used = (rows.exposure != 0) | (rows.events > 0)
+    np.maximum.at(top, codes[is_used], start[is_used])
     if np.isinf(top).all():
         raise MsltError(f"{moves.sheet.name}: every exposure is 0. Check the exposure column.")
     empty = start > top[codes]

@@ -9,7 +9,7 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
-from mslt.inputs.groups import Groups
+from mslt.inputs.groups import Failures, Groups
 from mslt.inputs.moves import Moves
 from mslt.inputs.radix import Amounts, read_radix
 from mslt.inputs.rates import RateRows
@@ -31,9 +31,12 @@ def starting_mix(
     notes: list[Note],
     amounts: Floats | None = None,
     basis: str = "",
+    failures: Failures | None = None,
 ) -> Floats | None:
     """Return shares (G, 1, S): as given, or else those of `amounts` (G, S), as `observed_mix`."""
     shares = given_mixes(radix, living, groups, notes)
+    if shares is None and amounts is not None and failures is not None:
+        amounts = failures.with_anyone(groups, amounts)
     return observed_mix(amounts, basis, living, notes) if shares is None else shares[:, None]
 
 
@@ -123,7 +126,7 @@ def first_rows(moves: Moves) -> Bools:
 def first_exposure(
     rows: RateRows, among: Bools | bool = True, duration: Ints | None = None, durations: int = 1
 ) -> Floats | None:
-    """Return the exposure (G, D, S) at each group's first age; None if some of it is blank.
+    """Return the exposure (G, D, S) at each group's first age; 0 in a group where some is blank.
 
     Only the rows `among` count, each at its `duration`, in steps.
     """
@@ -134,10 +137,10 @@ def first_exposure(
     cell = moves.groups.codes[chosen], steps[chosen], moves.origin[chosen]
     # A blank exposure counts as 0 where `--blank zero` has given its row a rate.
     is_known = pd.Series(~(np.isnan(rows.exposure) & np.isnan(rows.rates))[chosen])
-    if not is_known.groupby(list(cell)).any().all():
-        return None
+    is_known = is_known.groupby(list(cell)).transform("any").to_numpy(dtype=bool)
     amounts = np.zeros((len(moves.groups.frame), durations, len(moves.states.living)))
     np.fmax.at(amounts, cell, rows.exposure[chosen])
+    amounts[cell[0][~is_known]] = 0.0
     amounts[np.setdiff1d(np.arange(len(amounts)), moves.groups.codes)] = np.nan
     return amounts
 

@@ -144,7 +144,7 @@ def without_sparse_top(sheet: Sheet, rows: pd.DataFrame, close: str | None) -> p
     top = age.where(usable).groupby(group).transform("max")
     is_bounded = pd.Series(np.isfinite(rows["end"])).groupby(group).transform("last")
     merged = (top >= SPARSE_AGE) & (age > top) & ~is_bounded
-    if not merged.any():
+    if not merged.any() or sheet.settings.keeps_top:
         return rows
     sheet.note(
         "open-interval-pooled",

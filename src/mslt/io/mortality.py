@@ -14,7 +14,7 @@ from mslt.io.open_interval import open_rate
 from mslt.io.sheet import Sheet
 from mslt.phrases import listing, number
 
-__all__ = ["COUNTS", "SOURCES", "mortality_roles", "read_mortality"]
+__all__ = ["COUNTS", "SOURCES", "mortality_roles", "no_mortality", "read_mortality"]
 
 SOURCES = ("qx", "mx", "l", "dx")
 # The names that these columns have in tables of moves.
@@ -62,10 +62,11 @@ def read_mortality(
     More columns mark where the table `has_ax`, and where an open interval only `repeats` its own
     `qx` or `is_extended` (see `open_rate`, for `extends` too). `span` is the years of age that a
     row's own rate describes: inf only if it is labelled open, and NaN if it has no such rate.
+    A row `is_unusable`, and holds a stand-in, only if the sheet's settings excuse that.
     """
     table = finished_rows(sheet, by, close, per, extends)
     kept = [*(f"by {name}" for name in by), "age", "width", "qx", "mx", "ax", *COUNTS]
-    kept += ["has_ax", "repeats", "is_extended", "span"]
+    kept += ["has_ax", "repeats", "is_extended", "span", "is_unusable"]
     return table[kept].rename(columns=lambda name: name.removeprefix("by "))
 
 
@@ -121,11 +122,10 @@ def finished_rows(
     qx = given_qx.mask(too_high, 1.0).fillna((step * mx / (1 + (step - ax) * mx)).clip(upper=1.0))
     opened = open_rate(sheet, rows, mx, given_qx, qx, by_survivors, extends)
     last = opened["rate"]
-    for row in rows.index[(qx.isna() & ~is_open) | (is_open & ~(last > 0))]:
-        raise MsltError(
-            f"{sheet.place(row)}: there is no usable mortality at age {number(rows['age'][row])}. "
-            f'Fill it in, or end the table earlier with {sheet.flag("where")} "age<AGE".'
-        )
+    is_unusable = (qx.isna() & ~is_open) | (is_open & ~(last > 0))
+    for row in () if sheet.settings.excuses else rows.index[is_unusable]:
+        raise MsltError(no_mortality(sheet, row, rows["age"][row]))
+    qx, last = qx.mask(is_unusable, 0.0), last.mask(is_unusable, 1.0)
     if "qx" in found:
         life_checks.warn_of_survival(sheet, rows, found["qx"])
     life_checks.warn_of_disagreement(sheet, rows, found, qx, ax)
@@ -138,6 +138,7 @@ def finished_rows(
     rows = rows.assign(
         has_ax=has_years & ~is_open,
         repeats=repeats,
+        is_unusable=is_unusable,
         is_extended=opened["is_extended"],
         span=step.where(is_one_step).mask(is_open_group, np.inf).mask(opened["is_assumed"]),
         width=step.mask(is_open, np.inf),
@@ -147,6 +148,13 @@ def finished_rows(
     )
     life_checks.compare_with_rows(sheet, rows)
     return rows
+
+
+def no_mortality(sheet: Sheet, row: int, age: float, whose: str = "") -> str:
+    return (
+        f"{sheet.place(row)}: there is no usable mortality at age {number(age)}{whose}. Fill it "
+        f'in, or end the table earlier with {sheet.flag("where")} "age<AGE".'
+    )
 
 
 def _survivors_from_deaths(sheet: Sheet, rows: pd.DataFrame) -> pd.Series:

@@ -34,7 +34,8 @@ class Settings:
     `prefix` begins the names of this file's flags: "--", or "--mortality-". `per_flag` is the
     flag that scales the columns being read, where that has another prefix. `header` is
     `NO_HEADER` for a file without column names. `ax` is the unit of a life table's ax, or a rule
-    for it.
+    for it. A method sets the last two: `keeps_top` leaves the oldest ages unpooled, and with
+    `excuses` a life table marks the rows that have no usable mortality, instead of refusing them.
     """
 
     prefix: str = "--"
@@ -49,6 +50,8 @@ class Settings:
     encoding: str | None = None
     date_order: str | None = None
     per_flag: str | None = None
+    keeps_top: bool = False
+    excuses: bool = False
 
     def flag(self, name: str) -> str:
         return (name == "per" and self.per_flag) or self.prefix + name.replace("_", "-")

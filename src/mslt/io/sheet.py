@@ -240,6 +240,9 @@ class Sheet:
         """Return some rows, which keep their line numbers and share `notes`."""
         return replace(self, frame=self.frame.iloc[rows])
 
+    def read_with(self, **settings: Any) -> "Sheet":
+        return replace(self, settings=replace(self.settings, **settings))
+
     def without(self, columns: Collection[str]) -> "Sheet":
         """Drop some columns. If one of a repeated name is left, it takes that name."""
         sheet = replace(self, frame=self.frame.drop(columns=list(columns)))

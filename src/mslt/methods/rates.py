@@ -1,6 +1,7 @@
 """Life tables from rates, from events and exposure, or from the rates behind a finished table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -11,8 +12,8 @@ from mslt.core.cohorts import MarkovCohort
 from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import RateSchedule
 from mslt.errors import MsltError
-from mslt.inputs.groups import inputs
-from mslt.inputs.moves import Layout, lay_out, scaled
+from mslt.inputs.groups import Failures, inputs
+from mslt.inputs.moves import Layout, fill_blanks, lay_out, scaled
 from mslt.inputs.published_table import as_rates, is_table
 from mslt.inputs.rates import (
     ASSUMPTIONS,
@@ -22,6 +23,8 @@ from mslt.inputs.rates import (
     draw_notes,
     read_rate_rows,
 )
+from mslt.inputs.small_areas.request import SmallAreas
+from mslt.inputs.small_areas.rows import CountedRows
 from mslt.inputs.starting_mix import first_exposure, starting_mix
 from mslt.io.ax import in_years, too_long
 from mslt.io.layouts import as_moves
@@ -30,7 +33,9 @@ from mslt.io.life_tables import PUBLISHED
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.notes import Note, distinct_notes
 from mslt.options import Method
-from mslt.results.data import Block, TableData
+from mslt.results.data import Block, Source, TableData
+from mslt.results.estimated import EstimatedSource, places_of
+from mslt.results.reliability import evidence_of_rows, screened
 from mslt.results.sources import ScheduleSource, estimate_and_draws, fill_gaps
 from mslt.table import LifeTable
 
@@ -49,6 +54,15 @@ def from_rates(
     last_width: float | None = None,
     per: float | None = None,
     blank: options.Blank | None = None,
+    smooth: bool = False,
+    smooth_penalty: float | None = None,
+    borrow: str | None = None,
+    extend: options.OldAgeLaw | None = None,
+    extend_from: float | None = None,
+    window: options.Assignments = None,
+    total: str | None = None,
+    keep_going: bool = False,
+    suppress: options.Assignments | float = None,
     draws: int = 0,
     seed: int | None = None,
     level: float = 0.95,
@@ -57,7 +71,11 @@ def from_rates(
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
     """Build a multistate life table from rates."""
-    sheet = read(data, **reading)
+    asked = SmallAreas(
+        smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
+    )
+    sheet = read(data, **reading).read_with(keeps_top=bool(asked.flag))
+    is_plain = not sheet.has("from", "to")
     if is_table(sheet):
         if per is not None:
             raise MsltError("--per scales rates, but this file has l and L. Leave it out.")
@@ -66,7 +84,13 @@ def from_rates(
         sheet = as_moves(sheet, "rate", by, per, close, blank)
         default_method = "linear" if sheet.has("ax") else "exponential"
     chosen = method or default_method
-    rows = read_rate_rows(sheet, by, absorbing, per, blank, open_age, close)
+    # Groups keep their empty oldest ages until they have been pooled or smoothed.
+    ending, failures, found = "stop" if asked.flag else close, asked.failures, None
+    rows = read_rate_rows(sheet, by, absorbing, per, blank, open_age, ending, failures)
+    if asked.flag:
+        is_plain &= len(rows.moves.states.names) == 2
+        found = CountedRows.of(rows, asked, close).estimated().trimmed(close, is_plain)
+        rows = replace(found.rows, rates=fill_blanks(sheet, found.rows.rates, blank))
     states, notes = rows.moves.states, sheet.notes
     notes.append(Note("method", f"Method {chosen}: {ASSUMPTIONS[chosen]}."))
     if sheet.has("ax"):
@@ -84,37 +108,44 @@ def from_rates(
         notes,
         at_risk,
         "the exposure at the first age",
+        failures,
     )
     notes += describe_rate_grids([layout.grid for layout in layouts], last_width)
     is_seeded = seed is not None
     draws, seed = options.draws(draws), options.seed(seed)
     blocks = []
     for layout in layouts:
-        source = _source(rows, layout, chosen, None if mix is None else mix[layout.groups], seed)
+        own_mix = None if mix is None else mix[layout.groups]
+        source: Source = _source(rows, layout, chosen, own_mix, seed)
+        if found is not None:
+            places = places_of(found, layout.rows)
+            source = EstimatedSource(source, found.estimates, layout.groups, places, seed)
         if chosen != "exponential":
-            _refuse_negative(layout, source, 0 if rows.events is None else draws)
+            _refuse_negative(layout, source, 0 if rows.events is None else draws, failures)
         blocks.append(Block(layout.groups, layout.grid, source))
-    if PUBLISHED in sheet.columns:
+    if PUBLISHED in rows.moves.sheet.columns:
         _compare_published(layouts, blocks, chosen == "linear" and sheet.has("ax"))
-    if draws:
+    if draws and found is not None and asked.smooths:
+        notes.append(found.estimates.draw_note(draws, seed))
+    elif draws:
         notes += draw_notes(rows.events, draws, seed)
     sources = inputs(sheet)
-    return LifeTable(
-        TableData(
-            f"rates, {chosen}",
-            states.living,
-            states.absorbing,
-            rows.moves.groups.frame,
-            tuple(blocks),
-            distinct_notes(notes),
-            draws=draws,
-            level=options.level(level),
-            seed=seed if draws or is_seeded else None,
-            jobs=options.jobs(jobs),
-            inputs=sources,
-            traits=("rates", chosen),
-        )
+    table = TableData(
+        f"rates, {chosen}",
+        states.living,
+        states.absorbing,
+        rows.moves.groups.frame,
+        tuple(blocks),
+        distinct_notes(notes),
+        draws=draws,
+        level=options.level(level),
+        seed=seed if draws or is_seeded else None,
+        jobs=options.jobs(jobs),
+        inputs=sources,
+        traits=("rates", chosen),
+        details={} if found is None else found.details,
     )
+    return LifeTable(screened(table, asked, evidence_of_rows(rows)))
 
 
 def _source(
@@ -165,7 +196,7 @@ def _compare_published(layouts: Sequence[Layout], blocks: Sequence[Block], has_a
         compare_expectancy(sheet, np.hstack(parts), has_ax)
 
 
-def _refuse_negative(layout: Layout, source: ScheduleSource, draws: int) -> None:
+def _refuse_negative(layout: Layout, source: Source, draws: int, failures: Failures) -> None:
     for first, cohort, when in estimate_and_draws(source, len(layout.groups), draws):
         assert isinstance(cohort, MarkovCohort)
         assert isinstance(cohort.schedule, RateSchedule)
@@ -178,9 +209,11 @@ def _refuse_negative(layout: Layout, source: ScheduleSource, draws: int) -> None
             continue
         p = cohort.intervals(None).p.min(axis=1)
         for group, age, origin, destination in np.argwhere(p < -1e-12):
-            raise MsltError(
+            failures.add(
+                layout.moves.groups.frame,
+                layout.groups[first + group],
                 f"{layout.where(first + group, age, origin)} has rates too high{when} for --method "
                 f"{schedule.method}: the probability of ending in "
                 f"{layout.moves.states.living[destination]} would be "
-                f"{p[group, age, origin, destination]:.4f}. Use --method exponential."
+                f"{p[group, age, origin, destination]:.4f}. Use --method exponential.",
             )

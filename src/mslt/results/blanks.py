@@ -1,6 +1,7 @@
 """Groups that get blank rows and a reason: those that cannot be computed, and those suppressed."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +9,12 @@ import pandas as pd
 
 from mslt.arrays import Bools, Ints
 from mslt.core.cohorts import Cohort
-from mslt.errors import MsltError
+from mslt.errors import GroupFailure, MsltError
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, warn
-from mslt.phrases import count, listing, pairs
+from mslt.phrases import count
 from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.sampling import named_groups
 
 REASON = "reason"
 SUPPRESSED = "Suppressed: "
@@ -54,7 +56,9 @@ def blanked(data: TableData, reasons: Mapping[int, str]) -> TableData:
     blocks = tuple(part for block in data.blocks for part in _without(block, list(reasons)))
     if not blocks:
         raise MsltError(f"No group is left. {reasons[min(reasons)]}")
-    return replace(data, blocks=blocks, blanks={**data.blanks, **reasons})
+    assert data.screening is not None
+    screening = replace(data.screening, blanks={**data.blanks, **reasons})
+    return replace(data, blocks=blocks, screening=screening)
 
 
 def with_blank_rows(
@@ -62,24 +66,59 @@ def with_blank_rows(
 ) -> pd.DataFrame:
     """Add rows without values for the sets of `labels` that have a reason, and that column.
 
-    `owners` are the places in `labels` of the frame's rows, which are in that order.
+    `owners` are the places in `labels` of the frame's rows. The columns between the labels and
+    `value` say which rows a set has.
     """
-    if not len(frame):
+    if reasons and not len(frame):
         raise MsltError(f"No group is left. {reasons[min(reasons)]}")
-    names = frame.columns[labels.shape[1] : list(frame.columns).index(value)]
-    rows = frame.loc[owners == np.bincount(owners).argmax(), names]
-    blank = np.repeat(np.array(sorted(reasons), dtype=np.int64), len(rows))
-    added = with_groups(labels.iloc[blank], rows.iloc[np.tile(np.arange(len(rows)), len(reasons))])
-    every = np.append(owners, blank)
-    whole = pd.concat([frame, added], ignore_index=True) if reasons else frame
-    texts = pd.Series([reasons.get(place) for place in range(len(labels))], dtype=object)
-    whole = with_groups(whole, pd.DataFrame({REASON: texts.to_numpy()[every]}))
-    return whole.iloc[np.argsort(every, kind="stable")].reset_index(drop=True)
+    if reasons:
+        names = frame.columns[labels.shape[1] : list(frame.columns).index(value)]
+        rows = frame.loc[owners == np.bincount(owners).argmax(), names]
+        blank = np.repeat(sorted(reasons), len(rows))
+        rows = rows.iloc[np.tile(np.arange(len(rows)), len(reasons))]
+        frame = pd.concat([frame, with_groups(labels.iloc[blank], rows)], ignore_index=True)
+        owners = np.append(owners, blank)
+    whole = with_groups(frame, reason_column(reasons, len(labels)).iloc[owners])
+    return whole.iloc[np.argsort(owners, kind="stable")].reset_index(drop=True)
 
 
-def has_reasons(data: TableData) -> bool:
-    """Say whether results have the column of reasons, which does not depend on the data."""
-    return bool(data.keep_going or data.blanks or "suppressed" in data.traits)
+def reason_column(reasons: Mapping[int, str], size: int) -> pd.DataFrame:
+    """Return what is wrong with each group. The remedy, which follows it, is left to a warning."""
+    texts = [reasons[g].split(". ")[0].rstrip(".") if g in reasons else None for g in range(size)]
+    return pd.DataFrame({REASON: pd.Series(texts, dtype=object)})
+
+
+class Comparisons:
+    """Gathers a frame for each of several sets of groups, with blank rows where one has failed."""
+
+    def __init__(self, data: TableData, labels: pd.DataFrame) -> None:
+        self._data, self._labels = data, labels
+        self._frames: dict[int, pd.DataFrame] = {}
+        self._reasons: dict[int, str] = {}
+
+    @contextmanager
+    def trying(self, place: int, groups: Sequence[int]) -> Iterator[None]:
+        try:
+            yield
+        except GroupFailure as error:
+            known = [self._data.blanks[group] for group in groups if group in self._data.blanks]
+            if len(self._labels) == 1 or not (known or self._data.keeps_going):
+                raise
+            self._reasons[place] = known[0] if known else str(error)
+
+    def add(self, place: int, frame: pd.DataFrame) -> None:
+        self._frames[place] = with_groups(self._labels.iloc[[place] * len(frame)], frame)
+
+    def joined(self, notes: list[Note]) -> pd.DataFrame:
+        """Return the frames, whose values are in the column "value", as one."""
+        if not self._frames:
+            raise MsltError(f"No comparison is left. {self._reasons[0]}")
+        frame = pd.concat(self._frames.values(), ignore_index=True)
+        if not self._data.has_reasons:
+            return frame
+        notes += failure_notes(self._labels, self._reasons)
+        owners = np.repeat(list(self._frames), [len(each) for each in self._frames.values()])
+        return with_blank_rows(frame, owners, self._labels, self._reasons, "value")
 
 
 def failure_notes(labels: pd.DataFrame, reasons: Mapping[int, str]) -> list[Note]:
@@ -87,7 +126,7 @@ def failure_notes(labels: pd.DataFrame, reasons: Mapping[int, str]) -> list[Note
     failed = sorted(place for place, text in reasons.items() if not text.startswith(SUPPRESSED))
     if not failed:
         return []
-    named = listing((f"({pairs(row)})" for row in labels.iloc[failed].to_dict("records")), 3)
+    named = named_groups(labels, np.isin(np.arange(len(labels)), failed), 3)
     text = f"The rows of {count(len(failed), 'group')} are blank, for want of usable data: {named}."
     return [warn("blank-groups", f"{text} The first reason: {reasons[failed[0]]}")]
 

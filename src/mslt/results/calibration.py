@@ -16,7 +16,7 @@ from mslt.notes import Note, warn
 from mslt.phrases import listing, number
 from mslt.results.course import chain_of, has_rates, unmixed
 from mslt.results.data import Block, TableData
-from mslt.results.evaluate import refuse_gaps
+from mslt.results.evaluate import without_gaps
 from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scalable
 
 # Survivors who miss the life table's by this share of the first age's are worth a warning.
@@ -69,7 +69,7 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
     """Return the table with the mortality of `life`. The comparison is the detail "calibration"."""
     if not data.absorbing:
         raise MsltError("--calibrate scales mortality, and this table has no absorbing state.")
-    data, cells = scalable(data), life.require(data.groups)
+    data, cells = without_gaps(scalable(data), None, None), life.require(data.groups)
     name, by = life.name, list(life.cells.columns)
     blocks, frames, notes = [], [], []
     for block in data.blocks:
@@ -77,7 +77,6 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
         chain_of(unmixed(cohort), None, "--calibrate")
         if cohort.population(None) is None:
             raise MsltError("--calibrate matches the population's survival, so it needs --radix.")
-        refuse_gaps(replace(data, blocks=(block,)), None, None)
         source = _source(data, block, life, cells[block.groups])
         frames += [_compared(source, block, part, life, cells) for part in parts_of(block)]
         blocks.append(replace(block, source=source))

@@ -16,13 +16,14 @@ from mslt import options
 from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.parallel import Place
-from mslt.errors import MsltError
+from mslt.errors import GroupFailure
 from mslt.inputs.grid import Grid
-from mslt.inputs.groups import Input
+from mslt.inputs.groups import Failures, Input
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import pairs
 from mslt.results.coefficients import coefficients_at
 from mslt.results.sampling import Sampling
+from mslt.results.screening import Screening
 from mslt.results.summaries import ErrorLinks, Interval
 
 FORMAL_RATES = "formal-rates"
@@ -103,6 +104,8 @@ class TableData:
         The amounts given to `--radix`. Groups that were repeated later have no rows of their own.
     sampling
         Where the table is made from a sample. Whatever copies or drops groups must `take` its own.
+    screening
+        The counts behind each group, and the groups that are blank. It is copied with them too.
     place
         The cluster, if any, on which the table was made and is evaluated. It is never saved.
     order
@@ -129,6 +132,7 @@ class TableData:
     coefficient_draws: Floats | None = None
     sampling: Sampling | None = None
     people: Floats | None = None
+    screening: Screening | None = None
     place: Place = field(default_factory=Place)
     order: Mapping[str, Sequence[str]] = field(default_factory=dict)
     seen_ages: tuple[float, ...] = ()
@@ -138,6 +142,24 @@ class TableData:
     def has_formal_rates(self) -> bool:
         """Whether the rates are only a logarithm of the probabilities, and so may be negative."""
         return FORMAL_RATES in self.traits
+
+    @property
+    def blanks(self) -> Mapping[int, str]:
+        return {} if self.screening is None else self.screening.blanks
+
+    @property
+    def keeps_going(self) -> bool:
+        return self.screening is not None and self.screening.keep_going
+
+    @property
+    def has_reasons(self) -> bool:
+        """Whether results have the column `reason`. That depends on the flags, not on the data."""
+        return self.keeps_going or (self.screening is not None and self.screening.suppresses)
+
+    @property
+    def advice(self) -> str:
+        """What to add to the error of one group."""
+        return "" if self.screening is None else Failures(self.keeps_going).advice(self.groups)
 
     def sampling_of(self, groups: Sequence[int] | Ints) -> Sampling:
         """Return the sample behind some groups. Without one, limits are normal."""
@@ -158,10 +180,9 @@ class TableData:
         """Return the block of a group, and its place there."""
         block = next((block for block in self.blocks if group in block.groups), None)
         if block is None:
-            raise MsltError(
-                f"There is no table for {pairs(self.group_values(group))}: it has no usable rows. "
-                "Name another group."
-            )
+            reason = self.blanks.get(group, "It has no usable rows.")
+            whose = pairs(self.group_values(group))
+            raise GroupFailure(f"There is no table for {whose}. Name another group. {reason}")
         place = int(np.flatnonzero(block.groups == group)[0])
         return block, slice(place, place + 1)
 

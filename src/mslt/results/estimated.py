@@ -1,4 +1,4 @@
-"""The source of a table whose rates were pooled, smoothed or extended, and so share their errors."""
+"""The source of a table whose rates are pooled, smoothed or extended, and so share errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,10 +19,12 @@ class EstimatedSource(Source):
 
     Attributes
     ----------
+    members : (G,)
+        Each group's place among those of the estimates.
     places : (G, ...)
         The flat place in the estimates of each of a group's rates; -1 if it has none.
     has_draws
-        Whether `inner` draws some rates of its own, as those of a separate life table.
+        Whether `inner` has draws of its own, as of a separate life table or the starting mix.
     """
 
     inner: Source
@@ -31,15 +33,6 @@ class EstimatedSource(Source):
     places: Ints
     seed: int
     has_draws: bool = False
-
-    @classmethod
-    def of(
-        cls, inner: Source, found: Estimated, members: Ints, rows: Ints, seed: int, has_draws: bool = False
-    ) -> "EstimatedSource":
-        """`rows` (G, ...) are those of `found` behind each rate; any other number means none."""
-        is_own = (rows >= 0) & (rows < len(found.cells))
-        places = np.where(is_own, found.cells[rows * is_own], -1)
-        return cls(inner, found.estimates, members, places, seed, has_draws)
 
     @property
     def cells(self) -> int:
@@ -63,3 +56,9 @@ class EstimatedSource(Source):
 
     def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
         return self.inner.probe(groups, gaps)
+
+
+def places_of(found: Estimated, rows: Ints) -> Ints:
+    """Return `places`, given the row of `found` behind each rate. Any other number means none."""
+    is_own = (rows >= 0) & (rows < len(found.cells))
+    return np.where(is_own, found.cells[rows * is_own], -1)

@@ -12,10 +12,12 @@ from mslt import limits
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.core.cohorts import Cohort
+from mslt.errors import GroupFailure
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import count, listing, number
 from mslt.results import gaps
+from mslt.results.blanks import blanked, failure_notes, with_blank_rows
 from mslt.results.cohort_size import People
 from mslt.results.data import Block, Source, TableData
 from mslt.results.measures import Answer, Measure, find
@@ -74,6 +76,8 @@ class Estimates:
         The degrees of freedom of each value's interval.
     unsupported
         How many of the NaN are due to gaps in the data.
+    failures
+        With `--keep-going`, the reason for each group that has no values, by its place here.
     """
 
     rows: pd.DataFrame
@@ -82,6 +86,7 @@ class Estimates:
     freedom: Floats
     unsupported: int
     notes: tuple[Note, ...]
+    failures: Mapping[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -94,26 +99,35 @@ class _Chunk:
     job_cells: int
     jobs: int | None
     sampling: Sampling
+    keeps_going: bool
+    advice: str
 
 
 def estimates(data: TableData, question: Question, group: int) -> Estimates:
     """Return a measure for one group, with its draws."""
     block, place = data.locate(group)
-    return _estimate(_chunk(data, question, block, place))
+    return _estimate(replace(_chunk(data, question, block, place), keeps_going=False))
 
 
 def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
     """Return a measure for every group as a tidy frame, with notes in `attrs["notes"]`."""
-    chunks, members = [], []
+    return _tabulated(data, question, level)[0]
+
+
+def _tabulated(
+    data: TableData, question: Question, level: float
+) -> tuple[pd.DataFrame, dict[int, str]]:
+    """Also return the reason for each group that is blank."""
+    chunks, members, cells = [], [], _cells(data)
     for block in data.blocks:
-        first = _chunk(data, question, block, slice(0, 1))
+        first = _chunk(data, question, block, slice(0, 1), cells)
         per_group = block.source.cells * min(max(first.draws, 1), _draws_at_once(block.source))
         # All the draws of a chunk's rows are held for their percentiles.
         held = first.draws * len(first.view.at) * len(first.view.sets) ** 2
         for groups in parallel.spans(len(block.groups), max(1, CHUNK_CELLS // (per_group + held))):
             sampling = data.sampling_of(block.groups[groups])
-            own = question.of_groups(block.groups[groups])
-            chunk = replace(first, groups=groups, question=own, sampling=sampling)
+            asked = question.of_groups(block.groups[groups])
+            chunk = replace(first, groups=groups, question=asked, sampling=sampling)
             chunks.append((chunk, data.interval, level))
             members.append(block.groups[groups])
     with data.place.resumed():
@@ -121,22 +135,30 @@ def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
 
     frame = pd.concat([part.frame for part in parts], ignore_index=True)
     owners = np.concatenate([np.repeat(m, p.rows) for m, p in zip(members, parts, strict=True)])
-    defined = frame["value"].notna().to_numpy()
+    defined, reasons = frame["value"].notna().to_numpy(), dict(data.blanks)
+    for own, part in zip(members, parts, strict=True):
+        reasons |= {int(own[place]): text for place, text in part.failures.items()}
     order = np.flatnonzero(defined)[np.argsort(owners[defined], kind="stable")]
     frame = frame.iloc[order].rename(columns={"value": question.measure.column})
     frame = with_groups(data.groups.iloc[owners[order]], frame)
 
     notes = [note for part in parts for note in part.notes]
+    if data.has_reasons:
+        frame = with_blank_rows(frame, owners[order], data.groups, reasons, question.measure.column)
+        notes += failure_notes(data.groups, reasons)
+        defined = defined | np.isin(owners, list(reasons))
     unsupported = sum(part.unsupported for part in parts)
     notes += omission_notes(unsupported, int((~defined).sum()) - unsupported)
     notes += age_notes(data, question)
     frame.attrs["notes"] = distinct_notes(notes)
-    return frame
+    return frame, reasons
 
 
-def refuse_gaps(data: TableData, at: At, until: float | None) -> None:
-    """Raise the error for missing data if the population's years depend on any."""
-    tabulate(replace(data, draws=0), Question(find("expectancy"), at, until), data.level)
+def without_gaps(data: TableData, at: At, until: float | None) -> TableData:
+    """Refuse the groups whose population's years depend on missing data, or else blank them."""
+    question = Question(find("expectancy"), at, until)
+    reasons = _tabulated(replace(data, draws=0), question, data.level)[1]
+    return blanked(data, reasons).noted(*failure_notes(data.groups, reasons))
 
 
 def draw_slices(source: Source, draws: int) -> list[slice]:
@@ -173,12 +195,29 @@ def omission_notes(unsupported: int, undefined: int) -> Iterator[Note]:
         )
 
 
-def _chunk(data: TableData, question: Question, block: Block, groups: slice) -> _Chunk:
+def _cells(data: TableData) -> int:
+    return sum(len(each.groups) * each.source.cells for each in data.blocks)
+
+
+def _chunk(
+    data: TableData, question: Question, block: Block, groups: slice, cells: int = 0
+) -> _Chunk:
     draws = data.draws if question.measure.intervals else 0
-    cells = sum(len(each.groups) * each.source.cells for each in data.blocks) * max(draws, 1)
+    cells = (cells or _cells(data)) * max(draws, 1)
     view, question = question.view(data, block), question.of_groups(block.groups[groups])
     sampling = data.sampling_of(block.groups[groups])
-    return _Chunk(block.source, groups, question, view, draws, cells, data.jobs, sampling)
+    return _Chunk(
+        block.source,
+        groups,
+        question,
+        view,
+        draws,
+        cells,
+        data.jobs,
+        sampling,
+        data.keeps_going,
+        data.advice,
+    )
 
 
 def _draws_at_once(source: Source) -> int:
@@ -201,7 +240,11 @@ def _estimate(chunk: _Chunk) -> Estimates:
         estimate = source.estimate(groups)
         answer = chunk.question.answer(estimate, chunk.view)
         values = answer.flat()
-        missing = gaps.unsupported(source, groups, compute, values, chunk.view.until)
+        missing, failing = gaps.examine(source, groups, compute, values, chunk.view.until)
+        for _, message in () if chunk.keeps_going else failing:
+            raise GroupFailure(message + chunk.advice)
+        failures = dict(failing)
+        missing[list(failures)] = True
         sampled, notes = None, chunk.question.notes + answer.notes
         if chunk.draws:
             limits.check("table cells", chunk.draws * values.size)
@@ -222,7 +265,8 @@ def _estimate(chunk: _Chunk) -> Estimates:
     rows = label_rows(answer)
     if doubts := chunk.question.measure.doubts:
         notes += doubts(chunk.view, rows, values)
-    return Estimates(rows, values, sampled, freedom, int(missing.sum()), notes)
+    unsupported = int(np.delete(missing, list(failures), axis=0).sum())
+    return Estimates(rows, values, sampled, freedom, unsupported, notes, failures)
 
 
 def label_rows(answer: Answer) -> pd.DataFrame:
@@ -248,6 +292,7 @@ class _Part:
     rows: int
     unsupported: int
     notes: tuple[Note, ...]
+    failures: Mapping[int, str]
 
 
 def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:
@@ -257,4 +302,4 @@ def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:
     summary["value"] = np.where(np.isnan(found.values), np.nan, summary["value"])
     frame = found.rows.iloc[np.tile(np.arange(len(found.rows)), len(found.values))]
     frame = frame.assign(**{name: values.ravel() for name, values in summary.items()})
-    return _Part(frame, len(found.rows), found.unsupported, found.notes)
+    return _Part(frame, len(found.rows), found.unsupported, found.notes, found.failures)

@@ -17,7 +17,7 @@ from mslt.notes import Note, distinct_notes
 from mslt.phrases import count, number
 from mslt.results import course
 from mslt.results.data import TableData
-from mslt.results.evaluate import refuse_gaps
+from mslt.results.evaluate import without_gaps
 from mslt.results.splitting import parts, split_notes
 from mslt.results.view import At, make_view
 
@@ -58,7 +58,7 @@ def simulate(
     seed = options.seed(data.seed if seed is None else seed)
     limits.check("table cells", 10 * people * len(data.groups))
     plans = [_plan(data, group, people, at, until) for group in range(len(data.groups))]
-    refuse_gaps(data, at, until)
+    data = without_gaps(data, at, until)
     cohorts = [lives for _, lives, _ in plans]
     limits.check("table cells", int(5 * people * sum(lives.spells_each for lives in cohorts)))
     spells = simulation.simulate(cohorts, seed, data.jobs, seen=form == "panel")

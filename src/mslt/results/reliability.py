@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
@@ -14,12 +15,15 @@ from mslt.inputs.groups import with_groups
 from mslt.inputs.rates import RateRows
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.notes import Note, warn
-from mslt.phrases import choose, count, listing, number, pairs
-from mslt.results.blanks import REASON, SUPPRESSED, blanked, has_reasons, rows_of
+from mslt.phrases import choose, count, listing, number
+from mslt.results.blanks import SUPPRESSED, blanked, reason_column, rows_of
 from mslt.results.data import TableData
+from mslt.results.sampling import named_groups
+from mslt.results.screening import Screening
 from mslt.stats.old_age import ORIGIN, usual_expectancy
 
 RELIABILITY = "reliability"
+MODELS = ("smooth", "borrow", "extend")
 THRESHOLDS = ("deaths", "respondents", "exposure")
 COUNTS = ("deaths", "open_deaths", "exposure", "respondents")
 FEW_DEATHS, FEW_RESPONDENTS, FEW_OPEN_DEATHS = 20, 50, 5
@@ -29,7 +33,7 @@ OPEN_ERROR, UNUSUAL = 0.5, 2.5
 CELLS_AT_ONCE = 1_000_000
 
 
-def evidence(groups: int, **known: Floats | None) -> pd.DataFrame:
+def evidence(groups: int, **known: ArrayLike | None) -> pd.DataFrame:
     """Return a row for each group, with `COUNTS` and the highest `open_rate` of death, or NaN."""
     columns = {name: np.full(groups, np.nan) for name in (*COUNTS, "open_rate")}
     return pd.DataFrame(columns | {name: v for name, v in known.items() if v is not None})
@@ -41,7 +45,9 @@ def evidence_of_rows(rows: RateRows, durations: Floats | None = None) -> pd.Data
     np.maximum.at(last, group, age)
     dies = moves.destination >= len(moves.states.living)
     at_top = dies & (age == last[group])
-    state = pd.factorize(moves.origin + 1j * (0 if durations is None else np.nan_to_num(durations)))[0]
+    state = pd.factorize(
+        moves.origin + 1j * (0 if durations is None else np.nan_to_num(durations))
+    )[0]
     rates = np.zeros((size, state.max() + 1))
     np.add.at(rates, (group[at_top], state[at_top]), rows.rates[at_top])
     if rows.events is None or rows.exposure is None:
@@ -58,34 +64,30 @@ def evidence_of_rows(rows: RateRows, durations: Floats | None = None) -> pd.Data
     )
 
 
-def screened(
-    data: TableData, asked: SmallAreas, counts: pd.DataFrame, failures: Mapping[int, str] = {}
-) -> TableData:
+def screened(data: TableData, asked: SmallAreas, counts: pd.DataFrame) -> TableData:
     """Record what each group rests on, blank those that failed or are suppressed, and warn."""
-    if asked.models:
-        counts = counts.assign(open_deaths=np.nan, open_rate=np.nan)
-    traits = [name for name in ("smooth", "borrow", "extend") if getattr(asked, name)]
-    data = replace(data, evidence=counts, keep_going=bool(asked.keep_going))
-    data = replace(data, traits=(*data.traits, *traits))
+    traits = (*data.traits, *(name for name in MODELS if getattr(asked, name)))
+    data = replace(data, screening=Screening(counts, bool(asked.keep_going)), traits=traits)
     if asked.keep_going:
-        absent = np.setdiff1d(data.groups.index, [g for block in data.blocks for g in block.groups])
-        data = blanked(data, dict.fromkeys(absent.tolist(), "It has no usable rows.") | dict(failures))
+        absent = np.setdiff1d(range(len(counts)), np.concatenate([b.groups for b in data.blocks]))
+        reasons = dict.fromkeys(absent.tolist(), "It has no usable rows.")
+        data = blanked(data, reasons | asked.failures.reasons)
     if asked.suppress is not None:
         data = _suppressed(data, counts, asked.suppress)
-    return data.noted(*_warnings(data, asked)) if len(data.groups.columns) else data
+    return data.noted(*_warnings(data, asked))
 
 
 def reliability(data: TableData) -> pd.DataFrame:
     """Return `[groups]`, the known `COUNTS`, `open_share`, and the `doubt` where there is one."""
     size = len(data.groups)
-    counts = evidence(size) if data.evidence is None else data.evidence
+    counts = evidence(size) if data.screening is None else data.screening.evidence
     years, whole = _years(data, np.arange(size))
     frame = counts[list(COUNTS)].dropna(axis=1, how="all").assign(open_share=years / whole)
     doubts = _doubts(data, counts)
     texts = [listing(name for name, own in doubts.items() if own[group]) for group in range(size)]
     frame["doubt"] = pd.Series([text or None for text in texts], dtype=object)
-    if has_reasons(data):
-        frame[REASON] = pd.Series([data.blanks.get(group) for group in range(size)], dtype=object)
+    if data.has_reasons:
+        frame = frame.join(reason_column(data.blanks, size))
     frame = with_groups(data.groups, frame)
     frame.attrs["notes"] = (
         Note(
@@ -125,7 +127,9 @@ def _suppressed(
     }
     counts = counts.copy()
     counts.iloc[list(reasons)] = np.nan
-    data = replace(data, details=details, evidence=counts, traits=(*data.traits, "suppressed"))
+    assert data.screening is not None
+    screening = replace(data.screening, evidence=counts, suppresses=True)
+    data = replace(data, details=details, screening=screening)
     text = f"Suppressed {count(len(reasons), 'group')} with {' or '.join(rules)} (--suppress)."
     return blanked(data, reasons).noted(Note("suppressed", text))
 
@@ -133,17 +137,19 @@ def _suppressed(
 def _doubts(data: TableData, counts: pd.DataFrame) -> dict[str, Bools]:
     """Mark the groups (G,) that each kind of doubt concerns."""
     has_table, is_whole = np.zeros((2, len(counts)), dtype=bool)
-    usual = np.full(len(counts), np.inf)
+    usual, is_modelled = np.full(len(counts), np.inf), bool({*MODELS} & {*data.traits})
     for block in data.blocks:
         grid = block.grid
         has_table[block.groups], is_whole[block.groups] = True, grid.close != "stop"
-        if grid.close == "open" and grid.ages[-1] >= ORIGIN:
+        if grid.close == "open" and grid.ages[-1] >= ORIGIN and not is_modelled:
             usual[block.groups] = usual_expectancy(float(grid.ages[-1]))
     deaths, rate = counts["open_deaths"].to_numpy(), counts["open_rate"].to_numpy()
     is_long = np.isfinite(usual) & (rate < 1 / (UNUSUAL * usual))
     is_thin = np.isfinite(usual) & (deaths < FEW_OPEN_DEATHS)
     years = _years(data, np.flatnonzero(is_long | is_thin))[0]
-    error = years * np.where(is_long, 1 - rate * np.where(is_long, usual, 0), deaths.clip(1) ** -0.5)
+    error = years * np.where(
+        is_long, 1 - rate * np.where(is_long, usual, 0), deaths.clip(1) ** -0.5
+    )
     return {
         "few deaths": is_whole & (counts["deaths"] < FEW_DEATHS).to_numpy(),
         "few respondents": has_table & (counts["respondents"] < FEW_RESPONDENTS).to_numpy(),
@@ -152,32 +158,32 @@ def _doubts(data: TableData, counts: pd.DataFrame) -> dict[str, Bools]:
 
 
 def _warnings(data: TableData, asked: SmallAreas) -> list[Note]:
-    assert data.evidence is not None
+    assert data.screening is not None
     found = {
         "few deaths": f"under {FEW_DEATHS} deaths",
         "few respondents": f"under {FEW_RESPONDENTS} respondents",
         "open interval": "an open interval that rests on very few deaths, or is implausibly long",
     }
-    doubts = _doubts(data, data.evidence)
+    doubts = _doubts(data, data.screening.evidence)
     poor = np.logical_or.reduce(list(doubts.values()))
     if not poor.any():
         return []
+    if len(poor) == 1:
+        kinds = "; ".join(found[name] for name, own in doubts.items() if own.any())
+        text = f"The table is unreliable: it has {kinds}. --measure {RELIABILITY} gives the counts."
+        return [warn("poor-reliability", text)]
     kinds = "; ".join(f"{own.sum():,} with {found[n]}" for n, own in doubts.items() if own.any())
-    named = listing((f"({pairs(row)})" for row in data.groups[poor].to_dict("records")), 3)
-    remedy = "Blank them with --suppress."
-    if not asked.borrow:
-        remedy = "With counts, steady them with --borrow or --smooth, or blank them with --suppress."
-    return [
-        warn(
-            "poor-reliability",
-            f"Results are unreliable for {count(int(poor.sum()), 'group')} ({kinds}): {named}. "
-            f"--measure {RELIABILITY} lists them. {remedy}",
-        )
-    ]
+    verdict = "rest mostly on other areas" if asked.borrow else "are unreliable"
+    remedy = (
+        "" if asked.borrow else " With counts, --borrow steadies them and --suppress hides them."
+    )
+    text = f"Results {verdict} in {count(int(poor.sum()), 'group')} ({kinds}): "
+    text += f"{named_groups(data.groups, poor, 3)}. --measure {RELIABILITY} lists them.{remedy}"
+    return [warn("poor-reliability", text)]
 
 
 def _years(data: TableData, groups: Ints) -> Floats:
-    """Return (2, G): years in the open interval, and in all, for some groups with no missing data."""
+    """Return (2, G): years in the open interval, and in all, for groups with no missing data."""
     years = np.full((2, len(data.groups)), np.nan)
     for block in data.blocks:
         source, wanted = block.source, np.isin(block.groups, groups)

@@ -126,8 +126,8 @@ def group_notes(groups: pd.DataFrame, freedom: Floats, whole: float) -> list[Not
     return notes
 
 
-def named_groups(groups: pd.DataFrame, marked: Bools) -> str:
-    return listing(f"({pairs(row)})" for row in groups[marked].to_dict("records"))
+def named_groups(groups: pd.DataFrame, marked: Bools, *most: int) -> str:
+    return listing((f"({pairs(row)})" for row in groups[marked].to_dict("records")), *most)
 
 
 def _uneven(marks: Bools) -> Floats:

@@ -159,6 +159,7 @@ def as_groups(data: TableData, column: str, versions: Mapping[str, Sequence[Bloc
             for block in blocks
         ),
         sampling=data.sampling and data.sampling.take(repeated),
+        screening=data.screening and data.screening.repeated(len(versions)),
     )
 
 

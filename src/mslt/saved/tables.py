@@ -17,7 +17,9 @@ from mslt.inputs.groups import Input
 from mslt.progress import progress
 from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.evaluate import draw_slices
+from mslt.results.reliability import evidence
 from mslt.results.sampling import Sampling
+from mslt.results.screening import Screening
 from mslt.results.summaries import ErrorLinks, Interval
 from mslt.saved.archive import check_room, require, writing
 from mslt.saved.cohorts import Arrays, Flat, flatten
@@ -35,7 +37,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
     check_room(8 * cells * (data.draws + 1))
     with (
         parallel.expecting(cells * max(data.draws, 1)),
-        progress("Saving", len(data.groups) * (data.draws + 1)) as advance,
+        progress("Saving", (len(data.groups) - len(data.blanks)) * (data.draws + 1)) as advance,
     ):
         blocks = [_write_block(block, data.draws, encode, advance) for block in data.blocks]
     record = {
@@ -48,6 +50,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         "coefficient_draws": data.coefficient_draws,
         "people": data.people,
         "sampling": data.sampling and data.sampling.record(),
+        "screening": data.screening and data.screening.record(),
         "draws": data.draws,
         "interval": data.interval,
         "links": _links_record(data.links),
@@ -74,7 +77,9 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
     blocks = tuple(_read_block(block, sizes, draws, decode) for block in record["blocks"])
     groups, details = record["groups"], record["details"]
     require(all(isinstance(f, pd.DataFrame) for f in (groups, *details.values())), "no frame")
-    members = np.sort(np.concatenate([block.groups for block in blocks]))
+    screening = _read_screening(record.get("screening"), len(groups))
+    blanks = np.array(list(screening.blanks if screening else ()), dtype=np.int64)
+    members = np.sort(np.concatenate([blanks, *(block.groups for block in blocks)]))
     require(len(members) == len(groups), "a group has no table")
     require((members == np.arange(len(members))).all(), "a group has two tables")
     inputs = [Input(*texts([each["name"], each["sha256"]])) for each in record["inputs"]]
@@ -99,10 +104,20 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         coefficient_draws=record.get("coefficient_draws"),
         people=people,
         sampling=_read_sampling(record.get("sampling"), len(groups), sizes),
+        screening=screening,
         order={str(name): texts(labels) for name, labels in record.get("order", ())},
         seen_ages=tuple(map(float, record.get("seen_ages", ()))),
         covariates=texts(record.get("covariates", [])),
     )
+
+
+def _read_screening(record: Mapping[str, Any] | None, groups: int) -> Screening | None:
+    if record is None:
+        return None
+    found = Screening.from_record(record)
+    fits = len(found.evidence) == groups and found.evidence.columns.equals(evidence(0).columns)
+    require(fits, "its counts by group are misshapen")
+    return found
 
 
 def _read_sampling(

@@ -91,7 +91,8 @@ def shrink(
     columns of `z` are scaled so that deviations far above 1 are unlikely.
     """
     offset, size = x @ start, z.shape[1]
-    change, root = np.zeros(events.shape), np.eye(size) / 3
+    change: Floats = np.zeros(events.shape)
+    root: Floats = np.eye(size) / 3
     for _ in range(MOST_ROUNDS):
         _, slope, weights = likelihood(offset + change, events, exposure, is_share)
         slope += weights * change
@@ -111,8 +112,10 @@ def shrink(
             break
 
     # Kass and Steffey's term: how far the error of the covariance moves each area's deviations.
-    errors = np.linalg.cholesky(np.linalg.inv(information)).T @ _changes(root)
-    moved = np.tensordot(quadratic.residuals(fit)[0], errors.reshape(-1, size, size), axes=(1, 2))
+    errors: Floats = np.linalg.cholesky(np.linalg.inv(information)).T @ _changes(root)
+    moved: Floats = np.tensordot(
+        quadratic.residuals(fit)[0], errors.reshape(-1, size, size), axes=(1, 2)
+    )
     moved = moved @ (np.eye(size) - quadratic.own @ fit.own_covariance)
     own = fit.own_covariance + moved.swapaxes(1, 2) @ moved
     return Shrunk(

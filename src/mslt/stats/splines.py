@@ -140,7 +140,10 @@ def fit_splines(
     covariance, active = np.zeros((size, *2 * x.shape[1:])), np.arange(size)
     reach, before = np.full(logs.shape, 2.0), np.zeros(logs.shape)
     for rounds_left in reversed(range(MOST_ROUNDS)):
-        counts, chosen = (events[active], exposure[active], is_share), np.exp(logs[active]) @ members
+        counts, chosen = (
+            (events[active], exposure[active], is_share),
+            np.exp(logs[active]) @ members,
+        )
         found, inverse = _at_penalties(x, coefficients[active], fixed[active] + chosen, *counts)
         coefficients[active], covariance[active] = found, inverse
         slope, curvature = _restricted(x, members, chosen, found, inverse, *counts)

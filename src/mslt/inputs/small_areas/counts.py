@@ -81,7 +81,9 @@ class Counts:
         )
 
     def take(self, groups: Ints | slice) -> Self:
-        arrays = {name: getattr(self, name)[groups] for name in ("events", "exposure", "dispersion")}
+        arrays = {
+            name: getattr(self, name)[groups] for name in ("events", "exposure", "dispersion")
+        }
         return replace(self, groups=self.groups.iloc[groups], **arrays)
 
 
@@ -103,7 +105,7 @@ def common_ages(sheet: Sheet, ages: Ages, is_open: bool, asked: SmallAreas) -> t
             row,
             "age",
             f"should end at {number(ends[place[row]])} to fit the other rows, since {asked.flag} "
-            "needs the same age groups in every group. Give them one --open-age, or run them apart.",
+            "needs the same age groups in all. Give them one --open-age, or run them apart.",
         )
     return Ages(starts, ends), place
 
@@ -118,8 +120,8 @@ def laid_out(
         sheet.warn(
             "blank-counts",
             f"{count(unknown, 'row')} of {sheet.name} with blank counts were left out. If blanks "
-            "hide small counts, rates come out too high. Fill them in, with 0 where they mean none.",
+            "hide small counts, rates come out too high. Fill them in, with 0 for none.",
         )
     arrays = np.zeros((2, *shape))
-    arrays[(slice(None), *cells)] = np.where(blank, 0.0, [events, exposure])
+    arrays[0][cells], arrays[1][cells] = np.where(blank, 0.0, [events, exposure])
     return arrays[0], arrays[1]

@@ -1,6 +1,7 @@
 """From counts to rates and their draws: smoothing, then totals, then the oldest ages."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,17 @@ import pandas as pd
 from mslt.arrays import Floats
 from mslt.core.parallel import generator
 from mslt.inputs.groups import with_groups
+from mslt.inputs.rates import rates_of
 from mslt.inputs.small_areas.counts import Counts
 from mslt.inputs.small_areas.extension import Extension, extend
 from mslt.inputs.small_areas.fitting import Fitted, fit_schedules
-from mslt.inputs.small_areas.request import Pooling, SmallAreas, column_of, with_totals
-from mslt.inputs.rates import rates_of
+from mslt.inputs.small_areas.request import Pooling, SmallAreas, column_of, families, with_totals
+from mslt.inputs.states import ALL
 from mslt.io import ax as rules
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
+from mslt.notes import Note
+from mslt.phrases import count, number
 from mslt.stats.poisson import poisson_noise
 
 # The detail that sets observed beside fitted values.
@@ -45,11 +49,15 @@ class Estimates:
         return self.before if self.extension is None else self.extension.values
 
     @property
+    def is_modelled(self) -> bool:
+        return self.fitted is not None or self.extension is not None
+
+    @property
     def ages(self) -> Ages:
         grid = self.extension or self.counts
         return Ages(grid.ages, grid.ages + grid.widths)
 
-    def padded(self, values: Floats, fill: float = 0.0) -> Floats:
+    def padded(self, values: Any, fill: float = 0.0) -> Any:
         """Lengthen (..., A) to the ages of `values`."""
         more = len(self.ages.start) - values.shape[-1]
         return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, more)], constant_values=fill)
@@ -58,7 +66,7 @@ class Estimates:
         """Return draws (D, C, B) of a group's rates, over their estimates."""
         areas = self.totals.members(group)
         shares = area_shares(self.counts.exposure[areas], self.before[areas])
-        factors = 1 + sum(
+        factors: Any = 1 + sum(
             share * (self._own(area, draws, seed) - 1)
             for area, share in zip(areas.tolist(), shares, strict=True)
         )
@@ -78,6 +86,30 @@ class Estimates:
         widths = np.nan_to_num(self.extension.widths, posinf=np.nan)
         return np.where(self.extension.is_law, rules.at_constant_rate(self.values, widths), ax)
 
+    def first_at_risk(self, asked: SmallAreas, sheet: Sheet) -> Floats:
+        """Return the exposure. An area that borrows and has none at first gets all areas' mix."""
+        exposure, groups = self.counts.exposure.copy(), self.counts.groups
+        empty = ~exposure[..., 0].any(axis=1)
+        if asked.borrow and empty.any():
+            family = families(groups, column_of(groups, asked.borrow))
+            totals = pd.DataFrame(exposure[..., 0]).groupby(family).transform("sum").to_numpy()
+            # Only the shares matter, and the area's count of its own exposure stays as it is.
+            exposure[empty, :, 0] = 1e-12 * totals[empty]
+            if not self.counts.series.is_death.all():
+                sheet.note(
+                    "borrowed-mix",
+                    f"In {count(int(empty.sum()), 'group')} nobody is at risk at the first age, so "
+                    "the observed starting mix is that of all areas.",
+                )
+        return exposure
+
+    def draw_note(
+        self, draws: int, seed: int, fixed: str = "exposure and the starting mix"
+    ) -> Note:
+        law = "Poisson counts" if self.fitted is None else "the fit's normal law of the log rates"
+        text = f"Intervals are percentiles of {draws:,} draws (seed {seed}) from {law}"
+        return Note("intervals", f"{text}, with {fixed} as fixed.")
+
     def frame(self) -> pd.DataFrame:
         return observed_and_fitted(self.counts, self.ages.start, self.values)
 
@@ -92,6 +124,9 @@ def estimate(
     counts: Counts, asked: SmallAreas, sheet: Sheet, fitted: Fitted | None = None
 ) -> Estimates:
     """Do all that is asked but the windows. `fitted` is the areas' fit, if it is made already."""
+    if asked.models and (lost := counts.events[counts.exposure == 0].sum()):
+        text = f"The fit leaves out {number(lost)} of the events, which have no exposure."
+        sheet.warn("no-exposure", text)
     if asked.smooths and fitted is None:
         fitted = fit_schedules([counts], asked, sheet)[0]
     totals, areas = with_totals(counts.groups, asked), len(counts.groups)
@@ -109,12 +144,16 @@ def estimate(
             # The mean of many rough fits would keep their bias, which a fit to their sum has not.
             whole = every.take(slice(areas, None))
             values[areas:] = fit_schedules([whole], asked, sheet)[0].values
+    if len(values) > areas and not counts.series.is_share:
+        how = "counts added up" if not asked.borrow else "rates averaged by exposure"
+        name = column_of(counts.groups, asked.total)
+        sheet.note("total", f"{name}={ALL} has the {how} over every {name} (--total).")
     extension = extend(every, values, asked, sheet) if asked.extend else None
     return Estimates(every, totals, values, fitted, extension)
 
 
 def area_shares(exposure: Floats, rates: Floats) -> Floats:
-    """Return each area's share (areas, ...) of the events. Where none is exposed, all count alike."""
+    """Return each area's share (areas, ...) of the events. With none exposed, all are alike."""
     events = np.where(exposure.any(axis=0), exposure, 1.0) * np.nan_to_num(rates)
     return events / np.maximum(events.sum(axis=0), 1e-300)
 

@@ -1,4 +1,4 @@
-"""`--extend`: a law of mortality in place of the oldest ages, by the Human Mortality Database's rule."""
+"""`--extend`: a law of mortality at the oldest ages, by the Human Mortality Database's rule."""
 
 from dataclasses import dataclass
 
@@ -66,7 +66,9 @@ def extend(counts: Counts, values: Floats, asked: SmallAreas, sheet: Sheet) -> E
     exposure = counts.exposure / counts.dispersion * used
     deaths = np.nan_to_num(values) * exposure
     fitted = dying & (deaths.sum(axis=-1) > 0)
-    fit = fit_law(law, old[used], counts.widths[used], *(v[fitted][:, used] for v in (deaths, exposure)))
+    fit = fit_law(
+        law, old[used], counts.widths[used], *(v[fitted][:, used] for v in (deaths, exposure))
+    )
 
     known = (~np.isnan(values) * np.arange(len(old))).max(axis=-1, keepdims=True)
     source = np.minimum(np.arange(len(ages)), known)
@@ -76,7 +78,9 @@ def extend(counts: Counts, values: Floats, asked: SmallAreas, sheet: Sheet) -> E
     rates = np.exp(law.log_rates(fit.parameters, ages, widths))
     longer[fitted] = np.where(is_law[fitted], rates, longer[fitted])
     influence, slopes = np.zeros((*values.shape, 2)), np.zeros((*fitted.shape, 2, len(ages)))
-    influence[fitted[..., None] & used] = (fit.influence * deaths[fitted][:, used, None]).reshape(-1, 2)
+    influence[fitted[..., None] & used] = (fit.influence * deaths[fitted][:, used, None]).reshape(
+        -1, 2
+    )
     slopes[fitted] = law.slopes(fit.parameters, ages, widths)
 
     others = " Other transitions keep their last rates." * (not series.is_death.all())

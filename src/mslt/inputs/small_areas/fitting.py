@@ -63,7 +63,9 @@ class Fitted:
         size, own = draws.stop - draws.start, self.roots.shape[1] - self.shared
         shocks = [
             generator(seed, int(owner), draws.start, kind).standard_normal((size, errors))
-            for kind, (owner, errors) in enumerate([(self.family[group], self.shared), (group, own)])
+            for kind, (owner, errors) in enumerate(
+                [(self.family[group], self.shared), (group, own)]
+            )
         ]
         changes = np.tensordot(np.hstack(shocks), self.slopes(group), axes=1)
         return np.exp(changes.clip(-3 * HIGHEST_LOG_RATE, HIGHEST_LOG_RATE))
@@ -133,7 +135,8 @@ def _curves(counts: Counts, first_cell: int) -> list[_Curve]:
     series, is_open = counts.series, np.isinf(counts.widths)
     beyond = central_age(counts.ages[-1]) - counts.ages[-1]
     middles = counts.ages + np.where(is_open, beyond, counts.widths / 2)
-    events, exposure = counts.events / counts.dispersion, counts.exposure / counts.dispersion
+    exposure = counts.exposure / counts.dispersion
+    events = counts.events / counts.dispersion * (exposure > 0)
     curves = []
     for curve in np.unique(series.curves):
         own, age = np.nonzero(series.covered & (series.curves == curve)[:, None])

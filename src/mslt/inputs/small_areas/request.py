@@ -1,7 +1,8 @@
 """What the user asks to be done with thin counts, and the groups that pooling makes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from mslt import options
 from mslt.arguments import flag_of
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
+from mslt.inputs.groups import Failures
 from mslt.inputs.states import ALL
 from mslt.io.columns import natural_order
 from mslt.io.sheet import Sheet
@@ -30,6 +32,10 @@ class SmallAreas:
     total: str | None = None
     keep_going: bool = False
     suppress: options.Assignments | float = None
+
+    @cached_property
+    def failures(self) -> Failures:
+        return Failures(bool(self.keep_going))
 
     @property
     def smooths(self) -> bool:
@@ -54,6 +60,16 @@ class SmallAreas:
             raise MsltError("--window needs one column and a count of 2 or more, as in year=3.")
         return str(next(iter(given))), int(size)
 
+    def within(self, groups: pd.DataFrame) -> Self:
+        """Return what is asked of a side file, which may lack some of the study's groups."""
+        return replace(
+            self,
+            smooth=self.smooths,
+            borrow=column_of(groups, self.borrow),
+            total=column_of(groups, self.total),
+            window=self.window if self.window and column_of(groups, self.span[0]) else None,
+        )
+
     def needs_counts(self, name: str, columns: str) -> MsltError:
         return MsltError(
             f"{self.flag} needs counts, which say how precise each value is, and {name} has none. "
@@ -63,7 +79,7 @@ class SmallAreas:
     def check(self, groups: pd.DataFrame) -> None:
         """Refuse a column that defines no groups."""
         named = {"borrow": self.borrow, "total": self.total}
-        for option, name in (named | {"window": self.window and self.span[0]}).items():
+        for option, name in (named | {"window": self.span[0] if self.window else None}).items():
             if name and column_of(groups, name) is None:
                 raise MsltError(
                     f"{flag_of(option)} names {name!r}, which is not a column of --by "
@@ -102,8 +118,8 @@ class Pooling:
 
     def copies(self, codes: Ints) -> tuple[Ints, Ints]:
         """Repeat rows, given their old groups, for each new one. Returns the rows and groups."""
-        order, sizes = np.argsort(self.old, kind="stable"), np.bincount(self.old, None, 1)
-        sizes = np.pad(sizes, (0, max(0, codes.max() + 1 - len(sizes))))
+        order = np.argsort(self.old, kind="stable")
+        sizes = np.bincount(self.old, minlength=codes.max() + 1)
         own = sizes[codes]
         rows = np.repeat(np.arange(len(codes)), own)
         shift = (np.cumsum(sizes) - sizes)[codes] - (np.cumsum(own) - own)

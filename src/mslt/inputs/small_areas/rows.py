@@ -1,6 +1,8 @@
 """Rows of events and exposure, replaced by rows of pooled, smoothed or extended rates."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -8,24 +10,26 @@ import pandas as pd
 from mslt.arrays import Bools, Floats, Ints
 from mslt.inputs.groups import Groups
 from mslt.inputs.moves import Moves, scaled
-from mslt.inputs.rates import RateRows, end_at_last_exposure
+from mslt.inputs.rates import RateRows, end_at_last_exposure, rates_of
 from mslt.inputs.small_areas.counts import Counts, Series, common_ages, laid_out
 from mslt.inputs.small_areas.estimates import SMOOTHED, Estimates, estimate
+from mslt.inputs.small_areas.fitting import Fitted
 from mslt.inputs.small_areas.request import (
     Pooling,
     SmallAreas,
-    column_of,
-    families,
     in_windows,
     note_overlap,
 )
 from mslt.io import ax as rules
 from mslt.io.ages import Ages
+from mslt.io.life_rows import without_sparse_top
 from mslt.io.life_tables import PUBLISHED
 from mslt.io.sheet import Sheet
-from mslt.notes import Note
 from mslt.options import Close
 from mslt.phrases import count
+
+# The column in which a method that made the rows gives their design effects.
+DISPERSION = "(design effect)"
 
 
 @dataclass(frozen=True)
@@ -39,69 +43,154 @@ class Estimated:
 
     @property
     def details(self) -> dict[str, pd.DataFrame]:
-        is_fitted = self.estimates.fitted or self.estimates.extension
-        return {SMOOTHED: self.estimates.frame()} if is_fitted else {}
+        return {SMOOTHED: self.estimates.frame()} if self.estimates.is_modelled else {}
 
-    def draw_note(self, draws: int, seed: int) -> Note:
-        law = "the fit's normal law of the log rates" if self.estimates.fitted else "Poisson counts"
-        return Note(
-            "intervals",
-            f"Intervals are percentiles of {draws:,} draws (seed {seed}) from {law}, with exposure "
-            "and the starting mix as fixed.",
+    def trimmed(self, close: Close | None, is_plain: bool = False) -> "Estimated":
+        """End each group as it would end if it had been read from a file, unless a model fills it.
+
+        A plain life table also takes its last ages without deaths into the open interval.
+        """
+        if close == "stop" or self.estimates.is_modelled:
+            return self
+        # Each row's number takes the place of its rate, to show which rows are kept.
+        rows = replace(self.rows, rates=np.arange(len(self.cells), dtype=float))
+        rows = end_at_last_exposure(_open_at_last_death(rows, close) if is_plain else rows)
+        assert rows.events is not None
+        assert rows.exposure is not None
+        used, rates = rows.rates.astype(np.int64), rates_of(rows.events, rows.exposure)
+        durations = Ages(self.durations.start[used], self.durations.end[used])
+        return Estimated(replace(rows, rates=rates), durations, self.cells[used], self.estimates)
+
+
+@dataclass(frozen=True)
+class CountedRows:
+    """Rows laid out as counts, before anything is fitted.
+
+    Attributes
+    ----------
+    own
+        The counts of the file's groups, before `windows` pool them.
+    source : (G, C, A)
+        The row behind each of their cells, or -1.
+    firsts : (C,)
+        A row of each series.
+    """
+
+    rows: RateRows
+    durations: Ages
+    asked: SmallAreas
+    own: Counts
+    windows: Pooling
+    source: Ints
+    firsts: Ints
+
+    @classmethod
+    def of(
+        cls, rows: RateRows, asked: SmallAreas, close: Close | None, durations: Ages | None = None
+    ) -> Self:
+        moves, sheet = rows.moves, rows.moves.sheet
+        if rows.events is None:
+            raise asked.needs_counts(sheet.name, "events and exposure")
+        asked.check(moves.groups.frame)
+        durations = durations or Ages(*np.full((2, len(moves.origin)), np.nan))
+        grid, age = common_ages(sheet, moves.ages, close in (None, "open"), asked)
+        starts = np.nan_to_num(durations.start, nan=-1)
+        _refuse_unlike_durations(moves, durations, asked)
+        keys = np.column_stack([moves.origin, moves.destination, starts])
+        _, firsts, own = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        source = np.full((len(moves.groups.frame), len(firsts), len(grid.start)), -1)
+        counts = _counts(rows, (moves.groups.codes, own.ravel(), age), source, keys[firsts], grid)
+        windows = in_windows(counts.groups, asked, sheet)
+        note_overlap(sheet, asked)
+        _describe_absent(sheet, source >= 0, close != "stop" and all(np.isnan(moves.ages.end)))
+        return cls(rows, durations, asked, counts, windows, source, firsts)
+
+    @cached_property
+    def counts(self) -> Counts:
+        return self.own.pooled(self.windows)
+
+    def estimated(self, fitted: Fitted | None = None) -> Estimated:
+        """Give every group a row for each transition, age and duration that now has a rate."""
+        moves, sheet, source = self.rows.moves, self.rows.moves.sheet, self.source
+        found = estimate(self.counts, self.asked, sheet, fitted)
+        listed = found.totals.sums(self.windows.sums(1.0 * (source >= 0))) > 0
+        kept = _wanted(found, listed, self.asked)
+        group, series, age = np.nonzero(kept)
+        # An area's own row where it has one, so that an error names it.
+        origins = self.windows.firsts[found.totals.firsts][group]
+        place = found.padded(source, -1)[origins, series, age]
+        place = np.where(place >= 0, place, source.max(axis=(1, 2))[origins])
+        is_labelled = found.extension is not None or not np.isnan(moves.ages.end).all()
+        ages = Ages(found.ages.start[age], np.where(is_labelled, found.ages.end[age], np.nan))
+        first, made = self.firsts[series], {}
+        if sheet.has("width") and found.extension is None:
+            widths = np.append(sheet.numbers("width"), np.nan)[source]
+            made["width"] = np.fmax.reduce(widths, axis=(0, 1))[age]
+        new = self._with_ax(place, made, found, kept)
+        groups = Groups(found.counts.groups, group)
+        rows = RateRows(
+            Moves(new, moves.states, groups, ages, moves.origin[first], moves.destination[first]),
+            found.values[kept],
+            found.padded(found.counts.events)[kept],
+            found.padded(found.first_at_risk(self.asked, sheet))[kept],
         )
+        durations = Ages(self.durations.start[first], self.durations.end[first])
+        return Estimated(rows, durations, series * kept.shape[2] + age, found)
+
+    def _with_ax(
+        self, place: Ints, made: dict[str, Floats], found: Estimates, kept: Bools
+    ) -> Sheet:
+        """Return the sheet of the new rows. A rule for ax is applied again, to the new rates."""
+        sheet = self.rows.moves.sheet
+        changed = [sheet.column(role) for role in ("ax", "width") if sheet.has(role)]
+        carried = [name for name in sheet.columns if name not in (*changed, PUBLISHED)]
+        bare, (group, series, age) = sheet.derive(place, carried, made), np.nonzero(kept)
+        if rules.asked(sheet).rule is not None and len(self.firsts) == 1:
+            rates, widths = pd.Series(found.values[kept]), (found.ages.end - found.ages.start)[age]
+            columns = {"group": group, "age": found.ages.start[age], "is_open": np.isinf(widths)}
+            frame = pd.DataFrame(columns).assign(step=np.nan_to_num(widths, posinf=1.0))
+            ax = rules.by_rule(bare, frame, rates, rates * np.nan).to_numpy()
+        elif sheet.has("ax"):
+            given = np.append(scaled(sheet, "ax", None), np.nan)[self.source]
+            # A state has one ax, which may stand on any of its rows.
+            cells = [group, self.rows.moves.origin[self.firsts][series], age]
+            ax = pd.Series(found.ax(sheet, given, self.own, self.windows)[kept])
+            ax = ax.groupby(cells).transform("min").to_numpy()
+        else:
+            return bare
+        return rules.finished(sheet.derive(place, carried, made | {"ax": ax}))
 
 
-def estimate_rows(
-    rows: RateRows,
-    asked: SmallAreas,
-    close: Close | None,
-    durations: Ages | None = None,
-    dispersion: Floats | float = 1.0,
-) -> Estimated:
-    """Give every group a row for each transition, age and duration that `asked` gives a rate."""
-    moves, sheet = rows.moves, rows.moves.sheet
-    if rows.events is None:
-        raise asked.needs_counts(sheet.name, "events and exposure")
-    asked.check(moves.groups.frame)
-    durations = durations or Ages(*np.full((2, len(moves.origin)), np.nan))
-    grid, age = common_ages(sheet, moves.ages, close in (None, "open"), asked)
-    keys = np.column_stack([moves.origin, moves.destination, np.nan_to_num(durations.start, nan=-1)])
-    _, firsts, own = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    cells = moves.groups.codes, own.ravel(), age
-    source = np.full((len(moves.groups.frame), len(firsts), len(grid.start)), -1)
-    counts = _counts(rows, cells, source, keys[firsts], grid, dispersion)
+def _refuse_unlike_durations(moves: Moves, durations: Ages, asked: SmallAreas) -> None:
+    cells = [moves.origin, np.nan_to_num(durations.start, nan=-1)]
+    ends = pd.Series(np.nan_to_num(durations.end, nan=-1))
+    if (unlike := (ends != ends.groupby(cells).transform("first")).to_numpy()).any():
+        problem = f"ends differently in another row, but {asked.flag} needs the same durations"
+        moves.sheet.refuse(unlike, "duration", f"{problem} in all. Give them one --open-duration.")
 
-    windows = in_windows(counts.groups, asked, sheet)
-    note_overlap(sheet, asked)
-    found = estimate(counts.pooled(windows), asked, sheet)
-    kept = _wanted(found, found.totals.sums(windows.sums(1.0 * (source >= 0))) > 0, asked, sheet)
-    group, series, age = np.nonzero(kept)
-    # An area's own row where it has one, so that an error names it.
-    origins = windows.firsts[found.totals.firsts]
-    place = found.padded(source, -1)[origins[group], series, age]
-    place = np.where(place >= 0, place, np.unique(cells[0], return_index=True)[1][origins[group]])
-    is_labelled = found.extension is not None or not np.isnan(moves.ages.end).all()
-    ages = Ages(found.ages.start[age], np.where(is_labelled, found.ages.end[age], np.nan))
-    rates, first = found.values[kept], firsts[series]
-    made = {}
-    if sheet.has("width") and found.extension is None:
-        made["width"] = pd.Series(sheet.numbers("width")).groupby(cells[2]).max().to_numpy()[age]
-    new = _with_ax(sheet, place, made, found, windows, counts, source, kept)
-    groups = Groups(found.counts.groups, group)
-    exposure = _at_risk(found, asked, sheet)
-    made_rows = RateRows(
-        Moves(new, moves.states, groups, ages, moves.origin[first], moves.destination[first]),
-        rates,
-        found.padded(found.counts.events)[kept],
-        found.padded(exposure)[kept],
-    )
-    used = np.ones(len(rates), dtype=bool)
-    if not asked.models and close != "stop":
-        numbered = end_at_last_exposure(replace(made_rows, rates=np.arange(len(rates), dtype=float)))
-        used = np.isin(np.arange(len(rates)), numbered.rates)
-        made_rows = replace(numbered, rates=rates[used])
-    own_durations = Ages(durations.start[first][used], durations.end[first][used])
-    return Estimated(made_rows, own_durations, (series * kept.shape[2] + age)[used], found)
+
+def _open_at_last_death(rows: RateRows, close: Close | None) -> RateRows:
+    moves = rows.moves
+    columns = {"group": moves.groups.codes, "age": moves.ages.start, "end": moves.ages.end}
+    frame = pd.DataFrame(columns).assign(mx=np.nan, deaths=rows.events, population=rows.exposure)
+    frame = without_sparse_top(moves.sheet.read_with(keeps_top=False), frame, close)
+    rows = rows.take(np.isin(np.arange(len(rows.rates)), frame.index))
+    moves = replace(rows.moves, ages=Ages(rows.moves.ages.start, frame["end"].to_numpy()))
+    return RateRows(moves, rows.rates, frame["deaths"].to_numpy(), frame["population"].to_numpy())
+
+
+def _describe_absent(sheet: Sheet, listed: Bools, may_be_open: bool) -> None:
+    has_age = listed.max(axis=1)
+    if lacking := int((~has_age).any(axis=1).sum()):
+        text = f"Some ages have no rows in {count(lacking, 'group')}, and count as having no data."
+        sheet.note("absent-ages", text)
+    if may_be_open and (short := int((~has_age[:, -1]).sum())):
+        sheet.warn(
+            "short-groups",
+            f"The rows of {count(short, 'group')} end before the last age, and their last row "
+            "counts as a closed interval. If it holds all later ages too, give every group that "
+            "--open-age.",
+        )
 
 
 def _counts(
@@ -110,7 +199,6 @@ def _counts(
     source: Ints,
     keys: Floats,
     grid: Ages,
-    dispersion: Floats | float,
 ) -> Counts:
     """Lay out the rows, and record the row of each cell in `source`."""
     moves = rows.moves
@@ -120,16 +208,18 @@ def _counts(
     given = np.where(rows.rates == 0, 0.0, rows.events)
     events, exposure = laid_out(moves.sheet, cells, source.shape, given, rows.exposure)
     source[cells], spread = np.arange(len(given)), np.ones(source.shape)
-    spread[cells] = dispersion
+    if DISPERSION in moves.sheet.columns:
+        spread[cells] = moves.sheet.numbers(DISPERSION)
     origin, destination = keys[:, :2].astype(np.int64).T
     is_timed = keys[:, 2] >= 0
     curves, states = (
         np.unique(np.column_stack(key), axis=0, return_inverse=True)[1].ravel()
         for key in ((origin, destination, is_timed), (origin, keys[:, 2]))
     )
-    seen = (source >= 0).any(axis=0)
-    seen = (curves[:, None] == curves) @ seen
-    covered = np.logical_or.accumulate(seen, 1) & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
+    seen = (curves[:, None] == curves) @ (source >= 0).max(axis=0)
+    covered: Bools = (
+        np.logical_or.accumulate(seen, 1) & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
+    )
     for state in np.unique(states):
         # A transition with no row at some age had no events there, but its origin was at risk.
         own = states == state
@@ -147,15 +237,9 @@ def _counts(
     return Counts(moves.groups.frame, grid.start, widths, series, events, exposure, spread)
 
 
-def _wanted(found: Estimates, listed: Bools, asked: SmallAreas, sheet: Sheet) -> Bools:
+def _wanted(found: Estimates, listed: Bools, asked: SmallAreas) -> Bools:
     """Mark the cells (G, C, B) that get a row, given those (G, C, A) that had one."""
-    covered, has_age = found.counts.series.covered, listed.any(axis=1, keepdims=True)
-    if lacking := int((~has_age).any(axis=(1, 2)).sum()):
-        sheet.note(
-            "absent-ages",
-            f"Some ages have no rows in {count(lacking, 'group')}. They count as having no data, "
-            "and the other rows as covering the same ages as in other groups.",
-        )
+    covered, has_age = found.counts.series.covered, listed.max(axis=1, keepdims=True)
     begun = np.logical_or.accumulate(has_age, axis=2) | bool(asked.borrow)
     ended = ~np.logical_or.accumulate(has_age[..., ::-1], axis=2)[..., ::-1]
     kept = listed | (covered & begun & (found.counts.exposure > 0))
@@ -166,54 +250,3 @@ def _wanted(found: Estimates, listed: Bools, asked: SmallAreas, sheet: Sheet) ->
     # An age inside a group's range keeps a row, so that the one before does not take it in.
     kept = kept | (covered & begun & ~ended & ~has_age)
     return np.concatenate([kept, kept[..., [-1] * (len(found.ages.start) - kept.shape[2])]], axis=2)
-
-
-def _at_risk(found: Estimates, asked: SmallAreas, sheet: Sheet) -> Floats:
-    """Return the exposure. A smoothed area with none at its first age takes the others' mix."""
-    exposure = found.counts.exposure.copy()
-    empty = ~exposure[..., 0].any(axis=1)
-    if asked.borrow and empty.any():
-        groups = found.counts.groups
-        family = families(groups, column_of(groups, asked.borrow))
-        totals = pd.DataFrame(exposure[..., 0]).groupby(family).transform("sum").to_numpy()
-        # Only the shares matter, and the area's count of its own exposure stays as it is.
-        exposure[empty, :, 0] = 1e-12 * totals[empty]
-        if len(found.counts.series.names) > 1:
-            sheet.note(
-                "borrowed-mix",
-                f"In {count(int(empty.sum()), 'group')} nobody is at risk at the first age, so the "
-                "observed starting mix is that of all areas.",
-            )
-    return exposure
-
-
-def _with_ax(
-    sheet: Sheet,
-    place: Ints,
-    made: dict[str, Floats],
-    found: Estimates,
-    windows: Pooling,
-    counts: Counts,
-    source: Ints,
-    kept: Bools,
-) -> Sheet:
-    """Return the sheet of the new rows. A rule for ax is applied again, to the new rates."""
-    changed = [sheet.column(role) for role in ("ax", "width") if sheet.has(role)]
-    carried = [name for name in sheet.columns if name not in (*changed, PUBLISHED)]
-    if not sheet.has("ax"):
-        return sheet.derive(place, carried, made)
-    group, _, age = np.nonzero(kept)
-    ages, rates = found.ages, pd.Series(found.values[kept])
-    if rules.asked(sheet).rule is not None and len(counts.series.names) == 1:
-        widths = (ages.end - ages.start)[age]
-        columns = {"group": group, "age": ages.start[age], "is_open": np.isinf(widths)}
-        frame = pd.DataFrame(columns).assign(step=np.nan_to_num(widths, posinf=1.0))
-        bare = sheet.derive(place, carried, made)
-        ax = rules.by_rule(bare, frame, rates, rates * np.nan).to_numpy()
-    else:
-        given = np.append(scaled(sheet, "ax", None), np.nan)[source]
-        ax = found.ax(sheet, given, counts, windows)[kept]
-        # A state has one ax, which may stand on any of its rows.
-        origin = pd.Series(counts.series.names).str.rpartition(" to ")[0].to_numpy()
-        ax = pd.Series(ax).groupby([group, origin[np.nonzero(kept)[1]], age]).transform("min")
-    return rules.finished(sheet.derive(place, carried, made | {"ax": np.asarray(ax)}))

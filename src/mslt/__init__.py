@@ -11,6 +11,7 @@ from mslt.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mslt import datasets
+    from mslt.inspection.findings import inspect
     from mslt.io.reading import read_table
     from mslt.loading import load
     from mslt.methods.birth_death import birth_death
@@ -39,12 +40,18 @@ __all__ = [
     "from_probabilities",
     "from_rates",
     "from_spells",
+    "inspect",
     "load",
     "read_table",
     "sullivan",
 ]
 
-_HOMES = {"LifeTable": "table", "load": "loading", "read_table": "io.reading"}
+_HOMES = {
+    "LifeTable": "table",
+    "inspect": "inspection.findings",
+    "load": "loading",
+    "read_table": "io.reading",
+}
 
 
 def __getattr__(name: str) -> Any:

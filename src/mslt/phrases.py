@@ -1,5 +1,7 @@
 """Small helpers that word notes and errors alike everywhere."""
 
+import re
+import shlex
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
@@ -41,6 +43,17 @@ def count(amount: int, singular: str, plural: str | None = None) -> str:
 def pairs(values: Mapping[str, object]) -> str:
     """Write a group as it is typed in a flag: sex=f, year=2010."""
     return ", ".join(f"{name}={number(value)}" for name, value in values.items())
+
+
+def command_line(words: Iterable[str]) -> str:
+    """Join arguments, in double quotes where those will do, since every shell takes them."""
+
+    def quoted(word: str) -> str:
+        if re.fullmatch(r"[\w@+=:,./-]+", word):
+            return word
+        return shlex.quote(word) if re.search(r'["$`\\!]', word) else f'"{word}"'
+
+    return " ".join(map(quoted, words))
 
 
 def choose(flag: str, value: str, choices: Sequence[Choice]) -> Choice:

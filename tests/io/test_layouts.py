@@ -91,7 +91,7 @@ def test_rewards_that_are_not_years():
     # Half live 0.5 years, and half 1.5.
     assert years(table) == 1
     assert noted(table.notes, "Warning", "--rewards")
-    tidy = as_rewards(read(rows))
+    tidy = as_rewards(read(rows), [])
     assert tidy.numbers("reward").tolist() == [100, 30, 30]
     assert tidy.ages().start.tolist() == [0, 0, 1]
 

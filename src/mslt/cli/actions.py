@@ -98,6 +98,12 @@ def show(declared: Sequence[Option], file: str, given: Given) -> None:
         _deliver(LifeTable(data), job, model)
 
 
+def inspect(file: str, given: Given) -> None:
+    from mslt.inspection import findings
+
+    print(findings.inspect(file, **given), flush=True)
+
+
 def example(declared: Sequence[Option], given: Given) -> None:
     from mslt import datasets
     from mslt.report import notices

@@ -55,7 +55,7 @@ def build(name: str | None = None) -> App:
 
 
 def listed() -> dict[str, Entry]:
-    """Return every command by name: the methods, and the two that are not."""
+    """Return every command by name: the methods, and the three that are not."""
     entries = [
         Entry(
             each.name,
@@ -81,6 +81,13 @@ def listed() -> dict[str, Entry]:
             Option("file", PATH, "A file written with --out result.mslt."),
             shown,
             partial(actions.show, shown),
+        ),
+        Entry(
+            "inspect",
+            "Show how a file is read, what looks wrong in it, and the commands that fit it.",
+            flags.ANY_DATA,
+            flags.READING,
+            actions.inspect,
         ),
         Entry(
             "example",

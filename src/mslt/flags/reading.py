@@ -75,6 +75,8 @@ READING = section(
     AX,
 )
 
+ANY_DATA = Option("data", DATA, "Any file that a command can read.")
+
 # For a command that reads no table, so that it can say so.
 NOT_READ = tuple(each.but(is_shown=False) for each in READING)
 

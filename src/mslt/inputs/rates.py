@@ -68,7 +68,7 @@ def read_rate_rows(
     counted &= sheet.is_named("events") or not sheet.is_named("rate")
     if not counted:
         hint = " For probabilities, use mslt probabilities." if sheet.has("probability") else ""
-        advice = f"Give rate, or events and exposure; name others with --column rate=NAME.{hint}"
+        advice = f"Name it with --column rate=NAME, or counts with events=NAME,exposure=NAME.{hint}"
         sheet.require("age", "from", "to", "rate", advice=advice)
     elif sheet.has("rate"):
         sheet.note(

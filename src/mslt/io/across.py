@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,14 @@ from mslt.io.sheet import Sheet
 from mslt.io.stacking import VALUE
 from mslt.phrases import fold, listing
 
+# For each part, the columns that hold it and the value that the name of each gives.
+Sets = dict[str, dict[str, str]]
 OTHER_END = {"to": "from", "from": "to"}
 # Parts that describe a whole row, and so never run across it.
 _OF_THE_ROW = ("age", "duration", "from", "to", "width", "id", "exposure", "ax", "sex", "gender")
 _TIMES = ("age", "year", "period", "cohort", "duration", "time", "wave")
 _STEMMED = re.compile(r"([^\W\d_]\D*?)[_. ]?(\d.*)|(\d[\d+-]*)[_. ]([^\W\d_]\D*)")
+_BETWEEN_WORDS = re.compile(r"[ _.,;:-]+")
 _BEFORE_A_STATE = ("to", "from", "p", "prob", "rate", "state", "x", "pto", "next")
 
 
@@ -38,29 +42,32 @@ def apply_across(sheet: Sheet, kept: Collection[str]) -> Sheet:
         )
     if end in OTHER_END:
         sheet, labels = _states_across(sheet, end, kept)
+        sets = {part: labels}
     else:
-        labels = _values_across(sheet, end, part, kept)
-    if not labels:
+        sets = _values_across(sheet, end, kept)
+    columns = [column for labels in sets.values() for column in labels]
+    if not columns:
         raise MsltError(
             f"{flag} {name}: no column of {sheet.name} is left to be a value of {name}. It has: "
             f"{listing(sheet.columns, 30)}. {sheet.pointer()}"
         )
-    if roles.same_name(part, [name, *(c for c in sheet.columns if c not in labels)]):
+    others = [name, *(column for column in sheet.columns if column not in columns)]
+    for part in (part for part in sets if roles.same_name(part, others)):
         raise MsltError(
             f"{sheet.name} has a column {part!r} already. Give {sheet.flag('values')} another "
             f"part, or set that column aside with {sheet.flag('ignore')}."
         )
-    for column in labels.keys() & set(sheet.repeated):
+    for column in (column for column in columns if column in sheet.repeated):
         raise MsltError(
             f"{flag} {name}: {sheet.name} has several columns named {column!r}. Set all but one "
             f'aside by position, as in {sheet.flag("ignore")} "{sheet.position(column)}".'
         )
     sheet.note(
         "layout",
-        f"In {sheet.name}, the columns {listing(labels, 6)} were read as values of {name}, and "
-        f"their cells as {part}.",
+        f"In {sheet.name}, the columns {listing(columns, 6)} were read as values of {name}, and "
+        f"their cells as {listing(sets)}.",
     )
-    return lengthened(sheet, labels, name, part)
+    return lengthened(sheet, sets, name)
 
 
 def apply_values(sheet: Sheet) -> Sheet:
@@ -78,35 +85,57 @@ def apply_values(sheet: Sheet) -> Sheet:
     return sheet.renamed({column: part})
 
 
-def lengthened(sheet: Sheet, labels: Mapping[str, str], name: str, part: str) -> Sheet:
-    """Stack the columns that are keys of `labels` into `part`, beside their labels in `name`."""
-    rest = [column for column in sheet.columns if column not in labels]
-    limits.check("cells", len(sheet) * len(labels) * (len(rest) + 2), sheet.name)
-    columns = [sheet.frame[column] for column in labels]
-    if len({column.dtype for column in columns}) > 1:
-        # Each keeps its own spelling: a whole number among fractions, or single precision.
-        spelled = map(texts_of, columns)
-        cells = np.concatenate([np.array(texts, dtype=object)[codes] for codes, texts in spelled])
-    else:
-        cells = pd.concat(columns).array
-    made = {name: np.repeat(np.array(list(labels.values()), dtype=object), len(sheet)), part: cells}
+def lengthened(sheet: Sheet, sets: Sets, name: str) -> Sheet:
+    """Stack each set of columns into one, beside their labels in the column `name`."""
+    rest = [c for c in sheet.columns if not any(c in each for each in sets.values())]
+    labels = list(dict.fromkeys(label for each in sets.values() for label in each.values()))
+    limits.check("cells", len(sheet) * len(labels) * (len(rest) + len(sets) + 1), sheet.name)
+    made = {name: np.repeat(np.array(labels, dtype=object), len(sheet))}
+    blank = pd.Series([""] * len(sheet), dtype=object)
+    for part, each in sets.items():
+        by_label = {label: column for column, label in each.items()}
+        for twice in (column for column, label in each.items() if by_label[label] != column):
+            raise MsltError(
+                f"{twice!r} and {by_label[each[twice]]!r} in {sheet.name} are the same value of "
+                f"{name}. Set one aside with {sheet.flag('ignore')}."
+            )
+        made[part] = _joined([sheet.frame[by_label[n]] if n in by_label else blank for n in labels])
     frame = sheet.frame[rest].iloc[np.tile(np.arange(len(sheet)), len(labels))].assign(**made)
     return replace(sheet, frame=frame)
+
+
+def _joined(columns: Sequence[pd.Series]) -> Any:
+    if len({column.dtype for column in columns}) == 1:
+        return pd.concat(columns).array
+    if all(column.dtype in (np.int64, np.float64) for column in columns):
+        return np.concatenate(columns)
+    # Each keeps its own spelling, as of a number in single precision.
+    spelled = map(texts_of, columns)
+    return np.concatenate([np.array(texts, dtype=object)[codes] for codes, texts in spelled])
 
 
 def spare_numbers(sheet: Sheet, kept: Collection[str]) -> list[str]:
     """Return the columns of numbers that neither label the rows nor play a part in them."""
     taken = {*kept, *sheet.roles.values(), *sheet.aside}
     taken |= {column for role in _OF_THE_ROW for column in sheet.candidates(role)}
-    taken |= {each.column for each in sheet.headings if not each.printed}
     taken |= {name for name in sheet.columns if roles.key(name) in roles.DIMENSIONS}
-    spare = [n for n in sheet.columns if n not in taken and holds_numbers(sheet.frame[n])]
+    named = _named(sheet)
+    numeric = {name for name in named if holds_numbers(sheet.frame[name])}
+    spare = [name for name in named if name in numeric and name not in taken]
     # Whole numbers among the labels at the left are codes, such as a country's.
-    places = {name: place for place, name in enumerate(sheet.columns)}
-    start = places[spare[-1]] if spare else 0
-    while start and sheet.columns[start - 1] in spare:
-        start -= 1
-    return [n for n in spare if places[n] >= start or not _are_codes(sheet.frame[n])]
+    labels = {c for role in ("age", "from", "to") for c in sheet.candidates(role)}
+    labels |= {n for n in named if n not in numeric or roles.key(n) in roles.DIMENSIONS}
+    before = named[: named.index(spare[-1])] if spare else []
+    last = max((place for place, name in enumerate(before) if name in labels), default=0)
+    return [
+        name for name in spare if name not in before[:last] or not _are_codes(sheet.frame[name])
+    ]
+
+
+def _named(sheet: Sheet) -> list[str]:
+    """Return the columns that have names; or all of them, in a file without any."""
+    unnamed = {each.column for each in sheet.headings if not each.printed}
+    return [name for name in sheet.columns if name not in unnamed] or sheet.columns
 
 
 def _are_codes(column: pd.Series) -> bool:
@@ -114,37 +143,54 @@ def _are_codes(column: pd.Series) -> bool:
     return bool((values % 1 == 0).all() and values.any())
 
 
-def _values_across(sheet: Sheet, name: str, part: str, kept: Collection[str]) -> dict[str, str]:
-    """Return each column that runs across, with the value that its name gives."""
-    free = [c for c in sheet.columns if c not in (*kept, *sheet.roles.values(), *sheet.aside)]
+def _values_across(sheet: Sheet, name: str, kept: Collection[str]) -> Sets:
+    part = sheet.settings.values
+    taken = {*kept, *sheet.roles.values(), *sheet.aside}
+    free = [column for column in _named(sheet) if column not in taken]
     data = [column for column in free if is_datum(column)]
-    if name == "cause" or (name not in _TIMES and len(data) < 2):
-        spare = spare_numbers(sheet, kept)
-        return {column: column for column in spare}
-    if data:
-        return {column: column for column in data}
-    unnamed = {each.column for each in sheet.headings if not each.printed}
-    stems = stems_of([column for column in free if column not in unnamed])
+    if name in _TIMES and data:
+        return {part or VALUE: {column: column for column in data}}
+    stems = stems_of(free) if name in _TIMES else parts_of(free)
+    if len(stems) > 1 and part is None:
+        return stems
     if len(stems) > 1:
-        chosen = [stem for stem in stems if roles.key(stem) == roles.key(part)]
-        if not chosen:
-            raise MsltError(
-                f"{sheet.name} has several sets of columns by {name}: {listing(stems)}. Name one "
-                f"with {sheet.flag('values')}, or set the others aside, as in "
-                f'{sheet.flag("ignore")} "{list(stems)[-1]}*".'
-            )
-        return stems[chosen[0]]
-    return next(iter(stems.values()), None) or {c: c for c in spare_numbers(sheet, kept)}
+        for stem in roles.same_name(part or "", list(stems)):
+            return {part or stem: stems[stem]}
+        raise MsltError(
+            f"{sheet.name} has several sets of columns by {name}: {listing(stems)}. Name one "
+            f"with {sheet.flag('values')}, or leave that out to read each under its own name."
+        )
+    for stem, labels in stems.items():
+        return {part or (stem if roles.is_known(stem) else VALUE): labels}
+    columns = data if len(data) > 1 and name != "cause" else spare_numbers(sheet, kept)
+    return {part or VALUE: {column: column for column in columns}}
 
 
-def stems_of(columns: Sequence[str]) -> dict[str, dict[str, str]]:
+def stems_of(columns: Sequence[str]) -> Sets:
     """Gather names such as qx_2019 or X65 by their stem, each with its number."""
-    stems: dict[str, dict[str, str]] = {}
+    stems: Sets = {}
     for column in columns:
         match = _STEMMED.fullmatch(column)
         if match and is_datum(number := match[2] or match[3]):
             stems.setdefault(match[1] or match[4], {})[column] = number
     return {stem: found for stem, found in stems.items() if len(found) > 1}
+
+
+def parts_of(columns: Sequence[str]) -> Sets:
+    """Gather names such as deaths_f or "Male qx" by the part that they name, each with the rest."""
+    parts: Sets = {}
+    for column in (name for name in columns if len(name) < 100 and not roles.is_uncertainty(name)):
+        cuts = [(column[: m.start()], column[m.end() :]) for m in _BETWEEN_WORDS.finditer(column)]
+        found = [
+            (part, label.strip("() "))
+            for cut in cuts
+            for part, label in (cut, cut[::-1])
+            if roles.is_measure(part) or (roles.key(label) in roles.SEXES and part)
+        ]
+        if found and not roles.is_measure(column):
+            part, label = max(found, key=lambda each: (roles.is_measure(each[0]), len(each[0])))
+            parts.setdefault(part, {})[column] = label
+    return {part: found for part, found in parts.items() if len(found) > 1}
 
 
 def _states_across(sheet: Sheet, end: str, kept: Collection[str]) -> tuple[Sheet, dict[str, str]]:

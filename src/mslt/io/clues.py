@@ -12,29 +12,35 @@ from mslt.io.ages import parse_ages
 from mslt.io.cells import rough_numbers, texts_of
 from mslt.io.columns import OLDEST
 from mslt.io.sheet import Sheet
-from mslt.phrases import listing
+from mslt.phrases import command_line, listing
 
 MEANINGS = {
     "qx": "probabilities of dying",
     "mx": "death rates",
     "lx": "survivors",
+    "ex": "life expectancies, which alone give no table",
     "deaths": "counts of deaths",
     "rate": "rates per year",
     "probability": "probabilities, for mslt probabilities",
     "events": "counts of moves",
 }
+_AGE_REACHED = re.compile(
+    r"[aâ]ge (reached|atteint)|age at (the )?end of (the )?year|age (at|on) 31(st)? dec", re.I
+)
 _COMMUTATION = re.compile("[DNCMRSAa]x")
 
 
-def first_table(sheet: Sheet, column: str) -> Floats:
-    """Return a column's values, but for blanks, down to where the ages start again."""
+def first_table(sheet: Sheet, column: str) -> tuple[Floats, Floats]:
+    """Return the ages in order, and the first value that a column has at each."""
     values, age = rough_numbers(sheet.frame[column]), sheet.peek("age")
     if age is not None:
         codes, texts = texts_of(sheet.frame[age])
         starts = parse_ages(texts)[0].start[codes]
-        rows = np.sort(np.unique(starts, return_index=True)[1])
-        values = values[rows[np.argsort(starts[rows])]]
-    return values[~np.isnan(values)]
+    else:
+        starts = np.arange(len(values), dtype=float)
+    given = ~np.isnan(values + starts)
+    starts, rows = np.unique(starts[given], return_index=True)
+    return starts, values[given][rows]
 
 
 def parts_that_fit(values: Floats, has_moves: bool) -> list[str]:
@@ -45,8 +51,12 @@ def parts_that_fit(values: Floats, has_moves: bool) -> list[str]:
     if has_moves:
         shares = ["probability"] * bool(values.max() <= 1)
         return ["events", "rate", *shares] if is_count else ["rate", *shares]
-    if len(values) > 1 and (np.diff(values) <= 0).all() and values[0] > values[-1]:
-        return ["lx"]
+    if len(values) > 1 and values[0] > values[-1]:
+        falls, is_radix = np.diff(values) <= 0, np.log10(values[0]) % 1 == 0
+        if len(values) > 3 and falls[2:].mean() > 0.9 and 1 < values[0] < 100 and not is_radix:
+            return ["ex"]
+        if falls.all():
+            return ["lx"]
     if values.max() <= 1:
         return ["qx", "mx"]
     return ["deaths", "qx", "mx"] if is_count else ["mx", "qx"]
@@ -55,10 +65,10 @@ def parts_that_fit(values: Floats, has_moves: bool) -> list[str]:
 def offers(sheet: Sheet, columns: Sequence[str], has_moves: bool) -> str:
     """Word the flags that would give one of these columns a part that its values allow."""
     for column in columns:
-        if parts := parts_that_fit(first_table(sheet, column), has_moves):
+        if parts := parts_that_fit(first_table(sheet, column)[1], has_moves):
             name = sheet.position(column) if len(columns) == 1 else "NAME"
             flag = sheet.flag("column")
-            choices = (f"{flag} {part}={name} for {MEANINGS[part]}" for part in parts)
+            choices = (f"{flag} {command_line([f'{p}={name}'])} for {MEANINGS[p]}" for p in parts)
             return f"Say what a column holds: {'; '.join(choices)}."
     return ""
 
@@ -72,15 +82,27 @@ def could_be_ages(sheet: Sheet, column: str) -> bool:
     return bool(starts.max() <= OLDEST and (starts.max() >= 1 or not starts.any()))
 
 
+def is_age_grid(sheet: Sheet, column: str) -> bool:
+    """Say whether a column's values are a table's ages: several, at steps that change seldom."""
+    if not could_be_ages(sheet, column):
+        return False
+    starts = np.unique(parse_ages(texts_of(sheet.frame[column])[1])[0].start)
+    steps = np.diff(starts[~np.isnan(starts)])
+    return bool(len(steps) and set(steps.round(6)) <= {0.25, 0.5, 1, 2, 4, 5, 10, 15, 20})
+
+
 def with_actuarial_aside(sheet: Sheet) -> Sheet:
     """Set aside commutation columns, where N(x) sums D(x). Then a(x) is an annuity."""
     found = {roles.letters_of(name): name for name in sheet.columns if len(name) < 6}
-    if not {"Dx", "Nx"} <= found.keys() or len(sheet) < 2:
-        return sheet
-    each, summed = (rough_numbers(sheet.frame[found[name]].iloc[:2]) for name in ("Dx", "Nx"))
-    if not abs(summed[0] - summed[1] - each[0]) <= 1e-3 * each[0] + 1 < each[0]:
-        return sheet
-    aside = [name for letters, name in found.items() if _COMMUTATION.fullmatch(letters)]
+    aside = []
+    if {"Dx", "Nx"} <= found.keys() and len(sheet) > 1:
+        each, summed = (rough_numbers(sheet.frame[found[name]].iloc[:2]) for name in ("Dx", "Nx"))
+        if abs(summed[0] - summed[1] - each[0]) <= 1e-3 * each[0] + 1 < each[0]:
+            aside = [name for letters, name in found.items() if _COMMUTATION.fullmatch(letters)]
+    if not aside:
+        # Beside a small lx, a capital marks the deaths that were counted, not the table's own.
+        is_counted = {"Dx", "lx"} <= found.keys()
+        return replace(sheet, aside=sheet.aside | {found["Dx"]}) if is_counted else sheet
     sheet.note(
         "unused-columns",
         f"{listing(aside)} in {sheet.name} are actuarial functions, and were not used.",
@@ -96,11 +118,22 @@ def warn_of_rates_that_end_at_1(sheet: Sheet) -> None:
     is_chosen = sheet.is_given("rate") or sheet.is_given("mx")
     if not is_chosen and any(map(sheet.candidates, ("qx", "l", "deaths", "events"))):
         return
-    values = first_table(sheet, column)
+    values = first_table(sheet, column)[1]
     if len(values) > 1 and values[-1] == 1 == values.max():
         sheet.warn(
             "rates-end-at-1",
             f"{column!r} in {sheet.name} was read as death rates, but it ends at exactly 1, as "
             f"probabilities of dying do. If it holds those, use {sheet.flag('column')} "
             f"qx={sheet.position(column)}.",
+        )
+
+
+def warn_of_ages_reached(sheet: Sheet) -> None:
+    """Some offices count by year of birth, so that age x runs from about x - 1/2 to x + 1/2."""
+    if said := _AGE_REACHED.search(f"{sheet.title} {sheet.peek('age')}"):
+        sheet.warn(
+            "ages-reached",
+            f"{sheet.name} says {said[0]!r}, but its ages were read as exact ages. If they are "
+            "those reached by the end of the year, each interval starts half a year earlier than "
+            "is shown, and life expectancy at birth is about half a year too high.",
         )

@@ -55,7 +55,7 @@ def split_compound(sheet: Sheet) -> Sheet:
     sheet.refuse(uneven, first, f"does not have {len(names)} parts, as its name does. Correct it.")
     keys = dict(zip(names, np.array(parts, dtype=object)[codes].T, strict=True))
     wide = replace(sheet, frame=sheet.frame.assign(**keys)[[*names, *periods]], respell=None)
-    long = lengthened(wide, {name: name for name in periods}, across, VALUE)
+    long = lengthened(wide, {VALUE: {name: name for name in periods}}, across)
     codes, texts = texts_of(long.frame[VALUE])
     split = [m.groups("") if (m := _FLAGGED.fullmatch(text)) else (text, "") for text in texts]
     values, flags = np.array(split, dtype=object)[codes].T

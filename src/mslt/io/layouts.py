@@ -10,16 +10,15 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.io import clues, mortality, roles
-from mslt.io.across import spare_numbers
+from mslt.io import clues, mortality, refusals, roles
+from mslt.io.across import OTHER_END, spare_numbers
 from mslt.io.causes import by_cause, without_all_causes
 from mslt.io.cells import FIRST_ROWS, distinct, rough_numbers, row_codes
 from mslt.io.life_tables import ALIVE, DEAD, Value, life_table_moves
-from mslt.io.matrices import from_matrix
+from mslt.io.matrices import from_matrix, without_closed_rows
 from mslt.io.move_names import NUMBERED, moves_named
-from mslt.io.outline import is_datum
 from mslt.io.selection import group_codes
-from mslt.io.sheet import Sheet, shortened
+from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing
 
 # Single precision leaves sums and rewards this far from what was meant.
@@ -66,6 +65,8 @@ def as_moves(
                 without_all_causes(sheet, groups), value, groups, per, close, blank
             )
         sheet = tidy
+    elif sheet.settings.across in OTHER_END and (cells := sheet.peek(value, "events")):
+        sheet = without_closed_rows(sheet, cells)
     if not any(map(sheet.candidates, ("rate", "probability", "events"))):
         spare = spare_numbers(sheet, [str(sheet.find(name)) for name in groups])
         if advice := clues.offers(sheet, spare, has_moves=True):
@@ -82,36 +83,25 @@ def _from_life_table(
     close: str | None,
     blank: str | None,
 ) -> Sheet:
-    if sheet.has("from") or sheet.has("to") or not sheet.has("age"):
-        return sheet
+    if sheet.has("from") or sheet.has("to"):
+        absent, present = ("to", "from") if sheet.has("from") else ("from", "to")
+        sheet.require(
+            present,
+            absent,
+            advice=f"Name it with --column {absent}=NAME. If the other columns are named after "
+            f"states, use --across {absent} --values {value}.",
+        )
+    if not sheet.has("age"):
+        refusals.without_ages(sheet)
     found = mortality.mortality_roles(sheet)
     if not (found.keys() & {*mortality.SOURCES, *mortality.COUNTS}):
-        _refuse_without_mortality(sheet, groups)
+        refusals.without_mortality(sheet, groups, or_moves=True)
     if _has_unnamed_moves(sheet, groups):
         sheet.require("from", "to", advice="Name them with --column from=NAME,to=NAME.")
     sheet.note(
         "layout", f"There are no from and to columns, so this is a life table of {ALIVE} to {DEAD}."
     )
     return life_table_moves(sheet, found, value, groups, per, close, blank)
-
-
-def _refuse_without_mortality(sheet: Sheet, groups: Sequence[str]) -> None:
-    second = "Give the exposures in a second file with --exposure FILE."
-    if sheet.has("events"):
-        sheet.require("exposure", advice=f"{second} Or name them with --column exposure=NAME.")
-    spare = spare_numbers(sheet, [str(sheet.find(name)) for name in groups])
-    advice = [clues.offers(sheet, spare, has_moves=False)]
-    if sum(map(is_datum, spare)) > 1:
-        advice.append("For several such columns, use --across year --values PART.")
-    if sheet.has("value"):
-        advice.append(f"For deaths: {second[0].lower()}{second[1:]}")
-    advice.append("For moves between states, name from and to, or use --across to.")
-    raise MsltError(
-        f"{sheet.name} has no column for mortality (qx, mx, lx, or deaths and population), nor "
-        f"for from, to and a rate or probability. It has: "
-        f"{listing(map(shortened, sheet.columns), 30)}. {' '.join(advice).strip()} "
-        f"{sheet.pointer()}"
-    )
 
 
 def _at_every_age(sheet: Sheet, groups: Sequence[str], values: Sequence[str] = ()) -> Sheet:

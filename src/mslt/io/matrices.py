@@ -11,7 +11,7 @@ import pandas as pd
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io import across
-from mslt.io.cells import DASHES, row_codes, texts_of
+from mslt.io.cells import DASHES, blank_rows, rough_numbers, row_codes, texts_of
 from mslt.io.life_tables import Value
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold
@@ -63,7 +63,17 @@ def from_matrix(
     if not sheet.has("age") and (aged := _ages_and_states([*texts, *others])):
         kept_cells, moves = _by_age(sheet, row, moves, value, aged)
         row = row[kept_cells]
-    return sheet.derive(row, carried, moves)
+    return without_closed_rows(sheet.derive(row, carried, moves), value)
+
+
+def without_closed_rows(sheet: Sheet, value: str) -> Sheet:
+    """Drop the zeros that only fill a matrix's rows for a state that nobody ever leaves."""
+    ends = (texts_of(sheet.frame[sheet.find(end)]) for end in ("from", "to"))
+    origin, destination = (np.array([*map(fold, texts)])[codes] for codes, texts in ends)
+    moving = origin != destination
+    is_zero = rough_numbers(sheet.frame[value]) == 0
+    is_zero |= blank_rows(sheet.frame[value])
+    return sheet.take(~moving | np.isin(origin, origin[moving & ~is_zero]))
 
 
 def _entries(sheet: Sheet, columns: list[str], diagonal: Bools, per: float | None) -> Floats:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mslt.errors import MsltError
 from mslt.io import ax as rules
-from mslt.io import life_checks
+from mslt.io import life_checks, refusals
 from mslt.io.life_rows import COUNTS, MEASURES, life_rows, with_ends, without_sparse_top
 from mslt.io.numbers import rounding_unit
 from mslt.io.open_interval import open_rate
@@ -75,14 +75,11 @@ def finished_rows(
 ) -> pd.DataFrame:
     """As `read_mortality`, with the columns of `life_rows` too."""
     found = mortality_roles(sheet)
+    if not sheet.has("age"):
+        refusals.without_ages(sheet)
     sheet.require("age", *by)
     if not found.keys() & {*SOURCES, *COUNTS}:
-        sheet.require(
-            "age",
-            "qx",
-            advice="Give qx, mx, lx, or deaths and population. Name one with "
-            f"{sheet.flag('column')} qx=NAME, or add exposures with {sheet.flag('exposure')} FILE.",
-        )
+        refusals.without_mortality(sheet, by)
     if found.keys() & {"qx", "mx", "deaths"} and not ("l" in found or sheet.is_given("dx")):
         found.pop("dx", None)
     rows = life_rows(sheet, by, found, per, close)

@@ -269,7 +269,7 @@ def _body(
         first = text_of(row[0])
         if (
             place >= end
-            or (place == 0 and len(rows) > 1 and _gives_units(row, rows[1]))
+            or (place == 0 and any(_gives_units(row, below) for below in rows[1:4]))
             or (first == lead and list(map(fold, filled(row))) == heading)
             or (first[:1] == "#" and (first[:2] == "# " or len(filled(row)) == 1 < len(heading)))
             or (first[:3] in ("---", "===") and not "".join(filled(row)).strip("-=+ "))

@@ -12,7 +12,7 @@ from mslt.arguments import DATA, Option, takes
 from mslt.errors import MsltError
 from mslt.io import files, formats, selection, typed
 from mslt.io.cells import decimal_marks
-from mslt.io.clues import warn_of_rates_that_end_at_1
+from mslt.io.clues import warn_of_ages_reached, warn_of_rates_that_end_at_1
 from mslt.io.datasets import Dataset
 from mslt.io.exposures import join_exposure
 from mslt.io.indicators import spread_indicators
@@ -20,7 +20,7 @@ from mslt.io.roles import SPELLINGS
 from mslt.io.selection import Conditions
 from mslt.io.settings import read_settings, with_own_flags
 from mslt.io.shaping import described, shaped, with_headings
-from mslt.io.sheet import Sheet
+from mslt.io.sheet import A_FRAME, Sheet
 from mslt.io.totals import without_totals
 from mslt.notes import Note
 
@@ -71,7 +71,7 @@ def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
 
     A `Sheet` that a method has built for itself is returned as it is.
     """
-    _check_keywords(reading, ReadOptions)
+    check_keywords(reading, ReadOptions)
     if isinstance(data, Sheet):
         return data
     return _read(data, reading, "--", [])
@@ -79,7 +79,7 @@ def read(data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
 
 def read_for(flag: str, data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
     """Read the file of a flag such as --calibrate, whose own flags begin with that name."""
-    _check_keywords(reading, ReadOptions)
+    check_keywords(reading, ReadOptions)
     return _read(data, reading, f"{flag}-", [])
 
 
@@ -87,7 +87,9 @@ def read_with_mortality(
     data: Data, mortality: Data | None, **reading: Unpack[MortalityOptions]
 ) -> tuple[Sheet, Sheet | None]:
     """Read a command's file and its `mortality` file, which share their notes but no option."""
-    _check_keywords(reading, MortalityOptions)
+    check_keywords(reading, MortalityOptions)
+    if isinstance(data, Sheet):
+        return data, None
     given = {name: value for name, value in reading.items() if value is not None}
     own = {n.removeprefix(MORTALITY): v for n, v in given.items() if n.startswith(MORTALITY)}
     if mortality is None:
@@ -117,7 +119,7 @@ def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
         Columns of numbers, and categorical columns of text. ``attrs["notes"]`` lists what was
         assumed and left out.
     """
-    _check_keywords(reading, ReadOptions)
+    check_keywords(reading, ReadOptions)
     sheet = _read(data, reading, "--", [], as_frame=True)
     renamed = {column: role for role, column in sheet.roles.items()}
     sheet = replace(sheet, roles={}, repeated=(), aside=frozenset())
@@ -127,7 +129,7 @@ def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
     return frame
 
 
-def _check_keywords(given: Mapping[str, Any], known: type) -> None:
+def check_keywords(given: Mapping[str, Any], known: type) -> None:
     for name in given.keys() - known.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")
 
@@ -168,7 +170,7 @@ def _load(
     }
     listed = given.get("missing")
     missing = tuple(options.names([listed] if isinstance(listed, int | float) else listed))
-    empty = Sheet(pd.DataFrame(), "the data frame", missing=missing, notes=notes, settings=settings)
+    empty = Sheet(pd.DataFrame(), A_FRAME, missing=missing, notes=notes, settings=settings)
     sheet, separator = _cells(data, empty, hashed=not as_frame)
     if deaths_across and not (settings.across or sheet.candidates(deaths_across)):
         settings = replace(settings, across=deaths_across, values="exposure")
@@ -185,6 +187,7 @@ def _load(
         return sheet
     sheet = without_totals(sheet, by_cause=prefix == "--")
     warn_of_rates_that_end_at_1(sheet)
+    warn_of_ages_reached(sheet)
     return sheet
 
 

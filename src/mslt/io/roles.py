@@ -89,12 +89,19 @@ def key(name: str) -> str:
 
 
 _KNOWN = {key(name) for role, names in USUAL_NAMES.items() for name in (role, *names)}
+MEASURES = (*LIFE_TABLE, "rate", "probability", "events", "deaths", "exposure", "prevalence")
+_MEASURES = {key(name) for role in MEASURES for name in (role, *USUAL_NAMES[role])}
 _SYMBOLS = {key(name): role for role in LIFE_TABLE for name in (role, *USUAL_NAMES[role])}
 
 
 def is_known(name: str) -> bool:
     """Say whether a text is likely to be the name of a column."""
     return _meaning(name) in _KNOWN or key(name) in ("year", "sex")
+
+
+def is_measure(name: str) -> bool:
+    """Say whether a text is a usual name for a table's values, as opposed to its labels."""
+    return key(name) in _MEASURES
 
 
 def is_uncertainty(name: str) -> bool:
@@ -145,7 +152,9 @@ def usual_name(role: str, columns: Sequence[str], taken: Collection[str]) -> lis
     found = [column for column in keys if keys[column] in usual]
     if len({keys[column] for column in found}) == 1:
         found = [column for column in found if letters_of(column).islower()] or found
-    found = found or [c for c in keys if _meaning(c) != keys[c] and _meaning(c) in {*usual, role}]
+    found = found or [
+        c for c in keys if _meaning(c) != keys[c] and _meaning(c) in {*usual, key(role)}
+    ]
     if found or role != "age":
         return found
     is_table = any(_meaning(c) in _SYMBOLS or PARITY.fullmatch(keys[c]) for c in keys)

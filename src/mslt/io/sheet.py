@@ -15,14 +15,16 @@ from mslt.io.ages import Ages
 from mslt.io.cells import distinct, spell, suspect_codes
 from mslt.io.columns import Column, Labels, natural_order
 from mslt.io.dates import Moments
+from mslt.io.files import STANDARD_INPUT
 from mslt.io.levels import Declared, joined
 from mslt.io.merged import Merged, is_overcounted, repeats
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn
-from mslt.phrases import listing
+from mslt.phrases import command_line, listing
 
 __all__ = ["Labels", "Sheet", "natural_order"]
 
+A_FRAME = "the data frame"
 LONGEST_SHOWN = 60
 _POSITION = re.compile(r"(?:#|column )([0-9]{1,9})")
 
@@ -74,6 +76,8 @@ class Sheet:
     asked, used, played
         The roles looked up, the columns read and the roles that they were read in, by this sheet
         and those taken from it.
+    parts
+        The role in which each of those columns was first read.
     times
         Where alike rows are merged, how many there are of each. It is indexed as `frame` is.
     before_where
@@ -101,6 +105,7 @@ class Sheet:
     asked: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
     played: set[str] = field(default_factory=set)
+    parts: dict[str, str] = field(default_factory=dict)
     times: pd.Series | None = None
     before_where: "Sheet | None" = None
 
@@ -149,8 +154,11 @@ class Sheet:
 
     def pointer(self) -> str:
         """Say how to see what was found in the file."""
-        is_path = " " not in self.name
-        return f"To see how it is read, run: mslt inspect {self.name if is_path else 'FILE'}"
+        if self.name == A_FRAME:
+            return "To see how it is read, use mslt.inspect(frame)."
+        path, table = "-" if self.name == STANDARD_INPUT else self.name, self.settings.sheet
+        words = [path] if table is None else [path, "--sheet", table]
+        return f"To see how it is read, run: mslt inspect {command_line(words)}"
 
     def find(self, role: str) -> str | None:
         """Return the column that plays a role, if any: as `--column` says, or by its name."""
@@ -212,6 +220,7 @@ class Sheet:
             self.note("column-role", f"The column {column!r} was read as {role}.")
         self.used.add(column)
         self.played.add(names.key(role))
+        self.parts.setdefault(column, role)
         return column
 
     def check_roles(self) -> None:

@@ -25,7 +25,6 @@ _TITLES = {
     "deaths": r"\bdeaths\b",
     "population": r"\bpopulation\b",
 }
-_MEASURES = (*roles.LIFE_TABLE, "rate", "probability", "events", "deaths", "prevalence")
 
 
 def lift_sections(sheet: Sheet) -> Sheet:
@@ -172,7 +171,7 @@ def _is_continued(
 
 def _with_strays_aside(sheet: Sheet, outside: Sequence[Heading], begins: int) -> Sheet:
     """Set aside measures that stand among or after the blocks: they belong to none of them."""
-    measures = {name for role in _MEASURES for name in sheet.candidates(role)}
+    measures = {name for role in roles.MEASURES for name in sheet.candidates(role)}
     strays = [h.column for h in outside if h.place > begins and h.column in measures]
     if strays:
         sheet.note(

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from mslt.arrays import Bools
+from mslt.io import roles
 from mslt.io.ages import ALL_AGES, NO_AGE
 from mslt.io.cells import blank_rows, is_typed, matching, rough_numbers, texts_of
 from mslt.io.sheet import Sheet
@@ -35,9 +36,10 @@ def without_totals(sheet: Sheet, by_cause: bool) -> Sheet:
     Totals over causes are kept beside the causes if `by_cause`, and otherwise replace them.
     """
     age = sheet.peek("age")
-    if age is None or is_typed(sheet.frame[age]) or sheet.peek("id"):
+    if age is None or sheet.peek("id") or not any(map(sheet.candidates, _MEASURES)):
         return sheet
-    if not any(map(sheet.candidates, _MEASURES)):
+    sheet = _without_other_tables(sheet)
+    if is_typed(sheet.frame[age]):
         return sheet
     sheet = _without_subtotals(sheet, age, by_cause)
     rows = ageless(sheet, age)
@@ -46,14 +48,30 @@ def without_totals(sheet: Sheet, by_cause: bool) -> Sheet:
     labels = listing(texts_of(sheet.frame[age][rows])[1])
     said = f"Left out {count(int(rows.sum()), 'row')} of {sheet.name} with the age {labels}"
     if lost := _events_of_unknown_age(sheet, age):
+        short = _shortfall(sheet.take(~matching(sheet.frame[age], ALL_AGES)))
         sheet.warn(
             "unknown-age",
             f"{said}. They hold {number(lost)} of the deaths or events, so rates are too low by "
-            "their share. If that matters, spread them over the ages first.",
+            f"their share. If that matters, spread them over the ages first.{short}",
         )
     else:
         sheet.note("rows-left-out", f"{said}.")
     return sheet.take(~rows)
+
+
+def _without_other_tables(sheet: Sheet) -> Sheet:
+    """Where `--column` picks one of several tables side by side, end it where its ages do."""
+    if not sheet.is_given("age") or not any(map(roles.is_measure, sheet.roles)):
+        return sheet
+    blank = np.all([blank_rows(sheet.frame[name]) for name in sheet.roles.values()], axis=0)
+    if blank.all() or not blank.any():
+        return sheet
+    sheet.note(
+        "rows-left-out",
+        f"Left out {count(int(blank.sum()), 'row')} of {sheet.name} with nothing in the columns "
+        f"of {sheet.flag('column')}.",
+    )
+    return sheet.take(~blank)
 
 
 def _events_of_unknown_age(sheet: Sheet, age: str) -> float:
@@ -64,6 +82,17 @@ def _events_of_unknown_age(sheet: Sheet, age: str) -> float:
         totals = rows & blank_rows(sheet.frame[cause])
         rows = totals if totals.any() else rows
     return float(np.nansum(rough_numbers(sheet.frame[events])[rows]))
+
+
+def _shortfall(sheet: Sheet) -> str:
+    """Give the figure that a reader gets who checks the whole file's causes against its totals."""
+    events, causes = sheet.peek("events", "deaths"), cause_columns(sheet)
+    if events is None or not causes:
+        return ""
+    totals, deaths = blank_rows(sheet.frame[causes[0]]), rough_numbers(sheet.frame[events])
+    short = np.nansum(deaths[totals]) - np.nansum(deaths[~totals])
+    said = f" With them, the causes fall {short:,.0f} deaths short of the total rows."
+    return said if short > 0 else ""
 
 
 def _without_subtotals(sheet: Sheet, age: str, by_cause: bool) -> Sheet:

@@ -1,0 +1,1 @@
+"""`mslt inspect`: what a file holds, and the commands that fit it."""

@@ -1,0 +1,231 @@
+"""Commands for the records of people: spells, visits, pairs of states, or one survey."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mslt.inputs.records import NO, YES
+from mslt.inspection.plans import LIFE_TABLE, Plan
+from mslt.inspection.shapes import is_like_age, with_moves, words_of
+from mslt.io.cells import holds_numbers, rough_numbers, texts_of
+from mslt.io.columns import OLDEST
+from mslt.io.dates import parse_dates
+from mslt.io.sheet import Sheet
+from mslt.methods.spells.status import USUAL_STATUS
+from mslt.phrases import fold
+
+MOST_STATES = 12
+_WORDS = {
+    part: re.compile(words)
+    for part, words in {
+        "id": r"\bid|id\b|idpn|subj|person|patient|ptnum|respondent|mergeid",
+        "state": r"stat|health|adl|disab|stage|limit",
+        "time": r"time|years|months|days|^t$",
+        "start": r"start|begin|ent(ry|er)|\bt0\b|\bin\b",
+        "end": r"stop|end|exit|\bt1\b|\bout\b",
+        "birth": r"birth|dob|born",
+        "death": r"death|\bdod\b|died|dyear|dth",
+        "count": r"^(count|n|freq|frequency)$",
+    }.items()
+}
+_OF_A_WAVE = re.compile(r"[a-z]{1,4}\d+[_.]?([a-z].*)|(.*?[a-z])[_.]?w?\d+", re.IGNORECASE)
+
+
+def record_plans(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
+    """Yield readings of the file, likeliest first. Each is a plan, then others to fall back on."""
+    person = sheet.peek("id") or _called(sheet, "id", sheet.columns)
+    others = [name for name in sheet.columns if name != person]
+    with_id = _flagged(plan, "id", person, "its name")
+    is_repeated = person is not None and sheet.frame[person].duplicated().any()
+    if spells := _spells(sheet, with_id, others):
+        yield _with_wider_ages(spells)
+    elif sheet.peek("from") and sheet.peek("to"):
+        counts = _called(sheet, "count", others)
+        if counts and not sheet.named("count"):
+            plan = plan.naming(sheet, counts, "count", "its name")
+        if sheet.peek("age") and (counts or sheet.frame.duplicated().any() or person):
+            yield _models(plan, ["panel"], "pairs of states, a step apart")
+    elif is_repeated:
+        yield from _visits(sheet, with_id, str(person), others)
+    elif wide := _waves(sheet, with_id, others):
+        yield from (_models(wide, [name], "a wide panel") for name in ("panel", "hazards"))
+    elif events := _events(sheet, with_id, others):
+        yield _with_wider_ages(events)
+    elif (age := sheet.peek("age")) and len(sheet) > 10 * sheet.frame[age].nunique():
+        state = _state(sheet, others)
+        plan = _flagged(plan, "state", state, "it has few values").to("sullivan", "a survey")
+        yield [replace(plan, lacks="--state COLUMN and " * (not state) + LIFE_TABLE)]
+
+
+def _with_wider_ages(plan: Plan) -> list[Plan]:
+    wider = plan.adding(width=5)
+    rule = "a state with nobody at risk has the rates of the nearest age"
+    return [plan, wider, wider.adding(sparse="nearest").assuming(rule)]
+
+
+def _called(sheet: Sheet, part: str, columns: Iterable[str]) -> str | None:
+    return next((name for name in columns if _WORDS[part].search(words_of(sheet, name))), None)
+
+
+def _flagged(plan: Plan, flag: str, column: str | None, why: str) -> Plan:
+    """Name a column with a flag of its own, unless it has the flag's name."""
+    if column is None:
+        return plan
+    is_default = fold(column) == flag and flag in ("id", "age", "state")
+    return plan.adding(**{flag: None if is_default else column}).noting(column, flag, why)
+
+
+def _models(plan: Plan, commands: Sequence[str], kind: str) -> list[Plan]:
+    """Return the plan with rates that change with age, and then with constant ones."""
+    return [plan.adding(formula=f).to(name, kind) for name in commands for f in ("age", "1")]
+
+
+def _is_date(cells: pd.Series) -> bool:
+    texts = [text for text in texts_of(cells.iloc[:200])[1] if text]
+    years = np.fmax.reduce(list(parse_dates(texts).years.values()))
+    return bool(texts and np.mean((years > 1700) & (years < 2200)) > 0.9)
+
+
+def _is_indicator(cells: pd.Series) -> bool:
+    return set(map(fold, texts_of(cells)[1])) <= {*YES, *NO}
+
+
+def _numbers(sheet: Sheet, columns: Iterable[str]) -> list[str]:
+    return [name for name in columns if holds_numbers(sheet.frame[name])]
+
+
+def _age(sheet: Sheet, columns: Iterable[str]) -> str | None:
+    return sheet.peek("age") or next(
+        (name for name in _numbers(sheet, columns) if is_like_age(sheet, name)), None
+    )
+
+
+def _state(sheet: Sheet, columns: Iterable[str]) -> str | None:
+    few = [name for name in columns if 1 < sheet.frame[name].nunique() <= MOST_STATES]
+    return sheet.peek("state") or _called(sheet, "state", few)
+
+
+def _in_years(sheet: Sheet, plan: Plan, column: str) -> Plan:
+    """Give the unit of times that their name states, or that are too long to be years."""
+    longest = np.fmax.reduce(rough_numbers(sheet.frame[column]))
+    stated = re.search("month|week|day", words_of(sheet, column))
+    if stated:
+        return plan.adding(time_unit=f"{stated[0]}s")
+    unit = "years" if not longest > OLDEST else "months" if longest <= 12 * 50 else "days"
+    if unit == "years" and is_like_age(sheet, column):
+        return plan
+    return plan.adding(time_unit=unit * (unit != "years")).assuming(f"{column!r} is in {unit}")
+
+
+def _from_entry(sheet: Sheet, plan: Plan, time: str, columns: Iterable[str]) -> Plan:
+    """Count times from a column of ages at entry, unless they are ages themselves."""
+    age = _age(sheet, [name for name in columns if name not in plan.guesses])
+    plan = _in_years(sheet, plan, time)
+    if age is None or age == time or is_like_age(sheet, time):
+        return plan
+    return _flagged(plan, "entry_age", age, "times count from entry")
+
+
+def _spells(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
+    """Return a plan if each row has a start and an end, and says what happened then."""
+    timed = [n for n in columns if holds_numbers(sheet.frame[n]) or _is_date(sheet.frame[n])]
+    ends = {
+        end: sheet.peek(f"age_{end}", f"date_{end}") or _called(sheet, end, timed)
+        for end in ("start", "end")
+    }
+    if None in ends.values() or ends["start"] == ends["end"]:
+        return None
+    is_dated = _is_date(sheet.frame[ends["end"]])
+    for end, column in ends.items():
+        role = f"{'date' if is_dated else 'age'}_{end}"
+        if sheet.peek(role) != column:
+            plan = plan.naming(sheet, str(column), role, "its name")
+    if is_dated and not sheet.peek("birth") and (birth := _called(sheet, "birth", timed)):
+        plan = plan.naming(sheet, birth, "birth", "its name")
+    status = _status(sheet, columns)
+    plan = _flagged(plan, "status", status, "its name, and values of 0 and 1")
+    if status is None:
+        plan = with_moves(sheet, plan)
+    if not (status or sheet.peek("to") or any(part == "to" for part, _ in plan.guesses.values())):
+        return None
+    rest = [name for name in columns if name not in ends.values()]
+    plan = plan if is_dated else _from_entry(sheet, plan, str(ends["end"]), rest)
+    return plan.to("spells", "spells with a start and an end")
+
+
+def _status(sheet: Sheet, columns: Iterable[str]) -> str | None:
+    named = (name for name in columns if fold(name).strip("_") in USUAL_STATUS)
+    return next((name for name in named if _is_indicator(sheet.frame[name])), None)
+
+
+def _events(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
+    """Return a plan for one row per person, with a time and whether it ended in the event."""
+    status, times = _status(sheet, columns), _numbers(sheet, columns)
+    time = _called(sheet, "time", [n for n in times if "fu" in fold(n)] + times)
+    if status is None or time is None:
+        return None
+    plan = _flagged(plan, "status", status, "its name, and values of 0 and 1")
+    plan = _from_entry(sheet, _flagged(plan, "times", time, "its name"), time, columns)
+    return plan.to("spells", "one row for each person, with a time and an event")
+
+
+def _visits(sheet: Sheet, plan: Plan, person: str, columns: Sequence[str]) -> Iterator[list[Plan]]:
+    counts = sheet.frame.groupby(person, observed=True)[list(columns)].nunique().max()
+    changing = [name for name in columns if counts[name] > 1]
+    state = _state(sheet, changing)
+    age = _age(sheet, changing)
+    dates = [name for name in columns if name != state and _is_date(sheet.frame[name])]
+    birth = _called(sheet, "birth", dates)
+    plan = _flagged(plan, "state", state, "it has few values, which change within a person")
+    if age in changing:
+        plan = _flagged(plan, "age", age, "its name")
+    elif birth and (date := next((name for name in dates if name in changing), None)):
+        plan = _flagged(_flagged(plan, "birth", birth, "its name"), "date", date, "it has dates")
+        plan = _flagged(plan, "death", _called(sheet, "death", dates), "its name")
+        age = None
+    elif age := _called(sheet, "time", _numbers(sheet, changing)):
+        plan = _from_entry(sheet, _flagged(plan, "age", age, "it is the only time"), age, columns)
+    else:
+        return
+    if state is None:
+        return
+    commands = ["hazards"]
+    if age is not None:
+        times = pd.Series(rough_numbers(sheet.frame[age])).groupby(sheet.frame[person].to_numpy())
+        steps = times.diff().abs().dropna()
+        if (np.abs(steps - steps.median()) <= steps.median() / 4).mean() > 0.9:
+            commands.insert(0, "panel")
+    kinds = {"panel": "a panel with regular waves", "hazards": "visits at any times"}
+    yield from (_models(plan, [name], kinds[name]) for name in commands)
+
+
+def _waves(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
+    """Return a plan if some variable that looks like a state has a column for each wave."""
+    stems: dict[str, list[str]] = {}
+    for name in columns:
+        if match := _OF_A_WAVE.fullmatch(name):
+            stems.setdefault(match[1] or match[2], []).append(name)
+    stems = {stem: names for stem, names in stems.items() if len(names) > 1}
+    few = [
+        stem
+        for stem, names in stems.items()
+        if all(sheet.frame[name].nunique() <= MOST_STATES for name in names)
+    ]
+    fixed = [name for name in columns if not any(name in names for names in stems.values())]
+    year = next((s for s, names in stems.items() if _is_date(sheet.frame[names[0]])), None)
+    found = {"state": _called(sheet, "state", few), "year": year}
+    found["age"] = next((stem for stem in stems if "age" in fold(stem)), None)
+    death = _called(sheet, "death", [name for name in fixed if _is_date(sheet.frame[name])])
+    if found["state"] is None:
+        return None
+    for flag, stem in found.items():
+        if stem and (flag != "year" or death):
+            plan = plan.adding(**{flag: None if stem == flag != "year" else stem})
+            for name in stems[stem]:
+                plan = plan.noting(name, flag, "there is one such column for each wave")
+    if found["age"] is None:
+        plan = _flagged(plan, "age", _age(sheet, fixed), "its name")
+    return _flagged(plan, "death", death if year else None, "its name")

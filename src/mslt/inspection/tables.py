@@ -1,0 +1,385 @@
+"""Commands for a table by age: which columns hold its values, and on what scale."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mslt.arrays import Floats
+from mslt.errors import MsltError
+from mslt.inspection import shapes
+from mslt.inspection.plans import EXPOSURES, LIFE_TABLE, Plan, Source
+from mslt.inspection.shapes import words_of
+from mslt.io import across, clues, roles
+from mslt.io.cells import rough_numbers, row_codes, texts_of
+from mslt.io.layouts import SUM_ROUNDING, as_moves
+from mslt.io.life_tables import Value
+from mslt.io.move_names import moves_named
+from mslt.io.sheet import Sheet
+from mslt.io.stacking import VALUE
+from mslt.io.totals import cause_columns
+from mslt.phrases import fold
+
+MOST_COLUMNS = 6
+SCALES = (1, 100, 1000, 10_000, 100_000, 1_000_000)
+_COMMANDS = {"rate": "rates", "probability": "probabilities"}
+_KINDS = {"rate": "transition rates", "probability": "transition probabilities"}
+# What a name, a heading or a title says that values are. The first that fits is taken.
+_WORDS = {
+    part: re.compile(words)
+    for part, words in {
+        "qx": r"\bn?q\(?[xy]?\b|qx|prob|quotient|wahrscheinlich|sterftekans",
+        "mx": r"\bn?m\(?x\b|\bmu\b|rate|taux|tasa|ziffer|hazard",
+        "lx": r"surviv|überlebende|superviv",
+        "deaths": r"death|d[ée]c[èe]s|gestorben|sterbef|defunc|decessi|died|dead|\bdx?\b|event",
+        "population": r"pop|expos|bev[öo]lk|pobla|risk|person.?y|\b[enp]x?\b",
+    }.items()
+}
+_PREVALENCE = re.compile(r"preval|proportion|share|per ?cent|unhealthy|^(disab|limit)\w*$")
+_SAMPLE_SIZE = re.compile(r"survey|sample|respondents")
+_PER = re.compile(
+    r"(?:per|pour|por|je|auf|x|×|\*) ?(1(?:[ ,.\u202f]?0){2,6})(?!\d)|(‰|per thousand|per mille)"
+)
+
+
+def has_values(sheet: Sheet) -> bool:
+    """Say whether names, or a matrix's labels, already show which columns hold the values."""
+    named = any(map(sheet.candidates, ("rate", "probability", "l", "prevalence")))
+    return named or _is_counted(sheet) or _is_wide(sheet)
+
+
+def table_plans(source: Source, plan: Plan) -> Iterator[Sequence[Plan]]:
+    """Yield readings of the file, likeliest first. Each is a plan, then others to fall back on."""
+    if not has_values(source.read(plan)) or not source.read(plan).candidates("age"):
+        plan = shapes.running_across(source.read(plan), plan)
+    plan = shapes.with_ages(source.read(plan), plan)
+    sheet = source.read(plan)
+    if not _is_wide(sheet) and not any(map(sheet.candidates, ("qx", "l", "prevalence"))):
+        plan = shapes.with_moves(sheet, plan)
+        sheet = source.read(plan)
+    if _is_wide(sheet) or (sheet.peek("from") and sheet.peek("to")):
+        plans = _of_moves(sheet, plan)
+    else:
+        plans = _of_mortality(sheet, plan) if sheet.peek("age") else iter(())
+    for each in plans:
+        sheet = source.read(each)
+        whole, *one = (_with_ending(source, plan) for plan in _grouped(sheet, each))
+        yield [whole, *_mended(sheet, whole), *one]
+
+
+def _mended(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
+    """Yield the plan with the usual remedies for what would stop it."""
+    if plan.command == "durations":
+        rule = "a cell without data is like that at the nearest duration"
+        yield plan.adding(sparse="nearest").assuming(rule)
+    elif plan.flags.get("absorbing") == "none":
+        yield plan.adding(blank="zero").assuming("a blank is 0")
+    elif plan.command == "rates" and "per" not in plan.flags:
+        rate = sheet.peek("rate")
+        if rate and np.nanmedian([0, *rough_numbers(sheet.frame[rate])]) < 0.5:
+            yield plan.adding(per=1).assuming("the highest rates are meant as they stand")
+
+
+def _is_counted(sheet: Sheet) -> bool:
+    return bool(sheet.peek("events", "deaths") and sheet.peek("exposure"))
+
+
+def _is_wide(sheet: Sheet) -> bool:
+    if sheet.candidates("from") and sheet.candidates("to"):
+        return False
+    return bool(moves_named(sheet.columns)[0] or across.find_states(sheet, ()))
+
+
+def _keys(sheet: Sheet, plan: Plan) -> list[str]:
+    found = [sheet.peek(role) for role in ("age", "duration", "from", "to")]
+    if (sheet.peek("start") and sheet.peek("L")) or plan.command == "sullivan":
+        found += [sheet.peek("start"), sheet.peek("state")]
+    if not (sheet.peek("from") and sheet.peek("to")):
+        found += [across.find_states(sheet, ()), *cause_columns(sheet)]
+    return [name for name in found if name]
+
+
+def _grouped(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
+    value = sheet.peek("qx", "mx", "rate", "probability", "l", "events")
+    return shapes.by_groups(sheet, plan, shapes.groups_in(sheet, _keys(sheet, plan)), value)
+
+
+def _spare(sheet: Sheet) -> list[str]:
+    """Return the columns of numbers that could be the values."""
+    taken = [*filter(None, map(sheet.peek, ("age", "from", "to")))]
+    return [
+        name
+        for name in across.spare_numbers(sheet, taken) or [*sheet.named(VALUE)]
+        if not roles.is_uncertainty(name) and np.isfinite(rough_numbers(sheet.frame[name])).any()
+    ]
+
+
+def _holding(sheet: Sheet, plan: Plan, column: str, part: str, why: str) -> Plan:
+    if column == VALUE and "across" in plan.flags and "values" not in plan.flags:
+        return plan.adding(values=part).noting(column, part, why)
+    return plan.naming(sheet, column, part, why)
+
+
+def _of_moves(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
+    if _is_wide(sheet):
+        yield from _of_wide_moves(sheet, plan)
+        return
+    if _is_counted(sheet):
+        yield _for_value(sheet, plan, "rate", "events and exposure for each move")
+        return
+    named = sheet.peek("probability", "rate")
+    if named is None and (counted := _with_counts(sheet, plan, "events", "exposure")):
+        yield _for_value(sheet, counted, "rate", "events and exposure for each move")
+    origins = [name for name in _keys(sheet, plan) if name != sheet.peek("to")]
+    origins += shapes.groups_in(sheet, _keys(sheet, plan))
+    for column in [named] if named else [n for n in _spare(sheet) if n not in origins][:3]:
+        values = np.nan_to_num(rough_numbers(sheet.frame[column]))
+        total = _common_sum(np.bincount(row_codes(sheet.frame, origins), values).astype(float))
+        if named:
+            is_probability = named == sheet.peek("probability")
+            value: Value = "probability" if is_probability or total else "rate"
+            yield _for_value(sheet, plan.adding(per=total if total != 1 else None), value)
+        elif total:
+            own = _holding(sheet, plan, column, "probability", f"each origin's sum is {total}")
+            yield _for_value(sheet, own.adding(per=total if total != 1 else None), "probability")
+        elif (values % 1 != 0).any():
+            for value in _likelier(sheet, column):
+                own = _holding(sheet, plan, column, value, "it has a number for each move")
+                yield _for_value(sheet, own.assuming(f"{column!r} holds {_KINDS[value]}"), value)
+
+
+def _of_wide_moves(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
+    named = moves_named(sheet.columns)[0]
+    if named:
+        values = np.nan_to_num([rough_numbers(sheet.frame[name]) for name in named])
+        origins = np.array([move.origin for move in named.values()])
+        sums = [np.ravel([values[origins == origin].sum(axis=0) for origin in set(origins)])]
+    else:
+        labels = str(across.find_states(sheet, ()))
+        states = across.state_labels(sheet, labels, across.spare_numbers(sheet, [labels]))
+        values = np.nan_to_num(
+            [rough_numbers(sheet.frame[n]) for n in states if fold(n) != "total"]
+        )
+        tables = row_codes(sheet.frame, [*filter(None, [sheet.peek("age")])])
+        sums = [values.sum(axis=0), np.ravel([np.bincount(tables, each) for each in values])]
+    kinds = [move.kind for move in named.values() if move.kind]
+    if total := next(filter(None, map(_common_sum, sums)), None):
+        yield _for_value(sheet, plan.adding(per=total if total != 1 else None), "probability")
+    elif kinds or (values < 0).any():
+        for kind in dict.fromkeys(kinds or ["rate"]):
+            yield _for_value(sheet, plan, "rate" if kind == "rate" else "probability")
+    else:
+        for value in _likelier(sheet, ""):
+            yield _for_value(sheet, plan.assuming(f"the cells are {_KINDS[value]}"), value)
+
+
+def _common_sum(sums: Floats) -> int | None:
+    """Return 1, 100 or 1000 if that is what all add up to, but for those that are empty."""
+    sums = sums[sums != 0]
+    fits = (each for each in SCALES[:3] if (np.abs(sums / each - 1) <= 4 * SUM_ROUNDING).all())
+    return next(fits, None) if len(sums) else None
+
+
+def _likelier(sheet: Sheet, column: str) -> tuple[Value, Value]:
+    return ("probability", "rate") if _said(sheet, column) == "qx" else ("rate", "probability")
+
+
+def _for_value(sheet: Sheet, plan: Plan, value: Value, kind: str = "") -> Plan:
+    if sheet.peek("duration"):
+        return plan.to("durations", f"{kind or _KINDS[value]}, by age and duration")
+    return plan.to(_COMMANDS[value], kind or _KINDS[value])
+
+
+def _with_ending(source: Source, plan: Plan) -> Plan:
+    """Name the absorbing states where several are never left, or stop the table if none is."""
+    value: Value = "rate" if plan.command == "rates" else "probability"
+    if plan.command not in _COMMANDS.values():
+        return plan
+    try:
+        sheet = source.read(plan)
+        if not (_is_wide(sheet) or sheet.peek("from")):
+            return plan
+        sheet = as_moves(sheet, value, plan.flags.get("by"), plan.flags.get("per"))
+        ends = [sheet.labels(end) for end in ("from", "to")]
+        happens = sheet.numbers("events" if _is_counted(sheet) else value) > 0
+    except MsltError:
+        return plan
+    origin, destination = (np.array([*map(fold, each.names), ""])[each.codes] for each in ends)
+    moving = origin != destination
+    never_left = [name for name in ends[1].names if fold(name) not in origin[moving & happens]]
+    is_parity = all(re.fullmatch(r"(parity)? ?\d+\+?", fold(name)) for name in ends[1].names)
+    if not never_left or (is_parity and "0" in "".join(ends[0].names[:1]) and value == "rate"):
+        plan = plan.adding(absorbing="none", close="stop")
+        return plan.assuming("nobody dies, so the table stops after its last age")
+    if len(never_left) > 1 or fold(never_left[0]) in origin[moving]:
+        plan = plan.adding(absorbing=",".join(never_left))
+        return plan.assuming("years in the states that nobody leaves do not count")
+    return plan
+
+
+def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
+    healthy = _with_prevalence(sheet, plan)
+    kind = "prevalence beside a life table"
+    if any(map(sheet.candidates, ("qx", "mx", "rate", "probability", "l"))) or _is_counted(sheet):
+        if healthy is not None:
+            yield healthy.to("sullivan", kind)
+        plan = _with_named_scale(sheet, plan)
+        yield plan.to("rates", "deaths by cause" if cause_columns(sheet) else "a life table")
+        if cause_columns(sheet):
+            yield plan.adding(measure="death").to("rates", "the share who die of each cause")
+    elif counted := _with_counts(sheet, plan, "deaths", "population"):
+        if healthy := _with_prevalence(sheet, counted):
+            yield healthy.to("sullivan", kind)
+        yield counted.to("rates", "deaths and population")
+    elif healthy is not None:
+        yield replace(healthy.to("sullivan", "prevalence"), lacks=LIFE_TABLE)
+    elif sheet.peek("events", "deaths"):
+        yield replace(plan.to("rates", "deaths"), lacks=EXPOSURES)
+    else:
+        yield from _of_unnamed(sheet, plan)
+
+
+def _with_named_scale(sheet: Sheet, plan: Plan) -> Plan:
+    """Scale a qx or mx that is too large, or set it aside where another column will do."""
+    named = {
+        part: sheet.peek(part, other) for part, other in (("qx", "probability"), ("mx", "rate"))
+    }
+    scales = {
+        column: _scale(sheet, column, part) for part, column in named.items() if column is not None
+    }
+    if set(scales.values()) <= {1} or _is_counted(sheet):
+        return plan
+    if len(set(scales.values())) == 1:
+        return _scaled(plan, max(scales.values()))
+    column = max(scales, key=lambda name: scales[name])
+    plan = plan.adding(ignore=[sheet.position(column)])
+    plan = _scaled(plan, min(scales.values()))
+    return plan.noting(column, "", "its values are on another scale")
+
+
+def _scaled(plan: Plan, per: int) -> Plan:
+    return plan if per == 1 else plan.adding(per=per).assuming(f"the values are per {per:,}")
+
+
+def _scale(sheet: Sheet, column: str, part: str) -> int:
+    """Return what the values are out of: as the file says, or as makes them usual for humans."""
+    ages, values = clues.first_table(sheet, column)
+    most = 1 if part == "qx" else np.where(ages < 90, 1.5, 10)
+    possible = [scale for scale in SCALES if (values <= most * scale).all()] or [1]
+    if possible[0] == 1 or not len(values):
+        return 1
+    said = _PER.search(f"{words_of(sheet, column)} {fold(sheet.title)}")
+    if said and (stated := int(re.sub(r"\D", "", said[1] or "1000"))) in possible:
+        return stated
+    if part == "qx" and values[-1] == possible[0]:
+        return possible[0]
+    old = (ages >= min(60, ages[-1])) & (values > 0)
+    usual = 0.0005 + np.exp(-10 + 0.09 * np.minimum(ages[old], 105))
+    ratio = np.median(values[old] / usual) if old.any() else 1
+    return min(possible, key=lambda scale: abs(np.log(ratio / scale)))
+
+
+def _said(sheet: Sheet, column: str) -> str | None:
+    """Return the part that a column's name speaks of, or else the title or the file's name."""
+    name = re.sub(r"[\W_\d]+|(?<=[a-z])(?=[A-Z])", " ", os.path.basename(sheet.name))
+    for text in (words_of(sheet, column), fold(sheet.title), fold(name)):
+        for part in (part for part, words in _WORDS.items() if words.search(text)):
+            return part
+    return None
+
+
+def _with_counts(sheet: Sheet, plan: Plan, events: str, exposure: str) -> Plan | None:
+    """Name two columns as counts, if their words suggest it and one is far the smaller."""
+    columns = dict.fromkeys([*_spare(sheet), *sheet.candidates("exposure")])
+    values = {name: np.nan_to_num(rough_numbers(sheet.frame[name])) for name in columns}
+
+    def called(part: str, role: str) -> list[str]:
+        found = [name for name in columns if _WORDS[part].search(words_of(sheet, name))]
+        return sheet.candidates(role) or found
+
+    for few in called("deaths", "events"):
+        for many in called("population", "exposure"):
+            small = rough_numbers(sheet.frame[few])
+            if np.fmax.reduce(small) > 1 and np.nansum(small) < values[many].sum() / 2:
+                for column, part in ((few, events), (many, exposure)):
+                    if column not in sheet.candidates(part):
+                        plan = plan.naming(sheet, column, part, "its name, and its size")
+                return plan
+    return None
+
+
+def _of_unnamed(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
+    """Yield the likeliest part of each column that looks like mortality, and then the others."""
+    groups = shapes.groups_in(sheet, _keys(sheet, plan))
+    found = [(name, _parts(sheet, name)) for name in _spare(sheet) if name not in groups]
+    found = [(name, parts) for name, parts in found if parts]
+    # A table that is cut short is of less use than one that reaches the oldest age.
+    found.sort(key=lambda each: -clues.first_table(sheet, each[0])[0][-1])
+    ranked = [
+        (rank, column, *each)
+        for column, parts in found[:MOST_COLUMNS]
+        for rank, each in enumerate(parts)
+    ]
+    for _, column, part, why in sorted(ranked, key=lambda each: each[0]):
+        own = _holding(sheet, plan, column, part, why)
+        what = f"{'the cells' if column == VALUE else repr(column)} as {clues.MEANINGS[part]}"
+        if part in ("qx", "mx"):
+            yield _scaled(own, _scale(sheet, column, part)).to("rates", what)
+        elif part == "lx":
+            yield own.to("rates", what)
+        else:
+            lacks = EXPOSURES if part == "deaths" else "qx, mx or lx"
+            yield replace(own.to("rates", what), lacks=lacks)
+
+
+def _parts(sheet: Sheet, column: str) -> list[tuple[str, str]]:
+    """Return the parts that a column's values allow, each with the reason, likeliest first."""
+    ages, values = clues.first_table(sheet, column)
+    fits, said = clues.parts_that_fit(values, has_moves=False), _said(sheet, column)
+    if fits in (["lx"], ["ex"]):
+        is_radix = fits == ["ex"] or said == "lx" or np.log10(values[0]) % 1 == 0
+        return [(fits[0], "its values fall with age")] if is_radix else []
+    if said == "deaths" and "deaths" in fits:
+        return [("deaths", "the words beside it")]
+    old = values[ages >= min(40, ages[0] if len(ages) < 6 else ages[-6])] if fits else values[:0]
+    if len(old) < 2 or (np.diff(old) >= 0).mean() < 0.6 or not old[-1] > old[0]:
+        return []
+    if values[-1] in SCALES and values[-1] == values.max():
+        return [("qx", f"it rises with age to exactly {values[-1]:,.0f}")]
+    if said in ("qx", "mx"):
+        first, why = said, "it rises with age, and the words beside it say so"
+    else:
+        # In wide age groups, probabilities end near 1.
+        first = "mx" if np.diff(ages).max() > 1 else "qx"
+        why = "it rises with age, as mortality does"
+    # Many who publish probabilities call them rates, but not the other way round.
+    other = "mx" if first == "qx" else "qx"
+    highest = np.fmax.reduce(rough_numbers(sheet.frame[column]))
+    is_open = said != "qx" and (other == "mx" or highest <= _scale(sheet, column, first))
+    return [(first, why), *[(other, "it rises with age")] * bool(is_open)]
+
+
+def _with_prevalence(sheet: Sheet, plan: Plan) -> Plan | None:
+    def highest(name: str) -> float:
+        return float(np.fmax.reduce(rough_numbers(sheet.frame[name])))
+
+    column = sheet.peek("prevalence")
+    spare = [name for name in _spare(sheet) if not roles.is_known(name)]
+    if column is None:
+        called = [name for name in spare if _PREVALENCE.search(words_of(sheet, name))]
+        called = [n for n in called if highest(n) <= 100 and len(texts_of(sheet.frame[n])[1]) > 2]
+        if not called:
+            return None
+        column = min(called, key=lambda name: highest(name) > 1)
+        plan = plan.naming(sheet, column, "prevalence", "its words, and values that are shares")
+        plan = plan.assuming(f"{column!r} is the share who are unhealthy")
+    for name in spare:
+        if _SAMPLE_SIZE.search(words_of(sheet, name)) and highest(name) % 1 == 0 and name != "n":
+            plan = plan.naming(sheet, name, "n", "its words, and whole numbers")
+            break
+    else:
+        if sheet.named("n") and highest(sheet.named("n")[0]) <= 20:
+            plan = plan.adding(ignore=["n"]).noting("n", "", "it holds widths, not sample sizes")
+    return _scaled(plan, 100 if highest(column) > 1 else 1)

@@ -16,20 +16,28 @@ if TYPE_CHECKING:
     from mslt.loading import load
     from mslt.methods.birth_death import birth_death
     from mslt.methods.cross_section.fit import fit_cross_section
+    from mslt.methods.cross_section.model import CrossSectionModel
     from mslt.methods.ddmslt import from_ddmslt
     from mslt.methods.durations.table import from_durations
     from mslt.methods.hazards.fit import fit_hazards
+    from mslt.methods.hazards.model import HazardModel
     from mslt.methods.panel.fit import fit_panel
+    from mslt.methods.panel.model import PanelModel
     from mslt.methods.probabilities import from_probabilities
     from mslt.methods.rates import from_rates
     from mslt.methods.spells.table import from_spells
     from mslt.methods.sullivan.table import sullivan
+    from mslt.model import Model
     from mslt.table import LifeTable
 
 __all__ = [
+    "CrossSectionModel",
+    "HazardModel",
     "LifeTable",
+    "Model",
     "MsltError",
     "MsltWarning",
+    "PanelModel",
     "birth_death",
     "datasets",
     "fit_cross_section",
@@ -47,8 +55,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "LifeTable": "table",
     "inspect": "inspection.findings",
+    "CrossSectionModel": "methods.cross_section.model",
+    "HazardModel": "methods.hazards.model",
+    "Model": "model",
+    "PanelModel": "methods.panel.model",
+    "LifeTable": "table",
     "load": "loading",
     "read_table": "io.reading",
 }

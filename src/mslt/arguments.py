@@ -10,9 +10,10 @@ from functools import wraps
 from numbers import Integral, Number
 from typing import Any, ParamSpec, TypeVar, get_args
 
+from mslt import spelling
 from mslt.errors import MsltError, WrongType
 from mslt.notes import Note, warn
-from mslt.phrases import choose
+from mslt.phrases import choose, nearest
 
 Given = Mapping[str, Any]
 Arguments = ParamSpec("Arguments")
@@ -118,6 +119,10 @@ class Option:
     is_required: bool = False
     is_shown: bool = True
 
+    def __post_init__(self) -> None:
+        argument = spelling.Argument(self.name, self.form.flag_type is bool)
+        spelling.ARGUMENTS.setdefault(self.flag, argument).choices.update(self.form.choices)
+
     @property
     def flag(self) -> str:
         return flag_of(self.flag_name or self.name)
@@ -191,16 +196,19 @@ def takes(
         signature = inspect.signature(function)
         defaults = {name: each.default for name, each in signature.parameters.items()}
         positions = [n for n, p in signature.parameters.items() if p.kind < p.VAR_POSITIONAL]
+        own = {option.flag: option.name for option in declared}
 
         @wraps(function)
         def checked(*ordered: Arguments.args, **named: Arguments.kwargs) -> Result:
+            _refuse_unknown(function.__name__, signature, own.values(), named)
             given = {
                 name: value
                 for name, value in (dict(zip(positions, ordered, strict=False)) | named).items()
                 if not _is_default(value, defaults.get(name), name in positions)
             }
-            notes = check(declared, given)
-            result: Any = function(*ordered, **named)
+            with spelling.as_arguments(own):
+                notes = check(declared, given)
+                result: Any = function(*ordered, **named)
             return (
                 result._noted(notes, declared, given) if hasattr(type(result), "_noted") else result
             )
@@ -210,6 +218,19 @@ def takes(
         return checked
 
     return decorate
+
+
+def _refuse_unknown(
+    function: str, signature: inspect.Signature, declared: Iterable[str], given: Iterable[str]
+) -> None:
+    """Refuse a keyword that is no argument. Other options go on, to be refused with a reason."""
+    parameters = signature.parameters.values()
+    known = [each.name for each in parameters if each.kind != each.VAR_KEYWORD]
+    is_open = len(known) < len(parameters)
+    for name in given:
+        if name not in known and not (is_open and flag_of(name) in spelling.ARGUMENTS):
+            hint = nearest(name, [*known, *(declared if is_open else ())])
+            raise WrongType(f"{function}() got an unexpected keyword argument {name!r}.{hint}")
 
 
 def _is_zero(value: Any) -> bool:

@@ -56,12 +56,24 @@ def command_line(words: Iterable[str]) -> str:
     return " ".join(map(quoted, words))
 
 
+def nearest(name: object, names: Iterable[object]) -> str:
+    """Return " Did you mean 'x'?" if one of `names` is spelt nearly like `name`."""
+    from difflib import get_close_matches
+
+    known = {fold(each): number(each) for each in names}
+    # A year or a code that differs by one digit is another one, not a slip.
+    is_word = not any(letter.isdigit() for letter in fold(name))
+    found = get_close_matches(fold(name), known, 1, 0.7) if is_word else []
+    return f" Did you mean {known[found[0]]!r}?" if found else ""
+
+
 def choose(flag: str, value: str, choices: Sequence[Choice]) -> Choice:
     """Return the choice that `value` names, or refuse with the list."""
     for choice in choices:
         if choice == value:
             return choice
-    raise MsltError(f"{flag} cannot be {value!r}. Choose from: {listing(choices, 40)}.")
+    hint = nearest(value, choices)
+    raise MsltError(f"{flag} cannot be {value!r}.{hint} Choose from: {listing(choices, 60)}.")
 
 
 def fold(label: object) -> str:
@@ -79,7 +91,10 @@ def position(what: str, name: object, names: Sequence[str]) -> int:
     for index, known in enumerate(names):
         if isinstance(known, Level) and fold(name) in map(fold, known.codes):
             return index
-    raise MsltError(f"{what} names {number(name)!r}, which is not one of: {listing(names, 20)}.")
+    raise MsltError(
+        f"{what} names {number(name)!r}, which is not one of: {listing(names, 20)}."
+        + nearest(name, names)
+    )
 
 
 def printable(text: str) -> str:

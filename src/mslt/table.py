@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import pandas as pd
 
-from mslt import flags, options
+from mslt import flags, options, spelling
 from mslt.arguments import (
     PATH,
     Form,
@@ -24,10 +24,12 @@ from mslt.arguments import (
     unused,
 )
 from mslt.arrays import Bools, Floats
+from mslt.commands import METHODS
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input, inputs
 from mslt.io import writing
 from mslt.io.reading import Data, ReadOptions, read, read_for
+from mslt.measure_methods import MeasureMethods, Settings, Size
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import printable
 from mslt.report import notices, text
@@ -53,17 +55,22 @@ _SIDE = flags.CONTRAST.but(
     'groups, they are paired on the other group columns. "all" is every one but the second.',
     needs=(),
 )
-_PAIR = (_SIDE.but(name="first"), _SIDE.but("The group that it is compared with.", name="second"))
+_PAIR = (
+    _SIDE.but(name="first", flag_name="contrast"),
+    _SIDE.but("The group that it is compared with.", name="second", flag_name="versus"),
+)
 _FILE = Option("path", PATH, "The file to write.")
+_OF_ONE_METHOD = tuple(option for command in METHODS.values() for option in command.settings)
 _SHOWN = (flags.ONLY, flags.DIGITS, flags.ORDER)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LifeTable:
+class LifeTable(MeasureMethods):
     """A multistate life table for one or more groups, with any draws behind its intervals.
 
     It never changes. Methods return tidy frames; what a single question adds to `notes` is in the
-    frame's ``attrs["notes"]``.
+    frame's ``attrs["notes"]``. Each measure has a method, such as `risk` or `first_entry`, which
+    takes `at`, `until`, `combine` and `level` as `expectancy` does.
     """
 
     _data: TableData
@@ -124,7 +131,14 @@ class LifeTable:
         )
 
     @takes(*flags.MEASURE_SETTINGS)
-    def to_frame(self, at: At = None, **settings: Any) -> pd.DataFrame:
+    def to_frame(
+        self,
+        at: At = None,
+        *,
+        by_birth: bool = False,
+        cohort_size: Size = None,
+        **settings: Unpack[Settings],
+    ) -> pd.DataFrame:
         """Return the full table, for a cohort of 100,000 unless `cohort_size` says otherwise.
 
         The columns are `[groups], age, start, state`, survivors `l`, person-years in the interval
@@ -132,9 +146,9 @@ class LifeTable:
         among them, out of `state` in the interval. `start` is "all", or the state at the first
         age with ``by_birth=True`` or where the table has no starting mix.
         """
-        return self.measure("table", at, **settings)
+        return self.measure("table", at, by_birth=by_birth, cohort_size=cohort_size, **settings)
 
-    @takes(flags.MEASURE.but(name="name"), *flags.MEASURE_SETTINGS)
+    @takes(flags.MEASURE.but(name="name"), *flags.MEASURE_SETTINGS, *_OF_ONE_METHOD)
     def measure(
         self, name: str, at: At = None, *, level: float | None = None, **settings: Any
     ) -> pd.DataFrame:
@@ -538,7 +552,8 @@ class LifeTable:
         try:
             frame = subject.frame()
         except MsltError as error:
-            title, frame = f"This life table cannot be computed. {error}", pd.DataFrame()
+            reason = spelling.in_python(str(error), {})
+            title, frame = f"This life table cannot be computed. {reason}", pd.DataFrame()
         else:
             title = f"Life table ({self._data.method}): expected years in each state"
             if not (known := subject.identified(frame)).all():

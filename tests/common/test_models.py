@@ -91,7 +91,7 @@ def test_python_models_the_starting_mix_as_the_flag_does(run, command, interval)
     assert found[["years", "se"]].to_numpy() == pytest.approx(expected[["years", "se"]].to_numpy())
     assert noted(model.life_table(by="sex").notes, "as observed")
     # The rows that this needs stay in this process.
-    with pytest.raises(mslt.MsltError, match="--radix-formula"):
+    with pytest.raises(mslt.MsltError, match="`radix_formula`"):
         pickle.loads(pickle.dumps(model)).life_table(by="sex", radix="modelled")
 
 

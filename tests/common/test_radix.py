@@ -145,7 +145,7 @@ def test_no_column_or_group_of_the_file_is_dropped_in_silence(rates):
 @pytest.mark.parametrize(
     ("by", "radix", "words"),
     [
-        (None, MIX, "Add --by"),
+        (None, MIX, "Add `by`"),
         ("sex", {"female": MIX["female"], "male": 1}, "Give each group a mapping"),
         ("sex", {"female": {"north": MIX["female"]}}, "one level of keys for each"),
     ],
@@ -188,7 +188,7 @@ def test_islams_counts_are_of_each_groups_people(rates, monkeypatch):
 
 
 def test_a_cohort_of_the_radix_needs_one():
-    with pytest.raises(MsltError, match=r"--radix disabled=1000.*or give --cohort-size a number"):
+    with pytest.raises(MsltError, match=r"radix=.disabled=1000.*or give `cohort_size` a number"):
         mslt.from_rates(NORTH, by="sex").to_frame(cohort_size="radix")
     table = mslt.from_rates(NORTH, by="sex", radix="disabled=1000")
     for size in "radix", 1000:

@@ -163,7 +163,7 @@ def test_the_pooled_side_is_the_ordinary_table_of_the_tables_own_rates():
     np.testing.assert_allclose(sides["by duration"], table.expectancy(at=25)["years"])
     np.testing.assert_allclose(sides["difference"], sides["by duration"] - sides["pooled"])
     assert np.abs(sides["difference"]).max() > 0.5
-    with pytest.raises(MsltError, match="--radix"):
+    with pytest.raises(MsltError, match="`radix`"):
         mslt.from_durations(example()).measure("duration-effect")
 
 

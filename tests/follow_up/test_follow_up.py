@@ -100,7 +100,7 @@ def test_an_end_beyond_the_tracing_gets_a_warning(command):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ({"follow_up_end": 2014}, "--year year"),
+        ({"follow_up_end": 2014}, "year=.year"),
         ({"follow_up_end": 60}, "leaves nobody"),
         ({"follow_up_end": "soon"}, "not understood"),
         ({"follow_up_end": "01/02/2014", "year": "year"}, "not understood"),

@@ -60,7 +60,7 @@ def test_one_row_per_person(flags):
 def test_plain_survival_data():
     data = PEOPLE[["age", "death_time", "death"]].set_axis(["age", "time", "status"], axis=1)
     assert years(mslt.from_spells(data, status="status", **SINCE_ENTRY)) == pytest.approx(13 / 3)
-    with pytest.raises(mslt.MsltError, match="--status"):
+    with pytest.raises(mslt.MsltError, match="`status`"):
         mslt.from_spells(data)
 
 
@@ -70,7 +70,7 @@ def test_plain_survival_data():
         ({"death": 2}, {}, "is no status"),
         ({"ill_time": None}, {}, "leaves ill without a time"),
         ({}, {"times": "age,ill_time,death_time"}, "one column for each"),
-        ({"other": 1}, {"status": "other"}, "--times"),
+        ({"other": 1}, {"status": "other"}, "`times`"),
     ],
 )
 def test_bad_indicators_are_refused(change, flags, words):

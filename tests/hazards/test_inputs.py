@@ -106,7 +106,7 @@ def test_a_blank_state_is_alive_only_if_the_data_or_the_user_say_so():
     coded = data.fillna("-9")
     assert rates(fit(coded, alive="-9")) == pytest.approx([1 / 10])
     assert rates(fit(coded, missing="-9")) == pytest.approx([1 / 6])
-    with pytest.raises(MsltError, match="--alive names 'lost'"):
+    with pytest.raises(MsltError, match="`alive` names 'lost'"):
         fit(coded, alive="lost")
 
 

@@ -115,7 +115,7 @@ def test_a_plain_life_table_from_any_of_its_columns(build, table):
 @pytest.mark.parametrize("build", BUILDERS)
 def test_scale_and_closing_of_a_life_table(build):
     rows = frame("age,qx,ax\n0,100,0.5\n1,200,0.5")
-    with pytest.raises(MsltError, match=r"above 1.*--per 1000"):
+    with pytest.raises(MsltError, match=r"above 1.*per=1000"):
         build(rows)
     assert years(build(rows, per=1000, close="stop")) == pytest.approx(0.95 + 0.9 * 0.9)
     assert years(build(rows, per=1000, close="die")) == pytest.approx(0.95 + 0.9 * 0.5)

@@ -190,14 +190,14 @@ def test_a_result_says_where_the_starting_mix_applies(kind):
 
 def test_the_remedies_for_an_age_that_cannot_be_answered():
     life = illness(0, ages=(50, 55), close="stop")
-    with pytest.raises(mslt.MsltError, match=r"past --until 53. Lower the one, or raise the other"):
+    with pytest.raises(mslt.MsltError, match=r"past until=53. Lower the one, or raise the other"):
         life.expectancy(at=54, until=53)
     assert years(life, at=52, until=53) == pytest.approx(-np.expm1(-0.05) / 0.05)
     assert years(life, at=54, until=55) == pytest.approx(-np.expm1(-0.05) / 0.05)
-    with pytest.raises(mslt.MsltError, match="--close open"):
+    with pytest.raises(mslt.MsltError, match='close="open"'):
         life.expectancy(until=70)
     assert years(illness(0, ages=(50, 55)), until=70) == pytest.approx(-np.expm1(-1) / 0.05)
-    with pytest.raises(mslt.MsltError, match=r"end at once. Lower --at"):
+    with pytest.raises(mslt.MsltError, match=r"end at once. Lower `at`"):
         life.simulate(5, at=60)
     assert life.simulate(5, at=59, seed=1)["age"].min() == 59
     by_duration = table("duration rates", "open")

@@ -67,7 +67,7 @@ def test_a_column_that_is_not_understood_is_never_dropped_in_silence():
     renamed = life.measure("reward", rewards=rows.assign(duration=2))
     assert not any(note.is_warning for note in renamed.attrs["notes"])
     both = pd.concat(own.assign(sex=sex) for sex, own in OWN.items())
-    with pytest.raises(mslt.MsltError, match=r"differ in sex.*--by sex, or keep the rows of one"):
+    with pytest.raises(mslt.MsltError, match=r"differ in sex.*by=.sex., or keep the rows of one"):
         life.measure("reward", rewards=both)
     assert total(life, both.query("sex == 'f'")) == total(life, rows)
 
@@ -144,7 +144,7 @@ def test_the_remedies_for_durations_that_a_table_cannot_tell():
         total(illness(ages=(50, 55)), WAITING)
     assert total(illness(ages=(50, 55)), WAITING.assign(duration=5)) > 0
     for life in (illness(ages=(50, 51, 53)), illness(ages=(50, 51), method="single-move")):
-        with pytest.raises(mslt.MsltError, match=r"even intervals.*--method exponential"):
+        with pytest.raises(mslt.MsltError, match=r"even intervals.*method=.exponential"):
             total(life, WAITING)
     assert total(illness(ages=(50, 51, 52, 53)), WAITING) == pytest.approx(exact, rel=0.01)
     for kind in ("sullivan", "panel averaged", "aalen-johansen"):

@@ -132,7 +132,7 @@ def test_real_probabilities_calibrate_to_a_national_table():
 @pytest.mark.parametrize(
     ("life", "mortality", "words"),
     [
-        (lambda: illness(ages=(60, 62), radix=None), LIFE, "needs --radix"),
+        (lambda: illness(ages=(60, 62), radix=None), LIFE, "needs `radix`"),
         (lambda: illness(ages=(50, 62)), LIFE, r"covers ages 60\+"),
         (lambda: illness(ages=(60, 62)), frame("age,qx\n60-61,0.1\n62-63,0.1"), "open last"),
         (lambda: illness(0.1, 0, 0, 0, (60, 62), close="stop"), LIFE, "no deaths from age 60"),

@@ -163,7 +163,7 @@ def test_a_move_that_only_sums_two_hidden_ones_is_refused():
 
 def test_the_remedies_for_a_life_without_end():
     rows = frame("age,from,to,probability\n0,alive,dead,0.5\n1,alive,dead,0.5")
-    with pytest.raises(mslt.MsltError, match=r"infinite. End the change .*--what-if-ages.*--close"):
+    with pytest.raises(mslt.MsltError, match=r"infinite. End the change .*`ages`.*close="):
         mslt.from_probabilities(rows).what_if(delete_cause="dead")
     assert years(
         mslt.from_probabilities(rows).what_if(delete_cause="dead", ages="0:1")

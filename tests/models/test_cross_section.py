@@ -449,7 +449,7 @@ def test_a_closed_life_table_stops():
 def test_separation_is_named_and_a_prior_mends_it():
     data = simulate(400).assign(site=["a"] * 12 + ["b", "c"] * 194)
     data.loc[:11, "state"] = "well"
-    with pytest.raises(MsltError, match=r"Separation.*site=a \(0 of 12 unhealthy\).*--prior"):
+    with pytest.raises(MsltError, match=r"Separation.*site=a \(0 of 12 unhealthy\).*prior="):
         fit(data, "age + site")
     with pytest.raises(MsltError, match=r"Separation.*age=\d+ \("):
         fit_nmes("C(age)")
@@ -467,7 +467,7 @@ def test_separation_is_named_and_a_prior_mends_it():
         ({"state": "illness"}, "no column for illness"),
         ({"match": "sex"}, "SURVEY=MORTALITY"),
         ({"match": "gender=sex", "match_values": None}, "race"),
-        ({"match_values": None}, "shares no value.*--match-values"),
+        ({"match_values": None}, "shares no value.*match_values="),
         ({"match_values": "afam=yes:blue"}, "not one of: black, white"),
         ({"match_values": "region=a:b"}, "matched on: gender, afam"),
         ({"formula": "age + school + I(2 * school)"}, "follows from those before it"),
@@ -477,7 +477,7 @@ def test_separation_is_named_and_a_prior_mends_it():
         ({"sampler": "gibbs", "draws": 0}, "do not apply"),
         ({"chains": 1}, "2 or more"),
         ({"prior": 0}, "above 0"),
-        ({"data": NMES.assign(age=NMES["age"].mask(NMES.index == 3, 999))}, "row 4.*--missing"),
+        ({"data": NMES.assign(age=NMES["age"].mask(NMES.index == 3, 999))}, "row 4.*`missing`"),
         ({"data": NMES.assign(school=np.nan)}, "no row is left"),
     ],
 )

@@ -145,7 +145,7 @@ def test_wide_panels_give_the_long_panels_results(long):
         (by_year, {"waves": years}),
     ):
         pd.testing.assert_frame_equal(expectancies(data, **settings), expected)
-    with pytest.raises(MsltError, match="--step"):
+    with pytest.raises(MsltError, match="`step`"):
         fit_panel(baseline)
 
 
@@ -163,7 +163,7 @@ def test_a_wide_panel_that_skips_a_wave_has_a_gap():
 
 def test_the_step_of_counts_in_age_groups_must_be_given():
     counts = rows("60-64,H,H,9 60-64,H,dead,1 65-69,H,H,8 65-69,H,dead,2", "age,from,to,n")
-    with pytest.raises(MsltError, match="--step"):
+    with pytest.raises(MsltError, match="`step`"):
         fit_panel(counts)
 
 

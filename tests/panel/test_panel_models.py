@@ -186,7 +186,7 @@ def test_a_structural_zero_is_exact_and_needs_its_covariate():
     assert found.loc["m", "upper"] == 0
     assert found.loc["f", "lower"] < found.loc["f", "value"] == pytest.approx(0.25)
     assert not noted(table.notes, "never show")
-    with pytest.raises(MsltError, match="--by sex"):
+    with pytest.raises(MsltError, match='by="sex"'):
         fit_panel(RECOVERIES, "sex", impossible="U:H when sex=m").life_table()
 
 
@@ -249,7 +249,7 @@ def test_outside_mortality_is_the_same_in_every_state():
     )
     assert years(table) == pytest.approx(0.95 + 0.9 * 1.5)
     assert years(table, state="W", until=61) == pytest.approx(0.72 + 0.18 * 0.25 + 0.05)
-    with pytest.raises(MsltError, match="--mortality depends on sex"):
+    with pytest.raises(MsltError, match="`mortality` depends on sex"):
         model.life_table()
     with pytest.raises(MsltError, match="covers ages 60"):
         model.life_table("sex=f", ages="50:61")
@@ -452,7 +452,7 @@ def test_replicate_weights_need_the_weight_that_they_vary_about(panel):
     )
     settings = {"replicate_weights": "rep*", "replicate_scale": 39 / 40}
     assert fit_panel(data, "age", weight="w", **settings).coefficients["se"].min() > 0
-    with pytest.raises(MsltError, match="Give --weight too"):
+    with pytest.raises(MsltError, match="Give `weight` too"):
         fit_panel(data, "age", **settings)
 
 

@@ -177,15 +177,15 @@ def test_one_panel_goes_in_the_users_axes(table):
     ("kind", "settings", "words"),
     [
         ("pie", {}, "Choose from: survivors"),
-        ("survivors", {"at": 80}, "--at does not apply"),
+        ("survivors", {"at": 80}, "`at` does not apply"),
         ("survivors", {"only": "sex=x"}, "female, male"),
-        ("survivors", {"only": "colour=red"}, "--only names 'colour'"),
+        ("survivors", {"only": "colour=red"}, "`only` names 'colour'"),
         ("expectancy", {"at": 80}, "several ages"),
         ("groups", {"measure": "table"}, "one value to a row"),
         ("groups", {"contrast": "sex=male"}, "two groups"),
         ("trace", {"measure": "table"}, "no draws"),
         ("durations", {}, "depend on duration"),
-        ("decomposition", {}, "--contrast"),
+        ("decomposition", {}, "contrast="),
     ],
 )
 def test_a_plot_that_cannot_be_drawn_says_why(table, kind, settings, words):
@@ -202,7 +202,7 @@ def test_steps_of_the_delta_method_are_not_drawn_as_draws():
 
 
 def test_a_crowded_plot_is_refused(regions):
-    with pytest.raises(MsltError, match="--only"):
+    with pytest.raises(MsltError, match="`only`"):
         regions.plot("decomposition", at=[0, 5, 10, 15, 20], contrast="sex=f", versus="sex=m")
 
 

@@ -123,7 +123,7 @@ RATES = "g,age,from,to,rate\na,60,A,dead,0.1\na,65,A,dead,0.1\nb,65,A,dead,0.2"
 
 def test_groups_are_compared_at_ages_that_they_share():
     tables = mslt.from_rates(frame(RATES), by="g")
-    with pytest.raises(mslt.MsltError, match="--at"):
+    with pytest.raises(mslt.MsltError, match="`at`"):
         tables.contrast("g=a", "g=b")
     assert total(tables.contrast("g=a", "g=b", at="all"), start="all")["years"] == pytest.approx(5)
 

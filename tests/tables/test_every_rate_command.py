@@ -44,7 +44,7 @@ def test_the_open_age_must_start_an_interval_in_every_group(build):
         y,60,a,dead,1,100
         y,70,a,dead,30,100
         """)
-    with pytest.raises(MsltError, match="--open-age 65: no interval starts there for g=y"):
+    with pytest.raises(MsltError, match="open_age=65: no interval starts there for g=y"):
         build(rows, by="g", open_age=65)
 
 
@@ -68,7 +68,7 @@ def test_draws_with_negative_probabilities_are_refused(build, method):
     # A rate of 1/3 is below 2/5, the most that a width of 5 allows. Many of its draws are not.
     rows = frame("age,from,to,events,exposure\n50,a,dead,1,3\n55,a,dead,1,30")
     assert years(build(rows, method=method)) == pytest.approx(5 * (1 + 1 / 11) / 2 + 30 / 11)
-    with pytest.raises(MsltError, match=r"age 50.* in some draws.*--method exponential"):
+    with pytest.raises(MsltError, match=r"age 50.* in some draws.*method=.exponential"):
         build(rows, method=method, draws=100, seed=1)
     precise = rows.assign(events=1000 * rows["events"], exposure=1000 * rows["exposure"])
     assert (build(precise, method=method, draws=100, seed=1).expectancy()["lower"] > 0).all()

@@ -46,13 +46,13 @@ def test_ratios_are_those_of_person_years_by_birth(method):
 
 def test_groups_that_cannot_be_pooled_are_refused_with_a_way_on():
     uneven = mslt.from_rates(constant([0, 3, 10, 15]))
-    with pytest.raises(MsltError, match=r"one width.*--measure transitions"):
+    with pytest.raises(MsltError, match=r"one width.*measure=.transitions"):
         uneven.measure("survivorship-ratios")
     assert pick(uneven.measure("transitions"), age=3, state="alive")["value"] == pytest.approx(
         np.exp(-0.07)
     )
     abridged = mslt.from_rates(constant([0, 1, 5, 10, 15]))
-    with pytest.raises(MsltError, match="Give --at the start of a group"):
+    with pytest.raises(MsltError, match="Give `at` the start of a group"):
         abridged.measure("survivorship-ratios", at=1)
     assert_allclose(abridged.measure("survivorship-ratios", at=5)["value"], np.exp(-0.05))
 

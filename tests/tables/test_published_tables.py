@@ -37,7 +37,7 @@ def test_a_single_move_table_that_no_other_rates_give():
     rows = pd.DataFrame(rows, columns=["age", "from", "to", "rate"])
     table = mslt.from_rates(rows, method="single-move")
     full = table.to_frame(by_birth=True)
-    with pytest.raises(MsltError, match="use --method single-move"):
+    with pytest.raises(MsltError, match=r"use method=.single-move"):
         mslt.from_rates(full, method="linear")
     for method in (None, "single-move"):
         assert_allclose(by_start(mslt.from_rates(full, method=method)), by_start(table))

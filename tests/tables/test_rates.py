@@ -291,7 +291,7 @@ def test_bad_input_gets_one_message_and_leaves_no_file(cli, write, tmp_path, tex
 )
 def test_combine_is_refused_by_measures_that_would_ignore_it(name):
     rows = frame(HIGH_RATES).rename(columns={"rate": "probability"})
-    with pytest.raises(mslt.MsltError, match=f"--combine does not apply to --measure {name}"):
+    with pytest.raises(mslt.MsltError, match=f"`combine` does not apply to measure=.{name}"):
         mslt.from_probabilities(rows).measure(name, combine="either=H+U")
 
 

@@ -49,7 +49,7 @@ def test_life_tables_by_group_and_state_are_the_probabilities_multiplied_out():
 
 def test_the_remedies_for_deaths_that_count_twice():
     own = pd.concat([RETIRING, RETIRING.assign(to="dead", probability=[0.1, 0.2, 1])])
-    with pytest.raises(mslt.MsltError, match=r"count twice. Leave out --mortality"):
+    with pytest.raises(mslt.MsltError, match=r"count twice. Leave out `mortality`"):
         retirement(own)
     alone = retirement(own, None, absorbing="dead")
     assert years(alone, state="working") == pytest.approx(0.5 + 0.6 + 0.18)

@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 from cyclopts import App, CycloptsError, Group, Parameter, UnusedCliTokensError
 
 import mslt
-from mslt import flags
+from mslt import flags, spelling
 from mslt.arguments import PATH, Option
 from mslt.cli import actions, process
 from mslt.cli.output import recording
@@ -153,7 +153,7 @@ def run(arguments: Sequence[str]) -> int:
             command, bound, _ = app.parse_args(
                 list(arguments), print_error=False, exit_on_error=False
             )
-            with recording(arguments):
+            with recording(arguments), spelling.as_flags():
                 command(*bound.args, **bound.kwargs)
     except KeyboardInterrupt:
         process.say("interrupted")

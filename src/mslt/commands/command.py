@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from mslt import flags
+from mslt import flags, spelling
 from mslt.arguments import (
     DATA,
     Arguments,
@@ -43,6 +43,9 @@ class Command:
     example: str
     tables: tuple[Option, ...] = ()
     settings: tuple[Option, ...] = ()
+
+    def __post_init__(self) -> None:
+        spelling.FUNCTIONS[self.name] = self.function[1]
 
     @property
     def flags(self) -> tuple[Option, ...]:

@@ -11,7 +11,7 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing, pairs, position
+from mslt.phrases import fold, listing, nearest, pairs, position
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def select(groups: pd.DataFrame, selection: Mapping[str, Any]) -> Bools:
         if not (marks & same.to_numpy()).any():
             raise MsltError(
                 f"No group has {pairs(selection)}. {column.name} takes the values "
-                f"{listing(column[marks].unique(), 20)}."
+                f"{listing(column[marks].unique(), 20)}.{nearest(value, column[marks].unique())}"
             )
         marks &= same.to_numpy()
     return marks

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mslt import flags, options
 from mslt.arguments import DATA, Option, takes
-from mslt.errors import MsltError
+from mslt.errors import MsltError, WrongType
 from mslt.io import files, formats, selection, typed
 from mslt.io.cells import decimal_marks
 from mslt.io.clues import warn_of_ages_reached, warn_of_rates_that_end_at_1
@@ -131,7 +131,7 @@ def read_table(data: Data, **reading: Unpack[ReadOptions]) -> pd.DataFrame:
 
 def check_keywords(given: Mapping[str, Any], known: type) -> None:
     for name in given.keys() - known.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {name!r}")
+        raise WrongType(f"This function does not take the argument {name!r}. Leave it out.")
 
 
 def _read(

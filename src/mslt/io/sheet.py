@@ -20,7 +20,7 @@ from mslt.io.levels import Declared, joined
 from mslt.io.merged import Merged, is_overcounted, repeats
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn
-from mslt.phrases import command_line, listing
+from mslt.phrases import command_line, listing, nearest
 
 __all__ = ["Labels", "Sheet", "natural_order"]
 
@@ -197,7 +197,8 @@ class Sheet:
             strays = [role for role in strays if names.key(role) not in self.asked]
             raise MsltError(
                 f"{self.name} has no column for {listing(absent)}. It has: "
-                f"{listing(map(shortened, self.columns), 30)}. Needed: {listing(roles)}. "
+                f"{listing(map(shortened, self.columns), 30)}. Needed: {listing(roles)}."
+                f"{nearest(absent[0], self.columns)} "
                 + (advice or usual)
                 + (f" Check {listing(strays)} in {self.flag('column')}." if strays else "")
                 + f" {self.pointer()}"

@@ -67,7 +67,7 @@ def every_method(*options):
         for each in METHODS.values()
         if set(options) <= {o.name for o in (*each.options, *each.tables)}
     ]
-    return pytest.mark.parametrize("command", chosen, ids=lambda command: command.name)
+    return pytest.mark.parametrize("command", chosen, ids=lambda command: command.key)
 
 
 def warned(run, *words):

@@ -11,6 +11,7 @@ from mslt.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mslt import datasets
+    from mslt.comparison import compare
     from mslt.inspection.findings import inspect
     from mslt.io.reading import read_table
     from mslt.loading import load
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from mslt.methods.panel.model import PanelModel
     from mslt.methods.probabilities import from_probabilities
     from mslt.methods.rates import from_rates
+    from mslt.methods.spells.fit import fit_spells
+    from mslt.methods.spells.model import SpellModel
     from mslt.methods.spells.table import from_spells
     from mslt.methods.sullivan.table import sullivan
     from mslt.model import Model
@@ -38,11 +41,14 @@ __all__ = [
     "MsltError",
     "MsltWarning",
     "PanelModel",
+    "SpellModel",
     "birth_death",
+    "compare",
     "datasets",
     "fit_cross_section",
     "fit_hazards",
     "fit_panel",
+    "fit_spells",
     "from_ddmslt",
     "from_durations",
     "from_probabilities",
@@ -55,12 +61,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "inspect": "inspection.findings",
     "CrossSectionModel": "methods.cross_section.model",
     "HazardModel": "methods.hazards.model",
+    "LifeTable": "table",
     "Model": "model",
     "PanelModel": "methods.panel.model",
-    "LifeTable": "table",
+    "SpellModel": "methods.spells.model",
+    "compare": "comparison",
+    "inspect": "inspection.findings",
     "load": "loading",
     "read_table": "io.reading",
 }

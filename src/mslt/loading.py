@@ -23,6 +23,7 @@ MODELS = {
     "hazards": ("hazards.model", "HazardModel"),
     "hidden-states": ("hazards.hidden_model", "HiddenStateModel"),
     "panel": ("panel.model", "PanelModel"),
+    "spells": ("spells.model", "SpellModel"),
 }
 
 

@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -15,19 +16,24 @@ from mslt.arguments import PATH, Given, Option, only_given, refuse_others, takes
 from mslt.arrays import Bools, Floats
 from mslt.commands import Command
 from mslt.core.parallel import Client, takes_client
+from mslt.errors import MsltError
 from mslt.inputs.covariates import Covariates
 from mslt.inputs.freedom import Freedom
 from mslt.inputs.grid import Grid
-from mslt.inputs.groups import Input
+from mslt.inputs.groups import Input, with_groups
 from mslt.inputs.profiles import Profile, Profiles, read_members, read_profiles
 from mslt.inputs.states import States
 from mslt.inputs.timing import Timing, TimingOption
 from mslt.notes import Note, distinct_notes, except_for
 from mslt.report import notices, text
+from mslt.results import inference
 from mslt.results.coefficients import LEVEL, coefficients_at, with_freedom
 from mslt.results.data import Block, Source, TableData
+from mslt.results.equations import Form
+from mslt.results.evidence import Evidence
 from mslt.results.sampling import Sampling, group_notes, named_groups
 from mslt.results.timings import with_timings
+from mslt.results.view import At
 from mslt.saved.notes import notes_record, read_notes
 from mslt.table import LifeTable
 
@@ -46,6 +52,8 @@ class Fit:
         The sample's distribution of covariates, where tables can be averaged over it.
     always_by
         Covariates that split every table, unless a profile gives them a value.
+    covariance, evidence
+        Of the coefficients, and of the likelihood. Files of format 1 may have neither.
     """
 
     covariates: Covariates
@@ -57,6 +65,8 @@ class Fit:
     people: pd.DataFrame | None = None
     always_by: tuple[str, ...] = ()
     freedom: Freedom = field(default_factory=Freedom)
+    covariance: Floats | None = None
+    evidence: Evidence | None = None
 
     def with_freedom(self, freedom: Freedom) -> Self:
         """Keep the sample's degrees of freedom, and give the coefficients theirs."""
@@ -75,6 +85,8 @@ class Fit:
             "people": self.people,
             "always_by": self.always_by,
             "freedom": self.freedom.record(),
+            "covariance": self.covariance,
+            "evidence": self.evidence and self.evidence.record(),
         }
 
     @classmethod
@@ -89,6 +101,8 @@ class Fit:
             record.get("people"),
             tuple(record.get("always_by", ())),
             Freedom.from_record(record.get("freedom")),
+            record.get("covariance"),
+            Evidence.from_record(record["evidence"]) if record.get("evidence") else None,
         )
 
 
@@ -152,12 +166,68 @@ class Model(ABC):
     @property
     def details(self) -> dict[str, pd.DataFrame]:
         """Frames by name: "coefficients", "fit", "rows" and whatever else the model reports."""
-        return {name: frame.copy() for name, frame in self._fit.details.items()}
+        return {name: frame.copy() for name, frame in self._details.items()}
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """One row for each coefficient, with `term`, `estimate`, `se` and 95% limits."""
         return self.details["coefficients"]
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the `coefficients`, under the sample's design; blank where `se` is."""
+        frame, matrix = self._fit.details["coefficients"], self._fit.covariance
+        if matrix is None:
+            raise MsltError(
+                "This model has no covariance: it has no formula, or an earlier version saved it. "
+                "Fit it again, with a formula."
+            )
+        labels = pd.MultiIndex.from_frame(frame.loc[:, :"term"])
+        known = frame["se"].notna().to_numpy()
+        return pd.DataFrame(np.where(np.outer(known, known), matrix, np.nan), labels, labels)
+
+    @takes(*flags.PREDICTION, flags.LEVEL)
+    def predict(
+        self,
+        profiles: Profiles = None,
+        *,
+        by: options.Names = None,
+        at: At = None,
+        duration: At = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Return what the regression predicts for some profiles, with confidence intervals.
+
+        That is the transition rates at exact ages; for a logit, the probabilities of the step that
+        starts there; and for a cross-section, prevalence. Covariates are as for `life_table`.
+
+        Returns
+        -------
+        DataFrame
+            `[groups], age, [duration], from, to, value, se, lower, upper`; for a cross-section,
+            `state` in place of `from` and `to`.
+        """
+        from mslt.results.prediction import Predictor, prediction_times
+
+        covariance, form, notes = self.covariance, self._form, list[Note]()
+        assert form is not None
+        groups = self._populations(profiles, by, False, notes)
+        points = prediction_times(form, self._fit.age_span, at, duration, notes)
+        durations = points["duration"].to_numpy() if "duration" in points else np.zeros(len(points))
+        times = form.times(points["age"].to_numpy(dtype=float), durations)
+        predictor, freedom = Predictor(form, self.coefficients, covariance), self._fit.freedom
+        found = [
+            predictor.at(profile, times, freedom.of_profile(profile.fixed), options.level(level))
+            for profile in groups.profiles
+        ]
+        names = ["state"] if form.link == "probit" else ["from", "to"]
+        rows = points.merge(pd.DataFrame(list(form.equations), columns=names), how="cross")
+        frame = pd.concat(
+            [rows.assign(**{name: v.ravel() for name, v in each.items()}) for each in found]
+        )
+        frame = with_groups(groups.labels.iloc[np.arange(len(found)).repeat(len(rows))], frame)
+        frame.attrs["notes"] = distinct_notes(notes)
+        return frame
 
     @takes(*flags.ANY_MODEL_TABLES, flags.LEVEL, flags.CLIENT)
     @takes_client
@@ -250,6 +320,26 @@ class Model(ABC):
         from mslt.report import markup
 
         return markup.preview(f"Fitted model ({self._command.name})", self.coefficients, self.notes)
+
+    @cached_property
+    def _details(self) -> dict[str, pd.DataFrame]:
+        """What the fit reported, and what follows from it."""
+        fit = self._fit
+        details = inference.with_ratios(fit.details, self._kind)
+        if fit.covariance is not None and self._form is not None:
+            tests = inference.wald_tests(details["coefficients"], fit.covariance, self._form.terms)
+            details[inference.WALD_TESTS] = tests
+        return details
+
+    @property
+    def _kind(self) -> tuple[str, ...]:
+        """The traits that every table of this model has."""
+        return (self._command.name,)
+
+    @property
+    @abstractmethod
+    def _form(self) -> Form | None:
+        """What the model lets vary; None if it is no regression."""
 
     @abstractmethod
     def _grid(self, request: Request, notes: list[Note]) -> Grid:

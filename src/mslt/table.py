@@ -12,6 +12,7 @@ import pandas as pd
 
 from mslt import flags, options, spelling
 from mslt.arguments import (
+    DATA,
     PATH,
     Form,
     Given,
@@ -34,7 +35,7 @@ from mslt.notes import Note, distinct_notes
 from mslt.phrases import printable
 from mslt.report import notices, text
 from mslt.report.subject import SIDES, Asked, Subject
-from mslt.results import contrasts, measures
+from mslt.results import contrasts, inference, measures
 from mslt.results.cohort_size import read_cohort_size, with_radix
 from mslt.results.contrasts import labelled_draws
 from mslt.results.data import TableData
@@ -158,10 +159,15 @@ class LifeTable(MeasureMethods):
         """
         if name in self._data.details:
             refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
-            return self._at(level, lambda level: self._data.details_at(level)[name].copy())
+            frame = self._at(level, lambda level: self._data.details_at(level)[name].copy())
+            if name in inference.NOTES:
+                frame.attrs["notes"] = (inference.NOTES[name], *frame.attrs.get("notes", ()))
+            return frame
         if name == RELIABILITY:
             refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
             return self._at(level, lambda _: reliability(self._data))
+        if name in inference.NOTES:
+            raise MsltError(f"--measure {name} {inference.why_not(name, self._data.details)}")
         if name == "calibration":
             raise MsltError(
                 "--measure calibration needs --calibrate FILE, a life table to compare."
@@ -479,12 +485,13 @@ class LifeTable(MeasureMethods):
         return labelled_draws(self._data, question, groups, comparison, sides)
 
     def _inputs(self, asked: Asked) -> list[Input]:
-        """Return the files behind an answer: the table's, and any of rewards."""
-        rewards = asked.get("rewards")
-        if not (isinstance(rewards, str | os.PathLike) and os.path.isfile(rewards)):
-            return list(self._data.inputs)
-        checksum = hashlib.sha256(Path(rewards).read_bytes()).hexdigest()
-        return [*self._data.inputs, Input(os.fspath(rewards), checksum)]
+        """Return the files behind an answer: the table's, and any that the question names."""
+        found = list(self._data.inputs)
+        for file in (asked.get(each.name) for each in flags.QUESTION if each.form is DATA):
+            if isinstance(file, str | os.PathLike) and os.path.isfile(file):
+                checksum = hashlib.sha256(Path(file).read_bytes()).hexdigest()
+                found.append(Input(os.fspath(file), checksum))
+        return found
 
     def _report(
         self,
@@ -526,8 +533,15 @@ class LifeTable(MeasureMethods):
     ) -> Question:
         found = measures.find(measure)
         given = only_given(settings)
+        reading = {n.name: given.pop(n.name) for n in flags.AGAINST_READING if n.name in given}
         found.check_options(given)
         notes: list[Note] = []
+        if "against" in given:
+            from mslt.inputs.reference import read_against
+
+            given["against"] = read_against(
+                given["against"], reading, self._data.groups, self.absorbing, notes
+            )
         if "cohort_size" in given:
             given["cohort_size"] = read_cohort_size(given["cohort_size"], self._data, notes)
         if "rewards" in given:

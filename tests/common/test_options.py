@@ -245,7 +245,8 @@ def test_first_spell_takes_both_vocabularies(run, command):
     durations = {
         "panel": "--formula 'age + sex + duration' --max-duration 2",
         "spells": "--width 2 --max-duration 2 --sparse nearest",
-    }[command.name]
+        "spells-formula": "--formula 'age + sex + duration' --max-duration 2",
+    }[command.key]
 
     def result(rule):
         return run(

@@ -136,12 +136,12 @@ def test_deaths_without_an_age_are_refused_or_if_few_counted_in_a_warning(run, c
 @every_method("id", "formula")
 def test_deaths_lost_with_a_covariate_are_counted_in_a_warning(run, command, tmp_path):
     rows = pd.read_csv(file_of(command))
-    dying = rows.loc[rows["state"] == "dead", "id"][:3]
+    dying = rows.loc[rows["to" if "to" in rows else "state"] == "dead", "id"][:3]
     blank = rows.assign(sex=rows["sex"].mask(rows["id"].isin(dying)))
     assert warned(run(command, "--draws 0", saved(blank, tmp_path)), "Left out 3 deaths", "sex")
 
 
-@every_method("id", "formula")
+@every_method("id", "state", "formula")
 def test_a_death_may_share_its_age_with_the_last_visit(cli, command, write):
     file = write(
         "id,age,state\n1,70,a\n1,72,a\n1,72,dead\n2,70,a\n2,72,a\n2,74,a\n3,70,a\n3,71,dead"

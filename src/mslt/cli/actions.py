@@ -58,7 +58,8 @@ class Job:
         return _among(self.given, wanted)
 
 
-def run_method(command: Command, file: str, given: Given) -> None:
+def run_method(methods: Sequence[Command], file: str, given: Given) -> None:
+    command = _chosen(methods, given)
     job = Job.of(command.flags, _with_mix_settled(command, given), command.settings)
     if job.output.plot in ("trace", "histogram") and _draws(command, given) == 0:
         raise MsltError(f"--plot {job.output.plot} shows draws. Add --draws 1000.")
@@ -104,6 +105,14 @@ def inspect(file: str, given: Given) -> None:
     print(findings.inspect(file, **given), flush=True)
 
 
+def compare(files: Sequence[str], given: Given) -> None:
+    from mslt import comparison
+
+    output = Output(**given)
+    output.check({})
+    output.write_frame(comparison.compare(*files), files)
+
+
 def example(declared: Sequence[Option], given: Given) -> None:
     from mslt import datasets
     from mslt.report import notices
@@ -123,6 +132,19 @@ def example(declared: Sequence[Option], given: Given) -> None:
         **job.arguments(flags.READING),
     )
     _deliver(table, job)
+
+
+def _chosen(methods: Sequence[Command], given: Given) -> Command:
+    """Return the method that the flags select, and refuse those of the others."""
+    command = next((each for each in methods if given.keys() & set(each.chosen_by)), methods[0])
+    own = {option.name for option in command.flags}
+    for other, option in ((each, option) for each in methods for option in each.flags):
+        if option.name in given.keys() - own and other.chosen_by:
+            needed = flag_of(other.chosen_by[0])
+            raise MsltError(f"{option.flag} needs {needed}. Add it, or leave this out.")
+    if command.chosen_by:
+        refuse_others(given, own, f"mslt {command.name} with {flag_of(command.chosen_by[0])}")
+    return command
 
 
 def _among(given: Given, wanted: Iterable[Option]) -> dict[str, Any]:

@@ -9,16 +9,17 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 from cyclopts import App, CycloptsError, Group, Parameter, UnusedCliTokensError
 
 import mslt
 from mslt import flags, spelling
-from mslt.arguments import PATH, Option
+from mslt.arguments import PATH, Option, one_of
 from mslt.cli import actions, process
 from mslt.cli.output import recording
-from mslt.commands import METHODS
+from mslt.commands import METHODS, named
+from mslt.commands.command import each_once
 from mslt.errors import MsltError, MsltWarning
 
 BAD_INPUT = 2
@@ -36,6 +37,7 @@ class Entry(NamedTuple):
     flags: tuple[Option, ...]
     run: Callable[..., None]
     example: str = ""
+    takes_several: bool = False
 
 
 def build(name: str | None = None) -> App:
@@ -55,17 +57,18 @@ def build(name: str | None = None) -> App:
 
 
 def listed() -> dict[str, Entry]:
-    """Return every command by name: the methods, and the three that are not."""
+    """Return every command by name: the methods, and those that are not."""
     entries = [
         Entry(
             each.name,
             each.summary,
             each.file,
-            each.flags,
-            partial(actions.run_method, each),
+            each_once(*(flag for method in named(each.name) for flag in method.flags)),
+            partial(actions.run_method, named(each.name)),
             each.example,
         )
         for each in METHODS.values()
+        if not each.chosen_by
     ]
     shown = (
         *flags.ANY_MODEL_TABLES,
@@ -90,6 +93,17 @@ def listed() -> dict[str, Entry]:
             actions.inspect,
         ),
         Entry(
+            "compare",
+            "Compare models of the same data by AIC and, if they are nested, by likelihood ratio.",
+            Option("files", PATH, "Two or more models, each written with --out model.mslt."),
+            (
+                Option("format", one_of(Literal["table", "csv", "json"]), "Default: table."),
+                Option("out", PATH, "Write to this file: .csv, .json, .xlsx, .parquet or .dta."),
+            ),
+            actions.compare,
+            takes_several=True,
+        ),
+        Entry(
             "example",
             "Run an example on bundled data, or copy the example files as templates.",
             None,
@@ -106,7 +120,7 @@ def _as_function(entry: Entry) -> Callable[..., None]:
     def command(*file: str, **values: Any) -> None:
         given = {name: value for name, value in values.items() if value is not None}
         with _cluster(given.get("scheduler")):
-            entry.run(*file, given)
+            entry.run(*[file] if entry.takes_several else file, given)
 
     titles = dict.fromkeys(option.section for option in entry.flags if option.section)
     groups = {title: Group(title, sort_key=place) for place, title in enumerate(titles)}
@@ -115,9 +129,9 @@ def _as_function(entry: Entry) -> Callable[..., None]:
     ]
     if entry.file is not None:
         file = Annotated[str, Parameter(help=entry.file.help, allow_leading_hyphen=True)]
-        parameters.insert(
-            0, inspect.Parameter("file", inspect.Parameter.POSITIONAL_ONLY, annotation=file)
-        )
+        one, several = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.VAR_POSITIONAL
+        kind = several if entry.takes_several else one
+        parameters.insert(0, inspect.Parameter("file", kind, annotation=file))
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in parameters}
     command.__doc__ = entry.summary

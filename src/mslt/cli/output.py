@@ -134,6 +134,19 @@ class Output:
                 notes += said
         notices.show(notes, table._data.groups)
 
+    def write_frame(self, frame: "pd.DataFrame", inputs: Sequence[str]) -> None:
+        """Send out a frame that comes from no life table."""
+        from mslt.io import writing
+        from mslt.report import notices, text
+
+        notes = frame.attrs["notes"]
+        if self.out is None:
+            render = {"table": text.render, "csv": writing.to_csv, "json": writing.to_json}
+            print(render[self.format](frame), end="", flush=True)
+        else:
+            writing.write_frames(Path(self.out), {"result": frame}, notices.arranged(notes), inputs)
+        notices.show(notes)
+
 
 def _as_text(form: str, subject: "Subject", frame: "pd.DataFrame") -> tuple[str, Sequence[Note]]:
     from mslt.io import writing

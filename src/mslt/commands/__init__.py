@@ -1,7 +1,7 @@
 """The register of methods. Their commands, reference pages and common checks are built from it."""
 
 from mslt.commands.command import Command, entry_of
-from mslt.commands.histories import HAZARDS, PANEL, SPELLS
+from mslt.commands.histories import HAZARDS, PANEL, SPELL_MODEL, SPELLS
 from mslt.commands.surveys import CROSS_SECTION, SULLIVAN
 from mslt.commands.tables import BIRTH_DEATH, DDMSLT, DURATIONS, PROBABILITIES, RATES
 
@@ -16,13 +16,15 @@ __all__ = [
     "PROBABILITIES",
     "RATES",
     "SPELLS",
+    "SPELL_MODEL",
     "SULLIVAN",
     "Command",
     "entry_of",
+    "named",
 ]
 
 METHODS = {
-    command.name: command
+    command.key: command
     for command in (
         RATES,
         PROBABILITIES,
@@ -34,5 +36,11 @@ METHODS = {
         PANEL,
         HAZARDS,
         SPELLS,
+        SPELL_MODEL,
     )
 }
+
+
+def named(name: str) -> list[Command]:
+    """Return the methods behind a command: its own, then any that a flag selects."""
+    return [each for each in METHODS.values() if each.name == name]

@@ -33,6 +33,8 @@ class Command:
         Options of the measures that only this method has.
     example
         Arguments that run in the folder of `mslt example --copy`.
+    chosen_by
+        Where it shares its name with an earlier method: the options, any of which selects it.
     """
 
     name: str
@@ -43,6 +45,12 @@ class Command:
     example: str
     tables: tuple[Option, ...] = ()
     settings: tuple[Option, ...] = ()
+    chosen_by: tuple[str, ...] = ()
+
+    @property
+    def key(self) -> str:
+        """The name, made unique."""
+        return "-".join([self.name, *self.chosen_by[:1]])
 
     def __post_init__(self) -> None:
         spelling.FUNCTIONS[self.name] = self.function[1]
@@ -50,12 +58,17 @@ class Command:
     @property
     def flags(self) -> tuple[Option, ...]:
         """All that the command line takes. Where two share a name, the first counts."""
-        every = (*self.options, *self.tables, *self.settings, *flags.NOT_READ, *flags.DELIVERY)
-        first = {option.name: option for option in reversed(every)}
-        return tuple(first[name] for name in dict.fromkeys(option.name for option in every))
+        own = (*self.options, *self.tables, *self.settings)
+        return each_once(*own, *flags.NOT_READ, *flags.DELIVERY)
 
     def load(self) -> Any:
         return getattr(import_module(f"mslt.methods.{self.function[0]}"), self.function[1])
+
+
+def each_once(*every: Option) -> tuple[Option, ...]:
+    """Keep the first option of each name."""
+    first = {option.name: option for option in reversed(every)}
+    return tuple(first[name] for name in dict.fromkeys(option.name for option in every))
 
 
 def main_file(help: str) -> Option:

@@ -20,6 +20,18 @@ from mslt.arguments import (
 from mslt.commands.command import Command, main_file
 from mslt.flags import ABSORBING, BY, CLOSE, JOBS, RADIX
 
+MOVE_FORMULA = Option(
+    "move_formula",
+    PAIRS.repeatable,
+    'The terms of one move, as in "ill:dead=age + sex". Repeatable.',
+)
+SHARED = Option(
+    "shared",
+    PAIRS.repeatable,
+    'A term with one effect on several moves, as in "sex=healthy:dead,ill:dead", or alone '
+    "for every move that has it. Repeatable.",
+)
+
 PANEL = Command(
     "panel",
     ("panel.fit", "fit_panel"),
@@ -129,17 +141,8 @@ HAZARDS = Command(
             "Age advances within each gap, and so does calendar time (--year); other covariates "
             "come from the earlier visit. Default: age."
         ),
-        Option(
-            "move_formula",
-            PAIRS.repeatable,
-            'The terms of one move, as in "ill:dead=age + sex". Repeatable.',
-        ),
-        Option(
-            "shared",
-            PAIRS.repeatable,
-            'A term with one effect on several moves, as in "sex=healthy:dead,ill:dead", or alone '
-            "for every move that has it. Repeatable.",
-        ),
+        MOVE_FORMULA,
+        SHARED,
         Option(
             "moves",
             MOVES,
@@ -179,10 +182,29 @@ HAZARDS = Command(
     'visits.csv --formula "age + sex" --by sex',
     tables=(*flags.MODEL_TABLES, flags.AVERAGE),
 )
+SPELL_ROWS = (
+    flags.ID,
+    Option(
+        "status",
+        NAMES,
+        "The column that says whether the move to `to` happened (1) or not (0), as in R's "
+        "mstate and Stata's msset. Or, for one row per person, each event's indicator, as in "
+        "ill=relapse,dead=died.",
+    ),
+    Option(
+        "times",
+        NAMES,
+        "For one row per person: the column of each event's time, or of the end of its "
+        "follow-up, in the order of --status. Default: named after the indicator, or time.",
+        needs=("status",),
+    ),
+    *flags.FOLLOW_UP,
+)
 SPELLS = Command(
     "spells",
     ("spells.table", "from_spells"),
-    "A life table from dated event histories, with late entry and censoring.",
+    "A life table from dated event histories, with late entry and censoring.\n\nWith --formula, "
+    "the rates come from a regression.",
     main_file(
         "Columns id, age_start, age_end, from and to (blank if censored); or birth, date_start and "
         "date_end in place of the ages. --measure events prints events and exposure, timing the "
@@ -195,22 +217,7 @@ SPELLS = Command(
             "Constant rates within each interval (exponential, the default), or the nonparametric "
             "table with exact time in state, which always stops.",
         ),
-        flags.ID,
-        Option(
-            "status",
-            NAMES,
-            "The column that says whether the move to `to` happened (1) or not (0), as in R's "
-            "mstate and Stata's msset. Or, for one row per person, each event's indicator, as in "
-            "ill=relapse,dead=died.",
-        ),
-        Option(
-            "times",
-            NAMES,
-            "For one row per person: the column of each event's time, or of the end of its "
-            "follow-up, in the order of --status. Default: named after the indicator, or time.",
-            needs=("status",),
-        ),
-        *flags.FOLLOW_UP,
+        *SPELL_ROWS,
         BY,
         Option(
             "ages",
@@ -250,4 +257,36 @@ SPELLS = Command(
         *flags.READING,
     ),
     "spells.csv --by sex --ages 70:90 --width 5",
+)
+SPELL_MODEL = Command(
+    "spells",
+    ("spells.fit", "fit_spells"),
+    SPELLS.summary,
+    SPELLS.file,
+    (
+        flags.FORMULA.but(
+            'Fit log-linear rates with these terms, as in "ns(age, df=3) + sex". age, duration '
+            "(the time in the current state) and year advance within each spell. Intervals then "
+            "come by default."
+        ),
+        MOVE_FORMULA,
+        SHARED,
+        *SPELL_ROWS,
+        ABSORBING,
+        Option(
+            "max_duration",
+            NUMBER,
+            "The years from which duration stands still. Default: the longest that is seen.",
+        ),
+        flags.FIRST_SPELL.but(f"{flags.FIRST_SPELL.help} Default: zero, with a warning."),
+        flags.PENALTY,
+        *flags.SAMPLE_MIX,
+        *flags.MODEL_DRAWS,
+        *flags.SURVEY,
+        flags.INTERVAL,
+        *flags.READING,
+    ),
+    'spells.csv --formula "age + sex" --by sex',
+    tables=(*flags.MODEL_TABLES, flags.AVERAGE, flags.START_DURATION),
+    chosen_by=("formula", "move_formula"),
 )

@@ -3,6 +3,7 @@
 from mslt import options
 from mslt.arguments import (
     NUMBER,
+    NUMBERS,
     PROFILES,
     RANGE,
     SWITCH,
@@ -74,6 +75,13 @@ MODEL_TABLES = (
         CLOSE,
     ),
     *MODEL_DRAWS,
+)
+PREDICTION = (
+    *MODEL_TABLES[:2],
+    Option("at", NUMBERS, "Exact ages. Default: each whole age of the data."),
+    Option(
+        "duration", NUMBERS, "Years in the state, where that is a term. Default: each whole one."
+    ),
 )
 AVERAGE = Option(
     "average",

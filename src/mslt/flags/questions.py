@@ -31,6 +31,9 @@ MEASURE = Option(
     "expectancy (default), share, table, prevalence, risk, episodes, first-entry, last-exit, "
     "death, sd, distribution, reward, sensitivity, and more: an unknown name lists them all.",
 )
+AGAINST_READING = tuple(
+    each.but(is_shown=False) for each in for_file("against", *ANY_FILE, AX, PER, MATCH_VALUES)
+)
 MEASURE_SETTINGS = (
     AT,
     UNTIL,
@@ -70,6 +73,13 @@ MEASURE_SETTINGS = (
         "T(x+n) / T(x).",
     ),
     Option("exit_to", NAMES, "For --measure last-exit: count only moves to these states."),
+    Option(
+        "against",
+        DATA,
+        "For --measure years-lost: everyone (default), none, or the file of a life table or of "
+        "deaths by cause. --against-where, -column, -per and the like say how to read it.",
+    ),
+    *AGAINST_READING,
     LEVEL,
 )
 _TWO_GROUPS = (

@@ -40,12 +40,15 @@ class Design:
         The levels of each text variable; the first is the reference.
     state
         Knots, means, dummy levels and the levels that meet a condition, by what learned them.
+    terms
+        The formula's term behind each column. Older saved models have none.
     """
 
     formula: str
     columns: tuple[str, ...]
     levels: Mapping[str, list[str]]
     state: Mapping[str, Any]
+    terms: tuple[str, ...] = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -59,7 +62,7 @@ class Design:
         """Return the design matrix (rows, columns) of any rows, such as a profile's."""
         # A saved design is as little to be trusted as a typed one.
         _check_size(self.formula, frame, self.levels, dict(self.state))
-        matrix, columns = _evaluate(self.formula, frame, self.levels, deepcopy(dict(self.state)))
+        matrix, columns, _ = _evaluate(self.formula, frame, self.levels, deepcopy(dict(self.state)))
         if columns != self.columns:
             raise MsltError(
                 f"The formula {self.formula!r} no longer gives the columns it was fitted with."
@@ -72,11 +75,13 @@ class Design:
             "columns": self.columns,
             "levels": self.levels,
             "state": self.state,
+            "terms": self.terms,
         }
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Design":
-        return cls(record["formula"], tuple(record["columns"]), record["levels"], record["state"])
+        columns, terms = tuple(record["columns"]), tuple(record.get("terms", ()))
+        return cls(record["formula"], columns, record["levels"], record["state"], terms)
 
 
 def means_age(sheet: Sheet, age: str, name: str) -> bool:
@@ -106,8 +111,8 @@ def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
             )
     _check_size(formula, frame, levels)
     state: dict[str, Any] = {}
-    matrix, columns = _evaluate(formula, frame, levels, state, is_learning=True)
-    return Design(formula, columns, levels, state), matrix
+    matrix, columns, terms = _evaluate(formula, frame, levels, state, is_learning=True)
+    return Design(formula, columns, levels, state, terms), matrix
 
 
 def _check_size(
@@ -185,7 +190,8 @@ def _evaluate(
     levels: Mapping[str, list[str]],
     state: dict[str, Any],
     is_learning: bool = False,
-) -> tuple[Floats, tuple[str, ...]]:
+) -> tuple[Floats, tuple[str, ...], tuple[str, ...]]:
+    """Return the matrix, the names of its columns, and the term of each."""
     checked = syntax.check(formula)
     names = _names(checked, frame, levels, state, is_learning)
     # A frame would make a plain series of a `Variable`.
@@ -198,15 +204,16 @@ def _evaluate(
         result = spec.get_model_matrix(data, context=FUNCTIONS | context)
         matrix = np.array(result, dtype=float)
     state.update(result.model_spec.transform_state)
-    columns = tuple(
-        checked.restore(name).replace("`", "") for name in result.model_spec.column_names
+    made = [(name, str(term)) for term, _, own in result.model_spec.structure for name in own]
+    columns, terms = (
+        tuple(checked.restore(pair[part]).replace("`", "") for pair in made) for part in (0, 1)
     )
     if not columns:
         raise MsltError(f"The formula {formula!r} has no terms. Write 1 for a constant.")
     for row, column in np.argwhere(~np.isfinite(matrix)):
         values = pairs({name: frame[name].iloc[row] for name in checked.variables})
         raise MsltError(f"The term {columns[column]} has no value at {values}. Change the formula.")
-    return matrix, columns
+    return matrix, columns, terms
 
 
 def collapse(columns: Sequence[Any]) -> tuple[Ints, Ints]:

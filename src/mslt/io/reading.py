@@ -185,7 +185,7 @@ def _load(
         sheet = _with_marks(spread, separator)
     if as_frame:
         return sheet
-    sheet = without_totals(sheet, by_cause=prefix == "--")
+    sheet = without_totals(sheet, by_cause=prefix in ("--", "--against-"))
     warn_of_rates_that_end_at_1(sheet)
     warn_of_ages_reached(sheet)
     return sheet

@@ -63,6 +63,9 @@ METHODS = {
     f"seen at irregular visits (Jackson 2011), and turned into a life table. {_MARKOV}",
     "spells": "Events and person-years were counted by age from dated histories, allowing for late "
     f"entry and censoring, and their rates were turned into {_FROM_RATES}.",
+    "dated-regression": "Log-linear transition rates were fitted by maximum likelihood to the "
+    "exact times of transitions, allowing for late entry and censoring, and turned into a life "
+    "table.",
     "aalen-johansen": "State probabilities were estimated from dated histories without a model, "
     "allowing for late entry and censoring (Aalen and Johansen 1978). Years in each state are the "
     "areas under those curves.",

@@ -11,6 +11,7 @@ import pandas as pd
 from mslt.arrays import Bools, Floats
 from mslt.notes import Note, warn
 from mslt.phrases import count, listing
+from mslt.results import inference
 from mslt.results.summaries import normal_limits, summarise
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Coefficients:
 
     frames: dict[str, pd.DataFrame]
     draws: Floats | None
+    covariance: Floats
 
     def blank(self, no_error: Bools, no_estimate: Bools) -> None:
         """Empty the cells that the data do not determine."""
@@ -72,10 +74,11 @@ def tabulate_coefficients(
     elif unclustered is not None and not survey.is_complex:
         further = {"se_unclustered": _standard_errors(unclustered)}
     notes += survey.cautions_for(len(estimates))
-    se = _standard_errors(covariance) if replicates is None else replicates.std(axis=0, ddof=1)
-    frame = labels.assign(estimate=estimates, se=se)
+    if replicates is not None:
+        covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
+    frame = labels.assign(estimate=estimates, se=_standard_errors(covariance))
     frame = frame.assign(**_limits(frame, replicates, LEVEL), **further)
-    return Coefficients({"coefficients": frame, **frames}, replicates)
+    return Coefficients({"coefficients": frame, **frames}, replicates, covariance)
 
 
 def coefficients_at(
@@ -102,7 +105,8 @@ def coefficients_at(
             "For percentiles, fit the model again."
         )
         changed.attrs["notes"] = (warn("normal-limits", text),)
-    return {**details, "coefficients": changed}
+    ratios = dict.fromkeys(details.keys() & inference.RATIOS, inference.ratios(changed))
+    return {**details, "coefficients": changed, **ratios}
 
 
 def with_freedom(frame: pd.DataFrame, draws: Floats | None, freedom: Floats) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from mslt.inputs.groups import Input
 from mslt.progress import progress
 from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.evaluate import draw_slices
+from mslt.results.inference import with_ratios
 from mslt.results.reliability import evidence
 from mslt.results.sampling import Sampling
 from mslt.results.screening import Screening
@@ -86,6 +87,7 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
     if (people := record.get("people")) is not None:
         fits = isinstance(people, np.ndarray) and people.shape[1:] == (len(living),)
         require(fits and len(people) > 0 and people.dtype == float, "its radix is misshapen")
+    traits = read_traits(record)
     return TableData(
         texts([record["method"]])[0],
         living,
@@ -99,8 +101,8 @@ def read_table(stored: Mapping[str, Any], decode: Decoder) -> TableData:
         level=options.level(record["level"]),
         seed=None if record["seed"] is None else int(record["seed"]),
         inputs=(*inputs, Input(decode.archive.name, decode.archive.sha256)),
-        details=details,
-        traits=read_traits(record),
+        details=with_ratios(details, traits),
+        traits=traits,
         coefficient_draws=record.get("coefficient_draws"),
         people=people,
         sampling=_read_sampling(record.get("sampling"), len(groups), sizes),

@@ -53,6 +53,20 @@ class Optimum:
         return self.mapped(lambda rows: rows[..., some])
 
 
+class FreeParameters:
+    """Orthonormal columns `basis` (P, F) give P parameters from F free ones; None if all are."""
+
+    basis: Floats | None
+
+    def to_free(self, values: Floats) -> Floats:
+        """Turn (..., P) into (..., F)."""
+        return values if self.basis is None else values @ self.basis
+
+    def from_free(self, values: Floats) -> Floats:
+        """Turn (..., F) into (..., P)."""
+        return values if self.basis is None else values @ self.basis.T
+
+
 class Iterate(NamedTuple):
     point: Floats
     value: float

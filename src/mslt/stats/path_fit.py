@@ -1,4 +1,4 @@
-"""Fitting a `paths.Likelihood`: starting values, the maximum, replicates and the posterior."""
+"""Fitting a likelihood of rates: starting values, the maximum, replicates and the posterior."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,6 +9,7 @@ from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.stats import ascent, mcmc
 from mslt.stats.ascent import Optimum
+from mslt.stats.event_rates import EventLikelihood
 from mslt.stats.paths import Likelihood, Transitions
 from mslt.stats.resampling import Resampling
 
@@ -25,7 +26,7 @@ SCORES_AT_ONCE = 10_000
 class Problem:
     """A weighted log-likelihood, less half the quadratic form `precision` (P, P) in parameters."""
 
-    likelihood: Likelihood
+    likelihood: Likelihood | EventLikelihood
     weights: Floats
     precision: Floats
     jobs: int | None = None
@@ -39,7 +40,9 @@ class Problem:
         return self.likelihood.scores(point, self.weights, self.jobs)
 
     def rough_information(self, point: Floats) -> Floats:
-        """The outer product of the scores, which near the maximum is close to the information."""
+        """The information, or else the scores' outer product, which is close to it at the top."""
+        if isinstance(self.likelihood, EventLikelihood):
+            return self.likelihood.information(point, self.weights) + self.precision
         scores = self.likelihood.scores(point, np.sqrt(self.weights), self.jobs)
         # On a busy machine one threaded product takes seconds, and Ctrl-C would have to wait.
         parts = (scores[some] for some in parallel.spans(len(scores), SCORES_AT_ONCE))

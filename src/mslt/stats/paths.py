@@ -17,6 +17,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.compiling import PATH_LANES, UNKNOWN_END
 from mslt.core.parallel import map_threads
 from mslt.core.schedules import overshoot
+from mslt.stats.ascent import FreeParameters
 from mslt.stats.recording import NO_RECORD, Recording
 
 # A batch this small stays in the cache, and its products stay on one BLAS thread.
@@ -129,7 +130,7 @@ class _Values(NamedTuple):
     factor_slopes: Floats
 
 
-class Likelihood:
+class Likelihood(FreeParameters):
     """The log-likelihood of some paths, as a function of F free parameters.
 
     Parameters
@@ -208,14 +209,6 @@ class Likelihood:
             self._carry(open_to_all, values, flows, no_weights, reached=reached)
             parts.append(reached.swapaxes(1, 2).reshape(-1, self.chain.living + 1))
         return np.concatenate(parts)[self._cells]
-
-    def to_free(self, values: Floats) -> Floats:
-        """Turn (..., P + H) into (..., F)."""
-        return values if self.basis is None else values @ self.basis
-
-    def from_free(self, values: Floats) -> Floats:
-        """Turn (..., F) into (..., P + H)."""
-        return values if self.basis is None else values @ self.basis.T
 
     def _values(self, point: Floats) -> _Values:
         coefficients, log_odds = np.split(self.from_free(point), [self.uses.sum()])

@@ -29,7 +29,7 @@ from mslt.inputs.respondents import Respondents, read_respondents
 from mslt.inputs.survey import Survey, SurveyOptions
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.methods.cross_section.line import Line, fit_line
-from mslt.methods.cross_section.model import CrossSectionModel, Health
+from mslt.methods.cross_section.model import STATES, CrossSectionModel, Health
 from mslt.methods.cross_section.people import (
     merge_mortality,
     middle_ages,
@@ -39,7 +39,9 @@ from mslt.methods.cross_section.people import (
 )
 from mslt.model import Fit
 from mslt.phrases import count, listing, number
+from mslt.results.agreement import OBSERVED_EXPECTED, Prevalence, observed_expected
 from mslt.results.coefficients import Coefficients, tabulate_coefficients
+from mslt.results.evidence import Evidence, checksum
 from mslt.stats import mcmc, probit
 from mslt.stats.mcmc import Posterior
 from mslt.stats.newton import first_aliased
@@ -165,7 +167,17 @@ def fit_cross_section(
     summary = summarise_covariates(
         people.covariates, survey.weights, [formula, line_formula], survey.frequencies
     )
-    fit = Fit(summary, health.span, tuple(sheet.notes), details, coefficients.draws, files)
+    outcomes = checksum(STATES.living, people.state, people.state, people.start, survey.weights)
+    fit = Fit(
+        summary,
+        health.span,
+        tuple(sheet.notes),
+        details,
+        coefficients.draws,
+        files,
+        covariance=coefficients.covariance,
+        evidence=Evidence("one survey's states", outcomes, survey.is_complex, prior is not None),
+    )
     fit = fit.with_freedom(find_freedom(survey, people.covariates, summary, [formula]))
     kept_seed = survey.resampling.seed if survey.draws or seed is not None else None
     return CrossSectionModel(
@@ -287,11 +299,17 @@ def fit_health(
     fit["log-likelihood"] = log_likelihood
     if not survey.is_complex and settings.prior is None:
         fit["AIC"] = 2 * len(terms) - 2 * log_likelihood
+    elif settings.prior is None:
+        effects = model.information(mode) * model.covariance(mode, filling)
+        fit["design AIC"] = 2 * effects.sum() - 2 * log_likelihood
     frames = {
         "coefficients": frame,
         "fit": pd.DataFrame({"statistic": list(fit), "value": list(fit.values())}),
-        "fitted": _by_age(people, special.ndtr(x @ estimate)),
+        "fitted": (fitted := _by_age(people, special.ndtr(x @ estimate))),
     }
+    shares = [np.column_stack([1 - fitted[n], fitted[n]]) for n in ("observed", "fitted")]
+    prevalence = Prevalence(fitted["age"].to_numpy(), fitted["n"].to_numpy(), *shares)
+    frames[OBSERVED_EXPECTED] = observed_expected(STATES.living, prevalence, None)
     return estimate, posterior, coefficients, frames
 
 

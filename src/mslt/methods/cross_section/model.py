@@ -29,6 +29,7 @@ from mslt.options import AgeRange, Close
 from mslt.phrases import choose, count, listing, number
 from mslt.results.coefficients import describe_draws, draws_frame
 from mslt.results.data import FORMAL_RATES, PRIOR_MIX
+from mslt.results.equations import Equation, Form
 from mslt.stats.mcmc import Posterior
 
 LAST_AGE = 100
@@ -63,10 +64,13 @@ class Health:
 
     def rows(self, profiles: Sequence[Profile], ages: Floats) -> Floats:
         """Return design rows (profiles, ages, P)."""
+        return profile_matrices(self.design, profiles, self.steps(ages))
+
+    def steps(self, ages: Floats) -> pd.DataFrame:
         if self.groups is not None:
             starts, middles = self.groups
             ages = middles[np.maximum(np.searchsorted(starts, ages, "right") - 1, 0)]
-        return profile_matrices(self.design, profiles, age_steps(self.age, ages))
+        return age_steps(self.age, ages)
 
     def edge_rows(self, profiles: Sequence[Profile], grid: Grid) -> Floats:
         """Return rows at the exact ages that bound the intervals, from the middles on each side."""
@@ -283,6 +287,12 @@ class CrossSectionModel(Model):
         """Frames by name: "coefficients", "fit", "rows", "fitted", "mortality" and "draws"."""
         return self._frames(self._posterior)
 
+    @property
+    def _form(self) -> Form:
+        health = self._health
+        equation = Equation(health.design, [(column,) for column in health.design.columns])
+        return Form("probit", {(UNHEALTHY,): equation}, lambda ages, _: health.steps(ages))
+
     def _grid(self, request: Request, notes: list[Note]) -> Grid:
         return mortality_grid(self._mortality, self._health.span[0], request.ages, request.close)
 
@@ -346,7 +356,7 @@ class CrossSectionModel(Model):
         )
 
     def _frames(self, posterior: Posterior | None) -> dict[str, pd.DataFrame]:
-        frames = {name: frame.copy() for name, frame in self._fit.details.items()}
+        frames = super().details
         if posterior is not None:
             frames["draws"] = draws_frame(posterior, self._health.design.columns)
         return frames

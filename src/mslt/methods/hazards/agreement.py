@@ -3,10 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats
+from mslt.arrays import Floats, Ints
 from mslt.core.recursion import ratio
+from mslt.methods.hazards.codes import Codes
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.methods.hazards.pieces import Pieces
+from mslt.results.agreement import (
+    Mortality,
+    Prevalence,
+    observed_expected,
+    spread_over,
+    whole_years,
+)
 from mslt.stats.paths import Likelihood
 
 # Ages are taken in fives once they span more than this.
@@ -52,20 +60,12 @@ def agreement(
     expected = np.add.reduceat(deaths, np.flatnonzero(begins), axis=0)
     ends = np.append(begins[1:], True)
     after = legs.first_visits + 1
-    outcome = codes.members[codes.code[after]] & (codes.code[after] >= 0)[:, None]
-    probabilities = (
-        passes[0][ends, :living] * (outcome[:, :living].any(axis=1) / alive[ends])[:, None]
-    )
-    log_odds = likelihood.from_free(point)[likelihood.uses.sum() :]
-    wrong = codes.may_be_wrong[after]
-    probabilities[wrong] = probabilities[wrong] @ likelihood.recording.probabilities(log_odds)[:-1]
-    fitted = np.hstack([probabilities, expected])
-    observed = outcome * np.maximum(fitted, 1e-200)
-    observed /= np.maximum(observed.sum(axis=1, keepdims=True), 1e-300)
+    fitted = np.hstack([_records(codes, after, passes[0][ends], likelihood, point), expected])
+    observed = _observed(codes, after, fitted)
 
     is_single = legs.start < living
     ages, weights = legs.ages[legs.opens], weights[intervals.path[legs.opens]][is_single]
-    width = 5 if np.ptp(ages) > SINGLE_YEARS else 1
+    width = _class_width(ages)
     cells, cell = np.unique((ages // width * living + legs.start)[is_single], return_inverse=True)
     n = np.bincount(cell, weights)
 
@@ -87,3 +87,83 @@ def agreement(
             "fitted": shares(fitted).ravel(),
         }
     )
+
+
+def against_expected(
+    intervals: VisitIntervals,
+    pieces: Pieces,
+    likelihood: Likelihood,
+    point: Floats,
+    weights: Floats,
+) -> pd.DataFrame:
+    """Return observed and expected prevalence at the visits, and survival."""
+    states, paths, legs = intervals.histories.states, pieces.paths, intervals.legs
+    living, leg = len(states.living), legs.path[pieces.interval_of]
+    reached, closes = likelihood.reached(point, living), np.diff(leg, append=-1) != 0
+    visits, codes = legs.last_visits, intervals.codes
+    expected = _records(codes, visits, reached[closes], likelihood, point)
+    seen = expected.any(axis=1)
+    ages, counts = intervals.histories.age[visits][seen], weights[paths.path[closes]][seen]
+    width = _class_width(intervals.ages)
+    classes, own = np.unique(ages // width * width, return_inverse=True)
+    n = np.bincount(own, counts).astype(float)
+    shares = (
+        ratio(np.column_stack([np.bincount(own, counts * s) for s in each[seen].T]), n[:, None])
+        for each in (_observed(codes, visits, expected), expected)
+    )
+    mortality = _mortality(intervals, pieces, reached[:, :living].sum(axis=1), weights)
+    prevalence = Prevalence(classes, n, *shares)
+    return observed_expected(states.living, prevalence, mortality if states.absorbing else None)
+
+
+def _mortality(
+    intervals: VisitIntervals, pieces: Pieces, alive: Floats, weights: Floats
+) -> Mortality:
+    """Set deaths against the hazard that people ran up, given `alive` at the end of each piece."""
+    paths, interval = pieces.paths, pieces.interval_of
+    is_instant = (np.diff(paths.path, append=-1) != 0) & paths.instant[paths.path]
+    logs = np.log(np.maximum(alive, 1e-300))
+    begins = np.diff(intervals.legs.path[interval], prepend=-1) != 0
+    hazard = np.maximum(np.where(begins, 0.0, np.roll(logs, 1)) - logs, 1e-12) * ~is_instant
+    widths = paths.widths * ~is_instant
+    years = (
+        widths * (intervals.lengths / np.maximum(np.bincount(interval, widths), 1e-300))[interval]
+    )
+    end = np.cumsum(years)
+    end += (intervals.ages + intervals.lengths - end[np.diff(interval, append=-1) != 0])[interval]
+
+    # Someone who died at an unknown time lived this share of it, on average, under the model.
+    whole = np.bincount(paths.path, hazard * paths.fatal)[paths.path].clip(1e-12, 100.0)
+    lived = np.where(paths.fatal & (whole > 1e-6), 1 / whole - 1 / np.expm1(whole), 1.0)
+    deaths = np.where(is_instant, 1.0, paths.fatal * hazard / whole)
+    edges = whole_years(*intervals.age_span)
+    n, observed, expected = (
+        spread_over(edges, end - years, end, weights[paths.path] * each)
+        for each in (years * lived, deaths, hazard * lived)
+    )
+    return Mortality(edges, n, ratio(observed, n), ratio(expected, n))
+
+
+def _records(
+    codes: Codes, visits: Ints, reached: Floats, likelihood: Likelihood, point: Floats
+) -> Floats:
+    """Return the chance (visits, S) of recording each living state; 0 where none is recorded."""
+    living, code = likelihood.chain.living, codes.code[visits]
+    is_recorded = codes.members[code, :living].any(axis=1) & (code >= 0)
+    shares = reached[:, :living] * is_recorded[:, None]
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    log_odds = likelihood.from_free(point)[likelihood.uses.sum() :]
+    wrong = codes.may_be_wrong[visits]
+    shares[wrong] = shares[wrong] @ likelihood.recording.probabilities(log_odds)[:-1]
+    return shares
+
+
+def _observed(codes: Codes, visits: Ints, expected: Floats) -> Floats:
+    code = codes.code[visits]
+    outcome = codes.members[code, : expected.shape[1]] & (code >= 0)[:, None]
+    observed = outcome * np.maximum(expected, 1e-200)
+    return observed / np.maximum(observed.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _class_width(ages: Floats) -> int:
+    return 5 if np.ptp(ages) > SINGLE_YEARS else 1

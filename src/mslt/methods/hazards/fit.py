@@ -27,6 +27,7 @@ from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import read_covariates
 from mslt.inputs.sample_mix import FEW_PEOPLE, MixFit, Sightings, fit_mix
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
+from mslt.inputs.time_scales import break_ages, is_abrupt
 from mslt.inputs.visits import VisitOptions, read_visits
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
@@ -38,32 +39,31 @@ from mslt.methods.hazards.codes import (
     read_recording,
     read_sets,
 )
-from mslt.methods.hazards.estimation import Estimate, PieceSample, Unknowns, estimate
+from mslt.methods.hazards.estimation import Estimate, PieceSample, estimate
 from mslt.methods.hazards.hidden_model import HiddenStateModel
 from mslt.methods.hazards.intervals import VisitIntervals, find_intervals, recorded
-from mslt.methods.hazards.model import HazardModel, first_age
+from mslt.methods.hazards.model import HazardModel
+from mslt.methods.hazards.moves import MovesOption, read_chain
 from mslt.methods.hazards.pieces import (
     Pieces,
     Stretches,
-    break_ages,
     continuous_pieces,
     embedded_pieces,
-    is_abrupt,
 )
 from mslt.methods.hazards.possible import check_possible
-from mslt.methods.hazards.sharing import SharedOption, read_shared
 from mslt.methods.hazards.specification import Specification
-from mslt.methods.hazards.terms import (
-    MoveFormulas,
-    MovesOption,
-    formulas_by_move,
-    learn_terms,
-    read_chain,
-    read_move_formulas,
-)
 from mslt.model import Fit
 from mslt.notes import blaming, except_for
 from mslt.options import read_penalty
+from mslt.rate_models.fitting import Unknowns
+from mslt.rate_models.model import first_age
+from mslt.rate_models.sharing import SharedOption, read_shared
+from mslt.rate_models.terms import (
+    MoveFormulas,
+    formulas_by_move,
+    learn_terms,
+    read_move_formulas,
+)
 
 
 @commands.entry_of(commands.HAZARDS)
@@ -174,20 +174,23 @@ def fit_hazards(
     summary, people, mix = _describe_sample(
         intervals, covariates, survey, formulas, age_names, radix_ages, radix_formula
     )
-    sampled = mix.joined(found.errors, formula, sheet.notes)
+    sampled = mix.joined(found.rates.errors, formula, sheet.notes)
     fit = Fit(
         summary,
         intervals.age_span,
         tuple(sheet.notes),
         found.details,
-        found.coefficients.draws,
+        found.rates.coefficients.draws,
         files,
         people,
+        follow_up.groups,
+        covariance=found.rates.coefficients.covariance,
+        evidence=found.evidence,
     )
     legs = intervals.legs
     frame, of_legs = covariates.iloc[legs.first_visits], survey.take(intervals.path[legs.opens])
     fit = fit.with_freedom(find_freedom(of_legs, frame, summary, [formula, *exceptions.values()]))
-    parts = replace(fit, always_by=follow_up.groups), histories.states, found.dynamics, sampled
+    parts = fit, histories.states, found.rates.dynamics, sampled
     if misclassify is None and first_state is None and not recording.sets:
         return HazardModel(*parts)
     return HiddenStateModel(*parts, found.recording)
@@ -260,10 +263,15 @@ def _fit_rates(
     if pieces is not plain:
         frame = _covariates_of(pieces, intervals, covariates, model)
     equals = read_shared(model.shared, terms, chain, states, sheet.notes)
-    return estimate(
+    found = estimate(
         PieceSample(intervals, pieces, frame, terms.rows(frame), survey),
-        Unknowns(chain, terms, recording, equals, model.penalty * units**2, model.months),
+        Unknowns(states, chain, terms, equals, model.penalty * units**2, model.months),
+        recording,
     )
+    if have_age and model.months is None:
+        variant = "advancing age" if model.advancing else "age at the visit"
+        found = found._replace(evidence=replace(found.evidence, variant=variant))
+    return found
 
 
 def _cut(

@@ -14,6 +14,7 @@ from mslt.methods.hazards.model import HazardModel
 from mslt.model import Populations, Request
 from mslt.notes import Note, warn
 from mslt.phrases import number
+from mslt.stats.recording import Recording
 
 KIND = "hidden-states"
 
@@ -29,6 +30,10 @@ class HiddenStateModel(HazardModel):
     _traits = (*HazardModel._traits, KIND)
 
     _recording: FittedRecording
+
+    @property
+    def _how_recorded(self) -> Recording:
+        return self._recording.recording
 
     def _mix(
         self,

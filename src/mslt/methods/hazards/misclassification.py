@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Bools, Floats, Ints
+from mslt.arrays import Bools, Floats
 from mslt.inputs.starting_mix import describe_mix
-from mslt.methods.hazards.boundary import CONCERNED, NO_MOVES
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.notes import Note, warn
 from mslt.phrases import listing
+from mslt.rate_models.boundary import CONCERNED, NO_MOVES
+from mslt.rate_models.fitting import Further
 from mslt.results.coefficients import with_probability_limits
+from mslt.results.inference import FIRST_STATE, MISCLASSIFICATION
 from mslt.stats.ascent import Optimum
 from mslt.stats.recording import Recording
 
-# The terms under which log odds stand among the coefficients.
-MISCLASSIFICATION, FIRST_STATE = "misclassification", "first state"
 USUAL_LOG_ODDS = -2.5
 # A rate is confounded if estimating the probabilities multiplies its variance by more than this.
 MOST_INFLATION = 10.0
@@ -40,11 +40,6 @@ class FittedRecording:
     recording: Recording
     log_odds: Floats
     weak: Floats
-
-    @property
-    def is_open(self) -> Bools:
-        """Mark the log odds that have no estimate."""
-        return np.linalg.norm(self.weak, axis=1) > CONCERNED
 
     def limits(self, records: int) -> tuple[Bools, Bools]:
         """Mark the probabilities (S + 1, S) that run to 0 or 1, and those that are left open."""
@@ -113,14 +108,21 @@ class FittedRecording:
         return cls(Recording.from_record(record), record["log_odds"], record["weak"])
 
 
-def labels(recording: Recording) -> tuple[Ints, Ints, list[str]]:
-    """Return the state that each log odds is against, the state that it is of, and its term."""
-    rows, columns = np.nonzero(recording.free)
-    terms = [MISCLASSIFICATION if row < recording.living else FIRST_STATE for row in rows]
-    return recording.reference[rows], columns, terms
+def further(recording: Recording, intervals: VisitIntervals) -> Further:
+    """Label each log odds by the state that it is against, the state that it is of, and a term."""
+    labels = [
+        (recording.reference[i], j, MISCLASSIFICATION if i < recording.living else FIRST_STATE)
+        for i, j in np.argwhere(recording.free)
+    ]
+    return Further(
+        labels,
+        _first_guess(recording, intervals).tolist(),
+        f" {REMEDY}" * bool(recording.free[:-1].any()),
+        PRIOR * bool(labels),
+    )
 
 
-def first_guess(recording: Recording, intervals: VisitIntervals) -> Floats:
+def _first_guess(recording: Recording, intervals: VisitIntervals) -> Floats:
     """Return log odds to start from: a little misclassification, and first states as recorded."""
     members = recording.members[intervals.start[intervals.is_drawn], : recording.living]
     counts = 0.5 + (members / members.sum(axis=1, keepdims=True)).sum(axis=0)

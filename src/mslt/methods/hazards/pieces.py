@@ -1,7 +1,5 @@
 """The pieces of each interval between visits within which the model stands still."""
 
-import re
-from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,14 +8,9 @@ import numpy as np
 from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core.schedules import GAUSS
-from mslt.errors import MsltError
-from mslt.inputs import syntax
 from mslt.methods.hazards.intervals import VisitIntervals
-from mslt.phrases import number
 from mslt.stats.paths import Paths
 
-# Wider than any lifetime in years or months, so such ages are in days or are not ages.
-WIDEST_SPAN = 2_000
 # Months of unequal length, and ages rounded to two decimals, stay this near to whole months.
 MONTH_TOLERANCE = 0.15
 # A death takes the rate of the age that it ends, which matters where the rate jumps.
@@ -66,26 +59,6 @@ class Stretches(NamedTuple):
         own, place = _number(counts)
         low, width = self.low[own], ((self.high - self.low) / counts)[own]
         return Stretches(self.interval_of[own], low + place * width, low + (place + 1) * width)
-
-
-def break_ages(formulas: Iterable[str], low: float, high: float) -> Floats:
-    """Return the ages, or calendar times, strictly between two at which a rate might jump or bend.
-
-    They are the whole years, and any number in a formula, such as the one in `I(age >= 62.5)`.
-    """
-    if high - low > WIDEST_SPAN:
-        raise MsltError(
-            f"Ages run from {number(low)} to {number(high)}. Give their unit with --time-unit, or "
-            "list any code for a missing age in --missing."
-        )
-    named = [float(text) for formula in formulas for text in re.findall(r"\d*\.\d+", formula)]
-    ages = np.union1d(np.arange(np.ceil(low), high), named)
-    return ages[(ages > low + AGE_TOLERANCE) & (ages < high - AGE_TOLERANCE)]
-
-
-def is_abrupt(formulas: Iterable[str], names: Collection[str]) -> bool:
-    """Say whether a rate might jump or bend in one of some variables."""
-    return any(not syntax.check(formula).abrupt.isdisjoint(names) for formula in formulas)
 
 
 def continuous_pieces(intervals: VisitIntervals, stretches: Stretches, halved: bool) -> Pieces:

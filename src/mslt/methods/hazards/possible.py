@@ -7,8 +7,8 @@ from mslt.core.compiling import UNKNOWN_END
 from mslt.errors import MsltError
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.methods.hazards.pieces import Pieces
-from mslt.methods.hazards.terms import move_names
 from mslt.phrases import count, listing
+from mslt.rate_models.terms import move_names
 from mslt.stats.paths import Transitions
 from mslt.stats.recording import Recording
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from mslt.inputs import syntax
 from mslt.methods.hazards.codes import RecordingOptions
-from mslt.methods.hazards.sharing import SharedOption
-from mslt.methods.hazards.terms import MovesOption
+from mslt.methods.hazards.moves import MovesOption
+from mslt.rate_models.sharing import SharedOption
 
 
 class Specification(NamedTuple):

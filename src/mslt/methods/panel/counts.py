@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats, Ints
+from mslt.core.recursion import ratio
+from mslt.core.survival import hazard
 from mslt.inputs.formula import collapse
 from mslt.inputs.groups import with_groups
 from mslt.inputs.records import ALIVE
@@ -16,6 +18,7 @@ from mslt.inputs.survey import Survey
 from mslt.inputs.visits import USUAL_ALIVE
 from mslt.methods.panel.sample import StepSample
 from mslt.methods.panel.steps import Step, age_classes
+from mslt.results.agreement import Mortality, Prevalence, observed_expected
 from mslt.stats.logit_errors import Observations
 
 
@@ -132,6 +135,26 @@ def by_age(
             fitted=(expected / at_risk).ravel(),
         ),
     }
+
+
+def agreement(fitted: pd.DataFrame, states: States, step: Step) -> pd.DataFrame:
+    """Add up the "fitted" moves into the states in which steps end, and into survival."""
+    amounts = fitted[["observed", "fitted"]].mul(fitted["n"], axis=0)
+    sums = amounts.groupby([fitted["age"], fitted["to"]]).sum().unstack()
+    ages, everyone = sums.index.to_numpy(dtype=float), sums["observed"].sum(axis=1).to_numpy()
+    alive = [sums[name][list(states.living)].to_numpy() for name in ("observed", "fitted")]
+    survivors = [each.sum(axis=1) for each in alive]
+    observed, expected = (ratio(each, each.sum(axis=1, keepdims=True)) for each in alive)
+    prevalence = Prevalence(ages + step.years, survivors[0], observed, expected)
+    if not states.absorbing:
+        return observed_expected(states.living, prevalence, None)
+    # Ages may be in groups, or all even, and the classes between them are then no gaps.
+    width = np.diff(ages).min() if len(ages) > 1 else step.years
+    place = np.round((ages - ages[0]) / width).astype(np.int64)
+    hazards = [hazard(1 - each / everyone, step.years / width) for each in survivors]
+    by_class = [np.bincount(place, each).astype(float) for each in (everyone, *hazards)]
+    edges = ages[0] + width * np.arange(place[-1] + 2)
+    return observed_expected(states.living, prevalence, Mortality(edges, *by_class))
 
 
 def survivor_shares(moves: Floats, origin: Ints, living: int) -> Floats:

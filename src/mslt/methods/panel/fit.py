@@ -28,7 +28,7 @@ from mslt.inputs.timing import TimingOption
 from mslt.inputs.visits import VisitOptions
 from mslt.io.datasets import find_dataset
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
-from mslt.methods.panel.counts import by_age, completed, count_pairs
+from mslt.methods.panel.counts import agreement, by_age, completed, count_pairs
 from mslt.methods.panel.logit import (
     ZerosOption,
     describe_logits,
@@ -47,6 +47,8 @@ from mslt.model import Fit
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, read_penalty
 from mslt.phrases import number
+from mslt.results.agreement import OBSERVED_EXPECTED
+from mslt.results.evidence import Evidence, checksum
 
 
 class Specification(NamedTuple):
@@ -63,6 +65,7 @@ class Estimation(NamedTuple):
     details: dict[str, pd.DataFrame]
     statistics: dict[str, float]
     coefficient_draws: Floats | None = None
+    covariance: Floats | None = None
 
 
 @commands.entry_of(commands.PANEL)
@@ -197,6 +200,8 @@ def fit_panel(
         files,
         people,
         always_by=follow_up.groups,
+        covariance=found.covariance,
+        evidence=_evidence(sample, bool(formula and read_penalty(penalty))),
     ).with_freedom(freedom)
     defaults = (float(starts[0]), float(starts[-1])), options.names(by)
     return PanelModel(
@@ -299,9 +304,19 @@ def _fit_logits(
     details = coefficients.frames | by_age(
         counts, step.first_age(pairs.age), step.class_width, fitted.probabilities()
     )
+    details[OBSERVED_EXPECTED] = agreement(details["fitted"], counts.states, step)
     durations = step.years * np.arange(plan.cap(step.years) + 1) if terms.has_duration else None
     logits = keep_logits(fitted, terms.age_names, zeros, durations)
-    return Estimation(logits, sampled, details, statistics, coefficients.draws)
+    return Estimation(
+        logits, sampled, details, statistics, coefficients.draws, coefficients.covariance
+    )
+
+
+def _evidence(sample: StepSample, is_penalised: bool) -> Evidence:
+    pairs, survey = sample.pairs, sample.survey
+    steps = pairs.origin, pairs.destination, pairs.age
+    outcomes = checksum(pairs.states.names, *steps, survey.weights)
+    return Evidence("a panel's steps", outcomes, survey.is_complex, is_penalised)
 
 
 def _statistics(sample: StepSample, found: Estimation) -> pd.DataFrame:

@@ -28,6 +28,7 @@ from mslt.methods.panel.steps import AGE_ROUNDING
 from mslt.model import Fit, Model, Populations, Request, Tables
 from mslt.notes import Note, except_for, warn
 from mslt.phrases import number
+from mslt.results.equations import Form
 from mslt.stats.multinomial import SEPARATION
 
 
@@ -45,6 +46,10 @@ class PanelModel(Model):
     _predictor: Logits | Shares
     _sampled: MixAndErrors
     _side: SideFiles
+
+    @property
+    def _form(self) -> Form | None:
+        return self._predictor.form(self._states) if isinstance(self._predictor, Logits) else None
 
     def _grid(self, request: Request, notes: list[Note]) -> Grid:
         absorbing, remedy = (

@@ -15,15 +15,16 @@ from mslt.errors import MsltError
 from mslt.inputs.formula import Design
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Member, Profile, profile_matrices
-from mslt.inputs.states import States
+from mslt.inputs.states import ALL, States
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import Draws, ErrorPart
 from mslt.methods.panel.counts import StepCounts
 from mslt.methods.panel.logit import LogitFit, Zero, applies
 from mslt.methods.panel.source import LogitProbabilities, ShareProbabilities
-from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
+from mslt.methods.panel.steps import AGE_ROUNDING, DURATION, ORIGIN, age_classes
 from mslt.notes import Note
 from mslt.phrases import number
+from mslt.results.equations import Equation, Form, Label
 
 # The share of all steps that may be pooled, unasked, at the oldest ages.
 MOST_POOLED = 0.05
@@ -63,15 +64,51 @@ class Logits:
         durations = np.zeros(1) if self.durations is None else self.durations
         shape = len(profiles), len(grid.ages), len(durations)
         limits.check("table cells", int(np.prod(shape)) * self.possible.size)
-        steps = pd.DataFrame(dict.fromkeys(self.age_names, grid.ages.repeat(len(durations))))
-        if self.durations is not None:
-            steps[DURATION] = np.tile(durations, len(grid.ages))
-        by_origin = [steps]
-        if self.pooled:
-            seen = self.design.levels[ORIGIN]
-            by_origin = [steps.assign(origin=s if s in seen else seen[0]) for s in states.living]
+        steps = self._steps(grid.ages.repeat(len(durations)), np.tile(durations, len(grid.ages)))
+        origins = states.living if self.pooled else states.living[:1]
+        by_origin = [steps.assign(**self._constants(origin)) for origin in origins]
         rows = np.array([profile_matrices(self.design, profiles, each) for each in by_origin])
+        places, columns, entries = self.mapping
+        size = self.aliased.size, len(self.estimates)
+        mapping = sparse.csr_array((entries, (places, columns)), shape=size)
+        coefficients = (mapping @ draws.around(self.estimates).T).reshape(*self.aliased.shape, -1)
+        allowed = self._allowed(states, profiles, steps)
+        return LogitProbabilities(
+            rows, coefficients.swapaxes(2, 3), self.aliased, allowed, shape[1:]
+        )
 
+    def form(self, states: States) -> Form:
+        equations: dict[Label, Equation] = {}
+        held = {f"the probability of {zero.describe(states)}": 0.0 for zero in self.zeros}
+        for (i, j), is_possible in np.ndenumerate(self.possible):
+            origin, to = states.names[i], states.names[j]
+            labels = [(ALL if self.pooled else origin, to, c) for c in self.design.columns]
+            if is_possible:
+                equations[origin, to] = Equation(self.design, labels, self._constants(origin))
+            else:
+                held[f"the probability of {origin}:{to}"] = 0.0
+
+        def conditions(profile: Profile, steps: pd.DataFrame) -> Bools:
+            return self._allowed(states, [profile], steps)[self.possible][:, 0].T
+
+        longest = 0.0 if self.durations is None else float(self.durations[-1])
+        return Form("logit", equations, self._steps, longest, held, conditions)
+
+    def _steps(self, ages: Floats, durations: Floats) -> pd.DataFrame:
+        steps = pd.DataFrame(dict.fromkeys(self.age_names, ages))
+        if self.durations is not None:
+            whole = np.searchsorted(self.durations, durations + AGE_ROUNDING) - 1
+            steps[DURATION] = self.durations[whole]
+        return steps
+
+    def _constants(self, origin: str) -> dict[str, str]:
+        if not self.pooled:
+            return {}
+        seen = self.design.levels[ORIGIN]
+        return {ORIGIN: origin if origin in seen else seen[0]}
+
+    def _allowed(self, states: States, profiles: Sequence[Profile], steps: pd.DataFrame) -> Bools:
+        """Mark the moves (S, S + K, profiles, steps) that can happen."""
         allowed = np.tile(self.possible[:, :, None, None], (len(profiles), len(steps)))
         for zero in self.zeros:
             values: dict[str, Any] = dict(steps.items())
@@ -79,13 +116,7 @@ class Logits:
                 needs = f"--impossible {zero.describe(states)}"
                 values[zero.name] = np.array([[value_of(p, zero.name, needs)] for p in profiles])
             allowed[zero.origin, zero.destination] &= ~applies(zero, values)
-        places, columns, entries = self.mapping
-        size = self.aliased.size, len(self.estimates)
-        mapping = sparse.csr_array((entries, (places, columns)), shape=size)
-        coefficients = (mapping @ draws.around(self.estimates).T).reshape(*self.aliased.shape, -1)
-        return LogitProbabilities(
-            rows, coefficients.swapaxes(2, 3), self.aliased, allowed, shape[1:]
-        )
+        return allowed
 
     def record(self) -> dict[str, Any]:
         return {

@@ -69,15 +69,18 @@ def with_durations(
     entered = (spells.start - np.nan_to_num(given))[opener]
     unknown = (~continues & np.isnan(given))[opener] & timed[spells.origin]
     stays = count(int((unknown & begins).sum()), "stay")
+    if rule == "longest" and np.isinf(longest):
+        raise MsltError("--first-spell longest needs --max-duration, which says how long that is.")
     if rule == "longest":
         is_first = (np.diff(histories.person, prepend=-1) != 0)[opener]
         entered, unknown = entered - longest * (unknown & is_first), unknown & ~is_first
     spells = replace(spells, entered=np.where(timed[spells.origin], entered, spells.end))
     if rule != "zero":
         but = "; a person's first counts as that long already" if rule == "longest" else ""
+        use = f"count only after {number(longest)} years in them{but}"
         sheet.note(
             "first-spell",
-            f"{stays} of unknown length count only after {number(longest)} years in them{but}.",
+            f"{stays} of unknown length {'are left out' if np.isinf(longest) else use}.",
         )
         start = np.where(unknown, np.maximum(spells.start, entered + longest), spells.start)
         histories = replace(histories, spells=replace(spells, start=start.round(9)))

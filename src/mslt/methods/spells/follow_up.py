@@ -7,7 +7,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.errors import MsltError
 from mslt.inputs import follow_up_checks as checks
 from mslt.inputs.follow_up import (
     AFTER_FOLLOW_UP,
@@ -19,15 +21,30 @@ from mslt.inputs.follow_up import (
     period_labels,
 )
 from mslt.inputs.groups import Groups
+from mslt.inputs.survey import SurveyOptions
 from mslt.io.selection import Conditions, columns_in
-from mslt.methods.spells.rows import INSTANT, EventHistories
+from mslt.io.sheet import Sheet
+from mslt.methods.spells.rows import INSTANT, EventHistories, SpellOptions, read_spells
 from mslt.phrases import count, listing
 from mslt.stats.contacts import ADDED, DIED, ENDED, SEEN, Contacts
 
 OUTCOMES = ("age_end", "date_end", "to")
 
 
-def followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
+def read_followed(
+    sheet: Sheet, given: SpellOptions, design: SurveyOptions, follow_up: FollowUp, where: Conditions
+) -> EventHistories:
+    """Read spells, and end them at the end of follow-up."""
+    histories = read_spells(sheet, given, design)
+    named = (text for each in (given.status, given.times) for text in options.names(each))
+    _check_filter(histories, where, [text.rpartition("=")[2] for text in named])
+    histories = _followed(histories, follow_up)
+    if not histories.spells.moved.any():
+        raise MsltError(f"{sheet.name}: every spell is censored. Check the column `to`.")
+    return histories
+
+
+def _followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
     """End everyone's history at the end of follow-up; without one, check that none is needed."""
     sheet, spells = histories.sheet, histories.spells
     timeline = Timeline.of(histories, histories.clock, spells.start)
@@ -128,7 +145,7 @@ def _contacts(
     return Contacts.joined([stays, ends])
 
 
-def check_filter(histories: EventHistories, where: Conditions, outcomes: Sequence[str]) -> None:
+def _check_filter(histories: EventHistories, where: Conditions, outcomes: Sequence[str]) -> None:
     """Warn of a `--where` that names the end of a spell, or any of its other `outcomes`."""
     whole = histories.sheet.before_where
     if whole is None:

@@ -31,9 +31,9 @@ from mslt.methods.spells.counts import (
     open_ages,
     read_table_ages,
 )
-from mslt.methods.spells.follow_up import check_filter, followed, in_periods
+from mslt.methods.spells.follow_up import in_periods, read_followed
 from mslt.methods.spells.rates import rate_block, timing_frame
-from mslt.methods.spells.rows import EventHistories, SpellOptions, read_spells
+from mslt.methods.spells.rows import EventHistories, SpellOptions
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, Close
 from mslt.phrases import count
@@ -128,12 +128,9 @@ def from_spells(
         FollowUp(follow_up_end, periods),
     )
     by = [name for name in options.names(by) if name not in follow_up.groups]
-    histories = read_spells(
-        read(data, **reading), SpellOptions(by, absorbing, status, times, clock), design
-    )
-    outcomes = [text.rpartition("=")[2] for each in (status, times) for text in options.names(each)]
-    check_filter(histories, reading.get("where"), outcomes)
-    histories, sheet = followed(histories, follow_up), histories.sheet
+    given = SpellOptions(by, absorbing, status, times, clock)
+    histories = read_followed(read(data, **reading), given, design, follow_up, reading.get("where"))
+    sheet = histories.sheet
     sheet.note("method", f"Method {method}: {ASSUMPTIONS[method]}.")
     sheet.note("interval-ends", "A move at an exact age belongs to the interval that ends there.")
     if max_duration is not None:
@@ -142,8 +139,6 @@ def from_spells(
         histories = with_durations(histories, timed, durations[-1], first_spell)
     histories = in_periods(histories, follow_up)
     files, span, survey = inputs(sheet), read_table_ages(histories, ages, width), histories.survey
-    if not histories.spells.moved.any():
-        raise MsltError(f"{sheet.name}: every spell is censored. Check the column `to`.")
 
     if method == AALEN_JOHANSEN:
         table, grid, details = _aalen_johansen(histories, span, radix, sparse)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from mslt.arrays import Bools, Floats
 from mslt.inputs.covariates import FEW_VALUES
-from mslt.methods.hazards.terms import RateTerms
 from mslt.phrases import listing, number
+from mslt.rate_models.terms import RateTerms
 from mslt.stats.ascent import Optimum
 from mslt.stats.paths import Transitions, by_move
 

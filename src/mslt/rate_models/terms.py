@@ -1,4 +1,4 @@
-"""Which moves can happen, and the formulas of all of them as one well-scaled design matrix."""
+"""The formulas of all the moves, as one well-scaled design matrix."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,20 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mslt import limits, options
+from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
-from mslt.core.compiling import UNKNOWN_END
 from mslt.errors import MsltError, WrongType
 from mslt.inputs import syntax
 from mslt.inputs.formula import Design, learn
 from mslt.inputs.states import States
-from mslt.methods.hazards.intervals import VisitIntervals
-from mslt.notes import Note
 from mslt.phrases import listing
 from mslt.stats.newton import first_aliased, triangle
 from mslt.stats.paths import Transitions
 
-MovesOption: TypeAlias = str | Iterable[str | tuple[str, str]] | None
 MoveFormulas: TypeAlias = str | Iterable[str] | Mapping[Any, str] | None
 
 
@@ -28,47 +24,6 @@ def move_names(chain: Transitions, states: States) -> list[str]:
     """Write each move as it is typed in a flag."""
     pairs = zip(chain.origin, chain.target, strict=True)
     return [f"{states.names[i]}:{states.names[j]}" for i, j in pairs]
-
-
-def read_chain(intervals: VisitIntervals, moves: MovesOption, embedded: bool) -> Transitions:
-    """Read `--moves`, or take the changes of state that are seen."""
-    states, notes = intervals.histories.states, intervals.histories.sheet.notes
-    allowed = np.zeros((len(states.living), len(states.names)), dtype=bool)
-    if moves is None:
-        start, end = intervals.legs.start, intervals.legs.end
-        changes = (
-            (end != start) & (end != UNKNOWN_END) & (np.maximum(start, end) < len(states.names))
-        )
-        allowed[start[changes], end[changes]] = True
-        if not allowed.any():
-            raise MsltError(
-                f"{intervals.histories.sheet.name}: nobody is seen to change state, so no rate can "
-                "be estimated. Check --id and --state."
-            )
-    else:
-        for text in options.names(moves) if isinstance(moves, str) else moves:
-            origin, target = states.move("--moves", text)
-            if origin == target:
-                raise MsltError(f"--moves {text!r} goes nowhere. Staying is always allowed.")
-            allowed[origin, target] = True
-        if not allowed.any():
-            raise MsltError("--moves names no move. Write FROM:TO,FROM:TO.")
-    origins, targets = np.nonzero(allowed)
-    chain = Transitions(origins, targets, len(states.living), embedded)
-    names, may_be_wrong = (
-        listing(move_names(chain, states), 40),
-        bool(intervals.codes.may_be_wrong.any()),
-    )
-    notes.append(
-        Note(
-            "moves",
-            f"Moves, as given: {names}."
-            if moves is not None
-            else f"Moves, as seen between visits: {names}. Leave out with --moves any that can "
-            f"only happen by way of another state{' or by misclassification' * may_be_wrong}.",
-        )
-    )
-    return chain
 
 
 def read_move_formulas(given: MoveFormulas) -> dict[Any, str]:

@@ -23,12 +23,12 @@ from mslt.core.schedules import (
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Profile, profile_matrices
-from mslt.methods.hazards.boundary import Boundary
-from mslt.methods.hazards.pieces import break_ages
-from mslt.methods.hazards.terms import RateTerms
+from mslt.inputs.time_scales import break_ages
 from mslt.notes import Note, warn
 from mslt.options import Close
 from mslt.phrases import number
+from mslt.rate_models.boundary import Boundary
+from mslt.rate_models.terms import RateTerms
 from mslt.results.data import Gap, Source
 from mslt.stats.paths import Transitions, by_move
 
@@ -132,14 +132,18 @@ class HazardSource(Source):
         if shifts is not None:
             predictors += (shifts[..., None] * part.flat[kinds])[:, None]
         moves = self.chain.flows(np.where(part.zero[kinds, None], -np.inf, predictors))
-        chain, widths = self.chain, part.steps.widths
-        flows = np.zeros((*moves.shape[:2], len(widths), chain.living, self.states))
-        flows[..., chain.origin, chain.target] = part.steps.rates(moves).swapaxes(2, 3)
+        chain, widths, rates = self.chain, part.steps.widths, self._over_steps(part, moves)
+        flows = np.zeros((*rates.shape[:-1], chain.living, self.states))
+        flows[..., chain.origin, chain.target] = rates
         if chain.embedded:
             return ProbabilitySchedule(
                 with_staying(flows), widths, close, widths[:, None, None] / 2
             )
         return RateSchedule(flows, widths, close)
+
+    def longest_stays(self) -> Schedule:
+        """Return the estimate's schedule by age alone."""
+        return self.schedule(self.table, self.close)
 
     def surviving_mix(
         self, kinds: slice = slice(None), draws: slice = POINT, shifts: Floats | None = None
@@ -160,10 +164,17 @@ class HazardSource(Source):
         if self.lead_in is not None:
             radix = self.surviving_mix(kinds, draws, shifts).mean(axis=-2)
         if self.shares is None:
-            return MarkovCohort(schedule, radix)
+            return self._markov(schedule, radix)
         schedule = replace(schedule, flows=by_member(schedule.flows, self._kinds))
-        members = MarkovCohort(schedule, None if radix is None else by_member(radix, self._kinds))
+        members = self._markov(schedule, None if radix is None else by_member(radix, self._kinds))
         return MixtureCohort(members, self.shares[groups, None])
+
+    def _over_steps(self, part: RateSteps, at_nodes: Floats) -> Floats:
+        """Turn rates (kinds, draws, M, nodes) into those (kinds, draws, A, M) of each step."""
+        return part.steps.rates(at_nodes).swapaxes(2, 3)
+
+    def _markov(self, schedule: Schedule, radix: Floats | None) -> Cohort:
+        return MarkovCohort(schedule, radix)
 
 
 @dataclass(frozen=True)
@@ -176,6 +187,11 @@ class Dynamics:
     point: Floats
     boundary: Boundary
     months: int | None
+
+    @property
+    def points(self) -> Floats:
+        """The estimate (1, M, C), as a source holds it."""
+        return by_move(self.point[None], self.terms.uses)
 
     @property
     def reported_width(self) -> float:
@@ -262,10 +278,9 @@ class Dynamics:
                 width = np.array([self.months / 12])
                 last = replace(last, widths=width, nodes=last.nodes - width / 2)
             steps = self._steps(edges[:-1], parts).then(last)
-        points = by_move(self.point[None], self.terms.uses)
         table = self._rate_steps(profiles, steps)
         return HazardSource(
-            self.chain, self.states, points, table, grid.close, self.boundary.messages
+            self.chain, self.states, self.points, table, grid.close, self.boundary.messages
         )
 
     def _steps(self, edges: Floats, parts: Ints) -> AgeSteps:

@@ -11,9 +11,9 @@ from mslt import options
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.states import States
-from mslt.methods.hazards.terms import RateTerms, move_names, place_of_move
 from mslt.notes import Note
 from mslt.phrases import listing
+from mslt.rate_models.terms import RateTerms, move_names, place_of_move
 from mslt.stats.paths import Transitions
 
 SharedOption: TypeAlias = str | Iterable[str] | Mapping[str, Any] | None

@@ -153,6 +153,15 @@ class MeasureMethods(ABC):
         """Return the mean of people's total `rewards`, and its variation between them."""
         return self.measure("reward-moments", at, rewards=rewards, discount=discount, **settings)
 
+    def years_lost(
+        self, at: At = None, *, against: Data | None = None, **settings: Unpack[Settings]
+    ) -> DataFrame:
+        """Return the years of life that those in `start` lose, by cause where `until` is given.
+
+        They are set `against` "everyone", "none", or a life table, which may have causes.
+        """
+        return self.measure("years-lost", at, against=against, **settings)
+
     def sensitivity(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
         """Return the years gained in each state per unit rise in each rate or probability."""
         return self.measure("sensitivity", at, **settings)

@@ -48,6 +48,7 @@ Plot = Literal[
     "trend",
     "ranking",
     "forest",
+    "observed-expected",
     "transitions",
     "diagram",
     "durations",

@@ -115,7 +115,7 @@ def test_calendar_steps_and_changing_covariates_match_rows_that_were_split(spell
     assert years(stepped.life_table({"year": 2010}, radix="healthy")) == pytest.approx(
         years(plain.life_table({"late": 1}, radix="healthy"))
     )
-    with pytest.raises(mslt.MsltError, match="--year"):
+    with pytest.raises(mslt.MsltError, match="`year`"):
         mslt.fit_spells(spells, "age + year")
 
 

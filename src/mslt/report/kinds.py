@@ -13,6 +13,7 @@ _HEEDS = {
     "survivors": ("until", "by_birth"),
     "transitions": ("measure", "until", "level"),
     "forest": ("level",),
+    "observed-expected": (),
     "diagram": ("until",),
     "durations": ("measure", "until", "combine"),
     "decomposition": (

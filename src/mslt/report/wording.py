@@ -52,6 +52,7 @@ MEASURES = {
     "counts": ("distribution of the number in each state", ""),
     "count-probabilities": ("chance of each number in each state", ""),
     "reward-moments": ("variation between people in their total reward", "Total reward"),
+    "years-lost": ("years of life lost", "Years of life lost"),
     "risk": ("chance of ever being in each state", "Chance of ever being in the state"),
     "episodes": ("episodes in each state", "Episodes, or their mean length in years"),
     "first-entry": ("first entry into each state", "Chance of first entry, or its age in years"),

@@ -12,7 +12,17 @@ from matplotlib.figure import Figure
 from mslt.io.writing import atomic
 from mslt.notes import Note
 from mslt.report import kinds
-from mslt.report.plots import ages, decomposition, draws, forest, groups, style, transitions, trend
+from mslt.report.plots import (
+    ages,
+    agreement,
+    decomposition,
+    draws,
+    forest,
+    groups,
+    style,
+    transitions,
+    trend,
+)
 from mslt.report.plots.canvas import Canvas
 from mslt.report.subject import Subject
 from mslt.report.text import NOT_IDENTIFIED
@@ -24,6 +34,7 @@ KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
     "trend": trend.trend,
     "ranking": groups.ranking,
     "forest": forest.forest,
+    "observed-expected": agreement.observed_expected,
     "transitions": transitions.transitions,
     "diagram": transitions.diagram,
     "durations": ages.heat_map,

@@ -145,7 +145,8 @@ class LifeTable(MeasureMethods):
         The columns are `[groups], age, start, state`, survivors `l`, person-years in the interval
         `L` and from it on `T`, `e` (`T` over everyone alive), and `to_<state>`: the moves, deaths
         among them, out of `state` in the interval. `start` is "all", or the state at the first
-        age with ``by_birth=True`` or where the table has no starting mix.
+        age with ``by_birth=True`` or where the table has no starting mix. Sullivan's table has
+        no moves: it has `prevalence`, and for the total the deaths `d` and their probability `q`.
         """
         return self.measure("table", at, by_birth=by_birth, cohort_size=cohort_size, **settings)
 

@@ -36,6 +36,31 @@ def test_by_hand():
     assert row["upper"] - 17 == 17 - row["lower"] == pytest.approx(1.6448536 * row["se"])
 
 
+def test_the_table_has_prevalence_and_for_the_total_q_and_d():
+    found = mslt.sullivan(frame(TWO_AGES)).to_frame()
+    assert found["prevalence"].tolist() == pytest.approx([0.9, 0.1, 1, 0.5, 0.5, 1])
+    is_total = found["state"] == "total"
+    assert found.loc[is_total, "q"].tolist() == pytest.approx([0.2, 1])
+    assert found.loc[is_total, "d"].tolist() == pytest.approx([20_000, 80_000])
+    assert found.loc[~is_total, ["q", "d"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("close", "asked", "deaths"),
+    [
+        ("stop", {}, [20, 40]),
+        ("die", {}, [20, 80]),
+        ("stop", {"until": 75}, [20, 20]),
+        ("stop", {"at": [60, 65, 70, 80]}, [10, 10, 40, 0]),
+    ],
+)
+def test_deaths_in_a_table_that_is_closed_or_cut(close, asked, deaths):
+    table = mslt.sullivan(frame("age,qx,prevalence\n60-69,0.2,0.1\n70-79,0.5,0.5"), close=close)
+    total = table.to_frame(cohort_size=100, **asked).query("state == 'total'")
+    assert total["d"].tolist() == pytest.approx(deaths)
+    assert (total["q"] * total["l"]).tolist() == pytest.approx(deaths)
+
+
 def test_which_deaths_add_to_the_variance():
     none, closed, every = (
         mslt.sullivan(frame(TWO_AGES), mortality_variance=v) for v in ("none", "closed", "all")
@@ -241,7 +266,6 @@ def test_rates_and_counts_in_other_forms():
         ("age,mx,prevalence\n60,0.1,0.1", "--institution-state a", ["--institutions"]),
         ("age,mx,prevalence,n\n60,0.1,0.1,9", "--mortality-variance all", ["deaths"]),
         ("age,mx,prevalence\n60,0.1,0.1", "--measure transitions", ["Sullivan"]),
-        ("age,mx,prevalence\n60,0.1,0.1\n70,0.1,0.1", "--until 65", ["inside"]),
     ],
 )
 def test_bad_input_is_refused(cli, write, text, flags, words):

@@ -28,11 +28,14 @@ class Population:
     survivors, person_years : (..., A, B, S)
     moves : (..., A, B, S, S + K), optional
         The expected number of moves in each interval; zero on the diagonal.
+    deaths : (..., A, B), optional
+        In place of `moves`, where only the deaths in all states together are known.
     """
 
     survivors: Floats
     person_years: Floats
     moves: Floats | None = None
+    deaths: Floats | None = None
 
     @property
     def expectancies(self) -> Floats:
@@ -175,17 +178,27 @@ class StationaryCohort(Cohort):
         starts = np.append(0.0, np.cumsum(table.widths[:-1]))
         kept = len(starts) if until is None else int((starts < until - AGE_TOLERANCE).sum())
         survivors, years = np.broadcast_arrays(table.survivors, table.person_years)
+        deaths = table._deaths()[..., :kept, None] if moves else None
         if self.final is not None and table.widths[:kept].sum() < self.final + SAME_AGE:
             last = table._ends(kept - 1) if kept == len(starts) else survivors[..., kept, :]
             survivors, years = _inserted(survivors, kept, last), _inserted(years, kept, 0 * last)
+            deaths = None if deaths is None else _inserted(deaths, kept, np.zeros(1))
             kept += 1
-        return Population(survivors[..., :kept, None, :], years[..., :kept, None, :])
+        return Population(survivors[..., :kept, None, :], years[..., :kept, None, :], None, deaths)
 
     def with_split(self, split: Split) -> "StationaryCohort":
         table = self
         for edge in split.edges:
             table = table._divided(edge)
         return replace(table, final=split.final)
+
+    def _deaths(self) -> Floats:
+        alive = self.survivors.sum(axis=-1)
+        left: Floats | float = 0.0
+        if np.isfinite(self.widths[-1]):
+            left = np.nan if self.ends is None else self.ends[..., -1:, :].sum(axis=-1)
+        left = np.broadcast_to(left, alive[..., :1].shape)
+        return alive - np.concatenate([alive[..., 1:], left], axis=-1)
 
     def _ends(self, step: int) -> Floats:
         if self.ends is not None:

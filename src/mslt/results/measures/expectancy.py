@@ -69,8 +69,21 @@ def table(
         from_sets = view.add_up(moves.swapaxes(-1, -2)).swapaxes(-1, -2)
         values = np.concatenate([values, from_sets], axis=-1)
         names += [f"to_{state}" for state in (*view.living, *view.absorbing)]
+    keep = None
+    if people.deaths is not None:
+        alive, deaths = survivors.sum(axis=-1, keepdims=True), view.over_shown(people.deaths)
+        further = {
+            "prevalence": recursion.ratio(view.add_up(survivors), alive),
+            "q": recursion.ratio(deaths[..., None], alive),
+            "d": scaled(deaths[..., None], cohort_size),
+        }
+        added = np.stack(np.broadcast_arrays(*further.values()), axis=-1)
+        values, names = np.concatenate([values, added], axis=-1), [*names, *further]
+        # Prevalence does not say in which state people die, so q and d are the total's alone.
+        keep = np.ones(values.shape[-2:], dtype=bool)
+        keep[:-1, -2:] = False
     axes = {"age": view.ages, "start": starts, "state": view.sets_and_total, "column": names}
-    return Answer(axes, values, notes=notes)
+    return Answer(axes, values, keep=keep, notes=notes)
 
 
 @measure("moves", every_age=True, any_age=True)

@@ -89,10 +89,11 @@ def test_the_rules_for_one_cluster_by_hand(rule, variance):
 
 
 @every_method("cluster")
-def test_few_clusters_widen_intervals_by_students_t(ask, rows):
-    found = first(ask(rows, "--cluster four", 400))
-    half_width = (found["upper"] - found["lower"]) / 2
-    assert (half_width / found["se"]).to_numpy() == pytest.approx(3.182, rel=0.12)
+@pytest.mark.parametrize(("cluster", "t"), [("four", 3.182), ("half", 12.706)])
+def test_few_clusters_widen_intervals_by_students_t(ask, rows, cluster, t):
+    found = first(ask(rows, f"--cluster {cluster}"))
+    for margin in (found["upper"] - found["years"], found["years"] - found["lower"]):
+        assert (margin / found["se"]).to_numpy() == pytest.approx(t, abs=0.001)
 
 
 @every_method("cluster")
@@ -118,7 +119,12 @@ def test_a_group_that_never_enters_a_state_leaves_the_other_its_intervals(ask, r
     columns = [name for name in ("state", "from", "to", "cholesterol", "adl") if name in rows]
     cured = {"disabled": "healthy", "high": "normal", "limited": "normal"}
     rows.loc[rows["male"], columns] = rows.loc[rows["male"], columns].replace(cured)
-    result = ask(rows).frame
+    result = ask(rows)
+    if command.name == "cross-section":
+        # Under a flat prior there is no posterior, so the advice is followed.
+        assert result.refused("gender=male", "--prior 2.5")
+        result = ask(rows, "--prior 2.5")
+    result = result.frame
     result = result[(result["start"] == "all") & (result["state"] != "total")]
     is_male = result.iloc[:, 0] == "male"
     assert (result.loc[~is_male, "se"] > 0.05).all()
@@ -151,5 +157,6 @@ def test_a_starting_mix_that_does_not_follow_a_profile_says_so(cli, command, tmp
         return (everyone - well) / (ill - well), warned(result, "--radix-formula 'age + cohort'")
 
     assert share_ill() == (pytest.approx(0.5, abs=0.02), True)
+    assert share_ill("--radix-formula", "age") == (pytest.approx(0.5, abs=0.02), True)
     truth = 1 / (1 + np.exp(0.3 * 6))
     assert share_ill("--radix-formula", "age + cohort") == (pytest.approx(truth, abs=0.02), False)

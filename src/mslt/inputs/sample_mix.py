@@ -1,6 +1,6 @@
 """The starting mix of a fitted model: as given, as observed in its sample, or modelled."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -118,6 +118,7 @@ class StartingMix:
                 f"state on {self.model.design.formula}.",
             )
         )
+        notes += _not_followed(profiles, [self.model.design.variables] * len(profiles))
         return to_true(self.model.shares(profiles, age, draws.part(len(self.cells))))
 
     def is_estimated(self, radix: options.Radix) -> bool:
@@ -154,7 +155,7 @@ class StartingMix:
             )
             for profile in profiles
         ]
-        notes += _not_followed(profiles, groups)
+        notes += _not_followed(profiles, [dict(group) for group in groups])
         found, remarks = {}, []
         for group in dict.fromkeys(groups):
             chosen = np.all([at_age, *(cells[key].to_numpy() == v for key, v in group)], axis=0)
@@ -206,13 +207,13 @@ class StartingMix:
         return cls(record["living"], record["cells"], record["width"], record["window"], model)
 
 
-def _not_followed(profiles: Sequence[Profile], groups: Sequence[Any]) -> list[Note]:
-    """Warn of the covariates that profiles set, but that do not tell their `groups` apart."""
+def _not_followed(profiles: Sequence[Profile], followed: Sequence[Collection[str]]) -> list[Note]:
+    """Warn of the covariates that each profile sets, but that its mix has not `followed`."""
     names = dict.fromkeys(
         name
-        for profile, group in zip(profiles, groups, strict=True)
+        for profile, own in zip(profiles, followed, strict=True)
         for name in profile.fixed
-        if name not in dict(group)
+        if name not in own
     )
     if not names:
         return []
@@ -220,7 +221,7 @@ def _not_followed(profiles: Sequence[Profile], groups: Sequence[Any]) -> list[No
     return [
         warn(
             "pooled-starting-mix",
-            f"The starting mix does not follow the profile's {listing(names)}: it is observed over "
+            f"The starting mix does not follow the profile's {listing(names)}: it is pooled over "
             f"all values, so the `all` rows may mislead. Model it with --radix-formula "
             f"'{formula}', or give --radix STATE=SHARE.",
         )

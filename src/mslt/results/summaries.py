@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
+from mslt.inputs.survey import FEW_DEGREES_OF_FREEDOM
 
 # Values closer than this, relative to their size, differ by rounding error alone.
 ROUNDING = 1e-14
@@ -34,7 +35,8 @@ def summarise(
     """Return "value" and, given draws (D, *estimate.shape), "se", "lower" and "upper".
 
     Draws in which a value is undefined (NaN) are left out of its summary. With a finite number of
-    degrees of `freedom`, limits are stretched from the normal law's to Student's.
+    degrees of `freedom`, limits are stretched from the normal law's to Student's; with very few,
+    they are Student's own.
     """
     if draws is None:
         return {"value": estimate}
@@ -62,7 +64,12 @@ def summarise(
         median, stretch = quantile(0.5), _widening(level, freedom)
         lower, upper = (median + stretch * (limit - median) for limit in (lower, upper))
     value = np.where(defined > 0, mean, estimate) if interval == "posterior" else estimate
-    return {"value": value, "se": se, "lower": lower, "upper": upper}
+    ends = {"lower": lower, "upper": upper}
+    if (is_few := np.less(freedom, FEW_DEGREES_OF_FREEDOM)).any():
+        # So long a stretch magnifies chance, and two clusters have only two distinct replicates.
+        students = normal_limits(value, se, level, freedom)
+        ends = {name: np.where(is_few, students[name], ends[name]) for name in ends}
+    return {"value": value, "se": se, **ends}
 
 
 def normal_limits(

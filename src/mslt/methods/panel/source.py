@@ -164,6 +164,10 @@ class PanelSource(Source):
             dying = np.broadcast_to(self.dying[rows, None, :, None, None], flows.shape[:-1])
             flows = np.concatenate([flows * (1 - dying[..., None]), dying[..., None]], axis=-1)
         if unknown.any():
+            # A state that a group is never seen to enter must not make its table depend on it.
+            entering = flows[..., : flows.shape[-2]]
+            is_unknown = unknown[:, None, :, :, None].any(axis=(2, 3), keepdims=True)
+            entering[is_unknown & (entering < NEGLIGIBLE_EXIT)] = 0.0
             flows = np.where(unknown[:, None, ..., None], self._stand_in(0.3, 0.4), flows)
         endless = np.zeros((len(flows), 1, flows.shape[-2]), dtype=bool)
         if self.grid.close == "open":

@@ -66,6 +66,7 @@ def test_a_stratum_with_one_cluster_follows_its_rule(ask, rows):
     )
     assert not warned(adjust, "these have one")
     pd.testing.assert_frame_equal(default.frame, adjust.frame)
+    assert (errors(adjust) > errors(certainty)).all()
     # 30 of the 50 strata have a variance of their own.
     assert errors(average) / errors(certainty) == pytest.approx(np.sqrt(50 / 30), rel=0.04)
 

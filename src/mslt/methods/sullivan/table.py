@@ -7,7 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from mslt import commands, flags, options
-from mslt.arguments import flag_of
+from mslt.arguments import does_nothing, flag_of
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.inputs.grid import describe_grid
@@ -220,6 +220,8 @@ def _variance(
             "--mortality-variance needs deaths and population, and n or se beside prevalence. "
             "Add those columns, or leave it out."
         )
+    if asked == "none" and np.isnan(deaths).all():
+        prevalence.sheet.add(does_nothing("--mortality-variance", "no deaths are counted"))
     if not prevalence.has_errors:
         note(
             "no-intervals",

@@ -110,13 +110,30 @@ curves <- do.call(rbind, lapply(sexes, function(group) {
     )
   }))
 }))
+split <- survSplit(Surv(age_start, age_end, event != "censored") ~ ., spells,
+  cut = c(80, 90), episode = "band", event = "ends"
+)
+poisson_fit <- function(formula, origin, target) {
+  rows <- transform(split[split$from == origin, ], y = ends & to %in% target, band = factor(band))
+  glm(update(formula, ~ . + offset(log(age_end - age_start))), poisson, rows,
+    control = glm.control(epsilon = 1e-14)
+  )
+}
+moves <- data.frame(from = rep(living, each = 2), to = c("disabled", "dead", "healthy", "dead"))
+banded <- Map(poisson_fit, c(y ~ band + sex), moves$from, moves$to)
+unbanded <- Map(poisson_fit, c(y ~ sex), moves$from, moves$to)
+poisson_figures <- list(
+  coefficients = cbind(moves[rep(1:4, each = 4), ], do.call(rbind, lapply(banded, estimates))),
+  deviance_of_bands = sum(sapply(unbanded, deviance) - sapply(banded, deviance))
+)
 survival_figures <- list(
   conventions = paste(
     "spells.csv. `pyears` has five-year intervals that are closed on the right, and 90+.",
     "`survfit` is Aalen-Johansen for people healthy at 70: the probability of each state at",
-    "`age`, and the restricted mean years in it from 70 to `age`."
+    "`age`, and the restricted mean years in it from 70 to `age`. `glm` is a Poisson",
+    "regression for each move, on spells that survSplit has cut at 80 and 90."
   ),
-  pyears = counts, survfit = curves
+  pyears = counts, survfit = curves, glm = poisson_figures
 )
 
 # survey ------------------------------------------------------------------------------------------
@@ -152,6 +169,10 @@ survey_figures <- list(
   prevalence = prevalence(design(nhanes)),
   probit = regression("probit", design(nhanes)),
   logit = regression("logit", design(nhanes)),
+  race_chi2 = c(regTermTest(
+    svyglm(high_chol ~ sex + race, design(nhanes), family = quasibinomial("probit"), control = tight),
+    ~race, df = Inf
+  )$chisq),
   nmes_probit = estimates(svyglm(
     I(adl == "limited") ~ I(age + 0.5) + gender + afam + school + income, nmes,
     family = quasibinomial("probit"), control = tight

@@ -103,6 +103,16 @@ def test_events_and_exposure_as_in_pyears(examples, cli):
     assert_agree(found, SURVIVAL["pyears"], cell, ["events", "exposure"], EXACT)
 
 
+def test_spells_fit_as_in_a_poisson_glm(examples):
+    file, bands = examples / "spells.csv", "I((age > 80) & (age <= 90)) + I(age > 90)"
+    model, expected = mslt.fit_spells(file, f"{bands} + sex", draws=0), SURVIVAL["glm"]
+    names = ["(Intercept)", "band2", "band3", "sexmale"]
+    found = model.coefficients.assign(term=names * 4, se=lambda rows: rows["se_unclustered"])
+    assert_agree(found, expected["coefficients"], COEFFICIENT, ["estimate", "se"], REFIT)
+    test = mslt.compare(mslt.fit_spells(file, "sex", draws=0), model).iloc[1]
+    assert [test["chi2"], test["df"]] == pytest.approx([expected["deviance_of_bands"], 8])
+
+
 def test_aalen_johansen_as_in_survfit(examples):
     table = mslt.from_spells(
         examples / "spells.csv", method="aalen-johansen", by="sex", ages="70:100", radix="healthy"
@@ -145,6 +155,8 @@ def test_cross_section_with_clusters_as_in_svyglm(examples):
         **DESIGN,
     )
     assert_same_regression(model, SURVEY["probit"])
+    tests = model.details["wald-tests"].set_index("term")
+    assert tests.loc["race", "chi2"] == pytest.approx(SURVEY["race_chi2"], abs=REFIT)
 
 
 def test_cross_section_with_strata_as_in_svyglm(examples):

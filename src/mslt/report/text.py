@@ -16,7 +16,17 @@ from mslt.results.rows import STATE_COLUMNS, label_columns, value_column
 
 MOST_STATES_ACROSS = 9
 LABEL_COLUMNS = ("age", "later_age", "duration", "width")
-COUNT_COLUMNS = ("n", "rows", "events", "df", "ess", "ess_bulk", "ess_tail")
+COUNT_COLUMNS = (
+    "n",
+    "rows",
+    "events",
+    "df",
+    "df_design",
+    "parameters",
+    "ess",
+    "ess_bulk",
+    "ess_tail",
+)
 INTERVAL_COLUMNS = ("se", "lower", "upper")
 DAGGER = "†"
 NOT_IDENTIFIED = f"{DAGGER} Not identified by the data: this rests on the prior. Do not report it."
@@ -76,6 +86,8 @@ def columns(frame: pd.DataFrame, digits: int | None = None) -> list[TextColumn]:
         is_value = name == value or name not in frame.columns
         if not pd.api.types.is_float_dtype(column) or (name in labels and not is_value):
             cells = list(map(cell, column))
+        elif name == "p" and "chi2" in frame:
+            cells = ["<0.0001" if p < 1e-4 else f"{p:.4f}" if p <= 1 else "" for p in column]
         elif digits is not None and name not in COUNT_COLUMNS:
             cells = _fixed(column, digits)
         elif list(frame.columns[-2:]) == ["statistic", "value"] and "age" not in frame:

@@ -83,7 +83,8 @@ def wald_tests(
     coefficients: pd.DataFrame, covariance: Floats, whole: Mapping[str, str]
 ) -> pd.DataFrame:
     """Test each term of each transition, and of all together. `whole` has each column's term."""
-    frame = coefficients.assign(term=coefficients["term"].map(whole)).reset_index(drop=True)
+    frame = coefficients.assign(term=coefficients["term"].map(whole), column=coefficients["term"])
+    frame = frame.reset_index(drop=True)
     frame = frame[frame["term"].notna() & (coefficients["term"] != INTERCEPT).to_numpy()]
     moves = [name for name in ("from", "to") if name in frame]
     tests = []
@@ -100,7 +101,7 @@ def _wald(rows: pd.DataFrame, covariance: Floats) -> tuple[float, int, float, fl
     from scipy import special
 
     if "shared" in rows:
-        rows = rows[(rows["shared"] == "") | ~rows.duplicated(["estimate", "se"])]
+        rows = rows[(rows["shared"] == "") | ~rows.duplicated(["shared", "column"])]
     places: Ints = rows.index.to_numpy()
     size, freedom = len(rows), float(rows["df"].min()) if "df" in rows else np.nan
     errors = rows["se"].to_numpy(dtype=float)

@@ -344,3 +344,32 @@ def test_cohorts_by_birth_are_the_tables_of_one_starting_state():
     for state in "HU":
         alone = mslt.birth_death(rows, radix=state).to_frame()
         np.testing.assert_allclose(born[born["start"] == state][["l", "L"]], alone[["l", "L"]])
+
+
+@pytest.mark.parametrize(
+    ("measure", "settings"),
+    [("counts", {}), ("count-probabilities", {"counts": "20:22"}), ("birth-death-parameters", {})],
+)
+def test_counts_by_birth_are_those_of_one_starting_state(measure, settings):
+    rows, asked = health(range(70, 74)), {"cohort_size": "radix", **settings}
+    born = mslt.birth_death(rows, radix="H=40,U=25").measure(measure, by_birth=True, **asked)
+    for state, people in ("H", 40), ("U", 25):
+        alone = mslt.birth_death(rows, radix={state: people}).measure(measure, **asked)
+        own = born[born["start"] == state].drop(columns="start").reset_index(drop=True)
+        pd.testing.assert_frame_equal(own, alone, check_categorical=False)
+
+
+def test_a_state_in_which_nobody_starts_has_no_counts_by_birth():
+    table = mslt.birth_death(health(range(70, 74)), radix="H=40")
+    nobody = table.measure("counts", by_birth=True, cohort_size="radix").query("start == 'U'")
+    assert nobody[["mean", "variance", "q97.5"]].to_numpy().max() == 0
+
+
+def test_counts_at_the_end_of_a_table_that_stops():
+    rows = pd.DataFrame({"age": [0, 1], "from": "a", "to": "dead", "rate": [0.1, 0.3]})
+    table, alive = mslt.birth_death(rows, radix="a", close="stop"), np.exp(-0.4)
+    for at in ("all,2", 2):
+        last = table.measure("counts", at=at, cohort_size=50).query("age == 2")
+        # With no entries, each of the three laws is binomial.
+        np.testing.assert_allclose(last["mean"], [50 * alive] * 3)
+        np.testing.assert_allclose(last["variance"], 50 * alive * (1 - alive))

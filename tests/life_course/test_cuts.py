@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from life_course.cases import build, illness, moves, table, values
-from life_course.kinds import EVERY_KIND, WITH_MOVES, any_table, lives, model
+from life_course.kinds import EVERY_KIND, WITH_MOVES, any_table, lives, model, reopened
 
 import mslt
+from mslt.core.cohorts import StationaryCohort
 
 from support import frame, noted, pick, years
 
@@ -152,11 +153,40 @@ def test_a_table_that_stops_reports_its_last_survivors(kind):
     last = values(survival, "state", later_age=end)
     np.testing.assert_allclose(alive(life, at=end)[end][last.index], last)
     assert years(life, at=end) == 0
+    assert noted(life.to_frame().attrs["notes"], f"give --at all,{end}")
+    np.testing.assert_allclose(alive(life, at=f"all,{end}")[end][last.index], last)
+    assert not noted(life.to_frame(at=f"all,{end}").attrs["notes"], "give --at all")
     if kind not in DATED:
         just_before = alive(life, at=end - 0.001)[end - 0.001]
         np.testing.assert_allclose(just_before[last.index], last, atol=1e-3)
     with pytest.raises(mslt.MsltError, match=f"runs from age 60 to {end}"):
         life.expectancy(at=end + 0.5)
+
+
+def test_a_full_table_that_stops_is_read_back_whole():
+    life = table("exponential", "stop")
+    again = mslt.from_rates(life.to_frame("all,68", by_birth=True))
+    found, expected = (values(each.expectancy(), KEYS, "years") for each in (again, life))
+    np.testing.assert_allclose(found, expected[found.index])
+
+
+def test_an_older_saved_table_without_its_last_survivors(monkeypatch):
+    life = any_table("sullivan", "stop")
+    with monkeypatch.context() as older:
+        older.setattr(StationaryCohort, "ends", property(lambda _: None, lambda *_: None))
+        saved = reopened(life)
+    pd.testing.assert_frame_equal(saved.to_frame(), life.to_frame())
+    with pytest.raises(mslt.MsltError, match="Make it again, or choose an age"):
+        saved.to_frame(at=68)
+    assert years(saved, at=66) == pytest.approx(years(life, at=66))
+    assert alive(reopened(life), at=68)[68, "total"] == pytest.approx(0.9 * 0.85 * 0.8 * 0.6)
+
+
+def test_a_table_by_duration_is_asked_for_its_end_alone():
+    life = table("duration rates", "stop")
+    whole, last = life.measure("duration-table"), life.measure("duration-table", at=68)
+    pd.testing.assert_frame_equal(whole.query("age == 68").reset_index(drop=True), last)
+    assert last["l"].sum() == pytest.approx(1e5 * alive(life, at=68)[68, "total"])
 
 
 def test_sullivans_table_inside_an_interval_by_hand():

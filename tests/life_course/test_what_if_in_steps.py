@@ -150,8 +150,8 @@ def test_the_notes_say_at_which_ages_each_rule_was_used():
     rows = rows[(rows["from"] != rows["to"]) & ~((rows["age"] == 64) & (rows["to"] == "c"))]
     rows.loc[len(rows) + 100] = 64, "b", "c", 0.2
     notes = mslt.from_probabilities(rows, absorbing="x,y").what_if("a:b=2").notes
-    assert noted(notes, "from age 60, 62, 66", "logarithm")
-    assert noted(notes, "from age 64,", "among those who survive")
+    assert noted(notes, "at age 60 to 62, 66,", "logarithm")
+    assert noted(notes, "at age 64,", "among those who survive")
 
 
 def test_a_move_that_only_sums_two_hidden_ones_is_refused():

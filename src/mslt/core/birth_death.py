@@ -110,6 +110,13 @@ class BirthDeathCohort(Cohort):
             way_out=None if self.way_out is None else self.way_out[..., None, :, :],
         )
 
+    def with_last_survivors(self) -> "BirthDeathCohort":
+        """Repeat the last interval, so that one starts with the survivors at the table's end."""
+        ages = np.append(np.arange(len(self.widths)), -1)
+        exposure = None if self.exposure is None else self.exposure[..., ages, :]
+        rates = self.rates[..., ages, :, :]
+        return replace(self, rates=rates, widths=self.widths[ages], exposure=exposure)
+
     def birth_rates(self, course: Trajectory) -> Floats:
         """Return Islam's lambda (..., A, S), in thin states too; NaN in those that are empty."""
         rates, n = self.rates[..., 0, :], self.widths[:, None]

@@ -46,9 +46,8 @@ class Question:
 
     def view(self, data: TableData, block: Block) -> View:
         at = "all" if self.at is None and self.measure.every_age else self.at
-        return replace(
-            make_view(data, block.grid, at, self.until, self.combine), groups=block.groups
-        )
+        view = make_view(data, block.grid, at, self.until, self.combine, self.measure.with_end)
+        return replace(view, groups=block.groups)
 
     def of_groups(self, groups: Ints) -> "Question":
         """Narrow a cohort's size that differs by group."""
@@ -176,6 +175,11 @@ def age_notes(data: TableData, question: Question) -> Iterator[Note]:
         yield Note("starting-age", text)
     if question.until is not None:
         yield Note("until", f"Counted up to exact age {number(question.until)} only.")
+    elif question.at is None and question.measure.name == "table":
+        ends = {round(block.grid.end, 9) for block in data.blocks if block.grid.close == "stop"}
+        how = f"--at all,{listing(ends)}" if len(ends) == 1 else "--measure survival"
+        if ends:
+            yield Note("last-survivors", f"For the survivors at the table's end, give {how}.")
 
 
 def omission_notes(unsupported: int, undefined: int) -> Iterator[Note]:

@@ -15,11 +15,14 @@ from mslt.errors import MsltError
 def spread(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """Give each label in the column `name` a column of its own, filled from the last column.
 
-    Rows and labels keep the order in which they first appear.
+    Rows keep the order in which they first appear. So do labels, unless some row has them all.
     """
     keys = [key for key in frame.columns[:-1] if key != name]
     rows = frame.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     columns, labels = pd.factorize(frame[name])
+    for whole in np.flatnonzero(np.bincount(rows) == len(labels))[:1]:
+        order = pd.unique(np.append(columns[rows == whole], np.arange(len(labels))))
+        columns, labels = np.argsort(order)[columns], labels[order]
     cells = np.full((rows.max(initial=-1) + 1, len(labels)), np.nan)
     cells[rows, columns] = frame.iloc[:, -1]
     front = frame[keys].drop_duplicates().reset_index(drop=True)

@@ -212,10 +212,18 @@ def _rule(data: TableData, block: Block, groups: slice, inside: Bools) -> tuple[
 def _rule_notes(ages_by_rule: Mapping[str, list[float]]) -> Iterator[Note]:
     """Say how probabilities were scaled and, where both rules were used, at which ages."""
     used = {rule: np.unique(np.round(ages, 3)) for rule, ages in ages_by_rule.items() if ages}
+    every = np.unique([age for ages in used.values() for age in ages])
     for rule, ages in used.items():
-        where = f"In steps from age {listing(ages)}," if len(used) > 1 else "In every changed step,"
+        runs = np.split(ages, np.flatnonzero(np.diff(np.searchsorted(every, ages)) > 1) + 1)
+        named = listing((" to ".join(map(number, np.unique(run[[0, -1]]))) for run in runs), 20)
+        where = (
+            f"In steps that start at age {named}," if len(used) > 1 else "In every changed step,"
+        )
         code = "scaled-by-logarithm" if rule == BY_LOGARITHM else "scaled-among-survivors"
         yield Note(code, f"{where} {rule}. The timing of moves is unchanged.")
+    if len(every) < sum(map(len, used.values())):
+        text = "Where an age has both rules, the rule differs between groups or between durations."
+        yield Note("scaled-both-ways", text)
 
 
 def _changes(

@@ -44,6 +44,8 @@ class View:
         The years in the narrowest reported interval, before any split.
     groups
         The table's groups that the cohort holds, as row positions.
+    adds_end
+        Whether the last step is one of no length, for the last survivors, which the cohort lacks.
     """
 
     grid: Grid
@@ -58,12 +60,26 @@ class View:
     between: Floats
     narrowest: float
     groups: Ints | None = None
+    adds_end: bool = False
 
     @property
     def end(self) -> float:
         """The age at which counting stops."""
         until = np.inf if self.until is None else float(self.grid.ages[0]) + self.until
         return min(until, self.grid.end)
+
+    @property
+    def stops(self) -> bool:
+        """Whether the count runs to the end of a table that stops, where some are still alive."""
+        return self.grid.close == "stop" and self.until is None
+
+    def through_end(self) -> "View":
+        """Turn the end of a table that stops from an age `between` steps into one more step."""
+        grid, last = self.grid, len(self.grid.ages)
+        shown, widths = np.append(self.shown, last), np.append(grid.widths, 0.0)
+        grid = Grid(np.append(grid.ages, round(grid.end, 9)), widths, grid.close, shown)
+        at, between = np.append(self.at, last), self.between[:0]
+        return replace(self, grid=grid, at=at, shown=shown, between=between, adds_end=True)
 
     def of_groups(self, some: slice) -> "View":
         assert self.groups is not None
@@ -106,16 +122,24 @@ class View:
 
 
 def make_view(
-    data: TableData, grid: Grid, at: At, until: float | str | None, combine: Combine
+    data: TableData,
+    grid: Grid,
+    at: At,
+    until: float | str | None,
+    combine: Combine,
+    with_end: bool = False,
 ) -> View:
-    """Check a question against one grid. `at=None` is the first age."""
+    """Check a question against one grid.
+
+    `at=None` is the first age. `with_end` counts the end of a table that stops among `all` ages.
+    """
     shown, years = grid.reported, None
     if until is not None:
         end = _end_age(grid, until)
         shown = shown[grid.ages[shown] < end - AGE_TOLERANCE]
         years = end - float(grid.ages[0])
     sets, members = _sets(data.living, combine)
-    steps, between = _steps(grid, shown, at, years)
+    steps, between = _steps(grid, shown, at, years, with_end)
     widths = np.add.reduceat(grid.widths, grid.reported)
     # A last interval that is open, or one fine step, is no guide to the others.
     narrowest = float((widths[:-1] if len(widths) > 1 else widths).min())
@@ -152,13 +176,17 @@ def _end_age(grid: Grid, until: float | str) -> float:
     return end
 
 
-def _steps(grid: Grid, shown: Ints, at: At, until: float | None) -> tuple[Ints, Floats]:
+def _steps(
+    grid: Grid, shown: Ints, at: At, until: float | None, with_end: bool
+) -> tuple[Ints, Floats]:
     """Return the reported steps that are asked for, and the other ages that are."""
     if at is None:
         return shown[:1], np.zeros(0)
     asked: list[Any] = options.names(at) if isinstance(at, str | Iterable) else [at]
     if not asked:
         raise MsltError("--at names no age. Give ages such as 50,65, or all.")
+    if with_end and grid.close == "stop" and until is None and ALL in map(fold, asked):
+        asked = [*asked, grid.end]
     ages = np.sort([options.finite("--at", value) for value in asked if fold(value) != ALL])
     first = float(grid.ages[0])
     for age in ages:

@@ -17,6 +17,7 @@ import pandas as pd
 from mslt.arguments import refuse_others
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import Cohort, MarkovCohort
+from mslt.core.pieces import SAME_AGE
 from mslt.errors import MsltError
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import choose, listing, number
@@ -85,6 +86,10 @@ class Measure:
         Whether it can start inside an interval of every kind of table, not only a `MarkovCohort`.
     whole_intervals
         Whether it has no meaning inside an interval of any table.
+    at_end
+        Whether it answers at the end of a table that stops with no split: see `View.adds_end`.
+    with_end
+        Whether that end is one of `all` ages.
     """
 
     name: str
@@ -95,11 +100,15 @@ class Measure:
     doubts: Callable[[View, pd.DataFrame, Floats], tuple[Note, ...]] | None = None
     any_age: bool = False
     whole_intervals: bool = False
+    at_end: bool = False
+    with_end: bool = False
 
     def compute(self, cohort: Cohort, view: View, **options: Any) -> Answer:
         """Answer at every age of a view, splitting intervals where some start none."""
         if not len(view.between):
             return self.function(cohort, view, **options)
+        if self.at_end and view.stops and view.between[0] > view.end - SAME_AGE:
+            return self.function(cohort, view.through_end(), **options)
         if self.whole_intervals or not (self.any_age or isinstance(cohort, MarkovCohort)):
             self.function(cohort, replace(view, at=view.shown[:1]), **options)
             age, starts = view.between[0], view.later_ages

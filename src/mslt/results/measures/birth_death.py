@@ -18,7 +18,8 @@ from mslt.errors import MsltError
 from mslt.notes import Note
 from mslt.phrases import number
 from mslt.results.cohort_size import COHORT_SIZE, CohortSize, People, scaled
-from mslt.results.measures import Answer, measure
+from mslt.results.measures import Answer, find, measure
+from mslt.results.measures.expectancy import BY_BIRTH
 from mslt.results.view import View
 
 LAWS = ("birth-death", "closed cohort", "arrivals")
@@ -37,7 +38,7 @@ NOTES = (
 )
 
 
-@measure("drift", every_age=True, intervals=False)
+@measure("drift", every_age=True, intervals=False, at_end=True)
 def drift(cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE) -> Answer:
     table = _birth_death(cohort, view, "drift")
     summed = table.course().survivors.sum(axis=-1)[:, :, view.at]
@@ -50,10 +51,16 @@ def drift(cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE) -> 
     return Answer({"age": view.ages, "column": ["l", "alive", "drift"]}, values, notes=(note,))
 
 
-@measure("counts", every_age=True, intervals=False)
+@measure("counts", every_age=True, intervals=False, at_end=True)
 def counts(
-    cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE, quantiles: Any = QUANTILES
+    cohort: Cohort,
+    view: View,
+    cohort_size: CohortSize = COHORT_SIZE,
+    quantiles: Any = QUANTILES,
+    by_birth: bool = False,
 ) -> Answer:
+    if by_birth:
+        return _by_birth("counts", cohort, view, cohort_size, quantiles=quantiles)
     shares = np.array(options.quantiles(quantiles))
     laws = _laws(_birth_death(cohort, view, "counts"), view, cohort_size)
     values = np.empty((*laws[0].mean.shape, len(laws), 2 + len(shares)))
@@ -66,13 +73,19 @@ def counts(
     return Answer(axes, values, notes=NOTES)
 
 
-@measure("count-probabilities", every_age=True, intervals=False)
+@measure("count-probabilities", every_age=True, intervals=False, at_end=True)
 def count_probabilities(
-    cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE, counts: Any = None
+    cohort: Cohort,
+    view: View,
+    cohort_size: CohortSize = COHORT_SIZE,
+    counts: Any = None,
+    by_birth: bool = False,
 ) -> Answer:
     table = _birth_death(cohort, view, "count-probabilities")
     most = cohort_size.largest if isinstance(cohort_size, People) else cohort_size
-    wanted = _count_range(counts, most, len(view.at) * table.size * len(LAWS))
+    wanted = _count_range(counts, most, len(view.at) * table.size ** (1 + by_birth) * len(LAWS))
+    if by_birth:
+        return _by_birth("count-probabilities", cohort, view, cohort_size, counts=counts)
     laws = _laws(table, view, cohort_size)
     values = np.empty((*laws[0].mean.shape, len(laws), len(wanted), 2))
     for which, law in enumerate(laws):
@@ -89,7 +102,11 @@ def count_probabilities(
 
 
 @measure("birth-death-parameters", every_age=True, intervals=False)
-def parameters(cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE) -> Answer:
+def parameters(
+    cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE, by_birth: bool = False
+) -> Answer:
+    if by_birth:
+        return _by_birth("birth-death-parameters", cohort, view, cohort_size)
     table = _in_people(_birth_death(cohort, view, "birth-death-parameters"), cohort_size)
     course = table.course()
     births = table.birth_rates(course)
@@ -113,6 +130,20 @@ def parameters(cohort: Cohort, view: View, cohort_size: CohortSize = COHORT_SIZE
     return Answer(axes, np.stack(list(columns.values()), axis=-1)[:, :, view.at], notes=(note,))
 
 
+def _by_birth(name: str, cohort: Cohort, view: View, size: CohortSize, **settings: Any) -> Answer:
+    """Answer for the cohort of each first state, which has no exposure of its own."""
+    _birth_death(cohort, view, name)
+    assert isinstance(cohort, BirthDeathCohort)
+    answers = []
+    for only in np.eye(cohort.size):
+        born = replace(cohort, radix=np.broadcast_to(only, cohort.radix.shape), exposure=None)
+        own = replace(size, by_state=size.by_state * only) if isinstance(size, People) else size
+        answers.append(find(name).function(born, view, own, **settings))
+    axes = {"age": view.ages, "start": view.living} | dict(answers[0].axes)
+    values = np.stack([answer.values for answer in answers], axis=3)
+    return Answer(axes, values, notes=(*answers[0].notes, BY_BIRTH))
+
+
 def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
     if not isinstance(cohort, BirthDeathCohort):
         raise MsltError(
@@ -120,7 +151,7 @@ def _birth_death(cohort: Cohort, view: View, name: str) -> BirthDeathCohort:
             "birth-death, or ask for another measure."
         )
     view.refuse_sets(name)
-    return cohort
+    return cohort.with_last_survivors() if view.adds_end else cohort
 
 
 def _in_people(table: BirthDeathCohort, size: CohortSize) -> BirthDeathCohort:

@@ -23,32 +23,26 @@ DURATION_AT_AGE = Note(
 )
 
 
-@measure("duration-table", every_age=True, intervals=False)
+@measure("duration-table", every_age=True, intervals=False, at_end=True, with_end=True)
 def duration_table(
     cohort: Cohort, view: View, by_birth: bool = False, cohort_size: CohortSize = COHORT_SIZE
 ) -> Answer:
     table = _by_duration(cohort, "duration-table")
     view.refuse_sets("duration-table")
     by_birth = by_birth or table.radix is None
-    # Calhoun's table of survivors runs to the end of its last interval.
-    with_end = view.grid.close == "stop" and view.until is None and len(view.at) == len(view.shown)
-    found = table.table(view.until, by_birth, with_end)
+    found = table.table(view.until, by_birth, view.adds_end)
     assert found is not None
     survivors, years = found
-    at, ages, lived = view.at, view.ages, view.over_shown(years)
-    if with_end:
-        at, ages = np.append(at, -1), np.append(ages, np.round(view.grid.end, 9))
-        lived = np.concatenate([lived, years[:, :, -1:]], axis=2)
-    survivors, ahead = survivors[:, :, at], recursion.remaining(years, 2)[:, :, at]
+    survivors, ahead = survivors[:, :, view.at], recursion.remaining(years, 2)[:, :, view.at]
     columns = {
         "l": scaled(survivors, cohort_size, by_birth),
-        "L": scaled(lived, cohort_size, by_birth),
+        "L": scaled(view.over_shown(years), cohort_size, by_birth),
         "T": scaled(ahead, cohort_size, by_birth),
         "e": recursion.ratio(ahead, survivors.sum(axis=(-1, -2), keepdims=True)),
     }
     labels, exists = _durations(table)
     axes = {
-        "age": ages,
+        "age": view.ages,
         "start": view.living if by_birth else (ALL,),
         "state": view.living,
         "duration": labels,

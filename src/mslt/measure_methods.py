@@ -207,10 +207,18 @@ class MeasureMethods(ABC):
         *,
         cohort_size: Size = None,
         quantiles: Names = None,
+        by_birth: bool = False,
         **settings: Unpack[Settings],
     ) -> DataFrame:
         """Return a birth-death table's mean, variance and quantiles of the number in each state."""
-        return self.measure("counts", at, cohort_size=cohort_size, quantiles=quantiles, **settings)
+        return self.measure(
+            "counts",
+            at,
+            cohort_size=cohort_size,
+            quantiles=quantiles,
+            by_birth=by_birth,
+            **settings,
+        )
 
     def count_probabilities(
         self,
@@ -218,15 +226,28 @@ class MeasureMethods(ABC):
         *,
         cohort_size: Size = None,
         counts: AgeRange = None,
+        by_birth: bool = False,
         **settings: Unpack[Settings],
     ) -> DataFrame:
         """Return a birth-death table's chance of each number of people in each state."""
         return self.measure(
-            "count-probabilities", at, cohort_size=cohort_size, counts=counts, **settings
+            "count-probabilities",
+            at,
+            cohort_size=cohort_size,
+            counts=counts,
+            by_birth=by_birth,
+            **settings,
         )
 
     def birth_death_parameters(
-        self, at: At = None, *, cohort_size: Size = None, **settings: Unpack[Settings]
+        self,
+        at: At = None,
+        *,
+        cohort_size: Size = None,
+        by_birth: bool = False,
+        **settings: Unpack[Settings],
     ) -> DataFrame:
         """Return lambda, mu, alpha and beta of each state's birth-death process."""
-        return self.measure("birth-death-parameters", at, cohort_size=cohort_size, **settings)
+        return self.measure(
+            "birth-death-parameters", at, cohort_size=cohort_size, by_birth=by_birth, **settings
+        )

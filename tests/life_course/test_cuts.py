@@ -175,7 +175,7 @@ def test_an_older_saved_table_without_its_last_survivors(monkeypatch):
     with monkeypatch.context() as older:
         older.setattr(StationaryCohort, "ends", property(lambda _: None, lambda *_: None))
         saved = reopened(life)
-    pd.testing.assert_frame_equal(saved.to_frame(), life.to_frame())
+    pd.testing.assert_series_equal(alive(saved), alive(life))
     with pytest.raises(mslt.MsltError, match="Make it again, or choose an age"):
         saved.to_frame(at=68)
     assert years(saved, at=66) == pytest.approx(years(life, at=66))

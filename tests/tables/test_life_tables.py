@@ -259,6 +259,17 @@ def test_ages_rounded_from_parts_of_a_year(parts, digits):
     assert years(mslt.from_rates(rounded)) == pytest.approx(years(mslt.from_rates(exact)))
 
 
+def test_a_question_may_round_twelfths_as_the_file_does():
+    life = pd.DataFrame({"age": (60 + np.arange(9) / 12).round(2), "qx": 0.01})
+    table = mslt.from_probabilities(life)
+    assert years(table, at=60.08, until=60.167) == pytest.approx(0.995 / 12)
+    assert years(table, at=60.1, until=60.15) == pytest.approx(0.05, abs=2e-4)
+    spared = table.what_if(delete_cause="dead", ages="60.08:60.17")
+    assert years(spared, at=60.08) == pytest.approx(100.5 / 12)
+    paid = table.measure("reward", rewards=rows("age,from,reward 60.08,alive,1"))
+    assert pick(paid, start="all")["value"] == pytest.approx(0.99 * 99.5 / 12)
+
+
 def test_tenths_are_left_as_they_are():
     table = mslt.from_probabilities(pd.DataFrame({"age": np.arange(600, 612) / 10, "qx": 0.01}))
     assert years(table) == pytest.approx(9.95)

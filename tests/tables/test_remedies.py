@@ -24,7 +24,7 @@ def refused(words):
 @pytest.mark.parametrize(
     ("text", "given", "words", "mended", "instead"),
     [
-        ("age,qx 0,100 1,500 2,1000", {}, "--per 1000", None, {"per": 1000}),
+        ("age,qx 0,100 1,500 2,1000", {}, "per=1000", None, {"per": 1000}),
         ("age,lx 0,100 1,90 2,45 3,0", {"per": 1000}, "Leave it out", None, {}),
         ("age,lx 0,100 1,40 2,45 3,0", {}, "Correct one", "age,lx 0,100 1,90 2,45 3,0", {}),
         ("age,dx 0,325 1, 2,675", {}, "Write 0", "age,dx 0,325 1,0 2,675", {}),
@@ -53,7 +53,7 @@ def test_an_ordinary_life_table(text, given, words, mended, instead):
 
 def test_death_rates_per_thousand():
     life = rows("age,mx 0,20 1+,20")
-    with refused("--per 1000"):
+    with refused("per=1000"):
         mslt.from_rates(life)
     assert years(mslt.from_rates(life, per=1000)) == pytest.approx(50)
 
@@ -73,7 +73,7 @@ def test_coarse_probabilities_give_way_to_survivors():
     ("ages", "words", "mended", "settings"),
     [
         ("60-64 70+", "Add the missing ages", "60-69 70+", {}),
-        ("60-64 65-69 70-74", "add --close open", "60-69 70-74", {"close": "open"}),
+        ("60-64 65-69 70-74", 'add close="open"', "60-69 70-74", {"close": "open"}),
         ("60-62 63-69 70+", "Pool age groups", "60-69 70+", {}),
     ],
 )
@@ -91,7 +91,7 @@ def test_prevalence_that_does_not_fit_its_life_table(ages, words, mended, settin
 
 def test_a_published_table_needs_a_cohort_from_each_state_and_enough_digits():
     life = illness(recovery=0.1, ages=(50, 55))
-    with refused("--measure table --by-birth"):
+    with refused("by_birth=True"):
         mslt.from_rates(life.to_frame())
     full = life.to_frame(by_birth=True, cohort_size=1)
     assert noted(mslt.from_rates(full.round(2)).notes, "Warning", "more digits")
@@ -102,7 +102,7 @@ def test_a_published_table_needs_a_cohort_from_each_state_and_enough_digits():
 
 def test_survivorship_ratios_at_an_age_that_has_none():
     life = mslt.from_rates(rows("age,mx 0,.01 1,.01 5,.01 10,.01 15+,.01"))
-    for age, words in (15, "Choose another --at"), (1, "the start of a group"):
+    for age, words in (15, "Choose another `at`"), (1, "the start of a group"):
         with refused(words):
             life.measure("survivorship-ratios", at=age)
     assert life.measure("survivorship-ratios", at=0)["value"].item() == pytest.approx(np.exp(-0.05))
@@ -143,7 +143,7 @@ def test_a_what_if_that_is_not_understood(change, words):
 
 
 def test_a_what_if_too_large_for_the_linear_method():
-    with refused("Use --method exponential"):
+    with refused('Use method="exponential"'):
         illness(ages=(50, 55), method="linear").what_if("healthy:ill=9.5")
     changed = illness(ages=(50, 55), method="exponential").what_if("healthy:ill=9.5")
     assert years(changed, state="healthy") == pytest.approx(1)
@@ -152,7 +152,7 @@ def test_a_what_if_too_large_for_the_linear_method():
 @pytest.mark.parametrize(
     ("text", "asked", "words", "mended"),
     [
-        (None, {}, "needs --rewards", "from,to,reward ill,,3"),
+        (None, {}, "needs rewards=", "from,to,reward ill,,3"),
         ("from,to,reward ill,ill,3", {}, "Leave `to` blank", "from,to,reward ill,,3"),
         ("from,reward ill,3 healthy,", {}, "Write 0", "from,reward ill,3 healthy,0"),
         ("from,reward ill,3 ,0", {}, "Fill it in", "from,reward ill,3 healthy,0"),
@@ -180,6 +180,31 @@ def test_rewards_that_are_not_understood(text, asked, words, mended):
     assert pick(found, start="all", state="total")["value"] == pytest.approx(3 * ILL)
 
 
+def test_rewards_whose_group_column_has_another_name():
+    life, rewards = (
+        illness().what_if("healthy:ill=0", with_baseline=True),
+        rows("from,reward ill,3"),
+    )
+    rewards = pd.concat([rewards.assign(case="baseline"), rewards.assign(case="changed")])
+    with refused("If it means scenario, rename it"):
+        life.measure("reward", rewards=rewards)
+    found = life.measure("reward", rewards=rewards.rename(columns={"case": "scenario"}))
+    assert found.query("start == 'all'")["value"].tolist() == pytest.approx([3 * ILL, 0])
+
+
+def test_rates_too_high_for_the_birth_death_method():
+    def rates(ages):
+        moves = rows("from,to,rate a,b,300 b,a,300 a,dead,1 b,dead,1")
+        return pd.concat(moves.assign(age=age) for age in ages)
+
+    settings = {"radix": "a", "per": 1}
+    with refused("Use narrower intervals, or mslt.from_rates"):
+        years(mslt.birth_death(rates([0, 5]), **settings))
+    assert years(mslt.from_rates(rates([0, 5]), **settings)) == pytest.approx(1)
+    narrow = mslt.birth_death(rates(np.arange(20) / 1000), **settings)
+    assert years(narrow) == pytest.approx(1, abs=0.01)
+
+
 def test_too_many_timings():
     steps = rows("age,from,to,probability 0,a,dead,1")
     with refused("Give fewer values"):
@@ -193,15 +218,15 @@ def test_a_measure_that_belongs_to_another_method():
     with refused("give shares by state"):
         mslt.from_rates(rates, radix="stable")
     plain = mslt.from_rates(rates, radix="a=1")
-    with refused("Give the rates to mslt birth-death"):
+    with refused("Give the rates to mslt.birth_death"):
         plain.measure("counts")
     counted = mslt.birth_death(rates, radix="a").measure("counts", at=1, cohort_size=100)
     assert pick(counted, state="a", law="birth-death")["mean"] == pytest.approx(100 * np.exp(-0.1))
-    with refused("ask for --measure expectancy or table"):
+    with refused("ask for .*expectancy"):
         plain.measure("duration-table")
     assert years(plain) == pytest.approx(15)
     by_duration = pd.concat(rates.assign(duration=d) for d in (0, 1))
-    with refused("Give one with --radix"):
+    with refused("Give one with `radix`"):
         mslt.from_durations(by_duration).measure("duration-effect")
     effect = mslt.from_durations(by_duration, radix="a").measure("duration-effect")
     assert pick(effect, start="all", model="pooled", state="total")["years"] == pytest.approx(15)

@@ -59,6 +59,14 @@ class Grid:
         """The A + 1 ages that bound the steps, with the nominal end of an open one."""
         return np.append(self.ages, self.ages[-1] + self.widths[-1])
 
+    def meant(self, age: float) -> float:
+        """Return the start or end of an interval if `age` is it, rounded: 60.08 for 60 and 1/12."""
+        edges = np.append(self.ages[self.reported], self.edges[-1])
+        nearest = float(edges[np.abs(edges - age).argmin()])
+        is_recurring = abs(round(nearest, 6) - nearest) > 1e-9
+        is_rounded = any(abs(round(nearest, digits) - age) < 1e-9 for digits in range(2, 7))
+        return nearest if is_recurring and is_rounded else age
+
 
 def make_grid(
     starts: Floats,

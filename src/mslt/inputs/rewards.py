@@ -155,6 +155,7 @@ def _refuse_repeats(
                 f"They differ in {listing(differ)}, which is no group of the table. Make a table "
                 f"for each, as with --by {','.join([*by, differ[0]])}, or keep the rows of one."
             )
+            remedy += f" If it means {' or '.join(by)}, rename it." * bool(by)
         raise sheet.error(place, "reward", f"repeats an earlier row's age and move. {remedy}")
 
 

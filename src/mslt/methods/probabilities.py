@@ -65,7 +65,8 @@ def from_probabilities(
         moves = read_rows(sheet, by, absorbing, "probability")
     else:
         moves = _among_survivors(sheet, by, absorbing)
-        dying = _read_deaths(life, moves, LifeTableOptions(mortality_per, match_values))
+        given = LifeTableOptions(mortality_per, match_values, extends=close != "die")
+        dying = _read_deaths(life, moves, given)
     states, notes = moves.states, sheet.notes
     values = read_probabilities(moves.sheet, per)
     changes = moves.origin != moves.destination

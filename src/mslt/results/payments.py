@@ -97,7 +97,7 @@ def amounts_of(rewards: Rewards, view: View, steps: int, can_stay: bool, width: 
     columns = len(states) * rewards.pays_moves + 1
     table = np.zeros((steps, len(kinds), 1, durations, len(view.living), columns, len(accounts)))
     for place, kind in enumerate(kinds):
-        for row in rewards.sets[kind]:
+        for row in (replace(each, age=view.grid.meant(each.age)) for each in rewards.sets[kind]):
             inside = view.grid.ages[0] < row.age < view.grid.end
             if inside and np.abs(view.grid.ages - row.age).min() > AGE_TOLERANCE:
                 raise MsltError(

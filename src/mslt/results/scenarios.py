@@ -262,6 +262,7 @@ def _window(ages: AgeWindow) -> tuple[float, float]:
 
 
 def _steps_within(grid: Grid, first: float, end: float) -> Bools:
+    first, end = grid.meant(first), grid.meant(end)
     for age in (first, end):
         within = grid.ages[0] < age < grid.end - AGE_TOLERANCE
         if within and np.abs(grid.ages - age).min() > 1e-6:

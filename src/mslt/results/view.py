@@ -160,7 +160,7 @@ def make_view(
 
 
 def _end_age(grid: Grid, until: float | str) -> float:
-    end = options.finite("--until", until)
+    end = grid.meant(options.finite("--until", until))
     if end <= grid.ages[0] + AGE_TOLERANCE:
         raise MsltError(
             f"--until {number(end)} is not past the table's first age, {number(grid.ages[0])}. "
@@ -187,7 +187,7 @@ def _steps(
         raise MsltError("--at names no age. Give ages such as 50,65, or all.")
     if with_end and grid.close == "stop" and until is None and ALL in map(fold, asked):
         asked = [*asked, grid.end]
-    ages = np.sort([options.finite("--at", value) for value in asked if fold(value) != ALL])
+    ages = np.sort([grid.meant(options.finite("--at", v)) for v in asked if fold(v) != ALL])
     first = float(grid.ages[0])
     for age in ages:
         if not first - SAME_AGE <= age <= grid.end + SAME_AGE:

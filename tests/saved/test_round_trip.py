@@ -257,7 +257,7 @@ def test_values_come_back_as_they_went(tmp_path):
 # A field added to one of these needs a place in the format, or loaded tables would lack it.
 SAVED_FIELDS = {
     data.TableData: "method living absorbing groups blocks notes draws interval level seed jobs "
-    "traits coefficient_draws sampling "
+    "traits coefficient_draws sampling order seen_ages covariates people screening "
     # `place` is a connection to a cluster, and is left out on purpose.
     "inputs details links place",
     data.Grid: "ages widths close shown",

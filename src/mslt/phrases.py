@@ -25,6 +25,8 @@ class Level(str):
 
 def number(value: object) -> str:
     """Write a value as a person would: 65 for 65.0, and text unchanged."""
+    if isinstance(value, Level):
+        return value
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 

@@ -13,7 +13,7 @@ from mslt.inputs import syntax
 from mslt.inputs.formula import collapse
 from mslt.inputs.groups import select
 from mslt.notes import Note, warn
-from mslt.phrases import listing, pairs, position
+from mslt.phrases import Level, listing, pairs, position
 
 WEIGHT, SIZE = "(weight)", "(rows)"
 # A number with this few values, such as a 0/1 code, can define a group for means.
@@ -130,6 +130,8 @@ class Covariates:
                 raise MsltError(f"{name} has too many values to define a group. Use {usable}.")
             key = self.keys[position("--profile", name, self.keys)]
             values = self.values(key)
+            if any(isinstance(level, Level) for level in values):
+                value = values[position(f"--profile {key}", value, values)]
             wanted[key] = values[select(pd.DataFrame({key: values}), {key: value}).argmax()]
         return wanted
 

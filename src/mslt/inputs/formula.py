@@ -22,7 +22,7 @@ from mslt.inputs import syntax
 from mslt.inputs.conditions import Variable
 from mslt.inputs.transforms import FUNCTIONS
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing, pairs
+from mslt.phrases import Level, fold, listing, pairs
 
 MOST_ROWS_FOR_KNOTS = 1_000_000
 MOST_SORTED = 20_000
@@ -99,7 +99,10 @@ def covariates_in(formulas: Iterable[str], supplied: Collection[str] = ()) -> li
 def learn(formula: str, frame: pd.DataFrame) -> tuple[Design, Floats]:
     """Fix a formula's levels and knots on complete rows, and return their design matrix too."""
     levels = {
-        name: [str(level) for level in frame[name].drop_duplicates().sort_values()]
+        name: [
+            level if isinstance(level, Level) else str(level)
+            for level in frame[name].drop_duplicates().sort_values()
+        ]
         for name in syntax.check(formula).variables
         if name in frame.columns and not pd.api.types.is_numeric_dtype(frame[name])
     }
@@ -155,11 +158,13 @@ def _names(
         if name not in levels:
             names[name] = pd.Series(frame[name].to_numpy(dtype=float))
             continue
-        codes = pd.Index(levels[name]).get_indexer(frame[name])
+        # As objects, levels keep their codes.
+        known = pd.Index(levels[name], dtype=object)
+        codes = known.get_indexer(frame[name])
         if (codes < 0).any():
             unseen = frame[name].iloc[int(codes.argmin())]
             raise MsltError(f"{name} has no level {unseen!r}. It has: {listing(levels[name], 20)}.")
-        names[name] = pd.Series(pd.Categorical.from_codes(codes, levels[name]))
+        names[name] = pd.Series(pd.Categorical.from_codes(codes, known))
     if re.search("[<=>]", checked.text):
         for name, values in names.items():
             names[name] = Variable.of(values, frame[name], state, is_learning)
@@ -181,6 +186,8 @@ def _evaluating(formula: str) -> Iterator[None]:
             raise cause from None
         reason = str(error.__cause__ or error).split("\n")[0].rstrip(".")
         reason = syntax.check(formula).restore(reason)
+        if isinstance(cause, TypeError) and "Categorical" in reason:
+            reason = "it does arithmetic on a category. Compare that with a level, as in I(x == 2)"
         raise MsltError(f"The formula {formula!r} cannot be evaluated: {reason}.") from None
 
 

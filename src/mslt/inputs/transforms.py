@@ -36,7 +36,10 @@ def categories(values: Any, ref: Any = None, _state: State | None = None) -> pd.
     names = [number(level) for level in levels]
     result = pd.Categorical.from_codes(codes, names)
     if ref is not None:
-        first = names[position("ref", number(ref), names)]
+        first = names[position("ref", _state.get("ref", number(ref)), names)]
+        if number(ref) in getattr(first, "codes", ()):
+            # A saved model has no codes.
+            _state["ref"] = str(first)
         result = result.reorder_categories([first, *(name for name in names if name != first)])
     return pd.Series(result, index=values.index)
 

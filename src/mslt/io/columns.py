@@ -19,6 +19,7 @@ from mslt.notes import Note, warn
 from mslt.phrases import count, fold, listing
 
 NO_LEVEL = ("NA", "#N/A", "<NA>", "NaN", "NULL", ".")
+_CELL_ERRORS = {"#ref!", "#value!", "#div/0!", "#name?", "#num!", "#null!", "#not-calculated"}
 # A covariate with more distinct numbers than this is no set of codes.
 MOST_CODES = 10
 # Spreadsheets count days from 1900, so the dates of 1982 to 2064 fall in this range.
@@ -117,6 +118,15 @@ class Column:
         for index, key in enumerate(folded):
             if key not in blank and not declared[index]:
                 alike.setdefault(key, []).append(index)
+        if errors := [texts[alike[key][0]] for key in sorted(_CELL_ERRORS) if key in alike]:
+            self.add(
+                warn(
+                    "error-cells",
+                    f"{self.cells.name!r} has a spreadsheet's errors, which were read as labels: "
+                    f"{listing(errors)}. Correct the cells, or list them in "
+                    f"{self.settings.flag('missing')}.",
+                )
+            )
         names = []
         recoded: Ints = np.full(len(texts), -1, dtype=kind)
         for place, key in enumerate(sorted(alike, key=natural_order)):

@@ -13,7 +13,7 @@ from mslt import options
 from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
 from mslt.io.ages import is_date, parse_ages
-from mslt.io.cells import FIRST_ROWS, is_typed, texts_of
+from mslt.io.cells import FIRST_ROWS, holds_numbers, is_typed, texts_of
 from mslt.io.comparisons import ORDERS, described, levels_beyond, same_levels
 from mslt.io.dates import Moments, in_days, parse_dates, spans
 from mslt.io.levels import Declared
@@ -118,7 +118,8 @@ def _beyond(sheet: Sheet, whole: Sheet, name: str, sign: str, value: str) -> Boo
     holds_dates = not is_typed(cells) and _holds_dates(texts_of(cells.iloc[:FIRST_ROWS])[1])
     if holds_dates or (not is_plain and is_date(value) and not declared.names):
         return _by_date(sheet, name, sign, value)
-    if (declared.ordered or declared.codes) and not (is_plain and is_typed(cells)):
+    is_word = not (is_plain or holds_numbers(cells) or column == sheet.peek("age"))
+    if (declared.ordered or declared.codes or is_word) and not (is_plain and is_typed(cells)):
         labels, levels = sheet.labels(name), whole.levels(name)
         return _rows_with(labels, levels, levels_beyond(name, levels, labels.names, sign, value))
     bound = options.finite(sheet.flag("where"), value)

@@ -297,6 +297,10 @@ def _as_sample(
         sheet, None, rows, account, states, step, age, origin, destination, None, times=times
     )
     covariates = kinds.drop(columns=[AGE, FROM, DESTINATION, *SUMS])
+    for name in covariates.select_dtypes("category"):
+        # The files between the passes keep a category's labels only.
+        if declared := sheet.declared.get(sheet.column(name)):
+            covariates[name] = declared.categories(covariates[name].array)
     if plan.terms.has_duration:
         covariates[DURATION] = covariates[DURATION].mask(covariates[DURATION] == UNTIMED)
     design = pd.DataFrame({plan.design.weight or WEIGHT: weights / times, STEPS: times})

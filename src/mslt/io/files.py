@@ -26,9 +26,11 @@ CHUNK = 2**22
 # Up to this size, unpacked bytes are kept at once; larger contents are measured first.
 KEPT_AT_ONCE = 2**26
 
+ARCHIVES = ("zip", "tar")
 _PACKED = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\xfd7zXZ\x00": "lzma"}
 _KINDS = {
-    "zip": rb"PK\x03\x04",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+    "tar": rb"(?s).{257}ustar[\x00 ]",
     "xls": rb"\xd0\xcf\x11\xe0",
     "parquet": rb"PAR1",
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
@@ -62,13 +64,15 @@ class File:
     """A file's unpacked bytes. `kind` is text, xlsx, or a key of `_KINDS`.
 
     A large file's `view` is mapped, not copied. `digest` is worked out while it is parsed. `path`
-    is set if it holds just these bytes.
+    is set if it holds just these bytes. `packed` counts the bytes that were read, however many
+    times they have been unpacked since.
     """
 
     name: str
     view: bytes | mmap
     digest: Future[str]
     path: str | None
+    packed: int
     kind: str = "text"
 
     @cached_property
@@ -105,26 +109,29 @@ def fetch(source: "str | os.PathLike[str] | IO[Any]", hashed: bool = True) -> Fi
     name, raw = _raw(source)
     on_disk = isinstance(source, str | os.PathLike) and source != "-" and os.path.isfile(name)
     digest = meanwhile(lambda: hashlib.sha256(raw).hexdigest() if hashed else "")
-    file = File(name, raw, digest, os.path.abspath(name) if on_disk else None)
-    return identified(file, len(raw))
+    return identified(File(name, raw, digest, os.path.abspath(name) if on_disk else None, len(raw)))
 
 
-def identified(file: File, packed: int) -> File:
-    """Unpack a file that is compressed, and find its kind. It took `packed` bytes at first."""
+def identified(file: File) -> File:
+    """Unpack a file that is compressed, and find its kind."""
     for magic, module in _PACKED.items():
         if re.match(magic, file.view[:10]):
             with damaged(file.name, f"a {module} file"):
-                content = unpack(file.name, file.content, import_module(module).open, packed)
+                content = unpack(file.name, file.content, import_module(module).open, file.packed)
             file = replace(file, view=content, path=None)
             break
-    start = file.view[:200]
+    start = file.view[:300]
     if start[:2] in (b"\xff\xfe", b"\xfe\xff"):
         start = start.decode("utf-16", errors="ignore").encode()
     for what, pattern in _UNREAD.items():
         if re.match(pattern, start):
             raise MsltError(f"{file.name} is {what}, which is not read. Save it as CSV or xlsx.")
-    kind = next((kind for kind, pattern in _KINDS.items() if re.match(pattern, start)), "text")
+    kind = kind_of(start)
     return replace(file, kind=_zipped_kind(file) if kind == "zip" else kind)
+
+
+def kind_of(start: bytes) -> str:
+    return next((kind for kind, pattern in _KINDS.items() if re.match(pattern, start)), "text")
 
 
 def choose_table(
@@ -145,6 +152,8 @@ def choose_table(
             return name
     if re.fullmatch("[0-9]{1,4}", wanted) and 1 <= int(wanted) <= len(names):
         return names[int(wanted) - 1]
+    if len(ends := [name for name in names if fold(name).endswith(f"/{fold(wanted)}")]) == 1:
+        return ends[0]
     if not any(names):
         raise MsltError(f"{file} has one table, so {flag} does not apply. Drop it.")
     raise MsltError(f"{file} has no {noun} {wanted!r}. Give {flag} one of: {listing(names, 60)}.")

@@ -18,7 +18,7 @@ _CONTAINERS = {
 
 def read_file(empty: Sheet, file: files.File) -> tuple[Sheet, str | None]:
     """Fill an empty sheet from a file. Also returns the separator, if it is text."""
-    if file.kind == "zip":
+    if file.kind in files.ARCHIVES:
         from mslt.io.archives import member
 
         file, inner = member(empty, file)
@@ -42,7 +42,7 @@ def read_file(empty: Sheet, file: files.File) -> tuple[Sheet, str | None]:
 
 def tables_in(file: files.File) -> list[str]:
     """Return the names that `--sheet` can take: none, if the file is just one table."""
-    if file.kind != "zip" and file.kind not in _CONTAINERS:
+    if file.kind not in (*files.ARCHIVES, *_CONTAINERS):
         return []
-    module = "archives" if file.kind == "zip" else _CONTAINERS[file.kind][1]
+    module = "archives" if file.kind in files.ARCHIVES else _CONTAINERS[file.kind][1]
     return [name for name in import_module(f"mslt.io.{module}").tables_in(file) if name]

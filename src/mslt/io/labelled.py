@@ -30,6 +30,8 @@ class Coded:
         The least and greatest value of each range that is declared missing.
     dates
         Spells its numbers as dates, if that is what they are.
+    assumed
+        What to note if the column is used, with {} for its name.
     """
 
     cells: pd.Series
@@ -38,6 +40,7 @@ class Coded:
     missing: Sequence[tuple[Any, ...]] = ()
     ordered: bool = False
     dates: Callable[[Any], Any] | None = None
+    assumed: str = ""
 
     def is_missing(self, code: Any) -> bool:
         if isinstance(code, str) != self.is_text:
@@ -86,6 +89,8 @@ def _decoded(sheet: Sheet, name: str, column: Coded) -> tuple[pd.Series, Declare
     unwanted = {code for code in kept if fold(spell(code)) in listed} if listed else set()
     named = [c for c in kept if c in labels and (c in unwanted or fold(labels[c]) in listed)]
     notes = _missing_notes(sheet, name, column, gone, named)
+    if column.assumed:
+        notes.append(Note("typed-column", column.assumed.format(repr(name))))
     texts = {code: spell(code) if code in unwanted else labels.get(code) for code in kept}
     among_numbers = {}
     if column.dates is not None:

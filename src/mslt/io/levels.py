@@ -1,7 +1,7 @@
 """What a typed file declares about a column: its levels, their codes and their order."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -40,9 +40,6 @@ class Declared:
         for code, name in self.codes.items():
             known.setdefault(fold(name), (None, []))[1].append(code)
         return known
-
-    def noting(self, text: str) -> "Declared":
-        return replace(self, notes=(*self.notes, Note("typed-column", text)))
 
     def labels_of(self, codes: Collection[str]) -> list[str]:
         """Return the labels that stand for these codes and for no others."""

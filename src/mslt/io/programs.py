@@ -62,7 +62,7 @@ def read(sheet: Sheet, file: files.File) -> Sheet:
     labels, formats = about.variable_value_labels, about.original_variable_types
     if file.kind in ("sas7bdat", "xport"):
         sheet, labels = _catalogue(sheet, formats)
-    columns, periods = [], {}
+    columns = []
     for name, cells in frame.items():
         kind, form = about.readstat_variable_types[name], str(formats.get(name)).lower()
         is_text = kind == "string"
@@ -77,15 +77,12 @@ def read(sheet: Sheet, file: files.File) -> Sheet:
             None if is_text else _calendar(file.kind, form),
         )
         if file.kind == "dta" and (period := re.match(r"%-?t([wqh])", form)) and not is_text:
-            in_a_year, periods[name] = _PERIODS[period[1]]
-            column = replace(column, dates=partial(_middles, in_a_year))
+            in_a_year, unit = _PERIODS[period[1]]
+            assumed = f"Dates in {{}} give only the {unit}, and were put in its middle."
+            column = replace(column, dates=partial(_middles, in_a_year), assumed=assumed)
         is_plain = not (column.labels or column.missing or column.dates)
         columns.append((name, cells if is_plain and (is_text or cells.dtype != object) else column))
-    sheet = read_columns(sheet, columns)
-    for name in periods.keys() & sheet.declared.keys():
-        text = f"Dates in {name!r} give only the {periods[name]}, and were put in its middle."
-        sheet = replace(sheet, declared={**sheet.declared, name: sheet.declared[name].noting(text)})
-    return sheet
+    return read_columns(sheet, columns)
 
 
 def _as_typed(cells: pd.Series) -> pd.Series:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.io import files, labelled, typed
 from mslt.io.cells import spell
+from mslt.io.matrices import ROUNDING
 from mslt.io.r_objects import pairs, parse
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold
@@ -22,6 +25,7 @@ WHAT = "an R data file"
 _NUMBERS = (RObjectType.INT, RObjectType.REAL, RObjectType.LGL)
 # Tables are sought this deep in lists of lists.
 _DEEPEST = 3
+_HOUR, _DAY, _DAYS_IN_A_YEAR = 3600, 86400, 365.25
 _NO_INTEGER64 = np.iinfo(np.int64).min
 
 
@@ -99,23 +103,34 @@ class _Reader:
         limits.check("cells", len(cells) * len(shape), self.sheet.name)
         labels = [self.texts(each) for each in given.value] if given else [[]] * len(shape)
         axes = self.texts(dict(pairs(given and given.attributes)).get("names")) or [""] * len(shape)
-        if len(shape) == 2 and not all(axes):
+        if "ratetable" in self.texts(about.get("class")):
+            self.sheet.note(
+                "column-role",
+                f"{self.sheet.name} is a ratetable of the package survival. Its rates per day were "
+                f"multiplied by {_DAYS_IN_A_YEAR}.",
+            )
+            axes = self.texts(about.get("dimid")) or axes
+            return [*_keys(shape, axes, labels), ("rate", cells * _DAYS_IN_A_YEAR)]
+        of_moves = _is_transition_matrix(cells, shape)
+        if of_moves and not any(labels):
+            labels = [[str(state) for state in range(1, shape[0] + 1)]] * 2
+        if len(shape) == 2 and (of_moves or not all(axes)):
             limits.check("columns", shape[1], self.sheet.name)
             names = labels[1] or [f"V{place + 1}" for place in range(shape[1])]
             first = [(axes[0], np.array(labels[0], dtype=object))] if labels[0] else []
             return [*first, *zip(names, cells.reshape(shape[::-1]), strict=True)]
-        places = np.unravel_index(np.arange(len(cells)), shape, order="F")
-        keys = [
-            (axis or f"Var{number}", np.array(own, dtype=object)[at] if own else at + 1)
-            for number, (axis, own, at) in enumerate(zip(axes, labels, places, strict=True), 1)
-        ]
-        return [*keys, ("value", cells)]
+        return [*_keys(shape, axes, labels), ("value", cells)]
 
     def _column(self, node: RObject, about: dict[str, RObject]) -> Any:
         classes = self.texts(about.get("class"))
         if "integer64" in classes:
             wholes = node.value.view(np.int64)
             return np.where(wholes == _NO_INTEGER64, None, wholes)
+        if "POSIXlt" in classes:
+            parts = dict(zip(self.texts(about["names"]), map(self.cells, node.value), strict=True))
+            months = (12 * (parts["year"] - 70) + parts["mon"]).astype("datetime64[M]")
+            days = months.astype("datetime64[D]").astype(float) + parts["mday"] - 1
+            return labelled.as_dates(np.where(np.isnat(months), np.nan, days), "1970-01-01", "D")
         cells = self.cells(node)
         if "factor" in classes:
             levels = np.array([None, *self.texts(about["levels"])], dtype=object)
@@ -129,9 +144,7 @@ class _Reader:
         if "Date" in classes:
             return labelled.as_dates(cells, "1970-01-01", "D")
         if "POSIXct" in classes:
-            zone = [*self.texts(about.get("tzone")), ""][0] or "UTC"
-            times = pd.to_datetime(cells, unit="s", utc=True, errors="coerce")
-            return times.tz_convert(zone).tz_localize(None)
+            return _times(cells, [*self.texts(about.get("tzone")), ""][0])
         if "labels" in about or "na_values" in about or "na_range" in about:
             return self._labelled(node, about)
         return cells
@@ -155,6 +168,44 @@ class _Reader:
             for place in np.flatnonzero(np.isnan(node.value) & (tags >= 97) & (tags <= 122)):
                 cells[place] = chr(tags[place])
         return cells
+
+
+def _keys(shape: list[int], axes: list[str], labels: list[list[str]]) -> list[tuple[str, Any]]:
+    """Return a column for each dimension of an array, with a row for each cell."""
+    places = np.unravel_index(np.arange(math.prod(shape)), shape, order="F")
+    return [
+        (axis or f"Var{number}", np.array(own, dtype=object)[at] if own else at + 1)
+        for number, (axis, own, at) in enumerate(zip(axes, labels, places, strict=True), 1)
+    ]
+
+
+def _is_transition_matrix(cells: Any, shape: list[int]) -> bool:
+    """Say whether a matrix is square, with rows or columns that all sum to 1, or all to 0."""
+    if len(shape) != 2 or shape[0] != shape[1] or cells.dtype != float:
+        return False
+    sums = [cells.reshape(shape).sum(axis=axis) for axis in (0, 1)]
+    return any(np.allclose(own, total, atol=ROUNDING) for own in sums for total in (0, 1))
+
+
+def _times(seconds: Floats, zone: str) -> Any:
+    """Return times as the clock showed them. R does not save the zone of the computer itself."""
+    if zone:
+        with suppress(KeyError, ValueError):
+            times = pd.to_datetime(seconds, unit="s", utc=True, errors="coerce")
+            return times.tz_convert(zone).tz_localize(None)
+    # Midnight falls from 13 hours before that of UTC to 11 after, and summer time shifts it.
+    days, clock = np.divmod(seconds + 13 * _HOUR, _DAY)
+    clock = clock[~np.isnan(clock)]
+    if len(clock) and np.ptp(clock) <= 2 * _HOUR and not (clock % (_HOUR / 4)).any():
+        assumed = "as local midnights, since all are at about the same hour"
+    else:
+        days, assumed = seconds // _DAY, "in UTC, so a date may be off by one day"
+    return labelled.Coded(
+        pd.Series(days),
+        is_text=False,
+        dates=partial(labelled.as_dates, origin="1970-01-01", unit="D"),
+        assumed=f"Times in {{}} have no known time zone, and were read {assumed}.",
+    )
 
 
 def read(sheet: Sheet, file: files.File) -> Sheet:

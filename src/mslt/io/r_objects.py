@@ -26,7 +26,7 @@ _WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 248, 250, 2
 class _Parser(ParserXDR):
     """Counts what a file asks for before it is built: a few bytes can stand for gigabytes."""
 
-    def __init__(self, name: str, content: bytes) -> None:
+    def __init__(self, name: str, content: bytes, packed: int) -> None:
         compact = {
             b"compact_intseq": self._sequence,
             b"compact_realseq": self._sequence,
@@ -38,7 +38,7 @@ class _Parser(ParserXDR):
             expand_altrep=True,
             altrep_constructor_dict={**DEFAULT_ALTREP_MAP, **compact},
         )
-        self.name, self.size, self.items, self.numbers = name, len(content), 0, 0
+        self.name, self.size, self.items, self.numbers = name, packed, 0, 0
         self.texts: dict[bytes, RObject] = {}
 
     def parse_R_object(
@@ -124,7 +124,7 @@ def parse(file: files.File) -> tuple[list[tuple[str, RObject]], str | None]:
     """Return a file's objects with their names, and the encoding that it declares."""
     start = re.match(rb"(RDX\d\n)?X\n", file.content)
     assert start
-    parser = _Parser(file.name, file.content[start.end() :])
+    parser = _Parser(file.name, file.content[start.end() :], file.packed)
     with warnings.catch_warnings(action="ignore"):
         data = parser.parse_all()
     parser.check_complete()

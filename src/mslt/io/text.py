@@ -224,7 +224,7 @@ def as_utf8(name: str, content: bytes, settings: Settings, notes: list[Note]) ->
 
 def _not_text(name: str) -> MsltError:
     return MsltError(
-        f"{name} is not text, nor an Excel, Stata, SPSS, SAS or Parquet file. Save it as CSV."
+        f"{name} is not text, nor an Excel, Stata, SPSS, SAS, R or Parquet file. Save it as CSV."
     )
 
 

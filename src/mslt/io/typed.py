@@ -92,6 +92,6 @@ def read_parquet(sheet: Sheet, file: files.File) -> Sheet:
         about = opened.metadata
         limits.check("cells", about.num_rows * about.num_columns, file.name)
         size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
-        files.check_unpacked(file.name, len(file.content), size)
+        files.check_unpacked(file.name, file.packed, size)
         frame = opened.read(use_threads=False).to_pandas(integer_object_nulls=True)
     return read_frame(sheet, frame)

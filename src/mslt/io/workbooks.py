@@ -64,7 +64,7 @@ def _open(file: files.File) -> CalamineWorkbook:
 def _check_size(file: files.File) -> None:
     """Refuse what unpacks to too much, or has a far cell: a sheet is laid out in full."""
     with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
-        packed, members = len(file.content), archive.infolist()
+        packed, members = file.packed, archive.infolist()
         files.check_unpacked(file.name, packed, sum(member.file_size for member in members))
         for member in members:
             height, width, carried = 0, 0, b""

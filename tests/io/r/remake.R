@@ -35,4 +35,16 @@ kinds <- tibble::tibble(
 )
 saveRDS(kinds, "kinds.rds")
 saveRDS(data.frame(age = 1:2e9), "long_sequence.rds")
+
+clocks <- data.frame(parts = 1:3)
+clocks$parts <- strptime(c("2010-01-01", "1945-06-30", NA), "%Y-%m-%d")
+for (zone in c("Europe/Berlin", "Pacific/Auckland", "America/Los_Angeles")) {
+  clocks[[basename(zone)]] <- .POSIXct(as.POSIXct(c("2010-01-01", "2010-07-01", NA), tz = zone), "")
+}
+clocks$hours <- .POSIXct(as.POSIXct(c("2010-01-01 08:10", "2010-07-01 21:30", NA), tz = "UTC"), "")
+daily <- array(c(0.1, 0.2, 0.05, 0.25) / 365.25, c(2, 2), list(age = 90:91, sex = c("male", "female")))
+class(daily) <- "ratetable"
+bare <- unname(moves)
+square <- cbind(c(0, 1), c(0.2, 1))
+save(clocks, daily, bare, square, file = "special.RData")
 saveRDS(life, "ascii.rds", ascii = TRUE)

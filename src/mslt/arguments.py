@@ -76,6 +76,7 @@ PROFILES = Form(
     'text such as "sex=f", a dict, a list of either, or a frame',
     lambda v: _is_list(v, str | Mapping | None),
 )
+NUMBER_OR_DATA = Form("a number, a path or a frame", lambda v: _is_number(v) or _is_data(v))
 DATA_OR_NAMES = Form("names of columns, a path or a frame", lambda v: _is_data(v) or _is_list(v))
 
 

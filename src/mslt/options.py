@@ -18,6 +18,9 @@ Assignments = str | Mapping[Any, Any] | Iterable[str] | None
 Radix = Assignments | os.PathLike[str]
 AgeRange = str | Sequence[float] | None
 
+# The names of a group column that `--cohort` reads as calendar time.
+CALENDAR = ("year", "period")
+
 Close = Literal["open", "die", "stop"]
 Method = Literal["exponential", "linear", "single-move"]
 PersonYears = Literal["exponential", "linear"]
@@ -90,6 +93,15 @@ def assignments(flag: str, value: Assignments) -> dict[Any, Any]:
                 raise MsltError(f"{flag} gives {name!r} twice. Give it once.")
             found[name] = given
     return found
+
+
+def is_number(value: Any) -> bool:
+    """Say whether a value is one number, where a file might have been given instead."""
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return not hasattr(value, "columns")
 
 
 def finite(flag: str, value: Any) -> float:

@@ -329,6 +329,26 @@ class LifeTable(MeasureMethods):
         return replace(self, _data=replace(data.noted(*sheet.notes), inputs=(*data.inputs, *files)))
 
     @takes(
+        flags.COHORT.but(name="births", flag_name="cohort"),
+        *(each.but(needs=()) for each in (flags.IMPROVE, flags.BASE_YEAR)),
+    )
+    def cohort(
+        self,
+        births: options.Names,
+        *,
+        improve: float | options.Assignments | Data = None,
+        base_year: float | None = None,
+    ) -> Self:
+        """Return a new table for each birth cohort, from a table by `year` or by `period`.
+
+        At each age a cohort has the mean of the years in which it passes that age, in the estimate
+        and in every draw. The group column `cohort` takes the place of calendar time.
+        """
+        from mslt.results.birth_cohorts import birth_cohorts
+
+        return replace(self, _data=birth_cohorts(self._data, births, improve, base_year))
+
+    @takes(
         flags.SIMULATE.but(name="people", flag_name="simulate"),
         *(
             each.but(name=name, flag_name=each.name)

@@ -11,6 +11,7 @@ from mslt.cli.output import Output, following
 from mslt.commands import PROBABILITIES, Command
 from mslt.errors import MsltError
 from mslt.notes import Note
+from mslt.phrases import fold
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +61,7 @@ class Job:
 
 def run_method(methods: Sequence[Command], file: str, given: Given) -> None:
     command = _chosen(methods, given)
+    given = _by_year(command, given)
     job = Job.of(command.flags, _with_mix_settled(command, given), command.settings)
     if job.output.plot in ("trace", "histogram") and _draws(command, given) == 0:
         raise MsltError(f"--plot {job.output.plot} shows draws. Add --draws 1000.")
@@ -168,6 +170,16 @@ def _with_mix_settled(command: Command, given: Given) -> Given:
     return {**given, "radix": radix}
 
 
+def _by_year(command: Command, given: Given) -> Given:
+    """Let --cohort imply --by year, unless calendar time is given in some other way."""
+    by = options.names(given.get("by"))
+    is_dated = given.keys() & {"base_year", "periods"} or {*map(fold, by)} & {*options.CALENDAR}
+    groups_rows = not command.tables and any(option.name == "by" for option in command.options)
+    if "cohort" not in given or is_dated or not groups_rows:
+        return given
+    return {**given, "by": ",".join([*by, "year"])}
+
+
 def _is_for_calibration(given: Given) -> bool:
     """Say whether --mortality-per and --match-values describe the file of --calibrate."""
     return "calibrate" in given and "mortality" not in given
@@ -187,7 +199,7 @@ def _deliver(table: "LifeTable", job: Job, model: "Model | None" = None) -> None
 
 
 def _changed(table: "LifeTable", job: Job) -> "LifeTable":
-    """Calibrate first, so that a scenario starts from the calibrated table."""
+    """Calibrate each year first, then follow cohorts, so that a scenario starts from both."""
     given = job.given
     if "calibrate" in given:
         own = job.arguments(flags.LIFE_TABLE) if _is_for_calibration(given) else {}
@@ -196,6 +208,8 @@ def _changed(table: "LifeTable", job: Job) -> "LifeTable":
             if own.setdefault("mortality_per" if name == "per" else name, value) != value:
                 raise MsltError(f"{flag_of('calibrate_' + name)} is given twice. Give it once.")
         table = table.calibrate(given["calibrate"], **own)
+    if "cohort" in given:
+        table = table.cohort(given["cohort"], **job.arguments((flags.IMPROVE, flags.BASE_YEAR)))
     if not job.arguments(flags.SCENARIO):
         return table
     return table.what_if(

@@ -1,6 +1,7 @@
 """The options that several commands have, each declared once. Nothing here imports pandas."""
 
 # ruff: noqa: F403
+from mslt.flags.cohorts import *
 from mslt.flags.design import *
 from mslt.flags.follow_up import *
 from mslt.flags.models import *

@@ -12,6 +12,7 @@ from mslt.arguments import (
     one_of,
     section,
 )
+from mslt.flags.cohorts import COHORTS
 from mslt.flags.questions import CALIBRATE, CALIBRATE_READING, QUESTION, SCENARIO, SIMULATION
 from mslt.flags.reading import LIFE_TABLE
 from mslt.flags.tables import SCHEDULER
@@ -62,6 +63,7 @@ DELIVERY = (
     CALIBRATE,
     *CALIBRATE_READING,
     *SIMULATION,
+    *COHORTS,
     *LIFE_TABLE,
     *OUTPUT,
     ORDER,

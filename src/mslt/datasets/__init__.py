@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mslt.datasets import disability, marriage, regions
+from mslt.datasets import disability, illness, marriage, regions
 from mslt.errors import MsltError
 from mslt.io.writing import atomic, to_csv
 from mslt.phrases import choose
@@ -24,6 +24,7 @@ _CATALOGUE: dict[str, tuple[Callable[[], pd.DataFrame] | None, str]] = {
     "panel": (disability.panel, f"yearly interviews simulated from {_MODEL}"),
     "visits": (disability.visits, f"uneven visits and dated deaths simulated from {_MODEL}"),
     "spells": (disability.spells, f"event histories simulated from {_MODEL}"),
+    "cohort": (illness.cohort, "simulated histories of diabetes and death by cause"),
     "durations": (marriage.durations, "invented marriage and divorce rates by age and duration"),
     "regions": (regions.regions, "invented migration between three regions, in five-year groups"),
     "nmes1988": (

@@ -147,11 +147,15 @@ class RateTerms:
 
 
 def learn_terms(
-    formulas: Sequence[str], frame: pd.DataFrame, age_names: Sequence[str], calendar: Sequence[str]
-) -> tuple[RateTerms, Floats]:
+    formulas: Sequence[str],
+    frame: pd.DataFrame,
+    age_names: Sequence[str],
+    calendar: Sequence[str],
+    penalty: float,
+) -> tuple[RateTerms, Floats, Floats]:
     """Learn each move's formula on the rows of all the pieces.
 
-    Returns the terms, and the unit (P,) in which a penalty measures each coefficient.
+    Returns the terms, the scaled rows, and the precision (P,) of each coefficient's prior.
     """
     distinct = list(dict.fromkeys(formulas))
     designs, matrices = [], []
@@ -167,8 +171,9 @@ def learn_terms(
         designs, scalings, [distinct.index(formula) for formula in formulas], age_names
     )
     limits.check("formula columns", len(terms.names))
-    units = [_penalised_units(matrix) for matrix in matrices]
-    return terms, np.concatenate([units[design] for design in terms.of_move])
+    units = [_penalised_units(m) if penalty else np.zeros(m.shape[1]) for m in matrices]
+    penalties = penalty * np.concatenate([units[design] for design in terms.of_move]) ** 2
+    return terms, terms.scaled(matrices), penalties
 
 
 def _scaling(design: Design, matrix: Floats) -> Floats:

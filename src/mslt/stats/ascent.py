@@ -107,8 +107,10 @@ def quasi_newton(
     return Iterate(point, value, gradient, False)
 
 
-def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floats]) -> Optimum:
-    """Find a maximum and its observed information. `guess` approximates the latter at a point."""
+def maximise(
+    objective: Objective, start: Floats, guess: Callable[[Floats], Floats], is_exact: bool = False
+) -> Optimum:
+    """Find a maximum and its observed information. `guess` approximates the latter, or is it."""
 
     def guessed_covariance(point: Floats) -> Floats:
         return np.linalg.inv(guess(point) + LEAST_INFORMATION * np.eye(len(point)))
@@ -119,7 +121,9 @@ def maximise(objective: Objective, start: Floats, guess: Callable[[Floats], Floa
     failures = 0
     for _ in range(6):
         point, value, gradient, stopped = quasi_newton(objective, point, covariance)
-        sizes, axes = np.linalg.eigh(information(objective, point, gradient))
+        sizes, axes = np.linalg.eigh(
+            guess(point) if is_exact else information(objective, point, gradient)
+        )
         strong = sizes > LEAST_INFORMATION
         inverse = (axes[:, strong] / sizes[strong]) @ axes[:, strong].T
         covariance = (axes / np.maximum(np.abs(sizes), 1e-6)) @ axes.T

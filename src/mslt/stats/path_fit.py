@@ -64,11 +64,12 @@ def crude_predictors(
 
 def maximise(problem: Problem, start: Floats) -> Optimum:
     """Find the maximum. One on a boundary is tried again, lest the steps merely overshot."""
-    best = ascent.maximise(problem, start, problem.rough_information)
+    is_exact = isinstance(problem.likelihood, EventLikelihood)
+    best = ascent.maximise(problem, start, problem.rough_information, is_exact)
     if best.weak.size:
         again = best.point + best.weak @ best.weak.T @ (start - best.point)
         if np.isfinite(problem(again)[0]):
-            other = ascent.maximise(problem, again, problem.rough_information)
+            other = ascent.maximise(problem, again, problem.rough_information, is_exact)
             if other.converged and (not best.converged or other.value > best.value + 1e-6):
                 return other
     return best

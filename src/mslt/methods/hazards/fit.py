@@ -259,13 +259,16 @@ def _fit_rates(
     sheet.add(*assumptions(intervals, covariates, model, have_age))
 
     frame = _covariates_of(plain, intervals, covariates, model)
-    terms, units = learn_terms(formulas, frame, model.age_names, model.calendar)
+    terms, x, penalties = learn_terms(
+        formulas, frame, model.age_names, model.calendar, model.penalty
+    )
     if pieces is not plain:
         frame = _covariates_of(pieces, intervals, covariates, model)
+        x = terms.rows(frame)
     equals = read_shared(model.shared, terms, chain, states, sheet.notes)
     found = estimate(
-        PieceSample(intervals, pieces, frame, terms.rows(frame), survey),
-        Unknowns(states, chain, terms, equals, model.penalty * units**2, model.months),
+        PieceSample(intervals, pieces, frame, x, survey),
+        Unknowns(states, chain, terms, equals, penalties, model.months),
         recording,
     )
     if have_age and model.months is None:

@@ -1,12 +1,14 @@
 """A regression's check of fit: the tables that observed and expected transitions lead to."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats
 from mslt.core import pieces
+from mslt.core.parallel import spans
 from mslt.core.recursion import ratio
 from mslt.core.schedules import RateSchedule
 from mslt.inputs.states import States
@@ -21,6 +23,8 @@ from mslt.results.agreement import (
 )
 from mslt.stats.paths import Transitions
 
+STAYS_AT_ONCE = 100_000
+
 
 def against_expected(
     nodes: Nodes, chain: Transitions, rates: Sequence[Floats], states: States, weights: Floats
@@ -30,18 +34,19 @@ def against_expected(
     edges = whole_years(spells.start.min(), spells.end.max())
     exposure = np.zeros((len(edges) - 1, living))
     events = np.zeros((2, *exposure.shape, len(states.names)))
-    for origin in range(living):
+    for origin, some in product(range(living), spans(len(stays.node), STAYS_AT_ONCE)):
         first, last = nodes.firsts[origin : origin + 2]
-        own = np.flatnonzero((stays.node >= first) & (stays.node < last))
-        end, node = stays.end[own], stays.node[own] - first
-        start, years = end - stays.years[own], stays.years[own] * weights[stays.spell[own]]
+        is_own = (stays.node[some] >= first) & (stays.node[some] < last)
+        spell, node, years, end = (each[some][is_own] for each in stays)
         moves = np.flatnonzero(chain.origin == origin).tolist()
-        amounts = np.array([years, *(years * rates[move][node] for move in moves)])
-        exposure[:, origin], *expected = spread_over(edges, start, end, amounts)
-        for target, each in zip(chain.target[moves], expected, strict=True):
-            ended = spells.moved & (spells.origin == origin) & (spells.destination == target)
-            ages = spells.end[ended]
-            events[:, :, origin, target] = spread_over(edges, ages, ages, weights[ended]), each
+        amounts = np.array([np.ones(len(node)), *(rates[move][node - first] for move in moves)])
+        sums = spread_over(edges, end - years, end, amounts * years * weights[spell])
+        exposure[:, origin] += sums[0]
+        events[1][:, origin, chain.target[moves]] += sums[1:].T
+    for origin, target in zip(chain.origin, chain.target, strict=True):
+        ended = spells.moved & (spells.origin == origin) & (spells.destination == target)
+        ages = spells.end[ended]
+        events[0, :, origin, target] = spread_over(edges, ages, ages, weights[ended])
     n, run = exposure.sum(axis=1), followed(exposure.sum(axis=1))
     flows = np.nan_to_num(ratio(events, exposure[..., None]))[:, run]
     steps = pieces.intervals(RateSchedule(flows, np.ones(flows.shape[1]), "stop").pieces()).p

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
@@ -41,8 +42,8 @@ class Scale(NamedTuple):
 class Stays(NamedTuple):
     """Stretches of spells, in order. Each has the rates of one `node`, and ends at an age."""
 
-    spell: Ints
-    node: Ints
+    spell: NDArray[np.int32]
+    node: NDArray[np.int32]
     years: Floats
     end: Floats
 
@@ -127,7 +128,8 @@ def place_nodes(
     matrix = csr_array((years, (spell, row)), shape=(len(spells.start), len(examples)))
     firsts = np.searchsorted(spells.origin[spell[examples]], np.arange(living + 1))
     ends = start[:, None] + np.cumsum(years.reshape(len(start), -1), axis=1)
-    return Nodes(spells, frame, firsts, matrix, Stays(spell, row, years, ends.ravel()))
+    stays = Stays(spell.astype(np.int32), row.astype(np.int32), years, ends.ravel())
+    return Nodes(spells, frame, firsts, matrix, stays)
 
 
 def _cut(start: Floats, end: Floats, cuts: Floats, zero: Floats) -> tuple[Ints, Floats, Floats]:

@@ -66,10 +66,10 @@ def estimate(
     times = [name for scale in sample.scales for name in scale.dependence.names]
     for parts in PARTS:
         nodes, notes, states = sample.nodes(parts), list[Note](), histories.states
-        terms, units = learn_terms(model.formulas, nodes.frame, times, ())
-        terms, x = replace(terms, age_names=model.age_names), terms.rows(nodes.frame)
+        terms, x, penalties = learn_terms(model.formulas, nodes.frame, times, (), model.penalty)
+        terms = replace(terms, age_names=model.age_names)
         equals = read_shared(model.shared, terms, chain, states, notes)
-        unknowns = Unknowns(states, chain, terms, equals, model.penalty * units**2)
+        unknowns = Unknowns(states, chain, terms, equals, penalties)
         likelihood = _likelihood(nodes, x, unknowns)
         typical = nodes.years @ x[: nodes.firsts[-1]], np.arange(likelihood.size)
         rows = RateRows(nodes.frame, x, nodes.exposure, typical, survey)

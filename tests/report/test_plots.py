@@ -1,5 +1,6 @@
 """Each plot draws the numbers that the table gives."""
 
+from itertools import combinations, pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,13 +16,6 @@ from mslt import MsltError, datasets
 from support import pick, shared
 
 SEXES = {"contrast": "sex=female", "versus": "sex=male"}
-
-
-@pytest.fixture(autouse=True)
-def _no_windows():
-    pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -218,3 +212,112 @@ def test_the_command_writes_each_form_and_labels_stay_text(cli, write, tmp_path,
     assert out.read_bytes().startswith(start)
     if form == "svg":
         assert {r"$\oops$", "_a<b"} <= set(ElementTree.parse(out).getroot().itertext())
+
+
+def test_a_trend_has_a_line_and_a_band_for_each_group(years):
+    ax = years.plot("trend", along="year", only="sex=male,state=healthy")
+    rows = years.expectancy().query("sex == 'male' and start == 'all' and state == 'healthy'")
+    rows = rows[rows["education"] == "high"]
+    assert next(iter(legend(ax))) == "High education"
+    assert ax.lines[0].get_xydata() == pytest.approx(rows[["year", "years"]].to_numpy())
+    limits = pick(rows, year=2010)[["lower", "upper"]]
+    assert heights(ax.collections[0], 2010) == pytest.approx(limits)
+
+
+def test_a_trend_along_categories_names_each_in_the_order_asked_for(years):
+    ax = years.plot("trend", along="education", order="low,medium", only="sex=male,year=2020")
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["low", "medium", "high"]
+
+
+def test_a_ranking_draws_every_area_in_order_and_names_the_ends(areas):
+    ax = areas.plot("ranking", only="sex=male,state=total")
+    rows = areas.expectancy().query("sex == 'male' and start == 'all' and state == 'total'")
+    rows = rows.sort_values("years")
+    assert ax.lines[0].get_ydata() == pytest.approx(rows["years"].to_numpy())
+    highest, lowest = (text.get_text().split("\n") for text in ax.texts)
+    assert highest[1] == "{area} ({years:.1f})".format(**rows.iloc[-1])
+    assert lowest[-1] == "{area} ({years:.1f})".format(**rows.iloc[0])
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    visits = datasets.load("visits").query("id <= 500")
+    model = mslt.fit_hazards(visits, "age + sex", draws=0)
+    return model.life_table(by="sex", ages="60:100", radix="healthy")
+
+
+@pytest.mark.parametrize(
+    ("measure", "scale", "words"),
+    [
+        (None, "log", "Hazard ratio"),
+        ("hazard-ratios", "log", "Hazard ratio"),
+        ("coefficients", "linear", "Coefficient"),
+    ],
+)
+def test_a_forest_plot_draws_ratios_about_1_and_coefficients_about_0(fitted, measure, scale, words):
+    ax = fitted.plot("forest", measure=measure)
+    rows = fitted.details["coefficients"].query("term != 'Intercept'")
+    expected = rows[["estimate", "lower", "upper"]].to_numpy()
+    expected = np.exp(expected) if scale == "log" else expected
+    *dots, reference = ax.lines
+    ends = [segment[:, 0] for bars in ax.collections for segment in bars.get_segments()]
+    assert np.concatenate([line.get_xdata() for line in dots]) == pytest.approx(expected[:, 0])
+    assert ends == pytest.approx(expected[:, 1:])
+    assert list(reference.get_xdata()) == [scale == "log"] * 2
+    assert (ax.get_xscale(), ax.get_xlabel().partition(" (")[0]) == (scale, words)
+    assert min(ax.get_xticks()) < (scale == "log") < max(ax.get_xticks())
+
+
+def test_a_forest_plot_of_a_logit_has_odds_ratios():
+    model = mslt.fit_panel(datasets.load("panel").query("id <= 900"), "age + sex", draws=0)
+    ax = model.life_table(by="sex").plot("forest", only="from=healthy,to=dead")
+    rows = model.coefficients.query("`from` == 'healthy' and to == 'dead' and term != 'Intercept'")
+    assert ax.lines[0].get_xdata() == pytest.approx(np.exp(rows["estimate"].to_numpy()))
+    assert ax.get_xlabel().startswith("Odds ratio")
+    with pytest.raises(MsltError, match="this is a logit"):
+        model.life_table(by="sex").plot("forest", measure="hazard-ratios")
+
+
+def test_ages_beyond_the_data_are_marked_and_a_start_there_is_warned_of(fitted):
+    ax = fitted.plot("expectancy", only="sex=male")
+    assert "Ages beyond the data" in legend(ax)
+    hatched = ax.patches[0]
+    assert (hatched.get_x(), hatched.get_width()) == pytest.approx((60, 10), abs=0.1)
+    ticks = fitted.plot("groups", at=[60, 80], only="sex=male,start=all").get_yticklabels()
+    assert ["beyond" in tick.get_text() for tick in ticks] == [True, False]
+    assert [note.is_warning for note in fitted.notes if note.code == "extrapolated"] == [True]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("years", "groups"),
+        ("years", "histogram"),
+        ("years", "trend"),
+        ("areas", "ranking"),
+        ("areas", "survivors"),
+    ],
+)
+def test_many_groups_fit_a_page_with_no_words_cut_or_overlapping(request, name, kind):
+    figure = request.getfixturevalue(name).plot(kind).figure
+    assert (figure.get_size_inches() * 2.54 <= (18.1, 23)).all()
+    figure.draw_without_rendering()
+    drawn = figure.get_tightbbox()
+    assert min(drawn.x0, drawn.y0) >= 0
+    assert (drawn.max <= figure.get_size_inches()).all()
+    rows = [tick.get_window_extent() for tick in figure.axes[0].get_yticklabels()]
+    assert not any(first.overlaps(second) for first, second in pairwise(rows))
+    assert not any("…" in text.get_text() for ax in figure.axes for text in ax.texts)
+
+
+def test_labels_read_as_an_author_writes_them(years):
+    ax = years.plot("survivors", only="education=low,year=2010")
+    assert titles(ax) == ["Women, low education, 2010", "Men, low education, 2010"]
+
+
+def test_the_numbers_of_crossing_arrows_stay_apart():
+    ax = mslt.from_rates(datasets.load("regions")).plot("diagram")
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) == 4 + 9
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))

@@ -46,8 +46,9 @@ onload = () => found.textContent = JSON.stringify(views.map(f => {
     clipped: shown("svg text, .paper td").filter(e => {
       const own = e.getBoundingClientRect();
       const box = (e.ownerSVGElement ?? page.body).getBoundingClientRect();
-      return own.left < box.left - 1 || own.right > box.right + 1;
-    }).map(e => e.textContent),
+      return own.left < box.left - 1 || own.right > box.right + 1
+        || own.top < box.top - 1 || own.bottom > box.bottom + 1;
+    }).map(e => [e.textContent, e.ownerSVGElement?.ariaLabel]),
     smallest_type: Math.min(...shown("svg text").map(
       e => parseFloat(getComputedStyle(e).fontSize) * e.ownerSVGElement.getScreenCTM().a)),
     drawn_labels: all("svg text").map(e => e.textContent),
@@ -91,9 +92,7 @@ def test_the_report_has_every_part(folder):
     model = mslt.fit_panel(folder / "panel.csv", "age + sex", id="id", age="age", state="state")
     table = model.life_table(by="sex", draws=30, seed=7)
     gap = pick(table.contrast("sex=female", "sex=male"), start="all", state="total")
-    assert (
-        f"{gap['years']:.1f} more years in total ({gap['lower']:.1f} to {gap['upper']:.1f})" in text
-    )
+    assert f"{gap['years']:.1f} more years ({gap['lower']:.1f} to {gap['upper']:.1f})." in text
     assert f"{gap['years']:.3f} {gap['se']:.3f}" in text
     assert [note for note in table.notes if note not in text] == []
     assert f"{model.coefficients['estimate'].iloc[0]:.5f}" in text
@@ -211,3 +210,35 @@ def test_every_measure_has_its_words_and_every_reference_is_cited():
     assert set(measures._registered) == set(wording.MEASURES)
     paragraphs = " ".join(methods.METHODS.values())
     assert all(cited in paragraphs for cited in methods.REFERENCES)
+
+
+def first_screen(path):
+    page = path.read_text("utf-8")
+    return re.search(r'<section id="headline">(.*?)</section>', page, re.S)[1]
+
+
+def test_900_groups_open_with_two_sentences_one_figure_and_a_short_table(areas, tmp_path):
+    areas.report(tmp_path / "r.html")
+    screen = first_screen(tmp_path / "r.html")
+    rows = areas.expectancy().query("start == 'all' and state == 'healthy'")
+    best = rows.loc[rows["years"].idxmax()]
+    assert f"to {best['years']:.1f} years among women ({best['area']})." in screen
+    assert (screen.count("<figure>"), screen.count("<table"), screen.count("<tr")) == (1, 1, 11)
+    assert re.search(f"<td>{best['area']}</td>\\s*<td>Women</td>", screen)
+
+
+def test_rows_that_are_not_identified_stay_out_of_the_first_screen_and_the_warnings(survey):
+    sides = {"contrast": "label=white", "versus": "label=black", "adjusted": "label=adjusted"}
+    shares = survey.explained(*sides.values())
+    (warning,) = (note for note in shares.attrs["notes"] if note.is_warning)
+    assert set(re.findall(r"start=(\w+)", warning)) == {"all"}
+    share = pick(shares, gender="female", start="all", state="healthy")
+    gap, explained = lead(survey, **sides)
+    assert "in the state “healthy” than the black group among women" in gap
+    assert explained.startswith(
+        "Differences in school explain {value:.0%} ({lower:.0%} to {upper:.0%})".format(**share)
+    )
+    assert lead(survey, measure="risk") == []
+    assert wording.adjustment(survey._subject(sides)) == (
+        "“Adjusted” is “black” with the school of “white”."
+    )

@@ -135,3 +135,40 @@ def test_from_the_command_line(cli, write):
     assert cli(*command).refused("--versus")
     alone = write("age,from,to,rate\n60,A,dead,0.1", "one.csv")
     assert cli("rates", alone, "--contrast", "g=a", "--versus", "g=b").refused("--by")
+
+
+# Those in A stay 1 / 0.1 = 10 years, and those in B 1 / 0.5 = 2; in group y, half of that.
+STARTS = "g,age,from,to,rate\nx,60,A,dead,0.1\nx,60,B,dead,0.5\ny,60,A,dead,0.2\ny,60,B,dead,1"
+
+
+def test_starting_states_are_compared_within_each_group_or_across_two():
+    tables = mslt.from_rates(frame(STARTS), by="g")
+    gaps = tables.contrast("start=A", "start=B")
+    assert [total(gaps, g=g)["years"] for g in "xy"] == pytest.approx([8, 4])
+    assert total(tables.contrast("g=y,start=A", "g=x,start=B"))["years"] == pytest.approx(3)
+    ratios = tables.contrast("all", "start=B", kind="ratio")
+    assert total(ratios, g="y", start="A")["value"] == pytest.approx(5)
+    with pytest.raises(mslt.MsltError, match="Only one side"):
+        tables.contrast("start=A", "g=x")
+    with pytest.raises(mslt.MsltError, match="between two groups"):
+        tables.decompose("start=A", "start=B")
+
+
+def test_the_interval_between_starting_states_comes_from_paired_draws():
+    tables = mslt.from_rates(mslt.datasets.load("rates"), by="sex", draws=50, seed=1)
+    draws = tables.to_xarray()["draws"].sel(sex="male", age=70, state="total")
+    gaps = (draws.sel(start="healthy") - draws.sel(start="disabled")).to_numpy()
+    found = total(tables.contrast("start=healthy", "start=disabled"), sex="male")
+    assert found["se"] == pytest.approx(gaps.std(ddof=1))
+    assert found["lower"] == pytest.approx(np.quantile(gaps, 0.025))
+
+
+def test_every_group_is_compared_with_the_reference_that_is_otherwise_like_it():
+    groups = {"sex": list("fffmmm"), "year": [2000, 2010, 2020] * 2}
+    tables = table([[10], [13], [17], [5], [6], [8]], groups)
+    gaps = tables.contrast("all", "year=2000").query("state == 'total'")
+    assert gaps[["sex", "year", "years"]].to_numpy().tolist() == [
+        *(["f", 2010, 3], ["f", 2020, 7], ["m", 2010, 1], ["m", 2020, 3])
+    ]
+    gaps = tables.contrast("all", "sex=m,year=2000").query("state == 'total'")
+    assert list(gaps["years"]) == [5, 8, 12, 1, 3]

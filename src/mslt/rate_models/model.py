@@ -152,7 +152,7 @@ class RateModel(Model):
             notes.append(Note("timing", "Each move is taken to happen in the middle of its step."))
         if dynamics.terms.have_age and (starts[0] < youngest - 1 or starts[-1] > oldest):
             notes.append(
-                Note(
+                (warn if starts[0] < youngest - 1 else Note)(
                     "extrapolated",
                     f"The data cover ages {youngest:.4g} to {oldest:.4g}; at other ages the model "
                     "is extrapolated.",

@@ -4,7 +4,7 @@ import re
 
 from mslt.phrases import printable
 from mslt.report import text
-from mslt.report.labels import capital
+from mslt.report.labels import heading
 from mslt.report.summary import Summary
 
 # A longer table cannot float on one page.
@@ -29,7 +29,7 @@ _LATEX = {
 def markdown(summary: Summary) -> str:
     """Return a pipe table, with its caption under it as pandoc takes one."""
     columns = [
-        text.TextColumn(_md(capital(each.name)).ljust(3), list(map(_md, each.cells)), each.numeric)
+        text.TextColumn(_md(heading(each.name)).ljust(3), list(map(_md, each.cells)), each.numeric)
         for each in summary.without_age().columns()
     ]
     head, *body = text.aligned(columns)
@@ -45,7 +45,7 @@ def latex(summary: Summary) -> str:
     """Return a table for the package booktabs; a long one needs longtable too."""
     columns = [
         text.TextColumn(
-            _tex(capital(each.name)),
+            _tex(heading(each.name)),
             [_tex(cell).replace("-", "$-$") if each.numeric else _tex(cell) for cell in each.cells],
             each.numeric,
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from mslt.inputs.states import TOTAL
 from mslt.phrases import count, fold, number
 from mslt.report import wording
-from mslt.report.labels import naming
+from mslt.report.labels import capital
 from mslt.report.subject import Subject
 from mslt.report.wording import amount, together
 from mslt.results.rows import label_columns, value_column, varying
@@ -61,8 +61,8 @@ def _explained(subject: Subject, shares: pd.DataFrame) -> list[str]:
     if len(shares) > MOST_PARTS:
         shares, link = shares.sort_values("value").iloc[[0, -1]], " to "
     parts = [
-        f"{amount(row['value'], 0)}%{' of this gap' * (place == 0)}{writer.among(row)}"
-        + writer.limits(row, 0, "%")
+        f"{amount(row['value'], 0)}%{writer.limits(row, 0, '%')}{' of this gap' * (place == 0)}"
+        + writer.among(row)
         for place, (_, row) in enumerate(shares.iterrows())
     ]
     cause = together(wording.adjusted_for(subject)) or "the covariates"
@@ -77,10 +77,11 @@ class _Writer:
 
     def __init__(self, subject: Subject, frame: pd.DataFrame, is_named: bool = False) -> None:
         self.subject, self.is_named, self.value = subject, is_named, str(value_column(frame))
-        self.keys = naming(
-            frame, [n for n in (*subject.data.groups.columns, "start") if n in frame]
+        self.keys = subject.labels.naming(
+            [n for n in (*subject.data.groups.columns, "start") if n in frame]
         )
         self.places, self.end = wording.places(subject, frame), wording.end(subject)
+        self.last_age: float | None = None
         self.unit = " years" * (self.value == "years")
         lead = wording.lead_state(subject, frame)
         has_total = len(subject.data.living) > 1 and (frame["state"] == TOTAL).any()
@@ -121,7 +122,9 @@ class _Writer:
 
     def expectancy(self, rows: pd.DataFrame) -> str:
         data, first = self.subject.data, rows.iloc[0]
-        opening = f"At age {number(first['age'])}, {self.who(first)} can expect"
+        who, is_same_age = self.who(first), first["age"] == self.last_age
+        opening = capital(who) if is_same_age else f"At age {number(first['age'])}, {who}"
+        opening, self.last_age = f"{opening} can expect", first["age"]
         own, totals = rows[rows["state"].isin(data.living)], rows[rows["state"] == TOTAL]
         if totals.empty:
             return f"{opening} {self._each_state(rows)}{self.end}."
@@ -133,7 +136,7 @@ class _Writer:
         if len(data.living) == 1 or own.empty:
             return f"{whole}."
         parts = [
-            f"{self._number(row)} {_state(row['state'])}{self.limits(row)}"
+            f"{self._number(row)}{self.limits(row)} {_state(row['state'])}"
             for row in self._leading(own)
         ]
         rest = ["the rest in other states"] * (len(parts) < len(data.living))
@@ -152,19 +155,20 @@ class _Writer:
                     if "lower" in row:
                         row["lower"], row["upper"] = -row["upper"], -row["lower"]
                 whose = self.among(row) if self.subject.sides[0] else f" for {self.who(row)}"
-                what = "" if clauses else f" years {_state(state)}{self.end}"
+                what = "" if clauses else self.end if found else f" {_state(state)}{self.end}"
                 than = f" than {second}" if not (clauses or found) else ""
-                clauses.append(f"{size} {more}{what}{than}{whose}{self.limits(row)}")
+                years = f"{size} {more}{' years' * (not clauses)}{self.limits(row)}"
+                clauses.append(f"{years}{what}{than}{whose}")
             age = number(parts[0]["age"].iloc[0])
             verb = f"{first} can expect" if self.subject.sides[0] else "the table gives"
-            opening = "That goes with" if found else f"At age {age}, {verb}"
+            opening = f"In total, {verb}" if found else f"At age {age}, {verb}"
             found.append(f"{opening} {', and '.join(clauses)}.")
         return found
 
     def _each_state(self, rows: pd.DataFrame) -> str:
         shown = [*self._leading(rows), *(r for _, r in rows[rows["state"] == TOTAL].iterrows())]
         return together(
-            [f"{self._number(r)}{self.unit} {_state(r['state'])}{self.limits(r)}" for r in shown]
+            [f"{self._number(r)}{self.unit}{self.limits(r)} {_state(r['state'])}" for r in shown]
         )
 
     def _quantity(self) -> str:
@@ -186,7 +190,7 @@ class _Writer:
     def extremes(self, rows: pd.DataFrame) -> str:
         """Give the range over many groups."""
         ends = [
-            f"{self._number(row)}{self.unit}{self.among(row)}{self.limits(row)}"
+            f"{self._number(row)}{self.unit}{self.limits(row)}{self.among(row)}"
             for _, row in rows.sort_values(self.value, kind="stable").iloc[[0, -1]].iterrows()
         ]
         state, span = rows["state"].iloc[0], f"from {ends[0]} to {ends[1]}."

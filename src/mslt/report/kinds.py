@@ -8,11 +8,13 @@ from mslt.errors import MsltError
 from mslt.options import Plot
 from mslt.phrases import choose
 
+# What a forest plot can show: by default, the first that the table has.
+FORESTS = ("hazard-ratios", "odds-ratios", "coefficients")
 # The other kinds show whichever measure or contrast is asked for.
 _HEEDS = {
     "survivors": ("until", "by_birth"),
     "transitions": ("measure", "until", "level"),
-    "forest": ("level",),
+    "forest": ("measure", "level"),
     "observed-expected": (),
     "diagram": ("until",),
     "durations": ("measure", "until", "combine"),
@@ -34,10 +36,11 @@ def check(kind: str, asked: Mapping[str, Any], along: str | None) -> None:
     choose("--plot", kind, get_args(Plot))
     if along is not None and kind not in ("trend", "ranking"):
         refuse_others(["along"], (), f"--plot {kind}")
-    default = "coefficients" if kind == "forest" else "expectancy"
+    if kind == "forest" and "measure" in asked:
+        choose("For --plot forest, --measure", asked["measure"], FORESTS)
     for name, value in asked.items():
         heeded = name in _HEEDS[kind] if kind in _HEEDS else name not in ("decompose", "split")
-        if not heeded and (name, str(value)) != ("measure", default):
+        if not heeded and (name, str(value)) != ("measure", "expectancy"):
             refuse_others([name], (), f"--plot {kind}")
     if kind == "decomposition" and "contrast" not in asked:
         raise MsltError(

@@ -22,13 +22,15 @@ _SEXES = dict.fromkeys(("f", "w", "female", "females", "woman", "women"), "women
 _SEXES |= dict.fromkeys(("m", "male", "males", "man", "men"), "men")
 TIMES = ("year", "period", "time", "date", "wave", "cohort")
 # These say nothing without their column's name.
-_VAGUE = {"yes", "no", "true", "false", "low", "high", "medium", "middle", "mid", "none", "some"}
+_DEGREES = {"low", "lower", "medium", "middle", "mid", "high", "higher", "some"}
+_VAGUE = {"yes", "no", "true", "false", "none", *_DEGREES}
 
 
 class Labels:
     """Words for the labels of a table's rows. A column's name is given only where it is needed."""
 
-    def __init__(self, groups: pd.DataFrame) -> None:
+    def __init__(self, groups: pd.DataFrame, seen_ages: Sequence[float] = ()) -> None:
+        self._seen_ages, self._implied = seen_ages, _implied_by_label(groups)
         values = {name: {fold(v) for v in groups[name].dropna().unique()} - {""} for name in groups}
         self._columns = {fold(name): name for name in values}
         # A lone m may be mujer, so every code of the column must be known.
@@ -44,12 +46,26 @@ class Labels:
             if name not in alike and not own & _VAGUE and all(_speaks(name, v) for v in own)
         }
 
+    def naming(self, columns: Sequence[str]) -> list[str]:
+        """Leave out the covariates that profiles' labels already stand for."""
+        return [name for name in columns if "label" not in columns or name not in self._implied]
+
+    def cell(self, name: str, value: Any) -> Any:
+        """Write a label that stands under its column's name."""
+        return capital(self.word(name, value)) if name in self._sexes else value
+
     def word(self, name: str, value: Any) -> str:
         name = self._columns.get(fold(name), name)
         if name in self._sexes:
             return _SEXES.get(fold(value), "both sexes")
+        if name == "age" and self._seen_ages:
+            youngest, oldest = self._seen_ages
+            if not youngest - 1 < value < oldest + 1:
+                return f"at age {number(value)} (beyond the data)"
         if name in _PATTERNS or name in self._plain:
             return _PATTERNS.get(name, "{}").format(number(value))
+        if fold(value) in _DEGREES:
+            return f"{value} {name.replace('_', ' ')}"
         mark = "" if number(value).lstrip("-")[:1].isdigit() else ":"
         return f"{name.replace('_', ' ')}{mark} {number(value)}"
 
@@ -72,6 +88,13 @@ class Labels:
         return f"the group ({words}){start}"
 
 
+def _implied_by_label(groups: pd.DataFrame) -> set[str]:
+    if "label" not in groups or (groups["label"] == "").any():
+        return set()
+    kinds = groups.groupby("label").nunique().max()
+    return set(kinds.index[kinds <= 1])
+
+
 def _telling(labels: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: value
@@ -87,16 +110,13 @@ def _speaks(name: str, value: str) -> bool:
     return fold(name) in ("year", "period") and value[:4].isdigit() and len(value) >= 4
 
 
-def naming(frame: pd.DataFrame, columns: Sequence[str]) -> list[str]:
-    """Leave out the covariates that profiles' labels already stand for."""
-    if "label" not in columns or (frame["label"] == "").any():
-        return list(columns)
-    kinds = frame.groupby("label")[[name for name in columns if name != "label"]].nunique().max()
-    return [name for name in columns if name in _PATTERNS or kinds[name] > 1]
-
-
 def capital(text: str) -> str:
     """Begin with a capital, unless the first word has its own, as pH does, or is a code."""
     first = text.partition(" ")[0]
     is_word = first.islower() and not any(letter.isdigit() for letter in first)
     return text[:1].upper() + text[1:] if is_word else text
+
+
+def heading(name: str) -> str:
+    """Head a paper's column. Symbols keep their case: l is not L."""
+    return name if len(name) <= 2 else capital(name.replace("_", " "))

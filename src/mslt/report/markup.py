@@ -7,18 +7,21 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from mslt.notes import Note
 from mslt.phrases import printable
-from mslt.report import text
-from mslt.report.labels import capital
+from mslt.report import notices, text
+from mslt.report.labels import heading
 
 
 def fill(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def preview(title: str, frame: pd.DataFrame, notes: Iterable[str]) -> str:
+def preview(title: str, frame: pd.DataFrame, notes: Iterable[Note]) -> str:
     """Return a result for a notebook."""
-    return fill("preview.html", title=title, columns=text.columns(frame), notes=list(notes))
+    return fill(
+        "preview.html", title=title, columns=text.columns(frame), notes=notices.arranged(notes)
+    )
 
 
 @cache
@@ -30,5 +33,5 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"printable": printable, "capital": capital}
+    environment.filters |= {"printable": printable, "heading": heading}
     return environment

@@ -14,14 +14,15 @@ from mslt.errors import MsltError
 from mslt.inputs.groups import Input
 from mslt.notes import Note
 from mslt.phrases import count
-from mslt.report import markup, methods, notices, plots, text, wording
+from mslt.report import kinds, markup, methods, notices, plots, text, wording
 from mslt.report.headline import sentences
 from mslt.report.plots.ages import along, has_durations
 from mslt.report.plots.canvas import Canvas, TooCrowded
 from mslt.report.plots.trend import time_column
 from mslt.report.subject import Asked, Subject
 from mslt.report.summary import Summary, summarise
-from mslt.results.rows import in_order, label_columns, row_codes, value_column, varying
+from mslt.results.agreement import OBSERVED_EXPECTED
+from mslt.results.rows import in_order, label_columns, marks, row_codes, value_column, varying
 from mslt.results.scenarios import scenario_notes
 
 MOST_ROWS = 1_000
@@ -42,6 +43,7 @@ class Table:
     columns: Sequence[text.TextColumn]
     rows: int
     footnote: str = ""
+    cut: int = 0
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
             lead = lead or sentences(plain, expectancies)
             if value_column(result) is None or not subject.identified(result).any():
                 opening = plain, expectancies
-    summary = summarise(*opening)
+    summary = _in_words(*opening)
     short = _shortened(*opening, summary)
     if short is not summary:
         tables.insert(0, _written(summary, "The table above, in full"))
@@ -92,7 +94,11 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
     said += subject.notes
     wanted = _figures(*opening, plain) + _general_figures(plain)
     pictures = list(_pictures(wanted, 1, said))
-    checks = list(_pictures(_checks(plain), len(pictures) + 1, said))
+    if subject.comparison == "explained" and pictures:
+        first = pictures[0]
+        pictures[0] = replace(first, caption=f"{first.caption} {wording.adjustment(subject)}")
+    further = [each for each in _checks(plain) if each[0] != "forest" or wanted[0][0] != "forest"]
+    checks = list(_pictures(further, len(pictures) + 1, said))
     if not data.details.keys() & {"coefficients", "fitted"}:
         pictures, checks = pictures + checks, []
     details = {
@@ -137,7 +143,8 @@ def _remembering(subject: Subject, result: pd.DataFrame) -> Subject:
 
     def ask(asked: Asked, only: Asked) -> pd.DataFrame:
         if (name := key(asked, only)) not in frames:
-            frames[name] = subject.ask(asked, only)
+            is_part = not subject.only and key(asked) == key(subject.asked)
+            frames[name] = result[marks(result, only)] if is_part else subject.ask(asked, only)
         return frames[name]
 
     def sample(asked: Asked, groups: Any) -> Any:
@@ -146,6 +153,16 @@ def _remembering(subject: Subject, result: pd.DataFrame) -> Subject:
         return draws[name]
 
     return replace(subject, ask=ask, sample=sample)
+
+
+def _in_words(subject: Subject, result: pd.DataFrame) -> Summary:
+    """Summarise a result with the words, and the order of states, that the figures have."""
+    order = {**subject.data.order, "state": wording.first_states(subject.data)}
+    summary = summarise(replace(subject, data=replace(subject.data, order=order)), result)
+    for place, name in enumerate(summary.frame.columns[: summary.labels]):
+        cells = [subject.labels.cell(name, label) for label in summary.frame.iloc[:, place]]
+        summary.frame.isetitem(place, pd.Series(cells, summary.frame.index))
+    return summary
 
 
 def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summary:
@@ -161,6 +178,7 @@ def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summ
         order = np.argsort(-rows[value_column(rows)].to_numpy()[is_lead], kind="stable")
         places = row_codes(rows, groups)[is_lead][order]
         frame = summary.frame.iloc[list(dict.fromkeys([*places[:half], *places[-half:]]))]
+        summary = replace(summary, cut=half)
         which = f"the {half} highest and {half} lowest for “{state}” of {count(size, 'group')}"
     else:
         frame, which = summary.frame.head(SHORT_TABLE), f"the first {SHORT_TABLE} of {size:,} rows"
@@ -169,7 +187,9 @@ def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summ
 
 def _written(summary: Summary, heading: str) -> Table:
     cut = replace(summary, frame=summary.frame.head(MOST_ROWS))
-    return Table(heading, cut.columns(), len(summary.frame), " ".join(summary.footnotes))
+    return Table(
+        heading, cut.columns(), len(summary.frame), " ".join(summary.footnotes), summary.cut
+    )
 
 
 def _full(subject: Subject, frame: pd.DataFrame) -> Table:
@@ -184,7 +204,7 @@ def _full(subject: Subject, frame: pd.DataFrame) -> Table:
 def _figures(subject: Subject, result: pd.DataFrame, plain: Subject) -> Wanted:
     """List the figures of the question, the most telling first."""
     if subject.measure in subject.data.details:
-        return []
+        return [("forest", subject)] * (subject.measure in kinds.FORESTS)
     if subject.comparison == "decomposition":
         return [("decomposition", subject)]
     rows, size = subject.main_rows(result), len(subject.data.groups)
@@ -201,6 +221,9 @@ def _figures(subject: Subject, result: pd.DataFrame, plain: Subject) -> Wanted:
     labels = [name for name in label_columns(rows) if name not in ("state", "statistic")]
     if along(rows) is None and (varying(rows, labels) or subject.comparison):
         is_few = row_codes(rows, labels).max() < SHORT_TABLE
+        if not is_few and not wanted and "state" not in subject.only and varying(rows, ["state"]):
+            lead = {**subject.only, "state": wording.lead_state(subject, rows)}
+            wanted += [("ranking", replace(subject, only=lead))]
         wanted += [("groups" if is_few else "ranking", subject)]
     if subject.measure != "expectancy" or subject.comparison:
         wanted += [("expectancy", subject.without("at"))] + [("histogram", subject)] * (size <= 4)
@@ -221,6 +244,7 @@ def _general_figures(plain: Subject) -> Wanted:
 def _checks(plain: Subject) -> Wanted:
     whole = replace(plain, only={})
     wanted = [("forest", whole.keeping("level")), ("transitions", whole.keeping())]
+    wanted += [(OBSERVED_EXPECTED, whole.keeping())] * (OBSERVED_EXPECTED in plain.data.details)
     if plain.data.interval == "posterior" and len(plain.data.groups) <= MOST_PANELS:
         wanted += [
             ("trace", replace(plain, only={"state": wording.ordered_states(plain.data)[:1]}))
@@ -237,7 +261,7 @@ def _pictures(wanted: Wanted, number: int, said: Sequence[Note]) -> Iterator[Pic
                 canvas, content = Canvas(is_narrow=is_narrow, most_panels=MOST_PANELS), io.BytesIO()
                 caption = plots.draw(kind, own, canvas)
                 # The browser draws the letters, with its own fonts.
-                with plots.missing_letters():
+                with plots.style.missing_letters():
                     plots.write(canvas.figure, content, "svg")
                 drawings.append(content.getvalue())
         except TooCrowded:

@@ -51,7 +51,7 @@ class Subject:
 
     @cached_property
     def labels(self) -> Labels:
-        return Labels(self.data.groups)
+        return Labels(self.data.groups, self.data.seen_ages)
 
     @property
     def measure(self) -> str:

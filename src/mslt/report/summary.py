@@ -8,11 +8,9 @@ import pandas as pd
 
 from mslt.inputs.states import ALL
 from mslt.notes import Note
-from mslt.phrases import number
 from mslt.report import text, wording
-from mslt.report.labels import naming
 from mslt.report.subject import Subject
-from mslt.results.rows import label_columns, row_codes, value_column, varying
+from mslt.results.rows import label_columns, ranks, row_codes, value_column, varying
 
 BLANK = "n/a"
 UNCLEAR = "‡"
@@ -34,6 +32,8 @@ class Summary:
     caption: str
     footnotes: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
+    # Where rows were left out of the middle, the place of the first one after them.
+    cut: int = 0
 
     @property
     def legend(self) -> str:
@@ -75,13 +75,14 @@ def summarise(subject: Subject, result: pd.DataFrame) -> Summary:
     known = subject.identified(frame)
     footnotes: tuple[str, ...] = () if known.all() else (text.NOT_IDENTIFIED,)
     caption = _caption(subject, frame)
-    if value is None:
+    # Statistics of fit have no scale in common.
+    if value is None or ("statistic" in frame and "age" not in frame):
         written = text.columns(text.marked(frame, known), subject.digits)
         cells = pd.DataFrame({column.name: column.cells for column in written})
         labels = max((place + 1 for place, c in enumerate(written) if not c.numeric), default=0)
         return Summary(cells, labels, caption, footnotes, notes)
 
-    rows = frame[naming(frame, label_columns(frame))]
+    rows = frame[subject.labels.naming(label_columns(frame))]
     if subject.comparison == "explained":
         rows, cells = _with_gaps(subject, frame, rows)
         footnotes += (UNCLEAR_GAP,) * any(UNCLEAR in cell for cell in cells)
@@ -101,6 +102,7 @@ def summarise(subject: Subject, result: pd.DataFrame) -> Summary:
         return Summary(table, rows.shape[1], caption, footnotes, notes)
     keys = list(rows.columns.drop(across))
     places, states = row_codes(rows, keys), text.state_order(rows, across)
+    states.sort(key=lambda state: ranks([state], subject.data.order.get("state", ())))
     grid = np.full((places.max(initial=-1) + 1, len(states)), BLANK, dtype=object)
     grid[places, pd.Index(states).get_indexer(rows[across])] = cells
     front = rows[keys].iloc[np.unique(places, return_index=True)[1]].reset_index(drop=True)
@@ -117,6 +119,8 @@ def _cells(subject: Subject, frame: pd.DataFrame, unit: str = "") -> list[str]:
     value = str(value_column(frame))
     scales = row_codes(frame, [name for name in ("statistic", "term") if name in frame])
     places = [wording.places(subject, frame[scales == own]) for own in np.unique(scales)]
+    if "term" in frame and subject.digits is None:
+        places = [wording.telling_apart(frame[scales == own], n) for own, n in enumerate(places)]
     numbers = frame[[value, "lower", "upper"] if "lower" in frame else [value]].to_numpy(float)
     cells = []
     for scale, row in zip(scales, numbers, strict=True):
@@ -145,6 +149,7 @@ def _with_gaps(
 
 def _caption(subject: Subject, frame: pd.DataFrame) -> str:
     one_age = "age" in frame and len(frame) and not varying(frame, ["age"])
-    at = f", at age {number(frame['age'].iloc[0])}" if one_age else ""
+    at = f", {subject.labels.word('age', frame['age'].iloc[0])}" if one_age else ""
     limits = f", with {wording.interval(subject)}s" if "lower" in frame else ""
-    return f"{wording.title(subject)}{at}{wording.end(subject)}{limits}."
+    born = " The start is the state at the table's first age." * ("by_birth" in subject.asked)
+    return f"{wording.title(subject)}{at}{wording.end(subject)}{limits}.{born}"

@@ -57,7 +57,9 @@ def state_order(frame: pd.DataFrame, across: str) -> list[str]:
     """List the states that are to be columns."""
     # Where staying has no row, the first state appears last. Columns follow the rows instead.
     states, origin = list(frame[across].unique()), "from" if across == "to" else "start"
-    starts = [state for state in frame.get(origin, pd.Series()).unique() if state in states]
+    if origin not in frame or (frame[origin].str.rstrip(DAGGER) == frame[across]).any():
+        return states
+    starts = [state for state in frame[origin].unique() if state in states]
     return starts + [s for s in states if s not in starts] if len(starts) > 1 else states
 
 

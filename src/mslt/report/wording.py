@@ -10,7 +10,7 @@ from mslt.arrays import Bools
 from mslt.inputs.groups import select
 from mslt.inputs.states import TOTAL
 from mslt.phrases import fold, number
-from mslt.report.labels import capital, naming
+from mslt.report.labels import capital
 from mslt.report.subject import Subject
 from mslt.results.data import TableData
 from mslt.results.rows import ranks, value_column, varying
@@ -25,6 +25,9 @@ AXES = {
     "years_spent": "Years spent in the state",
 }
 DETAILS = {
+    "observed-expected": "observed and expected prevalence and survival",
+    "fit": "fit of the model",
+    "wald-tests": "Wald tests of terms",
     "rows": "account of rows",
     "fitted": "observed and fitted values",
     "misclassification": "probabilities of each record, by true state",
@@ -113,7 +116,22 @@ def title(subject: Subject, most: int = 1000) -> str:
     }[subject.comparison]
     groups = groups.format(*sides(subject))
     measure = what(subject).removesuffix(" in each state" if subject.comparison else "")
+    if (state := _only_state(subject)) is not None:
+        measure = measure.replace("each state", f"the state “{state}”")
     return capital(pattern.format(what=measure)) + (groups if len(groups) <= most else "")
+
+
+def _only_state(subject: Subject) -> str | None:
+    """Name the living state that `only` keeps, if it keeps just one."""
+    kept = fold(subject.only.get("state", ""))
+    return next((state for state in subject.data.living if fold(state) == kept), None)
+
+
+def adjustment(subject: Subject) -> str:
+    """Say what the adjusted group of a share explained is."""
+    first, second, adjusted = sides(subject)
+    cause = together(adjusted_for(subject)) or "covariates"
+    return f"“{capital(adjusted)}” is “{second}” with the {cause} of “{first}”."
 
 
 def unit(subject: Subject) -> str:
@@ -156,21 +174,24 @@ def end(subject: Subject) -> str:
 
 def constants(subject: Subject, frame: pd.DataFrame, labels: Sequence[str]) -> str:
     """Describe the labels that all rows share."""
-    same = [name for name in naming(frame, labels) if not varying(frame, [name])]
+    same = [name for name in subject.labels.naming(labels) if not varying(frame, [name])]
     return subject.labels.describe({name: frame[name].iloc[0] for name in same})
 
 
 def ordered_states(data: TableData) -> list[str]:
     """Return the living states in the order asked for; failing that, with `healthy` first."""
-    first = [*data.order.get("state", ()), "healthy"]
-    return sorted(data.living, key=lambda state: ranks([state], list(dict.fromkeys(first))))
+    return sorted(data.living, key=lambda state: ranks([state], first_states(data)))
+
+
+def first_states(data: TableData) -> list[str]:
+    return list(dict.fromkeys([*data.order.get("state", ()), "healthy"]))
 
 
 def lead_state(subject: Subject, frame: pd.DataFrame, column: str = "state") -> str:
     """Choose the state that a result is mostly about: the first asked for, or else the largest."""
     states = frame[frame[column] != TOTAL] if (frame[column] != TOTAL).any() else frame
     sizes = states[value_column(frame)].abs().groupby(states[column], sort=False).sum()
-    first = list(dict.fromkeys([*subject.data.order.get("state", ()), "healthy"]))
+    first = first_states(subject.data)
     return str(min(sizes.index, key=lambda state: (ranks([state], first), -sizes[state])))
 
 
@@ -195,6 +216,13 @@ def decimals(values: Sequence[float] | pd.Series) -> int:
     sizes = np.abs(np.asarray(values, dtype=float))
     largest = sizes[np.isfinite(sizes)].max(initial=0.0)
     return min(6, max(0, 2 - math.floor(math.log10(largest)))) if largest else 1
+
+
+def telling_apart(frame: pd.DataFrame, least: int) -> int:
+    """Return the decimals, `least` or more, at which the limits of no interval read the same."""
+    widths = frame.reindex(columns=["lower", "upper"]).to_numpy(float) @ [-1.0, 1.0]
+    narrowest = widths[widths > 1e-9].min(initial=1.0)
+    return max(least, min(6, math.ceil(-math.log10(narrowest)) * (narrowest < 1)))
 
 
 def amount(value: float, places: int) -> str:

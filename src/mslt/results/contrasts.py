@@ -52,7 +52,8 @@ DIFFERENCE = Comparison(difference, "({0}) minus ({1})", keeps_unit=True)
 RATIO = Comparison(ratio, "({0}) divided by ({1})")
 EXPLAINED = Comparison(
     _explained,
-    "the share of the gap between ({0}) and ({1}) that goes when the second becomes ({2})",
+    "the share of the gap between ({0}) and ({1}) that is explained, where ({2}) is the second "
+    "with the covariates of the first",
 )
 
 

@@ -18,9 +18,9 @@ from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
 from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes
-from mslt.phrases import choose, listing, pairs
+from mslt.phrases import choose, fold, listing, pairs
 from mslt.results import gaps, splitting
-from mslt.results.contrasts import joint_draws, matched_groups
+from mslt.results.contrasts import joint_draws, matched_groups, read_sides
 from mslt.results.course import Course, course_of, unmixed
 from mslt.results.data import Source, TableData
 from mslt.results.evaluate import Question, age_notes, draw_slices, label_rows
@@ -103,7 +103,12 @@ def decompose(
 ) -> pd.DataFrame:
     """Return the parts of the first group's expectancies minus the second's, as a tidy frame."""
     splits = {choose("--split", name, SPLITS) for name in options.names(split)} or set(SPLITS)
-    chosen = [options.assignments("--contrast", selection) for selection in selections]
+    chosen = read_sides(selections)
+    if not chosen[0] or any(fold(name) == "start" for side in chosen for name in side):
+        raise MsltError(
+            "A decomposition splits the gap between two groups, in each starting state. Name one "
+            "group on each side, as in --contrast sex=f --versus sex=m."
+        )
     others, matched = matched_groups(data, chosen)
     notes = [
         Note(

@@ -14,7 +14,7 @@ from mslt.core import parallel
 from mslt.core.cohorts import Cohort
 from mslt.errors import GroupFailure
 from mslt.inputs.groups import with_groups
-from mslt.notes import Note, distinct_notes
+from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import count, listing, number
 from mslt.results import gaps
 from mslt.results.blanks import blanked, failure_notes, with_blank_rows
@@ -30,6 +30,12 @@ DRAWS_PER_CHUNK = 250
 UNDEFINED_DRAWS = Note(
     "undefined-draws",
     "Some values are undefined in some draws; their intervals use the other draws.",
+)
+# As many draws as lie beyond one limit of a 95% interval.
+MOST_UNDEFINED = 0.025
+MANY_UNDEFINED = (
+    f"Some values are undefined in over {MOST_UNDEFINED:.1%} of the draws. Their intervals use the "
+    "other draws, and may be too narrow. Wider groups or ages give them more events to rest on."
 )
 
 
@@ -262,7 +268,10 @@ def _estimate(chunk: _Chunk) -> Estimates:
     values, freedom = np.where(missing, np.nan, values)[:, 0], np.full(missing[:, 0].shape, np.inf)
     if sampled is not None:
         blank, remarks = chunk.sampling.unknown(estimate, compute, values, sampled)
-        if (np.isnan(sampled) & ~np.isnan(values) & ~blank).any():
+        undefined = (np.isnan(sampled) & ~np.isnan(values) & ~blank).mean(axis=0).max(initial=0)
+        if undefined > MOST_UNDEFINED:
+            remarks += (warn(UNDEFINED_DRAWS.code, MANY_UNDEFINED),)
+        elif undefined:
             remarks += (UNDEFINED_DRAWS,)
         sampled[:, blank] = np.nan
         notes, freedom = notes + remarks, chunk.sampling.freedom_of(sampled)

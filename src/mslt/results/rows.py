@@ -11,7 +11,7 @@ from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
 from mslt.inputs.groups import select
 from mslt.inputs.states import ALL, TOTAL
-from mslt.phrases import fold, listing, position
+from mslt.phrases import fold, listing, nearest, position
 from mslt.results.data import PRIOR_MIX, TableData
 
 VALUE_COLUMNS = ("years", "value", "estimate")
@@ -76,7 +76,10 @@ def read_order(data: TableData, order: Any, sets: Iterable[str] = ()) -> dict[st
                 owners = [column for column in columns if label in folded[column]]
                 if not owners:
                     have = "; ".join(f"{c} is {listing(known[c])}" for c in reversed(columns))
-                    raise MsltError(f"--order names {label!r}, but {have}. Choose from those.")
+                    raise MsltError(
+                        f"--order names {label!r}, but {have}. Choose from those."
+                        + nearest(label, [each for c in columns for each in known[c]])
+                    )
                 for column in owners:
                     found[column] = list(dict.fromkeys([*found.get(column, ()), label]))
     return found

@@ -449,7 +449,7 @@ class CrossSectionModel(Model):
         if grid.ages[0] < youngest or grid.ages[-1] >= oldest:
             seen = f"{number(float(np.floor(youngest)))} to {number(float(np.ceil(oldest)))}"
             notes.append(
-                Note(
+                (warn if grid.ages[0] < youngest - 1 else Note)(
                     "extrapolated",
                     f"Outside the survey's ages ({seen}), prevalence is extrapolated.",
                 )

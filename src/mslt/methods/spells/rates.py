@@ -23,6 +23,7 @@ from mslt.methods.spells.counts import SpellCounts, framed
 from mslt.methods.spells.rows import EventHistories
 from mslt.phrases import count, number
 from mslt.results.data import Block, Gap
+from mslt.results.evaluate import MOST_UNDEFINED
 from mslt.results.sources import ScheduleSource, fill_gaps, stand_in_moves
 from mslt.stats.resampling import Statistic, keep_positive
 
@@ -115,10 +116,16 @@ def resample(survey: Survey, statistic: Statistic, cells: int, amounts: int = 2)
     return found
 
 
-def note_patched(histories: EventHistories, patched: int, problem: str) -> None:
-    """Report the replicates that needed the full sample's value somewhere."""
+def note_patched(
+    histories: EventHistories, patched: int, problem: str, by_interval: bool = False
+) -> None:
+    """Report the replicates that needed the full sample's value somewhere.
+
+    Only a whole age interval weighs enough for a warning: every cohort's last events are thin.
+    """
     if patched:
-        histories.sheet.note(
+        is_many = by_interval and patched > MOST_UNDEFINED * histories.survey.draws
+        (histories.sheet.warn if is_many else histories.sheet.note)(
             "thin-replicates",
             f"In {patched:,} of {histories.survey.draws:,} replicates {problem}; the full sample "
             "stood in. An interval that rests on so few people is too narrow.",
@@ -202,7 +209,7 @@ def rate_block(
         endless = np.asarray(trapped(last).any(axis=-1))
         found[:, :, -1] = np.where(endless[..., None], estimate[:, -1], found[:, :, -1])
         patched |= endless.any(axis=1)
-    note_patched(histories, int(patched.sum()), THIN_REPLICATE)
+    note_patched(histories, int(patched.sum()), THIN_REPLICATE, by_interval=True)
     mixes = (
         None
         if mix is None or is_given(radix, states.living)

@@ -1,8 +1,6 @@
 """Figures. Each kind is a function `(subject, canvas)` that draws and returns a caption."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO
 
@@ -56,6 +54,7 @@ def draw(kind: str, subject: Subject, canvas: Canvas) -> str:
     kinds.check(kind, subject.asked, subject.along)
     with matplotlib.rc_context(style.settings()):
         caption = KINDS[kind](subject, canvas)
+        canvas.fit_titles()
     if canvas.entries:
         youngest, oldest = subject.data.seen_ages
         caption += f" The data cover ages {youngest:.0f} to {oldest:.0f}; hatching marks the rest."
@@ -72,7 +71,7 @@ def save(kind: str, subject: Subject, path: Path, inputs: Iterable[str]) -> list
     """Write a plot in the form that the file's extension names, and return notes."""
     canvas, form = Canvas(), path.suffix.lower()[1:]
     notes = [Note("figure", f"Figure: {draw(kind, subject, canvas)}")]
-    with atomic(path, inputs) as partial, missing_letters() as missing:
+    with atomic(path, inputs) as partial, style.missing_letters() as missing:
         write(canvas.figure, partial, form)
     if missing and form != "svg":
         notes.append(
@@ -83,12 +82,3 @@ def save(kind: str, subject: Subject, path: Path, inputs: Iterable[str]) -> list
             )
         )
     return [*subject.notes, *notes]
-
-
-@contextmanager
-def missing_letters() -> Iterator[list[warnings.WarningMessage]]:
-    """Collect matplotlib's warnings of letters that its font lacks, in place of showing them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("always", "Glyph .* missing")
-        yield caught

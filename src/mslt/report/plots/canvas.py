@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from mslt.errors import MsltError
 from mslt.report import wording
-from mslt.report.labels import capital, naming
+from mslt.report.labels import capital
 from mslt.report.plots import style
 from mslt.report.subject import Subject
 from mslt.report.text import DAGGER
@@ -52,6 +53,7 @@ class Canvas:
         self.axes: list[Axes] = []
         self.columns = 1
         self.has_unidentified = False
+        self._long_titles: list[tuple[Axes, Text, str, int]] = []
         self.entries: dict[str, Artist] = {}
 
     @property
@@ -70,7 +72,7 @@ class Canvas:
         self.has_unidentified |= len(unknown) > 0
         if not columns:
             return [("", frame)] if len(frame) else []
-        columns, parts = naming(frame, columns), []
+        columns, parts = subject.labels.naming(columns), []
         for key, rows in frame.groupby(columns, sort=False, dropna=False, observed=True):
             words = subject.labels.describe(dict(zip(columns, key, strict=True)))
             mark = DAGGER if len(unknown) and rows.index.isin(unknown).any() else ""
@@ -116,7 +118,23 @@ class Canvas:
     def title(self, ax: Axes, text: str) -> None:
         size = 9 if self.panel_width > 1.5 else 7.5
         letters = int(100 * self.panel_width / size)
-        ax.set_title(style.label(capital(text), letters, most=4 * letters), size=size, pad=4)
+        words = capital(text)
+        title = ax.set_title(style.label(words, letters, most=4 * letters), size=size, pad=4)
+        # A short title fits whatever room the names of rows leave.
+        if self._given is None and len(words) > letters / 2.5:
+            self._long_titles.append((ax, title, words, letters))
+
+    def fit_titles(self) -> None:
+        """Wrap the titles that turn out wider than their panels."""
+        if not self._long_titles:
+            return
+        with style.missing_letters():
+            self.figure.draw_without_rendering()
+            for ax, title, words, letters in self._long_titles:
+                for fewer in range(letters - 1, 7, -1):
+                    if title.get_window_extent().width <= ax.get_window_extent().width:
+                        break
+                    title.set_text(style.label(words, fewer, most=4 * letters))
 
     def ticks(self, is_whole: bool = False) -> MaxNLocator:
         """Return as many round ticks as fit along a panel."""

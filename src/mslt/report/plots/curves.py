@@ -86,6 +86,10 @@ def lines(
                 ax.fill_between(places, own["lower"], own["upper"], **shade)
         canvas.title(ax, title)
         canvas.age_axis(subject, ax, x in ("age", "later_age"))
+        if x in wording.AXES and len(places) <= 2 * canvas.panel_width:
+            steps = np.diff(places)
+            if len(steps) and np.allclose(steps, steps[0]):
+                ax.set_xticks(places)
         no_difference(subject, ax.axhline)
     canvas.legend({f"{prefix}{n}": entries[n] for n in palette.sorted(entries) if n} | key)
     return bands

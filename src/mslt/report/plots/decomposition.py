@@ -12,20 +12,21 @@ from mslt.phrases import number
 from mslt.report import wording
 from mslt.report.labels import capital
 from mslt.report.plots import style
-from mslt.report.plots.canvas import Canvas, rows_axis, with_intervals
+from mslt.report.plots.canvas import MOST_PANELS, Canvas, rows_axis, with_intervals
 from mslt.report.subject import Subject
-from mslt.results.rows import label_columns, varying
+from mslt.results.rows import label_columns, row_codes, varying
 
 
 def decomposition(subject: Subject, canvas: Canvas) -> str:
     """Bars for the parts of a gap: stacked by age, or one for each component."""
     subject = subject.asking(decompose=True)
     frame = subject.main_rows(subject.frame())
-    if "state" not in subject.only and frame["state"].nunique() > 4:
+    labels = [name for name in label_columns(frame) if name not in ("later_age", "component")]
+    is_crowded = frame["state"].nunique() > 4 or row_codes(frame, labels).max() >= MOST_PANELS
+    if "state" not in subject.only and is_crowded:
         frame = frame[frame["state"] == TOTAL]
     order = style.Palette(subject.data, frame["state"]).order
     frame = frame.sort_values("state", key=lambda own: own.map(order.index), kind="stable")
-    labels = [name for name in label_columns(frame) if name not in ("later_age", "component")]
     panels = canvas.split(subject, frame, list(dict.fromkeys([*varying(frame, labels), "state"])))
     draw = _stacked_by_age if "later_age" in frame else _by_component
     draw(subject, canvas, [rows for _, rows in panels])

@@ -10,7 +10,7 @@ from mslt.errors import MsltError
 from mslt.report import wording
 from mslt.report.labels import capital
 from mslt.report.plots import style
-from mslt.report.plots.canvas import Canvas, Parts, check_count, no_difference
+from mslt.report.plots.canvas import MOST_PANELS, Canvas, Parts, check_count, no_difference
 from mslt.report.plots.curves import series_column
 from mslt.report.plots.groups import facets
 from mslt.report.subject import Subject
@@ -29,8 +29,11 @@ def trace(subject: Subject, canvas: Canvas) -> str:
         for group, own in parts
         for name, state, row in facets(own, series, palette)
     ]
+    if len(panels) > MOST_PANELS and "state" not in subject.only:
+        panels = [panel for panel in panels if panel[2] == panels[0][2]]
     columns = 4 if len(panels) > 18 else min(3, max(rows[series].nunique(), 1 + (len(panels) > 3)))
     axes = canvas.panels(len(panels), 2.2 if columns == 1 else 1.6, columns, sharex=True)
+    is_one_state = len({name for _, name, _, _ in panels}) == 1 < len(panels)
     places = np.arange(0, len(draws), -(-len(draws) // MOST_POINTS))
     for ax, (group, name, state, row) in zip(axes, panels, strict=True):
         colour, values = palette.colour(state), draws[:, row]
@@ -42,13 +45,13 @@ def trace(subject: Subject, canvas: Canvas) -> str:
         side.set_axis_off()
         for start in _chain_starts(subject, len(draws)):
             ax.axvline(start + 0.5, color=style.GREY, linewidth=0.7, linestyle=":")
-        canvas.title(ax, f"{name} ({group})" if group else name)
+        canvas.title(ax, group if is_one_state else f"{name} ({group})" if group else name)
         ax.set_xlim(0, len(draws))
         ax.xaxis.set_major_locator(canvas.ticks())
     unit = wording.unit_in_full(
         subject, wording.constants(subject, rows, list(rows.columns.drop(series)))
     )
-    canvas.label("Draw", unit)
+    canvas.label("Draw", f"{unit}: {panels[0][1]}" if is_one_state else unit)
     chains = " Dotted lines part the chains." if len(_chain_starts(subject, len(draws))) else ""
     return f"{wording.title(subject)}: the draws in order, and their histograms.{chains}"
 
@@ -73,7 +76,9 @@ def histogram(subject: Subject, canvas: Canvas) -> str:
             ax.plot(np.nanmedian(values), floor - 0.08, "o", color=style.INK, markersize=3)
     for name, ax in axes.items():
         canvas.title(ax, name)
-        ticks = [style.label(capital(title), 24) for title, _ in reversed(parts)]
+        # Names wrap only while the page leaves the rows their full height.
+        fit = (24,) if len(parts) * -(-len(names) // 3) <= 14 else (40, 40)
+        ticks = [style.label(capital(title), *fit) for title, _ in reversed(parts)]
         ax.set_yticks(np.arange(len(parts)) + 0.25, ticks)
         ax.set_ylim(-0.25, len(parts) - 0.2)
         ax.tick_params(axis="y", length=0, labelsize=8.5)

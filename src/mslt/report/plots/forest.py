@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from mslt.errors import MsltError
 from mslt.phrases import number
 from mslt.report import wording
+from mslt.report.kinds import FORESTS
 from mslt.report.labels import capital
 from mslt.report.plots import style
 from mslt.report.plots.canvas import (
@@ -25,11 +25,10 @@ from mslt.report.plots.groups import TIGHT
 from mslt.report.subject import Subject
 from mslt.results.rows import label_columns
 
-# By a table's traits, of which the last that is listed here counts: what exp(coefficient) is.
-RATIOS = {"hazards": "Hazard ratio", "panel": "Odds ratio", "embedded": "Odds ratio"}
 MOST_ROWS = int((HEIGHT - MARGIN - PANEL_MARGIN) / TIGHT)
-# A limit this far from 0, on the scale of logarithms, runs off the panel.
-FARTHEST = np.log(200)
+# A ratio beyond this, or below its inverse, runs off the panel.
+FARTHEST = 200
+NEAR_ONE = (0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
 def forest(subject: Subject, canvas: Canvas) -> str:
@@ -39,10 +38,14 @@ def forest(subject: Subject, canvas: Canvas) -> str:
             "--plot forest shows a model's coefficients, and this table has none. Fit a model with "
             "--formula, or use --plot groups."
         )
-    frame = subject.asking(measure="coefficients").frame()
+    if "measure" not in subject.asked:
+        details = subject.data.details
+        subject = subject.asking(measure=next(n for n in FORESTS if len(details.get(n, ()))))
+    frame = subject.frame()
+    check_count(len(frame), len(frame), "rows")
     terms = frame[frame["term"] != "Intercept"]
     frame = terms if len(terms) and "term" not in subject.only else frame
-    ratio = [None, *(RATIOS[trait] for trait in subject.data.traits if trait in RATIOS)][-1]
+    ratio, name = subject.measure != "coefficients", capital(wording.what(subject))[:-1]
     blocks = _blocks(subject, frame)
     # Too many rows for one column go in two, without their numbers.
     sizes = np.cumsum([len(rows) + bool(heading) for heading, rows in blocks])
@@ -59,7 +62,7 @@ def forest(subject: Subject, canvas: Canvas) -> str:
         for heading, rows in side:
             headings += [len(ticks)] * bool(heading)
             ticks += [heading] * bool(heading)
-            _draw(subject, canvas, ax, rows, len(ticks), bool(ratio), not is_long)
+            _draw(subject, canvas, ax, rows, len(ticks), ratio, not is_long)
             ticks += map(_term, rows["term"])
         letters = 24 if canvas.is_narrow or is_long else 44
         ticks = [style.label(capital(tick), letters, letters) for tick in ticks]
@@ -68,13 +71,13 @@ def forest(subject: Subject, canvas: Canvas) -> str:
         ax.grid(False)
         for place in headings:
             ax.get_yticklabels()[place].set_fontweight("bold")
-        ax.axvline(float(bool(ratio)), color=style.GREY, linewidth=0.7, zorder=1)
+        ax.axvline(float(ratio), color=style.GREY, linewidth=0.7, zorder=1)
         if ratio:
-            _ratio_axis(ax, canvas)
+            _ratio_axis(ax, 4 if canvas.is_narrow or is_long else 8)
     limits = f" ({wording.interval(subject)})" if "lower" in frame else ""
-    canvas.label(f"{ratio or 'Coefficient'}{limits}{', log scale' * bool(ratio)}", None)
+    canvas.label(f"{name}{limits}{', log scale' * ratio}", None)
     return (
-        f"{ratio or 'Coefficient'}s{with_intervals(subject, frame)}: for one unit more of a "
+        f"{name}s{with_intervals(subject, frame)}: for one unit more of a "
         "number, or for a category against its reference."
     )
 
@@ -107,7 +110,7 @@ def _draw(
     values = rows.reindex(columns=["estimate", "lower", "upper"]).to_numpy(float)
     drawn, places = values, first + np.arange(len(rows))
     if is_ratio:
-        values, drawn = np.exp(values.clip(-700, 700)), np.exp(values.clip(-FARTHEST, FARTHEST))
+        drawn = values.clip(1 / FARTHEST, FARTHEST)
     colour = style.COLOURS[0]
     ax.hlines(places, drawn[:, 1], drawn[:, 2], color=colour, linewidth=1.3)
     ax.plot(np.where(drawn == values, drawn, np.nan)[:, 0], places, "s", color=colour, ms=3.5)
@@ -115,8 +118,9 @@ def _draw(
         cut = drawn[:, column] != values[:, column]
         if (cut := cut & ~np.isnan(values[:, column])).any():
             ax.plot(drawn[cut, column], places[cut], arrow, color=colour, ms=4)
-    digits = subject.digits if subject.digits is not None else 2 if is_ratio else 3
-    for place, row in zip(places, values, strict=True) if with_numbers else ():
+    for index, (place, row) in enumerate(zip(places, values, strict=True)) if with_numbers else ():
+        digits = wording.telling_apart(rows.iloc[[index]], 2 if is_ratio else 3)
+        digits = digits if subject.digits is None else subject.digits
         middle, low, high = (_written(amount, digits) for amount in row)
         limits = (
             ""
@@ -135,14 +139,15 @@ def _written(value: float, digits: int) -> str:
     return wording.amount(value, digits)
 
 
-def _ratio_axis(ax: Any, canvas: Canvas) -> None:
+def _ratio_axis(ax: Any, most: int) -> None:
+    """Put round ratios on a logarithmic axis: the roundest first, where they have room."""
     ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    decades = np.log10(high / low) / (0.4 if canvas.is_narrow or len(canvas.axes) > 1 else 1)
-    if high / low < 5:
-        ax.xaxis.set_major_locator(canvas.ticks())
-        ax.xaxis.get_major_locator().set_params(nbins=3 if canvas.is_narrow else 6)
-    else:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+    low, high = np.log(ax.get_xlim())
+    tens = 10.0 ** np.array([0, 1, -1, 2, -2])
+    near_one = [1 + sign * step for step in NEAR_ONE for sign in (1, -1)]
+    ticks: list[float] = []
+    for tick in (*tens, 0.5, *2 * tens, *5 * tens, *3 * tens, 1.5, 0.7, *near_one):
+        is_apart = all(abs(np.log(tick / other)) > (high - low) / most for other in ticks)
+        ticks += [tick] * bool(is_apart and low <= np.log(tick) <= high)
+    ax.set_xticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
+    ax.minorticks_off()

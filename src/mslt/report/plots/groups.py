@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from mslt.inputs.states import TOTAL
 from mslt.phrases import count, position
 from mslt.report import wording
-from mslt.report.labels import capital, naming
+from mslt.report.labels import capital
 from mslt.report.plots import style
 from mslt.report.plots.canvas import (
     HEIGHT,
@@ -60,7 +60,9 @@ def groups(subject: Subject, canvas: Canvas, is_ranked: bool = False) -> str:
     if room < TIGHT or (subject.along is not None and len(keys) > 1):
         return _ranked(subject, canvas, frame, keys, shared)
 
-    rows = canvas.split(subject, frame, keys)
+    # Rows that begin with the same word stay together.
+    first = row_codes(frame, subject.labels.naming(keys)[:1])
+    rows = canvas.split(subject, frame.iloc[np.argsort(first, kind="stable")], keys)
     if is_ranked:
         lead = frame[frame[series] == wording.lead_state(subject, frame, series)][value]
         rows.sort(key=lambda row: -np.nan_to_num(lead.reindex(row[1].index).max(), nan=-np.inf))
@@ -148,7 +150,7 @@ def _ranked(
 ) -> str:
     """Draw each panel's groups from the lowest to the highest, and name those at the ends."""
     series, value = series_column(frame), str(value_column(frame))
-    palette, keys = style.Palette(subject.data, frame[series]), naming(frame, keys)
+    palette, keys = style.Palette(subject.data, frame[series]), subject.labels.naming(keys)
     if len(facets(frame, series, palette)) > MOST_RANKINGS:
         frame = frame[frame[series].isin([wording.lead_state(subject, frame, series), TOTAL])]
     if subject.along is not None:
@@ -161,13 +163,19 @@ def _ranked(
     each = len(facets(frame, series, palette))
     if subject.along is None and each * (row_codes(frame, apart).max() + 1) > MOST_RANKINGS:
         ranked, apart = keys, []
+    parts = canvas.split(subject, frame, apart)
     panels = [
         (f"{title}: {name}" if name else title, state, own)
-        for name, rows in canvas.split(subject, frame, apart)
+        for name, rows in parts
         for title, state, own in facets(rows, series, palette)
     ]
+    # Two groups go side by side. Names need two columns' room too, where the page has it.
+    if len(parts) == 2:
+        panels.sort(key=lambda panel: palette.order.index(panel[1]))
+    has_long_names = sum(frame[name].astype(str).str.len().max() for name in ranked) > 18
+    is_paired = each == 1 or (len(panels) <= 8 and (len(parts) == 2 or has_long_names))
     axes = canvas.panels(
-        len(panels), 2.7 if len(panels) <= 6 else 2.1, min(each, 3) if each > 1 else 2
+        len(panels), 2.6 if len(panels) <= 6 else 2.1, 2 if is_paired else min(each, 3)
     )
     for ax, (title, state, own) in zip(axes, panels, strict=True):
         own, colour = own.sort_values(value, kind="stable"), palette.colour(state)
@@ -180,7 +188,7 @@ def _ranked(
         no_difference(subject, ax.axhline)
         _name_ends(subject, canvas, ax, own, ranked)
         canvas.title(ax, title)
-        ax.margins(x=0.02, y=0.2)
+        ax.margins(x=0.02, y=0.25)
         ax.xaxis.set_major_locator(canvas.ticks(is_whole=True))
     canvas.label("Rank, from the lowest", wording.unit_in_full(subject, shared))
     key = {wording.interval(subject): band()} if "lower" in frame else {}
@@ -208,7 +216,7 @@ def _name_ends(
             style.label(
                 capital(subject.labels.describe({n: row[n] for n in names})), letters, letters
             )
-            + f"  {wording.amount(row[value], places)}"
+            + f" ({wording.amount(row[value], places)})"
             for row in ends[::-1].to_dict("records")
         ]
         look: dict[str, Any] = {"size": 7.5, "transform": ax.transAxes, **corner}

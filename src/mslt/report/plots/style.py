@@ -1,7 +1,9 @@
 """Type, colours and labels that every figure shares."""
 
 import textwrap
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -108,3 +110,12 @@ def ink_on(colour: str) -> str:
 def paler(colour: str, steps: float) -> str:
     """Mix a colour with white."""
     return to_hex(tuple(1 - (1 - np.array(to_rgb(colour))) * 0.45**steps))
+
+
+@contextmanager
+def missing_letters() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect matplotlib's warnings of letters that its font lacks, in place of showing them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("always", "Glyph .* missing")
+        yield caught

@@ -25,6 +25,9 @@ LEAST_SHOWN = 1e-6
 MOST_BOXES = 16
 # With more moves than this, a move and its reverse share an arrow and none is labelled.
 MOST_LABELLED = 12
+# Shares of the way along an arrow, from its middle outwards, and the room that its number needs.
+_WAY = np.array(sorted(np.linspace(0, 1, 41), key=lambda share: abs(share - 0.5)))[:, None]
+CLEARANCE = 0.2
 
 
 def transitions(subject: Subject, canvas: Canvas) -> str:
@@ -134,7 +137,8 @@ def diagram(subject: Subject, canvas: Canvas) -> str:
         name, size = style.label(capital(state), 16), 7.5 if canvas.is_narrow else 10
         text = ax.text(x, y, name, ha="center", va="center", size=size, bbox=box)
         boxes[state] = text.get_bbox_patch()
-    for (origin, destination), amount in counts.items():
+    curves = {}
+    for origin, destination in counts.index:
         both = (destination, origin) in counts.index
         if crowded and both and states.index(origin) > states.index(destination):
             continue
@@ -150,12 +154,15 @@ def diagram(subject: Subject, canvas: Canvas) -> str:
         ends: dict[str, Any] = {"patchA": boxes[origin], "patchB": boxes[destination]}
         # Boxes get their size when they are drawn, so arrows come after them.
         ax.add_patch(FancyArrowPatch(start, end, shrinkA=3, shrinkB=3, zorder=4, **ends, **look))
-        if labelled:
-            along = end - start
-            x, y = start + along * (0.5 if bend else 0.42) + bend / 2 * along[::-1] * (-1, 1)
-            backing = {"boxstyle": "round,pad=0.2", "fc": "white", "lw": 0}
-            words = f"{amount:.1f}" if amount >= 0.1 else f"{amount:.1g}"
-            ax.text(x, y, words, ha="center", va="center", size=8.5, bbox=backing, zorder=5)
+        across = (end - start)[::-1] * (-1, 1)
+        curves[origin, destination] = (
+            start + _WAY * (end - start) + 2 * bend * _WAY * (1 - _WAY) * across
+        )
+    for move, amount in counts.items() if labelled else ():
+        x, y = _clear_point(curves[move], [own for other, own in curves.items() if other != move])
+        backing = {"boxstyle": "round,pad=0.2", "fc": "white", "lw": 0}
+        words = f"{amount:.1f}" if amount >= 0.1 else f"{amount:.1g}"
+        ax.text(x, y, words, ha="center", va="center", size=8.5, bbox=backing, zorder=5)
     points = np.array(list(places.values()))
     ax.set(xlim=(-2.1, 2.1), ylim=(points[:, 1].min() - 0.3, points[:, 1].max() + 0.35))
     ax.set_aspect("equal")
@@ -167,6 +174,15 @@ def diagram(subject: Subject, canvas: Canvas) -> str:
     whose = "" if start == ALL else f" starting in {start}"
     canvas.label(f"Expected moves per 100 people{whose}, from age {frame['age'].min():g}", None)
     return f"{caption} Numbers are the expected moves per 100 people."
+
+
+def _clear_point(curve: Any, others: list[Any]) -> Any:
+    """Return the point nearest an arrow's middle that no other arrow passes close to."""
+    middle = curve[: len(curve) // 2]
+    if not others:
+        return middle[0]
+    distances = np.linalg.norm(middle[:, None] - np.concatenate(others), axis=-1).min(axis=1)
+    return middle[distances.clip(max=CLEARANCE).argmax()]
 
 
 def _ring(size: int, absorbing: int) -> Any:

@@ -47,8 +47,13 @@ def trend(subject: Subject, canvas: Canvas) -> str:
         ax.margins(x=0.04)
         if ticks is not None:
             room = int(11 * canvas.panel_width) // (max(map(len, map(str, ticks))) + 1)
+            slant: dict[str, Any] = {}
+            # Unlike a year, a category cannot be told from its neighbours' names.
+            if room < len(ticks):
+                slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+                room = int(5 * canvas.panel_width)
             shown = np.arange(0, len(ticks), -(-len(ticks) // max(room, 1)))
-            ax.set_xticks(shown, [style.label(ticks[place], 16) for place in shown])
+            ax.set_xticks(shown, [style.label(ticks[place], 20, 20) for place in shown], **slant)
         elif frame[x].nunique() <= fitting:
             ax.set_xticks(np.unique(frame[x]))
         else:

@@ -138,7 +138,7 @@ def flag_of(name: str) -> str:
 
 
 def section(title: str, *members: Option) -> tuple[Option, ...]:
-    return tuple(option.but(section=title) for option in members)
+    return tuple(option.but(section=option.section or title) for option in members)
 
 
 def only_given(values: Given) -> dict[str, Any]:

@@ -68,6 +68,126 @@ class MeasureMethods(ABC):
         """Return the share of each age group that is in each state one interval later."""
         return self.measure("survivorship-ratios", at, last_ratio=last_ratio, **settings)
 
+    def migraproduction(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
+        """Return the expected moves out of each state to others: from age 0, by state of birth."""
+        return self.measure("migraproduction", at, **settings)
+
+    def project(
+        self,
+        population: Data,
+        steps: int,
+        at: At = None,
+        *,
+        last_ratio: LastRatio | None = None,
+        born_in: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return a population of one sex now and after each step: `step, age, state, population`.
+
+        `population` has `age, state, population`, and optionally a year's `births` of that sex or
+        `fertility` rates, and a year's net `migration`. A step is as long as an age group.
+        Survivors of the open group stay in it, unless `last_ratio` is "rogers". Children start in
+        their parent's state, or all in `born_in`.
+        """
+        return self.measure(
+            "projection",
+            at,
+            project=population,
+            steps=steps,
+            last_ratio=last_ratio,
+            born_in=born_in,
+            **settings,
+        )
+
+    def projection_totals(
+        self,
+        population: Data,
+        steps: int,
+        at: At = None,
+        *,
+        last_ratio: LastRatio | None = None,
+        born_in: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return `project` summed over all ages, or those in `at`, with intervals of its own."""
+        return self.measure(
+            "projection-totals",
+            at,
+            project=population,
+            steps=steps,
+            last_ratio=last_ratio,
+            born_in=born_in,
+            **settings,
+        )
+
+    def stable_growth(
+        self,
+        population: Data,
+        at: At = None,
+        *,
+        last_ratio: LastRatio | None = None,
+        born_in: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return the intrinsic growth rate, the growth per step and the net reproduction rate."""
+        return self.measure(
+            "stable-growth",
+            at,
+            project=population,
+            last_ratio=last_ratio,
+            born_in=born_in,
+            **settings,
+        )
+
+    def stable_distribution(
+        self,
+        population: Data,
+        at: At = None,
+        *,
+        last_ratio: LastRatio | None = None,
+        born_in: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return the share of each age and state in the stable population."""
+        return self.measure(
+            "stable-distribution",
+            at,
+            project=population,
+            last_ratio=last_ratio,
+            born_in=born_in,
+            **settings,
+        )
+
+    def stable_equivalent(
+        self,
+        population: Data,
+        at: At = None,
+        *,
+        last_ratio: LastRatio | None = None,
+        born_in: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return the stable population, by state, that has the same distant future as this one."""
+        return self.measure(
+            "stable-equivalent",
+            at,
+            project=population,
+            last_ratio=last_ratio,
+            born_in=born_in,
+            **settings,
+        )
+
+    def net_reproduction(
+        self,
+        population: Data,
+        at: At = None,
+        *,
+        born_in: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return the expected children born in each `state` to someone born in each `start`."""
+        return self.measure("net-reproduction", at, project=population, born_in=born_in, **settings)
+
     def fundamental(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
         """Return the fundamental matrix: the expected steps begun in each state at each age."""
         return self.measure("fundamental", at, **settings)

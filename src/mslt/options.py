@@ -54,6 +54,7 @@ Plot = Literal[
     "observed-expected",
     "transitions",
     "diagram",
+    "pyramid",
     "durations",
     "decomposition",
     "trace",

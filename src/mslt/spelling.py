@@ -21,7 +21,7 @@ class Argument:
 # Filled as options and commands are declared. Anything else is the user's own text.
 ARGUMENTS: dict[str, Argument] = {}
 FUNCTIONS: dict[str, str] = {}
-_METHODS = ("--plot", "--what-if", "--calibrate", "--simulate", "--decompose")
+_METHODS = ("--plot", "--what-if", "--calibrate", "--simulate", "--project", "--decompose")
 # These follow a flag in a sentence, and are not its value.
 _PROSE = {"alone", "and", "cannot", "columns", "does", "instead", "names", "needs", "once", "too"}
 _FLAG = re.compile(

@@ -465,6 +465,8 @@ class LifeTable(MeasureMethods):
         asked = only_given(question)
         if asked.get("measure") == "expectancy":
             del asked["measure"]
+        if "project" in asked:
+            asked.setdefault("measure", "projection")
         if "order" in asked:
             return self._reordered(asked.pop("order"), asked.get("combine"))._subject(asked)
         only = options.assignments("--only", asked.pop("only", None))
@@ -570,6 +572,13 @@ class LifeTable(MeasureMethods):
 
             sheet = read(given["rewards"])
             given["rewards"], notes = read_rewards(sheet, self._data.groups), sheet.notes
+        if "project" in given:
+            from mslt.inputs.population import read_population
+
+            sheet = read_for("--project", given["project"])
+            given["project"] = read_population(sheet, self._data.living, self._data.groups)
+            sheet.check_roles()
+            notes += sheet.notes
         return Question(found, at, until, combine, given, tuple(notes))
 
     def __repr__(self) -> str:

@@ -56,6 +56,7 @@ VALUES = {
     "periods": "2000,2010", "status": "half", "times": "half", "year": "half",
     "waves": "state,sex", "weight": "w", "what_if": "all:dead=0.5", "what_if_ages": "75:",
     "cohort": "1940", "improve": "0.01", "base_year": "2000",
+    "project": "population.csv", "steps": "2", "born_in": "healthy", "census": "5",
     "along": "sex", "digits": "1", "only": "sex=male", "order": "sex=male",
     "where": "age>=74", "width": "10", "with_baseline": "",
 }  # fmt: skip

@@ -21,7 +21,8 @@ def every_measure():
 
 
 def method_of(name):
-    return getattr(mslt.LifeTable, "to_frame" if name == "table" else name.replace("-", "_"))
+    own = {"table": "to_frame", "projection": "project"}
+    return getattr(mslt.LifeTable, own.get(name, name.replace("-", "_")))
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +39,15 @@ def test_each_measure_has_a_typed_method_with_a_docstring(name):
     assert hints["return"] is pd.DataFrame
     assert parameters.keys() - {"self"} <= hints.keys()
     own = list(inspect.signature(measures.find(name).function).parameters)[2:]
-    assert {"at", *own} <= parameters.keys()
+    renamed = {"project": "population"}
+    assert {"at", *(renamed.get(option, option) for option in own)} <= parameters.keys()
 
     class Listener:
         def measure(self, *ordered, **named):
             return ordered, named
 
     given = {option: object() for option in (*own, "until", "level")}
-    ordered, named = method(Listener(), at=80, **given)
+    ordered, named = method(Listener(), at=80, **{renamed.get(n, n): v for n, v in given.items()})
     assert ordered == (name, 80)
     assert {option: named[option] for option in given} == given
 

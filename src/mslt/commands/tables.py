@@ -2,6 +2,7 @@
 
 from mslt import flags, options
 from mslt.arguments import (
+    DATA,
     MOVES,
     NAMES,
     NUMBER,
@@ -30,6 +31,12 @@ RATES = Command(
             one_of(options.Method),
             "What happens within an interval. Default: exponential, or linear where ax is given.",
         ),
+        Option(
+            "deaths",
+            DATA,
+            "A second file, of deaths by age and state, where the first has only moves between "
+            "living states. The populations are in it too, or in --exposure.",
+        ),
         *_RATE_ROWS,
         *flags.SMALL_AREAS,
         *flags.READING,
@@ -49,6 +56,15 @@ PROBABILITIES = Command(
         flags.MORTALITY.but(
             "A life table, by age and perhaps by state. The probabilities are then for those who "
             "survive the step."
+        ),
+        Option(
+            "census",
+            NUMBER,
+            "The file is a census, with the count of people by age, by state now (to) and by "
+            "state this many years ago (from).",
+            needs=("mortality",),
+            remedy="A census counts only survivors, so give the deaths in each state.",
+            excludes=("per", "absorbing"),
         ),
         flags.TIMING,
         BY,

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mslt.arrays import Floats, Ints
-from mslt.core.cohorts import MarkovCohort
+from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.durations import DurationCohort
 from mslt.core.durations.recursion import DurationSteps, backward, forward, solve_blocks
+from mslt.core.pieces import Intervals
 from mslt.core.recursion import merge_steps, ratio, solve_where_fixed
 
 
@@ -41,12 +42,30 @@ class Runs:
 
 def markov_runs(cohort: MarkovCohort, until: float | None, starts: Ints) -> Runs:
     """Join the steps of an ordinary table into runs that begin at `starts`."""
-    steps = cohort.intervals(until)
+    return _joined(cohort.intervals(until), starts)
+
+
+def _joined(steps: Intervals, starts: Ints) -> Runs:
     size = steps.p.shape[-1]
     p, gains = merge_steps(steps.p, np.concatenate([steps.y, steps.absorbed], axis=-1), starts)
     years = gains[..., :size]
     later = np.concatenate([years[..., 1:, :, :], 0 * years[..., :1, :, :]], axis=-3)
     return Runs(np.concatenate([p, gains[..., size:]], axis=-1), years, p @ later)
+
+
+def chain_runs(cohort: Cohort, until: float | None, starts: Ints) -> Runs:
+    """As `markov_runs`, averaged over the cells that the population has in each state."""
+    chain = cohort.chain(until)
+    assert chain is not None
+    runs, weights = _joined(chain.intervals(), starts), cohort.chain_starts(starts)[1]
+    columns = chain.column_states(weights.shape[-2])
+    by_state = np.eye(columns.max() + 1)[columns]
+    living = by_state[: chain.size, : weights.shape[-2]]
+    return Runs(
+        weights @ runs.ends @ by_state,
+        weights @ runs.years @ living,
+        weights @ runs.next_years @ living,
+    )
 
 
 def runs_by_duration(cohort: DurationCohort, until: float | None, starts: Ints) -> Runs:

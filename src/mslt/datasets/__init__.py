@@ -27,6 +27,9 @@ _CATALOGUE: dict[str, tuple[Callable[[], pd.DataFrame] | None, str]] = {
     "cohort": (illness.cohort, "simulated histories of diabetes and death by cause"),
     "durations": (marriage.durations, "invented marriage and divorce rates by age and duration"),
     "regions": (regions.regions, "invented migration between three regions, in five-year groups"),
+    "population": (regions.population, "invented women of those regions, with a year's daughters"),
+    "census": (regions.census, "invented census counts for them, by region now and five years ago"),
+    "region_deaths": (regions.deaths, "invented deaths and population in those regions"),
     "nmes1988": (
         None,
         "US National Medical Expenditure Survey 1987-88, public-use data on people aged 66+; "

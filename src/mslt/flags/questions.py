@@ -16,6 +16,7 @@ from mslt.arguments import (
     one_of,
     section,
 )
+from mslt.flags.projection import PROJECTION
 from mslt.flags.reading import ANY_FILE, MATCH_VALUES, for_file
 from mslt.flags.tables import AX, LEVEL, PER
 
@@ -69,8 +70,8 @@ MEASURE_SETTINGS = (
     Option(
         "last_ratio",
         one_of(options.LastRatio),
-        "The survivorship ratio into an open group: rogers (default), T(x+n) / L(x); or pooled, "
-        "T(x+n) / T(x).",
+        "The survivorship ratio into an open group: rogers, T(x+n) / L(x), which drops that "
+        "group's own survivors; or pooled, T(x+n) / T(x). Default: rogers; pooled with --project.",
     ),
     Option("exit_to", NAMES, "For --measure last-exit: count only moves to these states."),
     Option(
@@ -80,6 +81,7 @@ MEASURE_SETTINGS = (
         "deaths by cause. --against-where, -column, -per and the like say how to read it.",
     ),
     *AGAINST_READING,
+    *PROJECTION,
     LEVEL,
 )
 _TWO_GROUPS = (

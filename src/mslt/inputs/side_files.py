@@ -11,6 +11,7 @@ from mslt.inputs.groups import Groups, read_groups
 from mslt.inputs.mortality import Matching
 from mslt.io.cells import distinct, spell
 from mslt.io.sheet import Sheet
+from mslt.options import is_number
 from mslt.phrases import count, fold, listing, pairs
 
 
@@ -39,15 +40,16 @@ def matched_rows(sheet: Sheet, groups: pd.DataFrame, thing: str) -> tuple[Groups
 
 
 def state_column(sheet: Sheet, states: Sequence[str], taken: Collection[str] = ()) -> str | None:
-    """Return the column `state`; failing that, the one whose labels are states, such as region."""
+    """Return the column `state`; failing that, the one whose labels are mostly states."""
     if "state" not in taken and sheet.has("state"):
         return sheet.find("state")
     known, others = set(map(fold, states)), {sheet.peek(name) for name in ("age", *taken)}
     found = []
     for name in (name for name in sheet.columns if name not in others):
         labels = {fold(spell(cell)) for cell in distinct(sheet.frame[name])[1]}
-        # A column of counts may hold the numbers that name some states, but not most of both.
-        if 2 * len(labels & known) > max(len(labels), len(known)) or fold(name) == "region":
+        # Numbers that happen to be the names of states need a column that says what it is.
+        is_named = fold(name) in ("region", "area", "status") or not all(map(is_number, known))
+        if is_named and 2 * len(labels & known) >= min(len(labels), len(known)) > (len(known) > 1):
             found.append(name)
     return found[0] if len(found) == 1 else None
 

@@ -10,11 +10,13 @@ from mslt.arrays import Floats, Ints
 from mslt.core.parallel import Client, takes_client
 from mslt.core.schedules import ProbabilitySchedule, staying, with_staying
 from mslt.errors import MsltError
+from mslt.inputs.census import NOBODY, census_steps, count_role, read_counts
 from mslt.inputs.grid import describe_grid
 from mslt.inputs.groups import inputs
 from mslt.inputs.mortality import LifeTableOptions, LifeTables, describe_placing, read_life_tables
 from mslt.inputs.moves import Layout, Moves, fill_blanks, lay_out, read_rows, scaled
 from mslt.inputs.rates import SUM_ROUNDING, read_probabilities
+from mslt.inputs.side_files import state_column
 from mslt.inputs.starting_mix import starting_mix
 from mslt.inputs.states import DEAD, check_no_deaths
 from mslt.inputs.timing import Timing, TimingOption, read_timing
@@ -40,6 +42,7 @@ def from_probabilities(
     data: Data,
     *,
     mortality: Data | None = None,
+    census: float | None = None,
     timing: TimingOption = None,
     by: options.Names = None,
     radix: options.Assignments = None,
@@ -56,19 +59,22 @@ def from_probabilities(
 ) -> LifeTable:
     """Build a multistate life table from probabilities of moving in one step."""
     file, life = read_with_mortality(data, mortality, **reading)
-    sheet = as_moves(file, "probability", by, per, close, blank)
-    has_rates = sheet.has("rate") or sheet.has("events")
-    advice = "For rates, or events and exposure, use mslt rates." if has_rates else ""
-    sheet.require("age", "from", "to", "probability", advice=advice)
+    if census is None:
+        sheet, role = as_moves(file, "probability", by, per, close, blank), "probability"
+        has_rates = sheet.has("rate") or sheet.has("events")
+        advice = "For rates, or events and exposure, use mslt rates." if has_rates else ""
+        sheet.require("age", "from", "to", role, advice=advice)
+    else:
+        sheet, role = file, count_role(file)
     dying = None
     if life is None:
         moves = read_rows(sheet, by, absorbing, "probability")
     else:
-        moves = _among_survivors(sheet, by, absorbing)
+        moves = _among_survivors(sheet, by, absorbing, role)
         given = LifeTableOptions(mortality_per, match_values, extends=close != "die")
         dying = _read_deaths(life, moves, given)
     states, notes = moves.states, sheet.notes
-    values = read_probabilities(moves.sheet, per)
+    values = read_probabilities(moves.sheet, per) if census is None else read_counts(moves, role)
     changes = moves.origin != moves.destination
     values[changes] = fill_blanks(sheet, values[changes], blank)
     when = read_timing(timing, states)
@@ -81,13 +87,16 @@ def from_probabilities(
 
     blocks = []
     for layout in lay_out(moves, close, last_width):
-        grid = layout.grid
+        if census is None:
+            flows = _rescaled(layout, values)
+        else:
+            layout, flows = census_steps(layout, values, census)
+        grid, times = layout.grid, _times_in_file(layout)
         notes += describe_grid(grid, "probabilities")
-        flows, times = _rescaled(layout, values), _times_in_file(layout)
         dated = when.dated(times if is_exact else None)
         if dying is not None:
             flows, times = dying.added_to(layout, flows, times)
-        flows, gaps, unknown = fill_gaps(layout, flows, NO_PROBABILITY)
+        flows, gaps, unknown = fill_gaps(layout, flows, NOBODY if census else NO_PROBABILITY)
         flows = with_staying(flows).clip(min=0.0)
         years = _years(layout, when, times)
         schedule = ProbabilitySchedule(flows[:, None], grid.widths, grid.close, years, dated)
@@ -103,7 +112,7 @@ def from_probabilities(
         distinct_notes(notes),
         jobs=options.jobs(jobs),
         inputs=sources,
-        traits=("probabilities",),
+        traits=("probabilities", *["census"] * bool(census)),
     )
     return LifeTable(with_timings(table, when))
 
@@ -132,10 +141,10 @@ class _Deaths:
         return moves, times
 
 
-def _among_survivors(sheet: Sheet, by: options.Names, absorbing: options.Names) -> Moves:
+def _among_survivors(sheet: Sheet, by: options.Names, absorbing: options.Names, role: str) -> Moves:
     """Read moves that have no deaths, and add that state."""
     given = [name for name in options.names(absorbing) if fold(name) != DEAD]
-    moves = read_rows(sheet, by, given, "probability")
+    moves = read_rows(sheet, by, given, role)
     states = moves.states
     check_no_deaths(sheet, states, moves.origin[moves.origin != moves.destination])
     return replace(moves, states=replace(states, absorbing=(*states.absorbing, DEAD)))
@@ -143,9 +152,11 @@ def _among_survivors(sheet: Sheet, by: options.Names, absorbing: options.Names) 
 
 def _read_deaths(sheet: Sheet, moves: Moves, given: LifeTableOptions) -> _Deaths:
     groups, living = moves.groups.frame, moves.states.living
-    study, by_state = groups.loc[groups.index.repeat(len(living))], sheet.is_named("state")
-    if by_state := by_state and "state" not in groups:
+    study = groups.loc[groups.index.repeat(len(living))]
+    column = None if "state" in groups else state_column(sheet, living, list(groups.columns))
+    if by_state := column is not None:
         study = study.assign(state=np.tile(living, len(groups)))
+        sheet = replace(sheet, roles=sheet.roles | {"state": str(column)})
     life = read_life_tables(sheet, study, given)
     # Without ax, deaths have the timing of any other move.
     sheet.notes[:] = except_for(sheet.notes, "no-ax")

@@ -23,6 +23,7 @@ from mslt.inputs.rates import (
     draw_notes,
     read_rate_rows,
 )
+from mslt.inputs.registers import read_registers
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.small_areas.rows import CountedRows
 from mslt.inputs.starting_mix import first_exposure, starting_mix
@@ -46,6 +47,7 @@ def from_rates(
     data: Data,
     *,
     method: options.Method | None = None,
+    deaths: Data | None = None,
     by: options.Names = None,
     radix: options.Radix = None,
     close: options.Close | None = None,
@@ -74,7 +76,8 @@ def from_rates(
     asked = SmallAreas(
         smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
     )
-    sheet = read(data, **reading).read_with(keeps_top=bool(asked.flag))
+    sheet = read(data, **reading) if deaths is None else read_registers(data, deaths, by, **reading)
+    sheet = sheet.read_with(keeps_top=bool(asked.flag))
     is_plain = not sheet.has("from", "to")
     if is_table(sheet):
         if per is not None:

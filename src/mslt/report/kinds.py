@@ -16,6 +16,7 @@ _HEEDS = {
     "transitions": ("measure", "until", "level"),
     "forest": ("measure", "level"),
     "observed-expected": (),
+    "pyramid": ("project", "steps", "last_ratio", "born_in"),
     "diagram": ("until",),
     "durations": ("measure", "until", "combine"),
     "decomposition": (
@@ -38,9 +39,10 @@ def check(kind: str, asked: Mapping[str, Any], along: str | None) -> None:
         refuse_others(["along"], (), f"--plot {kind}")
     if kind == "forest" and "measure" in asked:
         choose("For --plot forest, --measure", asked["measure"], FORESTS)
+    default = "projection" if kind == "pyramid" else "expectancy"
     for name, value in asked.items():
         heeded = name in _HEEDS[kind] if kind in _HEEDS else name not in ("decompose", "split")
-        if not heeded and (name, str(value)) != ("measure", "expectancy"):
+        if not heeded and (name, str(value)) != ("measure", default):
             refuse_others([name], (), f"--plot {kind}")
     if kind == "decomposition" and "contrast" not in asked:
         raise MsltError(

@@ -78,6 +78,8 @@ ADDITIONS = {
     "exponential": "Rates are constant within each age interval.",
     "linear": "Survivors change linearly within each age interval.",
     "single-move": "Nobody moves twice in one age interval.",
+    "census": "The probabilities are shares of the survivors counted in a census, averaged over "
+    "the two cohorts that pass each age interval, with outside mortality added.",
     "cohorts": "The tables of successive years were then read along birth cohorts, each of which "
     "has at every age the mean of the years in which it passes that age.",
     "hidden-states": "Recorded states could be wrong or incomplete, so the likelihood was that of "

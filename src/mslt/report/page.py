@@ -207,6 +207,9 @@ def _figures(subject: Subject, result: pd.DataFrame, plain: Subject) -> Wanted:
         return [("forest", subject)] * (subject.measure in kinds.FORESTS)
     if subject.comparison == "decomposition":
         return [("decomposition", subject)]
+    if "project" in subject.asked:
+        projected = subject.keeping("project", "steps", "last_ratio", "born_in").in_its_groups()
+        return [("pyramid", projected.asking(measure="projection"))] * ("steps" in subject.asked)
     rows, size = subject.main_rows(result), len(subject.data.groups)
     beside = [("groups", plain)] * (size > 1 and plain.asked != subject.asked)
     if subject.comparison == "explained":

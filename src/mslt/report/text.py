@@ -65,7 +65,7 @@ def state_order(frame: pd.DataFrame, across: str) -> list[str]:
 
 def states_across(frame: pd.DataFrame) -> pd.DataFrame:
     """Give each state a column, where there is one value to a row and they fit."""
-    if list(frame.columns[-2:]) not in (["state", "years"], ["state", "value"]):
+    if list(frame.columns[-2:]) != ["state", value_column(frame)] or "estimate" in frame:
         return frame
     keys, states = list(frame.columns[:-2]), list(frame["state"].unique())
     if not keys or not 0 < len(states) <= MOST_STATES_ACROSS or set(states) & set(keys):

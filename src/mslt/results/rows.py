@@ -23,7 +23,11 @@ MARGINS = ("expectancy", "share", "prevalence", "survival", "table")
 
 def value_column(frame: pd.DataFrame) -> str | None:
     """Name a tidy result's value column. Its labels come before it, and its interval after."""
-    return next((name for name in reversed(frame.columns) if name in VALUE_COLUMNS), None)
+    # Anywhere but after the steps of a projection, `population` is a label or a count.
+    names = list(frame.columns)
+    is_projected = "step" in names and "population" in names[names.index("step") :]
+    known = ("population",) if is_projected else VALUE_COLUMNS
+    return next((name for name in reversed(names) if name in known), None)
 
 
 def label_columns(frame: pd.DataFrame) -> list[str]:

@@ -22,6 +22,7 @@ from mslt.report.plots import (
     trend,
 )
 from mslt.report.plots.canvas import Canvas
+from mslt.report.plots.pyramid import pyramid
 from mslt.report.subject import Subject
 from mslt.report.text import NOT_IDENTIFIED
 
@@ -35,6 +36,7 @@ KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
     "observed-expected": agreement.observed_expected,
     "transitions": transitions.transitions,
     "diagram": transitions.diagram,
+    "pyramid": pyramid,
     "durations": ages.heat_map,
     "decomposition": decomposition.decomposition,
     "trace": draws.trace,

@@ -1,4 +1,4 @@
-"""Transition probabilities and survivorship ratios: what moves a population on by one interval."""
+"""What moves a population: transition probabilities, survivorship ratios and migraproduction."""
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.durations import DurationCohort
 from mslt.core.projection import Runs, duration_runs, markov_runs
+from mslt.core.recursion import backward
 from mslt.errors import MsltError
 from mslt.inputs.grid import WIDTH_TOLERANCE
 from mslt.notes import Note
 from mslt.phrases import listing, number
+from mslt.results.course import course_of
 from mslt.results.measures import Answer, markov, measure
 from mslt.results.measures.expectancy import BY_STATE
 from mslt.results.view import View
@@ -62,6 +64,19 @@ def survivorship(cohort: Cohort, view: View, last_ratio: options.LastRatio | Non
     return Answer(
         {"age": ages[places], "start": view.living, "state": view.living}, ratios, notes=notes
     )
+
+
+@measure("migraproduction", any_age=True)
+def migraproduction(cohort: Cohort, view: View) -> Answer:
+    course = course_of(cohort, view, "--measure migraproduction", paths=False, moves=True)
+    steps, inside = course.chain.intervals(), course.members
+    # For each cell and set, the flow to living states outside it. The total is over single states.
+    leaving = inside * (steps.flows[..., : course.chain.size] @ (1 - inside))
+    total = leaving[..., : len(view.living)].sum(axis=-1, keepdims=True)
+    moves = backward(steps.p, steps.at_risk @ np.concatenate([leaving, total], axis=-1))
+    axes = {"age": view.ages, "start": course.starts, "state": view.sets_and_total}
+    note = Note("measure", "Values are the expected moves out of `state` to other living states.")
+    return Answer(axes, course.weights @ moves[:, :, view.at], notes=(note, *course.notes))
 
 
 def _runs(cohort: Cohort, view: View, starts: Ints, name: str) -> tuple[Runs, tuple[Note, ...]]:

@@ -80,7 +80,7 @@ def test_one_step_by_hand():
     life = mslt.from_rates(SMALL, method="linear")
     people = frame("age,population,births,migration\n0,80,0,0\n1,40,20,8\n2,30,0,0")
     # L is 3/4, 3/8 and 1/4, so the ratios are 1/2 and then 2/5 (pooled) or 2/3. Four migrants join
-    # the 40 at the start and four come at the end. Births: (44 + 80 / 2) / 2 women at a rate of 1/2.
+    # the 40 at the start and four come at the end. Mothers: (44 + 80 / 2) / 2, at a rate of 1/2.
     first = 0.75 * 0.5 * (44 + 40) / 2
     close(cube(life.project(people, 1), ["alive"])[1, :, 0], [first, 44, 0.4 * 74])
     found = cube(life.project(people, 1, last_ratio="rogers"), ["alive"])

@@ -60,7 +60,7 @@ class Growth:
     def stable(self) -> "Stable":
         """Solve the renewal equation, whose matrices are only S by S. NaN where it has no root."""
         births, size = self.births, self.surviving.shape[-1]
-        usable = np.isfinite(births).all(axis=(-3, -2, -1))[..., None, None, None]
+        usable = np.isfinite(births).all(axis=(-3, -2, -1), keepdims=True)
         births, surviving = (np.where(usable, each, 0.0) for each in (births, self.surviving))
         reached, last = forward(surviving, np.eye(size)), surviving[..., -1, :, :]
         powers = np.arange(reached.shape[-3])[:, None, None]
@@ -91,9 +91,8 @@ class Growth:
             miss_before, miss = miss, excess(growth)
 
         matrix, factor = renewal(growth), np.exp(growth)[..., None, None]
-        shares = (_leading_vector(matrix.swapaxes(-1, -2))[..., None, None, :] @ shape(growth))[
-            ..., 0, :
-        ]
+        youngest = _leading_vector(matrix.swapaxes(-1, -2))
+        shares: Floats = np.einsum("...i,...aij->...aj", youngest, shape(growth))
         newborn = _leading_vector(matrix)[..., None]
         values = births @ newborn[..., None, :, :]
         values[..., -1, :, :] = np.linalg.solve(factor * np.eye(size) - last, values[..., -1, :, :])
@@ -123,7 +122,7 @@ class Stable:
 
 def dominant(matrices: Floats) -> Floats:
     """Return the largest modulus of an eigenvalue; NaN for a matrix that has any NaN."""
-    known = np.isfinite(matrices).all(axis=(-2, -1))
+    known = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     values = np.linalg.eigvals(np.where(known[..., None, None], matrices, 0.0))
     return np.where(known, np.abs(values).max(axis=-1), np.nan)
 

@@ -12,7 +12,7 @@ from mslt.arguments import (
     one_of,
 )
 from mslt.commands.command import Command, main_file
-from mslt.flags import BLANK, BY, CLOSE, JOBS, PER
+from mslt.flags import BLANK, BY, CLOSE, JOBS, OPEN_AGE, PER
 
 SULLIVAN = Command(
     "sullivan",
@@ -35,9 +35,10 @@ SULLIVAN = Command(
         Option(
             "age_groups",
             NUMBERS,
-            "For records: a width, or the ages at which groups start, as in 65,75,85. Default: the "
-            "records' own labels, or five years with the oldest pooled.",
+            "A width, or the ages at which prevalence's groups start, as in 65,75,85. Default: the "
+            "file's own, or for exact ages five years with the oldest pooled.",
         ),
+        OPEN_AGE.but("Pool prevalence, and any counts of deaths, from this age on."),
         Option(
             "institutions",
             COLUMN,
@@ -60,6 +61,7 @@ SULLIVAN = Command(
         PER.but("What prevalence, se and the share in institutions are out of, such as 100."),
         BLANK,
         JOBS,
+        *flags.SMALL_AREAS,
         *flags.SURVEY,
         *flags.READING,
         flags.MORTALITY_PER.but(needs=()),

@@ -37,6 +37,11 @@ def mortality_errors(qx: Floats, ax: Floats, widths: Floats, deaths: Floats) -> 
     return np.nan_to_num(recursion.ratio(spread, np.sqrt(deaths)))
 
 
+def log_rate_slopes(qx: Floats, ax: Floats, widths: Floats) -> Floats:
+    """Return the derivative (..., A) of `qx`, or in an open interval of `ax`, by the log rate."""
+    return np.where(np.isinf(widths), -ax, qx * (1 - qx * (1 - ax / widths)) * (qx < 1))
+
+
 def multinomial_covariance(shares: Floats, n: Floats) -> Floats:
     """Return the covariance (..., S, S) of shares (..., S) among `n` (...) people."""
     identity = np.eye(shares.shape[-1])

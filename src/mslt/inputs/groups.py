@@ -1,6 +1,7 @@
 """`--by`: which group each row belongs to, and rows that repeat."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +47,16 @@ class Failures:
         if not self.keep_going:
             raise MsltError(message + self.advice(groups))
         self.reasons.setdefault(int(group), message)
+
+    @contextmanager
+    def trying(self, groups: pd.DataFrame, group: int) -> Iterator[None]:
+        """Count any refusal as that group's alone."""
+        try:
+            yield
+        except MsltError as error:
+            named = Groups(groups, np.zeros(0, dtype=np.int64)).phrase(group).removeprefix(" for ")
+            is_named = len(groups) == 1 or self.keep_going or named in str(error)
+            self.add(groups, group, str(error) + ("" if is_named else f" The group is {named}."))
 
     def advice(self, groups: pd.DataFrame) -> str:
         is_useful = len(groups) > 1 and not self.keep_going

@@ -36,6 +36,8 @@ def life_rows(
     rows = _numbers(sheet, by, found, per)
     gap = rows["age"].groupby(rows["group"]).shift(-1) - rows["age"]
     stated = rows["end"] - rows["age"]
+    if sheet.settings.keeps_top:
+        gap = gap.mask(gap > stated, stated)
     misfit = (np.abs(gap - stated) > 2e-3).sort_index().to_numpy()
     sheet.refuse(misfit, "age", "does not end where the next age starts. Add the missing ages.")
     step = gap.fillna(stated[np.isfinite(stated)])

@@ -147,10 +147,10 @@ def finished_rows(
     return rows
 
 
-def no_mortality(sheet: Sheet, row: int, age: float, whose: str = "") -> str:
+def no_mortality(sheet: Sheet, row: int, age: float, whose: str = "", remedy: str = "") -> str:
     return (
         f"{sheet.place(row)}: there is no usable mortality at age {number(age)}{whose}. Fill it "
-        f'in, or end the table earlier with {sheet.flag("where")} "age<AGE".'
+        f'in, {remedy}or end the table earlier with {sheet.flag("where")} "age<AGE".'
     )
 
 

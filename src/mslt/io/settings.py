@@ -34,8 +34,9 @@ class Settings:
     `prefix` begins the names of this file's flags: "--", or "--mortality-". `per_flag` is the
     flag that scales the columns being read, where that has another prefix. `header` is
     `NO_HEADER` for a file without column names. `ax` is the unit of a life table's ax, or a rule
-    for it. A method sets the last two: `keeps_top` leaves the oldest ages unpooled, and with
-    `excuses` a life table marks the rows that have no usable mortality, instead of refusing them.
+    for it. A method sets the last two: `keeps_top` leaves the oldest ages unpooled and allows
+    absent ages, for counts that will be pooled or fitted, and with `excuses` a life table marks
+    the rows that have no usable mortality, instead of refusing them.
     """
 
     prefix: str = "--"

@@ -1,8 +1,8 @@
 """Groups that get blank rows and a reason: those that cannot be computed, and those suppressed."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from mslt.results.sampling import named_groups
 
 REASON = "reason"
 SUPPRESSED = "Suppressed: "
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -96,23 +97,24 @@ class Comparisons:
         self._frames: dict[int, pd.DataFrame] = {}
         self._reasons: dict[int, str] = {}
 
-    @contextmanager
-    def trying(self, place: int, groups: Sequence[int]) -> Iterator[None]:
+    def attempt(self, place: int, groups: Sequence[int], work: Callable[[], Found]) -> Found | None:
+        """Return what `work` finds, or None if one of the groups has no figures."""
         try:
-            yield
+            return work()
         except GroupFailure as error:
             known = [self._data.blanks[group] for group in groups if group in self._data.blanks]
             if len(self._labels) == 1 or not (known or self._data.keeps_going):
                 raise
             self._reasons[place] = known[0] if known else str(error)
+            if len(self._reasons) == len(self._labels):
+                raise MsltError(f"No comparison is left. {self._reasons[0]}") from None
+            return None
 
     def add(self, place: int, frame: pd.DataFrame) -> None:
         self._frames[place] = with_groups(self._labels.iloc[[place] * len(frame)], frame)
 
     def joined(self, notes: list[Note]) -> pd.DataFrame:
         """Return the frames, whose values are in the column "value", as one."""
-        if not self._frames:
-            raise MsltError(f"No comparison is left. {self._reasons[0]}")
         frame = pd.concat(self._frames.values(), ignore_index=True)
         if not self._data.has_reasons:
             return frame

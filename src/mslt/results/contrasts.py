@@ -16,6 +16,7 @@ from mslt.inputs.groups import select, with_groups
 from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import count, fold, listing, pairs, position
+from mslt.results.blanks import Comparisons
 from mslt.results.data import TableData
 from mslt.results.evaluate import Estimates, Question, age_notes, estimates, omission_notes
 from mslt.results.rows import identified, label_columns, marks, row_codes, varying
@@ -80,9 +81,14 @@ def compare(
     names = [pairs(side) or "each of the others" for side in chosen]
     notes = [Note("contrast", f"Contrast: {comparison.wording.format(*names)}.")]
     others, sets = matched_sides(data, chosen, notes)
-    frames, unclear, find = [], [], _finder(data, question)
+    frames, unclear, find = Comparisons(data, others), [], _finder(data, question)
     for index, sides in enumerate(sets):
-        rows, values, draws, freedom, found_notes = aligned(data, question, sides, find)
+        found = frames.attempt(
+            index, [side.group for side in sides], partial(aligned, data, question, sides, find)
+        )
+        if found is None:
+            continue
+        rows, values, draws, freedom, found_notes = found
         estimate = comparison.compute(*values)
         sampled = None if draws is None else comparison.compute(*draws)
         summary = summarise(estimate, sampled, data.interval, level, freedom)
@@ -97,12 +103,13 @@ def compare(
             else:
                 summary["p_greater"] = probability_positive(*gap, data.interval, freedom)
         frame = rows.assign(**summary)[~np.isnan(estimate)]
-        frames.append(_labelled(others, index, frame))
+        frames.add(index, frame)
         notes += [*found_notes, *omission_notes(0, len(rows) - len(frame))]
-    result = pd.concat(frames, ignore_index=True)
+    result = frames.joined(notes)
     if unclear:
         matters = identified(data, {"measure": question.measure.name}, result)
-        matters = matters & marks(result, only or {}) & np.concatenate(unclear)
+        matters = matters & marks(result, only or {}) & result["value"].notna().to_numpy()
+        matters[result["value"].notna()] &= np.concatenate(unclear)
         notes += _unstable_shares(result.loc[matters, label_columns(result)], data.interval)
     if comparison.keeps_unit:
         result = result.rename(columns={"value": question.measure.column})
@@ -153,7 +160,9 @@ def matched_sides(
 
 
 def _with_tables(data: TableData) -> Ints:
-    return np.concatenate([block.groups for block in data.blocks])
+    """Return the groups that have a table, or blank rows in place of one."""
+    blanks = np.array(list(data.blanks), dtype=np.int64)
+    return np.concatenate([blanks, *(block.groups for block in data.blocks)])
 
 
 def _against_reference(
@@ -357,9 +366,13 @@ def labelled_draws(
         labels, sets = data.groups[groups], [[Side(int(group))] for group in np.flatnonzero(groups)]
     else:
         labels, sets = matched_sides(data, read_sides(selections), notes)
-    frames, parts, find = [], [], _finder(data, question)
+    frames, parts, find, tried = [], [], _finder(data, question), Comparisons(data, labels)
     for place, sides in enumerate(sets):
-        rows, sided, joint, _, found_notes = aligned(data, question, sides, find)
+        members = [side.group for side in sides]
+        found = tried.attempt(place, members, partial(aligned, data, question, sides, find))
+        if found is None:
+            continue
+        rows, sided, joint, _, found_notes = found
         assert joint is not None
         values, draws = (
             v[0] if comparison is None else comparison.compute(*v) for v in (sided, joint)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,11 +16,11 @@ from mslt.core.chains import Chain, on_knots, some_draws
 from mslt.core.cohorts import Cohort
 from mslt.core.pieces import Discrete
 from mslt.errors import MsltError
-from mslt.inputs.groups import with_groups
 from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import choose, fold, listing, pairs
 from mslt.results import gaps, splitting
+from mslt.results.blanks import Comparisons
 from mslt.results.contrasts import joint_draws, matched_groups, read_sides
 from mslt.results.course import Course, course_of, unmixed
 from mslt.results.data import Source, TableData
@@ -117,20 +118,24 @@ def decompose(
             f"({pairs(chosen[1])}). Each group is the standard in turn, and the two are averaged.",
         )
     ]
-    frames = []
-    for index, groups in enumerate(matched):
+
+    def split_pair(groups: list[int]) -> pd.DataFrame:
         views = [question.view(data, data.locate(group)[0]) for group in groups]
         _check_grids(*views)
         block, place = data.locate(groups[0])
-        notes += splitting.split_notes(block.source.estimate(place), views[0])
+        notes.extend(splitting.split_notes(block.source.estimate(place), views[0]))
         pieces = []
         for one, other in zip(*map(_one_split_each, views), strict=True):
             frame, found = _decompose_pair(data, groups, (one, other), splits, level)
             pieces.append(frame)
-            notes += found
-        frame = pd.concat(pieces).sort_values("age", kind="stable")
-        frames.append(with_groups(others.iloc[[index] * len(frame)], frame))
-    result = pd.concat(frames, ignore_index=True).rename(columns={"value": "years"})
+            notes.extend(found)
+        return pd.concat(pieces).sort_values("age", kind="stable")
+
+    frames = Comparisons(data, others)
+    for index, groups in enumerate(matched):
+        if (frame := frames.attempt(index, groups, partial(split_pair, groups))) is not None:
+            frames.add(index, frame)
+    result = frames.joined(notes).rename(columns={"value": "years"})
     result.attrs["notes"] = distinct_notes([*notes, *age_notes(data, question)])
     return result
 

@@ -16,6 +16,7 @@ from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import count, number
 from mslt.results import course
+from mslt.results.blanks import failure_notes
 from mslt.results.data import TableData
 from mslt.results.evaluate import without_gaps
 from mslt.results.splitting import parts, split_notes
@@ -57,8 +58,10 @@ def simulate(
     every = None if every is None else options.positive("--simulate-every", every)
     seed = options.seed(data.seed if seed is None else seed)
     limits.check("table cells", 10 * people * len(data.groups))
-    plans = [_plan(data, group, people, at, until) for group in range(len(data.groups))]
+    _plan(data, int(data.blocks[0].groups[0]), people, at, until)
     data = without_gaps(data, at, until)
+    groups = np.setdiff1d(np.arange(len(data.groups)), list(data.blanks))
+    plans = [_plan(data, group, people, at, until) for group in groups.tolist()]
     cohorts = [lives for _, lives, _ in plans]
     limits.check("table cells", int(5 * people * sum(lives.spells_each for lives in cohorts)))
     spells = simulation.simulate(cohorts, seed, data.jobs, seen=form == "panel")
@@ -76,7 +79,7 @@ def simulate(
         columns = {"id": person, "age": age, "state": labels(state)}
     frame = pd.DataFrame(columns, copy=False)
     if not data.groups.columns.empty:
-        frame = with_groups(data.groups.iloc[(columns["id"] - 1) // people], frame)
+        frame = with_groups(data.groups.iloc[groups[(columns["id"] - 1) // people]], frame)
         frame.insert(0, "id", frame.pop("id"))
     notes = [
         Note(
@@ -89,6 +92,7 @@ def simulate(
             "A death is seen at the next wave." if form == "panel" else "A blank `to` is censored.",
         ),
         *(note for *_, found in plans for note in found),
+        *failure_notes(data.groups, data.blanks),
     ]
     frame.attrs["notes"] = distinct_notes(notes)
     return frame

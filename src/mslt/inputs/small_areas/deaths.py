@@ -21,6 +21,7 @@ from mslt.inputs.small_areas.request import SmallAreas, column_of
 from mslt.inputs.small_areas.rows import CountedRows, Estimated
 from mslt.inputs.states import DEAD, States
 from mslt.io.ages import Ages
+from mslt.io.ax import at_constant_rate
 from mslt.io.life_rows import COUNTS, life_rows
 from mslt.io.life_tables import ALIVE
 from mslt.io.mortality import mortality_roles
@@ -68,6 +69,7 @@ class Deaths:
         if unused := [sheet.find(roles[r]) for r in ("qx", "mx", "l", "L", "ex") if r in roles]:
             text = f"Mortality was computed from deaths and population, not from {listing(unused)}."
             sheet.note("rate-source", text)
+        sheet = sheet.read_with(keeps_top=bool(asked.flag))
         life = life_rows(sheet, names, {role: roles[role] for role in COUNTS}, 1.0, close, "zero")
         sheet = sheet.take(life.index.to_numpy())
         groups = read_groups(sheet, names)
@@ -92,11 +94,11 @@ class Deaths:
         return CountedRows.of(self.pooled, self.asked, self.close)
 
     def life_table(
-        self, fitted: Fitted | None = None, shares: dict[str, Floats] | None = None
+        self, fitted: Fitted | None = None, share: str | None = None
     ) -> tuple[Sheet, RateRows, Estimated | None]:
         """Return the new sheet, the counts of its rows, and their estimates if any were asked for.
 
-        `shares` are further columns, with a value for each of `rows`, to average by population.
+        `share` names a further column, to average by population.
         """
         found = self.counted.estimated(fitted) if self.asked.flag else None
         rows = self.pooled if found is None else found.rows
@@ -109,9 +111,21 @@ class Deaths:
             made["mx"] = rows.rates
         else:
             made |= {"deaths": rows.events, "population": rows.exposure}
-        made |= {name: self._means(values, moves) for name, values in (shares or {}).items()}
+        if share is not None and (own := self.rows.moves.sheet).has(share):
+            problem = "is no share. Write 0 for none."
+            own.refuse(~((values := own.numbers(share)) >= 0), share, problem)
+            made[share] = self._means(values, moves)
+        if found is not None and (law := found.estimates.extension) and not sheet.has("ax"):
+            # Half an interval is too long at the law's high rates.
+            cells = moves.groups.codes, 0, found.cells
+            widths = np.nan_to_num(law.widths, posinf=np.nan)
+            constant = at_constant_rate(rows.rates, widths[found.cells])
+            made["ax"] = np.where(law.is_law[cells], constant, np.nan)
+            text = "Those who die live half of their last age interval, but where the law holds."
+            sheet.note("no-ax", text)
         carried = [sheet.column(role) for role in ("ax", "width") if sheet.has(role)]
-        return sheet.derive(np.arange(len(sheet)), carried, made), rows, found
+        new = sheet.derive(np.arange(len(sheet)), carried, made)
+        return new.read_with(keeps_top=False), rows, found
 
     def _means(self, values: Floats, wanted: Moves) -> Floats:
         """Pool shares as the deaths were. Ages that were added take the value of the one before."""

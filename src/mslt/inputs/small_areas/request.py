@@ -46,6 +46,11 @@ class SmallAreas:
         return bool(self.smooths or self.extend)
 
     @property
+    def shares_ages(self) -> bool:
+        """Whether groups are combined or fitted at once, and so need the same age groups."""
+        return bool(self.smooths or self.window or self.total)
+
+    @property
     def flag(self) -> str:
         """The first flag given that changes the counts; "" if there is none."""
         names = ("borrow", "smooth", "extend", "window", "total")
@@ -109,8 +114,12 @@ class Pooling:
         """An old group in each new one."""
         return self.old[np.flatnonzero(np.diff(self.new, prepend=-1))]
 
+    def span(self, group: int) -> slice:
+        """Return the pairs of a new group."""
+        return slice(*np.searchsorted(self.new, [group, group + 1]))
+
     def members(self, group: int) -> Ints:
-        return self.old[slice(*np.searchsorted(self.new, [group, group + 1]))]
+        return self.old[self.span(group)]
 
     def sums(self, values: Floats) -> Floats:
         """Add up (old groups, ...) as (new groups, ...)."""
@@ -119,7 +128,7 @@ class Pooling:
     def copies(self, codes: Ints) -> tuple[Ints, Ints]:
         """Repeat rows, given their old groups, for each new one. Returns the rows and groups."""
         order = np.argsort(self.old, kind="stable")
-        sizes = np.bincount(self.old, minlength=codes.max() + 1)
+        sizes = np.bincount(self.old, minlength=codes.max(initial=0) + 1)
         own = sizes[codes]
         rows = np.repeat(np.arange(len(codes)), own)
         shift = (np.cumsum(sizes) - sizes)[codes] - (np.cumsum(own) - own)

@@ -10,9 +10,9 @@ import pandas as pd
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.grid import WIDTH_TOLERANCE, Grid, make_grid, read_ages
-from mslt.inputs.groups import Groups
+from mslt.inputs.groups import Failures, Groups
 from mslt.inputs.mortality import LifeTableOptions, LifeTables, read_life_tables
-from mslt.io.mortality import mortality_roles
+from mslt.io.mortality import mortality_roles, no_mortality
 from mslt.io.sheet import Sheet
 from mslt.methods.sullivan.prevalence import Prevalence, cells_of, one_per_cell
 from mslt.options import Close
@@ -21,7 +21,7 @@ from mslt.phrases import count, listing, number
 
 @dataclass(frozen=True)
 class MatchedMortality:
-    """Life tables, and the positions of each group's rows in them."""
+    """Life tables, and the positions of each group's rows in them; none if it has failed."""
 
     sheet: Sheet
     life: LifeTables
@@ -29,10 +29,22 @@ class MatchedMortality:
 
     @classmethod
     def read(
-        cls, sheet: Sheet, groups: Groups, given: LifeTableOptions, close: Close | None
+        cls,
+        sheet: Sheet,
+        groups: Groups,
+        given: LifeTableOptions,
+        close: Close | None,
+        failures: Failures,
     ) -> Self:
-        life = read_life_tables(sheet, groups.frame, given, close)
-        return cls(sheet, life, [life.members[cell] for cell in life.require(groups.frame)])
+        life = read_life_tables(sheet.read_with(excuses=True), groups.frame, given, close)
+        cells = life.find(groups.frame)
+        if (cells < 0).all():
+            life.require(groups.frame)
+        for group in np.flatnonzero(cells < 0).tolist():
+            with failures.trying(groups.frame, group):
+                life.require(groups.frame.iloc[[group]])
+        members = [*life.members, np.zeros(0, dtype=np.int64)]
+        return cls(sheet, life, [members[cell] for cell in cells])
 
     def column(self, name: str) -> Floats:
         return self.life.column(name)
@@ -84,28 +96,43 @@ def mortality_beside(sheet: Sheet, groups: Groups) -> Sheet:
 
 
 def match(
-    prevalence: Prevalence, mortality: MatchedMortality, close: Close | None, is_sample: bool
+    prevalence: Prevalence,
+    mortality: MatchedMortality,
+    close: Close | None,
+    is_sample: bool,
+    failures: Failures,
 ) -> list[Match]:
     """Lay prevalence over each group's life table, and gather the groups that come out alike."""
     ends = _common_ends(prevalence, mortality, is_sample)
     ages, widths = mortality.column("age"), mortality.column("width")
     codes = prevalence.groups.codes
     alike: dict[tuple[object, ...], tuple[Grid, Ints, list[tuple[int, Ints, Ints]]]] = {}
-    for group, cells in enumerate(
-        np.split(np.arange(len(codes)), np.flatnonzero(np.diff(codes)) + 1)
-    ):
-        rows = mortality.of_group[group]
+    is_unusable = mortality.column("is_unusable") > 0
+
+    def place(group: int, cells: Ints, rows: Ints) -> None:
         start = prevalence.ages.start[cells]
         empty = np.isin(start, mortality.pooled_without_deaths) & (start > ages[rows[-1]])
         last = np.inf if close == "open" else ends[group]
         kept = _covered(prevalence, cells, ages[rows], widths[rows], last, empty)
         rows = rows[kept]
+        for row in rows[is_unusable[rows]]:
+            whose, line = prevalence.groups.phrase(group), mortality.life.rows.index[row]
+            is_counted = mortality.column("deaths")[row] >= 0
+            remedy = "pool it (--open-age) or fit it (--smooth), " if is_counted else ""
+            raise MsltError(no_mortality(mortality.sheet, line, ages[row], whose, remedy))
         own = np.searchsorted(prevalence.ages.start[cells], ages[rows] + AGE_TOLERANCE) - 1
         _describe_match(prevalence, cells, own, ages[rows], widths[rows], kept[0])
         grid = make_grid(ages[rows], widths[rows], close, is_bounded=np.isfinite(widths[rows[-1]]))
         key = (grid.ages.tobytes(), grid.widths.tobytes(), grid.close, (own - own[0]).tobytes())
         members = alike.setdefault(key, (grid, own - own[0], []))[2]
         members.append((group, rows, cells[own[0] : own[-1] + 1]))
+
+    for cells in np.split(np.arange(len(codes)), np.flatnonzero(np.diff(codes)) + 1):
+        if (group := int(codes[cells[0]])) not in failures.reasons:
+            with failures.trying(prevalence.groups.frame, group):
+                place(group, cells, mortality.of_group[group])
+    if not alike:
+        raise MsltError(f"No group is left. {failures.reasons[min(failures.reasons)]}")
     matches = []
     for grid, cell_of_interval, members in alike.values():
         groups, intervals, used = (np.array(part) for part in zip(*members, strict=True))
@@ -119,12 +146,12 @@ def _common_ends(prevalence: Prevalence, mortality: MatchedMortality, is_sample:
     Groups that share a life table end alike, and so do all the groups of one sample.
     """
     oldest = np.flatnonzero(np.diff(prevalence.groups.codes, append=-1))
-    own = np.nan_to_num(prevalence.ages.end[oldest], nan=np.inf, posinf=np.inf)
-    shared = [0 if is_sample else rows[0] for rows in mortality.of_group]
-    ends: Floats = pd.Series(own).groupby(np.array(shared)).transform("max").to_numpy()
-    reach = (mortality.column("age") + mortality.column("width"))[
-        [rows[-1] for rows in mortality.of_group]
-    ]
+    own = np.full(len(mortality.of_group), np.nan)
+    own[prevalence.groups.codes[oldest]] = np.fmin(prevalence.ages.end[oldest], np.inf)
+    lasts = np.array([rows[-1] if len(rows) else -1 for rows in mortality.of_group])
+    own[lasts < 0] = np.nan
+    ends: Floats = pd.Series(own).groupby(lasts * (not is_sample)).transform("max").to_numpy()
+    reach = (mortality.column("age") + mortality.column("width"))[lasts]
     if len(short := np.flatnonzero(own < np.minimum(ends, reach) - AGE_TOLERANCE)):
         first, more = int(short[0]), count(len(short) - 1, "more group")
         others = f", nor at the oldest ages of {more}" if len(short) > 1 else ""
@@ -180,7 +207,8 @@ def _covered(
         raise refuse(
             cell,
             f"is in an age group that starts inside the life table's interval {span}. Pool age "
-            "groups so that each starts where an interval does, or give finer mortality.",
+            "groups (--age-groups) so that each starts where an interval does, or give finer "
+            "mortality.",
         )
     return kept
 

@@ -30,6 +30,7 @@ ROUNDING = 0.015
 # Rounded standard errors can miss, by this share of the largest, any that shares could have.
 ERROR_ROUNDING = 0.1
 NO_ERROR = 1e-12
+LARGE_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class Prevalence:
         The covariance of all shares, where cells are not independent.
     institutions : (C,), optional
     freedom : (groups,), optional
-        The degrees of freedom of `design`.
+        The degrees of freedom of `design`. `most_freedom` is the whole sample's.
+    respondents, population : (C,), optional
+        The people surveyed, where they are not `n`, and the people whom they stand for.
     """
 
     sheet: Sheet
@@ -66,6 +69,13 @@ class Prevalence:
     design: "csr_array | None" = None
     institutions: Floats | None = None
     freedom: Floats | None = None
+    most_freedom: float = np.inf
+    respondents: Floats | None = None
+    population: Floats | None = None
+
+    @property
+    def people(self) -> Floats | None:
+        return self.n if self.respondents is None else self.respondents
 
     @property
     def has_errors(self) -> bool:
@@ -100,6 +110,7 @@ def read_prevalence(
     institutions: str | None,
     per: float | None,
     blank: str | None,
+    is_pooled: bool = False,
 ) -> Prevalence:
     """Read one row for each age, or with a `state` column one for each age and state."""
     ages = read_ages(sheet)
@@ -145,8 +156,14 @@ def read_prevalence(
     elif sheet.has("n"):
         n = _sample_sizes(sheet, cell, rows, uncertain, ages)
     if precision := next((role for role in ("se", "n") if sheet.has(role)), None):
-        _warn_of_copies(sheet, rows, shares, precision)
-    living_in = None
+        _warn_of_copies(sheet, rows, groups.codes[rows], shares, precision)
+    living_in = population = respondents = None
+    if is_pooled and sheet.has("population"):
+        population = one_per_cell(sheet, "population", scaled(sheet, "population", None), cell)
+    if n is None and sheet.has("n"):
+        # Each state's row has its own people, or repeats those of the age group.
+        by_cell = pd.Series(scaled(sheet, "n", None)).groupby(cell)
+        respondents = by_cell.sum().where(by_cell.nunique() > 1, by_cell.max()).to_numpy()
     if institutions is not None:
         living_in = one_per_cell(
             sheet, institutions, read_institutions(sheet, institutions, per), cell
@@ -161,6 +178,8 @@ def read_prevalence(
         n,
         covariance,
         institutions=living_in,
+        respondents=respondents,
+        population=population,
     )
 
 
@@ -253,11 +272,15 @@ def _sample_sizes(sheet: Sheet, cell: Ints, rows: Ints, uncertain: Bools, ages: 
     return np.where(n >= 1, n, np.nan)
 
 
-def _warn_of_copies(sheet: Sheet, rows: Ints, shares: Floats, precision: str) -> None:
+def _warn_of_copies(sheet: Sheet, rows: Ints, groups: Ints, shares: Floats, precision: str) -> None:
     """Look for one estimate copied down the ages of its group, which would pass for several."""
     given = np.column_stack([shares, sheet.numbers(precision)[rows]])
     same = (given[1:] == given[:-1]).all(axis=1) & (shares[1:].max(axis=1) < 1)
-    if (run := same[1:] & same[:-1]).any():
+    run = same[1:] & same[:-1]
+    # Among many small samples, some agree by chance.
+    if precision == "n" and 2 * len(np.unique(groups[2:][run])) <= groups.max():
+        run &= given[2:, -1] >= LARGE_SAMPLE
+    if run.any():
         first = int(run.argmax())
         sheet.warn(
             "copied-prevalence",

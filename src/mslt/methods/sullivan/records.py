@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.groups import Groups, read_groups
 from mslt.inputs.respondents import Respondents, read_respondents
+from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.survey import SurveyOptions
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
@@ -42,17 +44,34 @@ def estimate_prevalence(
     groups: Groups,
     life_table_ages: Sequence[Floats],
     age_groups: AgeGroupsOption,
+    open_age: float | None,
+    asked: SmallAreas,
 ) -> tuple[Prevalence, pd.DataFrame]:
     """Group the ages and return the weighted shares, with an account of the rows.
 
     `life_table_ages` are the starts of each group's mortality intervals.
     """
     start, end = np.full((2, len(people.rows)), np.nan)
-    for group, own in pd.Series(groups.codes).groupby(groups.codes).indices.items():
-        ages, sizes = Ages(people.start[own], people.end[own]), people.survey.frequencies[own]
-        bounds = _bounds(ages, sizes, life_table_ages[group], age_groups)
-        start[own], end[own] = _grouped(people, groups.phrase(group), own, bounds)
-    young = np.isnan(start)
+    alike, sizes = groups.codes * (not asked.shares_ages), people.survey.frequencies
+    known = [ages for ages in life_table_ages if len(ages)]
+    if asked.shares_ages:
+        life_table_ages = [reduce(np.intersect1d, known)]
+        sizes = sizes / (1 if asked.smooths else len(groups.frame))
+    for group, own in pd.Series(alike).groupby(alike).indices.items():
+        intervals = life_table_ages[group] if len(life_table_ages[group]) else known[0]
+        ages = Ages(people.start[own], people.end[own])
+        bounds = _bounds(ages, sizes[own], intervals, age_groups)
+        if open_age is not None:
+            limit = options.finite("--open-age", open_age)
+            bounds = np.append(bounds[bounds < limit], limit)
+        whose = "" if asked.shares_ages else groups.phrase(group)
+        start[own], end[own], problem = _grouped(people, whose, own, bounds)
+        if problem and asked.shares_ages and (np.isnan(start).all() or not asked.smooths):
+            raise MsltError(problem)
+        if problem and not asked.shares_ages:
+            asked.failures.add(groups.frame, group, problem)
+    if (young := np.isnan(start)).all():
+        raise MsltError(f"No group is left. {asked.failures.reasons[0]}")
     people, start, end, codes = (
         people.without(young, "too young"),
         start[~young],
@@ -65,9 +84,12 @@ def estimate_prevalence(
     totals = np.bincount(cell * size + people.state, survey.weights, len(firsts) * size)
     shares = totals.reshape(-1, size) / totals.reshape(-1, size).sum(axis=1, keepdims=True)
     design = freedom = None
+    is_weighted = (survey.weights != survey.frequencies).any()
     if survey.is_complex:
         design = survey.resampling.share_covariance(cell, people.state, survey.weights, shares)
         freedom = survey.freedom_by(codes, len(groups.frame))
+        if asked.borrow:
+            freedom = np.full(len(freedom), float(survey.freedom))
         people.sheet.add(*group_notes(groups.frame, freedom, survey.freedom))
     prevalence = Prevalence(
         people.sheet,
@@ -79,9 +101,11 @@ def estimate_prevalence(
         np.bincount(cell, survey.frequencies).astype(float),
         design=design,
         freedom=freedom,
+        most_freedom=survey.freedom if survey.is_complex else np.inf,
+        population=1.0 * np.bincount(cell, survey.weights) if is_weighted else None,
     )
-    _describe(people, prevalence)
-    if freedom is not None:
+    _describe(people, prevalence, asked)
+    if freedom is not None and not asked.smooths:
         is_alone = survey.freedom_by(cell, len(firsts)) == 0
         _warn_of(
             prevalence, is_alone & (freedom[codes[firsts]] > 0), "is only one cluster or person"
@@ -89,21 +113,27 @@ def estimate_prevalence(
     return prevalence, people.account.frame()
 
 
+def read_age_groups(age_groups: AgeGroupsOption) -> Floats:
+    """Read a width, or the ages at which groups start."""
+    given = options.names(age_groups if isinstance(age_groups, Iterable) else [age_groups])
+    values = np.array([options.finite("--age-groups", value) for value in given])
+    if not len(values) or (np.diff(values) <= 0).any():
+        raise MsltError("--age-groups needs a width, or rising ages such as 65,75,85.")
+    if len(values) == 1:
+        options.positive("--age-groups", values[0])
+    return values
+
+
 def _bounds(ages: Ages, sizes: Floats, intervals: Floats, age_groups: AgeGroupsOption) -> Floats:
     """Return the ages at which one group's age groups start."""
     labelled = np.isfinite(ages.end).any()
     if age_groups is None and labelled:
         return np.unique(ages.start)
-    given: Sequence[float | str] = [DEFAULT_WIDTH]
-    if age_groups is not None:
-        given = options.names(age_groups if isinstance(age_groups, Iterable) else [age_groups])
-    values = np.array([options.finite("--age-groups", value) for value in given])
+    values = read_age_groups(DEFAULT_WIDTH if age_groups is None else age_groups)
     if len(values) != 1:
-        if not len(values) or (np.diff(values) <= 0).any():
-            raise MsltError("--age-groups needs a width, or rising ages such as 65,75,85.")
         return values[max(0, np.searchsorted(values, ages.start.min(), "right") - 1) :]
 
-    width = options.positive("--age-groups", values[0])
+    width = values[0]
     intervals = intervals[max(0, np.searchsorted(intervals, ages.start.min(), "right") - 1) :]
     bounds = intervals[np.unique(np.floor(intervals / width + 1e-9), return_index=True)[1]]
     later = bounds[1:][bounds[1:] <= ages.start[np.isinf(ages.end)].min(initial=np.inf)]
@@ -114,8 +144,10 @@ def _bounds(ages: Ages, sizes: Floats, intervals: Floats, age_groups: AgeGroupsO
     return np.append(bounds[0], later)
 
 
-def _grouped(records: Respondents, group: str, rows: Ints, bounds: Floats) -> tuple[Floats, Floats]:
-    """Return the start and end of each row's age group; NaN for those below the first."""
+def _grouped(
+    records: Respondents, group: str, rows: Ints, bounds: Floats
+) -> tuple[Floats, Floats, str]:
+    """Return the start and end of each row's age group, NaN below the first, and any problem."""
     start, end = records.start[rows], records.end[rows]
     place = np.searchsorted(bounds, start + AGE_TOLERANCE, "right") - 1
     following = np.append(bounds, np.inf)[place + 1]
@@ -128,24 +160,25 @@ def _grouped(records: Respondents, group: str, rows: Ints, bounds: Floats) -> tu
         )
     where = f"{records.sheet.name}: nobody{group}"
     if place.max() < 0:
-        raise MsltError(
+        problem = (
             f"{where} is aged {number(bounds[0])} or more, where the life table or --age-groups "
             "starts. Check the ages."
         )
-    last = int(place.max())
+        return start * np.nan, end, problem
+    last, problem = int(place.max()), ""
     people = np.bincount(place[place >= 0])
-    for empty in np.flatnonzero(people == 0):
-        raise MsltError(
+    for empty in np.flatnonzero(people == 0)[:1]:
+        problem = (
             f"{where} is aged from {number(bounds[empty])} to under {number(bounds[empty + 1])}, "
             "so prevalence there is unknown. Choose wider groups with --age-groups, as in 10 or "
             "65,75,85."
         )
     # Exact ages say nothing of where the last group ends; labels do.
     ends = np.append(bounds[1 : last + 1], end[place == last].max())
-    return np.where(place >= 0, bounds[place], np.nan), ends[place]
+    return np.where(place >= 0, bounds[place], np.nan), ends[place], problem
 
 
-def _describe(records: Respondents, prevalence: Prevalence) -> None:
+def _describe(records: Respondents, prevalence: Prevalence, asked: SmallAreas) -> None:
     sheet, n = records.sheet, np.asarray(prevalence.n)
     top = "+" if np.isinf(records.end).any() else ""
     oldest = np.fmax(records.start, np.where(np.isinf(records.end), 0, records.end - 1))
@@ -155,7 +188,8 @@ def _describe(records: Respondents, prevalence: Prevalence) -> None:
         "age-groups",
         f"Age groups start at {listing(np.unique(prevalence.ages.start), 25)} (--age-groups).",
     )
-    _warn_of(prevalence, n < FEW_PEOPLE, f"are fewer than {FEW_PEOPLE} people")
+    if not (asked.smooths or asked.window):
+        _warn_of(prevalence, n < FEW_PEOPLE, f"are fewer than {FEW_PEOPLE} people")
 
 
 def _warn_of(prevalence: Prevalence, thin: Bools, what: str) -> None:

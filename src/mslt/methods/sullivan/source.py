@@ -1,26 +1,32 @@
 """The source behind Sullivan tables. Its draws are the small steps of the delta method."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import StationaryCohort
 from mslt.core.recursion import ratio
-from mslt.core.sullivan import mortality_errors, multinomial_covariance, stationary_cohort
+from mslt.core.sullivan import (
+    log_rate_slopes,
+    mortality_errors,
+    multinomial_covariance,
+    stationary_cohort,
+)
 from mslt.methods.sullivan.matching import Match, MatchedMortality
 from mslt.methods.sullivan.prevalence import Prevalence
+from mslt.phrases import number
 from mslt.results.data import Gap, Source
 from mslt.results.summaries import DELTA_STEP, ErrorLinks, independent_parts
 
 if TYPE_CHECKING:
-    from scipy.sparse import coo_array
+    from scipy.sparse import coo_array, csr_array
 
 NO_PREVALENCE = (
-    "is no prevalence, and the result depends on it. Fill it in, or count it as 0 with --blank "
-    "zero."
+    "and the result depends on it. Fill it in, pool ages with --age-groups or --open-age, or fit "
+    "it with --smooth or --borrow."
 )
 
 
@@ -46,6 +52,8 @@ class SullivanSource(Source):
         Source `k` moves `shares[g]` by `errors[g, k]`, in the age groups that it reaches.
     all_gaps
         A gap's cell is (age group,).
+    fitted_errors : (G, J, A), optional
+        In place of `mortality_errors`: how J sources, from `first_fitted` on, move all intervals.
     """
 
     widths: Floats
@@ -58,10 +66,22 @@ class SullivanSource(Source):
     errors: Floats
     reach: Bools
     all_gaps: tuple[Gap, ...] = ()
+    fitted_errors: Floats | None = None
+    first_fitted: int = 0
 
     @property
     def cells(self) -> int:
         return 4 * int(self.institutions[0].size)
+
+    def error_count(self, mortality_variance: str) -> int:
+        if self.fitted_errors is not None:
+            return self.first_fitted + self.fitted_errors.shape[1]
+        return len(self.reach) + (mortality_variance != "none") * len(self.widths)
+
+    def with_log_rate_errors(self, errors: Floats, first: int, mortality_variance: str) -> Self:
+        slopes = log_rate_slopes(self.qx, self.ax, self.widths)
+        slopes *= _is_counted(self.widths, mortality_variance)
+        return replace(self, fitted_errors=errors * slopes[:, None], first_fitted=first)
 
     def estimate(self, groups: slice) -> StationaryCohort:
         return self._cohort(groups, self.shares[groups, None])
@@ -73,6 +93,9 @@ class SullivanSource(Source):
         own = source < len(self.reach)
         reached = step[own, None] * self.reach[source[own]]
         shares[:, own] += self.errors[groups][:, source[own]] * reached[..., None]
+        if self.fitted_errors is not None:
+            moved = (source - self.first_fitted)[:, None] == np.arange(self.fitted_errors.shape[1])
+            return self._cohort(groups, shares, moved * step[:, None] @ self.fitted_errors[groups])
         interval = (source - len(self.reach))[:, None] == np.arange(len(self.widths))
         change = self.mortality_errors[groups, None] * (interval * step[:, None])
         return self._cohort(groups, shares, change)
@@ -130,7 +153,6 @@ def make_source(
     qx, ax, deaths = (mortality.column(name)[match.intervals] for name in ("qx", "ax", "deaths"))
     if grid.close == "die":
         qx[:, -1] = 1.0
-    counted = {"none": False, "closed": np.isfinite(widths), "all": True}[mortality_variance]
 
     shares = prevalence.shares[match.cells]
     blank = np.isnan(shares).any(axis=-1)
@@ -148,7 +170,7 @@ def make_source(
         widths,
         qx,
         ax,
-        mortality_errors(qx, ax, widths, deaths) * counted,
+        mortality_errors(qx, ax, widths, deaths) * _is_counted(widths, mortality_variance),
         match.cell_of_interval,
         shares @ widened,
         inside,
@@ -158,19 +180,24 @@ def make_source(
     )
 
 
+def _is_counted(widths: Floats, mortality_variance: str) -> Bools:
+    return (mortality_variance == "all") | ((mortality_variance == "closed") & np.isfinite(widths))
+
+
 def link_errors(
     matches: Sequence[Match], sources: Sequence[SullivanSource], prevalence: Prevalence, count: int
 ) -> ErrorLinks:
     """Say how the `count` sources of error of each group bear on other groups'."""
     numbers = np.arange(len(prevalence.groups.frame) * count).reshape(-1, count)
     for match, source in zip(matches, sources, strict=True):
-        first = len(source.reach)
-        shared = numbers.size + match.intervals[:, : count - first]
-        numbers[match.groups, first : first + shared.shape[1]] = shared
+        if source.fitted_errors is None:
+            first = len(source.reach)
+            shared = numbers.size + match.intervals[:, : count - first]
+            numbers[match.groups, first : first + shared.shape[1]] = shared
     if prevalence.design is None:
         none = np.zeros(0, dtype=np.int64)
         return ErrorLinks(numbers, none, none, np.zeros(0))
-    pairs = _design_correlations(matches, sources, prevalence, count)
+    pairs = correlated_sources(matches, sources, prevalence, prevalence.design, count)
     kept = np.flatnonzero(pairs.row // count < pairs.col // count)
     kept = kept[np.argsort(pairs.row[kept], kind="stable")]
     return ErrorLinks(numbers, pairs.row[kept], pairs.col[kept], pairs.data[kept])
@@ -203,8 +230,12 @@ def _prevalence_errors(
     return errors, np.repeat(np.eye(cells, dtype=bool), free, axis=0)
 
 
-def _design_correlations(
-    matches: Sequence[Match], sources: Sequence[SullivanSource], prevalence: Prevalence, count: int
+def correlated_sources(
+    matches: Sequence[Match],
+    sources: Sequence[SullivanSource],
+    prevalence: Prevalence,
+    covariance: "csr_array",
+    count: int,
 ) -> "coo_array":
     """Turn the covariance of shares into correlations between sources, numbered by group."""
     from scipy.sparse import coo_array
@@ -215,16 +246,23 @@ def _design_correlations(
         errors = source.errors[..., :size]
         # A group's errors are orthogonal, so each over its squared length recovers its source.
         inverse = np.nan_to_num(ratio(errors, (errors**2).sum(axis=(2, 3), keepdims=True)))
-        group, own, cell, state = np.nonzero(inverse)
+        group, own, place, state = np.nonzero(inverse)
+        cell = place if errors.shape[2] > 1 else source.reach.argmax(axis=1)[own]
         rows, columns = match.groups[group] * count + own, match.cells[group, cell] * size + state
-        entries.append((inverse[group, own, cell, state], rows, columns))
+        entries.append((inverse[group, own, place, state], rows, columns))
     values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
     shape = (len(prevalence.groups.frame) * count, prevalence.shares.size)
     recover = coo_array((values, (rows, columns)), shape=shape).tocsr()
-    return coo_array(recover @ prevalence.design @ recover.T)
+    return coo_array(recover @ covariance @ recover.T)
 
 
 def _gap(prevalence: Prevalence, match: Match, group: int, cell: int) -> Gap:
-    row = int(prevalence.rows[match.cells[group, cell]])
-    error = prevalence.sheet.error(row, "prevalence", NO_PREVALENCE)
-    return Gap(int(group), (int(cell),), str(error))
+    own, sheet = match.cells[group, cell], prevalence.sheet
+    row, age = int(prevalence.rows[own]), number(prevalence.ages.start[own])
+    # A cell that was added to fit other groups' ages borrows a row.
+    has_row = sheet.has("prevalence") and (prevalence.rows[match.cells[group]] == row).sum() == 1
+    whose = prevalence.groups.phrase(int(match.groups[group]))
+    problem = f"there is no prevalence at age {age}{whose}, {NO_PREVALENCE}"
+    return Gap(
+        int(group), (int(cell),), f"{sheet.place(row) if has_row else sheet.name}: {problem}"
+    )

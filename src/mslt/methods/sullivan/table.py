@@ -5,27 +5,34 @@ from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from mslt import commands, flags, options
 from mslt.arguments import does_nothing, flag_of
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.inputs.grid import describe_grid
-from mslt.inputs.groups import Input, inputs, read_groups
-from mslt.inputs.mortality import LifeTableOptions
+from mslt.inputs.groups import Failures, Groups, Input, inputs, read_groups
+from mslt.inputs.mortality import LifeTableOptions, read_matching
 from mslt.inputs.respondents import UNHEALTHY
+from mslt.inputs.small_areas.deaths import Deaths
+from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.states import DEAD, classify
 from mslt.inputs.survey import SurveyOptions
 from mslt.io.mortality import mortality_roles
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
 from mslt.methods.sullivan.matching import Match, MatchedMortality, match, mortality_beside
+from mslt.methods.sullivan.pooling import in_age_groups
 from mslt.methods.sullivan.prevalence import Prevalence, read_institutions, read_prevalence
 from mslt.methods.sullivan.records import AgeGroupsOption, estimate_prevalence, read_records
-from mslt.methods.sullivan.source import Institutions, SullivanSource, link_errors, make_source
+from mslt.methods.sullivan.schedules import Schedules
+from mslt.methods.sullivan.shared_errors import with_shared_errors
+from mslt.methods.sullivan.source import Institutions, SullivanSource, make_source
 from mslt.notes import distinct_notes
 from mslt.phrases import count, fold
 from mslt.results.data import Block, TableData
+from mslt.results.reliability import evidence, screened
 from mslt.results.sampling import Sampling
 from mslt.table import LifeTable
 
@@ -64,11 +71,25 @@ def sullivan(
     frequency: str | None = None,
     replicate_weights: Data | options.Names = None,
     replicate_scale: float | None = None,
+    open_age: float | None = None,
+    smooth: bool = False,
+    smooth_penalty: float | None = None,
+    borrow: str | None = None,
+    extend: options.OldAgeLaw | None = None,
+    extend_from: float | None = None,
+    window: options.Assignments = None,
+    total: str | None = None,
+    keep_going: bool = False,
+    suppress: options.Assignments | float = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
 ) -> LifeTable:
     """Build a table of health expectancies by Sullivan's method, with analytic standard errors."""
+    asked = SmallAreas(
+        smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
+    )
+    failures = asked.failures
     sheet, life = read_with_mortality(data, mortality, **reading)
     if age is not None:
         sheet = replace(sheet, roles=sheet.roles | {"age": age})
@@ -91,7 +112,7 @@ def sullivan(
         advice = "For a survey's records, name the column of health states with --state COLUMN."
         sheet.require("age", "prevalence", advice="" if sheet.has("prevalence") else advice)
         for_records = {name: getattr(design, name) for name in (each.name for each in flags.SURVEY)}
-        _refuse(for_records | {"age_groups": age_groups}, "a survey's records, not to prevalence")
+        _refuse(for_records, "a survey's records, not to prevalence")
         groups = read_groups(sheet, names)
         if life is None and not mortality_roles(sheet):
             raise MsltError(
@@ -99,9 +120,12 @@ def sullivan(
                 "population, or give a life table with --mortality FILE."
             )
         beside = institutions if life is None or sheet.has(str(institutions)) else None
-        prevalence = read_prevalence(sheet, groups, state, unhealthy, beside, per, blank)
+        asked.check(groups.frame)
+        is_pooled = bool(window or total) or age_groups is not None or open_age is not None
+        prevalence = read_prevalence(sheet, groups, state, unhealthy, beside, per, blank, is_pooled)
+        prevalence = in_age_groups(prevalence, age_groups, open_age)
         own = mortality_beside(sheet, groups) if life is None else life
-        tables = MatchedMortality.read(own, groups, given, close)
+        deaths, tables = _deaths(own, groups, given, asked, close, open_age), None
     else:
         _refuse(
             {"blank": blank, "per": None if institutions else per}, "prevalence, not to records"
@@ -113,38 +137,91 @@ def sullivan(
             )
         people, groups = read_records(sheet, names, state, unhealthy, design)
         survey_files += people.survey.inputs
-        tables = MatchedMortality.read(life, groups, given, close)
-        starts = tables.column("age")
-        ages = [starts[rows] for rows in tables.of_group]
-        prevalence, details["rows"] = estimate_prevalence(people, groups, ages, age_groups)
+        asked.check(groups.frame)
+        own, deaths = life, _deaths(life, groups, given, asked, close, open_age)
+        if deaths is None:
+            # Groups are numbered afresh once they are pooled.
+            excused = Failures(asked.keep_going) if asked.shares_ages else failures
+            tables = MatchedMortality.read(life, groups, given, close, excused)
+            starts = tables.column("age")
+            ages = [starts[rows] for rows in tables.of_group]
+        else:
+            tables, ages = None, [np.unique(deaths.pooled.moves.ages.start)] * len(groups.frame)
+        prevalence, details["rows"] = estimate_prevalence(
+            people, groups, ages, age_groups, open_age, asked
+        )
 
+    carried = institutions if prevalence.institutions is None else None
+    schedules = Schedules.of(prevalence, deaths, asked, carried)
+    prevalence = schedules.prevalence
+    if schedules.life is not None:
+        own, given = schedules.life, given._replace(per=None)
+    if tables is None or asked.shares_ages:
+        tables = MatchedMortality.read(own, prevalence.groups, given, close, failures)
     states, inside = _institutions(prevalence, tables, institutions, institution_state, per)
-    matches = match(prevalence, tables, close, is_sample="rows" in details)
-    variance = _variance(prevalence, tables, matches, mortality_variance)
+    matches = match(prevalence, tables, close, "rows" in details, failures)
+    variance = _variance(schedules, tables, matches, mortality_variance)
     sources = [make_source(each, prevalence, tables, inside, variance) for each in matches]
-    errors = max(len(s.reach) + (variance != "none") * len(s.widths) for s in sources)
-    errors = max(errors, 1) if prevalence.has_errors else 0
+    links, errors = None, 0
+    if schedules.observed.has_errors:
+        sources, links = with_shared_errors(schedules, tables, matches, sources, variance)
+        errors = links.sources.shape[1]
     files = (*inputs(*_files(sheet, life)), *survey_files)
     notes = sheet.notes + [note for each in matches for note in describe_grid(each.grid, "rates")]
-    return LifeTable(
-        TableData(
-            "sullivan",
-            states,
-            (DEAD,),
-            prevalence.groups.frame,
-            tuple(Block(m.groups, m.grid, s) for m, s in zip(matches, sources, strict=True)),
-            distinct_notes(notes),
-            draws=2 * errors,
-            interval="delta",
-            links=link_errors(matches, sources, prevalence, errors) if errors else None,
-            level=options.level(level),
-            jobs=options.jobs(jobs),
-            inputs=files,
-            traits=("sullivan",),
-            details={"observed": prevalence.frame(), **details},
-            sampling=_sampling(prevalence, matches, sources, variance) if errors else None,
-        )
+    table = TableData(
+        "sullivan",
+        states,
+        (DEAD,),
+        prevalence.groups.frame,
+        tuple(Block(m.groups, m.grid, s) for m, s in zip(matches, sources, strict=True)),
+        distinct_notes(notes),
+        draws=2 * errors,
+        interval="delta",
+        links=links,
+        level=options.level(level),
+        jobs=options.jobs(jobs),
+        inputs=files,
+        traits=("sullivan",),
+        details=schedules.details | details,
+        sampling=_sampling(schedules.observed, matches, sources, variance) if errors else None,
     )
+    return LifeTable(screened(table, asked, _evidence(schedules, tables, matches)))
+
+
+def _deaths(
+    sheet: Sheet,
+    groups: Groups,
+    given: LifeTableOptions,
+    asked: SmallAreas,
+    close: options.Close | None,
+    open_age: float | None,
+) -> Deaths | None:
+    if not asked.flag and open_age is None:
+        return None
+    matching = read_matching(sheet, groups.frame, given)
+    return Deaths.read(sheet, groups.frame, matching, asked, close, open_age)
+
+
+def _evidence(
+    schedules: Schedules, mortality: MatchedMortality, matches: Sequence[Match]
+) -> pd.DataFrame:
+    """Count the deaths and people at each table's own ages."""
+    deaths, exposure = mortality.column("deaths"), mortality.column("population")
+    if schedules.has_fitted_deaths and (rows := schedules.deaths) is not None:
+        assert rows.events is not None
+        assert rows.exposure is not None
+        deaths, exposure = (v[mortality.life.rows.index] for v in (rows.events, rows.exposure))
+    found, people = evidence(len(schedules.observed.groups.frame)), schedules.observed.people
+    for each in matches:
+        counts = {
+            "deaths": deaths[each.intervals],
+            "open_deaths": deaths[each.intervals[:, -1:]],
+            "exposure": exposure[each.intervals],
+            "open_rate": mortality.column("mx")[each.intervals[:, -1:]],
+        } | ({} if people is None else {"respondents": people[each.cells]})
+        for name, values in counts.items():
+            found.loc[each.groups, name] = pd.DataFrame(values).sum(axis=1, min_count=1).to_numpy()
+    return found
 
 
 def _sampling(
@@ -207,14 +284,17 @@ def _institutions(
 
 
 def _variance(
-    prevalence: Prevalence, mortality: MatchedMortality, matches: Sequence[Match], asked: str | None
+    schedules: Schedules, mortality: MatchedMortality, matches: Sequence[Match], asked: str | None
 ) -> str:
     """Settle `--mortality-variance`, and note what the standard errors cover."""
+    prevalence = schedules.observed
     note = prevalence.sheet.note
     chosen = asked or "all"
     deaths = mortality.column("deaths")[
         np.unique(np.concatenate([m.intervals for m in matches], None))
     ]
+    if schedules.has_fitted_deaths:
+        deaths = np.zeros(1)
     if asked not in (None, "none") and not (prevalence.has_errors and (deaths >= 0).any()):
         raise MsltError(
             "--mortality-variance needs deaths and population, and n or se beside prevalence. "
@@ -231,6 +311,8 @@ def _variance(
     sample = "a simple random sample in each age group"
     if prevalence.covariance is not None or prevalence.design is not None:
         sample = "the given errors" if prevalence.design is None else "the survey's design"
+    if schedules.shares is not None:
+        sample = f"its fit, given {sample}"
     if np.isnan(deaths).all():
         chosen, source = "none", "without deaths and population, mortality is taken as exact"
         if mortality.sheet.has("deaths") and not mortality.sheet.has("population"):
@@ -241,6 +323,8 @@ def _variance(
             )
     else:
         source = f"{MORTALITY_VARIANCES[chosen]} (--mortality-variance {chosen})"
+        if schedules.has_fitted_deaths:
+            source = source.replace("from the deaths", "from the fit to the deaths")
     joint = ";" if chosen == "none" else " and"
     is_normal = prevalence.freedom is None or np.isinf(prevalence.freedom).all()
     law = " Intervals are normal." if is_normal else ""
@@ -250,7 +334,7 @@ def _variance(
             "uncounted-deaths",
             f"Deaths are blank in {count(uncounted, 'interval')}, which add no error.",
         )
-    if extreme := int((prevalence.shares.max(axis=1) == 1).sum()):
+    if extreme := int((schedules.prevalence.shares.max(axis=1) == 1).sum()):
         note(
             "no-variance",
             f"In {count(extreme, 'age group')} all are in one state, so prevalence adds no error.",

@@ -52,6 +52,7 @@ Plot = Literal[
     "ranking",
     "forest",
     "observed-expected",
+    "smoothed",
     "transitions",
     "diagram",
     "pyramid",

@@ -280,7 +280,7 @@ class TestSparse:
 
     def test_an_empty_cell_is_an_error_only_where_someone_is(self):
         table = mslt.from_durations(self.rows)
-        with pytest.raises(MsltError, match=r"well at age 51, duration 1 .* --sparse"):
+        with pytest.raises(MsltError, match=r"well at age 51, duration 1 .* sparse="):
             table.expectancy()
         assert years(table, until=51) == pytest.approx((1 - np.exp(-0.1)) / 0.1)
 

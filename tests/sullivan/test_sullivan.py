@@ -183,7 +183,7 @@ def test_the_table_covers_the_ages_that_both_files_have():
 def test_a_blank_prevalence_matters_only_where_it_is_used():
     data = frame(TWO_AGES).assign(prevalence=[None, 0.5])
     assert years(mslt.sullivan(data), state="healthy", at=70) == pytest.approx(5)
-    with pytest.raises(mslt.MsltError, match=r"row 1.*blank=.zero"):
+    with pytest.raises(mslt.MsltError, match=r"row 1.*no prevalence at age 60.*smooth"):
         mslt.sullivan(data).expectancy()
     assert years(mslt.sullivan(data, blank="zero"), state="healthy") == pytest.approx(13)
 

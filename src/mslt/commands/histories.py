@@ -253,6 +253,7 @@ SPELLS = Command(
         ),
         flags.SEED,
         JOBS,
+        *flags.SMALL_AREAS,
         *flags.SURVEY,
         *flags.READING,
     ),

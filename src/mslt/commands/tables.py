@@ -121,6 +121,7 @@ DURATIONS = Command(
         ),
         *(CLOSE, ABSORBING, OPEN_AGE, PER, BLANK),
         *flags.POISSON_DRAWS,
+        *flags.SMALL_AREAS,
         *flags.READING,
         *flags.WITH_LIFE_TABLE,
     ),

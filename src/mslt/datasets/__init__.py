@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mslt.datasets import disability, illness, marriage, regions
+from mslt.datasets import areas, disability, illness, marriage, regions
 from mslt.errors import MsltError
 from mslt.io.writing import atomic, to_csv
 from mslt.phrases import choose
@@ -30,6 +30,7 @@ _CATALOGUE: dict[str, tuple[Callable[[], pd.DataFrame] | None, str]] = {
     "population": (regions.population, "invented women of those regions, with a year's daughters"),
     "census": (regions.census, "invented census counts for them, by region now and five years ago"),
     "region_deaths": (regions.deaths, "invented deaths and population in those regions"),
+    "areas": (areas.areas, "deaths and prevalence simulated for 60 invented small areas"),
     "nmes1988": (
         None,
         "US National Medical Expenditure Survey 1987-88, public-use data on people aged 66+; "

@@ -24,6 +24,7 @@ from mslt.inputs.rates import (
     read_rate_rows,
 )
 from mslt.inputs.registers import read_registers
+from mslt.inputs.small_areas.estimates import fit_draws_note
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.small_areas.rows import CountedRows
 from mslt.inputs.starting_mix import first_exposure, starting_mix
@@ -128,8 +129,8 @@ def from_rates(
         blocks.append(Block(layout.groups, layout.grid, source))
     if PUBLISHED in rows.moves.sheet.columns:
         _compare_published(layouts, blocks, chosen == "linear" and sheet.has("ax"))
-    if draws and found is not None and asked.smooths:
-        notes.append(found.estimates.draw_note(draws, seed))
+    if draws and asked.smooths:
+        notes.append(fit_draws_note(asked, draws, seed))
     elif draws:
         notes += draw_notes(rows.events, draws, seed)
     sources = inputs(sheet)

@@ -17,6 +17,7 @@ _HEEDS = {
     "forest": ("measure", "level"),
     "observed-expected": (),
     "pyramid": ("project", "steps", "last_ratio", "born_in"),
+    "smoothed": (),
     "diagram": ("until",),
     "durations": ("measure", "until", "combine"),
     "decomposition": (

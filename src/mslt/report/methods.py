@@ -77,6 +77,10 @@ METHODS = {
 ADDITIONS = {
     "exponential": "Rates are constant within each age interval.",
     "linear": "Survivors change linearly within each age interval.",
+    "smooth": "Schedules were smoothed over age by penalised splines.",
+    "borrow": "Each area's schedules were a penalised spline common to all areas, plus deviations "
+    "of its own that were shrunk by empirical Bayes. This pulls extreme areas in.",
+    "extend": "Mortality at the oldest ages came from a fitted law, carried on to age 110.",
     "single-move": "Nobody moves twice in one age interval.",
     "census": "The probabilities are shares of the survivors counted in a census, averaged over "
     "the two cohorts that pass each age interval, with outside mortality added.",

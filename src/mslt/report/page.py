@@ -21,11 +21,13 @@ from mslt.report.plots.canvas import Canvas, TooCrowded
 from mslt.report.plots.trend import time_column
 from mslt.report.subject import Asked, Subject
 from mslt.report.summary import Summary, summarise
+from mslt.results.reliability import RELIABILITY
 from mslt.results.agreement import OBSERVED_EXPECTED
 from mslt.results.rows import in_order, label_columns, marks, row_codes, value_column, varying
 from mslt.results.scenarios import scenario_notes
 
 MOST_ROWS = 1_000
+MOST_SMOOTHED = 4
 SHORT_TABLE = 12
 # With more, a figure sums up its groups.
 MOST_PANELS = 12
@@ -176,6 +178,7 @@ def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summ
         state, half = wording.lead_state(subject, rows), SHORT_TABLE // 2 - 1
         is_lead = (rows["state"] == state).to_numpy()
         order = np.argsort(-rows[value_column(rows)].to_numpy()[is_lead], kind="stable")
+        order = order[: rows[value_column(rows)][is_lead].count()]
         places = row_codes(rows, groups)[is_lead][order]
         frame = summary.frame.iloc[list(dict.fromkeys([*places[:half], *places[-half:]]))]
         summary = replace(summary, cut=half)
@@ -203,7 +206,7 @@ def _full(subject: Subject, frame: pd.DataFrame) -> Table:
 
 def _figures(subject: Subject, result: pd.DataFrame, plain: Subject) -> Wanted:
     """List the figures of the question, the most telling first."""
-    if subject.measure in subject.data.details:
+    if subject.measure in (*subject.data.details, RELIABILITY):
         return [("forest", subject)] * (subject.measure in kinds.FORESTS)
     if subject.comparison == "decomposition":
         return [("decomposition", subject)]
@@ -248,6 +251,7 @@ def _checks(plain: Subject) -> Wanted:
     whole = replace(plain, only={})
     wanted = [("forest", whole.keeping("level")), ("transitions", whole.keeping())]
     wanted += [(OBSERVED_EXPECTED, whole.keeping())] * (OBSERVED_EXPECTED in plain.data.details)
+    wanted += [("smoothed", whole.keeping())] * (len(plain.data.groups) <= MOST_SMOOTHED)
     if plain.data.interval == "posterior" and len(plain.data.groups) <= MOST_PANELS:
         wanted += [
             ("trace", replace(plain, only={"state": wording.ordered_states(plain.data)[:1]}))

@@ -12,6 +12,7 @@ from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.phrases import fold
 from mslt.report.labels import Labels
+from mslt.results.blanks import without_blank_rows
 from mslt.results.contrasts import read_sides
 from mslt.results.data import TableData
 from mslt.results.rows import identified, marks, ordered_rows
@@ -84,6 +85,10 @@ class Subject:
 
     def asking(self, **changes: Any) -> "Subject":
         return replace(self, asked={**self.asked, **changes})
+
+    def without_blanks(self) -> "Subject":
+        """Return the subject whose answers leave out the groups that have no figures."""
+        return replace(self, ask=lambda *asked: without_blank_rows(self.data, self.ask(*asked)))
 
     def in_its_groups(self) -> "Subject":
         """Return the subject with only the part of `only` that chooses groups."""

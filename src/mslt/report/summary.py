@@ -10,6 +10,7 @@ from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.report import text, wording
 from mslt.report.subject import Subject
+from mslt.results.blanks import REASON, SUPPRESSED
 from mslt.results.rows import label_columns, ranks, row_codes, value_column, varying
 
 BLANK = "n/a"
@@ -20,7 +21,7 @@ BY_START = Note(
     'The table is for everyone alive at each age. For each starting state, add --only "start=*".',
 )
 # Columns after a value that a paper's table leaves out.
-_DIAGNOSTICS = ("se", "lower", "upper", "p_greater", "df", "rhat", "mode")
+_DIAGNOSTICS = ("se", "lower", "upper", "p_greater", "df", "rhat", "mode", REASON)
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,14 @@ class Summary:
 def summarise(subject: Subject, result: pd.DataFrame) -> Summary:
     """Lay out `result`, the answer to the subject's question."""
     frame, value = subject.main_rows(result), value_column(result)
+    reasons = frame[REASON].dropna() if subject.data.has_reasons and REASON in frame else []
     notes = (BY_START,) if len(frame) < len(result) and not subject.asked.get("by_birth") else ()
     known = subject.identified(frame)
     footnotes: tuple[str, ...] = () if known.all() else (text.NOT_IDENTIFIED,)
     caption = _caption(subject, frame)
+    if value is not None and len(reasons):
+        kinds = (why if why.startswith(SUPPRESSED) else "Too few data" for why in reasons)
+        footnotes += (f"{BLANK}: {'; or '.join(dict.fromkeys(map(str.lower, kinds)))}.",)
     # Statistics of fit have no scale in common.
     if value is None or ("statistic" in frame and "age" not in frame):
         written = text.columns(text.marked(frame, known), subject.digits)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mslt.arrays import Bools
 from mslt.phrases import number, printable
+from mslt.results.blanks import REASON
 from mslt.results.frames import spread
 from mslt.results.rows import STATE_COLUMNS, label_columns, value_column
 
@@ -65,12 +66,14 @@ def state_order(frame: pd.DataFrame, across: str) -> list[str]:
 
 def states_across(frame: pd.DataFrame) -> pd.DataFrame:
     """Give each state a column, where there is one value to a row and they fit."""
-    if list(frame.columns[-2:]) != ["state", value_column(frame)] or "estimate" in frame:
+    reason = [REASON] * (list(frame.columns[-1:]) == [REASON])
+    names = list(frame.columns[: frame.shape[1] - len(reason)])
+    if names[-2:] != ["state", value_column(frame)] or "estimate" in frame:
         return frame
-    keys, states = list(frame.columns[:-2]), list(frame["state"].unique())
+    keys, states = names[:-2], list(frame["state"].unique())
     if not keys or not 0 < len(states) <= MOST_STATES_ACROSS or set(states) & set(keys):
         return frame
-    return spread(frame, "state")[[*keys, *state_order(frame, "state")]]
+    return spread(frame, "state")[[*keys, *state_order(frame, "state"), *reason]]
 
 
 def decimals(values: pd.Series) -> int:

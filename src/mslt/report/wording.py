@@ -33,6 +33,8 @@ DETAILS = {
     "misclassification": "probabilities of each record, by true state",
     "first-state": "true states at the first visit",
     "observed": "observed prevalence",
+    "smoothed": "observed and smoothed values",
+    "reliability": "counts behind each table",
     "mortality": "model of mortality",
 }
 # measure: (what it is, its unit on an axis)

@@ -18,6 +18,7 @@ from mslt.results.sampling import named_groups
 
 REASON = "reason"
 SUPPRESSED = "Suppressed: "
+BLANK_NOTES = ("blank-groups", "suppressed")
 Found = TypeVar("Found")
 
 
@@ -81,6 +82,12 @@ def with_blank_rows(
         owners = np.append(owners, blank)
     whole = with_groups(frame, reason_column(reasons, len(labels)).iloc[owners])
     return whole.iloc[np.argsort(owners, kind="stable")].reset_index(drop=True)
+
+
+def without_blank_rows(data: TableData, frame: pd.DataFrame) -> pd.DataFrame:
+    if not data.has_reasons or REASON not in frame:
+        return frame
+    return frame[frame[REASON].isna()].drop(columns=REASON)
 
 
 def reason_column(reasons: Mapping[int, str], size: int) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mslt.arrays import Ints
+from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.inputs.small_areas.estimates import Estimates
 from mslt.inputs.small_areas.rows import Estimated
@@ -24,7 +24,9 @@ class EstimatedSource(Source):
     places : (G, ...)
         The flat place in the estimates of each of a group's rates; -1 if it has none.
     has_draws
-        Whether `inner` has draws of its own, as of a separate life table or the starting mix.
+        Whether `inner` has draws of its own, as of a separate life table.
+    edges : (A + 1,), optional
+        Where the estimates are one life table's and `places` count other intervals, their bounds.
     """
 
     inner: Source
@@ -33,6 +35,7 @@ class EstimatedSource(Source):
     places: Ints
     seed: int
     has_draws: bool = False
+    edges: Floats | None = None
 
     @property
     def cells(self) -> int:
@@ -47,6 +50,8 @@ class EstimatedSource(Source):
         flows = np.empty((len(places), size, *places.shape[1:]))
         for own, group, place in zip(flows, self.members[groups].tolist(), places, strict=True):
             factors = self.estimates.factors(group, draws, self.seed).reshape(size, -1)
+            if self.edges is not None:
+                factors = factors @ self.estimates.shares_of_deaths(group, self.edges)
             own[...] = np.hstack([factors, np.ones((size, 1))])[:, place]
         flows *= cohort.schedule.flows
         return replace(cohort, schedule=replace(cohort.schedule, flows=flows))

@@ -10,23 +10,28 @@ import pandas as pd
 from mslt import limits
 from mslt.arrays import Floats
 from mslt.errors import MsltError
+from mslt.results.blanks import REASON
 
 
 def spread(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     """Give each label in the column `name` a column of its own, filled from the last column.
 
     Rows keep the order in which they first appear. So do labels, unless some row has them all.
+    A blank group's reason stays last.
     """
-    keys = [key for key in frame.columns[:-1] if key != name]
+    reason = [REASON] * (frame.columns[-1] == REASON)
+    *keys, value = frame.columns[: frame.shape[1] - len(reason)].drop(name)
+    keys += reason
     rows = frame.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     columns, labels = pd.factorize(frame[name])
     for whole in np.flatnonzero(np.bincount(rows) == len(labels))[:1]:
         order = pd.unique(np.append(columns[rows == whole], np.arange(len(labels))))
         columns, labels = np.argsort(order)[columns], labels[order]
     cells = np.full((rows.max(initial=-1) + 1, len(labels)), np.nan)
-    cells[rows, columns] = frame.iloc[:, -1]
+    cells[rows, columns] = frame[value]
     front = frame[keys].drop_duplicates().reset_index(drop=True)
-    wide = pd.concat([front, pd.DataFrame(cells, columns=list(labels))], axis=1)
+    parts = [front.drop(columns=reason), pd.DataFrame(cells, columns=list(labels)), front[reason]]
+    wide = pd.concat(parts, axis=1)
     wide.attrs = frame.attrs
     return wide
 

@@ -79,7 +79,7 @@ def simulate(
         columns = {"id": person, "age": age, "state": labels(state)}
     frame = pd.DataFrame(columns, copy=False)
     if not data.groups.columns.empty:
-        frame = with_groups(data.groups.iloc[groups[(columns["id"] - 1) // people]], frame)
+        frame = with_groups(data.groups.iloc[(columns["id"] - 1) // people], frame)
         frame.insert(0, "id", frame.pop("id"))
     notes = [
         Note(

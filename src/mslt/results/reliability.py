@@ -83,6 +83,9 @@ def reliability(data: TableData) -> pd.DataFrame:
     counts = evidence(size) if data.screening is None else data.screening.evidence
     years, whole = _years(data, np.arange(size))
     frame = counts[list(COUNTS)].dropna(axis=1, how="all").assign(open_share=years / whole)
+    for name in frame.columns.intersection(["deaths", "open_deaths", "respondents"]):
+        if (frame[name].dropna() % 1 == 0).all():
+            frame[name] = frame[name].astype("Int64")
     doubts = _doubts(data, counts)
     texts = [listing(name for name, own in doubts.items() if own[group]) for group in range(size)]
     frame["doubt"] = pd.Series([text or None for text in texts], dtype=object)

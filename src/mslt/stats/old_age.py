@@ -66,8 +66,19 @@ class LawFit:
     is_guided: Bools
 
 
-def fit_law(law: Law, ages: Floats, widths: Floats, deaths: Floats, exposure: Floats) -> LawFit:
-    """Fit Poisson counts (R, A), of which each row has some deaths."""
+def fit_law(
+    law: Law,
+    ages: Floats,
+    widths: Floats,
+    deaths: Floats,
+    exposure: Floats,
+    *,
+    is_known: bool = False,
+) -> LawFit:
+    """Fit Poisson counts (R, A), of which each row has some deaths.
+
+    If their rise with age `is_known` from other data, few deaths are no reason for a prior.
+    """
     prior = np.zeros((len(deaths), 2))
 
     def derivatives(parameters: Floats, own: Ints) -> tuple[Floats, Floats, Floats]:
@@ -81,7 +92,7 @@ def fit_law(law: Law, ages: Floats, widths: Floats, deaths: Floats, exposure: Fl
     found = newton(derivatives, _START, len(deaths), least_gain=1e-13)
     (level, crossed), slope = found.information[:, 0].T, found.information[:, 1, 1]
     is_clear = found.parameters[:, 1] ** 2 * (level * slope - crossed**2) > CLEARLY**2 * level
-    is_guided = ~(found.converged & is_clear & (found.parameters[:, 1] > 0))
+    is_guided = ~(found.converged & (is_clear | is_known) & (found.parameters[:, 1] > 0))
     if is_guided.any():
         prior[is_guided, 1] = SLOPE_SPREAD**-2
         found = newton(derivatives, _START, len(deaths), least_gain=1e-13)

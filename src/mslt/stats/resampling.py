@@ -211,6 +211,13 @@ class Resampling:
         own, centres = zip(*map(self._roots, parts), strict=True)
         return products(own) - products(centres)
 
+    def variances(self, totals: Totals) -> Floats:
+        """Return the diagonal of `covariance` for one sparse block."""
+        if self.supplied is not None:
+            return self.scale * (_moved(totals, self.supplied)[0] ** 2).sum(axis=0)
+        own, centres = ((root * root).sum(axis=0) for root in self._roots(totals))
+        return np.asarray(own - centres)
+
     def share_covariance(self, cells: Ints, states: Ints, weights: Floats, shares: Floats) -> Any:
         """Return the sparse covariance (C * S, C * S) of the weighted shares (C, S) of states.
 

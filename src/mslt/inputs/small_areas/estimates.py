@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats
+from mslt.arrays import Floats, Ints
 from mslt.core.parallel import generator
 from mslt.inputs.groups import with_groups
 from mslt.inputs.rates import rates_of
@@ -72,6 +72,15 @@ class Estimates:
         )
         return factors if self.extension is None else self.extension.factors(group, factors)
 
+    def shares_of_deaths(self, group: int, edges: Floats) -> Floats:
+        """Return each age's share (B, A) of a life table's deaths between successive `edges`."""
+        rates, ages = np.nan_to_num(self.values[group, 0])[:, None] + 1e-9, self.ages
+        start, end = ages.start[:, None], ages.end[:, None]
+        before = np.append(0.0, np.cumsum(rates[:-1, 0] * np.diff(ages.start)))[:, None]
+        hazard = before + rates * (np.clip(edges, start, end) - start)
+        deaths = -np.diff(np.exp(-hazard), axis=1) + 1e-300
+        return deaths / deaths.sum(axis=0)
+
     def ax(self, sheet: Sheet, given: Floats, counts: Counts, windows: Pooling) -> Floats:
         """Carry a file's ax over from its own `counts`, in years. A law has a constant rate's."""
         given = rules.in_years(sheet, given, counts.ages, counts.widths, counts.observed)
@@ -103,15 +112,16 @@ class Estimates:
                 )
         return exposure
 
-    def draw_note(
-        self, draws: int, seed: int, fixed: str = "exposure and the starting mix"
-    ) -> Note:
-        law = "Poisson counts" if self.fitted is None else "the fit's normal law of the log rates"
-        text = f"Intervals are percentiles of {draws:,} draws (seed {seed}) from {law}"
-        return Note("intervals", f"{text}, with {fixed} as fixed.")
-
     def frame(self) -> pd.DataFrame:
         return observed_and_fitted(self.counts, self.ages.start, self.values)
+
+    def frame_for(self, groups: pd.DataFrame, places: Ints) -> pd.DataFrame:
+        """Return a side file's `frame` under a study's groups, given the place of each, or -1."""
+        frame, theirs = self.frame(), self.counts.groups
+        size = len(frame) // len(theirs)
+        rows = (places[places >= 0, None] * size + np.arange(size)).ravel()
+        labels = groups.iloc[np.repeat(np.flatnonzero(places >= 0), size)]
+        return with_groups(labels, frame.iloc[rows, theirs.shape[1] :])
 
     def _own(self, area: int, draws: slice, seed: int) -> Floats:
         if self.fitted is not None:
@@ -150,6 +160,13 @@ def estimate(
         sheet.note("total", f"{name}={ALL} has the {how} over every {name} (--total).")
     extension = extend(every, values, asked, sheet) if asked.extend else None
     return Estimates(every, totals, values, fitted, extension)
+
+
+def fit_draws_note(asked: SmallAreas, draws: int, seed: int, has_mix: bool = False) -> Note:
+    law = "the fit's normal law of the log rates" if asked.smooths else "Poisson counts"
+    text = f"Intervals are percentiles of {draws:,} draws (seed {seed}) from {law}"
+    mix = "each with a resampled starting mix" if has_mix else "with the starting mix as fixed"
+    return Note("intervals", f"{text}, {mix}.")
 
 
 def area_shares(exposure: Floats, rates: Floats) -> Floats:

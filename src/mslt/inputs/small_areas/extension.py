@@ -64,11 +64,13 @@ def extend(counts: Counts, values: Floats, asked: SmallAreas, sheet: Sheet) -> E
     first = _replaced_from(counts, asked)
     used = old >= min(ORIGIN, old[-1] - SHORTEST_FIT, first.min()) - AGE_TOLERANCE
     exposure = counts.exposure / counts.dispersion * used
+    if asked.smooths:
+        # A smooth rate counts a little even where nobody is at risk.
+        exposure = np.where(exposure > 0, exposure, 0.01 * used)
     deaths = np.nan_to_num(values) * exposure
     fitted = dying & (deaths.sum(axis=-1) > 0)
-    fit = fit_law(
-        law, old[used], counts.widths[used], *(v[fitted][:, used] for v in (deaths, exposure))
-    )
+    own = (v[fitted][:, used] for v in (deaths, exposure))
+    fit = fit_law(law, old[used], counts.widths[used], *own, is_known=bool(asked.borrow))
 
     known = (~np.isnan(values) * np.arange(len(old))).max(axis=-1, keepdims=True)
     source = np.minimum(np.arange(len(ages)), known)

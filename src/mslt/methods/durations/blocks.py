@@ -1,7 +1,7 @@
 """From rows to the checked arrays, and the source, of the groups that share a grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from mslt.core.durations.recursion import solve_blocks
 from mslt.core.parallel import generator
 from mslt.errors import MsltError
 from mslt.inputs.durations import NO_DATA, borrow
+from mslt.inputs.groups import Failures
 from mslt.inputs.moves import Moves, scaled
 from mslt.inputs.radix import Amounts, split_key
 from mslt.inputs.rates import SUM_ROUNDING, RateRows
+from mslt.inputs.small_areas.rows import Estimated
 from mslt.inputs.starting_mix import (
     as_shares,
     first_exposure,
@@ -26,6 +28,7 @@ from mslt.methods.durations import cells
 from mslt.methods.durations.cells import Lattice, duration_steps, in_intervals, look_up
 from mslt.methods.durations.mortality import CellValues, DurationMortality
 from mslt.methods.durations.rows import EVERY_STATE, DurationRows
+from mslt.methods.durations.small_areas import with_estimates
 from mslt.notes import Note
 from mslt.phrases import count, listing, number, position
 from mslt.results.data import Block, Gap, Source
@@ -138,6 +141,8 @@ class DurationInputs:
     sparse: options.Sparse | None
     seed: int
     draws: int = 0
+    found: Estimated | None = None
+    failures: Failures = field(default_factory=Failures)
 
     @property
     def notes(self) -> list[Note]:
@@ -147,7 +152,7 @@ class DurationInputs:
 def make_block(model: DurationInputs, frame: Lattice) -> Block:
     """Lay out the groups of `frame`, deal with their empty cells and check the result."""
     index, entries = _index(model, frame)
-    radix = _starting_mix(model.radix, model.rows, model.timed, frame)
+    radix = _starting_mix(model.radix, model.rows, model.timed, frame, model.failures)
     reach = _reach(frame, radix, model.timed)
     top = cells.longest_known(_missing(index, entries))
     if model.sparse is not None:
@@ -174,16 +179,26 @@ def make_block(model: DurationInputs, frame: Lattice) -> Block:
     )
     gaps = (*_empty_cells(model, frame, missing, reach), *_endless(model, frame, schedule))
     lines = model.rows.moves.sheet.frame.index.to_numpy()
-    source = DurationSource(
+    source: Source = DurationSource(
         schedule, radix, index[..., :-1], entries, lines, missing, gaps, model.seed
     )
+    deaths = () if model.mortality is None else model.mortality.fitted
+    if model.found is not None or deaths:
+        edges = np.append(frame.grid.ages, frame.grid.end)
+        places = index[..., :-1]
+        source = with_estimates(
+            source, places, frame.groups, edges, model.found, len(lines), deaths, model.seed
+        )
     if model.method == "linear":
         _refuse_negative(model, frame, source)
     return Block(frame.groups, frame.grid, source)
 
 
 def _index(model: DurationInputs, frame: Lattice) -> tuple[Ints, CellValues]:
-    index, entries = cells.place(model.rows, frame, frame.groups), CellValues.of(model.rows)
+    index, entries = (
+        cells.place(model.rows, frame, frame.groups),
+        CellValues.of(model.rows, is_drawn=model.found is None),
+    )
     if model.mortality is None:
         return index, entries
     deaths, further = model.mortality.place(frame, len(entries.values))
@@ -302,18 +317,20 @@ def _timing(
     return years[:, None], model.timing.dated(np.where(is_own, in_file, np.nan))[:, None]
 
 
-def _refuse_negative(model: DurationInputs, frame: Lattice, source: DurationSource) -> None:
+def _refuse_negative(model: DurationInputs, frame: Lattice, source: Source) -> None:
     for first, cohort, when in estimate_and_draws(source, len(frame.groups), model.draws):
         assert isinstance(cohort, DurationCohort)
         if not (frame.width / 2 * cohort.schedule.flows.sum(axis=-1) > 1).any():
             continue
         steps = solve_blocks(cohort.schedule, None)
         least = np.minimum(steps.enter, steps.carry).min(axis=(1, -1)).swapaxes(1, 2)
-        for group, age, duration, state in np.argwhere(least < -1e-12)[:1]:
-            raise MsltError(
+        for group, age, duration, state in np.argwhere(least < -1e-12):
+            model.failures.add(
+                model.rows.moves.groups.frame,
+                frame.groups[first + group],
                 f"{_where(model, frame, first + group, age, state, np.array([duration]))} has "
                 f"rates too high{when} for the linear method: a probability would be "
-                f"{least[group, age, duration, state]:.4f}. Use --method exponential."
+                f"{least[group, age, duration, state]:.4f}. Use --method exponential.",
             )
 
 
@@ -326,8 +343,8 @@ def _empty_cells(model: DurationInputs, frame: Lattice, missing: Bools, reach: I
         place = _where(model, frame, group, age, state, reachable if len(reachable) else durations)
         message = (
             f"{place} has no row, a blank or no exposure{where}, and the result depends on it. "
-            "Fill it in, pool with --open-duration or --open-age, or choose a rule: --sparse "
-            "nearest-duration, nearest-age or zero."
+            "Fill it in, pool with --open-duration or --open-age, fit counts with --smooth, or "
+            "choose a rule: --sparse nearest-duration, nearest-age or zero."
         )
         gaps.append(Gap(group, (age, state), message))
     return gaps
@@ -346,7 +363,11 @@ def _endless(model: DurationInputs, frame: Lattice, schedule: DurationSchedule) 
 
 
 def _starting_mix(
-    radix: Sequence[Amounts] | None, rows: DurationRows, timed: Bools, frame: Lattice
+    radix: Sequence[Amounts] | None,
+    rows: DurationRows,
+    timed: Bools,
+    frame: Lattice,
+    failures: Failures,
 ) -> Floats | None:
     """Return shares (G, 1, D, S): as given, or else the exposure at the first age."""
     moves, living, notes = rows.moves, rows.moves.states.living, rows.moves.sheet.notes
@@ -364,6 +385,8 @@ def _starting_mix(
         first_exposure(values, own, steps.astype(np.int64), frame.durations),
         list[Note](),
     )
+    if exposure is not None and len(living) > 1:
+        exposure = failures.with_anyone(moves.groups.frame, exposure)
     basis = "the exposure at the first age, by state and duration"
     mix = observed_mix(None if exposure is None else exposure[frame.groups], basis, living, remarks)
     if mix is None and len(living) == 1:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core.durations.schedule import DurationMethod
@@ -18,6 +19,8 @@ from mslt.inputs.mortality import (
     read_matching,
     tables_in,
 )
+from mslt.inputs.small_areas.deaths import Deaths
+from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.states import DEAD, States
 from mslt.io.sheet import Sheet
 from mslt.methods.durations.cells import Lattice, place
@@ -29,6 +32,7 @@ from mslt.methods.durations.rows import (
     state_codes,
     state_role,
 )
+from mslt.methods.durations.small_areas import FittedDeaths, estimated
 from mslt.phrases import position
 
 
@@ -51,9 +55,11 @@ class CellValues:
     shared: Ints
 
     @staticmethod
-    def of(rows: DurationRows) -> "CellValues":
+    def of(rows: DurationRows, is_drawn: bool = True) -> "CellValues":
         size, owners = len(rows.values), rows.moves.groups.codes
-        events = np.zeros(size) if rows.events is None else np.nan_to_num(rows.events)
+        events = (
+            np.zeros(size) if rows.events is None or not is_drawn else np.nan_to_num(rows.events)
+        )
         return CellValues(rows.values, events, owners, np.full(size, np.nan), np.zeros(size, int))
 
     def followed_by(self, other: "CellValues", first_owner: int) -> "CellValues":
@@ -67,12 +73,21 @@ class DeathRows:
 
     rows: DurationRows
     codes: Ints
+    fitted: tuple[FittedDeaths, ...] = ()
     has_ax = False
+
+    def counted(self, first_age: float) -> Floats:
+        """Return the deaths from an age on, for each main group; NaN if they were not counted."""
+        moves, events = self.rows.moves, self.rows.events
+        if events is None:
+            return np.full(len(self.codes), np.nan)
+        events = np.nan_to_num(events) * (moves.ages.start > first_age - AGE_TOLERANCE)
+        return 1.0 * np.bincount(moves.groups.codes, events)[self.codes]
 
     def place(self, frame: Lattice, first_entry: int) -> tuple[Ints, CellValues]:
         """Return an index like the main file's, and the entries that it points at."""
         index = place(self.rows, frame, self.codes[frame.groups], first_entry)
-        return index, CellValues.of(self.rows)
+        return index, CellValues.of(self.rows, is_drawn=not self.fitted)
 
 
 @dataclass(frozen=True)
@@ -82,7 +97,16 @@ class DeathsByAge:
     states: States
     method: DurationMethod
     by_state: Mapping[int, tuple[LifeTables, Ints]]
+    fitted: tuple[FittedDeaths, ...] = ()
     rows = None
+
+    def counted(self, first_age: float) -> Floats:
+        total: Floats = np.zeros(1)
+        for life, cells in self.by_state.values():
+            deaths = life.rows["counted"].where(life.rows["age"] > first_age - AGE_TOLERANCE)
+            sums = deaths.groupby(life.rows["cell"]).sum(min_count=1)
+            total = total + np.append(sums, 0.0)[cells]
+        return total
 
     @property
     def has_ax(self) -> bool:
@@ -135,18 +159,42 @@ def read_mortality_file(
     method: DurationMethod,
     open_age: float | None,
     open_duration: float | None,
+    asked: SmallAreas,
+    unpooled: pd.DataFrame,
 ) -> DurationMortality:
-    """Read mortality by age, by state and age, or by state, age and duration."""
-    matching = read_matching(sheet, groups.frame, given)
-    own = read_groups(sheet, list(matching.columns))
-    codes = matching.require(groups.frame, own.frame, sheet.name)
+    """Read mortality by age, by state and age, or by state, age and duration.
+
+    `unpooled` are the main file's own groups, of which any windows and totals in `groups` are made.
+    """
+    matching = read_matching(sheet, unpooled, given)
+    matching.require(unpooled, read_groups(sheet, list(matching.columns)).frame, sheet.name)
     if not (sheet.has("duration") or sheet.has("to")):
         origins, by_state = state_codes(sheet, state_role(sheet), states), {}
+        fitted, holder = {}, np.full((len(groups.frame), len(states.living)), EVERY_STATE)
         for state in np.unique(origins).tolist():
-            life = tables_in(sheet.take(origins == state), matching, given.per, None, given.extends)
+            own, per = sheet.take(origins == state), given.per
+            deaths = Deaths.read(own, unpooled, matching, asked, None) if asked.flag else None
+            if deaths is not None:
+                (own, _, found), per = deaths.life_table(), None
+                assert found is not None
+                fitted[state] = found, matching.find(groups.frame, found.estimates.counts.groups)
+            life = tables_in(own, matching, per, None, given.extends)
+            counts = {"counted": life.column("deaths")}
+            if state in fitted:
+                # Its draws come from the estimates instead.
+                events = np.asarray(fitted[state][0].rows.events)[life.rows.index]
+                is_fitted = fitted[state][0].estimates.is_modelled
+                counts = {
+                    "counted": events if is_fitted else counts["counted"],
+                    "deaths": events * 0,
+                }
+            life = replace(life, rows=life.rows.assign(**counts))
             by_state[state] = life, life.find(groups.frame)
+            if state != EVERY_STATE:
+                holder[by_state[state][1] >= 0, state] = state
         sheet.add(describe_placing(sheet.name, [life for life, _ in by_state.values()]))
-        return DeathsByAge(states, method, by_state)
+        each = tuple(FittedDeaths(*own, holder == state) for state, own in fitted.items())
+        return DeathsByAge(states, method, by_state, each)
 
     in_steps = method == "probabilities"
     role = "probability" if in_steps else "rate"
@@ -157,10 +205,17 @@ def read_mortality_file(
         "file does. Only an ordinary life table (by age, or by state and age) is converted."
     )
     sheet.require("age", role, advice=advice)
-    rows = read_duration_rows(sheet, role, states, list(matching.columns), per=given.per)
+    asked = asked.within(pd.DataFrame(columns=list(matching.columns)))
+    if role != "events" and asked.smooths:
+        asked = replace(asked, smooth=False, borrow=None)
+        sheet.note("mortality-as-given", f"{sheet.name} has no counts, so it is not smoothed.")
+    by = list(matching.columns)
+    rows = read_duration_rows(sheet, role, states, by, per=given.per, asked=asked)
     living = rows.moves.destination < len(states.living)
     if living.any():
         raise rows.moves.sheet.error(
             int(living.argmax()), "to", "is a living state. Put that move in the main file."
         )
-    return DeathRows(pool(rows, open_age, open_duration, None), codes)
+    rows, found = estimated(pool(rows, open_age, open_duration, None), asked, None)
+    codes = matching.require(groups.frame, rows.moves.groups.frame, sheet.name)
+    return DeathRows(rows, codes, () if found is None else (FittedDeaths(found, codes),))

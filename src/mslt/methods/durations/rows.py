@@ -20,6 +20,7 @@ from mslt.inputs.rates import (
     read_probabilities,
     read_values,
 )
+from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.states import DEAD, States, classify
 from mslt.io.ages import Ages
 from mslt.io.sheet import Sheet
@@ -140,6 +141,7 @@ def read_duration_rows(
     absorbing: options.Names = None,
     per: float | None = None,
     trim_ages: bool = False,
+    asked: SmallAreas | None = None,
 ) -> DurationRows:
     """Read one file whose values are in the column `role`."""
     extra = len(states.names)
@@ -171,8 +173,10 @@ def read_duration_rows(
     if role == "probability":
         found = RateRows(moves, read_probabilities(moves.sheet, per), None, None)
     else:
-        found = read_values(moves, role == "events", per)
-    if trim_ages:
+        found = read_values(moves, role == "events", per, asked.failures if asked else None)
+    # Groups keep their empty cells until they have been pooled or smoothed.
+    is_early = asked is not None and bool(asked.flag)
+    if trim_ages and not is_early:
         found = end_at_last_exposure(found)
     moves = found.moves
     rows = DurationRows(moves, _read_durations(moves), found.rates, found.events, found.exposure)
@@ -182,7 +186,7 @@ def read_duration_rows(
             "rows-left-out",
             f"Left out {count(int(idle.sum()), 'row')} from an age-only state to itself.",
         )
-    return _without_empty_durations(rows.take(~idle))
+    return without_empty_durations(rows.take(~idle), in_all_groups=is_early)
 
 
 def with_blanks(rows: DurationRows, blank: str | None) -> DurationRows:
@@ -242,13 +246,15 @@ def _read_durations(moves: Moves) -> Ages:
     return Ages(np.round(durations.start, 9), durations.end)
 
 
-def _without_empty_durations(rows: DurationRows) -> DurationRows:
+def without_empty_durations(rows: DurationRows, in_all_groups: bool = False) -> DurationRows:
     """End each state at its longest duration with any exposure, since 0/0 is not a rate of 0."""
     if rows.exposure is None:
         return rows
     start = rows.durations.start
     seen = pd.Series(np.where(rows.exposure != 0, start, np.nan))
-    longest = seen.groupby([rows.moves.groups.codes, rows.moves.origin]).transform("max")
+    longest = seen.groupby(
+        [rows.moves.groups.codes * (not in_all_groups), rows.moves.origin]
+    ).transform("max")
     empty = start > longest.to_numpy()
     if empty.any():
         rows.moves.sheet.note(

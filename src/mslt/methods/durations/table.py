@@ -1,8 +1,10 @@
 """Life tables from totals, rates or probabilities by age and duration."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 
 from mslt import commands, options
 from mslt.arrays import Bools
@@ -15,13 +17,16 @@ from mslt.inputs.mortality import LifeTableOptions
 from mslt.inputs.moves import gather
 from mslt.inputs.radix import read_radix
 from mslt.inputs.rates import ASSUMPTIONS, draw_notes, open_limit
+from mslt.inputs.small_areas.estimates import SMOOTHED, fit_draws_note
+from mslt.inputs.small_areas.request import SmallAreas
+from mslt.inputs.small_areas.rows import Estimated
 from mslt.inputs.starting_mix import is_given
-from mslt.inputs.timing import TimingOption, read_timing
+from mslt.inputs.timing import Timing, TimingOption, read_timing
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
 from mslt.methods.durations.blocks import DurationInputs, make_block
 from mslt.methods.durations.cells import Lattice, duration_steps, even_grid
-from mslt.methods.durations.mortality import read_mortality_file
+from mslt.methods.durations.mortality import DurationMortality, read_mortality_file
 from mslt.methods.durations.rows import (
     DurationRows,
     Keep,
@@ -32,9 +37,11 @@ from mslt.methods.durations.rows import (
     value_role,
     with_blanks,
 )
+from mslt.methods.durations.small_areas import as_rate_rows, estimated
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import listing, number
 from mslt.results.data import TableData
+from mslt.results.reliability import evidence_of_rows, screened
 from mslt.results.timings import with_timings
 from mslt.table import LifeTable
 
@@ -63,6 +70,15 @@ def from_durations(
     level: float = 0.95,
     mortality_per: float | None = None,
     match_values: options.Assignments = None,
+    smooth: bool = False,
+    smooth_penalty: float | None = None,
+    borrow: str | None = None,
+    extend: options.OldAgeLaw | None = None,
+    extend_from: float | None = None,
+    window: options.Assignments = None,
+    total: str | None = None,
+    keep_going: bool = False,
+    suppress: options.Assignments | float = None,
     jobs: int | None = None,
     client: Client = None,
     **reading: Unpack[MortalityOptions],
@@ -78,6 +94,57 @@ def from_durations(
     sheet, deaths = (
         (data, None) if isinstance(data, Sheet) else read_with_mortality(data, mortality, **reading)
     )
+    asked = SmallAreas(
+        smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
+    )
+    table, counts, when = duration_data(
+        sheet,
+        asked,
+        deaths=deaths,
+        given=LifeTableOptions(mortality_per, match_values, extends=close != "die"),
+        method=method,
+        keep=keep,
+        restart=restart,
+        open_duration=open_duration,
+        sparse=sparse,
+        timing=timing,
+        by=by,
+        radix=radix,
+        close=close,
+        absorbing=absorbing,
+        open_age=open_age,
+        per=per,
+        blank=blank,
+        draws=draws,
+        seed=seed,
+    )
+    table = replace(table, level=options.level(level), jobs=options.jobs(jobs))
+    return LifeTable(with_timings(screened(table, asked, counts), when))
+
+
+def duration_data(
+    sheet: Sheet,
+    asked: SmallAreas,
+    *,
+    deaths: Sheet | None = None,
+    given: LifeTableOptions | None = None,
+    method: options.PersonYears | None = None,
+    keep: Keep = None,
+    restart: options.Names = None,
+    open_duration: float | None = None,
+    sparse: options.Sparse | None = None,
+    timing: TimingOption = None,
+    by: options.Names = None,
+    radix: options.Radix = None,
+    close: options.Close | None = None,
+    absorbing: options.Names = None,
+    open_age: float | None = None,
+    per: float | None = None,
+    blank: options.Blank | None = None,
+    draws: int = 0,
+    seed: int | None = None,
+) -> tuple[TableData, pd.DataFrame, Timing | None]:
+    """Return the table before any group is blanked, the counts behind each, and its timing."""
     advice = "For moves by age alone, use mslt rates or mslt probabilities."
     sheet.require("age", "duration", "from", "to", advice="" if sheet.has("duration") else advice)
     role, notes = value_role(sheet), sheet.notes
@@ -93,16 +160,25 @@ def from_durations(
         absorbing=absorbing,
         per=per,
         trim_ages=close != "stop",
+        asked=asked,
     )
     limits = (
         open_limit("age", open_age, rows.moves.ages.start, rows.moves.groups),
         open_limit("duration", open_duration, rows.durations.start),
     )
-    rows = with_blanks(pool(rows, *limits, blank), blank)
+    rows, unpooled = with_blanks(pool(rows, *limits, blank), blank), rows.moves.groups.frame
+    if asked.flag and rows.events is None:
+        raise asked.needs_counts(sheet.name, "events and exposure")
+    has_deaths = deaths is None or (rows.moves.destination >= len(states.living)).any()
+    rows, found = estimated(rows, asked if has_deaths else replace(asked, extend=None), close)
+    if asked.flag:
+        rows = with_blanks(rows, blank)
     files, dying = [rows], None
     if deaths is not None:
-        given = LifeTableOptions(mortality_per, match_values, extends=close != "die")
-        dying = read_mortality_file(deaths, states, rows.moves.groups, given, chosen, *limits)
+        assert given is not None
+        dying = read_mortality_file(
+            deaths, states, rows.moves.groups, given, chosen, *limits, asked, unpooled
+        )
         files += [] if dying.rows is None else [dying.rows]
     timed = np.any([each.timed for each in files], axis=0)
     notes += _describe_states(files, timed)
@@ -117,7 +193,19 @@ def from_durations(
     if is_given(radix, states.living):
         amounts = read_radix(radix, states.living, rows.moves.groups.frame, notes)[0]
     model = DurationInputs(
-        rows, dying, chosen, timed, kept, again, when, amounts, sparse, used_seed, draws
+        rows,
+        dying,
+        chosen,
+        timed,
+        kept,
+        again,
+        when,
+        amounts,
+        sparse,
+        used_seed,
+        draws,
+        found,
+        asked.failures,
     )
 
     blocks = []
@@ -130,7 +218,8 @@ def from_durations(
         )
         blocks.append(make_block(model, frame))
     if draws:
-        notes += draw_notes(rows.events, draws, used_seed)
+        fitted = [fit_draws_note(asked, draws, used_seed)]
+        notes += fitted if asked.smooths else draw_notes(rows.events, draws, used_seed)
         if deaths is not None:
             notes.append(
                 Note(
@@ -147,13 +236,27 @@ def from_durations(
         tuple(blocks),
         distinct_notes(notes),
         draws=draws,
-        level=options.level(level),
         seed=used_seed if draws or seed is not None else None,
-        jobs=options.jobs(jobs),
         traits=("durations", chosen),
         inputs=sources,
+        details=_compared(rows.moves.groups.frame, found, dying),
     )
-    return LifeTable(with_timings(table, when))
+    counts = evidence_of_rows(as_rate_rows(rows), rows.durations.start)
+    if dying is not None:
+        counts[["open_deaths", "open_rate"]] = np.nan
+        counts["deaths"] = counts["deaths"].fillna(0.0) + dying.counted(rows.moves.ages.start.min())
+    return table, counts, when
+
+
+def _compared(
+    groups: pd.DataFrame, found: Estimated | None, dying: DurationMortality | None
+) -> dict[str, pd.DataFrame]:
+    """Return the detail that sets observed beside fitted rates, where either file has any."""
+    frames = [] if found is None else list(found.details.values())
+    for each in () if dying is None else dying.fitted:
+        if each.found.estimates.is_modelled:
+            frames.append(each.found.estimates.frame_for(groups, each.codes))
+    return {SMOOTHED: pd.concat(frames, ignore_index=True)} if frames else {}
 
 
 def _method(

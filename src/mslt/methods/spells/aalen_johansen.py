@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mslt import limits, options
-from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.recursion import forward
 from mslt.core.schedules import ProbabilitySchedule
 from mslt.inputs.grid import Grid, make_grid
+from mslt.inputs.groups import Failures
 from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
 from mslt.methods.spells.counts import ENOUGH, TableAges, by_group
 from mslt.methods.spells.rates import StepSource, note_patched, resample, with_stayers
@@ -65,16 +66,28 @@ def aalen_johansen_blocks(
     ages: TableAges,
     given: options.Radix,
     sparse: options.Sparse | None,
+    failures: Failures,
+    guides: Ints,
 ) -> list[Block]:
-    """Return one block for each group. All have the same first age and the same end."""
-    groups, size, first = by_group(histories), len(histories.states.living), ages.starts[0]
+    """Return one block for each group. All have one first age, and the end that `guides` allow."""
+    groups, size, first = (
+        by_group(histories, failures),
+        len(histories.states.living),
+        ages.starts[0],
+    )
     starting = histories.spells.take(
         (histories.spells.start <= first) & (histories.spells.end > first)
     )
     starters = Tally.of(starting, [starting.group, starting.origin], (len(groups), size))
     living, basis = histories.states.living, "the states of those at risk at the first age"
     radix = starting_mix(
-        given, living, histories.groups.frame, histories.sheet.notes, starters.sums()[0], basis
+        given,
+        living,
+        histories.groups.frame,
+        histories.sheet.notes,
+        starters.sums()[0],
+        basis,
+        failures,
     )
     mixes = np.full((len(groups), size), 1 / size) if radix is None else radix[:, 0]
 
@@ -83,11 +96,12 @@ def aalen_johansen_blocks(
     end = round(ages.starts[-1] + ages.width, 9) if ages.last_given else histories.spells.end.max()
     curves = _curves(groups, ages.starts, end, possible)
     if not ages.last_given:
-        ends = [_followed_to(*each, possible) for each in zip(curves, mixes, strict=True)]
+        ends = [_followed_to(curves[group], mixes[group], possible) for group in guides]
         if min(ends) < end:
             curves = _curves(groups, ages.starts, min(ends), possible)
     for group, curve in enumerate(curves if radix is not None else ()):
-        for text in _warnings(histories, group, curve, mixes[group], possible, ages):
+        doubts = _warnings(histories, group, curve, mixes[group], possible, ages)
+        for text in () if group in failures.reasons else doubts:
             histories.sheet.warn("thin-risk-sets", text)
 
     allowed = np.inf if sparse else min(BRIEF, ages.width)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
@@ -13,12 +14,16 @@ from mslt.errors import MsltError
 from mslt.inputs.clock import YEARS_IN
 from mslt.inputs.durations import first_spell_rule
 from mslt.inputs.grid import Grid
+from mslt.inputs.small_areas.request import SmallAreas
+from mslt.inputs.small_areas.rows import DISPERSION
 from mslt.inputs.starting_mix import is_given, replicate_mixes
+from mslt.io.reading import read
 from mslt.methods.durations.blocks import ENDLESS, DurationSource
-from mslt.methods.durations.table import from_durations
+from mslt.methods.durations.table import duration_data
 from mslt.methods.spells.counts import SpellCounts, events_frame
 from mslt.methods.spells.rates import THIN_REPLICATE, Occurrence, note_patched, resample
 from mslt.methods.spells.rows import EventHistories
+from mslt.methods.spells.small_areas import dispersion
 from mslt.notes import Note, except_for
 from mslt.phrases import count, number, position
 from mslt.results.data import Block, Gap, Source, TableData
@@ -105,17 +110,44 @@ def duration_table(
     grid: Grid,
     radix: options.Radix,
     sparse: options.Sparse | None,
+    asked: SmallAreas,
+    areas: pd.DataFrame,
 ) -> TableData:
-    """Return the table that `from_durations` makes of the counts, with its bootstrap."""
-    frame = events_frame(histories, counts, timed)
-    data = from_durations(
-        frame,
+    """Return the table that `mslt durations` makes of the counts, with its bootstrap or fit."""
+    frame, own_asked = (
+        events_frame(histories, counts, timed),
+        SmallAreas(keep_going=asked.keep_going),
+    )
+    if asked.models:
+        group, *_, move = np.unravel_index(frame.index.to_numpy(), counts.events.shape)
+        frame[DISPERSION] = dispersion(histories, counts, grid)[group, move]
+        frame, own_asked = frame[group < len(areas)], replace(asked, window=None)
+    data = duration_data(
+        read(frame),
+        own_asked,
+        seed=histories.survey.resampling.seed,
         sparse=sparse,
         by=list(histories.groups.frame.columns),
         radix=radix,
         close=grid.close,
         absorbing=histories.states.absorbing or "none",
-    )._data
+    )[0]
+    notes = (
+        *except_for(data.notes, "keep-duration"),
+        Note("restart", "Every move restarts the duration."),
+    )
+    # Reading the counts has sorted the groups anew.
+    groups = histories.groups.frame
+    ours, theirs = (
+        [tuple(map(number, row)) for row in f.to_numpy()] for f in (groups, data.groups)
+    )
+    places = {labels: place for place, labels in enumerate(ours)}
+    order = np.array([places[labels] for labels in theirs])
+    asked.failures.reasons.update({int(order[g]): v for g, v in own_asked.failures.reasons.items()})
+    blocks = [replace(block, groups=order[block.groups]) for block in data.blocks]
+    data = replace(data, groups=groups, blocks=tuple(blocks), notes=notes)
+    if asked.models:
+        return data
     statistic, replicates = Occurrence(counts), None
     own = statistic(None)[0]
     if histories.survey.draws:
@@ -145,11 +177,7 @@ def duration_table(
         blocks.append(replace(block, source=source))
     if replicates is not None:
         note_patched(histories, int(patched.sum()), THIN_REPLICATE)
-    notes = (
-        *except_for(data.notes, "keep-duration"),
-        Note("restart", "Every move restarts the duration."),
-    )
-    return replace(data, blocks=tuple(blocks), notes=notes)
+    return replace(data, blocks=tuple(blocks))
 
 
 def _given_durations(histories: EventHistories) -> Floats:

@@ -12,7 +12,7 @@ from mslt.core.recursion import remaining
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid, make_grid, table_ages
-from mslt.inputs.groups import with_groups
+from mslt.inputs.groups import Failures, with_groups
 from mslt.methods.spells.rows import EventHistories
 from mslt.options import AgeRange
 from mslt.phrases import number
@@ -133,15 +133,18 @@ class TableAges:
         return np.full(len(self.starts), self.width)
 
 
-def by_group(histories: EventHistories) -> list[Spells]:
-    """Return the spells of each group."""
+def by_group(histories: EventHistories, failures: Failures | None = None) -> list[Spells]:
+    """Return the spells of each group. One that has none fails."""
     members = pd.Series(histories.spells.group).groupby(histories.spells.group).indices
-    for group in np.setdiff1d(np.arange(len(histories.groups.frame)), list(members)):
-        raise MsltError(
+    frame, none = histories.groups.frame, np.zeros(0, dtype=np.int64)
+    for group in np.setdiff1d(np.arange(len(frame)), list(members)):
+        (failures or Failures()).add(
+            frame,
+            group,
             f"{histories.sheet.name} has no spell to use{histories.groups.phrase(group)} at the "
-            "table's ages. Choose other --ages, or remove that group."
+            "table's ages. Choose other --ages, or remove that group.",
         )
-    return [histories.spells.take(rows) for rows in members.values()]
+    return [histories.spells.take(members.get(group, none)) for group in range(len(frame))]
 
 
 def read_table_ages(histories: EventHistories, ages: AgeRange | float, width: float) -> TableAges:

@@ -15,6 +15,7 @@ from mslt.core.recursion import merge_steps, ratio
 from mslt.core.schedules import RateSchedule, trapped
 from mslt.inputs.durations import borrow
 from mslt.inputs.grid import Grid
+from mslt.inputs.groups import Failures
 from mslt.inputs.moves import Layout, Moves
 from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
 from mslt.inputs.survey import Survey
@@ -29,7 +30,7 @@ from mslt.stats.resampling import Statistic, keep_positive
 
 NOBODY = (
     "has nobody at risk, and the result depends on it. Use wider intervals (--width) or other "
-    "--ages, or borrow the nearest age's rates with --sparse nearest."
+    "--ages, fit the rates with --smooth, or borrow the nearest age's with --sparse nearest."
 )
 THIN_REPLICATE = "a state had nobody at risk somewhere, or no way out of the open interval"
 # A batch of replicates holds about this many numbers, whatever the size of the sample.
@@ -165,6 +166,7 @@ def rate_block(
     grid: Grid,
     radix: options.Radix,
     sparse: options.Sparse | None,
+    failures: Failures | None = None,
 ) -> Block:
     """Return the tables of all groups."""
     statistic, states = Occurrence(counts), histories.states
@@ -188,10 +190,10 @@ def rate_block(
             f"(--sparse {sparse}).",
         )
     groups = np.arange(len(flows))
-    flows, gaps, unknown = fill_gaps(_interval_layout(histories, counts, grid), flows, NOBODY)
+    flows, gaps, unknown = fill_gaps(interval_layout(histories, counts, grid), flows, NOBODY)
     basis = "the exposure in the first interval"
     labels, notes = histories.groups.frame, histories.sheet.notes
-    mix = starting_mix(radix, states.living, labels, notes, first, basis)
+    mix = starting_mix(radix, states.living, labels, notes, first, basis, failures)
     schedule = RateSchedule(flows[:, None], grid.widths, grid.close)
     source = SpellSource(schedule, mix, gaps, unknown, places=places.ravel())
     if not histories.survey.draws:
@@ -219,7 +221,7 @@ def rate_block(
     return Block(groups, grid, replace(source, replicates=replicates, mixes=mixes))
 
 
-def _interval_layout(histories: EventHistories, counts: SpellCounts, grid: Grid) -> Layout:
+def interval_layout(histories: EventHistories, counts: SpellCounts, grid: Grid) -> Layout:
     ages = Ages(grid.ages, grid.ages + grid.widths)
     moves = Moves(
         histories.sheet, histories.states, histories.groups, ages, counts.origin, counts.destination

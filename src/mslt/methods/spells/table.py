@@ -15,7 +15,9 @@ from mslt.inputs.clock import Clock
 from mslt.inputs.durations import first_spell_rule, read_cap
 from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.grid import Grid, describe_grid, make_grid
-from mslt.inputs.groups import inputs
+from mslt.inputs.groups import Failures, inputs
+from mslt.inputs.small_areas.estimates import fit_draws_note
+from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.starting_mix import is_given
 from mslt.inputs.survey import Survey, SurveyOptions
 from mslt.io.reading import Data, ReadOptions, read
@@ -34,10 +36,19 @@ from mslt.methods.spells.counts import (
 from mslt.methods.spells.follow_up import in_periods, read_followed
 from mslt.methods.spells.rates import rate_block, timing_frame
 from mslt.methods.spells.rows import EventHistories, SpellOptions
+from mslt.methods.spells.small_areas import (
+    choosing_ages,
+    evidence_of_spells,
+    fitted_table,
+    guides,
+    pooled,
+    with_resampled_mixes,
+)
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, Close
 from mslt.phrases import count
 from mslt.results.data import Block, TableData
+from mslt.results.reliability import screened
 from mslt.results.sampling import Sampling, group_notes
 from mslt.table import LifeTable
 
@@ -84,6 +95,15 @@ def from_spells(
     entry_age: str | None = None,
     time_unit: TimeUnit | None = None,
     completed_years: bool = False,
+    smooth: bool = False,
+    smooth_penalty: float | None = None,
+    borrow: str | None = None,
+    extend: options.OldAgeLaw | None = None,
+    extend_from: float | None = None,
+    window: options.Assignments = None,
+    total: str | None = None,
+    keep_going: bool = False,
+    suppress: options.Assignments | float = None,
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> LifeTable:
@@ -92,9 +112,12 @@ def from_spells(
     `details` holds "events" (with exposure), "timing" (interval probabilities, and the mean time
     of each move as `time_in_origin`) and "rows".
     """
-    _check_method(method, close, sparse, max_duration)
+    asked = SmallAreas(
+        smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
+    )
+    _check_method(method, close, sparse, max_duration, asked)
     width, is_replicated = options.positive("--width", width), replicate_weights is not None
-    if (strata or cluster) and not draws:
+    if (strata or cluster) and not (draws or asked.smooths):
         raise MsltError("--strata and --cluster change intervals only. Add --draws 1000.")
     if (
         first_spell
@@ -137,47 +160,53 @@ def from_spells(
         durations = np.round(width * np.arange(read_cap(max_duration, width) + 1), 9)
         timed = timed_states(histories, duration_in)
         histories = with_durations(histories, timed, durations[-1], first_spell)
-    histories = in_periods(histories, follow_up)
-    files, span, survey = inputs(sheet), read_table_ages(histories, ages, width), histories.survey
+    histories, areas = pooled(in_periods(histories, follow_up), asked)
+    starting = choosing_ages(histories, asked, len(areas), together=bool(borrow))
+    files, span, survey = inputs(sheet), read_table_ages(starting, ages, width), histories.survey
 
     if method == AALEN_JOHANSEN:
-        table, grid, details = _aalen_johansen(histories, span, radix, sparse)
-    elif max_duration is None:
-        grid = _rate_grid(histories, span, close)
-        table, details = _rates(histories, grid, radix, sparse)
+        table, grid, details = _aalen_johansen(histories, span, radix, sparse, asked)
+    elif max_duration is None and not asked.models:
+        grid = _rate_grid(histories, span, close, asked, len(areas))
+        table, details = _rates(histories, grid, radix, sparse, asked.failures)
     else:
-        grid = _rate_grid(histories, span, close)
-        counts = count_spells(histories, grid, durations)
-        table = duration_table(histories, counts, timed, grid, radix, sparse)
-        # Timing is by age alone, and that table's notes and draws do not apply.
+        grid = _rate_grid(histories, span, close, asked, len(areas))
+        counts = count_spells(histories, grid, None if max_duration is None else durations)
+        if max_duration is None:
+            table = fitted_table(histories, counts, grid, radix, asked, areas)
+        else:
+            table = duration_table(histories, counts, timed, grid, radix, sparse, asked, areas)
+        if asked.models:
+            table = with_resampled_mixes(table, histories, counts, radix)
+        # Timing is observed and by age alone, and that table's notes and draws do not apply.
         no_draws = replace(survey, resampling=replace(survey.resampling, draws=0))
         quiet = replace(histories, sheet=replace(sheet, notes=[]), survey=no_draws)
-        details = _rates(quiet, grid, None, sparse)[1]
-        details["events"] = events_frame(histories, counts, timed).reset_index(drop=True)
+        details = _rates(quiet, grid, None, sparse)[1] | dict(table.details)
+        if max_duration is not None:
+            details["events"] = events_frame(histories, counts, timed).reset_index(drop=True)
 
-    used = _inside(histories, grid)
+    used = _inside(histories, grid, asked)
     people = count(len(np.unique(used.person)), "person", "people")
     notes = [*used.account.notes(f"used, from {people}"), *sheet.notes, *table.notes]
     has_mix = not is_given(radix, histories.states.living)
-    notes.append(_interval_note(survey, has_mix))
-    sampling = _sampling(used, has_mix, notes) if survey.draws else None
+    notes.append(_interval_note(survey, has_mix, asked))
+    sampling = _sampling(used, has_mix, notes, asked) if survey.draws else None
     if replicate_weights is not None and not survey.draws:
         notes.append(does_nothing("--replicate-weights", "--draws is 0"))
-    return LifeTable(
-        replace(
-            table,
-            method=f"spells, {method}" + ("" if max_duration is None else ", by duration"),
-            notes=distinct_notes(notes),
-            draws=survey.draws,
-            level=options.level(level),
-            seed=survey.resampling.seed if survey.draws or seed is not None else None,
-            jobs=survey.jobs,
-            inputs=(*files, *survey.inputs),
-            details=details | {"rows": used.account.frame()},
-            traits=("spells", method),
-            sampling=sampling,
-        )
+    table = replace(
+        table,
+        method=f"spells, {method}" + ("" if max_duration is None else ", by duration"),
+        notes=distinct_notes(notes),
+        draws=survey.draws,
+        level=options.level(level),
+        seed=survey.resampling.seed if survey.draws or seed is not None else None,
+        jobs=survey.jobs,
+        inputs=(*files, *survey.inputs),
+        details=details | {"rows": used.account.frame()},
+        traits=("spells", method),
+        sampling=sampling,
     )
+    return LifeTable(screened(table, asked, evidence_of_spells(used, grid)))
 
 
 def _rates(
@@ -185,9 +214,10 @@ def _rates(
     grid: Grid,
     radix: options.Radix,
     sparse: options.Sparse | None,
+    failures: Failures | None = None,
 ) -> tuple[TableData, dict[str, pd.DataFrame]]:
     counts = count_spells(histories, grid)
-    blocks = [rate_block(histories, counts, grid, radix, sparse)]
+    blocks = [rate_block(histories, counts, grid, radix, sparse, failures)]
     return _table(histories, counts, blocks, describe_grid(grid, "rates"))
 
 
@@ -196,8 +226,11 @@ def _aalen_johansen(
     ages: TableAges,
     radix: options.Radix,
     sparse: options.Sparse | None,
+    asked: SmallAreas,
 ) -> tuple[TableData, Grid, dict[str, pd.DataFrame]]:
-    blocks = aalen_johansen_blocks(histories, ages, radix, sparse)
+    blocks = aalen_johansen_blocks(
+        histories, ages, radix, sparse, asked.failures, guides(histories, asked)
+    )
     steps = blocks[0].grid
     starts = steps.ages[steps.reported]
     grid = make_grid(starts, np.diff(starts, append=steps.end).round(9), "stop")
@@ -218,53 +251,66 @@ def _table(
 
 
 def _check_method(
-    method: str, close: str | None, sparse: str | None, longest: float | None
+    method: str, close: str | None, sparse: str | None, longest: float | None, asked: SmallAreas
 ) -> None:
     needing_rates = {
         f"--close {close}": close not in (None, "stop"),
         f"--sparse {sparse}": sparse not in (None, "zero"),
         "--max-duration": longest is not None,
+        asked.flag: asked.models,
     }
+    if asked.models and sparse is not None and longest is None:
+        raise MsltError(f"--sparse and {asked.flag} do not go together. Choose one.")
     for flag in (
         flag for flag, given in needing_rates.items() if given and method == AALEN_JOHANSEN
     ):
         raise MsltError(f"{flag} needs rates, and Aalen-Johansen has none. Leave it out.")
 
 
-def _rate_grid(histories: EventHistories, ages: TableAges, close: Close | None) -> Grid:
+def _rate_grid(
+    histories: EventHistories, ages: TableAges, close: Close | None, asked: SmallAreas, areas: int
+) -> Grid:
     rule = make_grid(ages.starts, ages.widths, close, absorbing=histories.states.absorbing).close
     if not ages.last_given:
-        ages = (open_ages if rule == "open" else followed_ages)(histories, ages)
+        ending = choosing_ages(histories, asked, areas, together=asked.smooths)
+        ages = (open_ages if rule == "open" else followed_ages)(ending, ages)
     grid = make_grid(ages.starts, ages.widths, rule)
-    _inside(histories, grid)
+    _inside(histories, grid, asked)
     return grid
 
 
-def _inside(histories: EventHistories, grid: Grid) -> EventHistories:
+def _inside(histories: EventHistories, grid: Grid, asked: SmallAreas) -> EventHistories:
     """Account for the spells outside the table's ages, and refuse a group that has no other."""
     spells = histories.spells
     outside = (spells.end <= grid.ages[0]) | (spells.start >= round(grid.end, 9))
     histories = histories.without(outside, "outside the table's ages", by_design=True)
-    by_group(histories)
+    if not asked.borrow:
+        by_group(histories, asked.failures)
     return histories
 
 
-def _sampling(histories: EventHistories, has_mix: bool, notes: list[Note]) -> Sampling:
+def _sampling(
+    histories: EventHistories, has_mix: bool, notes: list[Note], asked: SmallAreas
+) -> Sampling:
     spells, states, groups = histories.spells, histories.states, histories.groups.frame
     survey = histories.survey
     clusters = replace(survey.resampling.clusters, of_row=spells.cluster)
     resampling = replace(survey.resampling, clusters=clusters)
     by_spell = replace(survey, weights=spells.weight, resampling=resampling)
     freedom = by_spell.freedom_by(spells.group, len(groups))
+    if asked.borrow:
+        freedom[:] = survey.freedom
     notes += group_notes(groups, freedom, survey.freedom)
     moves = np.zeros((len(states.living), len(states.names)), dtype=bool)
     moves[spells.origin, spells.destination] = True
     return Sampling(freedom, moves, has_mix)
 
 
-def _interval_note(survey: Survey, mix_estimated: bool) -> Note:
+def _interval_note(survey: Survey, mix_estimated: bool, asked: SmallAreas) -> Note:
     if not survey.draws:
         return Note("no-intervals", "For intervals, add --draws 1000.")
+    if asked.models:
+        return fit_draws_note(asked, survey.draws, survey.resampling.seed, mix_estimated)
     kind = "bootstrap samples of" if survey.interval == "bootstrap" else "normal draws from the"
     own = ", each with its own starting mix" if mix_estimated else ""
     return Note(

@@ -160,7 +160,7 @@ def _pooled(
     rows = np.zeros(size, dtype=np.int64)
     rows[new[::-1]] = prevalence.rows[old[::-1]]
     made = {
-        "shares": np.where(whole[:, None] > 0, sums(prevalence.shares, parts), np.nan),
+        "shares": np.where(whole[:, None] > 0, sums(prevalence.shares, parts).clip(max=1), np.nan),
         "respondents": None if prevalence.people is None else sums(prevalence.people),
         "population": None if prevalence.population is None else sums(prevalence.population),
     }

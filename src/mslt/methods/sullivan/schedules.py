@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
-from mslt.inputs.groups import with_groups
 from mslt.inputs.rates import RateRows, rates_of
 from mslt.inputs.small_areas.counts import Counts, Series, common_ages
 from mslt.inputs.small_areas.deaths import Deaths
-from mslt.inputs.small_areas.estimates import SMOOTHED, Estimates, observed_and_fitted
+from mslt.inputs.small_areas.estimates import SMOOTHED, observed_and_fitted
 from mslt.inputs.small_areas.fitting import Fitted, fit_schedules
 from mslt.inputs.small_areas.request import (
     Pooling,
@@ -96,7 +95,7 @@ class Schedules:
         if asked.smooths:
             shares, rates = _fit(prevalence, deaths, asked)
             values = _shares(shares.fitted.values[shares.places])
-            prevalence = replace(prevalence, shares=np.vstack(values))
+            prevalence = replace(prevalence, shares=np.concatenate(values))
         if asked.total:
             weights = (weights + 1e-12) * ~np.isnan(prevalence.shares[:, 0])
             weights = weights.reshape(len(prevalence.groups.frame), -1)
@@ -105,10 +104,14 @@ class Schedules:
             if asked.total:
                 values = np.concatenate([values, _total(observed, values, totals, weights, asked)])
             frames.append(_compared(_counts(observed, asked), values))
-            used = replace(observed, shares=np.vstack(values), n=None, covariance=None, design=None)
+            used = replace(
+                observed, shares=np.concatenate(values), n=None, covariance=None, design=None
+            )
         life, rows, found = (None,) * 3 if deaths is None else deaths.life_table(rates, carried)
         if deaths is not None and found is not None and found.estimates.is_modelled:
-            frames.insert(0, _by_own_group(found.estimates, observed.groups.frame, deaths))
+            ours, estimates = observed.groups.frame, found.estimates
+            frame = estimates.frame_for(ours, deaths.matching.find(ours, estimates.counts.groups))
+            frames.insert(0, frame.assign(schedule="mortality"))
         return cls(observed, used, totals, parts, shares, tuple(frames), life, rows, found)
 
     @property
@@ -119,15 +122,6 @@ class Schedules:
     def details(self) -> dict[str, pd.DataFrame]:
         fitted = {SMOOTHED: pd.concat(self.smoothed, ignore_index=True)} if self.smoothed else {}
         return {"observed": self.observed.frame(), **fitted}
-
-
-def _by_own_group(estimates: Estimates, ours: pd.DataFrame, deaths: Deaths) -> pd.DataFrame:
-    """Give each group the rows of its life table, which others may share or spell otherwise."""
-    frame, theirs = estimates.frame().assign(schedule="mortality"), estimates.counts.groups
-    size, places = len(frame) // len(theirs), deaths.matching.find(ours, theirs)
-    rows = (places[places >= 0, None] * size + np.arange(size)).ravel()
-    labels = ours.iloc[np.repeat(np.flatnonzero(places >= 0), size)]
-    return with_groups(labels, frame.iloc[rows, theirs.shape[1] :])
 
 
 def _with_population(prevalence: Prevalence, deaths: Deaths | None) -> Prevalence:

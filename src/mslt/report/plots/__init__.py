@@ -17,6 +17,7 @@ from mslt.report.plots import (
     draws,
     forest,
     groups,
+    smoothed,
     style,
     transitions,
     trend,
@@ -25,6 +26,7 @@ from mslt.report.plots.canvas import Canvas
 from mslt.report.plots.pyramid import pyramid
 from mslt.report.subject import Subject
 from mslt.report.text import NOT_IDENTIFIED
+from mslt.results.blanks import BLANK_NOTES
 
 KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
     "survivors": ages.survivors,
@@ -35,6 +37,7 @@ KINDS: dict[str, Callable[[Subject, Canvas], str]] = {
     "forest": forest.forest,
     "observed-expected": agreement.observed_expected,
     "transitions": transitions.transitions,
+    "smoothed": smoothed.smoothed,
     "diagram": transitions.diagram,
     "pyramid": pyramid,
     "durations": ages.heat_map,
@@ -55,8 +58,10 @@ def draw(kind: str, subject: Subject, canvas: Canvas) -> str:
     """Draw a plot and return its caption. A flag that it would ignore is refused."""
     kinds.check(kind, subject.asked, subject.along)
     with matplotlib.rc_context(style.settings()):
-        caption = KINDS[kind](subject, canvas)
+        caption = KINDS[kind](subject.without_blanks(), canvas)
         canvas.fit_titles()
+    if any(note.code in BLANK_NOTES for note in (*subject.data.notes, *subject.notes)):
+        caption += " Groups that are blank or suppressed are not shown."
     if canvas.entries:
         youngest, oldest = subject.data.seen_ages
         caption += f" The data cover ages {youngest:.0f} to {oldest:.0f}; hatching marks the rest."

@@ -1,0 +1,238 @@
+"""Small areas in event histories: pooled groups, the counts behind each, and fitted rates.
+
+A window or a total is made of copies of its members' spells. They keep their clusters, so one
+bootstrap sample serves all groups, and a contrast allows for whatever two of them share.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt import options
+from mslt.arrays import Floats, Ints
+from mslt.core.cohorts import Cohort
+from mslt.core.schedules import RateSchedule
+from mslt.inputs.grid import Grid, describe_grid, make_grid
+from mslt.inputs.groups import Groups
+from mslt.inputs.rates import rates_of
+from mslt.inputs.small_areas.counts import Counts, Series
+from mslt.inputs.small_areas.estimates import SMOOTHED, estimate
+from mslt.inputs.small_areas.request import Pooling, SmallAreas, in_windows, with_totals
+from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
+from mslt.inputs.states import ALL
+from mslt.methods.spells.counts import ENOUGH, SpellCounts
+from mslt.methods.spells.rates import NOBODY, Occurrence, interval_layout, resample
+from mslt.methods.spells.rows import EventHistories
+from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.estimated import EstimatedSource
+from mslt.results.reliability import evidence
+from mslt.results.sources import ScheduleSource, fill_gaps
+from mslt.stats.resampling import tally
+
+
+@dataclass(frozen=True)
+class ResampledMix(Source):
+    """Gives the draws of a fit the starting mixes (G, draws, ...) of a bootstrap."""
+
+    inner: Source
+    mixes: Floats
+
+    @property
+    def cells(self) -> int:
+        return self.inner.cells
+
+    def estimate(self, groups: slice) -> Cohort:
+        return self.inner.estimate(groups)
+
+    def sample(self, groups: slice, draws: slice) -> Cohort:
+        cohort: Any = self.inner.sample(groups, draws)
+        return replace(cohort, radix=self.mixes[groups, draws])
+
+    def gaps(self, groups: slice) -> Sequence[Gap]:
+        return self.inner.gaps(groups)
+
+    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
+        return self.inner.probe(groups, gaps)
+
+
+def pooled(histories: EventHistories, asked: SmallAreas) -> tuple[EventHistories, pd.DataFrame]:
+    """Apply `--window` and `--total`. Also returns the areas, which come before any totals."""
+    asked.check(histories.groups.frame)
+    if asked.window:
+        windows = in_windows(histories.groups.frame, asked, histories.sheet)
+        unused = ~np.isin(histories.spells.group, windows.old)
+        histories = _regrouped(histories.without(unused, "in no window", by_design=True), windows)
+    areas = histories.groups.frame
+    if asked.total:
+        histories = _regrouped(histories, with_totals(areas, asked))
+    if asked.total and not asked.models:
+        histories.sheet.note("total", f"{asked.total}={ALL} has the spells of all (--total).")
+    return histories, areas
+
+
+def guides(histories: EventHistories, asked: SmallAreas) -> Ints:
+    """Return the groups that have a say in the table's ages: with `--keep-going`, no thin ones."""
+    spells, frame = histories.spells, histories.groups.frame
+    ends = histories.dies if histories.states.absorbing else spells.moved
+    events = np.bincount(spells.group, spells.copies * ends, len(frame))
+    return np.flatnonzero(events >= min(2 * ENOUGH, events.max()) * asked.keep_going)
+
+
+def choosing_ages(
+    histories: EventHistories, asked: SmallAreas, areas: int, together: bool
+) -> EventHistories:
+    """Return the spells from which to choose ages: all areas `together`, or each of the guides."""
+    if together:
+        members = np.arange(areas)
+        return _regrouped(histories, Pooling(pd.DataFrame(index=[0]), 0 * members, members))
+    if not asked.keep_going:
+        return histories
+    kept, frame = guides(histories, asked), histories.groups.frame
+    return _regrouped(histories, Pooling(frame.iloc[kept], np.arange(len(kept)), kept))
+
+
+def evidence_of_spells(histories: EventHistories, grid: Grid) -> pd.DataFrame:
+    """Count each group's people, deaths and years at the table's ages, without survey weights."""
+    size, living = len(histories.groups.frame), len(histories.states.living)
+    firsts = np.unique(histories.person * size + histories.spells.group, return_index=True)[1]
+    people = np.bincount(histories.spells.group[firsts], histories.spells.copies[firsts], size)
+
+    def counted(first: float) -> tuple[Floats, Floats]:
+        spells = histories.spells.within(first, round(grid.end, 9))
+        cell, amounts = (
+            spells.group * living + spells.origin,
+            (spells.destination >= living, spells.end - spells.start),
+        )
+        deaths, years = (np.bincount(cell, spells.copies * v, size * living) for v in amounts)
+        return 1.0 * deaths.reshape(size, -1), 1.0 * years.reshape(size, -1)
+
+    (deaths, years), last = counted(grid.ages[0]), counted(grid.ages[-1])
+    known = {"exposure": years.sum(axis=1), "respondents": people}
+    if histories.states.absorbing:
+        known |= {"deaths": deaths.sum(axis=1), "open_deaths": last[0].sum(axis=1)}
+    return evidence(size, **known, open_rate=np.fmax.reduce(rates_of(*last), axis=1))
+
+
+def dispersion(histories: EventHistories, counts: SpellCounts, grid: Grid) -> Floats:
+    """Return how much a survey's design multiplies the variance of each group's events, (G, M).
+
+    Weights have Kish's effect in each group. What clusters add is estimated from all groups.
+    """
+    survey, (size, *_, moves) = histories.survey, counts.events.shape
+    if not survey.is_complex:
+        return np.ones((size, moves))
+    spells, living = histories.spells.within(grid.ages[0], grid.end), counts.exposure.shape[-1]
+    cell, years = spells.group * living + spells.origin, spells.weight * (spells.end - spells.start)
+    squares, sums = (
+        1.0 * np.bincount(cell, years * factor, size * living).reshape(size, living)
+        for factor in (spells.weight / spells.copies, 1.0)
+    )
+    kish = np.nan_to_num(rates_of(squares, sums), nan=1.0)[:, counts.origin]
+
+    events, exposure, units = counts.events, counts.exposure, survey.resampling.units
+    rates, simple = np.nan_to_num(Occurrence(counts)(None)[0][0]), events.sums()[0].sum(axis=(1, 2))
+    *ended, move = np.unravel_index(events.cells, events.shape)
+    *stayed, state = np.unravel_index(exposure.cells, exposure.shape)
+    effects = np.ones(moves)
+    for own, origin in enumerate(counts.origin):
+        expected = rates[..., own][tuple(stayed)] * exposure.amounts * (state == origin)
+        scores = tally(events.clusters, ended[0], events.amounts * (move == own), units, size)
+        scores -= tally(exposure.clusters, stayed[0], expected, units, size)
+        if poisson := simple[:, own] @ kish[:, own]:
+            effects[own] = max(1.0, survey.resampling.variances(scores).sum() / poisson)
+    text = "Events are fitted with effective counts, from the survey's design effect."
+    histories.sheet.note("smoothing", text)
+    return kish * effects
+
+
+def with_resampled_mixes(
+    table: TableData, histories: EventHistories, counts: SpellCounts, radix: options.Radix
+) -> TableData:
+    """Add the error of a starting mix that was observed to that of a fit."""
+    if not histories.survey.draws or is_given(radix, table.living):
+        return table
+    (amounts,) = resample(histories.survey, _Starters(counts), math.prod(counts.exposure.shape), 1)
+    amounts = amounts[..., [histories.states.living.index(name) for name in table.living]]
+    blocks = []
+    for block in table.blocks:
+        cohort: Any = block.source.estimate(slice(0, len(block.groups)))
+        if (mix := cohort.radix) is not None:
+            own = amounts[:, block.groups]
+            own = own[:, :, 0] if mix.ndim == 3 else own[:, :, : mix.shape[2]]
+            block = replace(block, source=ResampledMix(block.source, replicate_mixes(own, mix)))
+        blocks.append(block)
+    return replace(table, blocks=tuple(blocks))
+
+
+def fitted_table(
+    histories: EventHistories,
+    counts: SpellCounts,
+    grid: Grid,
+    radix: options.Radix,
+    asked: SmallAreas,
+    areas: pd.DataFrame,
+) -> TableData:
+    """Return the tables of smoothed or extended rates."""
+    states, sheet, groups = histories.states, histories.sheet, histories.groups.frame
+    moves, size = (counts.origin, counts.destination), len(counts.origin)
+    names = [f"{states.names[i]} to {states.names[j]}" for i, j in zip(*moves, strict=True)]
+    series = Series.plain(names, len(grid.ages), is_share=False)
+    series = replace(series, is_death=counts.destination >= len(states.living))
+    events, exposure = (
+        t.sums()[0, :, :, 0].swapaxes(1, 2) for t in (counts.events, counts.exposure)
+    )
+    spread = np.broadcast_to(dispersion(histories, counts, grid)[..., None], events.shape)
+    widths = np.append(grid.widths[:-1], np.inf) if grid.close == "open" else grid.widths
+    every = Counts(groups, grid.ages, widths, series, events, exposure[:, counts.origin], spread)
+    found = estimate(replace(every.take(slice(len(areas))), groups=areas), asked, sheet)
+    if found.extension is not None:
+        steps = np.diff(found.ages.start)
+        grid = make_grid(found.ages.start, np.append(steps, steps[-1]), "open")
+
+    flows: Floats = np.zeros((len(groups), len(grid.ages), len(states.living), len(states.names)))
+    places = np.full(flows.shape, -1)
+    flows[:, :, counts.origin, counts.destination] = found.values.swapaxes(1, 2)
+    places[:, :, counts.origin, counts.destination] = (
+        np.arange(size * len(grid.ages)).reshape(size, -1).T
+    )
+    flows, gaps, unknown = fill_gaps(interval_layout(histories, counts, grid), flows, NOBODY)
+    first = exposure[..., 0].copy()
+    first[:, counts.origin] = found.first_at_risk(asked, sheet)[..., 0]
+    basis = "the exposure in the first interval"
+    mix = starting_mix(radix, states.living, groups, sheet.notes, first, basis, asked.failures)
+    fixed = ScheduleSource(
+        RateSchedule(flows[:, None], grid.widths, grid.close), mix, gaps, unknown
+    )
+    members = np.arange(len(groups))
+    source = EstimatedSource(fixed, found, members, places, histories.survey.resampling.seed)
+    return TableData(
+        "spells",
+        states.living,
+        states.absorbing,
+        groups,
+        (Block(members, grid, source),),
+        tuple(describe_grid(grid, "rates")),
+        details={SMOOTHED: found.frame()},
+    )
+
+
+@dataclass(frozen=True)
+class _Starters:
+    """A statistic: the exposure (R, G, D, S) in the first interval."""
+
+    counts: SpellCounts
+
+    def __call__(self, weights: Floats) -> list[Floats]:
+        return [self.counts.exposure.sums(weights)[:, :, 0].copy()]
+
+
+def _regrouped(histories: EventHistories, pooling: Pooling) -> EventHistories:
+    rows, group = pooling.copies(histories.spells.group)
+    copies = histories.take(rows)
+    return replace(
+        copies, groups=Groups(pooling.frame, group), spells=replace(copies.spells, group=group)
+    )

@@ -1,4 +1,4 @@
-"""Tables that borrow strength between simulated areas, beside the direct ones. All have intervals."""
+"""Tables that borrow strength between simulated areas, beside direct ones, with intervals."""
 
 import sys
 import warnings

@@ -27,6 +27,10 @@ class MeasureMethods(ABC):
     def measure(self, name: str, at: At = None, **settings: Any) -> DataFrame:
         """Return any measure by its name."""
 
+    def reliability(self) -> DataFrame:
+        """Return the deaths and respondents behind each group, and its open interval's share."""
+        return self.measure("reliability")
+
     def share(
         self, at: At = None, *, by_birth: bool = False, **settings: Unpack[Settings]
     ) -> DataFrame:

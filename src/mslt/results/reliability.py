@@ -13,6 +13,7 @@ from mslt.core.parallel import spans
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
 from mslt.inputs.rates import RateRows
+from mslt.inputs.small_areas.estimates import SMOOTHED
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.notes import Note, warn
 from mslt.phrases import choose, count, listing, number
@@ -68,6 +69,9 @@ def screened(data: TableData, asked: SmallAreas, counts: pd.DataFrame) -> TableD
     """Record what each group rests on, blank those that failed or are suppressed, and warn."""
     traits = (*data.traits, *(name for name in MODELS if getattr(asked, name)))
     data = replace(data, screening=Screening(counts, bool(asked.keep_going)), traits=traits)
+    if asked.extend:
+        seen = data.details[SMOOTHED].dropna(subset="exposure")["age"]
+        data = replace(data, seen_ages=(float(seen.min()), float(seen.max())))
     if asked.keep_going:
         absent = np.setdiff1d(range(len(counts)), np.concatenate([b.groups for b in data.blocks]))
         reasons = dict.fromkeys(absent.tolist(), "It has no usable rows.")

@@ -105,7 +105,7 @@ def inspect(data: Data, **reading: Unpack[ReadOptions]) -> Inspection:
             sheets = _sheets(source)
         except files.SeveralTables as several:
             found, sheets = _examine_each(source, start, several), several.names
-    return _report(source, sheets, found)
+        return _report(source, sheets, found)
 
 
 def _as_flags(reading: Mapping[str, Any]) -> dict[str, Any]:
@@ -149,10 +149,11 @@ def _examine(source: Source, start: Plan) -> tuple[Sheet, list[Trial]]:
 
 
 def _readings(source: Source, sheet: Sheet, start: Plan) -> Iterator[Sequence[Plan]]:
-    if has_values(sheet) and not sheet.peek("id"):
+    has_people = sheet.peek("id") not in (None, *moves_named(sheet.columns)[0])
+    if has_values(sheet) and not has_people:
         return table_plans(source, start)
     records = list(record_plans(sheet, start))
-    if records and (sheet.peek("id") or not records[0][0].lacks):
+    if records and (has_people or not records[0][0].lacks):
         return iter(records)
     return chain(table_plans(source, start), records)
 
@@ -161,12 +162,12 @@ def _examine_each(
     source: Source, start: Plan, several: files.SeveralTables
 ) -> list[tuple[Sheet, list[Trial]]]:
     """Examine the sheets in order, and put first those that give a table."""
-    found, errors = [], [several]
+    found, errors = [], list[MsltError]([several])
     for name in several.names[:MOST_SHEETS]:
         try:
             found.append(_examine(source, start.adding(sheet=name)))
         except MsltError as error:
-            errors.append(error)  # type: ignore[arg-type]
+            errors.append(error)
         if sum(any(trial.works for trial in trials) for _, trials in found) == MOST_COMMANDS:
             break
     if not found:
@@ -187,9 +188,10 @@ def _report(
     best = next(iter([*offered, *trials]), Trial(Plan()))
     notes = list(dict.fromkeys([*sheet.notes, *best.notes]))
     problems = [note.text for note in notes if note.is_warning]
-    if trials and not trials[0].works:
+    is_telling = bool(trials) and not trials[0].plan.is_far_fetched
+    if is_telling and not trials[0].works:
         problems.append(_obstacle(source, sheet, trials[0]))
-    if not trials:
+    if not (is_telling or offered):
         problems.append(
             "No command fits as the columns stand. Each needs ages, and values by age (such as qx, "
             "mx, or from, to and rate) or people's states. Say what the columns hold with "

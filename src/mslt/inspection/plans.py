@@ -20,6 +20,8 @@ from mslt.phrases import command_line, count, number
 
 # Commands are offered untried on more rows than this: for a table, and for people's records.
 MOST_ROWS, MOST_RECORDS = 500_000, 50_000
+# No population has a higher life expectancy.
+LONGEST_LIFE = 100
 LIFE_TABLE, EXPOSURES = "--mortality FILE, with death rates", "--exposure FILE, with the population"
 
 
@@ -43,6 +45,11 @@ class Plan:
     kind: str = ""
     assumed: tuple[str, ...] = ()
     lacks: str = ""
+
+    @property
+    def is_far_fetched(self) -> bool:
+        """Whether even the moves are a guess, so that a refusal says nothing about the file."""
+        return len(self.assumed) > 1 and any(part == "to" for part, _ in self.guesses.values())
 
     def adding(self, **flags: Any) -> "Plan":
         """Return the plan with more flags. A list adds to the one that is there."""
@@ -157,10 +164,18 @@ class Source:
         years = first.loc[first["state"] == "total"].iloc[0]
         start = "" if years["start"] == "all" else f" in state {years['start']}"
         group = Groups(first[list(groups.columns)], first.index.to_numpy()).phrase(0)
+        is_guess = any(part in ("qx", "mx") for part, _ in plan.guesses.values())
+        if is_guess and years["years"] > LONGEST_LIFE:
+            return Trial(plan, error=f"People would live {years['years']:.0f} years.")
+        own = first.iloc[: int((first["state"] == "total").argmax())]
+        parts = ", ".join(f"{row.years:.2f} in {row.state}" for row in own.itertuples())
         outcome = (
-            f"It gives {count(len(groups), 'table')}, and a life expectancy of "
-            f"{years['years']:.2f} at age {number(years['age'])}{start}{group}."
+            f"It gives {count(len(groups), 'table')}, with {years['years']:.2f} years to live"
+            f"{f' ({parts})' if 1 < len(own) <= 3 else ''} at age {number(years['age'])}"
+            f"{start}{group}."
         )
+        if years["years"] > LONGEST_LIFE:
+            outcome += " That is longer than people live, so check the units."
         if alarms := sum(note.is_warning for note in table.notes):
             outcome += f" It has {count(alarms, 'warning')}."
         return Trial(plan, outcome, "", tuple(table.notes), sheet.parts)

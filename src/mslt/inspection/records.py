@@ -14,7 +14,7 @@ from mslt.io.cells import holds_numbers, rough_numbers, texts_of
 from mslt.io.columns import OLDEST
 from mslt.io.dates import parse_dates
 from mslt.io.sheet import Sheet
-from mslt.methods.spells.status import USUAL_STATUS
+from mslt.methods.spells.status import USUAL_CENSORED, USUAL_STATUS
 from mslt.phrases import fold
 
 MOST_STATES = 12
@@ -23,11 +23,12 @@ _WORDS = {
     for part, words in {
         "id": r"\bid|id\b|idpn|subj|person|patient|ptnum|respondent|mergeid",
         "state": r"stat|health|adl|disab|stage|limit",
-        "time": r"time|years|months|days|^t$",
+        "time": r"time|years|month|week|days|duration|^t$",
         "start": r"start|begin|ent(ry|er)|\bt0\b|\bin\b",
         "end": r"stop|end|exit|\bt1\b|\bout\b",
         "birth": r"birth|dob|born",
         "death": r"death|\bdod\b|died|dyear|dth",
+        "event": r"^e$|fail|fustat|observed|delta",
         "count": r"^(count|n|freq|frequency)$",
     }.items()
 }
@@ -126,6 +127,8 @@ def _from_entry(sheet: Sheet, plan: Plan, time: str, columns: Iterable[str]) -> 
     plan = _in_years(sheet, plan, time)
     if age is None or age == time or is_like_age(sheet, time):
         return plan
+    if (rough_numbers(sheet.frame[age]) < 0).any():
+        return plan.adding(ignore=[sheet.position(age)]).noting(age, "", "some are negative")
     return _flagged(plan, "entry_age", age, "times count from entry")
 
 
@@ -165,8 +168,17 @@ def _events(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
     """Return a plan for one row per person, with a time and whether it ended in the event."""
     status, times = _status(sheet, columns), _numbers(sheet, columns)
     time = _called(sheet, "time", [n for n in times if "fu" in fold(n)] + times)
-    if status is None or time is None:
+    if time is None:
         return None
+    if status is None:
+        # Files differ on whether 1 in a column named cens is an event.
+        clear = [name for name in columns if fold(name) not in USUAL_CENSORED]
+        indicators = [name for name in clear if _is_indicator(sheet.frame[name])]
+        beside = columns[columns.index(time) + 1 :][:1]
+        status = _called(sheet, "event", indicators) or next(filter(indicators.count, beside), None)
+        if status is None:
+            return None
+        plan = plan.assuming(f"{status!r} is 1 if the event happened")
     plan = _flagged(plan, "status", status, "its name, and values of 0 and 1")
     plan = _from_entry(sheet, _flagged(plan, "times", time, "its name"), time, columns)
     return plan.to("spells", "one row for each person, with a time and an event")

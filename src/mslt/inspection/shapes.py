@@ -1,16 +1,19 @@
 """Guesses at a table's layout: its header, what runs across it, and its groups."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
+from mslt.arrays import Ints
 from mslt.inspection.plans import Plan
 from mslt.io import across, clues, roles
 from mslt.io.ages import is_age, parse_ages
 from mslt.io.cells import blank_rows, holds_numbers, rough_numbers, row_codes, texts_of
 from mslt.io.columns import OLDEST
+from mslt.io.matrices import DEATH
 from mslt.io.outline import is_datum
 from mslt.io.selection import telling_columns
 from mslt.io.sheet import Sheet
@@ -20,6 +23,7 @@ from mslt.phrases import fold
 MOST_STATES = 60
 _AGE = re.compile(r"(?<![a-z])ag?e(?![a-z])|^age|age$|alter|edad|âge|età|idade|leeftijd|ålder")
 _AN_END = re.compile(r"from|\bto\b|orig|dest|stat|next|prev|start|end")
+_A_DESTINATION = re.compile(r"\bto\b|dest|next|end")
 _REMARK = re.compile(r"flag|status|notes?$|footnote|symbol", re.IGNORECASE)
 # Results have columns of these names, so a group cannot.
 _RESERVED = ("age", "start", "state", "years", "value")
@@ -61,7 +65,7 @@ def running_across(sheet: Sheet, plan: Plan) -> Plan:
         if len(labels) > 1 and all(map(YEARS.fullmatch, labels.values())):
             name = "year" if all(map(str.isdigit, labels.values())) else "period"
             return _across(plan, "period" if sheet.candidates(name) else name, labels, "years")
-        if _are_ages(labels.values()) and not sheet.candidates("age"):
+        if _are_ages(labels.values()) and not _has_ages(sheet, labels):
             return _across(plan, "age", labels, "ages")
     parts = across.parts_of(free)
     labels = {column: label for each in parts.values() for column, label in each.items()}
@@ -71,6 +75,18 @@ def running_across(sheet: Sheet, plan: Plan) -> Plan:
         name = "sex" if is_sex and not sheet.candidates("sex") else "table"
         return _across(plan, name, labels, "the sexes" if is_sex else "parts and groups")
     return plan
+
+
+def _has_ages(sheet: Sheet, labels: Mapping[str, str]) -> bool:
+    """Say whether the rows have ages, so that numbered columns are causes or durations."""
+    others = [name for name in sheet.columns[:5] if name not in labels]
+    grids = [texts_of(sheet.frame[name])[1] for name in others if clues.is_age_grid(sheet, name)]
+    highest = _oldest(labels.values())
+    return bool(sheet.candidates("age")) or any(_oldest(each) > highest <= 30 for each in grids)
+
+
+def _oldest(labels: Iterable[str]) -> float:
+    return float(np.nanmax(parse_ages(list(labels))[0].start))
 
 
 def _across(plan: Plan, name: str, columns: Collection[str], what: str) -> Plan:
@@ -90,7 +106,7 @@ def with_ages(sheet: Sheet, plan: Plan) -> Plan:
     for column in (name for name in [*named, *others[:30]] if clues.is_age_grid(sheet, name)):
         is_named = column in named or is_like_age(sheet, column)
         # Without a name to go by, a few small numbers are more likely codes of states.
-        if is_named or np.nanmax(parse_ages(texts_of(sheet.frame[column])[1])[0].start) > 9:
+        if is_named or _oldest(texts_of(sheet.frame[column])[1]) > 9:
             return plan.naming(sheet, column, "age", "its values are ages in steps")
     return plan
 
@@ -100,13 +116,21 @@ def with_moves(sheet: Sheet, plan: Plan) -> Plan:
     if sheet.candidates("from") or sheet.candidates("to"):
         return plan
     labels = {}
-    for name in sheet.columns[:30]:
+    for name in (name for name in sheet.columns[:30] if name not in plan.guesses):
         texts = set(map(fold, texts_of(sheet.frame[name])[1])) - {""}
         is_code = not holds_numbers(sheet.frame[name]) or all(len(text) < 3 for text in texts)
         if is_code and len(texts) <= MOST_STATES and name != sheet.peek("age"):
             labels[name] = texts
     for pair in combinations(labels, 2):
-        origin, destination = sorted(pair, key=lambda name: labels[name] > labels[pair[1]])
+        like_destination = {
+            name: (
+                any(map(DEATH.fullmatch, labels[name])),
+                labels[name] > labels[other],
+                bool(_A_DESTINATION.search(words_of(sheet, name))),
+            )
+            for name, other in (pair, pair[::-1])
+        }
+        origin, destination = sorted(pair, key=like_destination.__getitem__)
         cells = [sheet.frame[name].astype(str).to_numpy() for name in pair]
         shared = labels[origin] & labels[destination]
         is_alike = 2 * len(shared) >= max(len(labels[origin]), 1) and (cells[0] != cells[1]).any()
@@ -121,13 +145,35 @@ def with_moves(sheet: Sheet, plan: Plan) -> Plan:
 
 def groups_in(sheet: Sheet, keys: Collection[str]) -> list[str]:
     """Return few columns of labels that tell apart the rows with equal `keys`."""
-    taken = {*keys, *sheet.roles.values(), *sheet.aside}
+    taken = {*keys, *(c for role, c in sheet.roles.items() if role != "period"), *sheet.aside}
     taken |= {column for role in (*roles.MEASURES, "n", "se") for column in sheet.candidates(role)}
     labels = [name for name in sheet.columns if name not in taken and _could_group(sheet, name)]
+    rows = row_codes(sheet.frame, list(keys))
+    labels = [name for name in labels if not _are_counts(sheet, name, rows)]
     # Of a name and its code, the name is the more useful.
     labels.sort(key=lambda name: holds_numbers(sheet.frame[name]) or "code" in fold(name))
-    telling = telling_columns(sheet, row_codes(sheet.frame, list(keys)), labels)
+    telling = telling_columns(sheet, rows, labels)
     return [name for name in sheet.columns if name in telling]
+
+
+def _are_counts(sheet: Sheet, name: str, rows: Ints) -> bool:
+    """A group comes back at many ages, and a count at few."""
+    cells = sheet.frame[name]
+    ages_each = (row_codes(sheet.frame, [name], rows).max() + 1) / cells.nunique(dropna=False)
+    return holds_numbers(cells) and not are_years(cells) and ages_each < (rows.max() + 1) / 4
+
+
+def are_years(cells: pd.Series) -> bool:
+    values = rough_numbers(cells)
+    return bool(((values > 1500) & (values < 2300)).all())
+
+
+def with_periods(sheet: Sheet, plan: Plan) -> Plan:
+    """Keep a column of calendar years, such as P, from being read as its name suggests."""
+    for name in sheet.candidates("probability"):
+        if are_years(sheet.frame[name]) and not sheet.candidates("period"):
+            return plan.naming(sheet, name, "period", "its values are calendar years")
+    return plan
 
 
 def _could_group(sheet: Sheet, name: str) -> bool:
@@ -136,10 +182,8 @@ def _could_group(sheet: Sheet, name: str) -> bool:
         return False
     if _REMARK.search(name) and blank_rows(cells).any():
         return False
-    values = rough_numbers(cells)
-    is_time = ((values > 1500) & (values < 2300)).all()
-    is_code = not holds_numbers(cells) or not (values % 1 > 0).any()
-    return bool((is_time or is_code) and 2 * cells.nunique() <= len(sheet))
+    is_code = not holds_numbers(cells) or not (rough_numbers(cells) % 1 > 0).any()
+    return bool((are_years(cells) or is_code) and 2 * cells.nunique() <= len(sheet))
 
 
 def by_groups(sheet: Sheet, plan: Plan, groups: list[str], value: str | None) -> Iterator[Plan]:
@@ -148,7 +192,9 @@ def by_groups(sheet: Sheet, plan: Plan, groups: list[str], value: str | None) ->
     for column in groups:
         every = every.noting(column, "group", "it tells apart rows of the same age")
         name = column if re.fullmatch("[^,=<>!]+", column) else sheet.position(column)
-        if column in _RESERVED or name.startswith("#"):
+        if column == sheet.roles.get("period"):
+            name = "period"
+        elif column in _RESERVED or name.startswith("#"):
             name = f"group{len(names) + 1}"
             every = every.adding(column=[f"{name}={sheet.position(column)}"])
         names.append(name)

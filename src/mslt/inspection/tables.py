@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +14,9 @@ from mslt.inspection.plans import EXPOSURES, LIFE_TABLE, Plan, Source
 from mslt.inspection.shapes import words_of
 from mslt.io import across, clues, roles
 from mslt.io.cells import rough_numbers, row_codes, texts_of
-from mslt.io.layouts import SUM_ROUNDING, as_moves
+from mslt.io.layouts import SUM_ROUNDING, as_moves, column_of_moves, split_moves
 from mslt.io.life_tables import Value
+from mslt.io.matrices import with_row_labels
 from mslt.io.move_names import moves_named
 from mslt.io.sheet import Sheet
 from mslt.io.stacking import VALUE
@@ -33,12 +34,13 @@ _WORDS = {
         "qx": r"\bn?q\(?[xy]?\b|qx|prob|quotient|wahrscheinlich|sterftekans",
         "mx": r"\bn?m\(?x\b|\bmu\b|rate|taux|tasa|ziffer|hazard",
         "lx": r"surviv|überlebende|superviv",
-        "deaths": r"death|d[ée]c[èe]s|gestorben|sterbef|defunc|decessi|died|dead|\bdx?\b|event",
-        "population": r"pop|expos|bev[öo]lk|pobla|risk|person.?y|\b[enp]x?\b",
+        "deaths": r"death|d[ée]c[èe]s|gestorben|sterbef|defunc|decessi|died|dead|\bd[xt]?\b|event",
+        "population": r"pop|expos|bev[öo]lk|pobla|risk|person.?y|\b[enp]x?\b|\by\b",
     }.items()
 }
 _PREVALENCE = re.compile(r"preval|proportion|share|per ?cent|unhealthy|^(disab|limit)\w*$")
 _SAMPLE_SIZE = re.compile(r"survey|sample|respondents")
+_PARITY = re.compile(r"(?:parity)? ?(\d{1,2})(?:\+|p|plus)?")
 _PER = re.compile(
     r"(?:per|pour|por|je|auf|x|×|\*) ?(1(?:[ ,.\u202f]?0){2,6})(?!\d)|(‰|per thousand|per mille)"
 )
@@ -52,6 +54,7 @@ def has_values(sheet: Sheet) -> bool:
 
 def table_plans(source: Source, plan: Plan) -> Iterator[Sequence[Plan]]:
     """Yield readings of the file, likeliest first. Each is a plan, then others to fall back on."""
+    plan = shapes.with_periods(source.read(plan), plan)
     if not has_values(source.read(plan)) or not source.read(plan).candidates("age"):
         plan = shapes.running_across(source.read(plan), plan)
     plan = shapes.with_ages(source.read(plan), plan)
@@ -59,7 +62,7 @@ def table_plans(source: Source, plan: Plan) -> Iterator[Sequence[Plan]]:
     if not _is_wide(sheet) and not any(map(sheet.candidates, ("qx", "l", "prevalence"))):
         plan = shapes.with_moves(sheet, plan)
         sheet = source.read(plan)
-    if _is_wide(sheet) or (sheet.peek("from") and sheet.peek("to")):
+    if _is_wide(sheet) or column_of_moves(sheet) or (sheet.peek("from") and sheet.peek("to")):
         plans = _of_moves(sheet, plan)
     else:
         plans = _of_mortality(sheet, plan) if sheet.peek("age") else iter(())
@@ -89,7 +92,7 @@ def _is_counted(sheet: Sheet) -> bool:
 def _is_wide(sheet: Sheet) -> bool:
     if sheet.candidates("from") and sheet.candidates("to"):
         return False
-    return bool(moves_named(sheet.columns)[0] or across.find_states(sheet, ()))
+    return bool(moves_named(sheet.columns)[0] or across.find_states(with_row_labels(sheet), ()))
 
 
 def _keys(sheet: Sheet, plan: Plan) -> list[str]:
@@ -97,7 +100,7 @@ def _keys(sheet: Sheet, plan: Plan) -> list[str]:
     if (sheet.peek("start") and sheet.peek("L")) or plan.command == "sullivan":
         found += [sheet.peek("start"), sheet.peek("state")]
     if not (sheet.peek("from") and sheet.peek("to")):
-        found += [across.find_states(sheet, ()), *cause_columns(sheet)]
+        found += [across.find_states(sheet, ()), column_of_moves(sheet), *cause_columns(sheet)]
     return [name for name in found if name]
 
 
@@ -117,7 +120,7 @@ def _spare(sheet: Sheet) -> list[str]:
 
 
 def _holding(sheet: Sheet, plan: Plan, column: str, part: str, why: str) -> Plan:
-    if column == VALUE and "across" in plan.flags and "values" not in plan.flags:
+    if column == VALUE and "values" not in plan.flags and not sheet.named(part):
         return plan.adding(values=part).noting(column, part, why)
     return plan.naming(sheet, column, part, why)
 
@@ -132,6 +135,7 @@ def _of_moves(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
     named = sheet.peek("probability", "rate")
     if named is None and (counted := _with_counts(sheet, plan, "events", "exposure")):
         yield _for_value(sheet, counted, "rate", "events and exposure for each move")
+    sheet = split_moves(sheet) or sheet
     origins = [name for name in _keys(sheet, plan) if name != sheet.peek("to")]
     origins += shapes.groups_in(sheet, _keys(sheet, plan))
     for column in [named] if named else [n for n in _spare(sheet) if n not in origins][:3]:
@@ -157,6 +161,7 @@ def _of_wide_moves(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         origins = np.array([move.origin for move in named.values()])
         sums = [np.ravel([values[origins == origin].sum(axis=0) for origin in set(origins)])]
     else:
+        sheet = with_row_labels(sheet)
         labels = str(across.find_states(sheet, ()))
         states = across.state_labels(sheet, labels, across.spare_numbers(sheet, [labels]))
         values = np.nan_to_num(
@@ -194,13 +199,16 @@ def _for_value(sheet: Sheet, plan: Plan, value: Value, kind: str = "") -> Plan:
 
 def _with_ending(source: Source, plan: Plan) -> Plan:
     """Name the absorbing states where several are never left, or stop the table if none is."""
-    value: Value = "rate" if plan.command == "rates" else "probability"
-    if plan.command not in _COMMANDS.values():
+    if plan.command not in (*_COMMANDS.values(), "durations"):
         return plan
     try:
         sheet = source.read(plan)
-        if not (_is_wide(sheet) or sheet.peek("from")):
+        if not (_is_wide(sheet) or column_of_moves(sheet) or sheet.peek("from")):
             return plan
+        is_rate = plan.command == "rates" or (
+            sheet.peek("duration") and not sheet.peek("probability")
+        )
+        value: Value = "rate" if is_rate else "probability"
         sheet = as_moves(sheet, value, plan.flags.get("by"), plan.flags.get("per"))
         ends = [sheet.labels(end) for end in ("from", "to")]
         happens = sheet.numbers("events" if _is_counted(sheet) else value) > 0
@@ -209,14 +217,25 @@ def _with_ending(source: Source, plan: Plan) -> Plan:
     origin, destination = (np.array([*map(fold, each.names), ""])[each.codes] for each in ends)
     moving = origin != destination
     never_left = [name for name in ends[1].names if fold(name) not in origin[moving & happens]]
-    is_parity = all(re.fullmatch(r"(parity)? ?\d+\+?", fold(name)) for name in ends[1].names)
-    if not never_left or (is_parity and "0" in "".join(ends[0].names[:1]) and value == "rate"):
+    if not never_left or _are_parities(
+        sheet, set(zip(origin[moving], destination[moving], strict=True))
+    ):
         plan = plan.adding(absorbing="none", close="stop")
         return plan.assuming("nobody dies, so the table stops after its last age")
+    if len(never_left) == len(ends[1].names):
+        return plan
     if len(never_left) > 1 or fold(never_left[0]) in origin[moving]:
         plan = plan.adding(absorbing=",".join(never_left))
         return plan.assuming("years in the states that nobody leaves do not count")
     return plan
+
+
+def _are_parities(sheet: Sheet, moves: Collection[tuple[str, str]]) -> bool:
+    """Say whether states count from 0 upwards, one at a time, at the ages of childbearing."""
+    counts = [[_PARITY.fullmatch(state) for state in move] for move in moves]
+    steps = {(int(one[1]), int(two[1])) if one and two else (0, 0) for one, two in counts}
+    is_chain = steps == {(order, order + 1) for order in range(len(moves))}
+    return is_chain and 30 < np.nanmax(sheet.ages().start) <= 60
 
 
 def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
@@ -224,8 +243,8 @@ def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
     kind = "prevalence beside a life table"
     if any(map(sheet.candidates, ("qx", "mx", "rate", "probability", "l"))) or _is_counted(sheet):
         if healthy is not None:
-            yield healthy.to("sullivan", kind)
-        plan = _with_named_scale(sheet, plan)
+            yield _without_loose_ax(sheet, healthy).to("sullivan", kind)
+        plan = _with_named_scale(sheet, _without_loose_ax(sheet, plan))
         yield plan.to("rates", "deaths by cause" if cause_columns(sheet) else "a life table")
         if cause_columns(sheet):
             yield plan.adding(measure="death").to("rates", "the share who die of each cause")
@@ -237,8 +256,29 @@ def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         yield replace(healthy.to("sullivan", "prevalence"), lacks=LIFE_TABLE)
     elif sheet.peek("events", "deaths"):
         yield replace(plan.to("rates", "deaths"), lacks=EXPOSURES)
+    elif sheet.peek("exposure"):
+        yield replace(plan.to("rates", "population"), lacks="deaths, whose --exposure this can be")
     else:
+        if sheet.peek("dx"):
+            yield plan.to("rates", "a life table's deaths")
         yield from _of_unnamed(sheet, plan)
+
+
+def _without_loose_ax(sheet: Sheet, plan: Plan) -> Plan:
+    """Set aside an ax that the table's own Lx does not follow, in years or as a fraction."""
+    columns = [sheet.peek(role) for role in ("ax", "l", "L")]
+    if None in columns or "ax" in plan.flags or sheet.is_given("ax"):
+        return plan
+    (ages, ax), (_, alive), (_, lived) = (clues.first_table(sheet, str(name)) for name in columns)
+    if not len(ax) == len(alive) == len(lived):
+        return plan
+    widths, dying = np.diff(ages), -np.diff(alive)
+    years = lived[:-1] - widths * alive[1:]
+    miss = np.minimum(*(np.abs(years - dying * ax[:-1] * unit) for unit in (1, widths)))
+    if not (miss > widths * (0.05 * dying + 1e-4 * alive[0])).any():
+        return plan
+    plan = plan.adding(ignore=[sheet.position(str(columns[0]))])
+    return plan.noting(str(columns[0]), "", "the table's own Lx does not follow it")
 
 
 def _with_named_scale(sheet: Sheet, plan: Plan) -> Plan:
@@ -327,7 +367,7 @@ def _of_unnamed(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         what = f"{'the cells' if column == VALUE else repr(column)} as {clues.MEANINGS[part]}"
         if part in ("qx", "mx"):
             yield _scaled(own, _scale(sheet, column, part)).to("rates", what)
-        elif part == "lx":
+        elif part in ("lx", "px"):
             yield own.to("rates", what)
         else:
             lacks = EXPOSURES if part == "deaths" else "qx, mx or lx"
@@ -341,10 +381,15 @@ def _parts(sheet: Sheet, column: str) -> list[tuple[str, str]]:
     if fits in (["lx"], ["ex"]):
         is_radix = fits == ["ex"] or said == "lx" or np.log10(values[0]) % 1 == 0
         return [(fits[0], "its values fall with age")] if is_radix else []
+    if fits == ["px"]:
+        return [("px", "its values start near 1 and fall with age")]
     if said == "deaths" and "deaths" in fits:
         return [("deaths", "the words beside it")]
     old = values[ages >= min(40, ages[0] if len(ages) < 6 else ages[-6])] if fits else values[:0]
     if len(old) < 2 or (np.diff(old) >= 0).mean() < 0.6 or not old[-1] > old[0]:
+        return []
+    # A life table's deaths rise too, but fall again.
+    if old[-3:].max() < np.quantile(old, 0.7):
         return []
     if values[-1] in SCALES and values[-1] == values.max():
         return [("qx", f"it rises with age to exactly {values[-1]:,.0f}")]

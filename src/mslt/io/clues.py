@@ -17,6 +17,7 @@ from mslt.phrases import command_line, listing
 MEANINGS = {
     "qx": "probabilities of dying",
     "mx": "death rates",
+    "px": "probabilities of surviving",
     "lx": "survivors",
     "ex": "life expectancies, which alone give no table",
     "deaths": "counts of deaths",
@@ -55,6 +56,8 @@ def parts_that_fit(values: Floats, has_moves: bool) -> list[str]:
         falls, is_radix = np.diff(values) <= 0, np.log10(values[0]) % 1 == 0
         if len(values) > 3 and falls[2:].mean() > 0.9 and 1 < values[0] < 100 and not is_radix:
             return ["ex"]
+        if values.max() < 1 and np.median(values) > 0.7:
+            return ["px"]
         if falls.all():
             return ["lx"]
     if values.max() <= 1:
@@ -108,6 +111,25 @@ def with_actuarial_aside(sheet: Sheet) -> Sheet:
         f"{listing(aside)} in {sheet.name} are actuarial functions, and were not used.",
     )
     return replace(sheet, aside=sheet.aside | set(aside))
+
+
+def with_qx_from_px(sheet: Sheet) -> Sheet:
+    """Take 1 - px for qx where no other column gives mortality. Px may also be a population."""
+    column = sheet.peek("px", "npx")
+    others = ("qx", "mx", "l", "dx", "rate", "probability", "deaths", "events", "from", "to")
+    if column is None or (any(map(sheet.candidates, others)) and not sheet.is_given("px")):
+        return sheet
+    if not sheet.is_given("px") and (rough_numbers(sheet.frame[column]) > 1).any():
+        return sheet
+    role = "px" if sheet.peek("px") else "npx"
+    surviving = sheet.numbers(role)
+    sheet.refuse((surviving < 0) | (surviving > 1), role, "is no probability. Correct it.")
+    sheet.note("layout", f"Probabilities of dying are 1 minus {column!r}.")
+    # Rounding keeps the digits that were printed, by which their precision is judged.
+    frame = sheet.frame.assign(qx=(1 - surviving).round(15))
+    chosen = {role: name for role, name in sheet.roles.items() if role != "px"}
+    chosen |= {"qx": "qx"} if sheet.is_given("px") else {}
+    return replace(sheet, frame=frame, roles=chosen)
 
 
 def warn_of_rates_that_end_at_1(sheet: Sheet) -> None:

@@ -12,10 +12,11 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.io import clues, mortality, refusals, roles
 from mslt.io.across import OTHER_END, spare_numbers
+from mslt.io.ages import is_age
 from mslt.io.causes import by_cause, without_all_causes
-from mslt.io.cells import FIRST_ROWS, distinct, rough_numbers, row_codes
+from mslt.io.cells import FIRST_ROWS, distinct, is_typed, rough_numbers, row_codes, texts_of
 from mslt.io.life_tables import ALIVE, DEAD, Value, life_table_moves
-from mslt.io.matrices import from_matrix, without_closed_rows
+from mslt.io.matrices import from_matrix, without_ages_in_labels, without_closed_rows
 from mslt.io.move_names import NUMBERED, moves_named
 from mslt.io.selection import group_codes
 from mslt.io.sheet import Sheet
@@ -28,6 +29,8 @@ SLACK = 1e-5
 SUM_ROUNDING = 0.005
 _OTHER: dict[Value, Value] = {"rate": "probability", "probability": "rate"}
 _OF_A_MOVE = ("from", "to", "rate", "probability", "events", "exposure", "ax", "width", "n", "se")
+MOST_MOVES = 500
+_OF_MOVES = re.compile("trans|move", re.IGNORECASE)
 _PARITY_TABLE = re.compile(r"(w|l|L|b|Sb)\d+p?x|chix")
 _REWARD = re.compile(r"r(\d)[_. ](\d)(\d)", re.IGNORECASE)
 
@@ -57,7 +60,8 @@ def as_moves(
         return sheet
     sheet.require(*groups, advice="Check the names given to --by.")
     if not sheet.has("from", "to"):
-        tidy = _from_columns(sheet, value, groups, per)
+        tidy = split_moves(sheet, groups)
+        tidy = _from_columns(sheet, value, groups, per) if tidy is None else tidy
         tidy = from_matrix(sheet, value, groups, per) if tidy is None else tidy
         tidy = by_cause(sheet, value, groups, per) if tidy is None else tidy
         if tidy is None:
@@ -67,6 +71,8 @@ def as_moves(
         sheet = tidy
     elif sheet.settings.across in OTHER_END and (cells := sheet.peek(value, "events")):
         sheet = without_closed_rows(sheet, cells)
+    else:
+        sheet = without_ages_in_labels(sheet)
     if not any(map(sheet.candidates, ("rate", "probability", "events"))):
         spare = spare_numbers(sheet, [str(sheet.find(name)) for name in groups])
         if advice := clues.offers(sheet, spare, has_moves=True):
@@ -172,6 +178,34 @@ def as_rewards(sheet: Sheet, groups: list[str]) -> Sheet:
         rows, [sheet.column(n) for n in ("age", *groups)], made | {"reward": amounts}
     )
     return tidy.take(~np.isnan(amounts))
+
+
+def column_of_moves(sheet: Sheet, groups: Sequence[str] = ()) -> str | None:
+    """Return a column whose labels each name a move, as H->U does."""
+    if sheet.candidates("from") or sheet.candidates("to"):
+        return None
+    taken = {sheet.peek("age"), *sheet.roles.values(), *map(sheet.peek, groups)}
+    for name in (n for n in sheet.columns[:20] if n not in taken and not is_typed(sheet.frame[n])):
+        labels = texts_of(sheet.frame[name])[1]
+        if not 1 < len(labels) <= MOST_MOVES or any(map(is_age, labels)):
+            continue
+        # "2010 to 2014" and "low to middle" are more likely groups.
+        is_marked = _OF_MOVES.search(name) or all(re.search("[>→]", each) for each in labels)
+        if is_marked and len(moves_named(labels)[0]) == len(labels):
+            return name
+    return None
+
+
+def split_moves(sheet: Sheet, groups: Sequence[str] = ()) -> Sheet | None:
+    """Return tidy moves if one column names them."""
+    column = column_of_moves(sheet, groups)
+    if column is None:
+        return None
+    codes, labels = texts_of(sheet.frame[sheet.column(column)])
+    ends = np.array([move[:2] for move in moves_named(labels)[0].values()], dtype=object)[codes]
+    sheet.note("layout", f"Each label of {column!r} was read as a move: {listing(labels)}.")
+    frame = sheet.frame.drop(columns=column).assign(**{"from": ends[:, 0], "to": ends[:, 1]})
+    return replace(sheet, frame=frame)
 
 
 def _from_columns(

@@ -10,16 +10,17 @@ import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.io import across
+from mslt.io import across, roles
 from mslt.io.cells import DASHES, blank_rows, rough_numbers, row_codes, texts_of
 from mslt.io.life_tables import Value
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold
+from mslt.phrases import fold, listing
 
 # Entries printed to two decimals can miss their sum by this much.
 ROUNDING = 0.02
-_DEATH = re.compile(r"d|dead|deaths?|died|deceased")
+DEATH = re.compile(r"d|dead|deaths?|died|deceased")
 _AGE = r"(?:age ?)?(\d{1,3}(?:\.\d+)?)\+?"
+_AGE_AT_END = re.compile(r"(.+?)(?:::|[_ ])([0-9]{1,3}(?:\.[0-9]+)?)")
 _AGE_AND_STATE = (
     re.compile(rf"{_AGE}(?:::|[:_ ,|/.-]) ?(.+)", re.IGNORECASE),
     re.compile(rf"(.+?)(?:::|[:_ ,|/.-])? ?{_AGE}", re.IGNORECASE),
@@ -30,6 +31,7 @@ def from_matrix(
     sheet: Sheet, value: Value, groups: Sequence[str], per: float | None
 ) -> Sheet | None:
     """Return tidy moves if a column's labels are also the names of other columns."""
+    sheet = with_row_labels(sheet)
     kept = [str(sheet.find(name)) for name in groups]
     end = next((role for role in across.OTHER_END if sheet.has(role)), None)
     column = across.find_states(sheet, kept)
@@ -47,7 +49,9 @@ def from_matrix(
     sheet.refuse(own == "", column, "is no state. Fill it in, or remove the row.")
     diagonal = np.array([*map(fold, texts)])[codes][:, None] == np.array([*map(fold, others)])
     values = _entries(sheet, list(states), diagonal, per)
-    carried = [name for name in sheet.columns if name != column and name not in states]
+    carried = [
+        name for name in sheet.columns if name not in (column, *states) and fold(name) != "total"
+    ]
     tables = row_codes(sheet.frame, [*kept, *filter(None, [sheet.find("age")])])
     if end is None:
         end, reason = _direction(values / (per or 1.0), diagonal, tables, own, others)
@@ -64,6 +68,45 @@ def from_matrix(
         kept_cells, moves = _by_age(sheet, row, moves, value, aged)
         row = row[kept_cells]
     return without_closed_rows(sheet.derive(row, carried, moves), value)
+
+
+def with_row_labels(sheet: Sheet) -> Sheet:
+    """Label the rows of a bare square matrix as its columns are, or number both from 1.
+
+    Only its sums show a square of numbers to be one: 1 for probabilities, and 0 for rates.
+    """
+    names = sheet.columns
+    if not 1 < len(sheet) == len(names) or sheet.roles or any(map(roles.is_known, names)):
+        return sheet
+    values = np.column_stack([rough_numbers(sheet.frame[name]) for name in names])
+    total, slack = (0, -ROUNDING * values.min()) if values.min() < 0 else (1, ROUNDING)
+    if not any((np.abs(values.sum(axis=axis) - total) <= slack).all() for axis in (0, 1)):
+        return sheet
+    if not any(each.printed for each in sheet.headings):
+        sheet = sheet.renamed({name: str(place) for place, name in enumerate(names, 1)})
+    sheet.note("layout", f"The rows of {sheet.name} were read as {listing(sheet.columns)}.")
+    labels = pd.Series(sheet.columns, sheet.frame.index, dtype=object, name="state")
+    return replace(sheet, frame=pd.concat([labels, sheet.frame], axis=1))
+
+
+def without_ages_in_labels(sheet: Sheet) -> Sheet:
+    """Take the ages off moves such as H_80 to U_81, if each origin ends in its row's age."""
+    age, columns = sheet.peek("age"), [sheet.peek(end) for end in across.OTHER_END]
+    if age is None or None in columns:
+        return sheet
+    made, numbers = {}, []
+    for column in columns:
+        if not any(map(_AGE_AT_END.fullmatch, texts_of(sheet.frame[column].iloc[:20])[1])):
+            return sheet
+        codes, labels = texts_of(sheet.frame[column])
+        split = [m.groups() if (m := _AGE_AT_END.fullmatch(n)) else (n, "nan") for n in labels]
+        made[str(column)], ages = np.array(split, dtype=object)[codes].T
+        numbers.append(ages.astype(float))
+    (entered, left), ages = numbers, rough_numbers(sheet.frame[age])
+    if not (np.isnan(left) | (left == ages)).all() or (entered < left).any() or np.ptp(ages) == 0:
+        return sheet
+    sheet.note("layout", "Each label of a state was read without the age at its end.")
+    return replace(sheet, frame=sheet.frame.assign(**made))
 
 
 def without_closed_rows(sheet: Sheet, value: str) -> Sheet:
@@ -107,7 +150,7 @@ def _direction(
         return fits[0], "its sums show"
     moving = np.where(diagonal, 0.0, values) != 0
     left = {"from": set(rows[moving.any(axis=1)]), "to": set(columns[moving.any(axis=0)])}
-    fits = [end for end in left if not any(_DEATH.fullmatch(fold(each)) for each in left[end])]
+    fits = [end for end in left if not any(DEATH.fullmatch(fold(each)) for each in left[end])]
     if len(fits) == 1:
         return fits[0], "the dead do not move"
     if set(map(fold, rows)) > set(map(fold, columns)):

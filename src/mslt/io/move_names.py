@@ -16,6 +16,7 @@ NUMBERED = re.compile(r"([a-z]+)[_. ]?(?:(\d)(\d)|(\d+)[_. ](\d+)|_([^_]+)_([^_]
 _LETTERED = re.compile(r"([a-z]+)[_. ]?([A-Z])([A-Z])")
 _ARROW = re.compile(r"(.+?)\s*(?:-+>|=>|→|>|\sto\s|_to_|\.to\.)\s*(.+)", re.IGNORECASE)
 _PREFIXED = re.compile(r"([^\W_]+)[_. :]+(.+)")
+_BARE = re.compile(r"([A-Z])([A-Z])|([^\W_]+)[_.-]([^\W_]+)")
 _MARKS = "se|sd|var|lower|upper|lcl|ucl|lo|hi"
 _ERROR = re.compile(rf"(?:{_MARKS})[_. ]?(.+)|(.+?)[_. ](?:{_MARKS})", re.IGNORECASE)
 
@@ -43,6 +44,7 @@ def moves_named(columns: Sequence[str]) -> tuple[dict[str, Move], list[str]]:
     }
     # One name like pID is no table of moves.
     moves |= (lettered if len(lettered) > 1 else {}) | _without_prefixes(arrows)
+    moves = moves or _bare(names)
     return {name: moves[name] for name in names if name in moves}, errors if moves else []
 
 
@@ -56,6 +58,23 @@ def _coded(name: str) -> Move | None:
         origin, destination = filter(None, numbered.groups()[1:])
         return Move(origin, destination, _PREFIXES[numbered[1].lower()])
     return None
+
+
+def _bare(names: Sequence[str]) -> dict[str, Move]:
+    """Read HU, HD and UD, or well_ill, only if they make a whole model and so are no coincidence.
+
+    Some state is both left and entered, and every origin leads to one state that is never left.
+    """
+    # ID may be the move from ill to dead.
+    free = [name for name in names if len(name) < 4 or not roles.is_known(name)]
+    matches = filter(None, map(_BARE.fullmatch, free))
+    ends = {match[0]: tuple(filter(None, match.groups())) for match in matches}
+    moving = {pair for pair in ends.values() if pair[0] != pair[1]}
+    origins, entered = {pair[0] for pair in moving}, {pair[1] for pair in moving}
+    has_end = any(all((o, end) in moving for o in origins) for end in entered - origins)
+    if not (has_end and origins & entered) or any(map(roles.is_measure, (*names, *origins))):
+        return {}
+    return {name: Move(pair[0], pair[1], None) for name, pair in ends.items()}
 
 
 def _is_error_of(name: str, columns: Sequence[str]) -> bool:

@@ -27,6 +27,7 @@ _FOOTNOTE = re.compile(r"(sources?|notes?|footnotes?|quelle|fuente)\s*:|[#*©†
 # Units with a scale, such as % or per 1,000, are never passed over.
 _UNIT = re.compile(
     r"[(\[]?(-|n|no\.|count|number|persons?|(person.)?(years?|yrs?)|per year|1/year|probability"
+    r"|rate|proportion"
     r"|anzahl|jahre|ziffer|nombre|années|número|años)[)\]]?",
     re.IGNORECASE,
 )

@@ -12,7 +12,7 @@ from mslt.arguments import DATA, Option, takes
 from mslt.errors import MsltError, WrongType
 from mslt.io import files, formats, selection, typed
 from mslt.io.cells import decimal_marks
-from mslt.io.clues import warn_of_ages_reached, warn_of_rates_that_end_at_1
+from mslt.io.clues import warn_of_ages_reached, warn_of_rates_that_end_at_1, with_qx_from_px
 from mslt.io.datasets import Dataset
 from mslt.io.exposures import join_exposure
 from mslt.io.indicators import spread_indicators
@@ -186,6 +186,7 @@ def _load(
     if as_frame:
         return sheet
     sheet = without_totals(sheet, by_cause=prefix in ("--", "--against-"))
+    sheet = with_qx_from_px(sheet)
     warn_of_rates_that_end_at_1(sheet)
     warn_of_ages_reached(sheet)
     return sheet

@@ -29,7 +29,8 @@ from mslt.commands import METHODS
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input, inputs
 from mslt.io import writing
-from mslt.io.reading import Data, ReadOptions, read, read_for
+from mslt.io.reading import Data, ReadOptions, read_for, read_side_file
+from mslt.io.settings import path_in
 from mslt.measure_methods import MeasureMethods, Settings, Size
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import printable
@@ -511,6 +512,7 @@ class LifeTable(MeasureMethods):
         """Return the files behind an answer: the table's, and any that the question names."""
         found = list(self._data.inputs)
         for file in (asked.get(each.name) for each in flags.QUESTION if each.form is DATA):
+            file = path_in(file) if isinstance(file, str) else file
             if isinstance(file, str | os.PathLike) and os.path.isfile(file):
                 checksum = hashlib.sha256(Path(file).read_bytes()).hexdigest()
                 found.append(Input(os.fspath(file), checksum))
@@ -570,7 +572,7 @@ class LifeTable(MeasureMethods):
         if "rewards" in given:
             from mslt.inputs.rewards import read_rewards
 
-            sheet = read(given["rewards"])
+            sheet = read_side_file("--rewards", given["rewards"])
             given["rewards"], notes = read_rewards(sheet, self._data.groups), sheet.notes
         if "project" in given:
             from mslt.inputs.population import read_population

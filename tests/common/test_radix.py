@@ -123,7 +123,7 @@ def test_durations_in_a_file():
         (pd.concat([LONG, LONG]), "Give each once", LONG),
         (LONG.assign(share=[1, 0, 1, 0]), "not all 0 for sex=male", LONG),
         (WIDE.assign(healthy=[np.nan, 5]), "Write 0 for nobody", None),
-        (LONG.rename(columns={"share": "a"}).assign(b=1), "Name that column share", LONG),
+        (LONG.rename(columns={"share": "a"}).assign(b=1), "share=NAME", LONG),
         (WIDE.set_axis(["sex", "a", "b"], axis=1), "a column for each state", WIDE),
     ],
 )

@@ -182,7 +182,7 @@ def test_what_is_shown(write):
         f"{sex},{age},{qx},x" for sex in "fm" for age, qx in zip(AGES, QX, strict=True)
     )
     found = mslt.inspect(write(text))
-    assert found.rows == 202
+    assert found.rows == 222
     assert noted(found.notes, "line 3")
     assert list(found.columns["position"]) == ["#1", "#2", "#3", "#4"]
     assert list(found.columns["part"]) == ["group", "age", "qx", ""]
@@ -194,7 +194,9 @@ def test_what_is_shown(write):
 
 def test_sheets_with_a_table_come_first(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
-        pd.DataFrame({"Contents": ["A life table"]}).to_excel(book, sheet_name="Notes", index=False)
+        pd.DataFrame({"Table": [1, 2], "Title": ["A", "B"]}).to_excel(
+            book, sheet_name="Notes", index=False
+        )
         pd.DataFrame({"age": AGES, "qx": QX}).to_excel(book, sheet_name="Table 1", index=False)
     found = mslt.inspect(tmp_path / "book.xlsx")
     assert found.sheets == ("Notes", "Table 1")

@@ -139,6 +139,31 @@ def test_a_side_file_is_described_in_the_same_words(cli, write, inside):
     assert pick(rows, state="healthy")["years"] == pytest.approx(0.7)
 
 
+TWO_STATES = "age,from,to,rate\n0,a,dead,0.1\n0,b,dead,0.5"
+
+
+@pytest.mark.parametrize(
+    ("flag", "text", "own", "more", "expected"),
+    [
+        ("--radix", "kind,n\na,1\nb,3", "--column state=kind,share=n", [], 4),
+        (
+            "--rewards",
+            "from,to,cost\na,,3\nb,,0",
+            "--column reward=cost",
+            ["--measure", "reward", "--radix", "a"],
+            30,
+        ),
+    ],
+)
+def test_any_file_takes_flags_after_its_name(cli, write, flag, text, own, more, expected):
+    command, path = ["rates", write(TWO_STATES), *more, flag], write(text, "side.csv")
+    assert cli(*command, path).refused(f'{flag} "{path} FLAGS"')
+    rows = cli(*command, f"{path} {own}", "--format", "csv").frame.query("start == 'all'")
+    assert rows["years" if "years" in rows else "value"].iloc[-1] == pytest.approx(expected)
+    assert cli(*command, f"{path} {own}", "--out", path).refused("overwritten")
+    assert cli(*command, f"{path} {own} --column qx=#1").refused("was not used")
+
+
 def test_exposures_run_across_as_their_deaths_do(totals, write):
     exposures = write("age,2019,2020\n0,100,50\n1,100,50", "exposures.csv")
     flags = f"--across year --values deaths --exposure {exposures} --by year"
@@ -244,10 +269,13 @@ BY_AGE = {
     [*product(["{1}::{0}", "{0}_{1}"], ["rows", "columns"]), ("{0}_{1}", "long")],
 )
 def test_labels_of_age_and_state(write, label, layout):
+    def name(state, age):
+        return state if state == "dead" else label.format(state, age)
+
     rows = frame(
         "age,from,to,probability\n"
         + "\n".join(
-            f"{age},{label.format(state, age)},{to if to == 'dead' else label.format(to, age + 1)},{p}"
+            f"{age},{name(state, age)},{name(to, age + 1)},{p}"
             for (state, age), moves in BY_AGE.items()
             for to, p in moves.items()
         )

@@ -13,8 +13,9 @@ from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.inputs.groups import Groups, Input, inputs, read_groups
 from mslt.inputs.mortality import Matching
-from mslt.io.reading import read_for
+from mslt.io.reading import read_side_file
 from mslt.io.roles import same_name
+from mslt.io.settings import path_in
 from mslt.io.sheet import Sheet
 from mslt.notes import Note
 from mslt.phrases import count, fold, listing, pairs, position
@@ -31,7 +32,9 @@ def read_radix(
     A state's key is its name, or its name and a duration.
     """
     if _is_table(radix, living):
-        sheet = read_for("--radix", radix.reset_index() if isinstance(radix, pd.Series) else radix)
+        sheet = read_side_file(
+            "--radix", radix.reset_index() if isinstance(radix, pd.Series) else radix
+        )
         cells, mixes = _from_sheet(sheet, living, groups)
         notes += sheet.notes
         return _matched(cells, mixes, groups, sheet.name, notes), inputs(sheet)
@@ -66,9 +69,10 @@ def people_by_state(amounts: Sequence[Amounts], living: Sequence[str]) -> Floats
 
 def _is_table(radix: Any, living: Sequence[str]) -> bool:
     if isinstance(radix, str):
-        is_named_like_file = "=" not in radix and re.search(r"\.[A-Za-z]\w*$", radix)
+        path = path_in(radix)
+        is_named_like_file = "=" not in path and re.search(r"\.[A-Za-z]\w*$", path)
         is_state = fold(radix) in map(fold, living)
-        return not is_state and bool(is_named_like_file or os.path.isfile(radix))
+        return not is_state and bool(is_named_like_file or os.path.isfile(path))
     if isinstance(radix, pd.Series):
         return radix.index.nlevels > 1 and "state" in radix.index.names
     if isinstance(radix, Mapping):
@@ -119,12 +123,14 @@ def _states_by_row(sheet: Sheet, living: Sequence[str]) -> list[Any]:
 
 
 def _amount_column(sheet: Sheet) -> str:
+    if sheet.is_given("share"):
+        return sheet.column("share")
     spare = [name for name in sheet.columns if name not in sheet.used]
     named = [found[0] for name in AMOUNT_NAMES if (found := same_name(name, spare))]
     if not named and len(spare) != 1:
         raise MsltError(
             f"{sheet.name} needs one column with the amount in each state, and has: "
-            f"{listing(spare) or 'no other'}. Name that column share."
+            f"{listing(spare) or 'no other'}. Name it with --column share=NAME. {sheet.pointer()}"
         )
     return (named or spare)[0]
 
@@ -136,7 +142,8 @@ def _state_columns(sheet: Sheet, living: Sequence[str]) -> list[str]:
     if not columns:
         raise MsltError(
             f"{sheet.name} has no starting mix. It has: {listing(sheet.columns, 30)}. Give the "
-            f"columns state and share, or a column for each state ({listing(living)})."
+            f"columns state and share, or a column for each state ({listing(living)}). "
+            f"{sheet.pointer()}"
         )
     return columns
 

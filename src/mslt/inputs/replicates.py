@@ -14,7 +14,8 @@ from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input, inputs
 from mslt.inputs.records import People, read_people
-from mslt.io.reading import read
+from mslt.io.reading import read_side_file
+from mslt.io.settings import path_in
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold, listing
 from mslt.stats.resampling import Clusters, Resampling
@@ -25,10 +26,10 @@ def read_replicate_weights(
 ) -> tuple[Floats, tuple[Input, ...]]:
     """Return (replicates, rows), from columns of the sheet or from a file with a row per person."""
     is_path = isinstance(given, os.PathLike) or (
-        isinstance(given, str) and len(given) < 250 and Path(given).is_file()
+        isinstance(given, str) and len(given) < 250 and Path(path_in(given)).is_file()
     )
     if is_path or not isinstance(given, str | list | tuple):
-        source = read(given)
+        source = read_side_file("--replicate-weights", given)
         if people is None:
             sheet.require(
                 id,

@@ -69,6 +69,7 @@ def read_rewards(file: Sheet, groups: pd.DataFrame) -> Rewards:
     sheet.require("from", "reward")
     rows, matching = _rows(sheet), Matching({name: name for name in by})
     theirs = _cells(matching, {n: sheet.values(n, covariate=False) for n in by}, len(sheet))
+    file.check_roles()
     spare = [name for name in file.columns if name not in file.used]
     _refuse_repeats(sheet, rows, theirs, spare, list(groups.columns))
     if spare:

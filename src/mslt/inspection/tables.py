@@ -235,7 +235,7 @@ def _are_parities(sheet: Sheet, moves: Collection[tuple[str, str]]) -> bool:
     counts = [[_PARITY.fullmatch(state) for state in move] for move in moves]
     steps = {(int(one[1]), int(two[1])) if one and two else (0, 0) for one, two in counts}
     is_chain = steps == {(order, order + 1) for order in range(len(moves))}
-    return is_chain and 30 < np.nanmax(sheet.ages().start) <= 60
+    return is_chain and bool(30 < np.nanmax(sheet.ages().start) <= 60)
 
 
 def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
@@ -270,7 +270,7 @@ def _without_loose_ax(sheet: Sheet, plan: Plan) -> Plan:
     if None in columns or "ax" in plan.flags or sheet.is_given("ax"):
         return plan
     (ages, ax), (_, alive), (_, lived) = (clues.first_table(sheet, str(name)) for name in columns)
-    if not len(ax) == len(alive) == len(lived):
+    if not len(ax) == len(alive) == len(lived) > 1:
         return plan
     widths, dying = np.diff(ages), -np.diff(alive)
     years = lived[:-1] - widths * alive[1:]

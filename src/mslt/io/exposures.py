@@ -33,12 +33,7 @@ def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
             f"{deaths.flag('column')} events=NAME."
         )
     role = "value" if exposures.has("value") and not exposures.has("exposure") else "exposure"
-    exposures.require(
-        "age",
-        role,
-        advice=f"Check the file given to {flag}. Its own flags go inside the quotes, as in "
-        f'{flag} "{exposures.name} --column exposure=NAME".',
-    )
+    exposures.require("age", role)
     counts = (events, deaths.column("age"), *_REMARKS)
     keys = [name for name in deaths.columns if name not in counts and exposures.has(name)]
     known = _index(exposures, [_texts(exposures, name) for name in keys])

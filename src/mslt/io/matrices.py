@@ -18,6 +18,8 @@ from mslt.phrases import fold, listing
 
 # Entries printed to two decimals can miss their sum by this much.
 ROUNDING = 0.02
+# Values are cut off here before they are summed, so that no sum overflows.
+HUGE = 1e100
 DEATH = re.compile(r"d|dead|deaths?|died|deceased")
 _AGE = r"(?:age ?)?(\d{1,3}(?:\.\d+)?)\+?"
 _AGE_AT_END = re.compile(r"(.+?)(?:::|[_ ])([0-9]{1,3}(?:\.[0-9]+)?)")
@@ -79,6 +81,7 @@ def with_row_labels(sheet: Sheet) -> Sheet:
     if not 1 < len(sheet) == len(names) or sheet.roles or any(map(roles.is_known, names)):
         return sheet
     values = np.column_stack([rough_numbers(sheet.frame[name]) for name in names])
+    values = values.clip(-HUGE, HUGE)
     total, slack = (0, -ROUNDING * values.min()) if values.min() < 0 else (1, ROUNDING)
     if not any((np.abs(values.sum(axis=axis) - total) <= slack).all() for axis in (0, 1)):
         return sheet
@@ -136,7 +139,7 @@ def _direction(
     values: Floats, diagonal: Bools, tables: Ints, rows: "np.ndarray", columns: "np.ndarray"
 ) -> tuple[str, str]:
     """Say whether the rows are `from` or `to`, and what shows it."""
-    values = np.nan_to_num(values)
+    values = np.nan_to_num(values).clip(-HUGE, HUGE)
     sums = {"from": values.sum(axis=1), "to": pd.DataFrame(values).groupby(tables).sum().to_numpy()}
     scale = 100 if values.max() > 50 else 1
     if (values < 0).any():

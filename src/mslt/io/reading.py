@@ -83,6 +83,11 @@ def read_for(flag: str, data: Data, **reading: Unpack[ReadOptions]) -> Sheet:
     return _read(data, reading, f"{flag}-", [])
 
 
+def read_side_file(flag: str, data: Data) -> Sheet:
+    """Read the file of a flag such as --rewards, which is described as "FILE --sheet 2"."""
+    return data if isinstance(data, Sheet) else _read(data, {"owner": flag}, "--", [])
+
+
 def read_with_mortality(
     data: Data, mortality: Data | None, **reading: Unpack[MortalityOptions]
 ) -> tuple[Sheet, Sheet | None]:
@@ -142,7 +147,7 @@ def _read(
     sheet = _load(data, given, prefix, notes, as_frame)
     if given.get("exposure") is None or isinstance(data, Dataset):
         return sheet
-    second, own = with_own_flags(given["exposure"], {}, "--")
+    second, own = with_own_flags(given["exposure"], {"owner": f"{prefix}exposure"}, "--")
     shared = {name: given.get(name) for name in ("decimal", "missing")}
     exposures = _load(second, shared | own, prefix, notes, as_frame, sheet.settings.across)
     sheet = join_exposure(sheet, exposures)

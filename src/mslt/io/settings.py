@@ -34,9 +34,10 @@ class Settings:
     `prefix` begins the names of this file's flags: "--", or "--mortality-". `per_flag` is the
     flag that scales the columns being read, where that has another prefix. `header` is
     `NO_HEADER` for a file without column names. `ax` is the unit of a life table's ax, or a rule
-    for it. A method sets the last two: `keeps_top` leaves the oldest ages unpooled and allows
-    absent ages, for counts that will be pooled or fitted, and with `excuses` a life table marks
-    the rows that have no usable mortality, instead of refusing them.
+    for it. A method sets two: `keeps_top` leaves the oldest ages unpooled and allows absent ages,
+    for counts that will be pooled or fitted, and with `excuses` a life table marks the rows that
+    have no usable mortality, instead of refusing them. `owner` is the flag, such as --rewards, of
+    a file whose own flags can only follow its name.
     """
 
     prefix: str = "--"
@@ -53,6 +54,7 @@ class Settings:
     per_flag: str | None = None
     keeps_top: bool = False
     excuses: bool = False
+    owner: str | None = None
 
     def flag(self, name: str) -> str:
         return (name == "per" and self.per_flag) or self.prefix + name.replace("_", "-")
@@ -101,6 +103,7 @@ def read_settings(given: Mapping[str, Any], prefix: str) -> Settings:
         decimal,
         encoding,
         None if order is None else choose(f"{prefix}date-order", order, ORDERS),
+        owner=given.get("owner"),
     )
 
 
@@ -112,9 +115,15 @@ def _header(flag: str, value: Any) -> int:
     return options.whole(flag, int(value) if isinstance(value, str) else value, least=1)
 
 
+def path_in(text: str) -> str:
+    """Return the path in "pop.csv --sheet 2"."""
+    is_plain = " --" not in text or os.path.exists(os.path.expanduser(text))
+    return text if is_plain else text.partition(" --")[0].strip()
+
+
 def with_own_flags(data: Any, given: Mapping[str, Any], prefix: str) -> tuple[Any, dict[str, Any]]:
     """Split "pop.csv --sheet 2" into a path and options, so that any file can be described."""
-    if not isinstance(data, str) or " --" not in data or os.path.exists(os.path.expanduser(data)):
+    if not isinstance(data, str) or path_in(data) == data:
         return data, dict(given)
     path, _, rest = data.partition(" --")
     known = {option.flag: option for option in flags.READING}

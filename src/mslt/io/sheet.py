@@ -158,7 +158,13 @@ class Sheet:
             return "To see how it is read, use mslt.inspect(frame)."
         path, table = "-" if self.name == STANDARD_INPUT else self.name, self.settings.sheet
         words = [path] if table is None else [path, "--sheet", table]
-        return f"To see how it is read, run: mslt inspect {command_line(words)}"
+        said, owner = (
+            f"To see how it is read, run: mslt inspect {command_line(words)}",
+            self.settings.owner,
+        )
+        if owner is None:
+            return said
+        return f'Flags for this file go in quotes with its name: {owner} "{path} FLAGS". {said}'
 
     def find(self, role: str) -> str | None:
         """Return the column that plays a role, if any: as `--column` says, or by its name."""

@@ -23,7 +23,7 @@ from mslt.inputs.mortality import (
 from mslt.inputs.profiles import Profile
 from mslt.inputs.states import DEAD, States, check_no_deaths
 from mslt.inputs.timing import Timing, TimingOption, read_timing
-from mslt.io.reading import Data, read
+from mslt.io.reading import Data, read_side_file
 from mslt.io.sheet import Sheet
 from mslt.methods.panel.pairs import Pairs
 from mslt.methods.panel.predictors import value_of
@@ -126,7 +126,7 @@ def read_side_files(
         sheets.append(life)
     states = _with_deaths(pairs.states, tables)
     if time_in_origin is not None:
-        sheets.append(read(time_in_origin))
+        sheets.append(read_side_file("--time-in-origin", time_in_origin))
         times = _read_times(sheets[-1], terms.covariates, states, pairs.step.years)
     return SideFiles(read_timing(timing, states), tables, times), (
         *inputs(*sheets),

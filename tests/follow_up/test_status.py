@@ -98,3 +98,15 @@ def test_moves_at_entry_are_kept_and_the_next_spell_follows():
     assert [pick(found, start="all", state=s)["years"] for s in "AB"] == pytest.approx(
         [4, 1], abs=1e-5
     )
+
+
+def test_competing_risks_with_a_code_for_each_event(cli, write):
+    # 20 years at risk, two relapses and one death.
+    file = write("age_end,cause\n2,1\n3,1\n5,2\n10,0")
+    run = ["spells", file, "--ages", "0:0", "--measure", "events", "--format", "csv", "--status"]
+    assert cli(*run, "cause").refused("--status relapse=cause:1,dead=cause:2")
+    assert cli(*run, "dead=cause:2").refused("has the codes 0, 1, 2")
+    found = cli(*run, "relapse=cause:1,dead=cause:2", "--absorbing", "relapse,dead")
+    rates = found.frame.set_index("to").eval("events / exposure")
+    assert rates.to_dict() == {"relapse": 0.1, "dead": 0.05}
+    assert "0 means censored" in found.err

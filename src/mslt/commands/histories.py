@@ -189,7 +189,7 @@ SPELL_ROWS = (
         NAMES,
         "The column that says whether the move to `to` happened (1) or not (0), as in R's "
         "mstate and Stata's msset. Or, for one row per person, each event's indicator, as in "
-        "ill=relapse,dead=died.",
+        "ill=relapse,dead=died, or its code, as in ill=cause:1,dead=cause:2.",
     ),
     Option(
         "times",

@@ -1,6 +1,6 @@
 """Event histories in which indicators say which moves happened."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,13 +27,14 @@ USUAL_STATUS = (
 )
 USUAL_CENSORED = ("censored", "censor", "cens")
 ALIVE, EVENT_FREE = "alive", "event-free"
+CODES = " If it has codes, name their states, as in --status relapse={0}:1,dead={0}:2."
 
 
-def read_status(sheet: Sheet, column: str) -> Bools:
+def read_status(sheet: Sheet, column: str, advice: str = "") -> Bools:
     """Mark the rows whose event happened."""
     sheet.require(column, advice="Check the names given to --status.")
     problem = "is no status. Write 1 where the event happened and 0 where it did not."
-    return read_indicator(sheet, column, problem)
+    return read_indicator(sheet, column, problem + advice)
 
 
 def warn_of_unused_status(sheet: Sheet, moved: Bools, destination: Ints) -> None:
@@ -67,9 +68,12 @@ def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names
     Each event leads to a state of its own, from whichever state the one before it led to.
     """
     given = [text.rpartition("=") for text in options.names(status)]
-    columns = [column.strip() for _, _, column in given]
-    states = [state.strip() or _state_of(column, len(given)) for state, _, column in given]
-    happened = np.column_stack([read_status(sheet, name) for name in columns])
+    columns, codes = zip(*(_column_and_code(sheet, text) for _, _, text in given), strict=True)
+    states = [
+        state.strip() or code or _state_of(column, len(given))
+        for (state, _, _), column, code in zip(given, columns, codes, strict=True)
+    ]
+    happened = np.column_stack(list(_events(sheet, columns, codes)))
     timed = _time_columns(sheet, columns, options.names(times))
     start_role, end_role = (
         ("date_start", "date_end") if sheet.has("birth", "date_start") else ("age_start", "age_end")
@@ -120,6 +124,32 @@ def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names
     )
     replaced = {sheet.find(name) for name in (*made, *columns, *timed)}
     return sheet.derive(rows, [name for name in sheet.columns if name not in replaced], stacked)
+
+
+def _column_and_code(sheet: Sheet, text: str) -> tuple[str, str]:
+    column, sign, code = (part.strip() for part in text.rpartition(":"))
+    return (column, code) if sign and not sheet.has(text.strip()) else (text.strip(), "")
+
+
+def _events(sheet: Sheet, columns: Sequence[str], codes: Sequence[str]) -> Iterator[Bools]:
+    """Mark the people to whom each event happened, as an indicator or one of a column's codes."""
+    for column, code in zip(columns, codes, strict=True):
+        if not code:
+            yield read_status(sheet, column, CODES.format(column))
+            continue
+        sheet.require(column, advice="Check the names given to --status.")
+        labels = sheet.labels(column)
+        sheet.refuse(labels.codes < 0, column, "is no status. Fill it in, or remove the row.")
+        named = {fold(own) for name, own in zip(columns, codes, strict=True) if name == column}
+        rest = [name for name in labels.names if fold(name) not in named]
+        if len(rest) > 1 or not named <= set(map(fold, labels.names)):
+            raise MsltError(
+                f"The column {column!r} has the codes {listing(labels.names)}. Give each of them a "
+                "state in --status, but for the one that means censored."
+            )
+        if rest:
+            sheet.note("censored", f"In {column!r}, {rest[0]} means censored.")
+        yield np.array([fold(name) == fold(code) for name in labels.names])[labels.codes]
 
 
 def _state_of(column: str, events: int) -> str:

@@ -322,30 +322,29 @@ def fit_mix(
 
     Age classes of some `width` run from the table's likely `first_age`.
     """
-    ages, states, covariates = seen.ages, seen.states, seen.covariates
+    ages, states, covariates, own = seen.ages, seen.states, seen.covariates[list(keys)], seen.survey
     window = None if radix_ages is None else age_range("--radix-ages", radix_ages)
-    classes = np.floor((ages - first_age) / width + 1e-3 / width)
-    inside = np.ones(len(ages), dtype=bool)
-    if window is not None:
+    if window is None:
+        classes = np.floor((ages - first_age) / width + 1e-3 / width).astype(np.int32)
+    else:
         inside = (ages > window[0] - 1e-3) & (ages < window[1] + width - 1e-3)
-        classes = np.zeros(len(ages))
         if not inside.any() or window[0] > window[1]:
             raise MsltError(
                 f"Nobody is seen at --radix-ages {radix_ages}. Choose other ages, as FIRST:LAST."
             )
-    rows = np.flatnonzero(inside)
+        states, covariates, own = states[inside], covariates[inside], own.take(inside)
+        classes = np.zeros(len(states), dtype=np.int32)
     # Ages below the first sort last, as the least likely to start a table.
-    order = np.where(classes < 0, classes.max() - classes, classes)[rows]
-    cell, examples = collapse([order, *(covariates[key].array[rows] for key in keys), states[rows]])
-    examples, order = rows[examples], order[examples]
-    size = len(examples)
+    order = np.where(classes < 0, classes.max() - classes, classes)
+    cell, examples = collapse([order, *(covariates[key].array for key in keys), states])
+    order, size = order[examples], len(examples)
     if size > MOST_CELLS:
         size = int(np.searchsorted(order, order[MOST_CELLS]) or (order == order[0]).sum())
-    examples, own, cell = examples[:size], seen.survey.take(rows[cell < size]), cell[cell < size]
+        examples, own, cell = examples[:size], own.take(cell < size), cell[cell < size]
 
-    cells = covariates[list(keys)].iloc[examples].reset_index(drop=True)
+    cells = covariates.iloc[examples].reset_index(drop=True)
     cells = cells.astype(dict.fromkeys(cells.select_dtypes("category"), str))
-    cells[AGE] = np.round(first_age + classes[examples] * width, 9)
+    cells[AGE] = np.round(first_age + classes[examples] * float(width), 9)
     cells[STATE] = states[examples]
     cells[WEIGHT], cells[SIZE] = np.bincount(cell, own.weights), np.bincount(cell, own.frequencies)
     mix = StartingMix(tuple(seen.living), cells, width, window, None)

@@ -290,7 +290,9 @@ class Resampling:
 
 def products(parts: Sequence[Totals]) -> Floats:
     """Return the sums over units of the products of all the columns of several blocks."""
-    return np.block([[_dense(a.T @ b) for b in parts] for a in parts])
+    size = range(len(parts))
+    upper = {(i, j): _dense(parts[i].T @ parts[j]) for i in size for j in size[i:]}
+    return np.block([[upper[i, j] if i <= j else upper[j, i].T for j in size] for i in size])
 
 
 def tally(unit: Ints, cell: Ints, weights: Floats, units: int, cells: int) -> Totals:

@@ -145,7 +145,7 @@ def fit_spells(
         if (found := Dependence.of(formulas, names)).is_used
     ]
     _note_assumptions(histories, covariates, time, scales)
-    rates, details, evidence = estimate(
+    rates = estimate(
         SpellSample(histories, covariates, scales, survey),
         Specification(chain, formulas, time.age, shared, options.read_penalty(penalty)),
     )
@@ -160,13 +160,13 @@ def fit_spells(
         summary,
         span,
         tuple(sheet.notes),
-        details,
+        rates.details,
         rates.coefficients.draws,
         (*files, *survey.inputs),
         people,
         follow_up.groups,
         covariance=rates.coefficients.covariance,
-        evidence=evidence,
+        evidence=rates.evidence,
     ).with_freedom(find_freedom(survey, covariates, summary, formulas))
     longest = float(min(cap, (spells.end - spells.entered).max()))
     durations = Durations(timed, longest) if timed.any() else None

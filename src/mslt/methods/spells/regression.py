@@ -9,14 +9,17 @@ import pandas as pd
 
 from mslt.arrays import Floats, Ints
 from mslt.inputs.survey import Survey
+from mslt.inputs.uncertainty import ErrorPart
 from mslt.methods.spells.agreement import against_expected
 from mslt.methods.spells.nodes import Nodes, Scale, place_nodes
 from mslt.methods.spells.rows import EventHistories
 from mslt.notes import Note, warn
-from mslt.rate_models.fitting import RateFit, RateRows, Unknowns, fit_rates
+from mslt.rate_models.fitting import RateRows, Unknowns, fit_rates
 from mslt.rate_models.sharing import SharedOption, read_shared
+from mslt.rate_models.source import Dynamics
 from mslt.rate_models.terms import learn_terms
 from mslt.results.agreement import OBSERVED_EXPECTED
+from mslt.results.coefficients import Coefficients
 from mslt.results.evidence import Evidence, checksum
 from mslt.stats.event_rates import EventLikelihood
 from mslt.stats.paths import Transitions
@@ -52,16 +55,23 @@ class Specification(NamedTuple):
     penalty: float
 
 
+class Estimate(NamedTuple):
+    """A fitted process and its reports. It keeps no nodes, which can take a gigabyte."""
+
+    dynamics: Dynamics
+    errors: ErrorPart
+    coefficients: Coefficients
+    details: dict[str, pd.DataFrame]
+    evidence: Evidence
+
+
 def moves_seen(histories: EventHistories) -> Transitions:
     spells, size = histories.spells, len(histories.states.names)
     moves = np.unique((spells.origin * size + spells.destination)[spells.moved])
     return Transitions(moves // size, moves % size, len(histories.states.living), False)
 
 
-def estimate(
-    sample: SpellSample, model: Specification
-) -> tuple[RateFit, dict[str, pd.DataFrame], Evidence]:
-    """Return the fitted process, its reports, and what its likelihood is of."""
+def estimate(sample: SpellSample, model: Specification) -> Estimate:
     histories, survey, chain = sample.histories, sample.survey, model.chain
     times = [name for scale in sample.scales for name in scale.dependence.names]
     for parts in PARTS:
@@ -98,7 +108,8 @@ def estimate(
         OBSERVED_EXPECTED: against_expected(nodes, chain, rates, states, survey.weights),
     }
     outcomes = _outcomes(histories, survey.weights)
-    return fitted, details, Evidence("dated events", outcomes, survey.is_complex, model.penalty > 0)
+    evidence = Evidence("dated events", outcomes, survey.is_complex, model.penalty > 0)
+    return Estimate(fitted.dynamics, fitted.errors, fitted.coefficients, details, evidence)
 
 
 def _outcomes(histories: EventHistories, weights: Floats) -> Floats:

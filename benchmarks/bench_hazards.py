@@ -16,40 +16,56 @@ MOVES = (
     "no_cav:mild_cav,no_cav:dead,mild_cav:no_cav,mild_cav:severe_cav,mild_cav:dead,"
     "severe_cav:mild_cav,severe_cav:dead"
 )
-# Without fnscale, which its manual advises, msm overflows on this model.
+# Without fnscale, which its manual advises, msm overflows on the first model.
 MSM = """
 suppressMessages(library(msm))
 data <- read.csv(commandArgs(TRUE)[1])
-allowed <- rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), c(0, 0, 0, 0))
 seconds <- system.time(fit <- msm(
-  state_code ~ years, subject = id, data = data, qmatrix = allowed, gen.inits = TRUE,
-  deathexact = 4, covariates = ~ donor_age, control = list(fnscale = 4000, maxit = 1000)))
+  subject = id, data = data, deathexact = 4, control = list(fnscale = 4000, maxit = 1000), %s))
 cat(seconds[["elapsed"]], sum(seconds[1:2]), format(fit$minus2loglik, digits = 15))
 """
+PLAIN = """formula = state_code ~ years, covariates = ~ donor_age, gen.inits = TRUE,
+  qmatrix = rbind(c(0, 1, 0, 1), c(1, 0, 1, 1), c(0, 1, 0, 1), c(0, 0, 0, 0))"""
+# msm starts from the values in its manual, and mslt from none.
+MISCLASSIFIED = """formula = state ~ years, obstrue = first_obs,
+  qmatrix = rbind(c(0, 0.148, 0, 0.0171), c(0, 0, 0.202, 0.081), c(0, 0, 0, 0.126), c(0, 0, 0, 0)),
+  ematrix = rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), c(0, 0, 0, 0))"""
 
 
-def beside_msm(scale):
-    path = SHARED / "data/cav.csv"
+def beside_msm(scale, what, file, call, formula, **settings):
+    path = SHARED / "data" / file
     data = pd.read_csv(path)
     data = pd.concat(data.assign(id=data["id"] + 10**6 * copy) for copy in range(scale))
 
     def fit():
-        return mslt.fit_hazards(data, "donor_age", age="years", moves=MOVES)
+        return mslt.fit_hazards(data, formula, age="years", **settings)
 
-    report("first fit, with loading or compiling the kernel", best_time(fit, 1)[0], "s")
+    report("first fit, with any loading or compiling of the kernel", best_time(fit, 1)[0], "s")
     started = time.process_time()
     ours, model = best_time(fit, 5)
     our_cpu = (time.process_time() - started) / 5
     deviance = model.details["fit"].set_index("statistic")["value"]["-2 log-likelihood"]
-    report(f"cav, {len(data):,} rows, donor age on seven rates, with errors", 1000 * ours, "ms")
+    report(f"cav, {len(data):,} rows, {what}, with errors", 1000 * ours, "ms")
     if scale == 1 and has_r("msm"):
-        found = program("Rscript", "-e", MSM, path)().split()
+        found = program("Rscript", "-e", MSM % call, path)().split()
         theirs, their_cpu, their_deviance = map(float, found)
         print(f"  -2 log L: ours {deviance:.6f}, msm {their_deviance:.6f}")
         assert their_deviance - 0.1 < deviance <= their_deviance + 1e-6
         report("msm", theirs, "s")
         report("times faster than msm", theirs / ours, least=50)
         report("times less CPU time than msm", their_cpu / our_cpu)
+
+
+def cav(scale):
+    beside_msm(scale, "donor age on seven rates", "cav.csv", PLAIN, "donor_age", moves=MOVES)
+    hidden = {
+        "moves": "1:2,1:4,2:3,2:4,3:4",
+        "misclassify": "1:2,2:1,2:3,3:2",
+        "true_when": "first_obs",
+    }
+    beside_msm(scale, "misclassified", "cav_extended.csv", MISCLASSIFIED, "1", **hidden)
+    call = f"{MISCLASSIFIED}, covariates = ~ dage10"
+    beside_msm(scale, "misclassified, with donor age", "cav_extended.csv", call, "dage10", **hidden)
 
 
 def draws(scale):
@@ -98,7 +114,7 @@ def main(scale=1):
     print("Panels with irregular visits")
     with warnings.catch_warnings(action="ignore", category=mslt.MsltWarning):
         if SHARED.is_dir():
-            beside_msm(scale)
+            cav(scale)
             draws(scale)
         else:
             print("  ../shared is absent: going on without the cav and elect data")

@@ -54,6 +54,15 @@ def _simulate(people, seed, gaps=(1.0, 3.0), waves=4, level=None):
     return frame.sort_values(["id", "age"], ignore_index=True)
 
 
+def _misread(data, seed, chances=(0.05, 0.15), states=("healthy", "ill")):
+    """Record each of two states as the other by some chance, and keep the `true` one beside it."""
+    draws, state = np.random.default_rng([seed, 1]).random(len(data)), data["state"]
+    recorded = state
+    for true, other, chance in zip(states, states[::-1], chances, strict=True):
+        recorded = recorded.mask((state == true) & (draws < chance), other)
+    return data.assign(true=state, state=recorded)
+
+
 def _simulate_monthly(people, seed):
     """Draw from Lièvre's monthly chain, with gaps of 10 to 38 months and dated deaths."""
     random = np.random.default_rng(seed)
@@ -85,6 +94,11 @@ def truth():
 @pytest.fixture(scope="session")
 def simulate():
     return _simulate
+
+
+@pytest.fixture(scope="session")
+def misread():
+    return _misread
 
 
 @pytest.fixture(scope="session")

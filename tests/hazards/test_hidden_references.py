@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import expm
 
 import mslt
 
@@ -16,6 +17,7 @@ REVERSIBLE = f"{PROGRESSIVE},2:1,3:2"
 NEIGHBOURS = "1:2,2:1,2:3,3:2"
 MISREAD = {"moves": PROGRESSIVE, "misclassify": NEIGHBOURS}
 STEP = "I(years >= 5)"
+SIGNS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 CASES = {
     "cav_constraint": {
         "formula": "female",
@@ -33,6 +35,10 @@ CASES = {
         "move_formula": {"1:2": "cumrej + dage10", "1:4": "dage10", "2:3": "cumrej"}
     },
 }
+
+# In the first two msm's numerical Hessian is out by 1.3e-4, as the last test shows. In the third
+# ours is out by as much, since one coefficient is almost flat.
+ROUGH_ERRORS = dict.fromkeys(["cav_constraint", "cav_timevarying", "cav_sets"], 1.3e-4)
 
 
 @pytest.fixture(scope="module")
@@ -57,15 +63,16 @@ def coefficient(model, move, term):
     return pick(model.coefficients, **{"from": origin, "to": target, "term": term})
 
 
-def assert_same(found, expected, within=1e-5):
-    assert found["estimate"] == pytest.approx(expected["estimate"], abs=within)
-    # The reference's errors come from a numerical Hessian, and are good to four digits.
-    assert found["se_unclustered"] == pytest.approx(expected["se"], rel=2e-4)
+def assert_same(found, expected, errors_within=1e-4):
+    assert found["estimate"] == pytest.approx(expected["estimate"], abs=1e-5)
+    assert found["se_unclustered"] == pytest.approx(expected["se"], rel=errors_within)
 
 
-def assert_same_rates(model, expected, step=STEP, flat=()):
+def assert_same_rates(model, expected, step=STEP, flat=(), errors_within=1e-4):
     for move in expected["log_rate"].keys() - set(flat):
-        assert_same(coefficient(model, move, "Intercept"), expected["log_rate"][move])
+        assert_same(
+            coefficient(model, move, "Intercept"), expected["log_rate"][move], errors_within
+        )
     for term, effects in expected.get("effects", {}).items():
         for move, effect in effects.items():
             if effect["se"]:
@@ -84,7 +91,12 @@ def test_each_fit_of_msm(cav, msm, statistic, name):
         expected["minus2loglik"], abs=1e-6
     )
     assert statistic(model, "parameters") == expected["free_parameters"]
-    assert_same_rates(model, expected, flat=["2->4"] * (name == "cav_sets"))
+    assert_same_rates(
+        model,
+        expected,
+        flat=["2->4"] * (name == "cav_sets"),
+        errors_within=ROUGH_ERRORS.get(name, 1e-4),
+    )
     if "misclassification" in expected:
         probabilities = np.array(expected["misclassification"])[:3, :3]
         np.testing.assert_allclose(misclassification(model), probabilities, atol=1e-6)
@@ -151,3 +163,44 @@ def test_age_that_advances_against_nhm(cav, statistic):
     for age, shares in zip(course["after"], course["values"], strict=True):
         survivors = table.measure("table", at=age, by_birth=True, cohort_size=1)
         np.testing.assert_allclose(matrix(survivors, ["1"], LIVING, "l")[0], shares[:3], atol=1e-4)
+
+
+def minus_hessian(function, point, step):
+    """Return central differences, extrapolated from two steps so that their error is step^4."""
+
+    def differences(h):
+        found, steps = np.zeros((len(point), len(point))), np.diag(h)
+        for i, j in zip(*np.tril_indices(len(point)), strict=True):
+            corners = (a * b * function(point + a * steps[i] + b * steps[j]) for a, b in SIGNS)
+            found[i, j] = found[j, i] = -sum(corners) / (4 * h[i] * h[j])
+        return found
+
+    return (4 * differences(step / 2) - differences(step)) / 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cav_constraint", "cav_timevarying"])
+def test_errors_that_differ_from_msms_in_the_fourth_digit_are_those_of_a_finer_hessian(cav, name):
+    rows = fit(cav, **CASES[name]).coefficients
+    _, first, of_row = np.unique(rows["estimate"].round(10), return_index=True, return_inverse=True)
+    opens = (cav["id"].shift(-1) == cav["id"]).to_numpy()
+    before, after = cav[opens].assign(Intercept=1.0), cav[np.roll(opens, 1)]
+    lengths = after["years"].to_numpy() - before["years"].to_numpy()
+    start, end = before["state"] - 1, after["state"].to_numpy() - 1
+
+    def log_likelihood(point):
+        logs = np.zeros((len(before), 4, 4))
+        allowed = np.zeros((4, 4))
+        for (i, j, term), value in zip(rows.to_numpy()[:, :3], point[of_row], strict=True):
+            logs[:, int(i) - 1, int(j) - 1] += value * before[term]
+            allowed[int(i) - 1, int(j) - 1] = 1
+        q = np.exp(logs) * allowed
+        q -= np.eye(4) * q.sum(axis=2, keepdims=True)
+        p = expm(q * lengths[:, None, None])
+        p = np.where((end == 3)[:, None, None], p @ q, p)
+        return np.log(p[np.arange(len(p)), start, end]).sum()
+
+    point, spread = rows[["estimate", "se_unclustered"]].to_numpy()[first].T
+    information = minus_hessian(log_likelihood, point, spread / 20)
+    errors = np.sqrt(np.diag(np.linalg.inv(information)))[of_row]
+    np.testing.assert_allclose(rows["se_unclustered"], errors, rtol=1e-5)

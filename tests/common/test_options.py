@@ -31,7 +31,7 @@ VALUES = {
     "embedded": "12", "encoding": "utf-16", "exit_to": "dead", "exposure": "rates.csv",
     "first_spell": "longest", "format": "json", "formula": "1", "frequency": "n", "header": "3",
     "misclassify": "disabled:healthy=0.1", "true_when": "half", "first_state": "estimated",
-    "state_set": "either=healthy+disabled", "shared": "age",
+    "state_set": "either=healthy+disabled", "shared": "age", "first_formula": "age",
     "id": "age", "impossible": "disabled:healthy", "institution_state": "home",
     "institutions": "half", "interval": "bootstrap", "keep": "married:divorced", "kind": "cohort",
     "last_width": "3", "level": "0.5", "lost": "dead", "match": "age",

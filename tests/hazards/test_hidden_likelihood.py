@@ -158,12 +158,12 @@ def literal(data, coefficients, dated=True, step=np.inf):
     if dated:
         p[:, :, 2:] = (p @ generator(high, high > middle))[:, :, 2:]
 
-    odds, first = np.eye(4), np.zeros((len(firsts), 4)) + [0, 0, -np.inf, -np.inf]
+    odds, first = np.eye(4), np.tile([0, 0, -np.inf, -np.inf], (len(firsts), 1))
     for i, j, term, b in rows:
         odds[i, j] = np.exp(b) if term == "misclassification" else odds[i, j]
         if term.startswith("first state"):
             values = firsts.get(term.partition(": ")[2])
-            first[:, j] += b if values is None else b * (values - values.mean())
+            first[:, j] += b if values is None else b * (values - values[~firsts["sure"]].mean())
     members = np.array([np.isin(ORDER, SETS.get(code, code)) for code in data["state"]]) * 1.0
     misread = members @ (odds / odds.sum(axis=1, keepdims=True)).T
     factors = np.where(data[["sure"]], members, misread)
@@ -235,6 +235,28 @@ def test_everything_at_once_is_the_maximum_of_a_literal_likelihood(recorded, sta
     )
     assert statistic(model, "parameters") == 6 + 5 + 5 + 1 + 3
     assert_is_the_literal_maximum(model, recorded, statistic, dated=deaths == "dated", step=2001.3)
+
+
+def test_a_formula_for_the_first_state_is_the_maximum_of_a_literal_likelihood(recorded, statistic):
+    model = fit(recorded, "x", first_formula="age + x", **UNCERTAIN)
+    terms = ["first state", "first state: age", "first state: x"]
+    assert list(model.coefficients["term"][-3:]) == terms
+    assert_is_the_literal_maximum(model, recorded, statistic)
+    assert set(model.details["hazard-ratios"]["term"]) == {"x"}
+
+
+def test_a_formula_for_first_states_that_are_certain_by_hand():
+    # Three states, with odds against A of 1/2 and 1/4 where x is 0, and of 2 and 3 where it is 1.
+    low = panel({"A A": 6, "A dead": 2, "B B": 3, "B dead": 1, "C C": 1, "C dead": 1}).assign(x=0)
+    high = panel({"A A": 2, "B B": 4, "C C": 6}).assign(x=1)
+    data = pd.concat([low, high.assign(id=high["id"] + 100)])
+    model = fit(data, misclassify="A:B=0", first_formula="x")
+    effects = model.coefficients.query("term == 'first state: x'")
+    assert list(effects["to"]) == ["B", "C"]
+    assert list(effects["estimate"]) == pytest.approx(np.log([4, 12]))
+    variances = 1 / 8 + 1 / 2 + np.array([1 / 4 + 1 / 4, 1 / 2 + 1 / 6])
+    for column in ("se", "se_unclustered"):
+        assert list(effects[column]) == pytest.approx(np.sqrt(variances), rel=1e-5)
 
 
 def test_age_within_long_intervals_is_exact_to_0_005(simulate, statistic):

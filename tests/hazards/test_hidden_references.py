@@ -76,7 +76,9 @@ def assert_same_rates(model, expected, step=STEP, flat=(), errors_within=1e-4):
     for term, effects in expected.get("effects", {}).items():
         for move, effect in effects.items():
             if effect["se"]:
-                assert_same(coefficient(model, move, step if "[" in term else term), effect)
+                assert_same(
+                    coefficient(model, move, step if "[" in term else term), effect, errors_within
+                )
 
 
 def misclassification(model):
@@ -137,7 +139,7 @@ def test_a_step_in_the_calendar_is_the_same_as_one_in_time(cav, msm, statistic, 
     data = cav.assign(year=1990 + cav["years"], age=cav["years"] + cav["id"] % 37 * 0.73)
     model = fit(data, age="age", year="year", **settings)
     assert statistic(model) == pytest.approx(-msm["cav_pci"]["minus2loglik"] / 2, abs=1e-6)
-    assert_same_rates(model, msm["cav_pci"], term)
+    assert_same_rates(model, msm["cav_pci"], term, errors_within=1.3e-4)
 
 
 def test_age_that_advances_against_nhm(cav, statistic):

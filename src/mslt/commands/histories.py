@@ -12,6 +12,7 @@ from mslt.arguments import (
     PAIRS,
     RANGE,
     SWITCH,
+    TEXT,
     WHOLE,
     Option,
     one_of,
@@ -118,6 +119,14 @@ UNCERTAIN_STATES = section(
         "The distribution of true states at people's first visits: shares, as in 1=0.9,2=0.1, one "
         "state, or estimated. Default: estimated if any first state is uncertain.",
         leaves="first-state",
+    ),
+    Option(
+        "first_formula",
+        TEXT,
+        'Let the true state at a first visit depend on these terms, as in "age + sex".',
+        needs=("misclassify", "state_set"),
+        excludes=("first_state",),
+        leaves="first-formula",
     ),
     Option(
         "state_set",

@@ -39,12 +39,15 @@ class Further(NamedTuple):
         The two states and the term under which each stands among the coefficients.
     remedy, prior
         Sentences to add if there is no maximum, and about the prior.
+    scaling : (H, H), optional
+        Turns them into coefficients, if they are not those already.
     """
 
     labels: Sequence[tuple[int, int, str]] = ()
     start: Sequence[float] = ()
     remedy: str = ""
     prior: str = ""
+    scaling: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Unknowns:
         size = len(self.equals)
         result = np.eye(size + len(self.further.start))
         result[:size, :size] = self.terms.to_coefficients
+        if self.further.scaling is not None:
+            result[size:, size:] = self.further.scaling
         return result
 
     @property

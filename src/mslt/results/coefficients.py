@@ -120,12 +120,19 @@ def with_freedom(frame: pd.DataFrame, draws: Floats | None, freedom: Floats) -> 
 
 
 def with_probability_limits(frame: pd.DataFrame, level: float = LEVEL) -> pd.DataFrame:
-    """Return a frame of `probability` and `se` with limits that are normal in the log odds."""
-    p, freedom = frame["probability"].where(frame["se"].notna()).to_numpy(), _freedom(frame)
-    found = normal_limits(
-        np.log(p / (1 - p)), frame["se"].to_numpy() / (p * (1 - p)), level, freedom
-    )
-    return frame.assign(**{name: (1 + np.tanh(v / 2)) / 2 for name, v in found.items()})
+    """Return a frame of `probability` and `se` with limits that are normal in the log odds.
+
+    Within two errors of 0 or 1 those would span nearly everything, so there they are plain.
+    """
+    se, freedom = frame["se"].to_numpy(), _freedom(frame)
+    p = frame["probability"].where(frame["se"].notna()).to_numpy()
+    logits = normal_limits(np.log(p / (1 - p)), se / (p * (1 - p)), level, freedom)
+    is_near = np.minimum(p, 1 - p) < 2 * se
+    found = {
+        name: np.where(is_near, plain.clip(0, 1), (1 + np.tanh(logits[name] / 2)) / 2)
+        for name, plain in normal_limits(p, se, level, freedom).items()
+    }
+    return frame.assign(**found)
 
 
 def _freedom(frame: pd.DataFrame) -> Floats | float:

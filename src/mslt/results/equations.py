@@ -50,6 +50,8 @@ class Form:
         Rates and probabilities that are fixed, by their description.
     conditions
         Marks the equations (times, equations) whose outcome is possible, where not all are.
+    further
+        The terms of coefficients that belong to no equation.
     """
 
     link: Literal["log", "logit", "probit"]
@@ -58,6 +60,7 @@ class Form:
     longest: float = 0.0
     held: Mapping[str, float] = field(default_factory=dict)
     conditions: Callable[[Profile, pd.DataFrame], Bools] | None = None
+    further: frozenset[str] = frozenset()
 
     @property
     def terms(self) -> dict[str, str]:
@@ -77,6 +80,7 @@ class Form:
         if not (
             self.link == other.link
             and self.equations.keys() <= other.equations.keys()
+            and self.further <= other.further
             and other.held.items() <= self.held.items()
         ):
             return False

@@ -71,7 +71,8 @@ def why_not(name: str, details: Collection[str]) -> str:
 
 def ratios(coefficients: pd.DataFrame) -> pd.DataFrame:
     """Return the exponentials of the covariates' coefficients, in the same columns."""
-    frame = coefficients[~coefficients["term"].isin([INTERCEPT, MISCLASSIFICATION, FIRST_STATE])]
+    terms = coefficients["term"].str.partition(": ")[0]
+    frame = coefficients[~terms.isin([INTERCEPT, MISCLASSIFICATION, FIRST_STATE])]
     with np.errstate(over="ignore"):
         found = {n: np.exp(frame[n]) for n in frame.columns.intersection(["lower", "upper"])}
         ratio = np.exp(frame["estimate"])

@@ -41,6 +41,7 @@ def carry(
     single: Bools,
     firsts: Ints,
     start: Ints,
+    tilts: Floats,
     end: Ints,
     weights: Floats,
     origin: Ints,
@@ -58,6 +59,8 @@ def carry(
     ----------
     flows : (M, slots, PATH_LANES)
         The rate of each move, or its probability in a step.
+    tilts : (blocks, PATH_LANES, S), or no blocks
+        Further factors for each path's first state.
     catches : (codes, T)
         The states that each code in `caught` stands for.
     factors, factor_slopes
@@ -119,6 +122,9 @@ def carry(
             powers, poisson = _scratch(2 * terms[slots] * size), np.empty(2 * terms[slots])
 
         state[:living], logs[:] = 1.0, 0.0
+        for i in range(living if len(tilts) else 0):
+            for lane in range(PATH_LANES):
+                state[i, lane] = tilts[block, lane, i]
         _record(state, start[block], factors, filtered[0], divisors[0], logs)
         for piece in range(slots):
             low, high = terms[piece], terms[piece + 1]

@@ -77,6 +77,8 @@ class Paths:
     halved
         Whether pieces, but for instants, come in pairs that are evaluated at the two Gauss points
         of their stretch.
+    first_rows : (R, Z), optional
+        The covariates of the first state, for a `Recording` with `first_terms`.
     """
 
     start: Ints
@@ -87,6 +89,7 @@ class Paths:
     fatal: Bools
     records: Ints | None = None
     halved: bool = False
+    first_rows: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,7 @@ class Batch:
         The first slot of each block.
     paths, start, end : (blocks, PATH_LANES)
         `paths` is -1 in a spare lane. Any absorbing `end` is numbered S.
+    first_rows : (blocks, PATH_LANES, Z), optional
     """
 
     x: Floats
@@ -120,12 +124,14 @@ class Batch:
     paths: Ints
     start: Ints
     end: Ints
+    first_rows: Floats | None
 
 
 class _Values(NamedTuple):
-    """The coefficients (M, C) at a point, and its `Recording.factors`."""
+    """The coefficients (M, C) and log odds (H,) at a point, and its `Recording.factors`."""
 
     coefficients: Floats
+    log_odds: Floats
     factors: Floats
     factor_slopes: Floats
 
@@ -212,7 +218,9 @@ class Likelihood(FreeParameters):
 
     def _values(self, point: Floats) -> _Values:
         coefficients, log_odds = np.split(self.from_free(point), [self.uses.sum()])
-        return _Values(by_move(coefficients, self.uses), *self.recording.factors(log_odds))
+        return _Values(
+            by_move(coefficients, self.uses), log_odds, *self.recording.factors(log_odds)
+        )
 
     def _flows(self, batch: Batch, values: _Values) -> tuple[Floats, Floats]:
         """Return the flows (M, n) at each piece's node, and those that are held across it."""
@@ -248,6 +256,7 @@ class Likelihood(FreeParameters):
         from mslt.stats.path_kernel import carry
 
         of_records = np.zeros((*batch.paths.shape, self.recording.size))
+        recording, rows = self.recording, batch.first_rows
         value = carry(
             flows.reshape(len(flows), -1, PATH_LANES),
             batch.widths,
@@ -256,6 +265,7 @@ class Likelihood(FreeParameters):
             batch.single,
             batch.firsts,
             batch.start,
+            _UNWANTED if rows is None else recording.tilts(values.log_odds, rows),
             batch.end,
             weights[batch.paths],
             np.array(self.chain.origin, dtype=np.int64),
@@ -267,6 +277,8 @@ class Likelihood(FreeParameters):
             of_records,
             reached,
         )
+        if rows is not None and len(slopes):
+            recording.add_tilts(of_records, values.log_odds, rows, weights[batch.paths])
         return value, of_records
 
 
@@ -327,6 +339,7 @@ def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], 
             members[low:high],
             start[low:high],
             end[low:high],
+            None if paths.first_rows is None else paths.first_rows[members[low:high]],
         )
 
     cuts = np.unique(firsts[:-1] // SLOTS_PER_BATCH, return_index=True)[1]

@@ -37,12 +37,16 @@ class Recording:
         The probabilities that are given; 0 for the free ones and the references.
     free : (S + 1, S)
     reference : (S + 1,)
+    first_terms
+        How many covariates, Z, shift each free log odds of the last distribution. Their
+        coefficients are the last of the H parameters, state by state.
     """
 
     members: Bools
     fixed: Floats
     free: Bools
     reference: Ints
+    first_terms: int = 0
 
     @classmethod
     def exact(cls, living: int, states: int) -> "Recording":
@@ -51,7 +55,7 @@ class Recording:
 
     @cached_property
     def size(self) -> int:
-        return int(self.free.sum())
+        return int(self.free.sum() + self.free[-1].sum() * self.first_terms)
 
     @property
     def living(self) -> int:
@@ -70,7 +74,7 @@ class Recording:
         shares, (rows, columns) = self._shares(log_odds), np.nonzero(self.free)
         slopes = np.zeros((self.size, *shares.shape))
         amounts = (self._rest * shares)[rows, columns, None]
-        slopes[np.arange(self.size), rows] = amounts * (np.eye(self.living)[columns] - shares[rows])
+        slopes[np.arange(len(rows)), rows] = amounts * (np.eye(self.living)[columns] - shares[rows])
         return slopes
 
     def given_state(self, log_odds: Floats) -> Floats:
@@ -82,6 +86,21 @@ class Recording:
         """Return each record's factor (4 K, S) for each true state, and the derivatives (4 K, S, H)
         of their logarithms."""
         return self._factors(log_odds) if self.size else self._fixed_factors
+
+    def tilts(self, log_odds: Floats, rows: Floats) -> Floats:
+        """Return (..., S): how many times as likely `rows` (..., Z) make each first state."""
+        logs = np.zeros((*rows.shape[:-1], self.living))
+        logs[..., self.free[-1]] = rows @ log_odds[self.free.sum() :].reshape(-1, rows.shape[-1]).T
+        odds = np.exp(np.clip(logs, -300.0, 300.0))
+        return odds / (odds @ self.probabilities(log_odds)[-1])[..., None]
+
+    def add_tilts(self, scores: Floats, log_odds: Floats, rows: Floats, weights: Floats) -> None:
+        """Complete paths' weighted `scores` (..., H), which so far ignore their `rows` (..., Z)."""
+        free, count = self.free[-1], self.free.sum()
+        shifts = self.probabilities(log_odds)[-1] * (self.tilts(log_odds, rows) - 1)
+        of_first = scores[..., count - free.sum() : count]
+        of_first -= weights[..., None] * shifts[..., free]
+        scores[..., count:] = (of_first[..., None] * rows[..., None, :]).reshape(*weights.shape, -1)
 
     def true_shares(
         self, recorded: Floats, log_odds: Floats, start: Floats | float = 1.0
@@ -111,7 +130,7 @@ class Recording:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Recording":
-        return cls(record["members"], record["fixed"], record["free"], record["reference"])
+        return cls(**{each.name: record[each.name] for each in fields(cls) if each.name in record})
 
     @cached_property
     def _living_members(self) -> Floats:
@@ -127,7 +146,7 @@ class Recording:
 
     def _shares(self, log_odds: Floats) -> Floats:
         odds = np.zeros((*log_odds.shape[:-1], *self.free.shape))
-        odds[..., self.free] = np.exp(np.clip(log_odds, -300.0, 300.0))
+        odds[..., self.free] = np.exp(np.clip(log_odds[..., : self.free.sum()], -300.0, 300.0))
         odds[..., np.arange(len(self.reference)), self.reference] = 1.0
         return odds / odds.sum(axis=-1, keepdims=True)
 

@@ -26,6 +26,7 @@ class RecordingOptions:
 
     misclassify: Misreadings
     first_state: options.Assignments
+    first_formula: str | None
     true_when: str | None
     sets: Mapping[str, Sequence[str]]
 

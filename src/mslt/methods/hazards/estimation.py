@@ -10,6 +10,7 @@ from mslt.arrays import Floats
 from mslt.inputs.survey import Survey
 from mslt.methods.hazards import misclassification
 from mslt.methods.hazards.agreement import against_expected, agreement
+from mslt.methods.hazards.first_states import FirstTerms
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.methods.hazards.misclassification import FittedRecording
 from mslt.methods.hazards.pieces import Pieces
@@ -34,6 +35,7 @@ class PieceSample:
     frame: pd.DataFrame
     x: Floats
     survey: Survey
+    first: FirstTerms
 
 
 class Estimate(NamedTuple):
@@ -47,7 +49,9 @@ def estimate(sample: PieceSample, unknowns: Unknowns, recording: Recording) -> E
     intervals, pieces, survey = sample.intervals, sample.pieces, sample.survey
     chain, terms, size = unknowns.chain, unknowns.terms, len(unknowns.equals)
     notes, paths = intervals.histories.sheet.notes, pieces.paths
-    unknowns = replace(unknowns, further=misclassification.further(recording, intervals))
+    paths = replace(paths, first_rows=sample.first.rows if recording.first_terms else None)
+    further = misclassification.further(recording, sample.first, intervals)
+    unknowns = replace(unknowns, further=further)
     likelihood = Likelihood(chain, paths, sample.x, terms.uses, recording, unknowns.basis)
     begins = np.diff(intervals.legs.path[pieces.interval_of], prepend=-1) > 0
     typical = sample.x[begins], paths.path[begins]
@@ -57,10 +61,10 @@ def estimate(sample: PieceSample, unknowns: Unknowns, recording: Recording) -> E
     fitted = FittedRecording(recording, rates.whole.point[size:], rates.whole.weak[size:])
     mean_rows = by_move(np.eye(size), terms.uses) @ sample.x.mean(axis=0)
     moves = move_names(chain, unknowns.states)
-    notes += misclassification.cautions(fitted, rates.whole, mean_rows, moves, intervals)
+    notes += misclassification.cautions(fitted, rates, mean_rows, moves, intervals)
     seen = intervals, pieces, likelihood, rates.optimum.point, survey.weights
     details = rates.coefficients.frames | {
-        **fitted.frames(intervals, rates.coefficients.covariance[size:, size:], survey.freedom),
+        **fitted.frames(intervals, rates.coefficients, survey),
         "fit": rates.statistics(survey, _sizes(intervals, survey.frequencies)),
         "rows": intervals.histories.account.frame(),
         "fitted": agreement(*seen),

@@ -40,6 +40,7 @@ from mslt.methods.hazards.codes import (
     read_sets,
 )
 from mslt.methods.hazards.estimation import Estimate, PieceSample, estimate
+from mslt.methods.hazards.first_states import first_terms
 from mslt.methods.hazards.hidden_model import HiddenStateModel
 from mslt.methods.hazards.intervals import VisitIntervals, find_intervals, recorded
 from mslt.methods.hazards.model import HazardModel
@@ -87,6 +88,7 @@ def fit_hazards(
     misclassify: Misreadings = None,
     true_when: str | None = None,
     first_state: options.Assignments = None,
+    first_formula: str | None = None,
     state_set: options.Assignments = None,
     age_within_gap: options.AgeWithinGap = "advancing",
     embedded: int | None = None,
@@ -137,7 +139,7 @@ def fit_hazards(
     exceptions = {
         move: follow_up.by_period(own) for move, own in read_move_formulas(move_formula).items()
     }
-    formulas = [formula, *exceptions.values(), *filter(None, [radix_formula])]
+    formulas = [formula, *exceptions.values(), *filter(None, [radix_formula, first_formula])]
     age_names = [
         age,
         *(v for v in covariates_in(formulas) if v != age and clock.means_age(sheet, age, v)),
@@ -145,7 +147,9 @@ def fit_hazards(
     calendar = [
         name for name in covariates_in(formulas, age_names) if clock.means_calendar(sheet, name)
     ]
-    recording = RecordingOptions(misclassify, first_state, true_when, read_sets(state_set))
+    recording = RecordingOptions(
+        misclassify, first_state, first_formula, true_when, read_sets(state_set)
+    )
     model = Specification(
         formula,
         exceptions,
@@ -266,10 +270,11 @@ def _fit_rates(
         frame = _covariates_of(pieces, intervals, covariates, model)
         x = terms.rows(frame)
     equals = read_shared(model.shared, terms, chain, states, sheet.notes)
+    first = first_terms(intervals, covariates, model, covariates_in(formulas), recording)
     found = estimate(
-        PieceSample(intervals, pieces, frame, x, survey),
+        PieceSample(intervals, pieces, frame, x, survey, first),
         Unknowns(states, chain, terms, equals, penalties, model.months),
-        recording,
+        replace(recording, first_terms=len(first.names)),
     )
     if have_age and model.months is None:
         variant = "advancing age" if model.advancing else "age at the visit"

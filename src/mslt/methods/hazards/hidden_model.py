@@ -1,8 +1,10 @@
 """A fitted model of uncertain states, whose starting mix is corrected to be of true ones."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
+
+import numpy as np
 
 from mslt import options
 from mslt.arrays import Floats
@@ -14,6 +16,8 @@ from mslt.methods.hazards.model import HazardModel
 from mslt.model import Populations, Request
 from mslt.notes import Note, warn
 from mslt.phrases import number
+from mslt.results.equations import Form
+from mslt.results.inference import FIRST_STATE
 from mslt.stats.recording import Recording
 
 KIND = "hidden-states"
@@ -35,6 +39,13 @@ class HiddenStateModel(HazardModel):
     def _how_recorded(self) -> Recording:
         return self._recording.recording
 
+    @property
+    def _form(self) -> Form:
+        terms = self._fit.details["coefficients"]["term"]
+        return replace(
+            super()._form, further=frozenset(terms[terms.str.startswith(f"{FIRST_STATE}: ")])
+        )
+
     def _mix(
         self,
         mix: StartingMix,
@@ -46,8 +57,13 @@ class HiddenStateModel(HazardModel):
     ) -> Floats | None:
         fitted, size = self._recording, self._recording.recording.size
 
+        own = draws.part(0, size)
+        if own.is_normal:
+            # Normal in the odds: the log odds of a probability near 0 have a huge error.
+            own = replace(own, deviations=np.log(np.maximum(1 + own.deviations, 1e-9)))
+
         def to_true(recorded: Floats) -> Floats:
-            shares = fitted.true_mix(recorded, draws.part(0, size).around(fitted.log_odds))
+            shares = fitted.true_mix(recorded, own.around(fitted.log_odds))
             if shares is None:
                 raise _MixLeftOpen
             if recorded[..., fitted.recording.living :].any():

@@ -10,12 +10,14 @@ import pandas as pd
 
 from mslt.arrays import Bools, Floats
 from mslt.inputs.starting_mix import describe_mix
+from mslt.inputs.survey import Survey
+from mslt.methods.hazards.first_states import FirstTerms
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.notes import Note, warn
 from mslt.phrases import listing
 from mslt.rate_models.boundary import CONCERNED, NO_MOVES
-from mslt.rate_models.fitting import Further
-from mslt.results.coefficients import with_probability_limits
+from mslt.rate_models.fitting import Further, RateFit
+from mslt.results.coefficients import Coefficients, with_probability_limits
 from mslt.results.inference import FIRST_STATE, MISCLASSIFICATION
 from mslt.stats.ascent import Optimum
 from mslt.stats.recording import Recording
@@ -51,17 +53,22 @@ class FittedRecording:
         return at_limit, concerned & ~at_limit
 
     def frames(
-        self, intervals: VisitIntervals, covariance: Floats, freedom: float
+        self, intervals: VisitIntervals, coefficients: Coefficients, survey: Survey
     ) -> dict[str, pd.DataFrame]:
-        """Return the probabilities, with errors from the `covariance` (H, H) of the log odds."""
+        """Return the probabilities, with their errors. The log odds are the last `coefficients`."""
         if not (self.recording.misclassifies or intervals.is_drawn.any()):
             return {}
         recording, names = self.recording, np.array(intervals.histories.states.living)
-        probabilities, slopes = (
-            recording.probabilities(self.log_odds),
-            recording.slopes(self.log_odds),
-        )
-        se = np.sqrt(np.maximum(np.einsum("hij,hk,kij->ij", slopes, covariance, slopes), 0.0))
+        probabilities, freedom = recording.probabilities(self.log_odds), survey.freedom
+        own = slice(len(coefficients.covariance) - recording.size, None)
+        if coefficients.draws is None:
+            slopes, covariance = recording.slopes(self.log_odds), coefficients.covariance[own, own]
+            se = np.sqrt(np.maximum(np.einsum("hij,hk,kij->ij", slopes, covariance, slopes), 0.0))
+        else:
+            # One replicate in which a probability runs to zero would swamp the log odds' variance.
+            drawn = recording.probabilities(coefficients.draws[:, own])
+            se = drawn.std(axis=0, ddof=1)
+            probabilities = drawn.mean(axis=0) if survey.interval == "bayes" else probabilities
         at_limit, is_open = self.limits(len(intervals.visit))
         is_reference = recording.reference[:, None] == np.arange(len(names))
         estimated = recording.free | (is_reference & recording.free.any(axis=1, keepdims=True))
@@ -108,17 +115,23 @@ class FittedRecording:
         return cls(Recording.from_record(record), record["log_odds"], record["weak"])
 
 
-def further(recording: Recording, intervals: VisitIntervals) -> Further:
+def further(recording: Recording, first: FirstTerms, intervals: VisitIntervals) -> Further:
     """Label each log odds by the state that it is against, the state that it is of, and a term."""
     labels = [
         (recording.reference[i], j, MISCLASSIFICATION if i < recording.living else FIRST_STATE)
         for i, j in np.argwhere(recording.free)
     ]
+    count, states = len(labels), np.flatnonzero(recording.free[-1])
+    against = recording.reference[-1]
+    labels += [(against, j, f"{FIRST_STATE}: {name}") for j in states for name in first.names]
+    scaling = np.eye(len(labels))
+    scaling[count:, count:] = np.kron(np.eye(len(states)), first.scaling)
     return Further(
         labels,
-        _first_guess(recording, intervals).tolist(),
+        _first_guess(recording, intervals).tolist() + [0.0] * (len(labels) - count),
         f" {REMEDY}" * bool(recording.free[:-1].any()),
         PRIOR * bool(labels),
+        scaling,
     )
 
 
@@ -133,14 +146,14 @@ def _first_guess(recording: Recording, intervals: VisitIntervals) -> Floats:
 
 def cautions(
     fitted: FittedRecording,
-    optimum: Optimum,
+    rates: RateFit,
     mean_rows: Floats,
     moves: Sequence[str],
     intervals: VisitIntervals,
 ) -> list[Note]:
     """Describe the fitted probabilities, and warn where they cannot be told from real moves.
 
-    `optimum` has all P + H parameters, and `mean_rows` (P, M) turn the P into mean log rates.
+    `mean_rows` (P, M) turn the rates' parameters into each move's mean log rate.
     """
     recording, living = fitted.recording, intervals.histories.states.living
     probabilities, notes = recording.probabilities(fitted.log_odds), []
@@ -148,7 +161,11 @@ def cautions(
     if intervals.is_drawn.any():
         how = "estimated" if recording.free[-1].any() else "fixed"
         mix = "" if is_open[-1].any() else f": {describe_mix(living, probabilities[-1].round(6))}"
-        text = f"The true state at a first visit has one distribution for everyone, {how}{mix}."
+        text = (
+            f"At the mean of its terms, the first true state is {how}{mix}."
+            if recording.first_terms
+            else f"The true state at a first visit has one distribution for everyone, {how}{mix}."
+        )
         notes.append(Note("first-state", text))
     if not recording.misclassifies:
         return notes
@@ -174,11 +191,22 @@ def cautions(
                 "from real moves. Leave it out of --misclassify, or fix its probability.",
             )
         )
-    confounded = _confounded(fitted, optimum, mean_rows)
-    mostly_wrong = (probabilities.argmax(axis=1) != recording.reference) & recording.free.any(
-        axis=1
+    # Those who are in a state should be the likeliest to be recorded in it.
+    misleads = (probabilities >= np.diag(probabilities)) & (recording.free | (recording.fixed > 0))
+    is_fixed = ~recording.free.any(axis=1, keepdims=True)
+    if (given := misleads & is_fixed)[:-1].any():
+        notes.append(
+            warn(
+                "misleading-records",
+                f"--misclassify {pairs(given)} makes that record as likely for those in the wrong "
+                "state as for those in the right one. Give the probability of the error, not a "
+                "sensitivity or a specificity.",
+            )
+        )
+    confounded = _confounded(fitted, rates.whole, mean_rows) | _displaced(
+        recording, rates, intervals
     )
-    if confounded.any() or (is_open & recording.free)[:-1].any() or mostly_wrong[:-1].any():
+    if confounded.any() or (is_open & recording.free | misleads & ~is_fixed)[:-1].any():
         which = f" ({listing(compress(moves, confounded))})" * bool(confounded.any())
         notes.append(
             warn(
@@ -188,6 +216,18 @@ def cautions(
             )
         )
     return notes
+
+
+def _displaced(recording: Recording, rates: RateFit, intervals: VisitIntervals) -> Bools:
+    """Mark the moves that run to zero in favour of errors, where nobody is seen often enough to
+    show a third record that would tell them apart."""
+    dynamics, histories = rates.dynamics, intervals.histories
+    is_living = (intervals.codes.code >= 0) & ~histories.dies
+    confused = np.zeros((len(histories.states.names),) * 2, dtype=bool)
+    confused[: recording.living, : recording.living] = recording.free[:-1] | recording.free[:-1].T
+    is_short = np.bincount(histories.person[is_living]).max() < 3
+    chain = dynamics.chain
+    return dynamics.boundary.vanishes & confused[chain.origin, chain.target] & is_short
 
 
 def _confounded(fitted: FittedRecording, optimum: Optimum, mean_rows: Floats) -> Bools:

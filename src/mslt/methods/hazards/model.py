@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from mslt import commands
 from mslt.rate_models.model import RateModel
 from mslt.stats.recording import Recording
@@ -26,8 +28,8 @@ class HazardModel(RateModel):
                 if i != j and not recording.free[i, j]:
                     what = f"the probability of misclassifying {true}:{recorded}"
                     held[what] = float(recording.fixed[i, j])
-        if recording.fixed[-1].any():
-            for j, first in enumerate(living):
-                if not recording.free[-1, j]:
-                    held[f"the share that is first {first}"] = float(recording.fixed[-1, j])
+        if "first-state" in self._fit.details and not recording.free[-1].any():
+            shares = recording.probabilities(np.zeros(recording.size))[-1]
+            for first, share in zip(living, shares.tolist(), strict=True):
+                held[f"the share that is first {first}"] = share
         return held

@@ -272,7 +272,7 @@ def _values(cells: pd.Series) -> str:
     if holds_numbers(cells) and np.isfinite(values).any():
         low, high = np.nanmin(values), np.nanmax(values)
         words = texts_of(cells[np.isnan(values) & ~blank])[1]
-        span = f"{low:,.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+        span = f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
         return shortened(span + (f"; {listing(words, 2)}" if words else "")) + rest
     labels = texts_of(cells[~blank])[1]
     return listing((text[:20] for text in labels), 3) + rest

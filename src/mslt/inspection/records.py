@@ -52,7 +52,8 @@ def record_plans(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
     elif is_repeated:
         yield from _visits(sheet, with_id, str(person), others)
     elif wide := _waves(sheet, with_id, others):
-        yield from (_models(wide, [name], "a wide panel") for name in ("panel", "hazards"))
+        yield _models(wide, ["panel"], "a wide panel, with at most one move between waves")
+        yield _models(wide, ["hazards"], "a wide panel, with moves at any time")
     elif events := _events(sheet, with_id, others):
         yield _with_wider_ages(events)
     elif (age := sheet.peek("age")) and len(sheet) > 10 * sheet.frame[age].nunique():

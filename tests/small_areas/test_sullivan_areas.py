@@ -6,6 +6,7 @@ import pytest
 from areas import areas
 
 import mslt
+from mslt.report.headline import sentences
 
 from support import frame, noted, pick, years
 
@@ -274,3 +275,12 @@ def test_small_samples_that_agree_by_chance_are_not_called_copies():
         assert not noted(
             mslt.sullivan(areas(seed)[0], by="area", keep_going=True).notes, "repeat one"
         )
+
+
+def test_the_report_does_not_lead_with_an_unreliable_area():
+    rows = areas(7, 5, (20_000, 20_001), 5000)[0]
+    rows.loc[19, "deaths"] = 2
+    subject = mslt.sullivan(rows, by="area")._subject({})
+    lead = " ".join(sentences(subject, subject.frame()))
+    assert "a000" not in lead.lower()
+    assert "leaves out 1 group" in lead

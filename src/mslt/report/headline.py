@@ -11,6 +11,8 @@ from mslt.report import wording
 from mslt.report.labels import capital
 from mslt.report.subject import Subject
 from mslt.report.wording import amount, together
+from mslt.results.blanks import rows_of
+from mslt.results.reliability import unreliable
 from mslt.results.rows import label_columns, value_column, varying
 
 MOST_PARTS = 2
@@ -37,7 +39,12 @@ def sentences(subject: Subject, frame: pd.DataFrame) -> list[str]:
         return [writer.largest_part(rows) for rows in writer.parts(frame)[:MOST_PARTS]]
     parts = writer.parts(frame)
     if len(parts) > MOST_PARTS:
-        return [writer.extremes(frame[frame["state"] == state]) for state in writer.main_states]
+        # The highest and the lowest are often those that rest on the least.
+        doubted = rows_of(frame, unreliable(subject.data))
+        sound = frame if len(writer.parts(frame[~doubted])) < 2 else frame[~doubted]
+        said = [writer.extremes(sound[sound["state"] == state]) for state in writer.main_states]
+        left = len(parts) - len(writer.parts(sound))
+        return said + [f"This leaves out {count(left, 'group')} with too few data."] * (left > 0)
     if subject.measure == "expectancy" and subject.comparison == "difference":
         return writer.gaps(parts)
     is_plain = subject.measure == "expectancy" and not subject.comparison

@@ -106,6 +106,13 @@ def reliability(data: TableData) -> pd.DataFrame:
     return frame
 
 
+def unreliable(data: TableData) -> pd.DataFrame:
+    """Return the groups whose figures are in doubt. Borrowing has steadied those of thin groups."""
+    if data.screening is None or "borrow" in data.traits:
+        return data.groups.iloc[:0]
+    return data.groups[np.logical_or.reduce(list(_doubts(data, data.screening.evidence).values()))]
+
+
 def _suppressed(
     data: TableData, counts: pd.DataFrame, given: options.Assignments | float
 ) -> TableData:

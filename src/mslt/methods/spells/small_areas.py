@@ -191,7 +191,7 @@ def fitted_table(
     found = estimate(replace(every.take(slice(len(areas))), groups=areas), asked, sheet)
     if found.extension is not None:
         steps = np.diff(found.ages.start)
-        grid = make_grid(found.ages.start, np.append(steps, steps[-1]), "open")
+        grid = make_grid(found.ages.start, np.append(steps, steps[-1]), grid.close)
 
     flows: Floats = np.zeros((len(groups), len(grid.ages), len(states.living), len(states.names)))
     places = np.full(flows.shape, -1)

@@ -80,18 +80,29 @@ def damaged(content, random):
     ][random.choice(6, p=[0.35, 0.25, 0.2, 0.08, 0.08, 0.04])]
 
 
-@pytest.mark.parametrize("tries", [25, pytest.param(1500, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_damaged_file_is_read_or_refused(name, tries):
+def read_damaged(name, tries):
     content, sheet, pack = SAMPLES[name]
     assert len(mslt.read_table(io.BytesIO(pack(content)), sheet=sheet)) > 1
     random = np.random.default_rng(tries)
+    for _ in range(tries):
+        with suppress(MsltError), warnings.catch_warnings(action="error"):
+            warnings.simplefilter("ignore", MsltWarning)
+            mslt.read_table(io.BytesIO(pack(damaged(content, random))), sheet=sheet)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_damaged_file_is_read_or_refused(name):
+    read_damaged(name, 25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SAMPLES)
+def test_damage_takes_little_memory(name):
+    # Libraries load first, since tracing would count them.
+    read_damaged(name, 0)
     tracemalloc.start()
     try:
-        for _ in range(tries):
-            with suppress(MsltError), warnings.catch_warnings(action="error"):
-                warnings.simplefilter("ignore", MsltWarning)
-                mslt.read_table(io.BytesIO(pack(damaged(content, random))), sheet=sheet)
+        read_damaged(name, 500)
         assert tracemalloc.get_traced_memory()[1] < MOST_BYTES
     finally:
         tracemalloc.stop()

@@ -120,15 +120,15 @@ def outcome(make, path, flags):
     return result.query("start != 'all' and state == 'total'")["years"].to_numpy()
 
 
-def outcomes(layout, rows, folder):
+def outcomes(layout, rows, formats, folder):
     make, arrange, flags = LAYOUTS[layout]
     laid_out, path, found = (
         arrange(rows).reset_index(drop=True).infer_objects(),
         folder / "t.xlsx",
         {},
     )
-    for name, save in SAVERS.items():
-        save(laid_out, path)
+    for name in formats:
+        SAVERS[name](laid_out, path)
         found[name] = outcome(make, path, flags)
     if layout == "deaths: long":
         path.write_bytes(xtbml(rows.set_index(["year", "age"])["value"]))
@@ -138,37 +138,42 @@ def outcomes(layout, rows, folder):
 
 
 def seeded(quick):
-    """Run six tables in each layout. All are slow tests but the first of the `quick` layouts."""
+    """Run each layout in every format with five tables, as slow tests.
+
+    The `quick` layouts also share the formats out among them, so that each format comes up.
+    """
+    others, turns = list(SAVERS)[1:], min(len(quick), 4)
     cases = [
-        pytest.param(layout, seed, marks=[pytest.mark.slow] if seed or layout not in quick else [])
-        for layout in LAYOUTS
-        for seed in range(6)
+        pytest.param(layout, 0, ["csv", *others[place % turns :: turns]], id=layout)
+        for place, layout in enumerate(quick)
     ]
-    return pytest.mark.parametrize(("layout", "seed"), cases)
+    cases += [
+        pytest.param(layout, seed, SAVERS, marks=pytest.mark.slow, id=f"{layout}, {seed}")
+        for layout in LAYOUTS
+        for seed in range(1, 6)
+    ]
+    return pytest.mark.parametrize(("layout", "seed", "formats"), cases)
 
 
 @seeded(quick=LAYOUTS)
-def test_one_answer(layout, seed, tmp_path):
+def test_one_answer(layout, seed, formats, tmp_path):
     rows, expected = LAYOUTS[layout][0](np.random.default_rng(seed))
-    for name, found in outcomes(layout, rows, tmp_path).items():
+    for name, found in outcomes(layout, rows, formats, tmp_path).items():
         assert not isinstance(found, str), f"{name}: {found}"
         assert_allclose(found, expected, rtol=1e-12, err_msg=name)
 
 
 @seeded(quick=["moves: long", "moves: matrices", "deaths: wide by year"])
-def test_one_refusal(layout, seed, tmp_path):
+def test_one_refusal(layout, seed, formats, tmp_path):
     random = np.random.default_rng(seed)
     rows = LAYOUTS[layout][0](random)[0].astype({"value": object})
     cell, words = list(FAULTS.values())[(seed + list(LAYOUTS).index(layout)) % len(FAULTS)]
     rows.loc[random.integers(len(rows)), "value"] = cell
-    found = outcomes(layout, rows, tmp_path)
+    found = outcomes(layout, rows, formats, tmp_path)
     assert [name for name, own in found.items() if not isinstance(own, str)] == []
     assert words in found["csv"]
-    # The cell is quoted as its file spells it.
-    found["decimal commas"] = found["decimal commas"].replace(
-        str(cell).replace(".", ","), str(cell)
-    )
-    found["decimal commas"] = found["decimal commas"].replace(
-        " like the others, which have a decimal comma", ""
-    )
+    if text := found.get("decimal commas"):
+        # The cell is quoted as its file spells it.
+        text = text.replace(" like the others, which have a decimal comma", "")
+        found["decimal commas"] = text.replace(str(cell).replace(".", ","), str(cell))
     assert found == dict.fromkeys(found, found["csv"])

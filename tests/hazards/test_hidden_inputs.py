@@ -216,6 +216,29 @@ def test_records_that_say_nothing_give_no_starting_mix(sample):
     assert years(given) == pytest.approx(years(given, "healthy"))
 
 
+def test_wider_ages_give_a_starting_mix_that_sets_hide(sample):
+    is_hidden = (sample["age"] < 72) & (sample["state"] != "dead")
+    data = sample.assign(state=sample["state"].mask(is_hidden, "9"))
+    hidden = fit(data, "1", state_set="9=healthy+ill")
+    assert "no-starting-mix" in warnings_of(hidden.life_table())
+    table = fit(data, "1", state_set="9=healthy+ill", radix_ages="70:74").life_table()
+    seen = data[data["id"].duplicated(keep="last") & data["age"].between(72, 75)]
+    ill = (seen["state"] == "ill").mean()
+    expected = ill * years(table, "ill") + (1 - ill) * years(table, "healthy")
+    assert years(table) == pytest.approx(expected)
+
+
+def test_moves_that_cannot_happen_are_left_out_to_find_the_errors(simulate, misread):
+    # Without recovery two visits are enough, since any recorded recovery is an error.
+    data = simulate(3000, 1, gaps=(2.0, 2.0), waves=1)
+    stays = data["state"].eq("ill").groupby(data["id"]).cummax() & (data["state"] != "dead")
+    data = misread(data.assign(state=data["state"].mask(stays, "ill")), 1, chances=(0.0, 0.15))
+    assert warnings_of(fit(data, "1", misclassify="ill:healthy"))
+    model = fit(data, "1", misclassify="ill:healthy", moves="healthy:ill,healthy:dead,ill:dead")
+    assert not warnings_of(model)
+    assert errors_of(model)["probability"].item() == pytest.approx(0.15, abs=0.04)
+
+
 def test_weights_that_change_within_a_history(sample):
     data = sample.assign(w=1 + sample.index % 3)
     changing = fit(data, "1", misclassify=KNOWN, weight="w")

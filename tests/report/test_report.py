@@ -15,7 +15,7 @@ import mslt
 from mslt import datasets
 from mslt.cli import app
 from mslt.notes import Note
-from mslt.report import headline, methods, wording
+from mslt.report import headline, methods, page, wording
 from mslt.results import measures
 
 from support import frame, pick
@@ -213,8 +213,8 @@ def test_every_measure_has_its_words_and_every_reference_is_cited():
 
 
 def first_screen(path):
-    page = path.read_text("utf-8")
-    return re.search(r'<section id="headline">(.*?)</section>', page, re.S)[1]
+    source = path.read_text("utf-8")
+    return re.search(r'<section id="headline">(.*?)</section>', source, re.S)[1]
 
 
 def test_900_groups_open_with_two_sentences_one_figure_and_a_short_table(areas, tmp_path):
@@ -242,3 +242,14 @@ def test_rows_that_are_not_identified_stay_out_of_the_first_screen_and_the_warni
     assert wording.adjustment(survey._subject(sides)) == (
         "“Adjusted” is “black” with the school of “white”."
     )
+
+
+def test_blank_groups_are_not_among_the_lowest_of_the_short_table():
+    # Group g has 1 / 0.1 + g years, but for the first two, which have too few deaths to show.
+    rows = [f"{g},0,a,dead,{n},{n * (10 + g)}" for g in range(16) for n in [5 if g < 2 else 50]]
+    counts = frame("\n".join(["g,age,from,to,events,exposure", *rows]))
+    subject = mslt.from_rates(counts, by="g", suppress="deaths=20")._subject({})
+    result = subject.frame()
+    short = page._shortened(subject, result, page._in_words(subject, result))
+    assert list(short.frame["g"]) == [15, 14, 13, 12, 11, 6, 5, 4, 3, 2]
+    assert short.caption.endswith("of 14 groups.")

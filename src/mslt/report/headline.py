@@ -181,7 +181,7 @@ class _Writer:
     def _quantity(self) -> str:
         subject = self.subject
         named = wording.what(subject).removesuffix(" of each state")
-        named = named.replace(" in each state", " in the state" * (subject.measure == "risk"))
+        named = named.replace("ever being", "spending any time").replace(" in each state", "")
         pattern = {
             "difference": "difference in {named}, {0} minus {1},",
             "ratio": "ratio of {named}, {0} to {1},",

@@ -1,5 +1,6 @@
 """Groups in words, as an author would write them: "Women, 2010"."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from typing import Any
@@ -52,6 +53,8 @@ class Labels:
 
     def cell(self, name: str, value: Any) -> Any:
         """Write a label that stands under its column's name."""
+        if name == "term":
+            return term_in_words(value)
         return capital(self.word(name, value)) if name in self._sexes else value
 
     def word(self, name: str, value: Any) -> str:
@@ -119,4 +122,12 @@ def capital(text: str) -> str:
 
 def heading(name: str) -> str:
     """Head a paper's column. Symbols keep their case: l is not L."""
-    return name if len(name) <= 2 else capital(name.replace("_", " "))
+    return name if len(name) <= 2 and name != "to" else capital(name.replace("_", " "))
+
+
+def term_in_words(term: str) -> str:
+    """Write sex[T.male] as "sex: male", and an interaction with a cross."""
+    parts = re.split(r":(?![^\[(]*[\])])", term)
+    return " × ".join(
+        re.sub(r"^(?:C\((\w+).*\)|(.+?))\[(?:T\.)?(.*)\]$", r"\1\2: \3", p) for p in parts
+    )

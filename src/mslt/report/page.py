@@ -85,7 +85,8 @@ def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | 
             )
         else:
             tables.append(_full(plain, expectancies))
-            lead = lead or sentences(plain, expectancies)
+            if subject.measure not in kinds.FORESTS:
+                lead = lead or sentences(plain, expectancies)
             if value_column(result) is None or not subject.identified(result).any():
                 opening = plain, expectancies
     summary = _in_words(*opening)
@@ -176,13 +177,15 @@ def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summ
     groups = varying(rows, subject.data.groups.columns)
     if "state" in rows and groups and row_codes(rows, groups).max() + 1 == size:
         state, half = wording.lead_state(subject, rows), SHORT_TABLE // 2 - 1
-        is_lead = (rows["state"] == state).to_numpy()
+        is_lead = ((rows["state"] == state) & rows[value_column(rows)].notna()).to_numpy()
         order = np.argsort(-rows[value_column(rows)].to_numpy()[is_lead], kind="stable")
         order = order[: rows[value_column(rows)][is_lead].count()]
         places = row_codes(rows, groups)[is_lead][order]
         frame = summary.frame.iloc[list(dict.fromkeys([*places[:half], *places[-half:]]))]
         summary = replace(summary, cut=half)
-        which = f"the {half} highest and {half} lowest for “{state}” of {count(size, 'group')}"
+        which = (
+            f"the {half} highest and {half} lowest for “{state}” of {count(len(places), 'group')}"
+        )
     else:
         frame, which = summary.frame.head(SHORT_TABLE), f"the first {SHORT_TABLE} of {size:,} rows"
     return replace(summary, frame=frame, caption=f"{summary.caption} These are {which}.")
@@ -249,13 +252,17 @@ def _general_figures(plain: Subject) -> Wanted:
 
 def _checks(plain: Subject) -> Wanted:
     whole = replace(plain, only={})
-    wanted = [("forest", whole.keeping("level")), ("transitions", whole.keeping())]
-    wanted += [(OBSERVED_EXPECTED, whole.keeping())] * (OBSERVED_EXPECTED in plain.data.details)
+    wanted, has_check = (
+        [("forest", whole.keeping("level"))],
+        OBSERVED_EXPECTED in plain.data.details,
+    )
+    # A cross-section's fitted values are the prevalence that the check shows too.
+    if not (has_check and "cross-section" in plain.data.traits):
+        wanted += [("transitions", whole.keeping())]
+    wanted += [(OBSERVED_EXPECTED, whole.keeping())] * has_check
     wanted += [("smoothed", whole.keeping())] * (len(plain.data.groups) <= MOST_SMOOTHED)
     if plain.data.interval == "posterior" and len(plain.data.groups) <= MOST_PANELS:
-        wanted += [
-            ("trace", replace(plain, only={"state": wording.ordered_states(plain.data)[:1]}))
-        ]
+        wanted += [("trace", replace(plain, only={"state": wording.ordered_states(plain.data)[0]}))]
     return wanted
 
 

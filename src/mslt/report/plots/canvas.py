@@ -19,6 +19,7 @@ from mslt.report.labels import capital
 from mslt.report.plots import style
 from mslt.report.subject import Subject
 from mslt.report.text import DAGGER
+from mslt.results.rows import row_codes
 
 # Inches: a journal's page less its caption, and a phone's screen.
 WIDTH, HEIGHT, NARROW = 7.1, 8.9, 3.6
@@ -73,6 +74,8 @@ class Canvas:
         if not columns:
             return [("", frame)] if len(frame) else []
         columns, parts = subject.labels.naming(columns), []
+        # Parts that begin with the same word stay together.
+        frame = frame.iloc[row_codes(frame, columns[:1]).argsort(kind="stable")]
         for key, rows in frame.groupby(columns, sort=False, dropna=False, observed=True):
             words = subject.labels.describe(dict(zip(columns, key, strict=True)))
             mark = DAGGER if len(unknown) and rows.index.isin(unknown).any() else ""

@@ -1,6 +1,5 @@
 """A model's coefficients, each a dot on its interval."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from mslt.errors import MsltError
 from mslt.phrases import number
 from mslt.report import wording
 from mslt.report.kinds import FORESTS
-from mslt.report.labels import capital
+from mslt.report.labels import capital, term_in_words
 from mslt.report.plots import style
 from mslt.report.plots.canvas import (
     HEIGHT,
@@ -63,7 +62,7 @@ def forest(subject: Subject, canvas: Canvas) -> str:
             headings += [len(ticks)] * bool(heading)
             ticks += [heading] * bool(heading)
             _draw(subject, canvas, ax, rows, len(ticks), ratio, not is_long)
-            ticks += map(_term, rows["term"])
+            ticks += map(term_in_words, rows["term"])
         letters = 24 if canvas.is_narrow or is_long else 44
         ticks = [style.label(capital(tick), letters, letters) for tick in ticks]
         rows_axis(ax, ticks, 8.5 if longest <= 40 and not canvas.is_narrow else 7.5)
@@ -88,14 +87,6 @@ def _blocks(subject: Subject, frame: pd.DataFrame) -> list[tuple[str, pd.DataFra
         return [("", frame)]
     parts = frame.groupby(keys, sort=False, dropna=False)
     return [(" → ".join(map(number, key)), rows) for key, rows in parts]
-
-
-def _term(term: str) -> str:
-    """Write sex[T.male] as "sex: male", and an interaction with a cross."""
-    parts = re.split(r":(?![^\[(]*[\])])", term)
-    return " × ".join(
-        re.sub(r"^(?:C\((\w+).*\)|(.+?))\[(?:T\.)?(.*)\]$", r"\1\2: \3", p) for p in parts
-    )
 
 
 def _draw(

@@ -60,9 +60,7 @@ def groups(subject: Subject, canvas: Canvas, is_ranked: bool = False) -> str:
     if room < TIGHT or (subject.along is not None and len(keys) > 1):
         return _ranked(subject, canvas, frame, keys, shared)
 
-    # Rows that begin with the same word stay together.
-    first = row_codes(frame, subject.labels.naming(keys)[:1])
-    rows = canvas.split(subject, frame.iloc[np.argsort(first, kind="stable")], keys)
+    rows = canvas.split(subject, frame, keys)
     if is_ranked:
         lead = frame[frame[series] == wording.lead_state(subject, frame, series)][value]
         rows.sort(key=lambda row: -np.nan_to_num(lead.reindex(row[1].index).max(), nan=-np.inf))
@@ -96,8 +94,10 @@ def _ticks(canvas: Canvas, rows: Parts, room: float) -> tuple[list[str], float]:
     pitch = ROOMY + 0.14 * max(tick.count("\n") for tick in ticks)
     if pitch <= room and len(rows) <= 16:
         return ticks, pitch
-    letters = 26 if canvas.is_narrow else 44
-    return [style.label(name, letters, letters) for name in names], min(room, 0.17)
+    if canvas.is_narrow:
+        ticks = [style.label(name, 24) for name in names]
+        return ticks, 0.17 + 0.125 * max(tick.count("\n") for tick in ticks)
+    return [style.label(name, 44, 44) for name in names], min(room, 0.17)
 
 
 def _dots(ax: Axes, rows: pd.DataFrame, colour: str, places: int, is_roomy: bool) -> None:

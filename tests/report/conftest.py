@@ -47,6 +47,7 @@ def survey():
         match="gender=sex,afam=race",
         match_values="afam=yes:black+no:white",
         formula="age + gender + afam + school",
+        draws=100,
         seed=1,
     )
     profiles = ["afam=no,means=afam:no,label=white", "afam=yes,means=afam:yes,label=black"]

@@ -147,7 +147,7 @@ def test_rows_that_are_not_identified_are_marked_wherever_they_are_shown(survey,
     assert "healthy†" in cli("show", saved).out
     assert "†" not in cli("show", saved, "--format", "csv").out
     cli("show", saved, "--out", tmp_path / "s.xlsx")
-    full = pd.read_excel(tmp_path / "s.xlsx", "result")
+    full = pd.read_excel(tmp_path / "s.xlsx", "result", engine="openpyxl")
     assert list(full["identified"]) == list(full["start"] == "all")
     assert "† Not identified" in survey.plot("groups", measure="risk").figure.get_supxlabel()
 

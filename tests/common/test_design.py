@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import mslt
 
@@ -95,6 +96,15 @@ def test_few_clusters_widen_intervals_by_students_t(ask, rows, cluster, t):
     found = first(ask(rows, f"--cluster {cluster}"))
     for margin in (found["upper"] - found["years"], found["years"] - found["lower"]):
         assert (margin / found["se"]).to_numpy() == pytest.approx(t, abs=0.001)
+
+
+@every_method("cluster")
+def test_with_eight_clusters_a_contrast_agrees_with_its_interval(ask, rows):
+    by = "gender" if "gender" in rows else "sex"
+    flags = f"--cluster eight --contrast {by}=female --versus {by}=male"
+    found = ask(rows.assign(eight=rows["id"] % 8), flags).frame.iloc[0]
+    assert (found["upper"] - found["years"]) / found["se"] == pytest.approx(2.365, abs=0.001)
+    assert found["p_greater"] == pytest.approx(special.stdtr(7, found["years"] / found["se"]))
 
 
 @every_method("cluster")

@@ -8,7 +8,6 @@ from typing import Literal
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.inputs.survey import FEW_DEGREES_OF_FREEDOM
 
 # Values closer than this, relative to their size, differ by rounding error alone.
 ROUNDING = 1e-14
@@ -23,6 +22,9 @@ DELTA_STEP = 1e-4
 NEGLIGIBLE = 1e-12
 # With this many degrees of freedom, Student's law is the normal.
 ENDLESS = 1e9
+# With fewer, percentiles cover too seldom: they repeat the estimate's bias, and a bootstrap of so
+# few clusters has short tails.
+ENOUGH_FOR_PERCENTILES = 15
 
 
 def summarise(
@@ -65,8 +67,7 @@ def summarise(
         lower, upper = (median + stretch * (limit - median) for limit in (lower, upper))
     value = np.where(defined > 0, mean, estimate) if interval == "posterior" else estimate
     ends = {"lower": lower, "upper": upper}
-    if (is_few := np.less(freedom, FEW_DEGREES_OF_FREEDOM)).any():
-        # So long a stretch magnifies chance, and two clusters have only two distinct replicates.
+    if (is_few := np.less(freedom, ENOUGH_FOR_PERCENTILES)).any():
         students = normal_limits(value, se, level, freedom)
         ends = {name: np.where(is_few, students[name], ends[name]) for name in ends}
     return {"value": value, "se": se, **ends}
@@ -125,7 +126,8 @@ def probability_positive(
     from scipy import special
 
     if interval != "delta":
-        scores = np.where((share > 0) & (share < 1), special.ndtri(share), scores)
+        is_counted = (share > 0) & (share < 1) & (freedom >= ENOUGH_FOR_PERCENTILES)
+        scores = np.where(is_counted, special.ndtri(share), scores)
     return np.where(freedom < ENDLESS, special.stdtr(np.clip(freedom, 0.5, ENDLESS), scores), share)
 
 

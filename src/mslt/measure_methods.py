@@ -6,7 +6,7 @@ from typing import Any, TypedDict, Unpack
 from pandas import DataFrame
 
 from mslt.io.reading import Data
-from mslt.options import AgeRange, LastRatio, Names
+from mslt.options import AgeRange, LastRatio, Names, PremiumPaid
 from mslt.results.view import At, Combine
 
 Size = float | str | None
@@ -260,7 +260,7 @@ class MeasureMethods(ABC):
         rewards: Data,
         at: At = None,
         *,
-        discount: float | None = None,
+        discount: float | Data | None = None,
         **settings: Unpack[Settings],
     ) -> DataFrame:
         """Return the expected total of `rewards`, such as costs or quality-adjusted years."""
@@ -271,7 +271,7 @@ class MeasureMethods(ABC):
         rewards: Data,
         at: At = None,
         *,
-        discount: float | None = None,
+        discount: float | Data | None = None,
         **settings: Unpack[Settings],
     ) -> DataFrame:
         """Return the mean of people's total `rewards`, and its variation between them."""
@@ -285,6 +285,69 @@ class MeasureMethods(ABC):
         They are set `against` "everyone", "none", or a life table, which may have causes.
         """
         return self.measure("years-lost", at, against=against, **settings)
+
+    def premium(
+        self,
+        rewards: Data,
+        at: At = None,
+        *,
+        discount: float | Data | None = None,
+        premium_while: Names = None,
+        premium_paid: PremiumPaid | None = None,
+        premium_frequency: int | None = None,
+        premium_until: float | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return the level premium per year that balances `rewards`, for a policy issued at `age`.
+
+        It is paid in the states `premium_while`: continuously, or as `premium_paid` says,
+        `premium_frequency` times a year. Cover ends at `until`, and premiums then or at
+        `premium_until`.
+        """
+        return self.measure(
+            "premium",
+            at,
+            rewards=rewards,
+            discount=discount,
+            premium_while=premium_while,
+            premium_paid=premium_paid,
+            premium_frequency=premium_frequency,
+            premium_until=premium_until,
+            **settings,
+        )
+
+    def reserve(
+        self,
+        rewards: Data,
+        at: At = None,
+        *,
+        discount: float | Data | None = None,
+        premium_while: Names = None,
+        premium_paid: PremiumPaid | None = None,
+        premium_frequency: int | None = None,
+        premium_until: float | None = None,
+        issue_age: float | None = None,
+        issue_state: str | None = None,
+        **settings: Unpack[Settings],
+    ) -> DataFrame:
+        """Return the policy value by state at each age: future `rewards` less future premiums.
+
+        The `premium` is set at `issue_age`, by default the table's first, for someone in
+        `issue_state`, by default that of `premium_while`.
+        """
+        return self.measure(
+            "reserve",
+            at,
+            rewards=rewards,
+            discount=discount,
+            premium_while=premium_while,
+            premium_paid=premium_paid,
+            premium_frequency=premium_frequency,
+            premium_until=premium_until,
+            issue_age=issue_age,
+            issue_state=issue_state,
+            **settings,
+        )
 
     def sensitivity(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
         """Return the years gained in each state per unit rise in each rate or probability."""

@@ -13,6 +13,7 @@ import pandas as pd
 from mslt import flags, options, spelling
 from mslt.arguments import (
     DATA,
+    NUMBER_OR_DATA,
     PATH,
     Form,
     Given,
@@ -511,7 +512,8 @@ class LifeTable(MeasureMethods):
     def _inputs(self, asked: Asked) -> list[Input]:
         """Return the files behind an answer: the table's, and any that the question names."""
         found = list(self._data.inputs)
-        for file in (asked.get(each.name) for each in flags.QUESTION if each.form is DATA):
+        named = [each.name for each in flags.QUESTION if each.form in (DATA, NUMBER_OR_DATA)]
+        for file in map(asked.get, named):
             file = path_in(file) if isinstance(file, str) else file
             if isinstance(file, str | os.PathLike) and os.path.isfile(file):
                 checksum = hashlib.sha256(Path(file).read_bytes()).hexdigest()
@@ -574,6 +576,10 @@ class LifeTable(MeasureMethods):
 
             sheet = read_side_file("--rewards", given["rewards"])
             given["rewards"], notes = read_rewards(sheet, self._data.groups), sheet.notes
+        if "discount" in given:
+            from mslt.inputs.discount import read_discount
+
+            given["discount"] = read_discount(given["discount"], notes)
         if "project" in given:
             from mslt.inputs.population import read_population
 

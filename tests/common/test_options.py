@@ -57,6 +57,8 @@ VALUES = {
     "waves": "state,sex", "weight": "w", "what_if": "all:dead=0.5", "what_if_ages": "75:",
     "cohort": "1940", "improve": "0.01", "base_year": "2000",
     "project": "population.csv", "steps": "2", "born_in": "healthy", "census": "5",
+    "premium_while": "healthy", "premium_frequency": "4", "premium_until": "80", "issue_age": "75",
+    "issue_state": "disabled",
     "along": "sex", "digits": "1", "only": "sex=male", "order": "sex=male",
     "where": "age>=74", "width": "10", "with_baseline": "",
 }  # fmt: skip

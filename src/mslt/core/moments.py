@@ -65,21 +65,38 @@ def moments(
     `final` (C + K, M) is the weight of a life that ends in each cell or absorbing state; 1 by
     default. Weights of 0 and 1 restrict the moments to the lives that end in some way.
     """
-    size, count = chain.size, payments.per_year.shape[-1]
-    leading = np.broadcast_shapes(payments.per_year.shape[1:-2], *map(_leading, chain.pieces))
-    values = np.zeros((order + 1, *leading, chain.columns, count))
-    values[0] = 1.0 if final is None else final
-    result = np.empty((order + 1, *leading, len(at), size, count))
+    size, values = chain.size, ends_of_lives(chain, payments, order, final)
+    result = np.empty((*values.shape[:-2], len(at), size, values.shape[-1]))
     places = {int(step): place for place, step in enumerate(at)}
     steps = [(piece, index) for piece in chain.pieces for index in range(len(piece.widths))]
     for step in range(len(steps) - 1, min(places) - 1, -1):
         if chain.ageing is not None:
             values[..., :size, :] = values[..., chain.ageing[step], :]
         piece, index = steps[step]
-        values[..., :size, :] = _step_back(piece, index, payments.during(step), values)
+        values[..., :size, :] = step_back(piece, index, payments.during(step), values)
         if step in places:
             result[..., places[step], :, :] = values[..., :size, :]
     return result
+
+
+def ends_of_lives(
+    chain: Chain, payments: Payments, order: int, final: Floats | None = None
+) -> Floats:
+    """Return the values from which the recursion starts, with nothing left to pay."""
+    leading = np.broadcast_shapes(payments.per_year.shape[1:-2], *map(_leading, chain.pieces))
+    values = np.zeros((order + 1, *leading, chain.columns, payments.per_year.shape[-1]))
+    values[0] = 1.0 if final is None else final
+    return values
+
+
+def shifted(values: Floats, amount: Floats, discount: Floats | float = 1.0) -> Floats:
+    """Return the moments of `amount` plus `discount` times a total that has these `values`."""
+    return np.stack(
+        [
+            sum(math.comb(k, j) * amount ** (k - j) * discount**j * values[j] for j in range(k + 1))
+            for k in range(len(values))
+        ]
+    )
 
 
 def central(raw: Floats) -> dict[str, Floats]:
@@ -104,7 +121,7 @@ def _leading(piece: Piece) -> tuple[int, ...]:
     return np.broadcast_shapes(shape, piece.ax.shape[:-2]) if isinstance(piece, Linear) else shape
 
 
-def _step_back(piece: Piece, index: int, pay: Payments, values: Floats) -> Floats:
+def step_back(piece: Piece, index: int, pay: Payments, values: Floats) -> Floats:
     """Return the living cells' values at the start of an interval, from all values at its end."""
     if isinstance(piece, Continuous):
         return _continuous(piece.rates[..., index, :, :], piece.widths[index], pay, values)
@@ -129,8 +146,8 @@ def _continuous(rates: Floats, width: float, pay: Payments, values: Floats) -> F
         return change
 
     if np.isinf(width):
-        return _settle(drift, lambda k: k * pay.force * np.eye(size) - q, values, size)
-    norm = width * (np.abs(q).sum(axis=-1).max() + order * pay.force)
+        return settle(drift, lambda k: k * pay.force * np.eye(size) - q, values, size)
+    norm = width * (np.abs(q).sum(axis=-1).max() + order * abs(pay.force))
     series = max(1, math.ceil(norm / SERIES_NORM))
     if series > MOST_SERIES:
         return values[..., :size, :] + _integral(drift, width, drift(values))
@@ -163,7 +180,7 @@ def _linear(piece: Linear, index: int, pay: Payments, values: Floats) -> Floats:
     rested = _lived(values[..., :size, :], late, pay)
     resolvent = np.eye(size) - late * generator[..., :size]
     values = values.copy()
-    values[..., :size, :] = _settle(
+    values[..., :size, :] = settle(
         lambda now: rested + late * moved(now), lambda _: resolvent, values, size
     )
     return _lived(values[..., :size, :] + early * moved(values), early, pay)
@@ -192,7 +209,7 @@ def _discrete(piece: Discrete, index: int, pay: Payments, values: Floats) -> Flo
 
     if repeats:
         p = probabilities[..., :size]
-        return _settle(step, lambda k: np.eye(size) - discounts[k] * p, values, size)
+        return settle(step, lambda k: np.eye(size) - discounts[k] * p, values, size)
     return step(values)
 
 
@@ -215,16 +232,10 @@ def _paid(flows: Floats, amounts: Floats, values: Floats) -> Floats:
 
 def _lived(values: Floats, years: Floats, pay: Payments) -> Floats:
     """Put `years` (..., C, 1) without a move in front of `values`."""
-    amount, discount = pay.annuity(years) * pay.per_year, np.exp(-pay.force * years)
-    return np.stack(
-        [
-            sum(math.comb(k, j) * amount ** (k - j) * discount**j * values[j] for j in range(k + 1))
-            for k in range(len(values))
-        ]
-    )
+    return shifted(values, pay.annuity(years) * pay.per_year, np.exp(-pay.force * years))
 
 
-def _settle(known: Operator, matrix: Callable[[int], Floats], values: Floats, size: int) -> Floats:
+def settle(known: Operator, matrix: Callable[[int], Floats], values: Floats, size: int) -> Floats:
     """Solve `matrix(k) @ x[k] = known(x)[k]` for the living cells, one order after another.
 
     `known` is given zeros for the order being solved, so it returns what the lower ones add.

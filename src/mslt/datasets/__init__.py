@@ -20,6 +20,7 @@ _CATALOGUE: dict[str, tuple[Callable[[], pd.DataFrame] | None, str]] = {
     "probabilities": (disability.probabilities, f"yearly probabilities derived from {_MODEL}"),
     "rates": (disability.rates, f"events and exposure simulated from {_MODEL}"),
     "rewards": (disability.rewards, "invented costs of care, per year and per move"),
+    "care_policy": (disability.care_policy, "an invented long-term-care policy"),
     "prevalence": (disability.prevalence, f"prevalence and deaths simulated from {_MODEL}"),
     "panel": (disability.panel, f"yearly interviews simulated from {_MODEL}"),
     "visits": (disability.visits, f"uneven visits and dated deaths simulated from {_MODEL}"),

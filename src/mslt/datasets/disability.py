@@ -67,6 +67,16 @@ def rewards() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["from", "to", "reward"])
 
 
+def care_policy() -> pd.DataFrame:
+    rows = [
+        ("disabled", "", 24_000, "arrears", 12, "care"),
+        ("healthy", "", 500, "start", None, "expenses"),
+        ("healthy", "disabled", 300, "", None, "expenses"),
+    ]
+    frame = pd.DataFrame(rows, columns=["from", "to", "reward", "paid", "frequency", "state"])
+    return frame.astype({"frequency": "Int64"})
+
+
 def panel() -> pd.DataFrame:
     frame = _interviews(np.tile(np.arange(0, MONTHS + 1, 12), (PEOPLE, 1)), dated_deaths=False)
     return frame.astype({"age": int})

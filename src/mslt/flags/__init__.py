@@ -6,6 +6,7 @@ from mslt.flags.design import *
 from mslt.flags.follow_up import *
 from mslt.flags.models import *
 from mslt.flags.output import *
+from mslt.flags.premiums import *
 from mslt.flags.projection import *
 from mslt.flags.questions import *
 from mslt.flags.reading import *

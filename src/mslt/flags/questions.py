@@ -6,6 +6,7 @@ from mslt.arguments import (
     NAME_OR_NUMBER,
     NAMES,
     NUMBER,
+    NUMBER_OR_DATA,
     NUMBERS,
     PAIRS,
     RANGE,
@@ -16,6 +17,7 @@ from mslt.arguments import (
     one_of,
     section,
 )
+from mslt.flags.premiums import PREMIUMS
 from mslt.flags.projection import PROJECTION
 from mslt.flags.reading import ANY_FILE, MATCH_VALUES, for_file
 from mslt.flags.tables import AX, LEVEL, PER
@@ -57,10 +59,15 @@ MEASURE_SETTINGS = (
     Option(
         "rewards",
         DATA,
-        "For --measure reward: a file with from, to and reward, and optionally age, "
-        "duration, state and group columns.",
+        "For --measure reward, premium and reserve: a file with from, to and reward, and "
+        "optionally age, duration, state, paid, frequency and group columns.",
     ),
-    Option("discount", NUMBER, "For rewards: the yearly rate of discount, such as 0.03."),
+    Option(
+        "discount",
+        NUMBER_OR_DATA,
+        "For rewards: the yearly rate of discount, such as 0.03 or -0.005; or a file with term "
+        "and spot, forward or factor.",
+    ),
     Option("quantiles", NUMBERS, "For --measure distribution, as in 0.1,0.5,0.9."),
     Option(
         "resolution",
@@ -82,6 +89,7 @@ MEASURE_SETTINGS = (
     ),
     *AGAINST_READING,
     *PROJECTION,
+    *PREMIUMS,
     LEVEL,
 )
 _TWO_GROUPS = (

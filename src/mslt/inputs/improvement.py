@@ -120,7 +120,7 @@ def _from_sheet(sheet: Sheet, states: States, groups: pd.DataFrame) -> Improveme
         moves = states.moves(sheet.place(first), (named.get("from", ALL), named.get("to", ALL)))
         moves &= True if "to" in named else _deaths(states)
         sets[cells.codes[first]].append(Decline(moves, ages[rows], rates[rows]))
-    warn_of_spare_columns(sheet, "age, from, to or improvement")
+    warn_of_spare_columns(sheet, "groups of the table, nor age, from, to or improvement")
     which = "rates" if "to" in ends else f"rates into {listing(states.absorbing)}"
     words = f"{which} fall each year as {sheet.name} says, where a row holds from its age on"
     return Improvement(tuple(map(tuple, sets)), of_group, words, (*sheet.notes,), inputs(sheet))

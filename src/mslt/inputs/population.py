@@ -117,7 +117,8 @@ def read_population(sheet: Sheet, living: tuple[str, ...], groups: pd.DataFrame)
         sheet.refuse(np.isnan(migration), role, "is no number of migrants. Write 0 for none.")
     claimed = [*sheet.used, *([column] if column else [])]
     refuse_repeats(sheet, [cells.codes, ages.start, states], claimed, "age and state")
-    warn_of_spare_columns(sheet, "age, state, population, births, fertility or migration")
+    parts = "age, state, population, births, fertility or migration"
+    warn_of_spare_columns(sheet, f"groups of the table, nor {parts}")
     for name in (name for name in groups.columns if fold(name) in ("sex", "gender")):
         if name not in cells.frame and groups[name].nunique() > 1:
             sheet.warn(

@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Ints
+from mslt.arrays import Bools, Ints
+from mslt.core.present_values import AT_START, CONTINUOUS, Paid
 from mslt.errors import MsltError
 from mslt.inputs.mortality import Matching
+from mslt.inputs.side_files import warn_of_spare_columns
 from mslt.inputs.states import TOTAL
 from mslt.io.layouts import as_rewards
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing, number, pairs
 
+# Payments that come more often than weekly are as good as continuous.
+MOST_OFTEN = 52
 # A row's value in each group column; None for any.
 Cell = tuple[str | None, ...]
 
@@ -26,7 +30,7 @@ class Reward:
 
     It holds from `age` and from `duration` years in `origin`, until a later row for the same thing
     takes over. With no `destination` it is paid per year spent in `origin`. `account` names the
-    total that it goes to.
+    total that it goes to. One that is `paid` at the start is a lump sum.
     """
 
     place: str
@@ -36,10 +40,12 @@ class Reward:
     destination: str | None
     account: str
     amount: float
+    paid: Paid = CONTINUOUS
 
     @property
-    def thing(self) -> tuple[str, str | None, str]:
-        return fold(self.origin), self.destination and fold(self.destination), self.account
+    def thing(self) -> tuple[str, str | None, str, bool]:
+        destination = self.destination and fold(self.destination)
+        return fold(self.origin), destination, self.account, self.paid == AT_START
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,15 @@ class Rewards:
         return tuple(sorted({row.account for row in self.rows}))
 
     @property
+    def totals(self) -> tuple[str, ...]:
+        """The accounts, and then their sum."""
+        return tuple(dict.fromkeys([*self.accounts, TOTAL]))
+
+    @property
+    def timings(self) -> list[Paid]:
+        return sorted({row.paid for row in self.rows if row.amount}) or [CONTINUOUS]
+
+    @property
     def pays_moves(self) -> bool:
         return any(row.destination is not None for row in self.rows)
 
@@ -67,17 +82,13 @@ def read_rewards(file: Sheet, groups: pd.DataFrame) -> Rewards:
     by = [name for name in groups.columns if file.has(name)]
     sheet = as_rewards(file, by)
     sheet.require("from", "reward")
-    rows, matching = _rows(sheet), Matching({name: name for name in by})
+    rows, matching = _rows(sheet, by), Matching({name: name for name in by})
     theirs = _cells(matching, {n: sheet.values(n, covariate=False) for n in by}, len(sheet))
     file.check_roles()
     spare = [name for name in file.columns if name not in file.used]
     _refuse_repeats(sheet, rows, theirs, spare, list(groups.columns))
-    if spare:
-        sheet.warn(
-            "unused-columns",
-            f"These columns of {sheet.name} are not groups of the table, nor age, duration, from, "
-            f"to, state or reward, and were not used: {listing(spare)}. Rename or remove them.",
-        )
+    parts = "age, duration, from, to, state, reward or paid"
+    warn_of_spare_columns(file, f"groups of the table, nor {parts}")
     by_cell: dict[Cell, list[Reward]] = {}
     for cell, row in sorted(
         zip(theirs, rows, strict=True), key=lambda p: (p[1].age, p[1].duration)
@@ -111,7 +122,7 @@ def read_rewards(file: Sheet, groups: pd.DataFrame) -> Rewards:
     )
 
 
-def _rows(sheet: Sheet) -> list[Reward]:
+def _rows(sheet: Sheet, by: list[str]) -> list[Reward]:
     def texts(role: str, blank: str | None) -> list[Any]:
         if not sheet.has(role):
             return [blank] * len(sheet)
@@ -131,8 +142,34 @@ def _rows(sheet: Sheet) -> list[Reward]:
     sheet.refuse(np.less(durations, 0), "duration", "is negative. Give years in the state.")
     places = [sheet.place(row) for row in range(len(sheet))]
     things = texts("from", None), texts("to", None), texts("state", TOTAL)
-    columns = zip(places, starts("age", -np.inf), durations, *things, amounts, strict=True)
+    paid = [CONTINUOUS] * len(sheet)
+    if sheet.has("paid") and sheet.find("paid") not in by:
+        is_move = np.array([to is not None for to in things[1]])
+        paid = _timings(sheet, texts("paid", "continuous"), is_move)
+    columns = zip(places, starts("age", -np.inf), durations, *things, amounts, paid, strict=True)
     return [Reward(*row) for row in columns]
+
+
+def _timings(sheet: Sheet, texts: list[str], is_move: Bools) -> list[Paid]:
+    words = [fold(text).removeprefix("in ").removesuffix("ly") for text in texts]
+    when = np.array(words)
+    known = np.isin(when, ["continuous", "advance", "arrears", "start"])
+    sheet.refuse(~known, "paid", "is not understood. Write advance, arrears or start, or nothing.")
+    sheet.refuse(
+        is_move & np.isin(when, ["advance", "start"]),
+        "paid",
+        "would pay for a transition before it happens. Write arrears, or leave it blank.",
+    )
+    is_dated = np.isin(when, ["advance", "arrears"])
+    times = sheet.numbers("frequency") if sheet.has("frequency") else np.full(len(when), np.nan)
+    if not np.isnan(times).all():
+        problem = "has no dates to count. Leave it blank, or write advance or arrears under paid."
+        sheet.refuse(~np.isnan(times) & ~is_dated, "frequency", problem)
+        is_odd = ~np.isnan(times) & ~np.isin(times, range(1, MOST_OFTEN + 1))
+        problem = f"is not a number of payments a year, from 1 to {MOST_OFTEN}. Correct it."
+        sheet.refuse(is_odd, "frequency", problem)
+    times = np.nan_to_num(times, nan=1.0) * is_dated
+    return [Paid(*pair) for pair in zip(when.tolist(), map(int, times), strict=True)]
 
 
 def _cells(matching: Matching, columns: Any, size: int) -> list[Cell]:
@@ -151,7 +188,9 @@ def _refuse_repeats(
         if (earlier := first.setdefault((cell, row.age, row.duration, row.thing), place)) == place:
             continue
         both, remedy = sheet.frame.iloc[[earlier, place]], "Keep one of them."
-        if differ := [n for n in spare if n in both and both[n].nunique(dropna=False) > 1]:
+        if rows[earlier].paid != row.paid:
+            remedy = "To pay both, give them different names in a column state."
+        elif differ := [n for n in spare if n in both and both[n].nunique(dropna=False) > 1]:
             remedy = (
                 f"They differ in {listing(differ)}, which is no group of the table. Make a table "
                 f"for each, as with --by {','.join([*by, differ[0]])}, or keep the rows of one."

@@ -59,7 +59,7 @@ def warn_of_spare_columns(sheet: Sheet, parts: str) -> None:
     if spare := [name for name in sheet.columns if name not in sheet.used]:
         sheet.warn(
             "unused-columns",
-            f"These columns of {sheet.name} are not groups of the table, nor {parts}, and were not "
+            f"These columns of {sheet.name} are not {parts}, and were not "
             f"used: {listing(spare)}. Rename or remove them.",
         )
 

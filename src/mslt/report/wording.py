@@ -55,6 +55,8 @@ MEASURES = {
     "net-reproduction": ("net reproduction by state of birth", "Children for each person born"),
     "fundamental": ("fundamental matrix", "Expected steps begun"),
     "reward": ("expected total reward", "Expected reward"),
+    "premium": ("level premium", "Premium per year"),
+    "reserve": ("reserve of a policy", "Reserve"),
     "duration-table": ("life table by age and duration", ""),
     "duration-expectancy": ("expected years by current duration", "Expected years"),
     "duration-effect": ("expected years with and without duration", "Expected years"),

@@ -11,6 +11,7 @@ from mslt.core.durations import DurationSchedule
 from mslt.core.durations.refining import as_duration_table, refined
 from mslt.core.moments import Payments
 from mslt.core.pieces import sources
+from mslt.core.present_values import AT_START, Paid
 from mslt.core.recursion import ratio
 from mslt.core.splitting import SplitDurations
 from mslt.errors import MsltError
@@ -56,7 +57,6 @@ class Amounts:
     per_move : (steps, groups, 1, U, S, S + K, M), optional
     """
 
-    accounts: tuple[str, ...]
     per_year: Floats
     per_move: Floats | None
 
@@ -83,8 +83,10 @@ class Amounts:
         return Payments(per_year, (early + late * (later - early))[..., columns, :], force, after)
 
 
-def amounts_of(rewards: Rewards, view: View, steps: int, can_stay: bool, width: float) -> Amounts:
-    """Lay out the rewards of a view's groups. Durations are counted in steps of `width` years."""
+def amounts_of(
+    rewards: Rewards, view: View, steps: int, can_stay: bool, width: float, paid: Paid
+) -> Amounts:
+    """Lay out a view's rewards that are `paid` in one way. Durations count steps of `width`."""
     if len(view.sets) > len(view.living):
         raise MsltError("--combine does not apply to rewards. Name totals in their column `state`.")
     accounts, states = rewards.accounts, (*view.living, *view.absorbing)
@@ -94,7 +96,8 @@ def amounts_of(rewards: Rewards, view: View, steps: int, can_stay: bool, width: 
     kinds, kind_of_group = np.unique(rewards.of_group[view.groups], return_inverse=True)
     durations = 1 + round(max(row.duration for row in rewards.rows) / width)
     # The last column holds the reward per year.
-    columns = len(states) * rewards.pays_moves + 1
+    pays_moves = any(row.destination is not None and row.paid == paid for row in rewards.rows)
+    columns = len(states) * pays_moves + 1
     table = np.zeros((steps, len(kinds), 1, durations, len(view.living), columns, len(accounts)))
     for place, kind in enumerate(kinds):
         for row in (replace(each, age=view.grid.meant(each.age)) for each in rewards.sets[kind]):
@@ -112,12 +115,14 @@ def amounts_of(rewards: Rewards, view: View, steps: int, can_stay: bool, width: 
                     "Leave `to` blank for a reward per year in the state."
                 )
             age, since = np.searchsorted(ages, row.age - AGE_TOLERANCE), round(row.duration / width)
-            table[age:, place, 0, since:, origin, to, accounts.index(row.account)] = row.amount
+            # A later row replaces an earlier one that is paid in another way, but for a lump sum.
+            if (row.paid == AT_START) == (paid == AT_START) and (to < 0 or pays_moves):
+                amount = row.amount * (row.paid == paid)
+                table[age:, place, 0, since:, origin, to, accounts.index(row.account)] = amount
     if accounts != (TOTAL,):
-        accounts = (*accounts, TOTAL)
         table = np.concatenate([table, table.sum(axis=-1, keepdims=True)], axis=-1)
     table = table if len(kinds) == 1 else table[:, kind_of_group]
-    return Amounts(accounts, table[..., -1, :], table[..., :-1, :] if columns > 1 else None)
+    return Amounts(table[..., -1, :], table[..., :-1, :] if columns > 1 else None)
 
 
 def with_durations(cohort: Cohort, view: View, rewards: Rewards) -> tuple[Cohort, list[Note]]:

@@ -81,6 +81,10 @@ class View:
         at, between = np.append(self.at, last), self.between[:0]
         return replace(self, grid=grid, at=at, shown=shown, between=between, adds_end=True)
 
+    def at_ages(self, ages: Iterable[float]) -> "View":
+        at, between = _steps(self.grid, self.shown, ages, self.until, False)
+        return replace(self, at=at, between=between)
+
     def of_groups(self, some: slice) -> "View":
         assert self.groups is not None
         return replace(self, groups=self.groups[some])

@@ -90,6 +90,8 @@ class Measure:
         Whether it answers at the end of a table that stops with no split: see `View.adds_end`.
     with_end
         Whether that end is one of `all` ages.
+    splits_itself
+        Whether it takes the ages `between` steps as they are, since it needs other ages too.
     """
 
     name: str
@@ -102,10 +104,11 @@ class Measure:
     whole_intervals: bool = False
     at_end: bool = False
     with_end: bool = False
+    splits_itself: bool = False
 
     def compute(self, cohort: Cohort, view: View, **options: Any) -> Answer:
         """Answer at every age of a view, splitting intervals where some start none."""
-        if not len(view.between):
+        if self.splits_itself or not len(view.between):
             return self.function(cohort, view, **options)
         if self.at_end and view.stops and view.between[0] > view.end - SAME_AGE:
             return self.function(cohort, view.through_end(), **options)

@@ -583,7 +583,7 @@ class LifeTable(MeasureMethods):
         if "project" in given:
             from mslt.inputs.population import read_population
 
-            sheet = read_for("--project", given["project"])
+            sheet = read_side_file("--project", given["project"])
             given["project"] = read_population(sheet, self._data.living, self._data.groups)
             sheet.check_roles()
             notes += sheet.notes

@@ -115,7 +115,15 @@ def test_rates_that_never_change_give_the_period_table(kind):
         same(life.expectancy(**asked), table(kind, close).expectancy(**asked))
 
 
-@pytest.mark.parametrize("kind", ["panel averaged", "hazards", "saved timed", "aalen-johansen"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "panel averaged",
+        "saved timed",
+        "aalen-johansen",
+        pytest.param("hazards", marks=pytest.mark.slow),
+    ],
+)
 def test_so_does_any_table_without_improvement(kind):
     life = any_table(kind)
     same(life.cohort(1950, improve=0, base_year=2000).expectancy(), life.expectancy())

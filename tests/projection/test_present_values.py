@@ -12,6 +12,7 @@ from mslt import datasets
 
 from support import frame, noted, pick, reference, shared
 
+QUICK = ("ax", "timed", "duration rates", "duration steps")
 CARE = frame("from,to,reward\nill,,1000\nhealthy,dead,5000\nill,dead,5000")
 
 
@@ -107,7 +108,13 @@ def test_a_curve_is_read_in_each_form(constant, kind):
     close(value(constant, rewards("alive,,1,,"), discount=curve), wanted)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, *BY_DURATION, "panel averaged"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=() if kind in QUICK else pytest.mark.slow)
+        for kind in (*KINDS, *BY_DURATION, "panel averaged")
+    ],
+)
 def test_every_kind_of_table_values_dates_and_curves_as_it_does_the_rest(kind):
     life, asked = any_table(kind), {"at": [60, 64]}
     paid = frame("from,to,reward\nb,,1\nc,,2\na,b,3\nb,x,5")

@@ -8,7 +8,7 @@ from mslt import options
 from mslt.core.present_values import Discount
 from mslt.errors import MsltError
 from mslt.inputs.side_files import first_named, warn_of_spare_columns
-from mslt.io.reading import read_for
+from mslt.io.reading import read_side_file
 from mslt.notes import Note
 from mslt.phrases import number
 
@@ -34,7 +34,7 @@ def read_discount(given: Any, notes: list[Note]) -> Discount:
     if isinstance(given, str) and options.is_number(given.replace(",", ".").rstrip("% ")):
         raise MsltError(f"--discount is {IN_RANGE}")
 
-    sheet = read_for("--discount", given)
+    sheet = read_side_file("--discount", given)
     term, role = first_named(sheet, *TERMS) or TERMS[0], first_named(sheet, *KINDS) or "rate"
     sheet.require(term, role, advice="Give term, in years, and one of spot, forward or factor.")
     terms, values = sheet.numbers(term), sheet.numbers(role)

@@ -14,7 +14,7 @@ from mslt.inputs.grid import Grid, read_ages
 from mslt.inputs.groups import Input, inputs
 from mslt.inputs.side_files import first_named, matched_rows, warn_of_spare_columns
 from mslt.inputs.states import ALL, States
-from mslt.io.reading import read_for
+from mslt.io.reading import read_side_file
 from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
 from mslt.notes import Note
@@ -66,7 +66,7 @@ def read_improvement(given: Any, states: States, groups: pd.DataFrame) -> Improv
     if options.is_number(given):
         declines = {f"into {listing(states.absorbing)}": (_deaths(states), given)}
     elif _is_file(given):
-        return _from_sheet(read_for("--improve", given), states, groups)
+        return _from_sheet(read_side_file("--improve", given), states, groups)
     else:
         declines = {
             "from {} to {}".format(*states.ends("--improve", move)): (

@@ -13,7 +13,7 @@ from mslt.inputs.moves import scaled
 from mslt.inputs.side_files import first_named, state_column
 from mslt.inputs.states import DEAD, DEATH
 from mslt.io.exposures import join_exposure
-from mslt.io.reading import Data, read, read_for
+from mslt.io.reading import Data, read, read_side_file
 from mslt.io.selection import refuse_repeats
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing
@@ -34,14 +34,14 @@ def read_registers(data: Data, deaths: Data, by: options.Names, **reading: Any) 
     moves.refuse(is_death, "to", "is death, which --deaths would count twice. Leave one out.")
     states = list(dict.fromkeys([*moves.labels("from").names, *moves.labels("to").names]))
 
-    dying = _by_origin(read_for("--deaths", deaths), states)
+    dying = _by_origin(read_side_file("--deaths", deaths), states)
     dying.require("age", "deaths", *options.names(by))
     own = {moves.column(name) for name in ("age", "from", "to", role)}
     own |= set(moves.candidates("exposure"))
     shared = [name for name in moves.columns if name not in own and dying.has(name)]
     dying = _of_the_same_groups(dying, moves, shared)
     if exposure is not None:
-        people = _by_origin(read_for("--exposure", exposure), states)
+        people = _by_origin(read_side_file("--exposure", exposure), states)
         dying = join_exposure(dying, people)
         moves.add(*people.notes)
     elif not dying.has("exposure"):

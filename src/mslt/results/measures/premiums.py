@@ -71,12 +71,13 @@ def reserve(
     terms = premium_while, premium_paid, premium_frequency, premium_until
     policy = _policy(view, needed(rewards), discount, *terms)
     age = _issue_age(view, issue_age, premium_until)
-    at_issue = _SIDES.compute(cohort, view.at_ages([age]), policy=policy, issue_age=age)
-    state = _issue_state(policy, issue_state, at_issue.axes["start"])
-    level = _level(at_issue.values)[:, :, :, [at_issue.axes["start"].index(state)]]
-
-    later = _SIDES.compute(cohort, _from_issue(view, age), policy=policy, issue_age=age)
-    sides = later.values[:, :, :, -len(view.living) :]
+    ages = _ages_from_issue(view, age)
+    found = _SIDES.compute(cohort, view.at_ages([age, *ages]), policy=policy, issue_age=age)
+    starts = found.axes["start"]
+    state = _issue_state(policy, issue_state, starts)
+    level = _level(found.values[:, :, :1, [starts.index(state)]])
+    asked = slice(0 if ages.min() < age + SAME_AGE else 1, None)
+    sides = found.values[:, :, asked, -len(view.living) :]
     values = sides[..., :-1] - level * sides[..., -1:]
     values = np.where(np.abs(values) < BALANCED * np.abs(sides[..., :-1]), 0.0, values)
     text = (
@@ -85,8 +86,8 @@ def reserve(
         "at `age`: after that date's payments in arrears, and before those in advance."
     )
     by_duration = [BY_STATE] * (duration_schedule(cohort) is not None)
-    notes = [Note("reserve", text), *policy.notes, *at_issue.notes, *later.notes, *by_duration]
-    axes = {"age": later.axes["age"], "start": view.living, "state": policy.benefits.totals}
+    notes = [Note("reserve", text), *policy.notes, *found.notes, *by_duration]
+    axes = {"age": found.axes["age"][asked], "start": view.living, "state": policy.benefits.totals}
     return Answer(axes, values, notes=distinct_notes(notes))
 
 
@@ -173,13 +174,13 @@ def _issue_state(policy: _Policy, given: str | None, starts: tuple[str, ...]) ->
     return starts[position("--issue-state", policy.paying[0] if given is None else given, starts)]
 
 
-def _from_issue(view: View, age: float) -> View:
+def _ages_from_issue(view: View, age: float) -> Floats:
     """Narrow all ages to those from issue on, and refuse an earlier one that was named."""
     ages = np.append(view.ages, view.between)
     if len(view.at) == len(view.shown):
-        return view.at_ages([age, *ages[ages > age]])
+        return np.append(age, ages[ages > age])
     if ages.min() < age - SAME_AGE:
         raise MsltError(
             f"--at {number(ages.min())} is before --issue-age {number(age)}. Choose a later age."
         )
-    return view
+    return ages

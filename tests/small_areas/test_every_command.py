@@ -104,6 +104,7 @@ def test_windows_and_totals_are_the_tables_of_their_counts(kind):
     )
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize("flags", [{}, {"smooth": True}], ids=["direct", "smooth"])
 def test_a_contrast_with_the_total_allows_for_the_area_s_share(kind, flags):
@@ -116,6 +117,7 @@ def test_a_contrast_with_the_total_allows_for_the_area_s_share(kind, flags):
     assert half == pytest.approx(whole / 2, rel=0.15)
 
 
+@pytest.mark.slow
 @every_kind
 def test_smoothing_keeps_the_expectancy_and_its_error(kind):
     direct, smooth = (
@@ -209,6 +211,7 @@ def test_a_thin_group_does_not_choose_the_ages_of_the_others():
     assert totals(found)["years"][:3].tolist() == pytest.approx(totals(others)["years"].tolist())
 
 
+@pytest.mark.slow
 def test_spells_are_smoothed_as_their_counts_are_and_copies_in_a_cluster_add_nothing():
     spells, given = histories(), {**AGES, "smooth": True, "draws": 400, "seed": 1}
     once = totals(mslt.from_spells(spells, **given)).iloc[0]

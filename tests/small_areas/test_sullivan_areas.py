@@ -111,6 +111,7 @@ def test_a_total_of_records_is_the_table_of_the_whole_sample():
     assert found["se"].to_numpy() == pytest.approx(whole["se"].to_numpy(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_survey_counts_for_its_effective_size():
     random = np.random.default_rng(2)
     age = random.integers(50, 90, 600)
@@ -270,6 +271,7 @@ def test_an_open_interval_that_rests_on_two_deaths_is_doubted_in_any_form():
         )
 
 
+@pytest.mark.slow
 def test_small_samples_that_agree_by_chance_are_not_called_copies():
     for seed in range(2):
         assert not noted(

@@ -236,5 +236,21 @@ def test_what_cannot_be_followed_is_refused(rows, settings, words):
 def test_a_table_without_years_or_transitions_is_refused():
     with pytest.raises(mslt.MsltError, match="needs a table by year"):
         table("steps", "open").cohort(1950)
-    with pytest.raises(mslt.MsltError, match="no probabilities of moving"):
+    with pytest.raises(mslt.MsltError, match="only the number in each state"):
         any_table("sullivan").cohort(1950, base_year=2000)
+
+
+def test_the_periods_of_event_histories_are_calendar_time(cli, write):
+    spells = mslt.datasets.load("spells").query("id <= 1500")
+    first = spells.groupby("id")["age_start"].transform("min")
+    path = write(
+        spells.assign(year=2000 + spells["id"] % 8 + spells["age_start"] - first).to_csv(
+            index=False
+        )
+    )
+    asked = ("spells", path, "--year", "year", "--periods", "2000,2005,2010", "--ages", "70:85")
+    asked += ("--width", "5", "--draws", "0", "--measure", "rates", "--format", "csv")
+    periods = cli(*asked).frame.query("age == 70 and start == 'healthy' and state == 'dead'")
+    found = pick(cli(*asked, "--cohort", "1931").frame, age=70, start="healthy", state="dead")
+    # Born in mid-1931 on average, they live three and a half of those five years before 2005.
+    assert found["value"] == pytest.approx(periods["value"] @ [0.7, 0.3])

@@ -62,6 +62,19 @@ def test_age_groups_are_joined_or_divided_to_the_span():
     np.testing.assert_allclose(leaving_a(COUNTS, 1), [0.1] * 4 + [0.15] + [0.2] * 4 + [0.3])
 
 
+def test_a_matrix_is_read_and_those_from_abroad_can_be_left_out(cli, write):
+    abroad = COUNTS.query("`from` == 'a'").assign(**{"from": "abroad"})
+    wide = pd.concat([COUNTS, abroad]).pivot(index=["age", "from"], columns="to", values="count")
+    deaths = write(DEATHS.to_csv(index=False), "deaths.csv")
+    asked = ("probabilities", write(wide.to_csv()), "--census", 5, "--mortality", deaths)
+    asked += ("--across", "to", "--values", "count", "--format", "csv")
+    assert cli(*asked).refused("abroad", "--where")
+    wanted = mslt.from_probabilities(COUNTS, census=5, mortality=DEATHS).expectancy()
+    np.testing.assert_allclose(
+        cli(*asked, "--where", "from!=abroad").frame["years"], wanted["years"]
+    )
+
+
 def test_a_census_of_known_rates_gives_back_their_table():
     deaths = datasets.load("region_deaths")
     census = mslt.from_probabilities(datasets.load("census"), census=5, mortality=deaths)

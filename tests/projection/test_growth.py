@@ -231,3 +231,8 @@ def test_births_need_a_table_from_age_0_and_a_stable_population_needs_births(reg
         regions.stable_growth(PEOPLE.drop(columns="births"))
     barren = regions.stable_growth(PEOPLE.assign(births=0))
     assert barren.to_dict("list") == {"statistic": ["net_reproduction"], "value": [0]}
+
+
+def test_a_birth_death_table_is_refused():
+    with pytest.raises(mslt.MsltError, match="only each state's total"):
+        any_table("birth-death").project(everyone(AGES), 1)

@@ -59,6 +59,15 @@ def test_a_term_keeps_the_dates_within_it(constant):
     close(value(constant, rewards("alive,,1,advance,"), at=52, until=52), 0)
 
 
+def test_a_rate_that_outgrows_mortality_needs_an_end(constant):
+    with pytest.raises(mslt.MsltError, match="End the count with"):
+        constant.reward(rewards("alive,,1,,"), discount=-0.2)
+    rise = -np.log(0.8) - 0.1
+    close(
+        value(constant, rewards("alive,,1,,"), discount=-0.2, until=90), np.expm1(40 * rise) / rise
+    )
+
+
 def test_each_age_has_its_own_dates_and_a_later_row_replaces_an_earlier(constant):
     paid = rewards("alive,,1,advance,", "alive,,0,,").assign(age=[50, 53])
     found = values(constant.reward(paid, [50, 50.5, 51, 53]), "age", start="alive")
@@ -322,7 +331,6 @@ def test_an_exact_death_past_the_end_of_an_open_step_is_refused_and_a_mean_is_no
         ("reward", {"rewards": rewards("ill,,1,,12")}, "has no dates to count"),
         ("reward", {"rewards": rewards("ill,,1,advance,0.25")}, "from 1 to 52"),
         ("reward", {"rewards": rewards("ill,,1,,", "ill,,1,advance,")}, "To pay both"),
-        ("reward", {"discount": -0.2}, "result is infinite"),
         ("reward", {"discount": "3%"}, "give 0.03"),
         ("reward", {"discount": frame("term,spot\n1,3")}, "give 0.03"),
         ("reward", {"discount": frame("year,spot\n2030,0.03")}, "not a calendar year"),

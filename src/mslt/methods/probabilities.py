@@ -66,15 +66,13 @@ def from_probabilities(
         sheet.require("age", "from", "to", role, advice=advice)
     else:
         sheet, role = file, count_role(file)
+    moves = (read_rows if life is None else _among_survivors)(sheet, by, absorbing, role)
+    values = read_probabilities(moves.sheet, per) if census is None else read_counts(moves, role)
     dying = None
-    if life is None:
-        moves = read_rows(sheet, by, absorbing, "probability")
-    else:
-        moves = _among_survivors(sheet, by, absorbing, role)
+    if life is not None:
         given = LifeTableOptions(mortality_per, match_values, extends=close != "die")
         dying = _read_deaths(life, moves, given)
     states, notes = moves.states, sheet.notes
-    values = read_probabilities(moves.sheet, per) if census is None else read_counts(moves, role)
     changes = moves.origin != moves.destination
     values[changes] = fill_blanks(sheet, values[changes], blank)
     when = read_timing(timing, states)

@@ -11,8 +11,9 @@ from mslt import options
 from mslt.arguments import does_nothing
 from mslt.arrays import Floats, Ints
 from mslt.core import diagonals
-from mslt.core.cohorts import Cohort
+from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.diagonals import Blend, Part, time_shares
+from mslt.core.durations import DurationCohort
 from mslt.errors import GroupFailure, MsltError
 from mslt.inputs.calendar import Periods, read_births, read_periods
 from mslt.inputs.grid import Grid
@@ -22,7 +23,7 @@ from mslt.inputs.states import States
 from mslt.notes import Note, warn
 from mslt.phrases import fold, listing, number, pairs
 from mslt.results.calibration import IN_STEPS
-from mslt.results.course import chain_of, has_rates, unmixed
+from mslt.results.course import has_rates, unmixed
 from mslt.results.data import Block, Gap, Source, TableData
 from mslt.results.reliability import evidence
 from mslt.results.rows import row_codes
@@ -103,7 +104,12 @@ def birth_cohorts(
     """Return a table with the group column `cohort` in place of that of calendar time."""
     births, data = read_births(cohorts), data if improve is None else scalable(data)
     sample = data.blocks[0].source.estimate(slice(0, 1))
-    chain_of(unmixed(sample), None, "--cohort")
+    if not isinstance(unmixed(sample), MarkovCohort | DurationCohort):
+        raise MsltError(
+            "A birth cohort is read from each year's transitions, and Sullivan's and the "
+            "birth-death method give only the number in each state. Build the table from rates, "
+            "probabilities or a panel."
+        )
     if data.draws and data.interval == "delta":
         raise MsltError("--cohort joins the years draw by draw, so it needs random draws.")
     name, times = _calendar(data.groups, base_year)

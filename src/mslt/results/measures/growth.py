@@ -6,6 +6,7 @@ from mslt import limits, options
 from mslt.arguments import does_nothing
 from mslt.arrays import Floats, Ints
 from mslt.core import recursion
+from mslt.core.birth_death import BirthDeathCohort
 from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.durations import DurationCohort
 from mslt.core.growth import Growth, Stable, dominant
@@ -220,6 +221,11 @@ def _growth(
 
 def _survival(cohort: Cohort, starts: Ints, pools_last: bool) -> tuple[Floats, Floats, Notes]:
     """Return the survivorship ratios, and `Growth.lived`."""
+    if isinstance(cohort, BirthDeathCohort):
+        raise MsltError(
+            "A projection moves people from their own state, and the birth-death method follows "
+            "only each state's total. Build the table from the same file with mslt rates."
+        )
     if (born := cohort.born_in(None)) is None:
         people = cohort.population(None)
         assert people is not None

@@ -96,6 +96,9 @@ def test_counts_are_not_taken_for_groups_or_probabilities(cli, offers, names):
         by_age("age,from,to,d,at_risk", "well,ill,20,100", "well,dead,10,100", "ill,dead,5,10"),
         by_age("age,well_ill,well_dead,ill_dead", "0.2,0.1,0.5"),
         "from,to,50,55,60\nwell,ill,0.2,0.2,0.2\nwell,dead,0.1,0.1,0.1\nill,dead,0.5,0.5,0.5",
+        by_age(
+            "age,from,to,0,5,10", "well,ill,.2,.2,.2", "well,dead,.1,.1,.1", "ill,dead,.5,.5,.5"
+        ),
         ",well,ill,dead\nwell,-0.3,0.2,0.1\nill,0,-0.5,0.5\ndead,0,0,0",
     ],
 )
@@ -175,6 +178,20 @@ def test_records(cli, offers, text, command, expected):
     if command == "spells":
         first += ["--ages", "70:70" if "entry" in text else "0:0"]
     assert first_total(cli, first) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "flag"), [("cohort", "--absorbing"), ("census", "--close"), ("areas", "--keep-going")]
+)
+def test_the_usual_remedies_are_applied(name, flag):
+    rows = mslt.datasets.load(name)
+    rows = rows.query("area in ('A03', 'A04')") if name == "areas" else rows
+    assert flag in mslt.inspect(rows).commands[0].split()
+
+
+def test_a_column_for_each_cause(cli, offers):
+    first = offers(by_age("age,population,cancer,heart", "100,5,15"))[0]
+    assert first_total(cli, first) == pytest.approx(5)
 
 
 def test_what_is_shown(write):

@@ -205,8 +205,9 @@ def named(pattern):
     [
         ("from,to,probability\n" + LONG.format(","), {}),
         ("kind,probability\n" + LONG.format("->"), {}),
+        ("kind,probability\n" + LONG.format("->").replace("H->H", " H->H "), {}),
         ("transition,probability\n" + LONG.format(""), {}),
-        *((named(each) + ROW, {}) for each in ("p{}{}", "{}{}", "{}_{}", "px_{}_to_{}")),
+        *((named(each) + ROW, {}) for each in ("p{}{}", "P{}{}", "{}{}", "{}_{}", "px_{}_to_{}")),
         (f"{named('p{}{}')},{named('se_p{}{}')}{ROW}" + ",0.01" * 6, {}),
         (",H,I,D\nH,0.7,0.2,0.1\nI,0.1,0.6,0.3\nD,0,0,1", {}),
         (",H,I,D\nH,0.7,0.1,0\nI,0.2,0.6,0\nD,0.1,0.3,1", {}),
@@ -235,6 +236,7 @@ def test_a_matrix_without_any_labels(write):
         ",H,I,D\nH,-0.3,0.1,0\nI,0.2,-0.4,0\nD,0.1,0.3,0",
         ",H,I,D\nH,-,0.2,0.1\nI,0.1,-,0.3",
         "mx_H_to_I,mx_H_to_D,mx_I_to_H,mx_I_to_D,se_mx_H_to_I\n0.2,0.1,0.1,0.3,0.01",
+        "from,exposure,H,I,D\nH,10,7,2,1\nI,10,1,,3",
         "HI,HD,IH,ID\n0.2,0.1,0.1,0.3",
     ],
 )

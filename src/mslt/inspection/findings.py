@@ -238,9 +238,10 @@ def _groups(source: Source, trial: Trial) -> dict[str, tuple[str, ...]]:
 
 def _columns(sheet: Sheet, trial: Trial) -> pd.DataFrame:
     places = {each.column: each.place for each in reversed(sheet.headings) if each.place}
+    usual = {name: role for role in reversed(roles.USUAL_NAMES) for name in sheet.candidates(role)}
     moves, rows = moves_named(sheet.columns)[0], []
     for name in sorted(sheet.columns, key=lambda name: places.get(name, 0)):
-        part, why = trial.plan.guesses.get(name) or _part(sheet, name, trial)
+        part, why = trial.plan.guesses.get(name) or _part(sheet, name, usual.get(name, ""), trial)
         if name in moves and name in trial.parts:
             part, why = f"{moves[name].origin} to {moves[name].destination}", "its name"
         position = f"#{places[name]}" if name in places else ""
@@ -248,7 +249,7 @@ def _columns(sheet: Sheet, trial: Trial) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["position", "name", "part", "why", "values"])
 
 
-def _part(sheet: Sheet, name: str, trial: Trial) -> tuple[str, str]:
+def _part(sheet: Sheet, name: str, usual: str, trial: Trial) -> tuple[str, str]:
     """Return the part of a column about which nothing had to be guessed, and the reason."""
     for role in (role for role, column in sheet.roles.items() if column == name):
         return role, "--column"
@@ -256,8 +257,7 @@ def _part(sheet: Sheet, name: str, trial: Trial) -> tuple[str, str]:
         return "", "set aside"
     if (read_as := trial.parts.get(name)) == "entry":
         return "one state", "its name is a label of the rows"
-    usual = (role for role in roles.USUAL_NAMES if name in sheet.candidates(role))
-    role = read_as or next(usual, "")
+    role = read_as or usual
     role = {"l": "lx", "L": "Lx"}.get(role, role)
     if trial.parts and read_as is None:
         return role, "its name; not needed" if role else "not used"

@@ -76,6 +76,9 @@ class Plan:
     def line(self, path: str) -> str:
         words = ["mslt", self.command, path]
         for name, value in self.flags.items():
+            if value is True:
+                words.append(flag_of(name))
+                continue
             for each in map(number, value if isinstance(value, list) else [value]):
                 words += [f"{flag_of(name)}={each}"] if each[:1] == "-" else [flag_of(name), each]
         return command_line(words)
@@ -156,18 +159,23 @@ class Source:
         given = {n: v for n, v in plan.flags.items() if n not in ReadOptions.__annotations__}
         given.pop("measure", None)
         if command.tables:
-            table = command.load()(sheet, **given, draws=0).life_table()
+            ending = {name: given.pop(name) for name in given.keys() & {"close"}}
+            table = command.load()(sheet, **given, draws=0).life_table(**ending)
         else:
             table = command.load()(sheet, **given)
-        first = table.expectancy()
-        groups = table._data.groups
+        rows, groups = table.expectancy(), table._data.groups
+        keys = ["start", *groups.columns]
+        whole = rows[(rows["state"] == "total") & rows["years"].notna()]
+        if whole.empty:
+            return Trial(plan, error="Every result is blank.")
+        first = rows.merge(whole[keys].iloc[:1])
         years = first.loc[first["state"] == "total"].iloc[0]
         start = "" if years["start"] == "all" else f" in state {years['start']}"
         group = Groups(first[list(groups.columns)], first.index.to_numpy()).phrase(0)
         is_guess = any(part in ("qx", "mx") for part, _ in plan.guesses.values())
         if is_guess and years["years"] > LONGEST_LIFE:
             return Trial(plan, error=f"People would live {years['years']:.0f} years.")
-        own = first.iloc[: int((first["state"] == "total").argmax())]
+        own = first[first["state"] != "total"]
         parts = ", ".join(f"{row.years:.2f} in {row.state}" for row in own.itertuples())
         outcome = (
             f"It gives {count(len(groups), 'table')}, with {years['years']:.2f} years to live"

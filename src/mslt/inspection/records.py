@@ -9,11 +9,12 @@ import pandas as pd
 
 from mslt.inputs.records import NO, YES
 from mslt.inspection.plans import LIFE_TABLE, Plan
-from mslt.inspection.shapes import is_like_age, with_moves, words_of
-from mslt.io.cells import holds_numbers, rough_numbers, texts_of
+from mslt.inspection.shapes import ending, is_like_age, with_moves, words_of
+from mslt.io.cells import blank_rows, holds_numbers, rough_numbers, texts_of
 from mslt.io.columns import OLDEST
 from mslt.io.dates import parse_dates
 from mslt.io.sheet import Sheet
+from mslt.methods.spells.rows import CENSORED
 from mslt.methods.spells.status import USUAL_CENSORED, USUAL_STATUS
 from mslt.phrases import fold
 
@@ -42,13 +43,13 @@ def record_plans(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
     with_id = _flagged(plan, "id", person, "its name")
     is_repeated = person is not None and sheet.frame[person].duplicated().any()
     if spells := _spells(sheet, with_id, others):
-        yield _with_wider_ages(spells)
+        yield _with_wider_ages(_with_ending(sheet, spells))
     elif sheet.peek("from") and sheet.peek("to"):
         counts = _called(sheet, "count", others)
         if counts and not sheet.named("count"):
             plan = plan.naming(sheet, counts, "count", "its name")
         if sheet.peek("age") and (counts or sheet.frame.duplicated().any() or person):
-            yield _models(plan, ["panel"], "pairs of states, a step apart")
+            yield _models(_with_ending(sheet, plan), ["panel"], "pairs of states, a step apart")
     elif is_repeated:
         yield from _visits(sheet, with_id, str(person), others)
     elif wide := _waves(sheet, with_id, others):
@@ -60,6 +61,17 @@ def record_plans(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
         state = _state(sheet, others)
         plan = _flagged(plan, "state", state, "it has few values").to("sullivan", "a survey")
         yield [replace(plan, lacks="--state COLUMN and " * (not state) + LIFE_TABLE)]
+
+
+def _with_ending(sheet: Sheet, plan: Plan) -> Plan:
+    """Name the absorbing states where several are never left, or stop the table if none is."""
+    columns = [sheet.peek(end) for end in ("from", "to")]
+    if None in columns:
+        return plan
+    origins, entered = (
+        texts_of(sheet.frame[name][~blank_rows(sheet.frame[name])])[1] for name in columns
+    )
+    return ending(plan, [n for n in entered if fold(n) not in (*map(fold, origins), *CENSORED)])
 
 
 def _with_wider_ages(plan: Plan) -> list[Plan]:
@@ -135,7 +147,8 @@ def _from_entry(sheet: Sheet, plan: Plan, time: str, columns: Iterable[str]) -> 
 
 def _spells(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
     """Return a plan if each row has a start and an end, and says what happened then."""
-    timed = [n for n in columns if holds_numbers(sheet.frame[n]) or _is_date(sheet.frame[n])]
+    timed = [n for n in columns if any(_called(sheet, p, [n]) for p in ("start", "end", "birth"))]
+    timed = [n for n in timed if holds_numbers(sheet.frame[n]) or _is_date(sheet.frame[n])]
     ends = {
         end: sheet.peek(f"age_{end}", f"date_{end}") or _called(sheet, end, timed)
         for end in ("start", "end")
@@ -222,12 +235,13 @@ def _waves(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
         if match := _OF_A_WAVE.fullmatch(name):
             stems.setdefault(match[1] or match[2], []).append(name)
     stems = {stem: names for stem, names in stems.items() if len(names) > 1}
-    few = [
+    few = (
         stem
         for stem, names in stems.items()
         if all(sheet.frame[name].nunique() <= MOST_STATES for name in names)
-    ]
-    fixed = [name for name in columns if not any(name in names for names in stems.values())]
+    )
+    by_wave = {name for names in stems.values() for name in names}
+    fixed = [name for name in columns if name not in by_wave]
     year = next((s for s, names in stems.items() if _is_date(sheet.frame[names[0]])), None)
     found = {"state": _called(sheet, "state", few), "year": year}
     found["age"] = next((stem for stem in stems if "age" in fold(stem)), None)

@@ -1,7 +1,7 @@
 """Guesses at a table's layout: its header, what runs across it, and its groups."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -31,8 +31,7 @@ _RESERVED = ("age", "start", "state", "years", "value")
 
 def words_of(sheet: Sheet, column: str) -> str:
     """Return a column's name, and the text above it, as words in small letters."""
-    above = [each.above for each in sheet.headings if each.column == column]
-    return fold(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", " ".join([column, *above[:1]])))
+    return fold(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", f"{column} {sheet.above.get(column, '')}"))
 
 
 def is_like_age(sheet: Sheet, column: str) -> bool:
@@ -67,6 +66,9 @@ def running_across(sheet: Sheet, plan: Plan) -> Plan:
             return _across(plan, "period" if sheet.candidates(name) else name, labels, "years")
         if _are_ages(labels.values()) and not _has_ages(sheet, labels):
             return _across(plan, "age", labels, "ages")
+        has_moves = sheet.candidates("from") and sheet.candidates("to")
+        if labels is bare and has_moves and _are_ages(labels) and not sheet.candidates("duration"):
+            return _across(plan, "duration", labels, "years since entry")
     parts = across.parts_of(free)
     labels = {column: label for each in parts.values() for column, label in each.items()}
     has_values = any(map(sheet.candidates, ("qx", "mx", "l", "rate", "probability", "events")))
@@ -141,6 +143,17 @@ def with_moves(sheet: Sheet, plan: Plan) -> Plan:
             plan = plan.naming(sheet, origin, "from", why).naming(sheet, destination, "to", why)
             return plan.assuming(f"moves go from {origin!r} to {destination!r}")
     return plan
+
+
+def ending(plan: Plan, never_left: Sequence[str], is_plain: bool = True) -> Plan:
+    """Say how the table ends, unless one state plainly ends it."""
+    if not never_left:
+        plan = plan.adding(absorbing="none", close="stop")
+        return plan.assuming("nobody dies, so the table stops after its last age")
+    if len(never_left) == 1 and is_plain:
+        return plan
+    plan = plan.adding(absorbing=",".join(never_left))
+    return plan.assuming("years in the states that nobody leaves do not count")
 
 
 def groups_in(sheet: Sheet, keys: Collection[str]) -> list[str]:

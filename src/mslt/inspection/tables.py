@@ -16,14 +16,14 @@ from mslt.io import across, clues, roles
 from mslt.io.cells import rough_numbers, row_codes, texts_of
 from mslt.io.layouts import SUM_ROUNDING, as_moves, column_of_moves, split_moves
 from mslt.io.life_tables import Value
-from mslt.io.matrices import with_row_labels
+from mslt.io.matrices import are_counts, with_row_labels
 from mslt.io.move_names import moves_named
 from mslt.io.sheet import Sheet
 from mslt.io.stacking import VALUE
 from mslt.io.totals import cause_columns
 from mslt.phrases import fold
 
-MOST_COLUMNS = 6
+MOST_COLUMNS, MOST_SEARCHED = 6, 100
 SCALES = (1, 100, 1000, 10_000, 100_000, 1_000_000)
 _COMMANDS = {"rate": "rates", "probability": "probabilities"}
 _KINDS = {"rate": "transition rates", "probability": "transition probabilities"}
@@ -69,7 +69,8 @@ def table_plans(source: Source, plan: Plan) -> Iterator[Sequence[Plan]]:
     for each in plans:
         sheet = source.read(each)
         whole, *one = (_with_ending(source, plan) for plan in _grouped(sheet, each))
-        yield [whole, *_mended(sheet, whole), *one]
+        some = whole.adding(keep_going=True).assuming("a group that gives no table may be blank")
+        yield [whole, *_mended(sheet, whole), *[some] * bool(one), *one]
 
 
 def _mended(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
@@ -170,7 +171,9 @@ def _of_wide_moves(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         tables = row_codes(sheet.frame, [*filter(None, [sheet.peek("age")])])
         sums = [values.sum(axis=0), np.ravel([np.bincount(tables, each) for each in values])]
     kinds = [move.kind for move in named.values() if move.kind]
-    if total := next(filter(None, map(_common_sum, sums)), None):
+    if not named and are_counts(sheet, values):
+        yield _for_value(sheet, plan, "rate", "events and exposure for each move")
+    elif total := next(filter(None, map(_common_sum, sums)), None):
         yield _for_value(sheet, plan.adding(per=total if total != 1 else None), "probability")
     elif kinds or (values < 0).any():
         for kind in dict.fromkeys(kinds or ["rate"]):
@@ -220,14 +223,10 @@ def _with_ending(source: Source, plan: Plan) -> Plan:
     if not never_left or _are_parities(
         sheet, set(zip(origin[moving], destination[moving], strict=True))
     ):
-        plan = plan.adding(absorbing="none", close="stop")
-        return plan.assuming("nobody dies, so the table stops after its last age")
+        return shapes.ending(plan, [])
     if len(never_left) == len(ends[1].names):
         return plan
-    if len(never_left) > 1 or fold(never_left[0]) in origin[moving]:
-        plan = plan.adding(absorbing=",".join(never_left))
-        return plan.assuming("years in the states that nobody leaves do not count")
-    return plan
+    return shapes.ending(plan, never_left, fold(never_left[0]) not in origin[moving])
 
 
 def _are_parities(sheet: Sheet, moves: Collection[tuple[str, str]]) -> bool:
@@ -256,6 +255,8 @@ def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         yield replace(healthy.to("sullivan", "prevalence"), lacks=LIFE_TABLE)
     elif sheet.peek("events", "deaths"):
         yield replace(plan.to("rates", "deaths"), lacks=EXPOSURES)
+    elif causes := _with_causes(sheet, plan):
+        yield causes.to("rates", "deaths by cause")
     elif sheet.peek("exposure"):
         yield replace(plan.to("rates", "population"), lacks="deaths, whose --exposure this can be")
     else:
@@ -350,10 +351,27 @@ def _with_counts(sheet: Sheet, plan: Plan, events: str, exposure: str) -> Plan |
     return None
 
 
+def _with_causes(sheet: Sheet, plan: Plan) -> Plan | None:
+    """Take several columns of small counts beside a population for deaths by cause."""
+    exposure, spare = sheet.peek("exposure"), _spare(sheet)
+    if exposure is None or len(spare) < 2 or "across" in plan.flags:
+        return None
+    values = np.array([rough_numbers(sheet.frame[name]) for name in spare])
+    is_small = np.nansum(values) < np.nansum(rough_numbers(sheet.frame[exposure])) / 2
+    if not (is_small and are_counts(sheet, values)):
+        return None
+    for name in spare:
+        plan = plan.noting(name, "one cause", "it has small counts beside a population")
+    plan = plan.adding(across="cause", values="deaths")
+    return plan.assuming("each column of counts is one cause of death, and none is a total")
+
+
 def _of_unnamed(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
     """Yield the likeliest part of each column that looks like mortality, and then the others."""
     groups = shapes.groups_in(sheet, _keys(sheet, plan))
-    found = [(name, _parts(sheet, name)) for name in _spare(sheet) if name not in groups]
+    found = [
+        (name, _parts(sheet, name)) for name in _spare(sheet)[:MOST_SEARCHED] if name not in groups
+    ]
     found = [(name, parts) for name, parts in found if parts]
     # A table that is cut short is of less use than one that reaches the oldest age.
     found.sort(key=lambda each: -clues.first_table(sheet, each[0])[0][-1])
@@ -406,6 +424,11 @@ def _parts(sheet: Sheet, column: str) -> list[tuple[str, str]]:
     return [(first, why), *[(other, "it rises with age")] * bool(is_open)]
 
 
+def _are_widths(sheet: Sheet, column: str) -> bool:
+    ages, values = clues.first_table(sheet, column)
+    return len(ages) > 1 and bool((values[:-1] == np.diff(ages)).mean() > 0.8)
+
+
 def _with_prevalence(sheet: Sheet, plan: Plan) -> Plan | None:
     def highest(name: str) -> float:
         return float(np.fmax.reduce(rough_numbers(sheet.frame[name])))
@@ -425,6 +448,6 @@ def _with_prevalence(sheet: Sheet, plan: Plan) -> Plan | None:
             plan = plan.naming(sheet, name, "n", "its words, and whole numbers")
             break
     else:
-        if sheet.named("n") and highest(sheet.named("n")[0]) <= 20:
+        if sheet.named("n") and _are_widths(sheet, sheet.named("n")[0]):
             plan = plan.adding(ignore=["n"]).noting("n", "", "it holds widths, not sample sizes")
     return _scaled(plan, 100 if highest(column) > 1 else 1)

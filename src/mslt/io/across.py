@@ -127,9 +127,8 @@ def spare_numbers(sheet: Sheet, kept: Collection[str]) -> list[str]:
     labels |= {n for n in named if n not in numeric or roles.key(n) in roles.DIMENSIONS}
     before = named[: named.index(spare[-1])] if spare else []
     last = max((place for place, name in enumerate(before) if name in labels), default=0)
-    return [
-        name for name in spare if name not in before[:last] or not _are_codes(sheet.frame[name])
-    ]
+    left = set(before[:last])
+    return [name for name in spare if name not in left or not _are_codes(sheet.frame[name])]
 
 
 def _named(sheet: Sheet) -> list[str]:
@@ -250,11 +249,11 @@ def _matches(
     by_stem: dict[str, dict[str, str]] = {}
     for name in names:
         folded = fold(name)
-        for cut in range(min(len(folded), 40)):
+        for cut in (cut for cut in range(min(len(folded), 40)) if folded[cut:] in labels):
             stem = re.sub(r"[\W_]", "", folded[:cut])
             is_usual = not cut or stem in (*_BEFORE_A_STATE, roles.key(column))
             # Not "un" of unhealthy: another stem must end at a mark or before a number.
             is_apart = not folded[cut - 1].isalnum() or folded[cut].isdigit()
-            if folded[cut:] in labels and (is_usual or (any_stem and is_apart and stem.isalpha())):
+            if is_usual or (any_stem and is_apart and stem.isalpha()):
                 by_stem.setdefault(folded[:cut], {})[name] = labels[folded[cut:]]
     return max(by_stem.items(), key=lambda each: (len(each[1]), not each[0]), default=("", {}))[1]

@@ -47,6 +47,8 @@ def _tables(file: files.File, encoding: str | None) -> dict[str, list[dict[str, 
         for name, rows in (whole if isinstance(whole, dict) else {"": whole}).items()
         if isinstance(rows, list) and rows and all(isinstance(each, dict) for each in rows)
     }
+    if not tables and file.name.endswith(".mslt"):
+        raise MsltError(f"{file.name} is a saved result. Open it with mslt show.")
     if not tables:
         raise MsltError(
             f'{file.name} is JSON without a list of rows, such as [{{"age": 0, "qx": 0.004}}]. '

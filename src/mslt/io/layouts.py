@@ -191,7 +191,7 @@ def column_of_moves(sheet: Sheet, groups: Sequence[str] = ()) -> str | None:
             continue
         # "2010 to 2014" and "low to middle" are more likely groups.
         is_marked = _OF_MOVES.search(name) or all(re.search("[>→]", each) for each in labels)
-        if is_marked and len(moves_named(labels)[0]) == len(labels):
+        if is_marked and moves_named(labels)[0].keys() == set(labels):
             return name
     return None
 
@@ -202,8 +202,9 @@ def split_moves(sheet: Sheet, groups: Sequence[str] = ()) -> Sheet | None:
     if column is None:
         return None
     codes, labels = texts_of(sheet.frame[sheet.column(column)])
-    ends = np.array([move[:2] for move in moves_named(labels)[0].values()], dtype=object)[codes]
-    sheet.note("layout", f"Each label of {column!r} was read as a move: {listing(labels)}.")
+    moves = moves_named(labels)[0]
+    ends = np.array([moves[label][:2] for label in labels], dtype=object)[codes]
+    sheet.note("layout", f"Each label of {column!r} was read as a move: {listing(moves)}.")
     frame = sheet.frame.drop(columns=column).assign(**{"from": ends[:, 0], "to": ends[:, 1]})
     return replace(sheet, frame=frame)
 

@@ -66,10 +66,21 @@ def from_matrix(
     )
     row, place = np.indices(values.shape).reshape(2, -1)
     moves = {end: own[row], across.OTHER_END[end]: others[place], value: values.ravel()}
+    if value == "rate" and end == "from" and are_counts(sheet, values):
+        sheet.note(
+            "layout", "Its cells are whole numbers beside exposures, and were read as events."
+        )
+        moves["events"] = moves.pop(value)
+        moving = ~diagonal.ravel()
+        return sheet.derive(row[moving], carried, {n: each[moving] for n, each in moves.items()})
     if not sheet.has("age") and (aged := _ages_and_states([*texts, *others])):
         kept_cells, moves = _by_age(sheet, row, moves, value, aged)
         row = row[kept_cells]
     return without_closed_rows(sheet.derive(row, carried, moves), value)
+
+
+def are_counts(sheet: Sheet, values: Floats) -> bool:
+    return bool(sheet.candidates("exposure")) and not (values % 1 > 0).any()
 
 
 def with_row_labels(sheet: Sheet) -> Sheet:

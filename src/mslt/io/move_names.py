@@ -16,7 +16,7 @@ NUMBERED = re.compile(r"([a-z]+)[_. ]?(?:(\d)(\d)|(\d+)[_. ](\d+)|_([^_]+)_([^_]
 _LETTERED = re.compile(r"([a-z]+)[_. ]?([A-Z])([A-Z])")
 _ARROW = re.compile(r"(.+?)\s*(?:-+>|=>|→|>|\sto\s|_to_|\.to\.)\s*(.+)", re.IGNORECASE)
 _PREFIXED = re.compile(r"([^\W_]+)[_. :]+(.+)")
-_BARE = re.compile(r"([A-Z])([A-Z])|([^\W_]+)[_.-]([^\W_]+)")
+_BARE = re.compile(r"(?:[PM]_?)?([A-Z])([A-Z])|([^\W_]+)[_.-]([^\W_]+)")
 _MARKS = "se|sd|var|lower|upper|lcl|ucl|lo|hi"
 _ERROR = re.compile(rf"(?:{_MARKS})[_. ]?(.+)|(.+?)[_. ](?:{_MARKS})", re.IGNORECASE)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -119,7 +120,12 @@ class Sheet:
 
     @property
     def columns(self) -> list[str]:
-        return list(self.frame.columns)
+        return list(self.frame.columns.to_numpy())
+
+    @cached_property
+    def above(self) -> dict[str, str]:
+        """The text that the file has above each column's name."""
+        return {each.column: each.above for each in reversed(self.headings)}
 
     def flag(self, name: str) -> str:
         """Name one of this file's reading flags: --where, or --mortality-where."""

@@ -13,6 +13,8 @@ RADIUS = 0.8
 # Kernels are compiled for the constants here, and their cache does not notice a change in one.
 # The paths that the likelihood takes side by side, and the code of an end that is not known.
 PATH_LANES, UNKNOWN_END = 32, -1
+# A half-step has the rates of its Gauss point, and this much of their excess over the other's.
+OVERSHOOT = 3**0.5 / 3 - 0.5
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

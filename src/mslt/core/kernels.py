@@ -4,13 +4,13 @@ Each kernel is compiled for one number of states, so that its loops unroll, and 
 interpreter lock, so that threads share the batch. Importing this module loads Numba.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from mslt.arrays import Floats
+from mslt.arrays import Floats, Ints
 from mslt.core.compiling import RADIUS, SERIES, compiler
 from mslt.core.lanes import LANES, load, multiply_add, spread, store
 from mslt.core.parallel import map_threads, spans
@@ -39,6 +39,33 @@ def backward(p: Floats, y: Floats) -> Floats:
     kernel = _backward(*y.shape[-2:])
     _share(lambda part: kernel(steps[part], gains[part], result[part]), steps)
     return result.reshape(y.shape)
+
+
+def shifted(shifts: Mapping[int, Floats], later: Floats) -> Floats:
+    """Compiled `occupation._before`, for `later` with all the leading axes."""
+    parts = [np.broadcast_to(p, (*later.shape[:-1], p.shape[-1])) for p in shifts.values()]
+    result, steps = np.empty(later.shape), np.array(list(shifts), dtype=np.int64)
+    ahead, into = (_tables(each[..., None, :, :])[:, 0] for each in (later, result))
+    _shifted(steps, _tables(np.stack(parts, axis=-3)), ahead, into)
+    return result
+
+
+@_compile
+def _shifted(shifts: Ints, p: Floats, later: Floats, result: Floats) -> None:
+    tables, size, points = later.shape
+    for table in range(tables):
+        for i in range(size):
+            result[table, i] = 0.0
+            for place, shift in enumerate(shifts):
+                if shift >= points:
+                    continue
+                into = result[table, i, shift:]
+                for j in range(size):
+                    chance, ahead = p[table, place, i, j], later[table, j]
+                    for point in range(len(into) if chance else 0):
+                        into[point] += chance * ahead[point]
+                for j in range(size, p.shape[-1]):
+                    into[0] += p[table, place, i, j]
 
 
 def _tables(array: Floats) -> Floats:

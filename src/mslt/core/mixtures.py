@@ -8,7 +8,7 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core.chains import Chain
 from mslt.core.cohorts import Cohort, MarkovCohort, Population
-from mslt.core.recursion import ratio
+from mslt.core.recursion import backward, forward, ratio
 from mslt.core.schedules import ProbabilitySchedule
 from mslt.errors import MsltError
 
@@ -79,26 +79,42 @@ class MixtureCohort(Cohort):
         return None if members is None else replace(self, members=members)
 
     def _expectancies(self, until: float | None, at: Ints | slice) -> tuple[Floats | None, Floats]:
-        years = self.members.by_start(until)
-        assert years is not None
-        kinds, people = self._kinds(until, at)
+        members, p = self.members, None
+        if isinstance(members, MarkovCohort):
+            steps = members.intervals(until)
+            years, p = backward(steps.p, steps.y), steps.p
+        else:
+            years = np.asarray(members.by_start(until))
+        kinds, people = self._kinds(until, at, p)
         by_start = (kinds[..., None] * years[:, :, :, at]).sum(axis=2)
         if people is None:
             return None, by_start
         mix = people.sum(axis=2)[..., None, :]
         return ratio(mix, mix.sum(axis=-1, keepdims=True)) @ by_start, by_start
 
-    def _kinds(self, until: float | None, at: Ints | slice) -> tuple[Floats, Floats | None]:
-        """Return each kind's share of each state, and its people there: (..., M, ages, S)."""
-        population = self.members.population(until)
-        followed = population or self.members.born_in(until)
-        assert followed is not None
-        shares = self.shares[..., None, None]
-        people = shares * followed.survivors[:, :, :, at].sum(axis=-2)
+    def _kinds(
+        self, until: float | None, at: Ints | slice, p: Floats | None = None
+    ) -> tuple[Floats, Floats | None]:
+        """Return each kind's share of each state, and its people there: (..., M, ages, S).
+
+        Given the members' transition probabilities `p`, they are followed no further than `at`.
+        """
+        members, shares = self.members, self.shares[..., None, None]
+        if p is not None and isinstance(members, MarkovCohort):
+            radix, last = members.radix, np.arange(p.shape[-3])[at].max()
+            has_mix, start = radix is not None, np.eye(p.shape[-1])
+            start = start if radix is None else radix[..., None, :]
+            survivors = forward(p[..., : last + 1, :, :], start)
+        else:
+            population = members.population(until)
+            followed, has_mix = population or members.born_in(until), population is not None
+            assert followed is not None
+            survivors = followed.survivors
+        people = shares * survivors[:, :, :, at].sum(axis=-2)
         kinds = people
         for fallback in (people.sum(axis=-1, keepdims=True), shares):
             kinds = np.where(kinds.sum(axis=2, keepdims=True) > 0, kinds, fallback)
-        return kinds / kinds.sum(axis=2, keepdims=True), None if population is None else people
+        return kinds / kinds.sum(axis=2, keepdims=True), people if has_mix else None
 
     def _pooled(self, people: Population | None) -> Population | None:
         def pool(values: Floats) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core.chains import Chain, on_knots
-from mslt.core.exponential import exp_and_integral, generator_matrix
+from mslt.core.exponential import constant_rates, generator_matrix, use_kernel
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece
 
 USUAL_SPACING = 0.25
@@ -116,9 +116,11 @@ def distribution(
     probabilities: Floats = np.zeros((chain.size, points))
     none: Floats = np.ones((chain.size, 1))
     probabilities[:, 0] = 1.0
-    found = {}
+    found, previous = {}, None
     for place, (step, block) in enumerate(reversed(blocks)):
-        shifts, idle = block.shifts(spacing, chain.size), {0: block.none[..., : chain.size, :]}
+        if block is not previous:
+            shifts, idle = block.shifts(spacing, chain.size), {0: block.none[..., : chain.size, :]}
+        previous = block
         if place == 0 and chain.is_open:
             probabilities, none = _for_ever(shifts, points), _for_ever(idle, 1)
         else:
@@ -158,6 +160,10 @@ def _whole(values: Floats | float) -> bool:
 def _before(shifts: dict[int, Floats], later: Floats) -> Floats:
     size, points = later.shape[-2:]
     leading = np.broadcast_shapes(later.shape[:-2], next(iter(shifts.values())).shape[:-2])
+    if later.shape[:-2] == leading and points > 1 and use_kernel(later):
+        from mslt.core import kernels
+
+        return kernels.shifted(shifts, later)
     probabilities = np.zeros((*leading, *later.shape[-2:]))
     for shift, p in shifts.items():
         if shift < points:
@@ -247,16 +253,28 @@ def _divided(widths: Floats, spacing: float, late: Floats) -> tuple[Ints, Floats
 
 
 def _continuous(rates: Floats, widths: Floats, inside: Floats) -> tuple[Floats, Floats, Floats]:
-    size, causes = rates.shape[-1], rates.shape[-1] - len(inside)
-    generator = generator_matrix(_square(rates, 0.0))
+    size, outside = len(inside), 1 - inside
+    generator, exits = generator_matrix(rates), rates[..., size:]
     paired = np.zeros((*generator.shape[:-2], 2 * size, 2 * size))
     paired[..., :size, :size] = paired[..., size:, size:] = generator
-    paired[..., :size, size:] = np.diag(np.pad(inside, (0, causes)))
-    both = exp_and_integral(paired, widths)[0]
-    outside = 1 - np.pad(inside, (0, causes))
+    paired[..., :size, size:] = np.diag(inside)
+    both = [each[..., :size, :] for each in _exponential(paired, widths)]
     avoiding = np.outer(outside, outside)
-    none = exp_and_integral(generator * avoiding, widths)[0] * avoiding
-    return both[..., :size, :size], both[..., :size, size:], none
+    never = [each * avoiding for each in _exponential(generator * avoiding, widths)]
+
+    def with_exits(ends: Floats, integral: Floats, diagonal: float) -> Floats:
+        return _square(np.concatenate([ends, integral @ exits], axis=-1), diagonal)
+
+    return (
+        with_exits(both[0][..., :size], both[1][..., :size], 1.0),
+        with_exits(both[0][..., size:], both[1][..., size:], 0.0),
+        with_exits(never[0], never[1], 1.0),
+    )
+
+
+def _exponential(q: Floats, widths: Floats) -> tuple[Floats, Floats]:
+    """Return any matrix's exponential and integral, as those of rates with one more exit."""
+    return constant_rates(np.concatenate([q, -q.sum(axis=-1, keepdims=True)], axis=-1), widths)
 
 
 def _linear(piece: Linear, inside: Floats) -> tuple[Floats, Floats]:

@@ -79,7 +79,7 @@ def _is_open(client: Client) -> bool:
 @contextmanager
 def expecting(cells: int) -> Iterator[None]:
     """Declare the size of a whole job, so that each of its chunks takes the compiled path."""
-    token = _expected_cells.set(cells)
+    token = _expected_cells.set(max(cells, _expected_cells.get()))
     try:
         yield
     finally:

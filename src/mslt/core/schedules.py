@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.compiling import OVERSHOOT
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, cut, intervals
 from mslt.options import Close, Method
 
@@ -13,7 +14,6 @@ CLOSES: tuple[Close, ...] = ("open", "die", "stop")
 METHODS: tuple[Method, ...] = ("exponential", "linear", "single-move")
 _TOO_RARE_TO_TIME = 1e-7
 GAUSS = np.array([0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6])
-_OVERSHOOT = math.sqrt(3) / 3 - 0.5
 
 
 @dataclass(frozen=True)
@@ -223,13 +223,12 @@ class AgeSteps:
 
     def rates(self, at_nodes: Floats) -> Floats:
         """Turn rates (..., A) at the nodes into those to hold over each step."""
+        held = at_nodes.take(self.partner, axis=-1)
+        held -= at_nodes
+        held *= -OVERSHOOT
+        held += at_nodes
         # Only a rate that changes fourteenfold between two nodes would turn negative.
-        return np.maximum(overshoot(at_nodes, at_nodes[..., self.partner]), 0.0)
-
-
-def overshoot(own: Floats, other: Floats) -> Floats:
-    """Return a half-step's rates, from those at its `own` Gauss point and at the `other` one."""
-    return own + _OVERSHOOT * (own - other)
+        return np.maximum(held, 0.0, out=held)
 
 
 def subdivide(edges: Floats, parts: Ints | int) -> Floats:

@@ -128,13 +128,18 @@ class HazardSource(Source):
         shifts: Floats | None = None,
     ) -> Schedule:
         """Return the schedule of a stretch, with the leading axes (kinds, draws)."""
-        predictors = np.clip(self.points[draws] @ part.x[kinds, None].swapaxes(2, 3), LEAST, MOST)
+        points, x = self.points[draws], part.x[kinds].swapaxes(1, 2)
+        predictors = (points.reshape(-1, x.shape[1]) @ x).reshape(len(x), *points.shape[:2], -1)
+        predictors.clip(LEAST, MOST, out=predictors)
         if shifts is not None:
             predictors += (shifts[..., None] * part.flat[kinds])[:, None]
-        moves = self.chain.flows(np.where(part.zero[kinds, None], -np.inf, predictors))
+        if part.zero.any():
+            predictors = np.where(part.zero[kinds, None], -np.inf, predictors)
+        moves = self.chain.flows(predictors)
         chain, widths, rates = self.chain, part.steps.widths, self._over_steps(part, moves)
         flows = np.zeros((*rates.shape[:-1], chain.living, self.states))
-        flows[..., chain.origin, chain.target] = rates
+        for move, (origin, target) in enumerate(zip(chain.origin, chain.target, strict=True)):
+            flows[..., origin, target] = rates[..., move]
         if chain.embedded:
             return ProbabilitySchedule(
                 with_staying(flows), widths, close, widths[:, None, None] / 2

@@ -18,7 +18,7 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 
 # Twice the gain that a further step promises: the squared distance left, in standard errors.
 TOLERANCE = 1e-9
-LONGEST_STEP = 2.0
+LONGEST_STEP, NEAR = 2.0, 0.5
 # A step that must be cut back more often than this has met the edge of what can be computed.
 MOST_RETREATS = 12
 # Information below this is a standard error above 30 on the log scale: none to speak of.
@@ -75,16 +75,31 @@ class Iterate(NamedTuple):
 
 
 def quasi_newton(
-    objective: Objective, start: Floats, covariance: Floats, tolerance: float = TOLERANCE
+    objective: Objective,
+    start: Floats,
+    covariance: Floats,
+    tolerance: float = TOLERANCE,
+    gradient: Floats | None = None,
 ) -> Iterate:
-    """Take BFGS steps from a guess at the covariance."""
-    point, (value, gradient) = start, objective(start)
+    """Take BFGS steps from a guess at the covariance.
+
+    If the `gradient` at the start is given and shows the top to be near, the first and the last
+    step go unchecked, and the value that is returned is not the final one.
+    """
+    point, value, left = start, -1e300, 0.0
+    is_near = gradient is not None and np.linalg.norm(covariance @ gradient) < NEAR
+    if gradient is None or not is_near:
+        value, gradient = objective(start)
     if not np.isfinite(value):
         return Iterate(point, value, gradient, False)
     for _ in range(150 + 10 * len(start)):
         step = covariance @ gradient
-        if gradient @ step < tolerance:
+        before, left = left, gradient @ step
+        if left < tolerance:
             return Iterate(point, value, gradient, True)
+        # Each step shrinks what is left at least about as much as the one before did.
+        if is_near and left * left < tolerance * before:
+            return Iterate(point + step, value, gradient, True)
         step *= min(1.0, LONGEST_STEP / np.linalg.norm(step))
         # Near the top, rounding in the value is as large as the gain.
         floor = value - 1e-14 * abs(value)

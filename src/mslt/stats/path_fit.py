@@ -84,13 +84,16 @@ def replicates(
     a rare level is never drawn.
     """
     size = max(1, PATHS_PER_TASK // problem.likelihood.size)
-    work = partial(_refit, replace(problem, jobs=None), optimum, resampling.unit, rows, path)
+    scores = resampling.clusters.totals(problem.scores(optimum.point))
+    alone = replace(problem, jobs=None)
+    work = partial(_refit, alone, optimum, scores, resampling.unit, rows, path)
     return resampling.replicate(work, problem.jobs, "Bootstrap", size)[0]
 
 
 def _refit(
     problem: Problem,
     optimum: Optimum,
+    scores: Floats,
     unit: Ints,
     rows: Floats,
     path: Ints,
@@ -106,7 +109,10 @@ def _refit(
     for change, factor in zip(changes, factors, strict=True):
         own = replace(problem, weights=problem.weights * factor[unit])
         if problem.precision.any() or rank(own.weights) == needed:
-            found = ascent.quasi_newton(own, optimum.point, optimum.covariance, REPLICATE_TOLERANCE)
+            gradient = factor @ scores - problem.precision @ optimum.point
+            found = ascent.quasi_newton(
+                own, optimum.point, optimum.covariance, REPLICATE_TOLERANCE, gradient
+            )
             change[:] = found.point - optimum.point if found.converged else np.nan
     return [changes]
 

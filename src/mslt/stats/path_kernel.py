@@ -19,7 +19,7 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import lanes
-from mslt.core.compiling import PATH_LANES, UNKNOWN_END, compiler
+from mslt.core.compiling import OVERSHOOT, PATH_LANES, UNKNOWN_END, compiler
 from mslt.core.lanes import load, multiply_add, spread, store
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
@@ -30,6 +30,34 @@ ROWS = PATH_LANES // lanes.LANES
 WIDTH = lanes.LANES
 
 _compile = compiler(nogil=True, error_model="numpy")
+
+
+@_compile
+def blend(rates: Floats, partner: Ints) -> Floats:
+    """Compiled `AgeSteps.rates`, for rates (M, slots * PATH_LANES)."""
+    held = np.empty(rates.shape)
+    for m in range(len(rates)):
+        own, into = rates[m].reshape(-1, PATH_LANES), held[m].reshape(-1, PATH_LANES)
+        for slot, other in enumerate(partner):
+            for lane in range(PATH_LANES):
+                rate = own[slot, lane]
+                into[slot, lane] = max(rate + OVERSHOOT * (rate - own[other, lane]), 0.0)
+    return held
+
+
+@_compile
+def through_blend(rates: Floats, held: Floats, slopes: Floats, partner: Ints) -> Floats:
+    """Turn derivatives with respect to the `held` rates into those for the logs of `rates`."""
+    found = np.empty(rates.shape)
+    for m in range(len(rates)):
+        rate, kept = rates[m].reshape(-1, PATH_LANES), held[m].reshape(-1, PATH_LANES)
+        slope, into = slopes[m].reshape(-1, PATH_LANES), found[m].reshape(-1, PATH_LANES)
+        for slot, other in enumerate(partner):
+            for lane in range(PATH_LANES):
+                own = slope[slot, lane] * (kept[slot, lane] > 0)
+                theirs = slope[other, lane] * (kept[other, lane] > 0)
+                into[slot, lane] = rate[slot, lane] * (own + OVERSHOOT * (own - theirs))
+    return found
 
 
 @_compile

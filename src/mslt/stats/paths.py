@@ -16,7 +16,6 @@ import numpy as np
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.compiling import PATH_LANES, UNKNOWN_END
 from mslt.core.parallel import map_threads
-from mslt.core.schedules import overshoot
 from mslt.stats.ascent import FreeParameters
 from mslt.stats.recording import NO_RECORD, Recording
 
@@ -42,7 +41,8 @@ class Transitions:
     def flows(self, predictors: Floats) -> Floats:
         """Turn linear predictors (..., M, n) into rates, or probabilities per step."""
         # No rate near the cap is ever kept: it only saves a wild trial from overflow.
-        odds = np.exp(np.minimum(predictors, 300.0))
+        odds = np.minimum(predictors, 300.0)
+        np.exp(odds, out=odds)
         return odds / (1 + self._rivals @ odds) if self.embedded else odds
 
     def through_link(self, flows: Floats, slopes: Floats) -> Floats:
@@ -227,7 +227,9 @@ class Likelihood(FreeParameters):
         flows = self.chain.flows(values.coefficients @ batch.x)
         if batch.partner is None:
             return flows, flows
-        return flows, np.maximum(_blended(flows, batch.partner), 0.0)
+        from mslt.stats.path_kernel import blend
+
+        return flows, blend(flows, batch.partner)
 
     def _slopes(
         self, batch: Batch, values: _Values, weights: Floats
@@ -239,10 +241,11 @@ class Likelihood(FreeParameters):
         )
         if not np.isfinite(value):
             return -np.inf, np.zeros(flows.shape), np.zeros(of_records.shape)
-        if batch.partner is not None:
-            # The blend is symmetric, so it also carries derivatives back.
-            slopes = _blended(slopes * (held > 0), batch.partner)
-        return value, self.chain.through_link(flows, slopes), of_records
+        if batch.partner is None:
+            return value, self.chain.through_link(flows, slopes), of_records
+        from mslt.stats.path_kernel import through_blend
+
+        return value, through_blend(flows, held, slopes, batch.partner), of_records
 
     def _carry(
         self,
@@ -280,11 +283,6 @@ class Likelihood(FreeParameters):
         if rows is not None and len(slopes):
             recording.add_tilts(of_records, values.log_odds, rows, weights[batch.paths])
         return value, of_records
-
-
-def _blended(values: Floats, partner: Ints) -> Floats:
-    others = values.reshape(len(values), -1, PATH_LANES).take(partner, axis=1)
-    return overshoot(values, others.reshape(values.shape))
 
 
 def by_move(coefficients: Floats, uses: Bools) -> Floats:

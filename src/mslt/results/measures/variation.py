@@ -10,7 +10,8 @@ from mslt.arrays import Floats
 from mslt.core import occupation, passages
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
-from mslt.core.pieces import Continuous
+from mslt.core.pieces import Continuous, flows_of
+from mslt.core.parallel import expecting
 from mslt.errors import MsltError
 from mslt.notes import Note
 from mslt.phrases import number
@@ -140,4 +141,6 @@ def _probabilities(
     chain, at, shown = course.chain, view.at, view.shown
     if view.grid.shown is not None:
         chain, at, shown = occupation.cut_at_points(chain, spacing, at, shown)
-    return occupation.distribution(chain, inside, spacing, points, course.weights, at, shown)
+    # Twenty lattice points cost about as much as one cell of an ordinary table.
+    with expecting(flows_of(chain.pieces[0]).size * points // 20):
+        return occupation.distribution(chain, inside, spacing, points, course.weights, at, shown)

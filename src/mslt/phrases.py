@@ -10,6 +10,8 @@ from mslt.errors import MsltError
 
 Choice = TypeVar("Choice", bound=str)
 
+INTERCEPT = "Intercept"
+
 
 class Level(str):
     """A label that knows its `rank` in an ordered category, and the `codes` that it stands for."""

@@ -64,3 +64,11 @@ def test_prevalence_is_the_share_of_person_years():
     lived = values(life.to_frame(), ["age", "state"], "L").unstack()
     found = values(life.measure("prevalence"), ["age", "state"]).unstack()
     np.testing.assert_allclose(found, lived[STATES].div(lived["total"], axis=0))
+
+
+def test_the_compiled_distribution_is_the_plain_one():
+    table = mslt.from_rates(mslt.datasets.load("rates"), by="sex")
+    plain = table.measure("distribution-by-years", until=90)
+    with parallel.expecting(parallel.COMPILE_FROM_CELLS):
+        compiled = table.measure("distribution-by-years", until=90)
+    np.testing.assert_allclose(compiled["value"], plain["value"], atol=1e-12)

@@ -13,9 +13,7 @@ from mslt.inputs import syntax
 from mslt.inputs.covariates import Covariates
 from mslt.inputs.formula import collapse
 from mslt.inputs.survey import Survey
-from mslt.phrases import number
-
-INTERCEPT = "Intercept"
+from mslt.phrases import INTERCEPT, number
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
 from mslt.inputs.states import States
 from mslt.notes import Note
-from mslt.phrases import listing
+from mslt.phrases import INTERCEPT, listing
 from mslt.rate_models.terms import RateTerms, move_names, place_of_move
 from mslt.stats.paths import Transitions
 
@@ -87,7 +87,7 @@ def _requests(given: SharedOption, columns: Sequence[str]) -> Iterator[tuple[str
 
 def _columns_of(term: str, columns: Sequence[str]) -> list[int]:
     """Find a term's columns: all of a category or a spline, or one that is named in full."""
-    wanted = "Intercept" if term.strip().lower() in ("1", "intercept") else _bare(term)
+    wanted = INTERCEPT if term.strip().lower() in ("1", "intercept") else _bare(term)
     return [p for p, name in enumerate(columns) if wanted in (_bare(name), _bare(_term_of(name)))]
 
 

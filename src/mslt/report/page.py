@@ -21,7 +21,7 @@ from mslt.report.plots.canvas import Canvas, TooCrowded
 from mslt.report.plots.trend import time_column
 from mslt.report.subject import Asked, Subject
 from mslt.report.summary import Summary, summarise
-from mslt.results.agreement import OBSERVED_EXPECTED
+from mslt.results.inference import OBSERVED_EXPECTED
 from mslt.results.reliability import RELIABILITY
 from mslt.results.rows import in_order, label_columns, marks, row_codes, value_column, varying
 from mslt.results.scenarios import scenario_notes

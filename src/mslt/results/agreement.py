@@ -10,7 +10,6 @@ from mslt.arrays import AGE_TOLERANCE, Floats
 from mslt.inputs.covariates import SMALLEST_CELL
 from mslt.inputs.states import TOTAL
 
-OBSERVED_EXPECTED = "observed-expected"
 PREVALENCE, SURVIVAL = "prevalence", "survival"
 # Survival is followed from the first age with this many at risk, lest one early death halve it.
 LEAST_AT_RISK = 20.0

@@ -8,11 +8,11 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.inputs.states import ALL
 from mslt.notes import Note
-from mslt.results.agreement import OBSERVED_EXPECTED
+from mslt.phrases import INTERCEPT
 
 HAZARD_RATIOS, ODDS_RATIOS, WALD_TESTS = "hazard-ratios", "odds-ratios", "wald-tests"
 RATIOS = (HAZARD_RATIOS, ODDS_RATIOS)
-INTERCEPT = "Intercept"
+OBSERVED_EXPECTED = "observed-expected"
 # The terms under which the log odds of uncertain records stand among the coefficients.
 MISCLASSIFICATION, FIRST_STATE = "misclassification", "first state"
 # A correlation matrix whose least eigenvalue is under this has no inverse to speak of.

@@ -39,9 +39,10 @@ from mslt.methods.cross_section.people import (
 )
 from mslt.model import Fit
 from mslt.phrases import count, listing, number
-from mslt.results.agreement import OBSERVED_EXPECTED, Prevalence, observed_expected
+from mslt.results.agreement import Prevalence, observed_expected
 from mslt.results.coefficients import Coefficients, tabulate_coefficients
 from mslt.results.evidence import Evidence, checksum
+from mslt.results.inference import OBSERVED_EXPECTED
 from mslt.stats import mcmc, probit
 from mslt.stats.mcmc import Posterior
 from mslt.stats.newton import first_aliased

@@ -16,8 +16,8 @@ from mslt.methods.hazards.misclassification import FittedRecording
 from mslt.methods.hazards.pieces import Pieces
 from mslt.rate_models.fitting import RateFit, RateRows, Unknowns, fit_rates
 from mslt.rate_models.terms import move_names
-from mslt.results.agreement import OBSERVED_EXPECTED
 from mslt.results.evidence import FIRST_STATES, Evidence, checksum
+from mslt.results.inference import OBSERVED_EXPECTED
 from mslt.stats import path_fit
 from mslt.stats.paths import Likelihood, by_move
 from mslt.stats.recording import Recording

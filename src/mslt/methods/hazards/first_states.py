@@ -9,11 +9,10 @@ import pandas as pd
 from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.inputs import syntax
-from mslt.inputs.freedom import INTERCEPT
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.methods.hazards.specification import Specification
 from mslt.notes import Note, warn
-from mslt.phrases import listing
+from mslt.phrases import INTERCEPT, listing
 from mslt.rate_models.terms import learn_terms
 from mslt.stats.recording import Recording
 

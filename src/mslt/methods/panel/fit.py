@@ -47,8 +47,8 @@ from mslt.model import Fit
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, read_penalty
 from mslt.phrases import number
-from mslt.results.agreement import OBSERVED_EXPECTED
 from mslt.results.evidence import Evidence, checksum
+from mslt.results.inference import OBSERVED_EXPECTED
 
 
 class Specification(NamedTuple):

@@ -18,9 +18,9 @@ from mslt.rate_models.fitting import RateRows, Unknowns, fit_rates
 from mslt.rate_models.sharing import SharedOption, read_shared
 from mslt.rate_models.source import Dynamics
 from mslt.rate_models.terms import learn_terms
-from mslt.results.agreement import OBSERVED_EXPECTED
 from mslt.results.coefficients import Coefficients
 from mslt.results.evidence import Evidence, checksum
+from mslt.results.inference import OBSERVED_EXPECTED
 from mslt.stats.event_rates import EventLikelihood
 from mslt.stats.paths import Transitions
 

@@ -7,7 +7,8 @@ import numpy as np
 from mslt.report.plots import style
 from mslt.report.plots.canvas import Canvas, check_count
 from mslt.report.subject import Subject
-from mslt.results.agreement import OBSERVED_EXPECTED, SURVIVAL
+from mslt.results.agreement import SURVIVAL
+from mslt.results.inference import OBSERVED_EXPECTED
 
 
 def observed_expected(subject: Subject, canvas: Canvas) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mslt.errors import MsltError
-from mslt.phrases import number
+from mslt.phrases import INTERCEPT, number
 from mslt.report import wording
 from mslt.report.kinds import FORESTS
 from mslt.report.labels import capital, term_in_words
@@ -42,7 +42,7 @@ def forest(subject: Subject, canvas: Canvas) -> str:
         subject = subject.asking(measure=next(n for n in FORESTS if len(details.get(n, ()))))
     frame = subject.frame()
     check_count(len(frame), len(frame), "rows")
-    terms = frame[frame["term"] != "Intercept"]
+    terms = frame[frame["term"] != INTERCEPT]
     frame = terms if len(terms) and "term" not in subject.only else frame
     ratio, name = subject.measure != "coefficients", capital(wording.what(subject))[:-1]
     blocks = _blocks(subject, frame)

@@ -10,8 +10,8 @@ from mslt.arrays import Floats
 from mslt.core import occupation, passages
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
-from mslt.core.pieces import Continuous, flows_of
 from mslt.core.parallel import expecting
+from mslt.core.pieces import Continuous, flows_of
 from mslt.errors import MsltError
 from mslt.notes import Note
 from mslt.phrases import number

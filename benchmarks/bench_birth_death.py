@@ -5,7 +5,7 @@ import pandas as pd
 
 import mslt
 
-from harness import best_time, report
+from harness import median_time, report
 
 AGES, NEIGHBOURS = 100, 5
 
@@ -33,15 +33,17 @@ def main(scale=1):
         rows = pd.concat([rows.assign(copy=copy) for copy in range(scale)])
     print(f"Birth-death: {size} states, {AGES} ages, {len(rows):,} rows")
     by = "copy" if scale > 1 else None
-    ours, found = best_time(everyone(lambda *a, **k: mslt.birth_death(*a, by=by, **k), rows, radix))
+    ours, found = median_time(
+        everyone(lambda *a, **k: mslt.birth_death(*a, by=by, **k), rows, radix)
+    )
     report("birth-death", ours, "s")
     if scale > 1:
         return
-    theirs, expected = best_time(everyone(mslt.from_rates, rows, radix), 1)
+    theirs, expected = median_time(everyone(mslt.from_rates, rows, radix), 1)
     report("rates, exponential", theirs, "s")
     report("times faster", theirs / ours)
     report("largest difference", np.abs(found - expected).max(), "years", most=0.05)
-    larger = best_time(everyone(mslt.birth_death, *regions(3 * size)))[0]
+    larger = median_time(everyone(mslt.birth_death, *regions(3 * size)))[0]
     report("time for three times the states and moves", larger / ours, "times", most=4.5)
 
 

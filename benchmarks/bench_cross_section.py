@@ -69,7 +69,9 @@ def gibbs_rate(people, jobs, iterations):
     x = pd.get_dummies(people.drop(columns="ill"), drop_first=True).assign(one=1)
     model = probit.make_probit(x.to_numpy(float), people["ill"].to_numpy(), np.ones(len(people)))
     starts = np.tile(probit.find_mode(model)[0], (CHAINS, 1))
-    seconds, _ = harness.best_time(lambda: probit.run_gibbs(model, starts, iterations, 1, 1, jobs))
+    seconds, _ = harness.median_time(
+        lambda: probit.run_gibbs(model, starts, iterations, 1, 1, jobs)
+    )
     return CHAINS * iterations / seconds
 
 
@@ -78,7 +80,7 @@ def whole_job(people, survey, folder):
         table = fit(people, mortality_model="sampled").life_table(PROFILES)
         return table.explained(*PROFILES)
 
-    harness.report("the paper's job (1,000 draws, 3,000 tables)", harness.best_time(job)[0], "s")
+    harness.report("the paper's job (1,000 draws, 3,000 tables)", harness.median_time(job)[0], "s")
     mslt.datasets.load("us_qx_1988_sex_race").to_csv(folder / "life.csv", index=False)
     arguments = ["cross-section", survey, "--mortality", folder / "life.csv", "--state", "ill"]
     arguments += ["--unhealthy", 1, "--match", "sex,race", "--formula", FORMULA, "--seed", 1]
@@ -94,7 +96,7 @@ def whole_job(people, survey, folder):
 def main(scale=1):
     people = simulate(PEOPLE * scale)
     print(f"Bayesian Sullivan: {len(people):,} simulated people, 7 coefficients")
-    seconds, model = harness.best_time(lambda: fit(people, draws=DRAWS // scale))
+    seconds, model = harness.median_time(lambda: fit(people, draws=DRAWS // scale))
     ours = model.coefficients
     rate = ours["ess_bulk"].to_numpy() / seconds
     harness.report("effective draws of the worst coefficient, whole fit", rate.min(), "per s")

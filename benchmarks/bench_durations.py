@@ -1,15 +1,15 @@
 """Block-by-block solving against Calhoun's dense matrix: 6 states, 100 ages, 100 durations."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import expm
 
 import mslt
-from mslt.core.durations import DurationCohort, DurationSchedule
 
-from harness import best_time, report
+from harness import median_time, median_times, report
 
 STATES, AGES = 6, 100
 KEEP = np.zeros((STATES, STATES), dtype=bool)
@@ -19,12 +19,6 @@ KEEP[[0, 1], [1, 0]] = True
 def random_rates(durations):
     shape = (AGES, durations, STATES, STATES + 1)
     return np.random.default_rng(1).uniform(0, 0.05, shape) * (1 - np.eye(*shape[2:]))
-
-
-def by_blocks(rates, method):
-    """Return the years ahead at the first age, from each duration and state."""
-    schedule = DurationSchedule(rates[None, None], 1.0, "stop", method, np.ones(STATES, bool), KEEP)
-    return DurationCohort(schedule).by_duration(None)[0, 0, 0]
 
 
 def dense(rates, method):
@@ -58,33 +52,33 @@ def megabytes(work):
     return peak / 2**20
 
 
-def from_a_frame(rates):
+def from_a_frame(rates, method):
+    """Return a function that gives the years ahead at the first age, from duration 0."""
     age, duration, origin, to = np.nonzero(rates)
-    names = np.array([*"abcdef", "dead"])
-    rows = pd.DataFrame({"age": age, "duration": duration, "from": names[origin], "to": names[to]})
+    origin, to = (pd.Categorical.from_codes(codes, [*"abcdef", "dead"]) for codes in (origin, to))
+    rows = pd.DataFrame({"age": age, "duration": duration, "from": origin, "to": to})
     rows["rate"] = rates[rates > 0]
-    return lambda: mslt.from_durations(rows, keep="a:b,b:a", radix="a", close="stop").expectancy()
+    settings = {"keep": "a:b,b:a", "close": "stop", "method": method}
+    return lambda: mslt.from_durations(rows, **settings).expectancy().query("state != 'total'")
 
 
 def main(scale=1):
-    rates = random_rates(100 * scale)
-    print(f"Durations: {STATES} states, {AGES} ages, {rates.shape[1]:,} durations")
+    rates, longer = random_rates(100 * scale), random_rates(1000)
+    print(f"Durations: {STATES} states, {AGES} ages, {rates.shape[1]:,} durations, from a frame")
     for method in ("exponential", "linear"):
-        ours, found = best_time(lambda method=method: by_blocks(rates, method), 5)
+        work, peer = from_a_frame(rates, method), partial(dense, rates, method)
+        if scale > 1:
+            report(method, median_time(work)[0], "s")
+            continue
+        np.testing.assert_allclose(work()["years"], peer()[0].ravel(), atol=1e-9)
+        ours, theirs, slower = median_times(work, peer, from_a_frame(longer, method), repeats=3)
         report(f"{method}, by blocks", ours, "s")
-        if scale == 1:
-            theirs, expected = best_time(lambda method=method: dense(rates, method), 1)
-            np.testing.assert_allclose(found, expected, atol=1e-9)
-            report(f"{method}, dense", theirs, "s")
-            report(f"{method}, times faster", theirs / ours, least=50)
-            longer = random_rates(1000)
-            slower = best_time(lambda method=method, longer=longer: by_blocks(longer, method))[0]
-            report(f"{method}, time for ten times the durations", slower / ours, "times", most=13)
+        report(f"{method}, dense", theirs, "s")
+        report(f"{method}, times faster", theirs / ours, least=50)
+        report(f"{method}, time for ten times the durations", slower / ours, "times", most=13)
     if scale == 1:
-        memory = [megabytes(lambda r=r: by_blocks(r, "exponential")) for r in (rates, longer)]
+        memory = [megabytes(from_a_frame(each, "exponential")) for each in (rates, longer)]
         report("memory for ten times the durations", memory[1] / memory[0], "times", most=13)
-    seconds = best_time(from_a_frame(rates), 1)[0]
-    report(f"from a frame of {np.count_nonzero(rates):,} rows", seconds, "s")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 """`fit_hazards` beside R's msm on the cav data, then draws of expectancies and a large panel."""
 
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,16 @@ import pandas as pd
 import mslt
 from mslt.datasets.disability import STATES, monthly_probabilities
 
-from harness import SHARED, best_time, has_r, peak_megabytes, program, report
+from harness import (
+    SHARED,
+    command,
+    has_r,
+    median_time,
+    median_times,
+    peak_megabytes,
+    program,
+    report,
+)
 
 MOVES = (
     "no_cav:mild_cav,no_cav:dead,mild_cav:no_cav,mild_cav:severe_cav,mild_cav:dead,"
@@ -40,9 +51,9 @@ def beside_msm(scale, what, file, call, formula, **settings):
     def fit():
         return mslt.fit_hazards(data, formula, age="years", **settings)
 
-    report("first fit, with any loading or compiling of the kernel", best_time(fit, 1)[0], "s")
+    report("first fit, with any loading or compiling of the kernel", median_time(fit, 1)[0], "s")
     started = time.process_time()
-    ours, model = best_time(fit, 5)
+    ours, model = median_time(fit, 5)
     our_cpu = (time.process_time() - started) / 5
     deviance = model.details["fit"].set_index("statistic")["value"]["-2 log-likelihood"]
     report(f"cav, {len(data):,} rows, {what}, with errors", 1000 * ours, "ms")
@@ -77,7 +88,7 @@ def draws(scale):
         return table.expectancy()
 
     report(
-        f"{1000 * scale:,} draws of the expectancies to age 120", best_time(expectancies)[0], "s"
+        f"{1000 * scale:,} draws of the expectancies to age 120", median_time(expectancies)[0], "s"
     )
 
 
@@ -102,12 +113,34 @@ def simulated_panel(people):
 
 def large(scale):
     data = simulated_panel(100_000 * scale)
-    seconds, _ = best_time(lambda: mslt.fit_hazards(data, "age * female"), 1)
+    seconds, _ = median_time(lambda: mslt.fit_hazards(data, "age * female"), 1)
     report(f"{100_000 * scale:,} people, {len(data):,} rows, 16 coefficients", seconds, "s")
     report("peak memory so far", peak_megabytes(), "MB")
     some = data[data["id"] < 10_000 * scale]
-    seconds, _ = best_time(lambda: mslt.fit_hazards(some, "age * female", embedded=1), 1)
+    seconds, _ = median_time(lambda: mslt.fit_hazards(some, "age * female", embedded=1), 1)
     report(f"{10_000 * scale:,} people in the monthly embedded chain", seconds, "s")
+
+
+def waits(scale):
+    """The slowest things to ask of a fit, beside the plain command."""
+    people, random = 20_000 * scale, np.random.default_rng(2)
+    data = simulated_panel(people)
+    data["school"] = random.integers(6, 19, people)[data["id"]]
+    data["income"] = random.lognormal(0, 0.5, people).round(3)[data["id"]]
+    # Half of the 9, 9 and 7 s that they took in format 1's release, over its plain 2.7 s.
+    asked = {
+        "--average": 4.5 / 2.7,
+        "--interval bootstrap --draws 100": 4.5 / 2.7,
+        "--measure distribution": 3.5 / 2.7,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(file := Path(folder) / "visits.csv", index=False)
+        plain = ["hazards", file, "--formula", "age + female + school + income", "--by", "female"]
+        runs = [command(*plain, "--seed", 1, *flags.split()) for flags in ("", *asked)]
+        usual, *others = median_times(*runs, repeats=3 if scale == 1 else 1)
+    report(f"the plain command on {people:,} people", usual, "s")
+    for (flags, most), seconds in zip(asked.items(), others, strict=True):
+        report(f"{flags}, over that", seconds / usual, "times", most=most)
 
 
 def main(scale=1):
@@ -119,6 +152,7 @@ def main(scale=1):
         else:
             print("  ../shared is absent: going on without the cav and elect data")
         large(scale)
+        waits(scale)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from mslt.core import exponential, kernels, parallel
 from mslt.core.lanes import LANES, load, multiply_add, spread, store
 
 from bench_tables import AGES, TABLES, simulated_rates, with_mslt
-from harness import best_time, report
+from harness import median_time, report
 
 # For 3 states: 7 products and 4 cubics of 27 multiply-adds each, and 2 products a doubling.
 PRODUCT_FLOPS = 54
@@ -50,16 +50,16 @@ def main(scale=1):
     doublings = np.maximum(np.ceil(np.log2(norms / exponential.RADIUS)), 0)
     flops = (SERIES_FLOPS + 2 * PRODUCT_FLOPS * doublings).sum()
     p, y = np.empty((2, *few.shape[:-1], 3))
-    seconds, _ = best_time(lambda: kernels._exponential(3)(few, widths, p, y), 300)
-    peak, _ = best_time(lambda: multiply_adds(np.ones((8, LANES)), rounds), 20)
+    seconds, _ = median_time(lambda: kernels._exponential(3)(few, widths, p, y), 300)
+    peak, _ = median_time(lambda: multiply_adds(np.ones((8, LANES)), rounds), 20)
     peak = 8 * 2 * LANES * rounds / peak
     report("one exponential and its integral", seconds / norms.size * 1e9, "ns")
     report("arithmetic", flops / seconds / 1e9, "GFLOP/s")
     report("this core's limit", peak / 1e9, "GFLOP/s")
 
     print(f"{len(rates):,} whole tables, on all cores")
-    ours, _ = best_time(lambda: with_mslt(rates), 9)
-    floor, _ = best_time(lambda: move_the_same_bytes(rates), 9)
+    ours, _ = median_time(lambda: with_mslt(rates), 9)
+    floor, _ = median_time(lambda: move_the_same_bytes(rates), 9)
     report("mslt", ours, "s")
     report("only moving the same bytes", floor, "s")
     report("ratio", ours / floor, "times the memory limit")

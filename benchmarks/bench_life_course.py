@@ -1,11 +1,13 @@
 """Life-course measures beside the expectancies, and simulation beside vectorised NumPy."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import mslt
 
-from harness import best_time, best_times, peak_megabytes, report
+from harness import median_time, median_times, peak_megabytes, report
 
 STATES = ["healthy", "mild", "severe", "dead"]
 AGES = np.arange(50, 111)
@@ -64,24 +66,22 @@ def main(scale=1):
     draws, people = 1000 * scale, 1_000_000 * scale
     print(f"Life-course measures: {draws:,} draws of 3 states and 61 ages")
     table = invented_table(draws=draws, seed=1)
-    usual, _ = best_time(table.expectancy)
+    names = ("risk", "episodes", "sd")
+    usual, *others = median_times(table.expectancy, *(partial(table.measure, n) for n in names))
     report("expectancies", usual, "s")
-    together = 0.0
-    for name in ("risk", "episodes", "sd"):
-        seconds, _ = best_time(lambda name=name: table.measure(name))
-        together += seconds
+    for name, seconds in zip(names, others, strict=True):
         report(f"{name}, over the expectancies", seconds / usual, "times")
-    report("all three, over the expectancies", together / usual, "times", most=10)
+    report("all three, over the expectancies", sum(others) / usual, "times", most=10)
 
     print(f"Simulation: {people:,} lives as spells")
     table = invented_table()
     check_years(table.simulate(people, "spells", seed=1), table, people)
     if scale > 1:
-        report("mslt", best_time(lambda: table.simulate(people, "spells", seed=1))[0], "s")
+        report("mslt", median_time(lambda: table.simulate(people, "spells", seed=1))[0], "s")
     else:
         check_years(numpy_spells(people, 1), table, people)
         one_thread = invented_table(jobs=1)
-        ours, alone, theirs = best_times(
+        ours, alone, theirs = median_times(
             lambda: table.simulate(people, "spells", seed=1),
             lambda: one_thread.simulate(people, "spells", seed=1),
             lambda: numpy_spells(people, 1),

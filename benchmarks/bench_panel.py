@@ -9,7 +9,17 @@ import pandas as pd
 
 import mslt
 
-from harness import SHARED, best_time, command, has_r, peak_megabytes, program, report
+from harness import (
+    SHARED,
+    Seconds,
+    command,
+    has_r,
+    median_time,
+    median_times,
+    peak_megabytes,
+    program,
+    report,
+)
 
 WORKDATA = SHARED / "data" / "workdata.csv.gz"
 FORMULA = "Gender + Age + I(Age**2)"
@@ -22,10 +32,11 @@ library(nnet)
 pairs <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 timed <- function(times, fit) {
   seconds <- replicate(times, system.time(model <<- fit())[["elapsed"]])
-  cat(min(seconds), format(-model$deviance / 2, digits = 12), "\\n")
+  cat(median(seconds), format(-model$deviance / 2, digits = 12), "\\n")
 }
 terms <- to ~ from + Gender + Age + I(Age^2)
 timed(3, function() multinom(terms, pairs, trace = FALSE, maxit = 1000))
+if (length(commandArgs(TRUE)) > 1) quit()
 timed(3, function() multinom(update(terms, ~ . + income), pairs, trace = FALSE, maxit = 1000))
 counts <- aggregate(list(n = rep(1, nrow(pairs))), pairs[c("from", "to", "Gender", "Age")], sum)
 timed(3, function() {
@@ -71,28 +82,33 @@ def main(scale=1):
         rows.to_csv(long, index=False)
         flags = ["--pooled", "--formula", FORMULA, "--by", "Gender", "--ages", "50:99"]
         flags += ["--close", "die", "--interval", "bootstrap", "--seed", 1, "--format", "csv"]
-        whole, output = best_time(command("panel", long, *flags, "--draws", REPLICATES))
+        run = command("panel", long, *flags, "--draws", REPLICATES)
+        whole, output = median_time(run)
         assert (pd.read_csv(io.StringIO(output))["se"] > 0).all()
         report(f"the whole command, with {REPLICATES:,} person bootstraps", whole, "s")
 
-        alone, model = best_time(lambda: fit(pairs, FORMULA, draws=0))
-        both, _ = best_time(lambda: fit(pairs, FORMULA, interval="bootstrap", draws=REPLICATES))
+        alone, model = median_time(lambda: fit(pairs, FORMULA, draws=0))
+        both, _ = median_time(lambda: fit(pairs, FORMULA, interval="bootstrap", draws=REPLICATES))
         replicate = (both - alone) / REPLICATES
         report("one replicate, resampling and starting mix included", 1000 * replicate, "ms")
-        varied, other = best_time(lambda: fit(pairs, f"{FORMULA} + income", draws=0), repeats=5)
+        varied, other = median_time(lambda: fit(pairs, f"{FORMULA} + income", draws=0), repeats=5)
         report("fit_panel with a continuous covariate, clustered errors included", varied, "s")
         report("peak memory", peak_megabytes(), "MB")
         if scale > 1 or not has_r("nnet"):
             return
         pairs.to_csv(ready, index=False)
         found = np.loadtxt(io.StringIO(program("Rscript", "-e", NNET, ready)()))
+        once = program("Rscript", "-e", NNET, ready, "first only")
+        whole, plain = median_times(run, lambda: Seconds(once().split()[0]), repeats=7)
 
-    (plain, continuous, counted, _), theirs = found[:, 0], found[:, 1]
+    (_, continuous, counted, _), theirs = found[:, 0], found[:, 1]
     ours = np.array([log_likelihood(each.details["fit"]) for each in (model, other) * 2])
     assert (ours > theirs - 1e-6).all(), (ours, theirs)
     np.testing.assert_allclose(ours[[0, 2, 3]], theirs[[0, 2, 3]], rtol=0, atol=1e-3)
-    report("one nnet fit", plain, "s")
-    report("the whole command over one nnet fit", whole / plain, most=1)
+    report("one nnet fit to the rows", plain, "s")
+    report("the whole command over that", whole / plain, most=0.7)
+    report("one nnet fit to their counts", counted / 20, "s")
+    report(f"the whole command over {REPLICATES:,} of those", whole / (REPLICATES * counted / 20))
     report(
         "nnet on aggregated counts over one replicate", counted / 20 / replicate, "times", least=20
     )

@@ -10,7 +10,7 @@ import pandas as pd
 import mslt
 from mslt.io.reading import read
 
-from harness import best_times, report
+from harness import median_times, report
 
 
 def simulated_panel(rows):
@@ -44,11 +44,15 @@ def main(scale=1):
         )
         readers = mslt.read_table, as_a_command_does, pd.read_csv
         jobs = (partial(reader, path) for reader in readers)
-        ours, checked, theirs = best_times(*jobs, repeats=9 if scale > 1 else 40)
+        ours, checked, theirs = median_times(*jobs, repeats=9 if scale > 1 else 40)
     report("mslt.read_table", ours, "s")
     report("pandas.read_csv", theirs, "s")
     report("read_table's time over pandas's", ours / theirs, most=1.5)
-    report("the same with a digest and each column converted, as in a command", checked / theirs)
+    report(
+        "the same with a digest and each column converted, as in a command",
+        checked / theirs,
+        most=1.5,
+    )
 
 
 if __name__ == "__main__":

@@ -91,8 +91,8 @@ def main(scale=1):
 
         (folder := Path(name) / "tenth").mkdir()
         simulate(folder, person_years // 10)
-        ours, model = harness.best_time(lambda: mslt.fit_panel(folder, FORMULA), repeats=1)
-        theirs, counts = harness.best_time(lambda: count_with_pandas(folder), repeats=1)
+        ours, model = harness.median_time(lambda: mslt.fit_panel(folder, FORMULA), repeats=1)
+        theirs, counts = harness.median_time(lambda: count_with_pandas(folder), repeats=1)
         assert_same(model, counts)
         harness.report("a tenth: streamed, checked and fitted", ours, "s")
         harness.report("a tenth: only counted, by pandas in memory", theirs, "s")

@@ -9,7 +9,7 @@ import pandas as pd
 
 import mslt
 
-from harness import best_time, best_times, peak_megabytes, report
+from harness import median_time, median_times, peak_megabytes, report
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from areas import areas
@@ -35,14 +35,14 @@ def main(scale=1):
     data = counts(AREAS * scale)
     print(f"{AREAS * scale:,} areas by two sexes, in 20 age groups")
     for method in sullivan, rates:
-        direct, borrowed = best_times(
+        direct, borrowed = median_times(
             partial(method, data, keep_going=True), partial(method, data, borrow="area"), repeats=3
         )
         report(f"{method.__name__}, direct", direct, "s")
         report(f"{method.__name__} --borrow", borrowed, "s")
         report("ratio", borrowed / direct, "times as long", most=5)
         if scale > 1:
-            usual = best_time(partial(method, counts(AREAS), borrow="area"))[0]
+            usual = median_time(partial(method, counts(AREAS), borrow="area"))[0]
             report(f"beside {AREAS} areas", borrowed / usual, "times as long", most=1.2 * scale)
     report("peak memory", peak_megabytes(), "MB", most=1000 if scale == 1 else None)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 import mslt
 
-from harness import best_time, has_r, peak_megabytes, program, report
+from harness import has_r, median_time, peak_megabytes, program, report
 
 PEOPLE, DRAWS = 20_000, 1000
 PEER = """
@@ -16,7 +16,7 @@ library(survival)
 d <- read.csv(commandArgs(TRUE)[1])
 d$event <- factor(ifelse(d$to == "", "none", d$to), c("none", "ill", "dead"))
 d$from <- factor(d$from, c("well", "ill"))
-fastest <- function(work) min(replicate(3, system.time(work())[["elapsed"]]))
+typical <- function(work) median(replicate(3, system.time(work())[["elapsed"]]))
 curve <- function() survfit(Surv(age_start, age_end, event) ~ 1, d, id = id, istate = from,
                             p0 = c(1, 0, 0), se.fit = FALSE, timefix = FALSE)
 counts <- function() pyears(Surv(age_end - age_start, to == "dead") ~ tcut(age_start, 60:90) + from,
@@ -24,7 +24,7 @@ counts <- function() pyears(Surv(age_end - age_start, to == "dead") ~ tcut(age_s
 fit <- curve()
 steps <- diff(pmin(c(60, fit$time, 90), 90))
 ill <- sum(steps * c(0, fit$pstate[, fit$states == "ill"]))
-cat(format(c(fastest(curve), ill, fastest(counts), sum(counts()$pyears[, "ill"])), digits = 15))
+cat(format(c(typical(curve), ill, typical(counts), sum(counts()$pyears[, "ill"])), digits = 15))
 """
 
 
@@ -53,9 +53,9 @@ def main(scale=1):
 
     seconds, found = {}, {}
     for method in ("exponential", "aalen-johansen"):
-        seconds[method], found[method] = best_time(lambda method=method: table(method))
+        seconds[method], found[method] = median_time(lambda method=method: table(method))
         report(f"mslt, {method}", seconds[method], "s")
-        resampled, _ = best_time(lambda method=method: table(method, DRAWS), 1)
+        resampled, _ = median_time(lambda method=method: table(method, DRAWS), 1)
         report(f"  with {DRAWS:,} bootstrap samples", resampled, "s")
     report("peak memory", peak_megabytes(), "MB")
     if scale > 1 or not has_r("survival"):

@@ -8,7 +8,7 @@ import pandas as pd
 
 import mslt
 
-from harness import best_time, has_r, peak_megabytes, program, report
+from harness import has_r, median_time, peak_megabytes, program, report
 
 AREAS, PEOPLE_PER_AREA, CLUSTER_SIZE = 20, 5000, 50
 PEER = """
@@ -50,7 +50,7 @@ def main(scale=1):
         )
         return table, table.expectancy(), table.contrast("sex=female", "sex=male")
 
-    ours, (table, *_) = best_time(work)
+    ours, (table, *_) = median_time(work)
     report("mslt", ours, "s")
     report("peak memory", peak_megabytes(), "MB")
     if scale > 1 or not has_r("survey"):

@@ -6,8 +6,10 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from statistics import median
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+missed = []
 
 # A child's peak memory starts at its parent's, so a small process stands between them.
 _MEASURE = """
@@ -18,20 +20,24 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN
 """
 
 
-def best_time(work, repeats=3):
-    """Return the shortest time of several calls, in seconds, and the last result."""
+class Seconds(float):
+    """The time that some work measured itself, as R does to leave out its start."""
+
+
+def median_time(work, repeats=3):
+    """Return the median time of several calls, in seconds, and the last result."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
         result = work()
-        times.append(time.perf_counter() - started)
-    return min(times), result
+        times.append(result if isinstance(result, Seconds) else time.perf_counter() - started)
+    return median(times), result
 
 
-def best_times(*works, repeats=9):
-    """Return the shortest time of each function. They take turns, so that a slow spell hits all."""
-    rounds = [[best_time(work, 1)[0] for work in works] for _ in range(repeats)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+def median_times(*works, repeats=9):
+    """Return each function's median time. They take turns, so that a slow spell hits all."""
+    rounds = [[median_time(work, 1)[0] for work in works] for _ in range(repeats)]
+    return [median(times) for times in zip(*rounds, strict=True)]
 
 
 def command(*arguments):
@@ -79,8 +85,9 @@ def _megabytes(peak):
 def report(what, value, unit="", least=None, most=None):
     """Print one figure, and whether it meets its target."""
     verdict = ""
-    if least is not None:
-        verdict = f"  (target at least {least:g}: {'met' if value >= least else 'MISSED'})"
-    if most is not None:
-        verdict = f"  (target at most {most:g}: {'met' if value <= most else 'MISSED'})"
+    if least is not None or most is not None:
+        is_met = value >= least if most is None else value <= most
+        target = f"at least {least:g}" if most is None else f"at most {most:g}"
+        verdict = f"  (target {target}: {'met' if is_met else 'MISSED'})"
+        missed.extend([] if is_met else [what])
     print(f"  {what}: {value:,.4g} {unit}".rstrip() + verdict, flush=True)

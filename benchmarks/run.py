@@ -14,6 +14,7 @@ CALL = """
 import harness, {module}
 {module}.main({scale})
 harness.report("peak memory of the benchmark's own process", harness.peak_megabytes(), "MB")
+raise SystemExit(bool(harness.missed))
 """
 
 
@@ -28,7 +29,7 @@ def main(names):
             if subprocess.run(call, cwd=HERE).returncode:
                 failed.append(f"{module} ({size})")
     if failed:
-        sys.exit(f"Failed: {', '.join(failed)}")
+        sys.exit(f"Failed, or missed a target: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -137,11 +137,9 @@ def test_intervals_cover_the_truth_in_clustered_weighted_samples(simulate):
 
     def totals(data, draws):
         model = mslt.fit_hazards(data, weight="w", cluster="psu", draws=draws, seed=1)
-        table = model.life_table(radix="healthy", ages="70:94", close="stop")
-        return pick(table.expectancy(), start="all", state="healthy")
+        return pick(model.life_table(radix="healthy").expectancy(), start="all", state="healthy")
 
-    target = totals(survey(4000, 0), 0)["years"]
-    found = pd.DataFrame([totals(survey(60, seed), 300) for seed in range(1, 201)])
+    target = totals(survey(8000, 0), 0)["years"]
+    found = pd.DataFrame([totals(survey(80, seed), 400) for seed in range(1, 301)])
     covered = ((found["lower"] < target) & (target < found["upper"])).mean()
-    # Three standard errors either side of 95%.
-    assert 0.904 < covered < 0.996
+    assert 0.91 < covered < 0.985

@@ -12,6 +12,7 @@ LIMITS = {
     "formula columns": (1_000, "Use fewer terms, or covariates with fewer levels."),
     "profiles": (100_000, "Ask for fewer values, or fix more covariates."),
     "table cells": (250_000_000, "Split the groups over several runs, or use fewer states."),
+    "nudged cells": (50_000_000, "Use --draws 1000, or fewer states or ages."),
     "bytes": (2_000_000_000, _SMALLER),
     "bytes for each packed byte": (
         300,

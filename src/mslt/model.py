@@ -32,6 +32,7 @@ from mslt.results.data import Block, Source, TableData
 from mslt.results.equations import Form
 from mslt.results.evidence import Evidence
 from mslt.results.sampling import Sampling, group_notes, named_groups
+from mslt.results.summaries import Interval
 from mslt.results.timings import with_timings
 from mslt.results.view import At
 from mslt.saved.notes import notes_record, read_notes
@@ -147,6 +148,7 @@ class Tables(NamedTuple):
     moves: Bools | None = None
     has_mix: bool = False
     timing: Timing | None = None
+    is_analytic: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -253,7 +255,8 @@ class Model(ABC):
         """Return the life tables of some covariate profiles.
 
         What the fit was told of `draws`, `seed`, `timing`, `mortality_model` and `method`, and a
-        panel of `by` and `ages`, holds by default. Only normal draws can be made afresh.
+        panel of `by` and `ages`, holds by default. Only normal draws can be made afresh,
+        as they are for `draws` after a fit with ``interval="delta"``.
         """
         request = Request(
             ages, radix, close, draws, seed, timing, start_duration, mortality_model, method
@@ -265,6 +268,7 @@ class Model(ABC):
         groups = self._populations(profiles, by, average, notes)
         made = self._tables(groups, grid, request, notes)
         draws_behind, sampling = self._fit.coefficient_draws, self._sampling(groups, made, notes)
+        drawn: Interval = "posterior" if made.is_posterior else "percentile"
         data = TableData(
             ", ".join([name, *made.variants]),
             made.states.living,
@@ -273,7 +277,7 @@ class Model(ABC):
             (Block(np.arange(len(groups.labels)), made.grid, made.source),),
             distinct_notes(notes),
             draws=made.draws,
-            interval="posterior" if made.is_posterior else "percentile",
+            interval="analytic" if made.is_analytic else drawn,
             level=level,
             seed=made.seed,
             jobs=options.jobs(jobs),

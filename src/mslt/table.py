@@ -453,7 +453,7 @@ class LifeTable(MeasureMethods):
             labels = labels[: labels.index("l")]
         elif measure in self._data.details:
             raise MsltError(f"{measure} is a frame, not a measure. Find it in `details`.")
-        elif "lower" in frame and self._data.interval != "delta":
+        elif "lower" in frame and self._data.has_random_draws:
             sampled = subject.draws()[1]
         dataset = to_dataset(frame, labels, sampled)
         notes = "\n".join(dict.fromkeys([*self._data.notes, *subject.notes]))

@@ -100,13 +100,18 @@ counts <- do.call(rbind, lapply(states, function(state) {
 }))
 curves <- do.call(rbind, lapply(sexes, function(group) {
   fit <- survfit(Surv(age_start, age_end, event) ~ 1, spells[spells$sex == group, ],
-    id = id, istate = factor(from, states), p0 = c(1, 0, 0), start.time = 70, se.fit = FALSE
+    id = id, istate = factor(from, states), p0 = c(1, 0, 0), start.time = 70, influence = TRUE
   )
   stopifnot(identical(fit$states, states))
   do.call(rbind, lapply(c(75, 80, 90, 100), function(age) {
     at <- summary(fit, times = age, rmean = age)
+    # Each person's influence on the curve, from age 70 on, adds up to theirs on the mean.
+    steps <- diff(pmin(c(70, fit$time, age), age))
+    steps <- tail(steps, dim(fit$influence.pstate)[2])
+    on_years <- apply(fit$influence.pstate[, , 1:2], 3, `%*%`, steps)
     data.frame(
-      sex = group, age, state = living, probability = at$pstate[1:2], years = at$table[1:2, "rmean"]
+      sex = group, age, state = living, probability = at$pstate[1:2], years = at$table[1:2, "rmean"],
+      probability_se = at$std.err[1:2], years_se = unname(sqrt(colSums(on_years^2)))
     )
   }))
 }))
@@ -130,7 +135,8 @@ survival_figures <- list(
   conventions = paste(
     "spells.csv. `pyears` has five-year intervals that are closed on the right, and 90+.",
     "`survfit` is Aalen-Johansen for people healthy at 70: the probability of each state at",
-    "`age`, and the restricted mean years in it from 70 to `age`. `glm` is a Poisson",
+    "`age`, and the restricted mean years in it from 70 to `age`. Their errors are the",
+    "infinitesimal jackknife's: std.err, and the integral of influence.pstate. `glm` is a Poisson",
     "regression for each move, on spells that survSplit has cut at 80 and 90."
   ),
   pyears = counts, survfit = curves, glm = poisson_figures

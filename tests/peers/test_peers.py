@@ -126,6 +126,18 @@ def test_aalen_johansen_as_in_survfit(examples):
     assert_agree(means, expected, keys, ["years"], EXACT)
 
 
+def test_analytic_errors_of_aalen_johansen_as_in_survfit(examples):
+    settings = {"by": "sex", "ages": "70:100", "radix": "healthy", "interval": "delta"}
+    table = mslt.from_spells(examples / "spells.csv", method="aalen-johansen", **settings)
+    expected, keys = pd.DataFrame(SURVIVAL["survfit"]), ["sex", "age", "state"]
+    ages, wanted = expected["age"].unique().tolist(), "start == 'all' and state != 'total'"
+    curves = table.measure("survival").query(f"{wanted} and later_age in @ages")
+    curves = curves.assign(age=curves["later_age"], probability_se=curves["se"])
+    assert_agree(curves, expected, keys, ["probability_se"], 1e-7)
+    means = pd.concat(table.expectancy(until=age).assign(age=age) for age in ages).query(wanted)
+    assert_agree(means.assign(years_se=means["se"]), expected, keys, ["years_se"], 1e-7)
+
+
 def prevalence(people, **design):
     """Return the prevalence of high cholesterol, labelled as survey labels it."""
     mortality = pd.DataFrame({"age": [0, 20, 40, 60], "mx": [0.001, 0.001, 0.005, 0.04]})

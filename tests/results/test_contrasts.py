@@ -8,7 +8,7 @@ import mslt
 from mslt.core.cohorts import StationaryCohort
 from mslt.inputs.grid import Grid
 from mslt.results.data import Block, Source, TableData
-from mslt.results.summaries import DELTA_STEP
+from mslt.stats.delta import DELTA_STEP
 
 from support import frame, noted, pick
 

@@ -6,10 +6,10 @@ from mslt.results.summaries import (
     DELTA_STEP,
     ErrorLinks,
     difference,
-    independent_parts,
     probability_positive,
     summarise,
 )
+from mslt.stats.delta import independent_parts
 
 
 def steps(value, changes):

@@ -154,6 +154,8 @@ def _among(given: Given, wanted: Iterable[Option]) -> dict[str, Any]:
 
 
 def _draws(command: Command, given: Given) -> int | None:
+    if given.get("interval") == "delta":
+        return None
     by_default = None if command.tables or "replicate_weights" in given else 0
     return given.get("draws", by_default) if any(o.name == "draws" for o in command.flags) else None
 
@@ -187,7 +189,7 @@ def _is_for_calibration(given: Given) -> bool:
 
 def _deliver(table: "LifeTable", job: Job, model: "Model | None" = None) -> None:
     notes = list(job.notes)
-    if "seed" in job.given and "simulate" not in job.given and not table._data.draws:
+    if "seed" in job.given and "simulate" not in job.given and not table._data.has_random_draws:
         notes.append(does_nothing("--seed", "there are no draws"))
     table = _changed(table, job)._noted(notes, job.declared, job.given)
     output = job.output

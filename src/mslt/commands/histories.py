@@ -264,6 +264,7 @@ SPELLS = Command(
         JOBS,
         *flags.SMALL_AREAS,
         *flags.SURVEY,
+        flags.INTERVAL.but(f"{flags.INTERVAL.help} Without --formula, only delta."),
         *flags.READING,
     ),
     "spells.csv --by sex --ages 70:90 --width 5",

@@ -122,14 +122,30 @@ class Valuation:
     def moments(self, order: int, at: Ints) -> Floats:
         """Return the moments (order + 1, ..., len(at), C, M) of the value at the steps `at`."""
         size, knots = self.chain.size, self.knots
-        values = ends_of_lives(self.chain, next(iter(self.streams.values())), order)
-        if self.repeats is not None:
-            values[..., :size, :] = self._for_ever(values, knots)
+        values = self._at_end(order, knots)
         result = np.empty((*values.shape[:-2], len(at), size, values.shape[-1]))
         for step, parts in self._steps(knots, int(at.min())):
             values = self._through(step, parts, values)
             result[..., at == step, :, :] = values[..., None, :size, :]
         return result
+
+    def steps_back(self, later: Floats, first: int) -> Floats:
+        """Return the mean (..., steps, C, M) at the start of each step from the `first` on, given
+        that at its end. After the last step, it is the valuation's own and not `later`."""
+        size, knots, last = self.chain.size, self.knots, first + later.shape[-3] - 1
+        values = self._at_end(1, knots)
+        result = np.empty((*values.shape[1:-2], *later.shape[-3:]))
+        for step, parts in self._steps(knots, first):
+            if step < last:
+                values[1, ..., :size, :] = later[..., step - first, :, :]
+            result[..., step - first, :, :] = self._through(step, parts, values)[1, ..., :size, :]
+        return result
+
+    def _at_end(self, order: int, knots: Floats) -> Floats:
+        values = ends_of_lives(self.chain, next(iter(self.streams.values())), order)
+        if self.repeats is not None:
+            values[..., : self.chain.size, :] = self._for_ever(values, knots)
+        return values
 
     def _for_ever(self, values: Floats, knots: Floats) -> Floats:
         """Return the living cells' values that one more cycle leaves as they are."""

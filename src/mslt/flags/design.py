@@ -57,7 +57,8 @@ INTERVAL = Option(
     "interval",
     one_of(options.IntervalKind),
     "normal (default): draws from a covariance clustered by person or cluster. bootstrap: refit on "
-    "resampled people, or clusters within strata. bayes: posterior draws.",
+    "resampled people, or clusters within strata. bayes: posterior draws. delta: analytic errors, "
+    "without draws, for expectancies, shares, rewards, survival and prevalence.",
     idle=lambda given: "--draws is 0" if given.get("draws") == 0 else None,
     section=SAMPLE,
 )

@@ -91,6 +91,13 @@ CLIENT = Option(
 SCHEDULER = Option(
     "scheduler", TEXT, "Spread the work over the Dask cluster at this address, which you trust."
 )
+DELTA = Option(
+    "interval",
+    one_of(options.Delta),
+    "Analytic errors from events and exposure, in place of --draws: for expectancies, shares, "
+    "rewards, survival and prevalence.",
+    excludes=("draws",),
+)
 POISSON_DRAWS = (
     DRAWS.but("Draws of the rates for intervals, from events and exposure. Default: 0."),
     SEED,

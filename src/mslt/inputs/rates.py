@@ -13,6 +13,7 @@ from mslt.errors import MsltError
 from mslt.inputs.grid import Grid, describe_grid
 from mslt.inputs.groups import Failures, Groups
 from mslt.inputs.moves import Moves, fill_blanks, read_rows, scaled
+from mslt.inputs.uncertainty import ANALYTIC
 from mslt.io.ages import Ages
 from mslt.io.ax import is_finished
 from mslt.io.sheet import Sheet
@@ -266,23 +267,27 @@ def read_probabilities(sheet: Sheet, per: float | None, role: str = "probability
 
 
 def draw_notes(events: Floats | None, draws: int, seed: int) -> list[Note]:
-    """Say what the draws of rates assume, or refuse them where nothing was counted."""
+    """Say what intervals assume, or refuse them where nothing was counted.
+
+    Without `draws`, they are those of `--interval delta`.
+    """
+    flag = "--draws" if draws else "--interval delta"
     if events is None:
         raise MsltError(
-            "--draws needs events and exposure, since rates alone do not say how precise they "
-            "are. Give those columns, or leave out --draws."
+            f"{flag} needs events and exposure, since rates alone do not say how precise they "
+            f"are. Give those columns, or leave out {flag}."
         )
+    how = f"are percentiles of {draws:,} draws (seed {seed}) that" if draws else f"{ANALYTIC} They"
     notes = [
         Note(
             "intervals",
-            f"Intervals are percentiles of {draws:,} draws (seed {seed}) that treat events as "
-            "independent Poisson counts, and exposure and the starting mix as fixed.",
+            f"Intervals {how} treat events as independent Poisson counts, and exposure and the "
+            "starting mix as fixed.",
         )
     ]
     if zeros := int((events == 0).sum()):
-        notes.append(
-            Note("no-events", f"{count(zeros, 'rate')} with no events stay 0 in every draw.")
-        )
+        effect = "stay 0 in every draw" if draws else "add nothing to the errors"
+        notes.append(Note("no-events", f"{count(zeros, 'rate')} with no events {effect}."))
     return notes
 
 

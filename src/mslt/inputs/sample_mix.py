@@ -124,6 +124,12 @@ class StartingMix:
     def is_estimated(self, radix: options.Radix) -> bool:
         return radix is None or options.mix_kind(radix, self.living) in ("observed", "modelled")
 
+    def used_cells(self, radix: options.Radix, age: float) -> Bools:
+        """Mark the `cells` that tables from `age` may read."""
+        starts = self.cells[AGE].to_numpy()
+        at_age = (starts <= age + 1e-3) & (starts + self.width > age + 1e-3)
+        return np.asarray((at_age | (self.window is not None)) & self.is_estimated(radix))
+
     def _observed(
         self,
         profiles: Sequence[Profile],
@@ -249,6 +255,12 @@ class MixAndErrors:
         found, remarks = self.modelled()
         notes += remarks
         return found
+
+    def used(self, radix: options.Radix, age: float) -> Bools:
+        """Mark the estimates that tables from `age` may read. Those of the mix come last."""
+        cells, model = self.mix.used_cells(radix, age), self.mix.model
+        own = np.append(cells, np.ones(0 if model is None else len(model.parameters), dtype=bool))
+        return np.append(np.ones(self.errors.size - len(own), dtype=bool), own)
 
     def seed_of(self, draws: Draws, seed: int | None) -> int | None:
         """Return the seed that a table keeps: that of its draws, or else one that was given."""

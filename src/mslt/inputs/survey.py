@@ -74,6 +74,8 @@ class SurveyOptions:
                 "--replicate-scale gives a covariance, not bootstrap replicates. Use --interval "
                 "normal."
             )
+        if self.interval == "delta" and self.draws:
+            raise MsltError("--interval delta and --draws cannot go together. Choose one.")
         return self.interval or ("bootstrap" if is_bootstrap else "normal")
 
     def counts_nobody(self, sheet: Sheet) -> Bools:
@@ -116,6 +118,13 @@ class Survey:
     @property
     def draws(self) -> int:
         return self.resampling.draws
+
+    @property
+    def basis(self) -> str:
+        """Words for where a covariance comes from."""
+        if self.resampling.supplied is not None:
+            return f"from the covariance of the {self.unit}"
+        return f"from a covariance whose independent units are {self.unit}"
 
     def take(self, rows: Bools | Ints) -> "Survey":
         """Keep some rows. Clusters left empty keep their place, as subgroups require."""
@@ -192,7 +201,8 @@ def read_survey(
         sheet.note("weights", f"Sampling weights are from {given.weight}, scaled to a mean of 1.")
 
     kind, is_complex = given.kind, given.is_complex
-    schemes: dict[str, Scheme] = {"bootstrap": kind, "bayes": "normal" if is_complex else kind}
+    posterior: Scheme = "normal" if is_complex else "bayes"
+    schemes: dict[str, Scheme] = {"bootstrap": "bootstrap", "bayes": posterior}
     is_counted = bool(given.frequency and not (given.cluster or behind))
     is_counted &= given.replicate_weights is None
     clusters, names = _clusters(sheet, rows, people, given)

@@ -7,19 +7,21 @@ from typing import Any, get_args
 import numpy as np
 
 from mslt import options
-from mslt.arrays import Floats
+from mslt.arrays import Bools, Floats
 from mslt.core import parallel
 from mslt.errors import MsltError
 from mslt.inputs.survey import Survey
 from mslt.notes import Note, warn
 from mslt.options import IntervalKind
 from mslt.phrases import choose, count
+from mslt.stats.delta import independent_parts, small_steps
 from mslt.stats.resampling import Totals, keep_positive, normal_draws
 
 # Past this many estimates, their covariance is kept as random projections.
 MOST_ESTIMATES = 2000
 PROJECTIONS = 1000
 _NORMAL, _PRIOR = 202, 203
+ANALYTIC = "come from analytic errors (the delta method), and keep to each value's possible range."
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,15 @@ class ErrorPart:
 class Draws:
     """Deviations (draws, K) from the estimates, for one set of life tables.
 
-    With `is_normal`, an estimate plus its deviation may fall outside the estimate's range.
+    With `is_normal`, an estimate plus its deviation may fall outside the estimate's range. With
+    `is_analytic`, they are the `small_steps` of the delta method.
     """
 
     deviations: Floats
     is_posterior: bool = False
     seed: int | None = None
     is_normal: bool = False
+    is_analytic: bool = False
 
     def __len__(self) -> int:
         return len(self.deviations)
@@ -92,14 +96,23 @@ class Uncertainty:
     deviations: Floats | None = None
     refusal: str = ""
 
-    def sample(self, draws: int | None, seed: int | None, notes: list[Note]) -> Draws:
-        """Return the draws that `life_table` asks for; None means as the fit was told."""
+    def sample(
+        self, draws: int | None, seed: int | None, notes: list[Note], used: Bools | None = None
+    ) -> Draws:
+        """Return the draws that `life_table` asks for; None means as the fit was told.
+
+        The delta method takes steps only in the estimates that are `used`.
+        """
         wanted = self.draws if draws is None else options.draws(draws)
         if not wanted or self.refusal:
             return Draws(np.zeros((0, self.size)))
         if not self.draws:
             raise MsltError("This model was fitted with --draws 0. Refit it to get intervals.")
-        if self.kind == "normal":
+        if self.kind == "delta" and draws is None:
+            notes.append(Note("intervals", f"Intervals {ANALYTIC} They are {self.wording}."))
+            used = np.ones(self.size, dtype=bool) if used is None else used
+            return Draws(small_steps(self._sources(used)), is_analytic=True)
+        if self.kind in ("normal", "delta"):
             seed = options.seed(self.seed if seed is None else seed)
             notes.append(
                 Note(
@@ -126,6 +139,11 @@ class Uncertainty:
 
         return Draws(chosen, self.kind == "bayes", self.seed, self.is_normal)
 
+    def variants(self, drawn: Draws) -> tuple[str, ...]:
+        """Name the kind of a table's intervals, if it has any."""
+        kind = "normal" if self.kind == "delta" and not drawn.is_analytic else self.kind
+        return (kind,) if len(drawn) else ()
+
     def _normal(self, draws: int, seed: int) -> Floats:
         random = parallel.generator(seed, _NORMAL)
         if self.covariance is not None:
@@ -133,6 +151,19 @@ class Uncertainty:
         assert self.deviations is not None
         size = len(self.deviations)
         return random.standard_normal((draws, size)) @ self.deviations / np.sqrt(size)
+
+    def _sources(self, used: Bools) -> Floats:
+        """Return how far each independent source of error moves the estimates, (sources, K)."""
+        if self.covariance is None:
+            assert self.deviations is not None
+            return self.deviations / np.sqrt(len(self.deviations))
+        spread = np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
+        used = used & (spread > 0)
+        own = self.covariance[np.ix_(used, used)] / np.outer(spread[used], spread[used])
+        parts = independent_parts(own) * spread[used]
+        sources = np.zeros((max(int(parts.any(axis=1).sum()), 1), self.size))
+        sources[: len(parts), used] = parts[: len(sources)]
+        return sources
 
     def record(self) -> dict[str, Any]:
         return {
@@ -173,10 +204,8 @@ def combine(
         notes.append(Note("no-intervals", f"There are no intervals: {refusal}."))
     if refusal or not survey.draws:
         return bare
-    if kind == "normal":
-        wording = f"from a covariance whose independent units are {survey.unit}"
-        if resampling.supplied is not None:
-            wording = f"from the covariance of the {survey.unit}"
+    if kind in ("normal", "delta"):
+        wording = survey.basis
         if size <= MOST_ESTIMATES:
             return replace(bare, wording=wording, covariance=covariance(survey, parts))
         projected = replace(survey, resampling=replace(resampling, draws=PROJECTIONS, seed=0))

@@ -37,6 +37,7 @@ from mslt.notes import Note, distinct_notes
 from mslt.options import Method
 from mslt.results.data import Block, Source, TableData
 from mslt.results.estimated import EstimatedSource, places_of
+from mslt.results.nudging import Counted, poisson, with_analytic_errors
 from mslt.results.reliability import evidence_of_rows, screened
 from mslt.results.sources import ScheduleSource, estimate_and_draws, fill_gaps
 from mslt.table import LifeTable
@@ -67,6 +68,7 @@ def from_rates(
     keep_going: bool = False,
     suppress: options.Assignments | float = None,
     draws: int = 0,
+    interval: options.Delta | None = None,
     seed: int | None = None,
     level: float = 0.95,
     jobs: int | None = None,
@@ -77,6 +79,7 @@ def from_rates(
     asked = SmallAreas(
         smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
     )
+    asked.check_interval(interval)
     sheet = read(data, **reading) if deaths is None else read_registers(data, deaths, by, **reading)
     sheet = sheet.read_with(keeps_top=bool(asked.flag))
     is_plain = not sheet.has("from", "to")
@@ -131,7 +134,7 @@ def from_rates(
         _compare_published(layouts, blocks, chosen == "linear" and sheet.has("ax"))
     if draws and asked.smooths:
         notes.append(fit_draws_note(asked, draws, seed))
-    elif draws:
+    elif draws or interval:
         notes += draw_notes(rows.events, draws, seed)
     sources = inputs(sheet)
     table = TableData(
@@ -149,7 +152,22 @@ def from_rates(
         traits=("rates", chosen),
         details={} if found is None else found.details,
     )
+    if interval:
+        table = with_analytic_errors(table, _counted(rows, layouts, blocks))
     return LifeTable(screened(table, asked, evidence_of_rows(rows)))
+
+
+def _counted(rows: RateRows, layouts: Sequence[Layout], blocks: Sequence[Block]) -> list[Counted]:
+    assert rows.events is not None
+    counted, first = [], 0
+    for layout, block in zip(layouts, blocks, strict=True):
+        assert isinstance(block.source, ScheduleSource)
+        rates, events = block.source.schedule.flows[:, 0], layout.spread(rows.events, np.nan)
+        # Numbered by move and then by age, as derivatives are, they need no sorting.
+        places = np.arange(first, first := first + rates.size)
+        places = np.moveaxis(places.reshape(len(rates), *rates.shape[2:], -1), -1, 1)
+        counted.append(poisson(places, rates, events))
+    return counted
 
 
 def _source(

@@ -93,7 +93,9 @@ class RateModel(Model):
         draws = 0 if lacking.all() else request.draws
 
         sampled, size = self._sampled.for_radix(request.radix, notes), len(dynamics.point)
-        drawn = sampled.errors.sample(draws, request.seed, notes)
+        drawn = sampled.errors.sample(
+            draws, request.seed, notes, sampled.used(request.radix, first)
+        )
         points = by_move(drawn.part(0, size).around(dynamics.point), dynamics.terms.uses)
         mix = (
             None
@@ -104,7 +106,7 @@ class RateModel(Model):
         is_embedded = dynamics.months is not None
         variants = (
             "embedded chain" if is_embedded else "continuous time",
-            *[sampled.errors.kind] * bool(len(drawn)),
+            *sampled.errors.variants(drawn),
         )
         traits = (*self._traits, *["embedded"] * is_embedded)
         return Tables(
@@ -118,6 +120,7 @@ class RateModel(Model):
             traits,
             lacking=lacking,
             has_mix=sampled.mix.is_estimated(request.radix),
+            is_analytic=drawn.is_analytic,
         )
 
     def _source(

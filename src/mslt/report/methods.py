@@ -102,6 +102,8 @@ def paragraph(subject: Subject, version: str) -> tuple[str, list[str]]:
     parts += [f"Some rates were then changed. {note}" for note in scenario_notes(subject.data)]
     intervals = {
         "delta": "come from standard errors by the delta method",
+        "analytic": "come from standard errors by the delta method, and for a value with a bounded "
+        "range are those of its logarithm or logit",
         "percentile": f"are percentiles of {data.draws:,} draws of the whole table",
         "posterior": f"are percentiles of {data.draws:,} posterior draws, whose mean is reported",
     }

@@ -110,6 +110,11 @@ def birth_cohorts(
             "birth-death method give only the number in each state. Build the table from rates, "
             "probabilities or a panel."
         )
+    if data.is_nudged:
+        raise MsltError(
+            "--cohort joins the rates of several years, which --interval delta cannot follow in a "
+            "table of counted rates. Give --draws 1000 in its place."
+        )
     if data.draws and data.interval == "delta":
         raise MsltError("--cohort joins the years draw by draw, so it needs random draws.")
     name, times = _calendar(data.groups, base_year)
@@ -261,7 +266,7 @@ def _rule(data: TableData) -> Note:
         "years in which it passes that age, weighted by the time it spends in each: half and half "
         "for a single year of age. Any starting mix is that of the years in which it starts."
     )
-    return Note("cohorts", text + " Each draw is read in the same way." * bool(data.draws))
+    return Note("cohorts", text + " Each draw is read in the same way." * data.has_random_draws)
 
 
 def _beyond_notes(

@@ -69,6 +69,11 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
     """Return the table with the mortality of `life`. The comparison is the detail "calibration"."""
     if not data.absorbing:
         raise MsltError("--calibrate scales mortality, and this table has no absorbing state.")
+    if data.is_nudged:
+        raise MsltError(
+            "--calibrate makes each age's rates depend on those before, which --interval delta "
+            "cannot follow in a table of counted rates. Give --draws 1000 in its place."
+        )
     data, cells = without_gaps(scalable(data), None, None), life.require(data.groups)
     name, by = life.name, list(life.cells.columns)
     blocks, frames, notes = [], [], []
@@ -111,7 +116,9 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
                 "calibration", "The last factor gives the life table's life expectancy at its age."
             )
         )
-    if data.draws:
+    if data.draws and not data.has_random_draws:
+        notes.append(Note("calibration", "Intervals take the life table's mortality as known."))
+    elif data.draws:
         notes.append(
             Note(
                 "calibration",

@@ -21,14 +21,14 @@ from mslt.results.data import TableData
 from mslt.results.evaluate import Estimates, Question, age_notes, estimates, omission_notes
 from mslt.results.rows import identified, label_columns, marks, row_codes, varying
 from mslt.results.summaries import (
-    DELTA_STEP,
     Interval,
+    Range,
     difference,
-    independent_parts,
     probability_positive,
     slopes,
     summarise,
 )
+from mslt.stats.delta import independent_parts, small_steps
 
 # A gap smaller than this, relative to the values compared, is rounding error.
 NO_GAP = 1e-12
@@ -88,10 +88,11 @@ def compare(
         )
         if found is None:
             continue
-        rows, values, draws, freedom, found_notes = found
+        rows, values, draws, freedom, possible, found_notes = found
         estimate = comparison.compute(*values)
         sampled = None if draws is None else comparison.compute(*draws)
         summary = summarise(estimate, sampled, data.interval, level, freedom)
+        summary |= _limits(comparison, summary, possible)
         if draws is not None and sampled is not None:
             gap = difference(values[0], values[1]), difference(draws[0], draws[1])
             if comparison is EXPLAINED:
@@ -115,6 +116,19 @@ def compare(
         result = result.rename(columns={"value": question.measure.column})
     result.attrs["notes"] = distinct_notes([*notes, *age_notes(data, question)])
     return result
+
+
+def _limits(
+    comparison: Comparison, summary: dict[str, Floats], possible: Sequence[Range]
+) -> dict[str, Floats]:
+    """Keep analytic limits to what the sides' `possible` values allow."""
+    if not possible or comparison is EXPLAINED:
+        return {}
+    first, second = possible
+    if comparison is RATIO:
+        return Range(first.least).limits(summary)
+    widest = Range(first.least - second.most, first.most - second.least)
+    return widest.limits(summary, on_own_scale=True)
 
 
 def read_sides(selections: Sequence[options.Assignments]) -> list[dict[str, Any]]:
@@ -243,7 +257,7 @@ def joint_draws(
         correlation = data.links.among(groups)
     parts = independent_parts(correlation)
     parts = parts[parts.any(axis=1)]
-    steps = DELTA_STEP * np.stack([parts, -parts], axis=1).reshape(-1, len(groups), own)
+    steps = small_steps(parts).reshape(-1, len(groups), own)
     return [
         value + np.tensordot(steps[:, side], slopes(sampled), axes=1)
         for side, (value, sampled) in enumerate(zip(values, draws, strict=True))
@@ -252,9 +266,9 @@ def joint_draws(
 
 def aligned(
     data: TableData, question: Question, sides: Sequence[Side], find: Callable[[int], Estimates]
-) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, Floats, list[Note]]:
+) -> tuple[pd.DataFrame, list[Floats], list[Floats] | None, Floats, list[Range], list[Note]]:
     """Return the rows that sides share, each side's values and joint draws there, the fewest
-    degrees of freedom among them, and notes."""
+    degrees of freedom among them, any ranges of analytic limits, and notes."""
     groups = [side.group for side in sides]
     found = [find(group) for group in groups]
     if sides[-1].start is None:
@@ -285,8 +299,29 @@ def aligned(
         if each.draws is not None
     ]
     joint = joint_draws(data, groups, values, draws) if draws else None
+    sided = list(zip(found, places, strict=True))
+    if derivatives := [each.slopes[:, place] for each, place in sided if each.slopes is not None]:
+        joint = _row_by_row(data, groups, values, draws, derivatives)
+    possible = [each.possible.take(place) for each, place in sided if each.possible is not None]
     freedom = np.min([e.freedom[0, place] for e, place in zip(found, places, strict=True)], axis=0)
-    return rows, values, joint, freedom, notes
+    return rows, values, joint, freedom, possible, notes
+
+
+def _row_by_row(
+    data: TableData,
+    groups: Sequence[int],
+    values: Sequence[Floats],
+    draws: Sequence[Floats],
+    derivatives: Sequence[Floats],
+) -> list[Floats]:
+    """Return draws that have the sides' covariance in each row. A blank error stays blank."""
+    loadings = data.sampling_of(groups).loadings
+    assert loadings is not None
+    covariance = np.nan_to_num(loadings.covariance(range(len(groups)), derivatives))
+    varies = np.array([own[0] != own[1] for own in draws])
+    parts = independent_parts(np.moveaxis(covariance * varies * varies[:, None], -1, 0))
+    steps = small_steps(np.moveaxis(parts, 0, -1))
+    return [values[side] + steps[:, side] + 0 * own[0] for side, own in enumerate(draws)]
 
 
 def _rows_by_start(
@@ -345,7 +380,7 @@ def _unstable_shares(rows: pd.DataFrame, interval: Interval) -> list[Note]:
 
 def has_draws(data: TableData, question: Question) -> bool:
     """Say whether there are random draws. Those of the delta method are small fixed steps."""
-    return data.draws > 0 and data.interval != "delta" and question.measure.intervals
+    return data.has_random_draws and question.measure.intervals
 
 
 def labelled_draws(
@@ -372,7 +407,7 @@ def labelled_draws(
         found = tried.attempt(place, members, partial(aligned, data, question, sides, find))
         if found is None:
             continue
-        rows, sided, joint, _, found_notes = found
+        rows, sided, joint, *_, found_notes = found
         assert joint is not None
         values, draws = (
             v[0] if comparison is None else comparison.compute(*v) for v in (sided, joint)

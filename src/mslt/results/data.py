@@ -24,7 +24,7 @@ from mslt.phrases import pairs
 from mslt.results.coefficients import coefficients_at
 from mslt.results.sampling import Sampling
 from mslt.results.screening import Screening
-from mslt.results.summaries import ErrorLinks, Interval
+from mslt.results.summaries import LINEAR, ErrorLinks, Interval
 
 FORMAL_RATES = "formal-rates"
 PRIOR_MIX = "prior-mix"
@@ -142,6 +142,15 @@ class TableData:
     def has_formal_rates(self) -> bool:
         """Whether the rates are only a logarithm of the probabilities, and so may be negative."""
         return FORMAL_RATES in self.traits
+
+    @property
+    def is_nudged(self) -> bool:
+        """Whether draws are `results/nudging`'s, which any change must treat one age at a time."""
+        return self.sampling is not None and self.sampling.loadings is not None
+
+    @property
+    def has_random_draws(self) -> bool:
+        return self.draws > 0 and self.interval not in LINEAR
 
     @property
     def blanks(self) -> Mapping[int, str]:

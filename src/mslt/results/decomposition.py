@@ -20,6 +20,7 @@ from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import choose, fold, listing, pairs
 from mslt.results import gaps, splitting
+from mslt.results.analytic import needs_draws
 from mslt.results.blanks import Comparisons
 from mslt.results.contrasts import joint_draws, matched_groups, read_sides
 from mslt.results.course import Course, course_of, unmixed
@@ -118,6 +119,9 @@ def decompose(
             f"({pairs(chosen[1])}). Each group is the standard in turn, and the two are averaged.",
         )
     ]
+    if data.draws and data.interval == "analytic":
+        data = replace(data, draws=0)
+        notes.append(needs_draws("A decomposition"))
 
     def split_pair(groups: list[int]) -> pd.DataFrame:
         views = [question.view(data, data.locate(group)[0]) for group in groups]

@@ -16,14 +16,15 @@ from mslt.errors import GroupFailure
 from mslt.inputs.groups import with_groups
 from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import count, listing, number
-from mslt.results import gaps
+from mslt.results import analytic, gaps
 from mslt.results.blanks import blanked, failure_notes, with_blank_rows
 from mslt.results.cohort_size import People
 from mslt.results.data import Block, Source, TableData
 from mslt.results.measures import Answer, Measure, find
 from mslt.results.sampling import Sampling
-from mslt.results.summaries import Interval, summarise
+from mslt.results.summaries import Interval, Range, summarise
 from mslt.results.view import At, Combine, View, make_view
+from mslt.stats.delta import small_steps
 
 CHUNK_CELLS = 1_000_000
 DRAWS_PER_CHUNK = 250
@@ -83,6 +84,10 @@ class Estimates:
         How many of the NaN are due to gaps in the data.
     failures
         With `--keep-going`, the reason for each group that has no values, by its place here.
+    possible
+        For `--interval delta`, the range of each row.
+    slopes : (any, R), optional
+        For one group of a nudged table, the derivatives. Its `draws` then serve each row alone.
     """
 
     rows: pd.DataFrame
@@ -92,6 +97,8 @@ class Estimates:
     unsupported: int
     notes: tuple[Note, ...]
     failures: Mapping[int, str] = field(default_factory=dict)
+    possible: Range | None = None
+    slopes: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -106,12 +113,13 @@ class _Chunk:
     sampling: Sampling
     keeps_going: bool
     advice: str
+    is_analytic: bool
 
 
 def estimates(data: TableData, question: Question, group: int) -> Estimates:
     """Return a measure for one group, with its draws."""
     block, place = data.locate(group)
-    return _estimate(replace(_chunk(data, question, block, place), keeps_going=False))
+    return _estimate(replace(_chunk(data, question, block, place), keeps_going=False), True)
 
 
 def tabulate(data: TableData, question: Question, level: float) -> pd.DataFrame:
@@ -213,6 +221,8 @@ def _chunk(
     data: TableData, question: Question, block: Block, groups: slice, cells: int = 0
 ) -> _Chunk:
     draws = data.draws if question.measure.intervals else 0
+    is_analytic = bool(draws) and data.interval == "analytic"
+    draws *= not is_analytic or question.measure.name in analytic.MEASURES
     cells = (cells or _cells(data)) * max(draws, 1)
     view, question = question.view(data, block), question.of_groups(block.groups[groups])
     sampling = data.sampling_of(block.groups[groups])
@@ -227,6 +237,7 @@ def _chunk(
         sampling,
         data.keeps_going,
         data.advice,
+        is_analytic,
     )
 
 
@@ -234,7 +245,7 @@ def _draws_at_once(source: Source) -> int:
     return max(1, min(DRAWS_PER_CHUNK, CHUNK_CELLS // source.cells))
 
 
-def _estimate(chunk: _Chunk) -> Estimates:
+def _estimate(chunk: _Chunk, with_slopes: bool = False) -> Estimates:
     source, groups = chunk.source, chunk.groups
     chunk = replace(chunk, view=chunk.view.of_groups(groups))
 
@@ -255,8 +266,12 @@ def _estimate(chunk: _Chunk) -> Estimates:
             raise GroupFailure(message + chunk.advice)
         failures = dict(failing)
         missing[list(failures)] = True
-        sampled, notes = None, chunk.question.notes + answer.notes
-        if chunk.draws:
+        sampled, slopes, notes = None, None, chunk.question.notes + answer.notes
+        if chunk.draws and chunk.sampling.loadings is not None:
+            sampled, slopes = _backward(chunk, values[:, 0], with_slopes)
+        elif chunk.is_analytic and not chunk.draws:
+            notes += (analytic.needs_draws(f"--measure {chunk.question.measure.name}"),)
+        elif chunk.draws:
             limits.check("table cells", chunk.draws * values.size)
             batches = draw_slices(source, chunk.draws)
             parts = parallel.map_threads(compute_draws, batches, chunk.jobs)
@@ -279,7 +294,22 @@ def _estimate(chunk: _Chunk) -> Estimates:
     if doubts := chunk.question.measure.doubts:
         notes += doubts(chunk.view, rows, values)
     unsupported = int(np.delete(missing, list(failures), axis=0).sum())
-    return Estimates(rows, values, sampled, freedom, unsupported, notes, failures)
+    asked = chunk.question.measure.name, chunk.view, rows, chunk.question.options
+    possible = analytic.possible_range(*asked) if chunk.is_analytic and chunk.draws else None
+    return Estimates(rows, values, sampled, freedom, unsupported, notes, failures, possible, slopes)
+
+
+def _backward(chunk: _Chunk, values: Floats, with_slopes: bool) -> tuple[Floats, Floats | None]:
+    """Return two draws that have each value's standard error, and one group's derivatives."""
+    loadings, question = chunk.sampling.loadings, chunk.question
+    assert loadings is not None
+    nudged = chunk.source.sample(chunk.groups, slice(0, chunk.draws))
+    asked = analytic.Backward(nudged, question.measure, chunk.view, question.options)
+    slopes = asked.slopes(values.size)[0] if with_slopes else None
+    variances = (
+        asked.variances(loadings) if slopes is None else loadings.covariance([0], [slopes])[0]
+    )
+    return values + small_steps(analytic.standard_errors(variances, values)[None]), slopes
 
 
 def label_rows(answer: Answer) -> pd.DataFrame:
@@ -312,6 +342,7 @@ def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:
     chunk, interval, level = task
     found = _estimate(chunk)
     summary = summarise(found.values, found.draws, interval, level, found.freedom)
+    summary |= {} if found.possible is None else found.possible.limits(summary)
     summary["value"] = np.where(np.isnan(found.values), np.nan, summary["value"])
     frame = found.rows.iloc[np.tile(np.arange(len(found.rows)), len(found.values))]
     frame = frame.assign(**{name: values.ravel() for name, values in summary.items()})

@@ -19,6 +19,7 @@ from mslt.core.schedules import ProbabilitySchedule, staying
 from mslt.inputs.survey import describe_freedom
 from mslt.notes import Note, warn
 from mslt.phrases import listing, pairs
+from mslt.results.loadings import Loadings
 from mslt.results.summaries import differs, slopes
 
 # Draws closer than this, relative to their size, differ by rounding error alone.
@@ -46,16 +47,20 @@ class Sampling:
     surveyed : (G,), optional
         For the delta method, how many of the first sources of error are the survey's. The errors
         of the others are known.
+    loadings
+        For `--interval delta`, where the table's draws are nudged copies of its estimate.
     """
 
     freedom: Floats
     moves: Bools | None = None
     has_mix: bool = False
     surveyed: Ints | None = None
+    loadings: Loadings | None = None
 
     def take(self, groups: Ints) -> Self:
         surveyed = None if self.surveyed is None else self.surveyed[groups]
-        return replace(self, freedom=self.freedom[groups], surveyed=surveyed)
+        loadings = self.loadings and self.loadings.take(groups)
+        return replace(self, freedom=self.freedom[groups], surveyed=surveyed, loadings=loadings)
 
     def freedom_of(self, draws: Floats) -> Floats:
         """Return the degrees of freedom (G, ...) of the values that have `draws` (D, G, ...)."""
@@ -101,11 +106,13 @@ class Sampling:
         return replace(cohort, schedule=replace(schedule, flows=flows), radix=radix)
 
     def record(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return vars(self) | {"loadings": self.loadings and self.loadings.record()}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(record["freedom"], record["moves"], record["has_mix"], record["surveyed"])
+        loadings = Loadings.from_record(record["loadings"]) if record.get("loadings") else None
+        fields = (record[name] for name in ("freedom", "moves", "has_mix", "surveyed"))
+        return replace(cls(*fields), loadings=loadings)
 
 
 def group_notes(groups: pd.DataFrame, freedom: Floats, whole: float) -> list[Note]:

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
+from mslt.stats.delta import DELTA_STEP
 
 # Values closer than this, relative to their size, differ by rounding error alone.
 ROUNDING = 1e-14
@@ -16,15 +17,17 @@ ROUNDING = 1e-14
 #   posterior   the mean, spread and percentiles of the draws
 #   delta       the estimate with a normal interval. Draws 2k and 2k + 1 move the k-th independent
 #               source of error by plus and minus DELTA_STEP standard errors.
-Interval = Literal["percentile", "posterior", "delta"]
-DELTA_STEP = 1e-4
-# An eigenvalue this far below the largest is rounding error.
-NEGLIGIBLE = 1e-12
+#   analytic    `--interval delta`: the same, but all groups have the same sources of error, and
+#               limits keep to a `Range`. With `Sampling.loadings`, the table's own draws are those
+#               of `results/nudging`, and these are made from its derivatives.
+Interval = Literal["percentile", "posterior", "delta", "analytic"]
+LINEAR: tuple[Interval, ...] = ("delta", "analytic")
 # With this many degrees of freedom, Student's law is the normal.
 ENDLESS = 1e9
 # With fewer, percentiles cover too seldom: they repeat the estimate's bias, and a bootstrap of so
 # few clusters has short tails.
 ENOUGH_FOR_PERCENTILES = 15
+LARGEST_EXPONENT = 100.0
 
 
 def summarise(
@@ -42,7 +45,7 @@ def summarise(
     """
     if draws is None:
         return {"value": estimate}
-    if interval == "delta":
+    if interval in LINEAR:
         se = np.sqrt((slopes(draws) ** 2).sum(axis=0))
         return {"value": estimate, "se": se, **normal_limits(estimate, se, level, freedom)}
 
@@ -80,6 +83,34 @@ def normal_limits(
     return {"lower": estimate - margin, "upper": estimate + margin}
 
 
+class Range(NamedTuple):
+    """The least and the most that some values can be. A finite most needs a finite least."""
+
+    least: Floats | float = -np.inf
+    most: Floats | float = np.inf
+
+    def take(self, places: Ints) -> "Range":
+        return Range(*(np.asarray(end)[places] if np.ndim(end) else end for end in self))
+
+    def limits(self, summary: dict[str, Floats], on_own_scale: bool = False) -> dict[str, Floats]:
+        """Turn normal limits into those of the value's logarithm, or of its logit if bounded.
+
+        A value at an end of the range, or `on_own_scale`, has its limits cut off there instead.
+        """
+        value, margin = summary["value"], summary["upper"] - summary["value"]
+        above, below = value - self.least, self.most - value
+        is_inside = (above > 0) & (below > 0) & np.isfinite(above) & (not on_own_scale)
+        found = {}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = np.minimum(margin / above + margin / below, LARGEST_EXPONENT)
+            for name, sign in (("lower", -1), ("upper", 1)):
+                rise = np.expm1(sign * spread)
+                moved = value + above * rise / (1 + above / below * (1 + rise))
+                limit = np.where(is_inside, moved, summary[name])
+                found[name] = limit.clip(np.fmin(self.least, value), np.fmax(self.most, value))
+        return found
+
+
 def _widening(level: float, freedom: Floats | float) -> Floats | float:
     """Return Student's quantile over the normal law's; NaN without degrees of freedom."""
     if not np.isfinite(freedom).any():
@@ -115,7 +146,7 @@ def probability_positive(
     """Return the share of draws above zero, counting ties as half, as Student's law has it."""
     summary = summarise(estimate, draws, interval, 0.5)
     scores = summary["value"] / np.maximum(summary["se"], 1e-100)
-    if interval == "delta":
+    if interval in LINEAR:
         share = np.vectorize(NormalDist().cdf, otypes=[float])(scores)
     else:
         defined = (~np.isnan(draws)).sum(axis=0)
@@ -125,7 +156,7 @@ def probability_positive(
         return share
     from scipy import special
 
-    if interval != "delta":
+    if interval not in LINEAR:
         is_counted = (share > 0) & (share < 1) & (freedom >= ENOUGH_FOR_PERCENTILES)
         scores = np.where(is_counted, special.ndtri(share), scores)
     return np.where(freedom < ENDLESS, special.stdtr(np.clip(freedom, 0.5, ENDLESS), scores), share)
@@ -161,10 +192,3 @@ class ErrorLinks:
         matrix = np.eye(len(distinct))
         matrix[rows, columns] = matrix[columns, rows] = self.correlations[pairs]
         return matrix[np.ix_(place, place)]
-
-
-def independent_parts(covariance: Floats) -> Floats:
-    """Return `F` (..., P, P) with `F.T @ F = covariance`: orthogonal rows, the largest first."""
-    variances, directions = np.linalg.eigh(covariance)
-    variances = np.where(variances > NEGLIGIBLE * variances[..., -1:], variances, 0.0)
-    return (directions * np.sqrt(variances)[..., None, :]).swapaxes(-1, -2)[..., ::-1, :]

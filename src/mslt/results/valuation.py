@@ -87,7 +87,7 @@ def valued(
             found.append(moments(course.chain, laid_out(course.chain, CONTINUOUS), order, view.at))
             continue
         streams, runs = {paid: laid_out(chain, paid) for paid in own}, []
-        places = list(_sharing_dates(origins, streams, discount))
+        places = list(sharing_dates(origins, streams, discount))
         for alike in places:
             valuation = Valuation(chain, streams, discount, origins[alike[0]], repeats)
             if divides(chain, valuation.knots):
@@ -119,7 +119,7 @@ def _together(rewards: Rewards, discount: Discount, order: int) -> list[list[Pai
     return [timings]
 
 
-def _sharing_dates(origins: Floats, streams: Streams, discount: Discount) -> Iterator[Ints]:
+def sharing_dates(origins: Floats, streams: Streams, discount: Discount) -> Iterator[Ints]:
     """Yield the places of origins that have the same later dates and discounts."""
     kinds = origins
     if discount.is_flat:

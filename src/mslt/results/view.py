@@ -73,6 +73,12 @@ class View:
         """Whether the count runs to the end of a table that stops, where some are still alive."""
         return self.grid.close == "stop" and self.until is None
 
+    @property
+    def ends_later(self) -> bool:
+        """Whether the count ends with some alive, at an age past the last of `later_ages`."""
+        is_cut = self.until is not None or self.grid.close == "stop"
+        return bool(is_cut and self.end > self.later_ages[-1] + SAME_AGE)
+
     def through_end(self) -> "View":
         """Turn the end of a table that stops from an age `between` steps into one more step."""
         grid, last = self.grid, len(self.grid.ages)

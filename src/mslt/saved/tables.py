@@ -36,6 +36,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
     """Store a table's arrays and return its record."""
     cells = sum(len(block.groups) * _stored_cells(block.source) for block in data.blocks)
     check_room(8 * cells * (data.draws + 1))
+    sampling = data.sampling and data.sampling.record()
     with (
         parallel.expecting(cells * max(data.draws, 1)),
         progress("Saving", (len(data.groups) - len(data.blanks)) * (data.draws + 1)) as advance,
@@ -50,7 +51,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         "traits": data.traits,
         "coefficient_draws": data.coefficient_draws,
         "people": data.people,
-        "sampling": data.sampling and data.sampling.record(),
+        "sampling": sampling,
         "screening": data.screening and data.screening.record(),
         "draws": data.draws,
         "interval": data.interval,
@@ -130,6 +131,7 @@ def _read_sampling(
     found = Sampling.from_record(record)
     counts = [each for each in (found.freedom, found.surveyed) if each is not None]
     fits = found.moves is None or found.moves.shape == (sizes["S"], sizes["T"])
+    fits &= found.loadings is None or len(found.loadings.places) == groups
     require(fits and all(np.shape(n) == (groups,) for n in counts), "its sample is misshapen")
     return found
 

@@ -213,10 +213,15 @@ class Resampling:
 
     def variances(self, totals: Totals) -> Floats:
         """Return the diagonal of `covariance` for one sparse block."""
-        if self.supplied is not None:
-            return self.scale * (_moved(totals, self.supplied)[0] ** 2).sum(axis=0)
-        own, centres = ((root * root).sum(axis=0) for root in self._roots(totals))
+        own, centres = ((root * root).sum(axis=0) for root in self.roots(totals))
         return np.asarray(own - centres)
+
+    def roots(self, totals: Totals) -> tuple[Totals, Totals]:
+        """Return `U` and `C`, where `U.T @ U - C.T @ C` is the covariance of the sums."""
+        if self.supplied is None:
+            return self._roots(totals)
+        effects = np.sqrt(self.scale) * _moved(totals, self.supplied)[0]
+        return effects, 0 * effects[:1]
 
     def share_covariance(self, cells: Ints, states: Ints, weights: Floats, shares: Floats) -> Any:
         """Return the sparse covariance (C * S, C * S) of the weighted shares (C, S) of states.

@@ -56,6 +56,13 @@ class SmallAreas:
         names = ("borrow", "smooth", "extend", "window", "total")
         return next((flag_of(name) for name in names if getattr(self, name)), "")
 
+    def check_interval(self, interval: str | None) -> None:
+        if interval == "delta" and self.flag:
+            raise MsltError(
+                f"{self.flag} makes rates share their errors, which --interval delta does not "
+                "follow. Give --draws 1000 in its place."
+            )
+
     @property
     def span(self) -> tuple[str, int]:
         """Read `--window year=3`."""

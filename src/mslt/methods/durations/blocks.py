@@ -32,6 +32,7 @@ from mslt.methods.durations.small_areas import with_estimates
 from mslt.notes import Note
 from mslt.phrases import count, listing, number, position
 from mslt.results.data import Block, Gap, Source
+from mslt.results.nudging import Counted, poisson
 from mslt.results.sources import NO_WAY_OUT, estimate_and_draws, stand_in_moves
 from mslt.stats.poisson import poisson_noise
 
@@ -192,6 +193,17 @@ def make_block(model: DurationInputs, frame: Lattice) -> Block:
     if model.method == "linear":
         _refuse_negative(model, frame, source)
     return Block(frame.groups, frame.grid, source)
+
+
+def counted_rates(block: Block) -> Counted:
+    """Return the count behind each rate. Cells that share draws share it, as do other blocks."""
+    source = block.source
+    assert isinstance(source, DurationSource)
+    entries, index = source.entries, source.index
+    counts = np.arange(len(entries.values)) - entries.shared
+    places = (entries.owners.astype(np.int64) << 32) + entries.keys[counts]
+    events = np.where(index >= 0, look_up(entries.events[counts], index), np.nan)
+    return poisson(places[index.clip(min=0)], source.schedule.flows[:, 0], events)
 
 
 def _index(model: DurationInputs, frame: Lattice) -> tuple[Ints, CellValues]:

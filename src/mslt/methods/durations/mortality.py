@@ -46,6 +46,8 @@ class CellValues:
         Before a death in its step, where a life table gives them; else NaN.
     shared
         How many places back is the value whose draws this one shares.
+    keys
+        Tells an owner's counts apart, in the same way on every grid.
     """
 
     values: Floats
@@ -53,6 +55,7 @@ class CellValues:
     owners: Ints
     years: Floats
     shared: Ints
+    keys: Ints
 
     @staticmethod
     def of(rows: DurationRows, is_drawn: bool = True) -> "CellValues":
@@ -60,7 +63,8 @@ class CellValues:
         events = (
             np.zeros(size) if rows.events is None or not is_drawn else np.nan_to_num(rows.events)
         )
-        return CellValues(rows.values, events, owners, np.full(size, np.nan), np.zeros(size, int))
+        years, shared = np.full(size, np.nan), np.zeros(size, int)
+        return CellValues(rows.values, events, owners, years, shared, np.arange(size))
 
     def followed_by(self, other: "CellValues", first_owner: int) -> "CellValues":
         later = vars(replace(other, owners=other.owners + first_owner))
@@ -123,7 +127,8 @@ class DeathsByAge:
             for cell in np.unique(cells[cells >= 0]).tolist():
                 entry = first_entry + ages * len(parts) + np.arange(ages)[:, None]
                 deaths[...] = np.where((cells == cell)[:, None, None] & own, entry, deaths)
-                parts.append(self._on_grid(life, cell, frame.grid))
+                part = self._on_grid(life, cell, frame.grid)
+                parts.append(replace(part, keys=part.keys * (size + 1) + state % (size + 1)))
         return index, reduce(lambda first, second: first.followed_by(second, 0), parts)
 
     def _on_grid(self, life: LifeTables, cell: int, grid: Grid) -> CellValues:
@@ -145,7 +150,7 @@ class DeathsByAge:
         steps = np.arange(len(values))
         shared = steps - np.maximum.accumulate(np.where(repeats, 0, steps))
         events = np.where(repeats, 0.0, totals[last + 1] - totals[first])
-        return CellValues(values, events, np.full(len(values), cell), years, shared)
+        return CellValues(values, events, np.full(len(values), cell), years, shared, first)
 
 
 DurationMortality = DeathRows | DeathsByAge

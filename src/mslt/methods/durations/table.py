@@ -24,7 +24,7 @@ from mslt.inputs.starting_mix import is_given
 from mslt.inputs.timing import Timing, TimingOption, read_timing
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.io.sheet import Sheet
-from mslt.methods.durations.blocks import DurationInputs, make_block
+from mslt.methods.durations.blocks import DurationInputs, counted_rates, make_block
 from mslt.methods.durations.cells import Lattice, duration_steps, even_grid
 from mslt.methods.durations.mortality import DurationMortality, read_mortality_file
 from mslt.methods.durations.rows import (
@@ -41,6 +41,7 @@ from mslt.methods.durations.small_areas import as_rate_rows, estimated
 from mslt.notes import Note, distinct_notes
 from mslt.phrases import listing, number
 from mslt.results.data import TableData
+from mslt.results.nudging import with_analytic_errors
 from mslt.results.reliability import evidence_of_rows, screened
 from mslt.results.timings import with_timings
 from mslt.table import LifeTable
@@ -66,6 +67,7 @@ def from_durations(
     per: float | None = None,
     blank: options.Blank | None = None,
     draws: int = 0,
+    interval: options.Delta | None = None,
     seed: int | None = None,
     level: float = 0.95,
     mortality_per: float | None = None,
@@ -97,6 +99,7 @@ def from_durations(
     asked = SmallAreas(
         smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
     )
+    asked.check_interval(interval)
     table, counts, when = duration_data(
         sheet,
         asked,
@@ -116,6 +119,7 @@ def from_durations(
         per=per,
         blank=blank,
         draws=draws,
+        is_analytic=bool(interval),
         seed=seed,
     )
     table = replace(table, level=options.level(level), jobs=options.jobs(jobs))
@@ -142,6 +146,7 @@ def duration_data(
     per: float | None = None,
     blank: options.Blank | None = None,
     draws: int = 0,
+    is_analytic: bool = False,
     seed: int | None = None,
 ) -> tuple[TableData, pd.DataFrame, Timing | None]:
     """Return the table before any group is blanked, the counts behind each, and its timing."""
@@ -217,7 +222,7 @@ def duration_data(
             np.unique(rows.moves.groups.codes[members]), grid, int(np.nan_to_num(steps).max()) + 1
         )
         blocks.append(make_block(model, frame))
-    if draws:
+    if draws or is_analytic:
         fitted = [fit_draws_note(asked, draws, used_seed)]
         notes += fitted if asked.smooths else draw_notes(rows.events, draws, used_seed)
         if deaths is not None:
@@ -241,6 +246,8 @@ def duration_data(
         inputs=sources,
         details=_compared(rows.moves.groups.frame, found, dying),
     )
+    if is_analytic:
+        table = with_analytic_errors(table, [counted_rates(block) for block in blocks])
     counts = evidence_of_rows(as_rate_rows(rows), rows.durations.start)
     if dying is not None:
         counts[["open_deaths", "open_rate"]] = np.nan

@@ -110,7 +110,8 @@ class PanelModel(Model):
         if is_refused:
             text = "There are no intervals: the tables use a probability estimated as 0."
             notes.append(Note("no-intervals", text))
-        drawn = sampled.errors.sample(0 if is_refused else request.draws, request.seed, notes)
+        used = sampled.used(request.radix, grid.ages[0])
+        drawn = sampled.errors.sample(0 if is_refused else request.draws, request.seed, notes, used)
         when = side.timing if request.timing is None else read_timing(request.timing, states)
         dying, given, exact = side.on_grid(chosen, grid, states)
         notes += when.notes(side.times is not None, side.life is not None and side.life.has_ax)
@@ -132,7 +133,6 @@ class PanelModel(Model):
         )
         source = replace(source, all_gaps=find_gaps(source, states, groups.labels))
         notes += check_last_interval(source, len(groups.labels))
-        variants = (sampled.errors.kind,) if len(drawn) else ()
         return Tables(
             states,
             grid,
@@ -140,11 +140,12 @@ class PanelModel(Model):
             len(drawn),
             drawn.is_posterior,
             sampled.seed_of(drawn, request.seed),
-            variants,
+            sampled.errors.variants(drawn),
             lacking=lacking,
             moves=self._counted(possible.shape),
             has_mix=sampled.mix.is_estimated(request.radix),
             timing=when,
+            is_analytic=drawn.is_analytic,
         )
 
     def _counted(self, shape: tuple[int, ...]) -> Bools | None:

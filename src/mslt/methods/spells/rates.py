@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import limits, options
-from mslt.arrays import Floats, Ints
+from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.recursion import merge_steps, ratio
@@ -172,9 +172,7 @@ def rate_block(
     statistic, states = Occurrence(counts), histories.states
     own, first = (values[0, ..., 0, :] for values in statistic(None))
     empty = np.isnan(own)
-    lender = np.indices(own.shape)[1]
-    if sparse not in (None, "zero"):
-        lender = borrow(lender[:, :, None], empty[:, :, None], "nearest-age")[:, :, 0]
+    lender = lenders(empty, sparse)
     flows: Floats = np.zeros((*own.shape[:2], len(states.living), len(states.names)))
     places = np.arange(flows[0].size).reshape(flows.shape[1:])[:, counts.origin, counts.destination]
     rates = np.take_along_axis(own, lender, axis=1)
@@ -219,6 +217,14 @@ def rate_block(
     )
     replicates = found.swapaxes(0, 1).reshape(len(groups), len(found), -1)
     return Block(groups, grid, replace(source, replicates=replicates, mixes=mixes))
+
+
+def lenders(empty: Bools, sparse: options.Sparse | None) -> Ints:
+    """Return the interval whose rate each cell (G, A, M) takes."""
+    own: Ints = np.indices(empty.shape)[1]
+    if sparse in (None, "zero"):
+        return own
+    return borrow(own[:, :, None], empty[:, :, None], "nearest-age")[:, :, 0]
 
 
 def interval_layout(histories: EventHistories, counts: SpellCounts, grid: Grid) -> Layout:

@@ -20,6 +20,7 @@ from mslt.inputs.small_areas.estimates import fit_draws_note
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.starting_mix import is_given
 from mslt.inputs.survey import Survey, SurveyOptions
+from mslt.inputs.uncertainty import ANALYTIC
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.methods.spells.aalen_johansen import aalen_johansen_blocks
 from mslt.methods.spells.by_duration import duration_table, timed_states, with_durations
@@ -34,6 +35,7 @@ from mslt.methods.spells.counts import (
     read_table_ages,
 )
 from mslt.methods.spells.follow_up import in_periods, read_followed
+from mslt.methods.spells.influence import with_rate_errors, with_step_errors
 from mslt.methods.spells.rates import rate_block, timing_frame
 from mslt.methods.spells.rows import EventHistories, SpellOptions
 from mslt.methods.spells.small_areas import (
@@ -81,6 +83,7 @@ def from_spells(
     cluster: str | None = None,
     lonely_cluster: options.LonelyCluster | None = None,
     draws: int | None = None,
+    interval: options.IntervalKind | None = None,
     seed: int | None = None,
     level: float = 0.95,
     frequency: str | None = None,
@@ -117,7 +120,10 @@ def from_spells(
     )
     _check_method(method, close, sparse, max_duration, asked)
     width, is_replicated = options.positive("--width", width), replicate_weights is not None
-    if (strata or cluster) and not (draws or asked.smooths):
+    asked.check_interval(interval)
+    if interval not in (None, "delta"):
+        raise MsltError(f"--interval {interval} needs --formula. Add it, or leave this out.")
+    if (strata or cluster) and not (draws or interval or asked.smooths):
         raise MsltError("--strata and --cluster change intervals only. Add --draws 1000.")
     if (
         first_spell
@@ -129,7 +135,7 @@ def from_spells(
             "not show the starting mix. Give it with durations, as in --radix "
             "single:5=0.7,married=0.3."
         )
-    draws = 0 if draws is None and not is_replicated else draws
+    draws = 0 if draws is None and not (is_replicated or interval) else draws
     kind: options.IntervalKind = "bootstrap" if replicate_scale is None else "normal"
     design = SurveyOptions(
         weight,
@@ -138,7 +144,7 @@ def from_spells(
         frequency,
         replicate_weights,
         replicate_scale,
-        kind,
+        interval or kind,
         draws,
         seed,
         jobs,
@@ -156,6 +162,7 @@ def from_spells(
     sheet = histories.sheet
     sheet.note("method", f"Method {method}: {ASSUMPTIONS[method]}.")
     sheet.note("interval-ends", "A move at an exact age belongs to the interval that ends there.")
+    timed = None
     if max_duration is not None:
         durations = np.round(width * np.arange(read_cap(max_duration, width) + 1), 9)
         timed = timed_states(histories, duration_in)
@@ -163,29 +170,34 @@ def from_spells(
     histories, areas = pooled(in_periods(histories, follow_up), asked)
     starting = choosing_ages(histories, asked, len(areas), together=bool(borrow))
     files, span, survey = inputs(sheet), read_table_ages(starting, ages, width), histories.survey
+    no_draws = replace(survey, resampling=replace(survey.resampling, draws=0))
+    is_analytic = bool(interval and survey.draws)
+    histories = replace(histories, survey=no_draws) if is_analytic else histories
 
     if method == AALEN_JOHANSEN:
         table, grid, details = _aalen_johansen(histories, span, radix, sparse, asked)
     elif max_duration is None and not asked.models:
         grid = _rate_grid(histories, span, close, asked, len(areas))
-        table, details = _rates(histories, grid, radix, sparse, asked.failures)
+        counts = count_spells(histories, grid)
+        table, details = _rates(histories, counts, grid, radix, sparse, asked.failures)
     else:
         grid = _rate_grid(histories, span, close, asked, len(areas))
         counts = count_spells(histories, grid, None if max_duration is None else durations)
-        if max_duration is None:
+        if timed is None:
             table = fitted_table(histories, counts, grid, radix, asked, areas)
         else:
             table = duration_table(histories, counts, timed, grid, radix, sparse, asked, areas)
         if asked.models:
             table = with_resampled_mixes(table, histories, counts, radix)
         # Timing is observed and by age alone, and that table's notes and draws do not apply.
-        no_draws = replace(survey, resampling=replace(survey.resampling, draws=0))
         quiet = replace(histories, sheet=replace(sheet, notes=[]), survey=no_draws)
-        details = _rates(quiet, grid, None, sparse)[1] | dict(table.details)
+        details = _rates(quiet, count_spells(quiet, grid), grid, None, sparse)[1] | dict(
+            table.details
+        )
         if max_duration is not None:
             details["events"] = events_frame(histories, counts, timed).reset_index(drop=True)
 
-    used = _inside(histories, grid, asked)
+    used = _inside(replace(histories, survey=survey), grid, asked)
     people = count(len(np.unique(used.person)), "person", "people")
     notes = [*used.account.notes(f"used, from {people}"), *sheet.notes, *table.notes]
     has_mix = not is_given(radix, histories.states.living)
@@ -193,30 +205,35 @@ def from_spells(
     sampling = _sampling(used, has_mix, notes, asked) if survey.draws else None
     if replicate_weights is not None and not survey.draws:
         notes.append(does_nothing("--replicate-weights", "--draws is 0"))
+    is_seeded = seed is not None or (survey.draws and not is_analytic)
     table = replace(
         table,
         method=f"spells, {method}" + ("" if max_duration is None else ", by duration"),
         notes=distinct_notes(notes),
         draws=survey.draws,
         level=options.level(level),
-        seed=survey.resampling.seed if survey.draws or seed is not None else None,
+        seed=survey.resampling.seed if is_seeded else None,
         jobs=survey.jobs,
         inputs=(*files, *survey.inputs),
         details=details | {"rows": used.account.frame()},
         traits=("spells", method),
         sampling=sampling,
     )
+    if is_analytic and method == AALEN_JOHANSEN:
+        table = with_step_errors(table, histories, has_mix, asked.failures)
+    elif is_analytic:
+        table = with_rate_errors(table, histories, counts, grid, timed, sparse, has_mix)
     return LifeTable(screened(table, asked, evidence_of_spells(used, grid)))
 
 
 def _rates(
     histories: EventHistories,
+    counts: SpellCounts,
     grid: Grid,
     radix: options.Radix,
     sparse: options.Sparse | None,
     failures: Failures | None = None,
 ) -> tuple[TableData, dict[str, pd.DataFrame]]:
-    counts = count_spells(histories, grid)
     blocks = [rate_block(histories, counts, grid, radix, sparse, failures)]
     return _table(histories, counts, blocks, describe_grid(grid, "rates"))
 
@@ -311,6 +328,9 @@ def _interval_note(survey: Survey, mix_estimated: bool, asked: SmallAreas) -> No
         return Note("no-intervals", "For intervals, add --draws 1000.")
     if asked.models:
         return fit_draws_note(asked, survey.draws, survey.resampling.seed, mix_estimated)
+    if survey.interval == "delta":
+        mix = "; they include the error of the starting mix" * mix_estimated
+        return Note("intervals", f"Intervals {ANALYTIC} They are {survey.basis}{mix}.")
     kind = "bootstrap samples of" if survey.interval == "bootstrap" else "normal draws from the"
     own = ", each with its own starting mix" if mix_estimated else ""
     return Note(

@@ -14,7 +14,8 @@ from mslt.inputs.small_areas.request import Pooling
 from mslt.methods.sullivan.matching import Match, MatchedMortality
 from mslt.methods.sullivan.schedules import Schedules
 from mslt.methods.sullivan.source import SullivanSource, correlated_sources, link_errors
-from mslt.results.summaries import ErrorLinks, independent_parts
+from mslt.results.summaries import ErrorLinks
+from mslt.stats.delta import independent_parts
 
 Pairs = tuple[Ints, Ints, Floats]
 

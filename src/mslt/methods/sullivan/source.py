@@ -19,7 +19,8 @@ from mslt.methods.sullivan.matching import Match, MatchedMortality
 from mslt.methods.sullivan.prevalence import Prevalence
 from mslt.phrases import number
 from mslt.results.data import Gap, Source
-from mslt.results.summaries import DELTA_STEP, ErrorLinks, independent_parts
+from mslt.results.summaries import ErrorLinks
+from mslt.stats.delta import DELTA_STEP, independent_parts
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array, csr_array

@@ -10,7 +10,7 @@ from mslt.arrays import Bools, Floats
 from mslt.core import passages, recursion
 from mslt.core.cohorts import Cohort
 from mslt.core.moments import central
-from mslt.core.pieces import SAME_AGE, Split
+from mslt.core.pieces import Split
 from mslt.errors import MsltError
 from mslt.inputs.states import ALL, TOTAL
 from mslt.notes import Note
@@ -129,9 +129,7 @@ def death_by_age(cohort: Cohort, view: View) -> Answer:
 
 @measure("survival", any_age=True)
 def survival(cohort: Cohort, view: View) -> Answer:
-    later, ahead = view.later_ages, view.not_yet_passed
-    is_cut = view.until is not None or view.grid.close == "stop"
-    adds_end = is_cut and view.end > later[-1] + SAME_AGE
+    later, ahead, adds_end = view.later_ages, view.not_yet_passed, view.ends_later
     if unmixed(cohort).chain(view.until) is None:
         starts, values = _survival_of_population(cohort, view, adds_end)
     else:

@@ -1,0 +1,164 @@
+"""`--interval delta`: what each person or cluster adds to the rates, and to the starting mix."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mslt import options
+from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.inputs.grid import Grid
+from mslt.inputs.groups import Failures
+from mslt.methods.spells.by_duration import ResampledDurations
+from mslt.methods.spells.counts import SpellCounts, by_group, events_frame
+from mslt.methods.spells.rates import StepSource, lenders
+from mslt.methods.spells.rows import EventHistories
+from mslt.results.data import TableData
+from mslt.results.nudging import Counted, Estimated, with_analytic_errors
+from mslt.stats.influence import Influence
+
+
+class _Entries(NamedTuple):
+    """Amounts that some clusters add to the columns of an `Influence`."""
+
+    clusters: Ints
+    columns: Ints
+    amounts: Floats
+
+
+def with_rate_errors(
+    table: TableData,
+    histories: EventHistories,
+    counts: SpellCounts,
+    grid: Grid,
+    timed: Bools | None,
+    sparse: options.Sparse | None,
+    has_mix: bool,
+) -> TableData:
+    """The estimates are the rates (G, A, D, M), then the first interval's exposure (G, D, S)."""
+    events, exposure = counts.events.sums()[0], counts.exposure.sums()[0]
+    groups, ages, durations, size = exposure.shape
+    per_year = _inverse(exposure[..., counts.origin])
+    tracks = (ages + 1) * np.arange(groups * durations * size).reshape(groups, durations, size)
+    steps = tracks[:, None, :, counts.origin] + np.arange(ages)[:, None, None]
+    by_time = -events * per_year**2 * counts.widths[:, None, None]
+    influence = _influence(
+        histories,
+        _rate_entries(histories, counts, grid, tracks, per_year),
+        np.append(steps, tracks),
+        np.append(by_time, np.full(tracks.size, counts.widths[0])),
+        (ages + 1) * durations * size * np.arange(groups + 1),
+    ).squared()
+
+    rates = np.arange(events.size).reshape(events.shape)
+    firsts = events.size + np.arange(tracks.size).reshape(tracks.shape)
+    shares = has_mix * _inverse(exposure[:, 0].sum(axis=(1, 2), keepdims=True)) + 0.0 * firsts
+    if timed is None:
+        lender = lenders(per_year[:, :, 0] == 0, sparse)
+        places = np.full((groups, ages, size, len(histories.states.names)), -1)
+        places[..., counts.origin, counts.destination] = np.take_along_axis(
+            rates[:, :, 0], lender, 1
+        )
+        counted = [Counted(_seen(places, events), Estimated(firsts, shares))]
+        return with_analytic_errors(table, counted, influence)
+
+    cells, counted = events_frame(histories, counts, timed).index.to_numpy(), []
+    states = np.array([histories.states.living.index(name) for name in table.living])
+    for block in table.blocks:
+        assert isinstance(block.source, ResampledDurations)
+        source = block.source.inner
+        places = np.append(cells[source.lines - 1], [-1, -1])[source.index]
+        own = np.ix_(block.groups, np.arange(places.shape[2]), states)
+        counted.append(Counted(_seen(places, events), Estimated(firsts[own], shares[own])))
+    return with_analytic_errors(table, counted, influence)
+
+
+def _rate_entries(
+    histories: EventHistories, counts: SpellCounts, grid: Grid, tracks: Ints, per_year: Floats
+) -> list[_Entries]:
+    """`tracks` (G, D, S) are the first knots. Within a step, the running total is a line."""
+    ages, size = counts.ages, len(histories.states.names)
+    spells = histories.spells.within(ages[0], round(grid.end, 9))
+    if len(counts.durations) > 1:
+        spells = spells.split(counts.durations, spells.entered)[0]
+    stayed = (spells.start + spells.end) / 2 - spells.entered
+    duration = np.searchsorted(counts.durations[1:], stayed)
+    track = per_year.size + tracks.size + tracks[spells.group, duration, spells.origin]
+    first = np.searchsorted(ages, spells.start + AGE_TOLERANCE, "right") - 1
+    last = np.maximum(np.searchsorted(ages, spells.end - AGE_TOLERANCE) - 1, first)
+    entries, weight = [], spells.weight
+    for signed, age, step in ((-weight, spells.start, first), (weight, spells.end, last)):
+        part = signed * (age - ages[step]) / counts.widths[step]
+        knots = track + step
+        entries += [
+            _Entries(spells.cluster, knots, signed - part),
+            _Entries(spells.cluster, knots + 1, part),
+        ]
+    moved = spells.moved
+    made = (spells.origin * size + spells.destination)[moved]
+    move = np.searchsorted(counts.origin * size + counts.destination, made)
+    cell = spells.group[moved], last[moved], duration[moved], move
+    places = np.asarray(np.ravel_multi_index(cell, per_year.shape))
+    return [*entries, _Entries(spells.cluster[moved], places, weight[moved] * per_year[cell])]
+
+
+def with_step_errors(
+    table: TableData, histories: EventHistories, has_mix: bool, failures: Failures
+) -> TableData:
+    """Each group's estimates are its Aalen-Johansen steps, then who is at risk at the first age."""
+    size, sources = len(table.living), [block.source for block in table.blocks]
+    estimates = sum(len(each.places) + size for each in sources if isinstance(each, StepSource))
+    entries, counted, steps, by_time, bounds, done = [], [], [], [], [0], 0
+    groups = by_group(histories, failures)
+    for spells, block, source in zip(groups, table.blocks, sources, strict=True):
+        assert isinstance(source, StepSource)
+        flows, knots = source.schedule.flows[0, 0], block.grid.edges
+        knots[-1] += AGE_TOLERANCE / 100
+        spells = spells.within(knots[0], knots[-1])
+        first = np.searchsorted(knots, spells.start, "right") - 1
+        # A move is at a knot, but that at the table's end may fall just short of it.
+        stop = np.searchsorted(knots, spells.end, "right") - 1
+        stop[spells.end > knots[-1] - AGE_TOLERANCE / 50] = len(flows)
+        places = np.full(flows.shape, -1)
+        places.ravel()[source.places] = np.arange(len(source.places))
+        move = np.where(spells.moved, places[stop - 1, spells.origin, spells.destination], -1)
+        moves, move = spells.take(move >= 0), move[move >= 0]
+        shares = flows.ravel()[source.places]
+        per_person = shares / np.bincount(move, moves.weight, len(shares))
+        starters = spells.take(spells.start <= knots[0])
+        tracks, firsts = bounds[-1] + len(knots) * np.arange(size), done + len(shares)
+        entries += [
+            _Entries(spells.cluster, estimates + tracks[spells.origin] + first, -spells.weight),
+            _Entries(spells.cluster, estimates + tracks[spells.origin] + stop, spells.weight),
+            _Entries(moves.cluster, done + move, moves.weight * per_person[move]),
+            _Entries(starters.cluster, firsts + starters.origin, starters.weight),
+        ]
+        step, origin, _ = np.unravel_index(source.places, flows.shape)
+        steps += [tracks[origin] + step, tracks]
+        by_time += [-shares * per_person, np.zeros(size)]
+        share = has_mix * _inverse(np.full((1, size), starters.weight.sum()))
+        own = Estimated(done + places.clip(min=0), (places >= 0) * 1.0)
+        counted.append(Counted(own, Estimated(firsts + np.arange(size)[None], share)))
+        bounds, done = [*bounds, bounds[-1] + len(knots) * size], firsts + size
+    arrays = np.concatenate(steps), np.concatenate(by_time), np.array(bounds)
+    return with_analytic_errors(table, counted, _influence(histories, entries, *arrays))
+
+
+def _influence(
+    histories: EventHistories, entries: Sequence[_Entries], steps: Ints, by_time: Floats, ends: Ints
+) -> Influence:
+    from scipy.sparse import csc_array
+
+    resampling = histories.survey.resampling
+    clusters, columns, amounts = map(np.concatenate, zip(*entries, strict=True))
+    totals = csc_array((amounts, (clusters, columns)), (resampling.units, len(steps) + ends[-1]))
+    return Influence.of(resampling, totals, steps, by_time, ends)
+
+
+def _seen(places: Ints, events: Floats) -> Estimated:
+    """A place of -1, or a rate without events, has no error."""
+    return Estimated(places.clip(min=0), 1.0 * (np.append(events, 0.0)[places] > 0))
+
+
+def _inverse(amounts: Floats) -> Floats:
+    return 1 / np.where(amounts > 0, amounts, np.inf)

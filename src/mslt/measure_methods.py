@@ -44,7 +44,7 @@ class MeasureMethods(ABC):
         return self.measure("prevalence", at, by_birth=by_birth, **settings)
 
     def survival(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
-        """Return the chance of being alive and in each state at each `later_age`."""
+        """Return the probability of being alive and in each state at each `later_age`."""
         return self.measure("survival", at, **settings)
 
     def moves(
@@ -197,7 +197,7 @@ class MeasureMethods(ABC):
         return self.measure("fundamental", at, **settings)
 
     def risk(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
-        """Return the chance of ever being in each state: the lifetime risk."""
+        """Return the probability of ever being in each state: the lifetime risk."""
         return self.measure("risk", at, **settings)
 
     def episodes(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
@@ -205,31 +205,31 @@ class MeasureMethods(ABC):
         return self.measure("episodes", at, **settings)
 
     def first_entry(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
-        """Return the chance of a first entry into each state, and the mean and sd of its age."""
+        """Return the probability of first entry into a state, and the mean and sd of its age."""
         return self.measure("first-entry", at, **settings)
 
     def first_entry_by_age(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
-        """Return the chance of a first entry into each state in each later age interval."""
+        """Return the probability of a first entry into each state in each later age interval."""
         return self.measure("first-entry-by-age", at, **settings)
 
     def last_exit(
         self, at: At = None, *, exit_to: Names = None, **settings: Unpack[Settings]
     ) -> DataFrame:
-        """Return the chance of a last exit from each state, and the mean and sd of its age."""
+        """Return the probability of a last exit from each state, and the mean and sd of its age."""
         return self.measure("last-exit", at, exit_to=exit_to, **settings)
 
     def last_exit_by_age(
         self, at: At = None, *, exit_to: Names = None, **settings: Unpack[Settings]
     ) -> DataFrame:
-        """Return the chance of the last exit from each state in each later age interval."""
+        """Return the probability of the last exit from each state in each later age interval."""
         return self.measure("last-exit-by-age", at, exit_to=exit_to, **settings)
 
     def death(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
-        """Return the chance of dying in each state, and the mean and sd of the age at death."""
+        """Return the probability of dying in each state, and the mean and sd of age at death."""
         return self.measure("death", at, **settings)
 
     def death_by_age(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
-        """Return the chance of dying in each state in each later age interval."""
+        """Return the probability of dying in each state in each later age interval."""
         return self.measure("death-by-age", at, **settings)
 
     def sd(self, at: At = None, **settings: Unpack[Settings]) -> DataFrame:
@@ -244,7 +244,7 @@ class MeasureMethods(ABC):
         resolution: float | None = None,
         **settings: Unpack[Settings],
     ) -> DataFrame:
-        """Return quantiles of the years that people spend in each state, and the chance of none."""
+        """Return quantiles of the years spent in each state, and the share with none."""
         return self.measure(
             "distribution", at, quantiles=quantiles, resolution=resolution, **settings
         )
@@ -252,7 +252,7 @@ class MeasureMethods(ABC):
     def distribution_by_years(
         self, at: At = None, *, resolution: float | None = None, **settings: Unpack[Settings]
     ) -> DataFrame:
-        """Return the chance of each total of years in each state."""
+        """Return the probability of each total of years in each state."""
         return self.measure("distribution-by-years", at, resolution=resolution, **settings)
 
     def reward(
@@ -416,7 +416,7 @@ class MeasureMethods(ABC):
         by_birth: bool = False,
         **settings: Unpack[Settings],
     ) -> DataFrame:
-        """Return a birth-death table's chance of each number of people in each state."""
+        """Return a birth-death table's probability of each number of people in each state."""
         return self.measure(
             "count-probabilities",
             at,

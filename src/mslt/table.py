@@ -145,10 +145,10 @@ class LifeTable(MeasureMethods):
         """Return the full table, for a cohort of 100,000 unless `cohort_size` says otherwise.
 
         The columns are `[groups], age, start, state`, survivors `l`, person-years in the interval
-        `L` and from it on `T`, `e` (`T` over everyone alive), and `to_<state>`: the moves, deaths
+        `L` and from it on `T`, `e` (`T` over everyone alive), and `to_<state>`: transitions, deaths
         among them, out of `state` in the interval. `start` is "all", or the state at the first
         age with ``by_birth=True`` or where the table has no starting mix. Sullivan's table has
-        no moves: it has `prevalence`, and for the total the deaths `d` and their probability `q`.
+        none: it has `prevalence`, and for the total the deaths `d` and their probability `q`.
         """
         return self.measure("table", at, by_birth=by_birth, cohort_size=cohort_size, **settings)
 
@@ -271,7 +271,7 @@ class LifeTable(MeasureMethods):
         -------
         DataFrame
             `[groups], age, start, later_age, component, state, years[, se, lower, upper]`. The rows
-            of one age, start and state add up to the gap. A component is a move, "timing" or
+            of one age, start and state add up to the gap. A component is a transition, "timing" or
             "starting mix"; without transition probabilities, "mortality" or "prevalence". In a
             table from probabilities, staying is the residual.
         """

@@ -79,8 +79,7 @@ def listed() -> dict[str, Entry]:
     entries += [
         Entry(
             "show",
-            "Ask a saved result anything, or make new tables from a saved model, without "
-            "refitting.",
+            "Report on a saved result, or make new tables from a saved model, without refitting.",
             Option("file", PATH, "A file written with --out result.mslt."),
             shown,
             partial(actions.show, shown),

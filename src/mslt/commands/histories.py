@@ -24,19 +24,19 @@ from mslt.flags import ABSORBING, BY, CLOSE, JOBS, RADIX
 MOVE_FORMULA = Option(
     "move_formula",
     PAIRS.repeatable,
-    'The terms of one move, as in "ill:dead=age + sex". Repeatable.',
+    'The terms of one transition, as in "ill:dead=age + sex". Repeatable.',
 )
 SHARED = Option(
     "shared",
     PAIRS.repeatable,
-    'A term with one effect on several moves, as in "sex=healthy:dead,ill:dead", or alone '
-    "for every move that has it. Repeatable.",
+    'A term with one effect on several transitions, as in "sex=healthy:dead,ill:dead", or alone '
+    "for every transition that has it. Repeatable.",
 )
 
 PANEL = Command(
     "panel",
     ("panel.fit", "fit_panel"),
-    "Expectancies with intervals from a panel with regular waves: shares or a multinomial logit.",
+    "A life table from a panel with regular waves: observed shares or a multinomial logit.",
     main_file(
         "Long (id, age, state), wide (state1, state2, ...), pairs (age, from, to) or their counts "
         "(age, from, to, count). --measure also takes coefficients, fit, fitted, counts and rows."
@@ -49,11 +49,12 @@ PANEL = Command(
         ),
         *(flags.ID, flags.AGE, flags.STATE),
         *flags.VISITS,
-        Option("step", NUMBER, "The years between waves. Default: the usual gap between visits."),
+        Option("step", NUMBER, "The years between waves. Default: the usual time between visits."),
         Option(
             "tolerance",
             NUMBER,
-            "How many years a gap may differ from the step. Default: a quarter of the step.",
+            "By how many years the time between visits may differ from the step. Default: a "
+            "quarter of the step.",
         ),
         ABSORBING,
         Option(
@@ -65,12 +66,16 @@ PANEL = Command(
         Option(
             "impossible",
             replace(PAIRS, words="text, or a list of texts").repeatable,
-            'Moves with probability 0, as in retired:working or "*:retired when age<55". '
+            'Transitions with probability 0, as in retired:working or "*:retired when age<55". '
             "Repeatable.",
             needs=("formula",),
         ),
         flags.PENALTY.but(needs=("formula",)),
-        Option("max_duration", NUMBER, "The cap on duration, in years. Default: five steps."),
+        Option(
+            "max_duration",
+            NUMBER,
+            "The duration from which probabilities no longer change with it. Default: five steps.",
+        ),
         flags.FIRST_SPELL.but(f"{flags.FIRST_SPELL.help} Default: drop."),
         flags.MORTALITY.but(
             "A life table, for data without deaths. It is matched on the covariates that it has."
@@ -79,7 +84,7 @@ PANEL = Command(
         Option(
             "time_in_origin",
             DATA,
-            "A file of age, from, to and time_in_origin: the years before each move, by age.",
+            "A file of age, from, to and time_in_origin: the years before each transition, by age.",
         ),
         *flags.SAMPLE_MIX,
         Option(
@@ -137,8 +142,8 @@ UNCERTAIN_STATES = section(
 HAZARDS = Command(
     "hazards",
     ("hazards.fit", "fit_hazards"),
-    "A life table from a panel with uneven gaps, dated deaths and unknown states.\n\nEach move has "
-    "a log-linear rate in continuous time.",
+    "A life table from a panel with irregular visits, dated deaths and unknown states.\n\nEach "
+    "transition has a log-linear rate in continuous time.",
     main_file(
         "One row for each person and visit, and one for a death: id, age, state and covariates. "
         "Or wide (state1, state2, ...). --measure also takes coefficients, fit, fitted, rows, "
@@ -146,17 +151,17 @@ HAZARDS = Command(
     ),
     (
         flags.FORMULA.but(
-            'The terms of each log rate, as in "age + sex"; 1 gives constant rates. '
-            "Age advances within each gap, and so does calendar time (--year); other covariates "
-            "come from the earlier visit. Default: age."
+            'The terms of each log rate, as in "age + sex"; 1 gives constant rates. Age and '
+            "calendar time (--year) advance between visits; other covariates come from the "
+            "earlier visit. Default: age."
         ),
         MOVE_FORMULA,
         SHARED,
         Option(
             "moves",
             MOVES,
-            "The direct moves, as in healthy:ill,ill:dead. Default: the changes seen between "
-            "visits.",
+            "The direct transitions, as in healthy:ill,ill:dead. Default: the changes seen "
+            "between visits.",
         ),
         *(flags.ID, flags.AGE, flags.STATE),
         ABSORBING,
@@ -196,7 +201,7 @@ SPELL_ROWS = (
     Option(
         "status",
         NAMES,
-        "The column that says whether the move to `to` happened (1) or not (0), as in R's "
+        "The column that says whether the transition to `to` happened (1) or not (0), as in R's "
         "mstate and Stata's msset. Or, for one row per person, each event's indicator, as in "
         "ill=relapse,dead=died, or its code, as in ill=cause:1,dead=cause:2.",
     ),
@@ -215,9 +220,9 @@ SPELLS = Command(
     "A life table from dated event histories, with late entry and censoring.\n\nWith --formula, "
     "the rates come from a regression.",
     main_file(
-        "Columns id, age_start, age_end, from and to (blank if censored); or birth, date_start and "
-        "date_end in place of the ages. --measure events prints events and exposure, timing the "
-        "mean time of each move, and rows what became of each row."
+        "Columns id, age_start, age_end, from and to (blank if censored); or birth, date_start "
+        "and date_end in place of the ages. --measure events prints events and exposure, timing "
+        "the mean time of each transition, and rows what became of each row."
     ),
     (
         Option(
@@ -231,14 +236,14 @@ SPELLS = Command(
         Option(
             "ages",
             RANGE,
-            "The starts of the first and last intervals, as in 60:95, or the first alone. Default: "
-            "as far as the data carry.",
+            "The starts of the first and last intervals, as in 60:95, or the first alone. "
+            "Default: the ages with enough data.",
         ),
         Option(
             "width",
             NUMBER,
-            "Of the intervals, in years. For aalen-johansen they are only the ages reported. "
-            "Default: 1.",
+            "The width of age intervals, in years. For aalen-johansen it only sets the ages "
+            "reported. Default: 1.",
         ),
         *(RADIX, CLOSE, ABSORBING, flags.SPARSE),
         Option(
@@ -257,8 +262,8 @@ SPELLS = Command(
             f"{flags.FIRST_SPELL.help} Default: zero, with a warning.", needs=("max_duration",)
         ),
         flags.DRAWS.but(
-            "Bootstrap samples of people, or of clusters within strata, for intervals. Default: 0, "
-            "or with --replicate-weights all of them (1000 beside --replicate-scale)."
+            "Bootstrap samples of people, or of clusters within strata. Default: 0, or with "
+            "--replicate-weights all of them (1000 beside --replicate-scale)."
         ),
         flags.SEED,
         JOBS,
@@ -277,8 +282,8 @@ SPELL_MODEL = Command(
     (
         flags.FORMULA.but(
             'Fit log-linear rates with these terms, as in "ns(age, df=3) + sex". age, duration '
-            "(the time in the current state) and year advance within each spell. Intervals then "
-            "come by default."
+            "(the time in the current state) and year advance within each spell. Confidence "
+            "intervals are then the default."
         ),
         MOVE_FORMULA,
         SHARED,
@@ -287,7 +292,8 @@ SPELL_MODEL = Command(
         Option(
             "max_duration",
             NUMBER,
-            "The years from which duration stands still. Default: the longest that is seen.",
+            "The duration from which rates no longer change with it. Default: the longest that is "
+            "seen.",
         ),
         flags.FIRST_SPELL.but(f"{flags.FIRST_SPELL.help} Default: zero, with a warning."),
         flags.PENALTY,

@@ -19,23 +19,24 @@ _RATE_ROWS = (BY, RADIX, CLOSE, ABSORBING, OPEN_AGE, LAST_WIDTH, PER, BLANK, *fl
 RATES = Command(
     "rates",
     ("rates", "from_rates"),
-    "A life table from rates, or from events and exposure.",
+    "A life table from transition rates, or from events and exposure.",
     main_file(
         "Columns age, from, to, and rate (per person per year) or events and exposure; optionally "
-        "ax and width. Or a column for each move (H->U), a plain life table, or a finished table "
-        "with age, start, state, l and L."
+        "ax and width. Or a column for each transition (H->U), an ordinary life table, or a "
+        "finished table with age, start, state, l and L."
     ),
     (
         Option(
             "method",
             one_of(options.Method),
-            "What happens within an interval. Default: exponential, or linear where ax is given.",
+            "What is assumed within an age interval. Default: exponential, or linear where ax is "
+            "given.",
         ),
         Option(
             "deaths",
             DATA,
-            "A second file, of deaths by age and state, where the first has only moves between "
-            "living states. The populations are in it too, or in --exposure.",
+            "A second file, of deaths by age and state, where the first has only transitions "
+            "between living states. The populations are in it too, or in --exposure.",
         ),
         *_RATE_ROWS,
         flags.DELTA,
@@ -49,9 +50,9 @@ PROBABILITIES = Command(
     ("probabilities", "from_probabilities"),
     "A life table from transition probabilities: a Markov chain with rewards.",
     main_file(
-        "Columns age, from, to and probability; optionally time_in_origin (years before the move) "
-        "and width. The row for staying may be left out. Or a column for each move (p12, H->U), or "
-        "a plain life table."
+        "Columns age, from, to and probability; optionally time_in_origin (years before the "
+        "transition) and width. The row for staying may be left out. Or a column for each "
+        "transition (p12, H->U), or an ordinary life table."
     ),
     (
         flags.MORTALITY.but(
@@ -82,10 +83,9 @@ PROBABILITIES = Command(
 DURATIONS = Command(
     "durations",
     ("durations.table", "from_durations"),
-    "A life table whose moves depend on age and on the time spent in the current state.\n\nIts "
-    "own measures are duration-table (l, L, T and e by duration), duration-expectancy (by "
-    "current state and duration), duration-transitions (likewise) and duration-effect (beside "
-    "the table that ignores duration).",
+    "A life table whose transitions depend on age and on the time spent in the current state.\n\n"
+    "Its own measures are duration-table, duration-expectancy, duration-transitions and "
+    "duration-effect.",
     main_file(
         "Columns age, duration, from, to, and rate, or events and exposure, or probability. Ages "
         "are on an even grid, and durations are multiples of its width. A blank duration holds for "
@@ -98,9 +98,9 @@ DURATIONS = Command(
         Option(
             "method",
             one_of(options.PersonYears),
-            "What happens within an interval, for rates. Default: exponential.",
+            "What is assumed within an age interval, for rates. Default: exponential.",
         ),
-        Option("keep", MOVES, "Moves that preserve duration, as in part:full,full:part."),
+        Option("keep", MOVES, "Transitions that preserve duration, as in part:full,full:part."),
         Option(
             "restart",
             NAMES,
@@ -145,8 +145,8 @@ DDMSLT = Command(
         Option(
             "method",
             one_of(options.PersonYears),
-            "What happens within an interval, for totals and rates. Default: linear, as in the "
-            "original.",
+            "What is assumed within an age interval, for totals and rates. Default: linear, as in "
+            "the original.",
         ),
         CLOSE.but(
             "How the last interval ends. Default: open for last = 1 with totals or rates, and "
@@ -161,10 +161,9 @@ DDMSLT = Command(
 BIRTH_DEATH = Command(
     "birth-death",
     ("birth_death", "birth_death"),
-    "A life table by Islam's birth-death method, for many states or for the law of "
-    "counts.\n\nIts own measures are drift (the sum over states against the number alive), "
-    "counts (the mean, variance and quantiles of the number in each state), count-probabilities "
-    "and birth-death-parameters (lambda, mu, alpha and beta).",
+    "A life table by Islam's birth-death method, for many states or for the distribution of "
+    "counts.\n\nIts own measures are drift, counts, count-probabilities and "
+    "birth-death-parameters.",
     main_file("Columns age, from, to, and rate or events and exposure."),
     (
         Option(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from mslt.datasets import areas, disability, illness, marriage, regions
+from mslt.datasets import areas, disability, illness, marriage, regions, work
 from mslt.errors import MsltError
 from mslt.io.writing import atomic, to_csv
 from mslt.phrases import choose
@@ -26,6 +26,7 @@ _CATALOGUE: dict[str, tuple[Callable[[], pd.DataFrame] | None, str]] = {
     "visits": (disability.visits, f"uneven visits and dated deaths simulated from {_MODEL}"),
     "spells": (disability.spells, f"event histories simulated from {_MODEL}"),
     "cohort": (illness.cohort, "simulated histories of diabetes and death by cause"),
+    "work": (work.steps, "a simulated labour force survey, with two interviews a year apart"),
     "durations": (marriage.durations, "invented marriage and divorce rates by age and duration"),
     "regions": (regions.regions, "invented migration between three regions, in five-year groups"),
     "population": (regions.population, "invented women of those regions, with a year's daughters"),

@@ -37,12 +37,12 @@ SURVEY = section(
         "frequency",
         COLUMN,
         "The column that says how many observations each row stands for. Unlike --weight, it "
-        "narrows intervals.",
+        "narrows confidence intervals.",
     ),
     Option(
         "replicate_weights",
         DATA_OR_NAMES,
-        "The survey's own replicate weights: columns, as in 'rep*', or a file with a row per "
+        'The survey\'s own replicate weights: columns, as in "rep*", or a file with a row per '
         "person.",
         excludes=("strata", "cluster"),
     ),

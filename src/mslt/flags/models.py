@@ -47,7 +47,7 @@ MODEL_DRAWS = section(
 )
 MODEL_GROUPS = section(
     FROM_MODEL,
-    BY.but("Covariates for each of whose values to make a table, as in sex,race."),
+    BY.but("Make a table for each value of these covariates, as in sex,race."),
     Option(
         "ages",
         RANGE,
@@ -68,9 +68,9 @@ MODEL_TABLES = (
         *MODEL_GROUPS,
         RADIX.but(
             "The starting mix at the table's first age: shares, as in healthy=0.9,disabled=0.1; a "
-            "file with the group columns, state and share; or observed (default). For panel and "
-            "hazards also modelled, and for hazards stable: the prevalence that the fitted rates "
-            "lead to."
+            "file with the group columns, state and share; or observed (default). Models of "
+            "transitions also take modelled, and models of rates stable: the prevalence that the "
+            "fitted rates lead to."
         ),
         CLOSE,
     ),
@@ -86,14 +86,14 @@ PREDICTION = (
 AVERAGE = Option(
     "average",
     SWITCH,
-    "For panel and hazards: average each profile's table over the sample's values of the "
-    "covariates that it leaves out, instead of holding them at their means.",
+    "Average each profile's table over the sample's values of the covariates that it leaves out, "
+    "instead of holding them at their means.",
     leaves="averaged",
 )
 START_DURATION = Option(
     "start_duration",
     NUMBER,
-    "Where duration is a panel's term: the years already spent in the first state. Default: 0.",
+    "Where duration is a term: the years already spent in the first state. Default: 0.",
 )
 MORTALITY_MODEL = Option(
     "mortality_model",

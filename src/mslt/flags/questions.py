@@ -80,12 +80,12 @@ MEASURE_SETTINGS = (
         "The survivorship ratio into an open group: rogers, T(x+n) / L(x), which drops that "
         "group's own survivors; or pooled, T(x+n) / T(x). Default: rogers; pooled with --project.",
     ),
-    Option("exit_to", NAMES, "For --measure last-exit: count only moves to these states."),
+    Option("exit_to", NAMES, "For --measure last-exit: count only transitions to these states."),
     Option(
         "against",
         DATA,
         "For --measure years-lost: everyone (default), none, or the file of a life table or of "
-        "deaths by cause. --against-where, -column, -per and the like say how to read it.",
+        "deaths by cause. --against-where, -column, -per and so on say how to read it.",
     ),
     *AGAINST_READING,
     *PROJECTION,
@@ -107,7 +107,7 @@ CONTRAST = Option(
 ADJUSTED = Option(
     "adjusted",
     PAIRS,
-    "The --versus group with the other's covariates: gives the share of the gap they explain.",
+    "The --versus group with the other's covariates: gives the share of the gap that they explain.",
     needs=("contrast",),
     remedy=_TWO_GROUPS,
 )
@@ -146,7 +146,7 @@ QUESTION = (
         Option(
             "decompose",
             SWITCH,
-            "Split the gap between --contrast and --versus by age, move and starting mix.",
+            "Split the gap between --contrast and --versus by age, transition and starting mix.",
             needs=("contrast",),
             remedy=_TWO_GROUPS,
             excludes=("ratio", "adjusted", "simulate"),
@@ -160,7 +160,7 @@ WHAT_IF, WHAT_IF_AGES, DELETE_CAUSE, WITH_BASELINE = SCENARIO = section(
     Option(
         "what_if",
         PAIRS.repeatable,
-        "Multiply a move's rate, as in healthy:disabled=0.8 or all:dead=0.9. Repeatable.",
+        "Multiply a transition rate, as in healthy:disabled=0.8 or all:dead=0.9. Repeatable.",
     ),
     Option(
         "what_if_ages",
@@ -180,7 +180,7 @@ CALIBRATE = Option(
     "calibrate",
     DATA,
     "Scale mortality by age to match this life table. --measure calibration compares the two. "
-    "--calibrate-where, -column, -per, -match-values and the like say how to read it.",
+    "--calibrate-where, -column, -per, -match-values and so on say how to read it.",
     section=LIFE_COURSE,
 )
 CALIBRATE_READING = tuple(

@@ -18,12 +18,9 @@ ANY_FILE = (
     Option(
         "column",
         PAIRS.repeatable,
-        'Which column plays which part, by name or by position, as in qx=q2020 or "age=#1". '
-        "Repeatable.",
+        'The role of a column, by name or by position, as in qx=q2020 or "age=#1". Repeatable.',
     ),
-    Option(
-        "ignore", NAMES.repeatable, 'Columns to set aside, as in total,"#7","se_*". Repeatable.'
-    ),
+    Option("ignore", NAMES.repeatable, 'Columns not to use, as in "total,#7,se_*". Repeatable.'),
     Option(
         "across",
         TEXT,
@@ -32,7 +29,7 @@ ANY_FILE = (
     Option(
         "values",
         TEXT,
-        "The part that the cells of those columns hold, such as qx, deaths or probability.",
+        "What the cells of those columns hold, such as qx, deaths or probability.",
     ),
     Option(
         "where",
@@ -42,8 +39,8 @@ ANY_FILE = (
     Option(
         "missing",
         NAMES,
-        "Further values that mean missing, as in -9,refused (typed --missing=-9,refused); or "
-        "state=9 for one column.",
+        'Further values that mean missing, as in "--missing=-9,refused"; or state=9 for one '
+        "column.",
         leaves="missing-values",
         is_fallback=True,
     ),

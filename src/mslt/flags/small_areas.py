@@ -9,7 +9,7 @@ SMALL_AREAS = section(
         "smooth",
         SWITCH,
         "Replace each group's rates and prevalence by a penalised spline over age. --measure "
-        "smoothed sets the two side by side.",
+        "smoothed compares the two.",
     ),
     Option(
         "smooth_penalty",
@@ -26,7 +26,7 @@ SMALL_AREAS = section(
     Option(
         "extend",
         one_of(options.OldAgeLaw),
-        "Fit this law to the deaths from age 80, and carry mortality on to 110+.",
+        "Fit this law to the deaths from age 80, and extend mortality to 110+.",
     ),
     Option(
         "extend_from",

@@ -35,19 +35,21 @@ AX = Option(
 CLOSE = Option(
     "close",
     one_of(options.Close),
-    "The last interval goes on for ever (open), everyone dies in it (die), or the table ends after "
+    "The last age interval has no end (open), everyone dies in it (die), or the table ends after "
     "it (stop). Default: open, or stop where its label has an upper end.",
 )
 ABSORBING = Option(
     "absorbing", NAMES, "Absorbing states, or none. Default: dead, or the one state never left."
 )
 OPEN_AGE = Option(
-    "open_age", NUMBER, "Start the last interval at this age, pooling later events and exposure."
+    "open_age",
+    NUMBER,
+    "Start the last age interval at this age, pooling later events and exposure.",
 )
 LAST_WIDTH = Option(
-    "last_width", NUMBER, "The width of the last interval. Default: that of the one before."
+    "last_width", NUMBER, "The width of the last age interval. Default: that of the one before."
 )
-PER = Option("per", NUMBER, "What values are per, such as 100 or 1000.")
+PER = Option("per", NUMBER, "The unit of rates or probabilities: per 100 or 1000, for example.")
 BLANK = Option(
     "blank",
     one_of(options.Blank),
@@ -60,15 +62,15 @@ TIMING = Option(
     Form(
         'a fraction, text such as "end" or "a:b=0.25", a list, or a dict', NAMES.accepts, list[str]
     ),
-    "When moves happen in their interval: start, mid (default), end, a fraction, or by move as in "
-    "working:retired=0.25 or all:retired=0.25. Repeatable. Several values, as in mid,end, or named "
-    "timings, as in usual=mid,early=all:retired=0.25, are set side by side as groups.",
+    "When transitions happen in their interval: start, mid (default), end, a fraction, or by "
+    "transition as in working:retired=0.25 or all:retired=0.25. Repeatable. Several values, as in "
+    "mid,end, or named timings, as in usual=mid,early=all:retired=0.25, are compared as groups.",
 )
 SPARSE = Option(
     "sparse",
     one_of(options.Sparse),
     "Where nobody is at risk: take the rates of the nearest duration (nearest-duration, or "
-    "nearest) or age (nearest-age, or nearest without durations), or let nobody move (zero). "
+    "nearest) or age (nearest-age, or nearest without durations), or allow no transitions (zero). "
     "Default: an error, if the result depends on it.",
     leaves="sparse",
     is_fallback=True,
@@ -76,13 +78,13 @@ SPARSE = Option(
 FIRST_SPELL = Option(
     "first_spell",
     one_of(options.FirstSpell),
-    "A stay whose beginning was not seen starts at duration 0 (zero, or new), is used only once it "
-    "has lasted --max-duration (drop, or unknown), or counts as the longest.",
+    "A spell whose beginning was not seen starts at duration 0 (zero, or new), is used only once "
+    "it has lasted --max-duration (drop, or unknown), or counts as the longest.",
 )
-DRAWS = Option("draws", WHOLE, "The number of draws behind intervals; 0 for none.")
+DRAWS = Option("draws", WHOLE, "Draws for confidence intervals; 0 for none.")
 SEED = Option("seed", WHOLE, "Makes draws repeatable. Default: random, and noted.")
 JOBS = Option("jobs", WHOLE, "Threads to use. Default: all cores.")
-LEVEL = Option("level", NUMBER, "The coverage of intervals. Default: 0.95, or the table's own.")
+LEVEL = Option("level", NUMBER, "The confidence level. Default: 0.95, or the table's own.")
 CLIENT = Option(
     "client",
     Form("a dask.distributed.Client", lambda _: True),
@@ -99,7 +101,9 @@ DELTA = Option(
     excludes=("draws",),
 )
 POISSON_DRAWS = (
-    DRAWS.but("Draws of the rates for intervals, from events and exposure. Default: 0."),
+    DRAWS.but(
+        "Draws of the rates for confidence intervals; needs events and exposure. Default: 0."
+    ),
     SEED,
     JOBS,
 )

@@ -116,7 +116,7 @@ def fit_hazards(
     client: Client = None,
     **reading: Unpack[ReadOptions],
 ) -> HazardModel:
-    """Fit a Markov model to a panel with uneven gaps, dated deaths and unknown states."""
+    """Fit a Markov model to a panel with irregular visits, dated deaths and unknown states."""
     months = None if embedded is None else options.whole("--embedded", embedded, least=1)
     design = SurveyOptions(
         weight,

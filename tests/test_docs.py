@@ -13,6 +13,11 @@ import mslt
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(console|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# Bash and PowerShell pass these words unchanged: plain characters, or double quotes around text
+# with no variable or escape. PowerShell also splits a word with a single dash at a dot or colon.
+PORTABLE_WORD = r"""(?:(?!-\w\S*[.:])[\w=:+./!-]+|"[^"$`\\!]*")"""
+PORTABLE = re.compile(rf"{PORTABLE_WORD}(?: +{PORTABLE_WORD})*(?: +# .*)?|# .*")
 
 
 def name(page):
@@ -31,7 +36,7 @@ def examples(tmp_path_factory):
 
 
 def run_commands(block, cli):
-    for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
+    for entry in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
         line, *shown = entry.rstrip().split("\n")
         program, *arguments = shlex.split(line)
         assert program == "mslt", f"Put other programs in an sh block: {line}"
@@ -61,6 +66,39 @@ def test_readme_shows_what_its_example_prints(capsys):
     assert capsys.readouterr().out == shown
 
 
+def typed(page):
+    """Return what a reader would paste into a shell: commands, and flags in running text."""
+    lines = []
+    for language, block in FENCED.findall(page):
+        if language == "sh":
+            lines += block.splitlines()
+        elif language == "console":
+            lines += re.findall(r"^\$ (.*)", block, re.MULTILINE)
+    spans = re.findall(r"`([^`]+)`", FENCED.sub("", page))
+    # The reference lists a flag's choices as `--close open|die|stop`.
+    spans = [span for span in spans if not re.fullmatch(r"--\S+ [\w-]+(\|[\w-]+)+", span)]
+    spans = [span.replace("\\|", "|").replace("\n", " ") for span in spans]
+    return [*filter(None, lines), *(span for span in spans if span.startswith(("mslt ", "--")))]
+
+
+def not_portable(page):
+    return [line for line in typed(page) if not PORTABLE.fullmatch(line)]
+
+
+def test_commands_paste_into_bash_and_powershell():
+    found = {name(page): lines for page in PAGES if (lines := not_portable(text(page)))}
+    assert not found, "Write a command on one line, with double quotes around commas and symbols"
+
+
+@pytest.mark.parametrize(
+    "rest", ["--by a,b", "--by a \\", "--only a|b", "--ignore se*", '--title "$5"', "&& ls", "@a"]
+)
+def test_what_a_shell_would_change_is_found(rest):
+    for form in ("```console\n$ {}\n```\n", "```sh\n{}\n```\n", "Run `{}`."):
+        assert not_portable(form.format(f"mslt rates a.csv {rest}"))
+        assert not not_portable(form.format('mslt rates a.csv --by "a,b" --ages 70:90'))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text(page)):
@@ -69,6 +107,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", text(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_index_leads_to_every_page():
+    indexes = [PAGES[0], ROOT / "docs" / "mathematics" / "README.md"]
+    linked = {
+        page.parent / path for page in indexes for path in re.findall(r"\]\(([^)#]+)", text(page))
+    }
+    assert [name(page) for page in PAGES[1:] if page not in linked] == []
 
 
 def test_reference_pages_are_current():

@@ -112,6 +112,7 @@ def test_insee(offered):
     expected = life_expectancy([*qx, *[qx[-1]] * 100])
     assert pick(totals(run), Année=1994)["years"] == pytest.approx(expected, abs=1e-3)
     assert "Âge atteint" in run.err
+    assert run.err.count("- Warning") == 1
 
 
 def test_eurostat_as_a_tidy_frame():

@@ -164,6 +164,17 @@ def test_any_file_takes_flags_after_its_name(cli, write, flag, text, own, more, 
     assert cli(*command, f"{path} {own} --column qx=#1").refused("was not used")
 
 
+@pytest.mark.parametrize(
+    ("name", "cell", "warns"),
+    [("Infant", 0.2, True), ("Total", 0.2, False), ("district", 7, False)],
+)
+def test_a_column_whose_name_is_no_age(name, cell, warns):
+    table = mslt.from_rates(
+        frame(f"year,{name},1,2\n2019,{cell},0.25,1"), across="age", values="qx"
+    )
+    assert noted(table.notes, "Warning", name, "no age") == warns
+
+
 def test_exposures_run_across_as_their_deaths_do(totals, write):
     exposures = write("age,2019,2020\n0,100,50\n1,100,50", "exposures.csv")
     flags = f"--across year --values deaths --exposure {exposures} --by year"

@@ -26,6 +26,7 @@ _OF_THE_ROW = ("age", "duration", "from", "to", "width", "id", "exposure", "ax",
 _TIMES = ("age", "year", "period", "cohort", "duration", "time", "wave")
 _STEMMED = re.compile(r"([^\W\d_]\D*?)[_. ]?(\d.*)|(\d[\d+-]*)[_. ]([^\W\d_]\D*)")
 _BETWEEN_WORDS = re.compile(r"[ _.,;:-]+")
+_NO_VALUE = re.compile(r"total|\ball\b|code|id$|index", re.IGNORECASE)
 _BEFORE_A_STATE = ("to", "from", "p", "prob", "rate", "state", "x", "pto", "next")
 
 
@@ -67,7 +68,34 @@ def apply_across(sheet: Sheet, kept: Collection[str]) -> Sheet:
         f"In {sheet.name}, the columns {listing(columns, 6)} were read as values of {name}, and "
         f"their cells as {listing(sets)}.",
     )
+    if end in _TIMES:
+        _warn_of_strays(sheet, columns, kept, name)
     return lengthened(sheet, sets, name)
+
+
+def _warn_of_strays(sheet: Sheet, columns: Sequence[str], kept: Collection[str], name: str) -> None:
+    """Warn of a column among these, with numbers like theirs, whose name is no age or year."""
+    order, inside = sheet.columns, set(columns)
+    places = [place for place, column in enumerate(order) if column in inside]
+    # The first column labels the rows.
+    near = set(order[max(places[0] - 1, 1) : places[-1] + 2]) - inside
+    near -= {*kept, *sheet.roles.values()}
+    are_whole = _are_codes(sheet.frame[columns[0]])
+    strays = [
+        column
+        for column in order
+        if column in near
+        and not (roles.is_known(column) or _NO_VALUE.search(column))
+        and roles.key(column) not in roles.DIMENSIONS
+        and holds_numbers(sheet.frame[column])
+        and (are_whole or not _are_codes(sheet.frame[column]))
+    ]
+    if strays:
+        sheet.warn(
+            "unused-columns",
+            f"{listing(strays)} in {sheet.name} has numbers, but its name is no {name}, so it was "
+            f"not read as one. Correct the name, or set it aside with {sheet.flag('ignore')}.",
+        )
 
 
 def apply_values(sheet: Sheet) -> Sheet:

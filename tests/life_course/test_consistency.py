@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 from life_course.cases import ALL_TABLES, COMBINE, STATES, table, values
 
+import mslt
+from mslt.core import kernels, occupation, parallel
+
 KEYS = ["age", "start", "state"]
 EVERY_TABLE = [pytest.param(*each.values, None, marks=each.marks) for each in ALL_TABLES] + [
     ("exponential", "open", 71.3),
@@ -66,6 +69,13 @@ def test_prevalence_is_the_share_of_person_years():
     np.testing.assert_allclose(found, lived[STATES].div(lived["total"], axis=0))
 
 
+def test_the_compiled_step_of_a_distribution_is_the_plain_one():
+    random = np.random.default_rng(1)
+    shifts, later = {n: random.random((5, 2, 4)) for n in (0, 2, 9)}, random.random((5, 2, 7))
+    np.testing.assert_allclose(kernels.shifted(shifts, later), occupation._before(shifts, later))
+
+
+@pytest.mark.slow
 def test_the_compiled_distribution_is_the_plain_one():
     table = mslt.from_rates(mslt.datasets.load("rates"), by="sex")
     plain = table.measure("distribution-by-years", until=90)

@@ -102,8 +102,8 @@ class MixtureCohort(Cohort):
         members, shares = self.members, self.shares[..., None, None]
         if p is not None and isinstance(members, MarkovCohort):
             radix, last = members.radix, np.arange(p.shape[-3])[at].max()
-            has_mix, start = radix is not None, np.eye(p.shape[-1])
-            start = start if radix is None else radix[..., None, :]
+            has_mix = radix is not None
+            start: Floats = np.eye(p.shape[-1]) if radix is None else radix[..., None, :]
             survivors = forward(p[..., : last + 1, :, :], start)
         else:
             population = members.population(until)

@@ -94,7 +94,7 @@ def quasi_newton(
         return Iterate(point, value, gradient, False)
     for _ in range(150 + 10 * len(start)):
         step = covariance @ gradient
-        before, left = left, gradient @ step
+        before, left = left, float(gradient @ step)
         if left < tolerance:
             return Iterate(point, value, gradient, True)
         # Each step shrinks what is left at least about as much as the one before did.

@@ -107,8 +107,8 @@ def with_shared_errors(
     # The fits' sources are numbered after the others: even for prevalence, odd for mortality.
     numbers, unused = links.sources, links.sources.size + len(tables.life.rows)
     for match, own in zip(matches, taken, strict=True):
-        for first, values in own:
-            numbers[match.groups, first : first + values.shape[1]] = unused + values
+        for first, places in own:
+            numbers[match.groups, first : first + places.shape[1]] = unused + places
     pairs = [(links.first, links.second, links.correlations)]
     for kind, errors in enumerate((shares, None if is_joint else rates)):
         for one, other, values in () if errors is None else errors.pairs:

@@ -210,3 +210,15 @@ def test_intervals_cover_the_truth():
         covered += (lower <= exact) & (exact <= upper)
     print(covered / 400)
     assert ((covered >= 0.92 * 400) & (covered <= 0.98 * 400)).all()
+
+
+def test_a_table_that_most_people_outlive_says_so_and_can_keep_to_the_data(spells):
+    young = spells[spells["age_start"] < 70]
+    young = young.assign(to=young["to"].where(young["age_end"] <= 70))
+    model = mslt.fit_spells(young.assign(age_end=young["age_end"].clip(upper=70)), "age", draws=0)
+    assert noted(model.life_table().notes, "Warning", "extrapolation")
+    kept = model.life_table(ages="50:69", close="stop", radix="healthy")
+    assert not noted(kept.notes, "Warning")
+    truths = [ageing_survey.truth(male, until=70)["healthy", "total"] for male in (0, 1)]
+    assert years(kept) == pytest.approx(np.mean(truths), abs=0.4)
+    assert not noted(mslt.fit_spells(spells, "age", draws=0).life_table().notes, "Warning")

@@ -28,7 +28,7 @@ from mslt.stats.paths import Transitions, by_move
 
 # Rates that depend on age are followed to 120 by default, when next to nobody is left.
 LAST_AGE = 119.0
-MANY_SURVIVORS = 0.01
+MANY_SURVIVORS, MOST_OUTLIVING = 0.01, 0.5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -177,16 +177,22 @@ class RateModel(Model):
                 + "".join(f"{text} " for text in source.messages if text)
                 + "To end the table anyway, add --close stop or --close die."
             )
-        if self._dynamics.terms.have_age and grid.ages[-1] >= LAST_AGE:
-            alive = MarkovCohort(schedule).born_in(None).survivors[:, 0, -1].sum(axis=-1).max()
-            if alive > MANY_SURVIVORS and grid.ages[-1] > self._fit.age_span[1]:
-                notes.append(
-                    warn(
-                        "many-survivors",
-                        f"Up to {alive:.0%} survive to {number(grid.ages[-1])}, so much rests on "
-                        "extrapolation. Check how mortality rises with age, or use --until.",
-                    )
-                )
+        oldest = self._fit.age_span[1]
+        if not (self._dynamics.terms.have_age and grid.ages[-1] > oldest):
+            return
+        alive = MarkovCohort(schedule).born_in(None).survivors[:, 0].sum(axis=-1)
+        outlive = alive[:, np.searchsorted(source.table.steps.ages, oldest)].max(axis=-1).min()
+        if grid.ages[-1] >= LAST_AGE and (final := alive[:, -1].max()) > MANY_SURVIVORS:
+            text = f"Up to {final:.0%} survive to {number(grid.ages[-1])}, so much rests on "
+            text += "extrapolation. Check how mortality rises with age, or use --until."
+            notes.append(warn("many-survivors", text))
+        elif outlive > MOST_OUTLIVING and grid.ages[0] < oldest - 1:
+            seen = f"{number(grid.ages[0])}:{number(grid.ages[grid.ages <= oldest - 1][-1])}"
+            text = (
+                f"The data end at age {oldest:.4g}, but {outlive:.0%} live longer, so much rests "
+            )
+            text += f"on extrapolation. To keep to the data, add --ages {seen} --close stop."
+            notes.append(warn("many-survivors", text))
 
     def _at_boundary(
         self, source: HazardSource, size: int, at_means: bool, draws: int | None, notes: list[Note]

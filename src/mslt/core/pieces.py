@@ -201,23 +201,34 @@ class Discrete:
     def unrolled(self, years: float, kept: Bools | bool = False) -> "Discrete":
         """Repeat an open last step until it starts no sooner than `years`.
 
-        A certain death that is timed past the step's end is a life expectancy. Unless its time is
-        `kept`, it becomes the constant rate that gives the same years.
+        A life expectancy in it becomes the constant rate that gives the same years, unless its
+        time is `kept`.
         """
         last, width = len(self.widths) - 1, self.widths[-1]
         more = math.ceil((years - self.widths[:-1].sum() - AGE_TOLERANCE) / width)
         if not self.repeats or more <= 0:
             return self
-        whole = self
-        if (self.timing[..., -1, :, :] > width + AGE_TOLERANCE).any():
-            whole = self._at_constant_rate(kept)
+        marked = self.expectancies()
+        whole = self._at_constant_rate(marked & np.logical_not(kept)) if marked.any() else self
         return whole.steps(np.minimum(np.arange(last + more + 1), last))
 
-    def _at_constant_rate(self, kept: Bools | bool) -> "Discrete":
+    def expectancies(self) -> Bools:
+        """Mark the times that are life expectancies, as in a life table's open group.
+
+        Those are of certain deaths in an open last step: past its end, or a mean of their own.
+        """
+        flows, width = self.probabilities, self.widths[-1]
+        is_certain = np.zeros((*flows.shape[:-1], 1), dtype=bool)
+        is_certain[..., -1, :, 0] = ~flows[..., -1, :, : flows.shape[-2]].any(axis=-1)
+        if not (self.repeats and is_certain.any()):
+            return np.zeros((1, 1, 1), dtype=bool)
+        is_own = ~self.dated & (np.abs(self.timing - width / 2) > AGE_TOLERANCE) & (self.timing > 0)
+        return is_certain & (flows > 0) & (is_own | (self.timing > width + AGE_TOLERANCE))
+
+    def _at_constant_rate(self, marked: Bools) -> "Discrete":
         flows, widths = self.probabilities, self.widths[:, None, None]
-        years = (flows * np.where(kept, 0.0, self.timing)).sum(axis=-1, keepdims=True)
-        changed = (years > widths) & ~flows[..., : flows.shape[-2]].any(axis=-1, keepdims=True)
-        fall = widths / np.maximum(years, widths)
+        changed = marked.any(axis=-1, keepdims=True)
+        fall = widths / np.where(changed, (flows * self.timing).sum(axis=-1, keepdims=True), widths)
         return replace(
             self,
             probabilities=_with_only(flows, np.where(changed, -np.expm1(-fall), 1.0)),

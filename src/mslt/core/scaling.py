@@ -76,11 +76,13 @@ def what_if(cohort: Cohort, factors: Floats, by_rates: Bools | None) -> Cohort:
     if isinstance(cohort, DurationCohort):
         return replace(cohort, schedule=_by_duration(cohort.schedule, factors[:, None], exact))
     assert isinstance(cohort, MarkovCohort)
+    assert isinstance(cohort.schedule, ProbabilitySchedule)
     flows, exact = cohort.schedule.flows, exact[..., 0, :, :]
     rough = with_staying(_among_survivors(flows * (1 - staying(flows)), factors))
     flows = np.where((factors == 1).all(axis=(-2, -1), keepdims=True), flows, rough)
     flows = np.where(np.isnan(exact), flows, exact)
-    return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
+    timing = cohort.schedule.scaled_timing(factors)
+    return replace(cohort, schedule=replace(cohort.schedule, flows=flows, timing=timing))
 
 
 def _through_logarithm(matrices: Floats, factors: Floats, wanted: Bools) -> Floats:

@@ -123,7 +123,21 @@ class ProbabilitySchedule:
 
     def scaled(self, factors: Floats) -> "ProbabilitySchedule":
         moves = self.flows * (1 - staying(self.flows))
-        return replace(self, flows=with_staying(scaled_moves(moves, factors)))
+        flows = with_staying(scaled_moves(moves, factors))
+        return replace(self, flows=flows, timing=self.scaled_timing(factors))
+
+    def scaled_timing(self, factors: Floats) -> Floats:
+        """Return the times of moves once their rates are multiplied by `factors`.
+
+        Only a life table's open group changes. Death is certain there, so its rate shows in the
+        time alone, which is the life expectancy.
+        """
+        (piece,) = self.pieces()
+        assert isinstance(piece, Discrete)
+        if not (marked := piece.expectancies()).any():
+            return self.timing
+        faster = (self.flows * factors).sum(axis=-1, keepdims=True)
+        return self.timing / np.where(marked & (faster > 0), faster, 1.0)
 
 
 Schedule = RateSchedule | ProbabilitySchedule

@@ -12,11 +12,11 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
 from mslt.core import scaling
 from mslt.core.chains import Chain
-from mslt.core.cohorts import Cohort
+from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.durations import DurationCohort
 from mslt.core.parallel import spans
 from mslt.core.pieces import Discrete, Linear, flows_of, join
-from mslt.core.schedules import staying, trapped
+from mslt.core.schedules import ProbabilitySchedule, staying, trapped
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import with_groups
@@ -37,6 +37,10 @@ AMONG_SURVIVORS = (
     "the probabilities give no valid rates, so a move between living states is scaled among those "
     "who survive the step, keeping each state's mortality, and a move into an absorbing state as "
     "one of the competing rates out of its state"
+)
+STILL_DIE = Note("closing", "Everyone still dies in the last interval, whatever the change.")
+OPEN_GROUP = Note(
+    "closing", "In the open last interval, the rate that is scaled is 1 over the life expectancy."
 )
 
 
@@ -121,14 +125,15 @@ def what_if(
         _check_way_out(block, blocks[-1], factors[-1], data)
         check_changed(blocks[-1], "--what-if")
         if by_rates is not None:
-            used = inside & ~_is_closing(block.grid)
+            closing = _closing_note(block, factors) if inside[-1] else []
+            notes += closing
+            used = inside.copy()
+            used[-1] &= not closing
             for rule, marks in ((BY_LOGARITHM, by_rates), (AMONG_SURVIVORS, ~by_rates)):
                 somewhere = marks.any(axis=-1).reshape(-1, len(used)).any(axis=0)
                 ages_by_rule[rule] += block.grid.ages[used & somewhere].tolist()
-        if block.grid.close == "die" and inside[-1]:
-            notes.append(
-                Note("closing", "Everyone still dies in the last interval, whatever the change.")
-            )
+        elif block.grid.close == "die" and inside[-1]:
+            notes.append(STILL_DIE)
     for marked, _, words in changes:
         if not happen[marked].any():
             raise MsltError(f"--what-if: {words}, but the table has no such move at those ages.")
@@ -186,9 +191,18 @@ def check_changed(block: Block, flag: str) -> None:
                 )
 
 
-def _is_closing(grid: Grid) -> Bools:
-    """Mark a last step in which everyone dies, whatever its probabilities."""
-    return (np.arange(len(grid.ages)) == len(grid.ages) - 1) & (grid.close == "die")
+def _closing_note(block: Block, factors: Floats) -> list[Note]:
+    """Say what a change does to a last step in which everyone dies; nothing if some survive it."""
+    if block.grid.close != "open":
+        return [STILL_DIE] * (block.grid.close == "die")
+    cohort = unmixed(block.source.estimate(parts_of(block)[0]))
+    if not (isinstance(cohort, MarkovCohort) and isinstance(cohort.schedule, ProbabilitySchedule)):
+        return []
+    schedule = cohort.schedule
+    if schedule.flows[..., -1, :, : factors.shape[-2]].any():
+        return []
+    is_same = (schedule.scaled_timing(factors) == schedule.timing).all()
+    return [STILL_DIE if is_same else OPEN_GROUP]
 
 
 def _rule(data: TableData, block: Block, groups: slice, inside: Bools) -> tuple[Bools, Any]:

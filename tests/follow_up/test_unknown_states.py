@@ -104,7 +104,7 @@ def test_survivors_who_are_followed_for_part_of_a_step_get_advice_that_works():
 
 
 def test_some_deaths_at_the_age_of_a_missed_wave_came_after_it():
-    # At 72, 40 came and 20 did not. Of those who came, 4 died at that age: so did 2 of the others.
+    # Half of the 10 deaths at 72 follow the wave. The 4 who came to it leave 1 among the others.
     kinds = {
         ((70, "H"), (72, "H")): 36,
         ((70, "H"), (72, "H"), (72, "dead")): 4,
@@ -119,5 +119,5 @@ def test_some_deaths_at_the_age_of_a_missed_wave_came_after_it():
         columns=["id", "age", "state"],
     )
     model = mslt.fit_panel(data, "1", completed_years=True, follow_up_end=73, draws=0)
-    assert noted(model.notes, "Of 6 deaths", "2 are taken to come after it")
-    assert pick(model.details["fitted"], to="dead")["fitted"] == pytest.approx(16 / 78)
+    assert noted(model.notes, "Of 6 deaths", "1 are taken to come after it")
+    assert pick(model.details["fitted"], to="dead")["fitted"] == pytest.approx(17 / 78)

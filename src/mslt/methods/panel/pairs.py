@@ -12,6 +12,7 @@ from mslt import options
 from mslt.arguments import only_given, refuse_others
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.flags.follow_up import LAST_WAVE
 from mslt.inputs.clock import usual_gap
 from mslt.inputs.follow_up import (
     AFTER_FOLLOW_UP,
@@ -36,6 +37,7 @@ from mslt.inputs.states import States, classify
 from mslt.inputs.visits import BLANK, VisitOptions, alive_labels, read_visits
 from mslt.io.sheet import Sheet
 from mslt.methods.panel.steps import AGE_ROUNDING, DURATION, AgeGroups, Step, is_even, make_step
+from mslt.methods.panel.vague_deaths import A_DAY, after_the_step
 from mslt.notes import Note
 from mslt.phrases import count, fold, listing, number
 
@@ -46,7 +48,6 @@ NO_STATE, LAST, GAP, TOO_SOON = (
     "next visit more than a step later",
     "next visit less than a step later",
 )
-A_DAY = 2 * HALF_A_DAY
 ENDS = "in an absorbing state"
 # Past this share of steps, those left out may bias the table even if none ends in a death.
 MANY_GAPS = 0.05
@@ -123,6 +124,7 @@ class Tracing(NamedTuple):
 
     ends: Floats | None
     are_at_waves: bool
+    is_last_wave: bool = False
 
 
 def read_waves(
@@ -132,7 +134,7 @@ def read_waves(
     visits = read_visits(sheet, given, step)
     histories, tracing = visits.histories, None
     if visits.ends is not None or (histories.state == ALIVE).any():
-        tracing = Tracing(visits.ends, visits.are_at_waves)
+        tracing = Tracing(visits.ends, visits.are_at_waves, fold(given.follow_up.end) == LAST_WAVE)
     known = with_states(histories)
     first = np.flatnonzero(known.has_next)
     gaps, dies = known.age[first + 1] - known.age[first], known.dies[first + 1]
@@ -152,7 +154,7 @@ def with_states(histories: Histories) -> Histories:
             known.sheet.note(
                 "vague-deaths",
                 "A death known by year or month counts for the first step that ends in or after "
-                "it.",
+                "it, unless the person is taken to have outlived that step.",
             )
         known = replace(
             known, age=np.where(is_vague, np.maximum(known.since + A_DAY, soonest), known.age)
@@ -284,35 +286,13 @@ def _traced(
         "Whoever is alive a step after a visit, in an unknown state, informs survival in that "
         "step. Time after it is not used until the state is known again.",
     )
+    is_cut = due > ends + AGE_ROUNDING
+    if not tracing.are_at_waves:
+        outlived = after_the_step(histories, visits, step.years, ends, tracing.is_last_wave)
+        is_dead[outlived], is_alive[outlived] = False, True
     vague = ALIVE if len(visits.states.living) > 1 else 0
     outcomes = cause[person].astype(np.int64), np.roll(visits.state, -1), vague
-    found = np.select([is_dead, is_seen, is_alive | ~np.isnan(ends)], outcomes, UNKNOWN)
-    is_cut = due > ends + AGE_ROUNDING
-    is_tied = is_dead & (np.abs(later - due) < A_DAY) & ~np.isnan(ends) & ~is_cut
-    if is_tied.any() and not tracing.are_at_waves:
-        is_near = visits.has_next & ~dies & (later <= due + step.years / 2)
-        is_missed = ~(is_dead | is_near | is_cut | visits.dies)
-        found[_outlived_the_wave(visits, is_tied, is_seen & ~is_cut, is_missed)] = vague
-    return found, is_cut
-
-
-def _outlived_the_wave(visits: Histories, is_tied: Bools, is_seen: Bools, is_missed: Bools) -> Ints:
-    """Choose the steps whose death, at the same whole age as a missed wave, came after that wave.
-
-    Those who came to a wave and died at the same age show how many there must be.
-    """
-    dies_at_once = np.roll(visits.dies, -1) & (np.roll(visits.age, -1) - visits.age < A_DAY)
-    shown = (is_seen & np.roll(dies_at_once & visits.has_next, -1)).sum()
-    tied = np.flatnonzero(is_tied)
-    size = min(round(shown * is_missed.sum() / max(is_seen.sum(), 1)), len(tied) // 2)
-    if size:
-        visits.sheet.note(
-            "tied-deaths",
-            f"Of {count(len(tied), 'death')} at the age of a wave that the person missed, "
-            f"{size:,} are taken to come after it, as among those who came to the wave.",
-        )
-    tied = tied[np.lexsort((visits.age[tied], visits.state[tied]))]
-    return tied[((np.arange(size) + 0.5) * len(tied) / max(size, 1)).astype(np.int64)]
+    return np.select([is_dead, is_seen, is_alive | ~np.isnan(ends)], outcomes, UNKNOWN), is_cut
 
 
 def _fits(step: Step, gaps: Floats) -> tuple[Bools, Bools]:

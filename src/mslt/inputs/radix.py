@@ -91,7 +91,7 @@ def _from_sheet(
     entries = []
     for column in columns:
         values = sheet.numbers(column)
-        sheet.refuse(~(values >= 0), column, "is blank or negative. Write 0 for nobody.")
+        sheet.refuse(~(values >= 0), column, "is no share or number of people. Write 0 for nobody.")
         entries += [(row, states[row] if is_long else column, v) for row, v in enumerate(values)]
     spare = [name for name in sheet.columns if name not in sheet.used]
     mixes: list[Amounts] = [{} for _ in range(len(cells.frame))]
@@ -153,7 +153,9 @@ def _repeated(
 ) -> MsltError:
     varying = [name for name in spare if sheet.frame[name].nunique() > 1]
     remedy = "Give each once."
-    if varying:
+    if sheet.peek("age") in varying:
+        remedy = "The rows differ in age. Keep those of the table's first age, where a mix applies."
+    elif varying:
         remedy = (
             f"The rows differ in {listing(varying)}. Make a table for each, as with --by "
             f"{','.join([*groups.columns, varying[0]])}, or keep the rows of one."

@@ -1,7 +1,7 @@
 """`--rewards`: amounts per year in a state or per move, by age, duration and group."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -30,7 +30,8 @@ class Reward:
 
     It holds from `age` and from `duration` years in `origin`, until a later row for the same thing
     takes over. With no `destination` it is paid per year spent in `origin`. `account` names the
-    total that it goes to. One that is `paid` at the start is a lump sum.
+    total that it goes to. One that is `paid` at the start is a lump sum. `ends` are those of
+    the labels of its age and duration, such as 75 for 70-74.
     """
 
     place: str
@@ -41,6 +42,7 @@ class Reward:
     account: str
     amount: float
     paid: Paid = CONTINUOUS
+    ends: tuple[float, float] = (np.inf, np.inf)
 
     @property
     def thing(self) -> tuple[str, str | None, str, bool]:
@@ -146,8 +148,13 @@ def _rows(sheet: Sheet, by: list[str]) -> list[Reward]:
     if sheet.has("paid") and sheet.find("paid") not in by:
         is_move = np.array([to is not None for to in things[1]])
         paid = _timings(sheet, texts("paid", "continuous"), is_move)
+    ends = np.full((len(sheet), 2), np.inf)
+    for place, role in enumerate(("age", "duration")):
+        if sheet.has(role):
+            ends[:, place] = np.fmin(sheet.ages(role).end, np.inf)
     columns = zip(places, starts("age", -np.inf), durations, *things, amounts, paid, strict=True)
-    return [Reward(*row) for row in columns]
+    pairs_of_ends = zip(columns, map(tuple, ends.tolist()), strict=True)
+    return [replace(Reward(*row), ends=own) for row, own in pairs_of_ends]
 
 
 def _timings(sheet: Sheet, texts: list[str], is_move: Bools) -> list[Paid]:

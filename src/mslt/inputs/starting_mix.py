@@ -13,8 +13,8 @@ from mslt.inputs.groups import Failures, Groups
 from mslt.inputs.moves import Moves
 from mslt.inputs.radix import Amounts, read_radix
 from mslt.inputs.rates import RateRows
-from mslt.notes import Note
-from mslt.phrases import count, pairs, position
+from mslt.notes import Note, warn
+from mslt.phrases import count, listing, pairs, position
 
 NO_MIX = Note(
     "no-starting-mix",
@@ -22,6 +22,8 @@ NO_MIX = Note(
 )
 MOST_LISTED = 12
 MOST_GROUPS = 8
+# Rounded shares add up to at least this.
+NEARLY_ALL = 0.98
 
 
 def starting_mix(
@@ -80,6 +82,16 @@ def as_shares(
             "--radix needs amounts that are not negative and not all 0"
             f"{'' if is_common else whose.phrase(group)}. Correct them."
         )
+    for group in np.flatnonzero(shares.sum(axis=1) < NEARLY_ALL).tolist():
+        named = {position("--radix", name, names) for name in amounts[group]}
+        if empty := [name for place, name in enumerate(names) if place not in named]:
+            text = (
+                f"The shares in --radix add up to {shares[group].sum():.3g}"
+                f"{'' if is_common else whose.phrase(group)}, and were scaled up to 1, so nobody "
+                f"starts in {listing(empty)}. If the rest start there, give their share too."
+            )
+            notes.append(warn("partial-mix", text))
+            break
     shares /= shares.sum(axis=1, keepdims=True)
     for group, mix in enumerate(shares[: 1 if is_common else MOST_GROUPS]):
         which = "" if is_common else whose.phrase(group)

@@ -125,6 +125,23 @@ def amounts_of(
     return Amounts(table[..., -1, :], table[..., :-1, :] if columns > 1 else None)
 
 
+def held_too_long(rewards: Rewards, view: View) -> list[Note]:
+    """Warn of a row such as 70-74 that goes on being paid, since no row starts where it ends."""
+    last = min(float(view.grid.ages[-1]), view.end - 2 * AGE_TOLERANCE)
+    for rows in rewards.sets:
+        for row in (each for each in rows if each.amount and min(each.ends) < np.inf):
+            for role, end in zip(("age", "duration"), row.ends, strict=True):
+                starts = (getattr(other, role) for other in rows if other.thing == row.thing)
+                if end <= last and not any(getattr(row, role) < each <= end for each in starts):
+                    text = (
+                        f"{row.place}: the {role} group ends at {number(end)}, but its reward "
+                        f"holds until a later row replaces it. To end it, add a row for {role} "
+                        f"{number(end)} with a reward of 0; to keep it, write only its start."
+                    )
+                    return [Note("reward-overrun", text, "warning")]
+    return []
+
+
 def with_durations(cohort: Cohort, view: View, rewards: Rewards) -> tuple[Cohort, list[Note]]:
     """Return the table on cells that tell apart the durations at which the rewards change."""
     rows = [row for row in rewards.rows if row.duration > 0]

@@ -26,7 +26,7 @@ from mslt.inputs.rewards import Rewards
 from mslt.notes import Note
 from mslt.phrases import fold
 from mslt.results.course import course_of, duration_schedule, has_rates
-from mslt.results.payments import amounts_of, with_durations
+from mslt.results.payments import amounts_of, held_too_long, with_durations
 from mslt.results.view import View
 
 Streams = Mapping[Paid, Payments]
@@ -61,6 +61,7 @@ def valued(
     # Staying is a step of a table from probabilities, and a restart in one by duration.
     can_stay = duration_schedule(cohort) is not None or not has_rates(cohort)
     cohort, notes = with_durations(cohort, view, rewards)
+    notes += held_too_long(rewards, view)
     timings, schedule = rewards.timings, duration_schedule(cohort)
     is_dated = any(paid.frequency for paid in timings)
     paths = bool(discount) or order > 1 or is_dated

@@ -118,7 +118,10 @@ class Clock:
         years = sheet.dates(str(self.year))[rows]
         known = ~np.isnan(years)
         born[person[known][::-1]] = (years - ages)[known][::-1]
-        drifts = np.abs(years - ages - born[person]) > MOST_DRIFT
+        # A death that is dated in a column of its own shares the row, and year, of a visit.
+        drifts = (np.abs(years - ages - born[person]) > MOST_DRIFT) & (
+            np.diff(rows, prepend=-1) != 0
+        )
         is_fixed = not np.diff(years[known])[np.diff(person[known]) == 0].any()
         sheet.note(
             "calendar",

@@ -1,7 +1,7 @@
 """When follow-up ends, and the calendar periods that cut it: for everyone alike, dead or alive."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,8 +21,8 @@ from mslt.phrases import count, fold, listing, number
 
 PERIOD, WAVE = "period", "wave"
 AFTER_FOLLOW_UP, OUTSIDE_PERIODS = "after the end of follow-up", "outside the periods"
-# A number from here on is a year, and below it an age.
-FIRST_YEAR = 1000
+# A number from the first on is a year, and below it an age.
+FIRST_YEAR, LAST_YEAR = 1000, 2200
 # The share of contacts that may straggle in after a study's last wave has ended.
 STRAGGLERS = 0.001
 
@@ -123,6 +123,12 @@ class Timeline:
             )
         return self.born
 
+    def flag_for(self, years: float) -> str:
+        """Say what `--follow-up-end` takes for the time so many years into the study."""
+        if self.born is None:
+            return f"a column with each person's age {years:.3g} years into the study"
+        return str(in_days(np.array([np.nanmin(self.born + self.zero) + years]))[0])
+
     def periods(self, bounds: Floats) -> Iterator[Floats]:
         """Yield each person's age at each bound of the periods."""
         spans = (f"{_spelled(a)} to {_spelled(b)}" for a, b in pairwise(bounds))
@@ -147,7 +153,7 @@ class Timeline:
             ends = np.round(self.zero + last, 9)
             what = f"the last wave, {last:.4g} years into the study by {self.basis}"
         elif isinstance(given, str) and np.isnan(_plain(text)) and sheet.has(text):
-            ends, what = self._from_column(text), f"each person's {text}"
+            ends, what = self._from_column(text, ages)
         elif _plain(text) < FIRST_YEAR:
             ends, what = np.full(len(self.zero), _plain(text)), f"age {number(_plain(text))}"
         else:
@@ -165,29 +171,62 @@ class Timeline:
         )
         return ends
 
-    def _from_column(self, column: str) -> Floats:
+    def _from_column(self, column: str, ages: Floats) -> tuple[Floats, str]:
+        """Return each person's age at the end that a column gives, and words for the column."""
         sheet, people = self.records.sheet, self.records.people
         assert people is not None
-        labels = sheet.labels(column).names
-        numbers = parse_numbers(labels, ".").values
-        are_ages = bool(len(labels)) and not (numbers >= FIRST_YEAR).any() and (numbers >= 0).any()
-        values = sheet.numbers(column) if are_ages else sheet.dates(column)
-        sheet.refuse(
-            (values > OLDEST_AGE) & are_ages,
-            column,
-            "is no age in years. Give an age, a year or a date.",
-        )
-        ends = np.empty(len(people.names))
-        ends[people.codes] = one_each(sheet, people, column, values)
+        numbers = parse_numbers(sheet.labels(column).names, ".").values
+        are_ages = not (numbers >= FIRST_YEAR).any() and (numbers >= 0).any()
+        ends, what = np.empty(len(people.names)), f"each person's {column}"
+        if (times := self._as_times(column, numbers, ages)) is not None:
+            ends[people.codes], what = times, f"{what}, read like the file's other times"
+        else:
+            values = sheet.numbers(column) if are_ages else sheet.dates(column)
+            sheet.refuse(
+                (values > OLDEST_AGE) & are_ages,
+                column,
+                "is no age in years. Give an age, a year or a date.",
+            )
+            ends[people.codes] = one_each(sheet, people, column, values)
         if blank := int(np.isnan(ends).sum()):
             sheet.warn(
                 "no-follow-up-end",
                 f"{count(blank, 'person has', 'people have')} no {column}, so their rows are used "
                 "as they stand. If their deaths are traced, that shortens lives: fill it in.",
             )
+        if times is not None:
+            return ends, what
         if are_ages:
-            return ends + self.clock.completed_years / 2
-        return self.ages_at("--follow-up-end", ends)
+            return ends + self.clock.completed_years / 2, what
+        return self.ages_at("--follow-up-end", ends), what
+
+    def _as_times(self, column: str, numbers: Floats, ages: Floats) -> Floats | None:
+        """Return each row's age at a column's times, where they cannot be ages or years.
+
+        Where they can, but lie nearer to people's last records when read as times, warn.
+        """
+        records, clock = self.records, self.clock
+        sheet, people = records.sheet, records.people
+        is_plain = clock.birth or not (clock.entry_age or clock.unit != 1)
+        if is_plain or not (numbers >= 0).any():
+            return None
+        values = one_each(sheet, people, column, sheet.numbers(column))
+        times = clock.in_years(replace(sheet, notes=[]), people, values)[0]
+        own, largest = values[records.rows], np.nanmax(values)
+        if self.born is not None and FIRST_YEAR <= np.nanmin(values) <= largest < LAST_YEAR:
+            own = own - self.born[records.person]
+        elif largest > OLDEST_AGE or not (own > ages).any():
+            return None if (times > OLDEST_AGE).any() else times
+        lasts = (np.diff(records.person, append=-1) != 0) & ~np.isnan(own)
+        as_time, as_age = ((each - ages)[lasts] for each in (times[records.rows], own))
+        cuts_more = np.mean(as_time < -clock.unit) > np.mean(as_age < -clock.unit) + 0.01
+        if 2 * np.abs(as_time).sum() < np.abs(as_age).sum() and not cuts_more:
+            sheet.warn(
+                "end-seems-time",
+                f"{column} was read as an age or a year, but fits the records better as a time "
+                "like the file's others. If it is one, turn it into the age in years at that time.",
+            )
+        return None
 
 
 def period_labels(sheet: Sheet, bounds: Floats, used: Ints) -> Any:

@@ -3,20 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Bools, Ints
+from mslt.arrays import Bools, Floats, Ints
 from mslt.flags.follow_up import LAST_WAVE
-from mslt.inputs.follow_up import PERIOD
+from mslt.inputs.follow_up import PERIOD, Timeline
 from mslt.inputs.histories import Histories
 from mslt.io.sheet import Sheet
 from mslt.phrases import count
-from mslt.stats.contacts import ADDED, ROUNDING, Contacts
+from mslt.stats.contacts import ADDED, FEW_DEATHS, ROUNDING, Contacts
 
 TRACE = (
     f"If everyone's death is traced, as in a register, add --follow-up-end {LAST_WAVE}, or the "
     "age or date up to which it is. That asserts that the deaths of drop-outs are traced too."
 )
-# Fewer deaths than this cannot show how they were recorded.
-FEW_DEATHS = 10
 
 
 def are_at_waves(contacts: Contacts) -> bool:
@@ -64,6 +62,25 @@ def warn_of_longer(sheet: Sheet, evidence: str) -> None:
         f"Deaths are followed for longer than survivors, which shortens lives: {evidence}. "
         f"{TRACE}{cut}",
     )
+
+
+def check_deaths_go_on(timeline: Timeline, contacts: Contacts, ages: Floats, dies: Bools) -> bool:
+    """Warn, and return False, where survivors are followed past the last death in the file.
+
+    `ages` and `dies` are those of the timeline's records.
+    """
+    records = timeline.records
+    last = float((ages - timeline.zero[records.person])[dies].max(initial=0))
+    if contacts.deaths and (lacking := contacts.after_deaths_stop(last)):
+        records.sheet.warn(
+            "deaths-stop-early",
+            f"Survivors are followed after the last death, where about {lacking:,.0f} more are "
+            "expected. Deaths seem not to be traced that late, so those people are made "
+            "immortal, which lengthens lives. If everyone's death is traced up to then, give "
+            f"--follow-up-end {timeline.flag_for(last)}.",
+        )
+        return False
+    return True
 
 
 def check_added_time(sheet: Sheet, contacts: Contacts, has_visits: bool) -> None:

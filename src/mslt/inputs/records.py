@@ -286,7 +286,8 @@ def one_each(sheet: Sheet, people: People | None, column: str, values: Floats) -
     given = ~np.isnan(values)
     each = np.full(len(people.names), np.nan)
     each[people.codes[given][::-1]] = values[given][::-1]
-    differs = given & (values != each[people.codes])
+    # A value that was worked out afresh on each row may differ in its last digits.
+    differs = given & (np.abs(values - each[people.codes]) > 2.0**-23 * np.abs(values))
     sheet.refuse(differs, column, "differs from this person's earlier rows. Give one value.")
     return each[people.codes]
 

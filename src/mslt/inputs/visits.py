@@ -143,6 +143,7 @@ def read_visits(sheet: Sheet, given: VisitOptions, step: float | None = None) ->
     )
     if ends is None:
         check_follow_up(long, contacts, are_at_waves)
+        checks.check_deaths_go_on(timeline, contacts, histories.age, histories.dies)
         _check_filter(visits)
     else:
         _check_added_time(visits)
@@ -238,7 +239,9 @@ def _check_added_time(visits: Visits) -> None:
     times = contacts.times * ~np.roll(is_added, 1)
     contacts = replace(contacts, end=ends, times=times).merged()
     contacts = contacts.with_deaths_between_waves() if visits.are_at_waves else contacts
-    checks.check_added_time(sheet, contacts, has_visits=True)
+    every = visits.histories
+    if checks.check_deaths_go_on(visits.timeline, contacts, every.age, every.dies):
+        checks.check_added_time(sheet, contacts, has_visits=True)
 
 
 def _check_filter(visits: Visits) -> None:

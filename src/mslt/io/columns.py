@@ -239,7 +239,8 @@ class Column:
         self.refuse(
             (np.isnan(years) & given)[codes],
             "is not a date. Write it as 2010-12-31, with all four digits of the year; in a "
-            "spreadsheet, format the column as dates.",
+            "spreadsheet, format the column as dates. List a code for no date in "
+            f"{self.settings.flag('missing')}.",
         )
         if self.settings.date_order is None and swapped.any():
             if unread["dmy"] == unread["mdy"]:

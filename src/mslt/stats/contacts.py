@@ -22,6 +22,8 @@ ROUNDING = 2.0**-7
 SLOPES = np.linspace(-0.1, 0.15, 51)
 # A fault that touches a smaller share of the deaths moves no expectancy by a tenth of a year.
 MATTERS = 0.01
+# Fewer deaths than this cannot show how they were recorded.
+FEW_DEATHS = 10
 
 
 class Deaths(NamedTuple):
@@ -163,6 +165,18 @@ class Contacts:
         # The first cell is mostly people's own time, and cannot show a lack.
         matters = lacking > MATTERS * self.deaths
         return Deaths(traced[best] * expected, expected) if is_short and matters else None
+
+    def after_deaths_stop(self, last: float) -> float:
+        """Return the deaths expected after the `last`, a time in the study, if they stop abruptly.
+
+        Deaths that die away, as after a cure, give 0. So do those that are heaped, as when each
+        is put midway between two waves.
+        """
+        cut = last * (1 + ROUNDING) - self.start
+        lacking, before = self.between(cut, np.inf).expected, self.between(cut - last / 10, cut)
+        usual = before.expected * self.deaths / max(self.between(0.0, cut).expected, 1e-100)
+        is_abrupt = max(FEW_DEATHS, usual / 2) <= before.observed < 1.4 * usual + 2 * usual**0.5
+        return lacking if is_abrupt and lacking > max(FEW_DEATHS, MATTERS * self.deaths) else 0.0
 
     def between(self, low: Floats | float, high: Floats | float) -> Deaths:
         """Return the deaths between two times, which count from each interval's start."""

@@ -62,13 +62,15 @@ def _followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
             late = count(int(is_traced.sum()), "death")
             checks.warn_of_longer(sheet, f"{late} come after the person's last spell has ended")
         else:
-            checks.check_survivors_followed(sheet, _contacts(histories, timeline, is_last), False)
+            contacts = _contacts(histories, timeline, is_last)
+            checks.check_survivors_followed(sheet, contacts, False)
+            checks.check_deaths_go_on(timeline, contacts, spells.end, histories.dies)
         return histories
 
     ends = timeline.ends(follow_up.end, spells.end, is_last & ~histories.dies, spells.start)[
         histories.person
     ]
-    start = np.where(is_traced, np.roll(spells.end, 1), spells.start)
+    dies, start = histories.dies, np.where(is_traced, np.roll(spells.end, 1), spells.start)
     entered = np.where(is_traced, start, spells.entered)
     histories = replace(histories, spells=replace(spells, start=start, entered=entered))
     histories, is_added = _extended(
@@ -81,7 +83,9 @@ def _followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
         histories, spells=histories.spells.cut(-np.inf, np.nan_to_num(ends[~is_late], nan=np.inf))
     )
     sheet.note("follow-up-end", "In the time that this adds, people stay in their last state.")
-    checks.check_added_time(sheet, _contacts(histories, timeline, added=is_added[~is_late]), False)
+    contacts = _contacts(histories, timeline, added=is_added[~is_late])
+    if checks.check_deaths_go_on(timeline, contacts, spells.end, dies):
+        checks.check_added_time(sheet, contacts, False)
     return histories
 
 

@@ -79,6 +79,13 @@ def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> Eve
     """Read `id, age_start, age_end, from, to`, or dates in place of the ages."""
     status, absorbing = options.names(given.status), given.absorbing
     if status and not sheet.has("to"):
+        is_timed = given.clock.entry_age or sheet.has("age_start") or sheet.has("birth")
+        if not is_timed and (age := sheet.peek("age")):
+            sheet.note(
+                "time-scale",
+                "Everyone starts at time 0, and the table's ages are times since then. If "
+                f"{age} is the age at entry, add --entry-age {age} for a table by age.",
+            )
         sheet, status = as_spells(sheet, design.id, status, given.times), []
     elif len(status) > 1 or given.times is not None:
         raise MsltError(

@@ -123,7 +123,9 @@ def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names
         "once for each spell.",
     )
     replaced = {sheet.find(name) for name in (*made, *columns, *timed)}
-    return sheet.derive(rows, [name for name in sheet.columns if name not in replaced], stacked)
+    spells = sheet.derive(rows, [name for name in sheet.columns if name not in replaced], stacked)
+    # Spells have no one age, so a column of that name is not a part that must be read.
+    return replace(spells, roles={r: c for r, c in spells.roles.items() if r in sheet.roles})
 
 
 def _column_and_code(sheet: Sheet, text: str) -> tuple[str, str]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import mslt
+from mslt.cli import app
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -88,6 +89,14 @@ def not_portable(page):
 def test_commands_paste_into_bash_and_powershell():
     found = {name(page): lines for page in PAGES if (lines := not_portable(text(page)))}
     assert not found, "Write a command on one line, with double quotes around commas and symbols"
+
+
+def test_every_flag_that_the_manual_names_exists():
+    known = {option.flag for entry in app.listed().values() for option in entry.flags}
+    lines = [line for page in PAGES for line in typed(text(page)) if line.startswith(("mslt", "-"))]
+    named = {flag for line in lines for flag in re.findall(r"--[a-z][a-z-]*", line)}
+    assert "--radix" in named
+    assert named - known <= {"--help", "--version", "--no-stream"}
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from mslt.commands import METHODS
 
 MADE = "<!-- Written by docs/make_reference.py -->\n"
 NO_SECTION = "Tables and their data"
+FIRST_SECTIONS = (NO_SECTION, "What to report", "Output", "Reading files")
 CLASSES = {"LifeTable": mslt.LifeTable, "Model": mslt.Model}
 # The help of an option that repeats another for a second file.
 REPEATED = re.compile(r"As --[a-z-]+, (for the --[a-z]+ file\.)")
@@ -43,7 +44,7 @@ def shared_options(entries):
     sections = defaultdict(list)
     for same in (same for same in uses.values() if len(same) > 1):
         sections[mode(option.section for option in same) or NO_SECTION].append(same[0])
-    return dict(sorted(sections.items()))
+    return {title: sections[title] for title in dict.fromkeys([*FIRST_SECTIONS, *sorted(sections)])}
 
 
 def identities(options):
@@ -64,7 +65,8 @@ def own_words(option, sections):
 
 
 def command_page(entries, sections):
-    always = set.intersection(*(identities(shown(entries[m.name])) for m in METHODS.values()))
+    reporting = [entry for name, entry in entries.items() if name not in ("compare", "inspect")]
+    always = set.intersection(*(identities(shown(entry)) for entry in reporting))
     usual = [title for title, options in sections.items() if identities(options) <= always]
     others = always - identities(option for title in usual for option in sections[title])
     listed = [*map(link, usual), *(f"`{flag}`" for flag, _ in sorted(others))]

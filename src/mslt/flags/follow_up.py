@@ -29,7 +29,7 @@ FOLLOW_UP = section(
             f'an age, a year, a date, the name of a column or "{LAST_WAVE}"',
             lambda value: NAME_OR_NUMBER.accepts(value) or isinstance(value, date),
         ),
-        "Up to when everyone's death is traced, a drop-out's too: an age, a year, a date, a "
+        "Until when all deaths are traced, also those of drop-outs: an age, a year, a date, a "
         f"column that holds one, or {LAST_WAVE}. Whoever is not known to have died is alive until "
         "then, and later deaths are censored.",
     ),

@@ -114,14 +114,13 @@ def member(name, thing, command=None):
         parameters = [
             each.replace(annotation=inspect.Parameter.empty)
             for each in inspect.signature(thing).parameters.values()
-            if each.name not in ("self", "settings")
-            and not (command and each.kind != each.POSITIONAL_OR_KEYWORD)
+            if each.name != "self" and not (command and each.kind != each.POSITIONAL_OR_KEYWORD)
         ]
         name += str(inspect.Signature(parameters))
     if command:
         return f"- `{name[:-1]}, ...)`: As [`mslt {command}`](commands.md#mslt-{command})."
     text = re.sub(r"(?s)\nParameters\n-+\n.*?(?=\nReturns\n|\Z)", "", inspect.getdoc(thing))
-    text = re.sub(r"\nReturns\n-+\n(.*)", r"\n\1:", text).removesuffix(":")
+    text = re.sub(r"\nReturns\n-+\n(.*)", r"\nResult: \1.", text)
     return f"- `{name}`: " + " ".join(re.sub(r"^Return (.)", lambda m: m[1].upper(), text).split())
 
 

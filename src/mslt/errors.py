@@ -9,6 +9,12 @@ class WrongType(MsltError, TypeError):
     """An argument of a type that its option does not take."""
 
 
+class MissingColumns(MsltError):
+    """A file lacks the columns, or the parts, named in `absent`."""
+
+    absent: tuple[str, ...] = ()
+
+
 class GroupFailure(MsltError):
     """One group has no result. With `--keep-going` the message becomes its reason."""
 

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
+import numpy as np
 import pandas as pd
 
 from mslt import flags, options, spelling
@@ -38,6 +39,7 @@ from mslt.phrases import printable
 from mslt.report import notices, text
 from mslt.report.subject import SIDES, Asked, Subject
 from mslt.results import contrasts, inference, measures
+from mslt.results.blanks import without_blank_rows
 from mslt.results.cohort_size import read_cohort_size, with_radix
 from mslt.results.contrasts import labelled_draws
 from mslt.results.data import TableData
@@ -454,7 +456,11 @@ class LifeTable(MeasureMethods):
         elif measure in self._data.details:
             raise MsltError(f"{measure} is a frame, not a measure. Find it in `details`.")
         elif "lower" in frame and self._data.has_random_draws:
-            sampled = subject.draws()[1]
+            drawn = subject.draws()[1]
+            # Blank groups have rows, but no draws.
+            has_draws = frame.index.isin(without_blank_rows(self._data, frame).index)
+            sampled = np.full((len(drawn), len(frame)), np.nan)
+            sampled[:, has_draws] = drawn
         dataset = to_dataset(frame, labels, sampled)
         notes = "\n".join(dict.fromkeys([*self._data.notes, *subject.notes]))
         return dataset.assign_attrs(measure=measure, method=self._data.method, notes=notes)

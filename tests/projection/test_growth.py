@@ -214,7 +214,7 @@ def test_what_is_doubtful_gets_a_warning(regions):
         (PEOPLE.query("region != 'hills'"), "no row for the state hills at age 0"),
         (PEOPLE.assign(region=PEOPLE["region"] + "s"), "no column for state"),
         (pd.concat([PEOPLE.assign(sex="f"), PEOPLE.assign(sex="m")]), "the same age and state"),
-        (PEOPLE.assign(population=-1), "blank or negative"),
+        (PEOPLE.assign(population=-1), "no amount of 0 or more"),
         (PEOPLE.assign(fertility=0.1), "both births and fertility"),
         (PEOPLE.rename(columns={"births": "fertility"}), "not per 1,000"),
     ],

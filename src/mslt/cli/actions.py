@@ -9,7 +9,7 @@ from mslt import flags, options
 from mslt.arguments import Given, Option, check, does_nothing, flag_of, refuse_others
 from mslt.cli.output import Output, following
 from mslt.commands import PROBABILITIES, Command
-from mslt.errors import MsltError
+from mslt.errors import MissingColumns, MsltError
 from mslt.notes import Note
 from mslt.phrases import fold
 
@@ -61,7 +61,7 @@ class Job:
 
 def run_method(methods: Sequence[Command], file: str, given: Given) -> None:
     command = _chosen(methods, given)
-    given = _by_year(command, given)
+    typed, given = given, _by_year(command, given)
     job = Job.of(command.flags, _with_mix_settled(command, given), command.settings)
     if job.output.plot in ("trace", "histogram") and _draws(command, given) == 0:
         raise MsltError(f"--plot {job.output.plot} shows draws. Add --draws 1000.")
@@ -75,7 +75,16 @@ def run_method(methods: Sequence[Command], file: str, given: Given) -> None:
     refuse_others(job.arguments(flags.READING), arguments, f"mslt {command.name}")
     if _is_for_calibration(given):
         arguments = {n: v for n, v in arguments.items() if n not in job.arguments(flags.LIFE_TABLE)}
-    made = command.load()(file, **arguments)
+    try:
+        made = command.load()(file, **arguments)
+    except MissingColumns as error:
+        if given is typed or error.absent != ("year",):
+            raise
+        raise MsltError(
+            f"--cohort follows rates through calendar years, and {file} has no column year. Name "
+            "it, as in --column year=NAME; or say which year all the rates are for, as in "
+            "--base-year 2020."
+        ) from None
     if command.tables:
         _deliver(made.life_table(**job.arguments(command.tables)), job, made)
     else:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from mslt import options
+from mslt.arrays import Floats
 from mslt.core.present_values import Discount
 from mslt.errors import MsltError
 from mslt.inputs.side_files import first_named, warn_of_spare_columns
 from mslt.io.reading import read_side_file
-from mslt.notes import Note
+from mslt.notes import Note, warn
 from mslt.phrases import number
 
 TERMS = ("term", "maturity", "years", "year", "time")
@@ -19,6 +20,8 @@ KINDS = {
     "factor": "discount factors",
 }
 LONGEST_TERM = 1000
+# A yearly rate beyond this is more likely to be a percentage.
+USUAL_RATE = 0.25
 IN_RANGE = "a yearly rate between -1 and 1. For 3%, give 0.03."
 
 
@@ -30,6 +33,7 @@ def read_discount(given: Any, notes: list[Note]) -> Discount:
         if rate:
             text = f"Discounted to `age` at {number(100 * rate)}% a year, from each payment."
             notes.append(Note("discount", text))
+        notes += _percent_notes("--discount", np.array([rate]))
         return Discount.flat(rate)
     if isinstance(given, str) and options.is_number(given.replace(",", ".").rstrip("% ")):
         raise MsltError(f"--discount is {IN_RANGE}")
@@ -62,5 +66,16 @@ def read_discount(given: Any, notes: list[Note]) -> Discount:
         "`age`, or for a reserve from issue. The forward rate is constant between them, and the "
         f"last, {100 * np.expm1(forces[-1]):.4g}% a year, holds for ever.",
     )
-    notes += sheet.notes
+    notes += [*sheet.notes, *([] if role == "factor" else _percent_notes(sheet.name, values))]
     return Discount(edges[:-1], forces)
+
+
+def _percent_notes(source: str, rates: Floats) -> list[Note]:
+    rate = float(rates[np.abs(rates).argmax()])
+    if abs(rate) < USUAL_RATE:
+        return []
+    text = (
+        f"{source} gives a rate of {number(rate)}, which was read as {100 * rate:.4g}% a year. "
+        f"For {number(rate)}%, give {rate / 100:.4g}."
+    )
+    return [warn("high-discount", text)]

@@ -160,7 +160,7 @@ def _states(sheet: Sheet, living: tuple[str, ...], by: list[str]) -> tuple[str |
 
 def _amounts(sheet: Sheet, role: str) -> Floats:
     values = sheet.numbers(role)
-    sheet.refuse(~(values >= 0), role, "is blank or negative. Write 0 for none.")
+    sheet.refuse(~(values >= 0), role, "is no amount of 0 or more. Write 0 for none.")
     return values
 
 

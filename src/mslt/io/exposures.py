@@ -10,7 +10,7 @@ import pandas as pd
 from mslt.arrays import Floats
 from mslt.errors import MsltError
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing
+from mslt.phrases import count, fold, listing
 
 # The Human Mortality Database calls its January populations "Population size".
 _JANUARY = re.compile(
@@ -60,6 +60,7 @@ def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
                 f"{exposures.name} has populations on 1 January, which were used as exposures. "
                 "Give both files a column year, and the mean of two Januaries is used.",
             )
+    _warn_of_unused(deaths, exposures, keys, known, amounts)
     deaths.note(
         "exposure-file",
         f"Exposures from {exposures.name} were matched on {listing(['age', *keys])}.",
@@ -67,6 +68,25 @@ def join_exposure(deaths: Sheet, exposures: Sheet) -> Sheet:
     companion = ((exposures.name, exposures.sha256),) if exposures.sha256 else ()
     frame = deaths.frame.assign(exposure=found)
     return replace(deaths, frame=frame, companions=deaths.companions + companion)
+
+
+def _warn_of_unused(
+    deaths: Sheet, exposures: Sheet, keys: list[str], known: pd.MultiIndex, amounts: Floats
+) -> None:
+    """Find people at risk, in the groups and ages of the deaths, who have no row there."""
+    listed = _index(deaths, [_texts(deaths, name) for name in keys])
+    ages, theirs = listed.get_level_values(0), known.get_level_values(0)
+    unused = ~known.droplevel(1).isin(listed.droplevel(1)) & (amounts > 0)
+    unused &= (theirs >= ages.min()) & (theirs <= ages.max())
+    if keys:
+        unused &= known.droplevel([0, 1]).isin(listed.droplevel([0, 1]))
+    if unused.any():
+        deaths.warn(
+            "absent-zeros",
+            f"Left out {count(int(unused.sum()), 'row')} of {exposures.name} with people at risk "
+            f"but no row in {deaths.name}; the first is {exposures.place(int(unused.argmax()))}. "
+            "If those had no events, rates come out too high. Add their rows, with 0.",
+        )
 
 
 def _texts(sheet: Sheet, name: str) -> "np.ndarray":

@@ -187,6 +187,11 @@ def refuse_repeats(
         is_main = sheet.flag("where") == "--where"
         remedy = f"For one table per group, add --by {names}" if is_main else f"Match on {names}"
         remedy += f"; or keep one with {sheet.flag('where')} {example}."
+        if owner := sheet.settings.owner:
+            remedy = (
+                f'The table is not by {names}. Keep one, as in {owner} "{sheet.name} --where '
+                f'{example}"; or make the table with --by {names}.'
+            )
     rows = sheet.place(first, second)
     if sheet.frame.index[first] == sheet.frame.index[second]:
         raise MsltError(f"{rows} gives the same {what} several times. {remedy}")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mslt.arguments import does_nothing
 from mslt.arrays import Bools, Floats, Ints
-from mslt.errors import MsltError
+from mslt.errors import MissingColumns, MsltError
 from mslt.io import roles as names
 from mslt.io.ages import Ages
 from mslt.io.cells import distinct, spell, suspect_codes
@@ -207,7 +207,7 @@ class Sheet:
             usual = f"If one has another name, say so with {self.flag('column')} {absent[0]}=NAME."
             strays = [role for role in self.roles if not names.is_known(role)]
             strays = [role for role in strays if names.key(role) not in self.asked]
-            raise MsltError(
+            error = MissingColumns(
                 f"{self.name} has no column for {listing(absent)}. It has: "
                 f"{listing(map(shortened, self.columns), 30)}. Needed: {listing(roles)}."
                 f"{nearest(absent[0], self.columns)} "
@@ -215,6 +215,8 @@ class Sheet:
                 + (f" Check {listing(strays)} in {self.flag('column')}." if strays else "")
                 + f" {self.pointer()}"
             )
+            error.absent = tuple(absent)
+            raise error
         if not len(self):
             raise MsltError(f"{self.name} has column names but no rows. Check the file.")
 

@@ -39,11 +39,13 @@ def sentences(subject: Subject, frame: pd.DataFrame) -> list[str]:
         return [writer.largest_part(rows) for rows in writer.parts(frame)[:MOST_PARTS]]
     parts = writer.parts(frame)
     if len(parts) > MOST_PARTS:
+        areas = frame[~subject.totals(frame, varying(frame, groups))]
+        frame = areas if len(writer.parts(areas)) > 1 else frame
         # The highest and the lowest are often those that rest on the least.
         doubted = rows_of(frame, unreliable(subject.data))
         sound = frame if len(writer.parts(frame[~doubted])) < 2 else frame[~doubted]
         said = [writer.extremes(sound[sound["state"] == state]) for state in writer.main_states]
-        left = len(parts) - len(writer.parts(sound))
+        left = len(writer.parts(frame)) - len(writer.parts(sound))
         return said + [f"This leaves out {count(left, 'group')} with too few data."] * (left > 0)
     if subject.measure == "expectancy" and subject.comparison == "difference":
         return writer.gaps(parts)

@@ -1,6 +1,6 @@
 """What a plot or a report is about: a table, and the question that was put to it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from mslt.arrays import Bools, Floats
+from mslt.errors import MsltError
 from mslt.inputs.states import ALL
 from mslt.notes import Note
 from mslt.phrases import fold
 from mslt.report.labels import Labels
-from mslt.results.blanks import without_blank_rows
+from mslt.results.blanks import REASON, without_blank_rows
 from mslt.results.contrasts import read_sides
 from mslt.results.data import TableData
 from mslt.results.rows import identified, marks, ordered_rows
@@ -88,7 +89,21 @@ class Subject:
 
     def without_blanks(self) -> "Subject":
         """Return the subject whose answers leave out the groups that have no figures."""
-        return replace(self, ask=lambda *asked: without_blank_rows(self.data, self.ask(*asked)))
+
+        def ask(asked: Asked, only: Mapping[str, Any]) -> pd.DataFrame:
+            whole = self.ask(asked, only)
+            frame = without_blank_rows(self.data, whole)
+            if frame.empty and not whole.empty:
+                reason = whole[REASON].iloc[0]
+                raise MsltError(f"The rows chosen have no figures. {reason}. Choose others.")
+            return frame
+
+        return replace(self, ask=ask)
+
+    def totals(self, frame: pd.DataFrame, names: Iterable[str]) -> Bools:
+        """Mark the rows of a total, such as area=all, in any of some columns."""
+        columns = [name for name in names if name in self.data.groups]
+        return frame[columns].isin([ALL]).any(axis=1).to_numpy()
 
     def in_its_groups(self) -> "Subject":
         """Return the subject with only the part of `only` that chooses groups."""

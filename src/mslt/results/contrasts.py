@@ -13,6 +13,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.errors import MsltError
 from mslt.inputs.groups import select, with_groups
+from mslt.inputs.small_areas.request import OVERLAP, share_data
 from mslt.inputs.states import ALL
 from mslt.notes import Note, distinct_notes, warn
 from mslt.phrases import count, fold, listing, pairs, position
@@ -81,6 +82,8 @@ def compare(
     names = [pairs(side) or "each of the others" for side in chosen]
     notes = [Note("contrast", f"Contrast: {comparison.wording.format(*names)}.")]
     others, sets = matched_sides(data, chosen, notes)
+    if question.measure.intervals:
+        notes += overlap_notes(data, [[side.group for side in sides] for sides in sets])
     frames, unclear, find = Comparisons(data, others), [], _finder(data, question)
     for index, sides in enumerate(sets):
         found = frames.attempt(
@@ -116,6 +119,23 @@ def compare(
         result = result.rename(columns={"value": question.measure.column})
     result.attrs["notes"] = distinct_notes([*notes, *age_notes(data, question)])
     return result
+
+
+def overlap_notes(data: TableData, sets: Sequence[Sequence[int]]) -> list[Note]:
+    """Warn of comparisons between windows that share data, where their errors ignore that."""
+    if not (data.draws and any(note.code == OVERLAP for note in data.notes)):
+        return []
+    labels = data.groups.to_numpy(object)
+    shared = [own for own in sets if share_data(labels[own[0]], labels[own[1]])]
+    if not shared:
+        return []
+    first, second = (pairs(data.group_values(group)) for group in shared[0][:2])
+    text = (
+        f"The windows overlap in {count(len(shared), 'comparison')}, such as ({first}) with "
+        f"({second}). Their errors count as independent, so those intervals are too wide, and a "
+        "real change can be missed. Compare windows that do not overlap."
+    )
+    return [warn("overlapping-contrast", text)]
 
 
 def _limits(

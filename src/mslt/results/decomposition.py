@@ -22,7 +22,7 @@ from mslt.phrases import choose, fold, listing, pairs
 from mslt.results import gaps, splitting
 from mslt.results.analytic import needs_draws
 from mslt.results.blanks import Comparisons
-from mslt.results.contrasts import joint_draws, matched_groups, read_sides
+from mslt.results.contrasts import joint_draws, matched_groups, overlap_notes, read_sides
 from mslt.results.course import Course, course_of, unmixed
 from mslt.results.data import Source, TableData
 from mslt.results.evaluate import Question, age_notes, draw_slices, label_rows
@@ -117,7 +117,8 @@ def decompose(
             "decomposition",
             f"The parts of one age, start and state add up to ({pairs(chosen[0])}) minus "
             f"({pairs(chosen[1])}). Each group is the standard in turn, and the two are averaged.",
-        )
+        ),
+        *overlap_notes(data, matched),
     ]
     if data.draws and data.interval == "analytic":
         data = replace(data, draws=0)

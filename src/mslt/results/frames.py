@@ -58,8 +58,15 @@ def to_dataset(frame: pd.DataFrame, labels: Sequence[str], draws: Floats | None)
         result[(..., *places)] = values
         return result
 
+    def column(values: pd.Series) -> Any:
+        if pd.api.types.is_numeric_dtype(values):
+            return filled(values.to_numpy(dtype=float, na_value=np.nan))
+        texts = np.full(shape, "", dtype=object)
+        texts[tuple(places)] = values.fillna("")
+        return texts.astype(str)
+
     names = [name for name in frame.columns if name not in labels]
-    variables = {name: (list(labels), filled(frame[name].to_numpy(dtype=float))) for name in names}
+    variables = {name: (list(labels), column(frame[name])) for name in names}
     if draws is not None:
         variables["draws"] = (["draw", *labels], filled(draws))
         coordinates["draw"] = np.arange(len(draws))

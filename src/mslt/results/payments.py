@@ -105,7 +105,7 @@ def amounts_of(
             if inside and np.abs(view.grid.ages - row.age).min() > AGE_TOLERANCE:
                 raise MsltError(
                     f"{row.place}: no interval of the table starts at age {number(row.age)}. "
-                    "Give rewards at the table's own ages."
+                    "Give one of the table's own ages."
                 )
             origin = position(row.place, row.origin, view.living)
             to = -1 if row.destination is None else position(row.place, row.destination, states)

@@ -1,22 +1,21 @@
 """How much data each group's table rests on; the warning where it is little, and `--suppress`."""
 
-from collections.abc import Mapping
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.parallel import spans
 from mslt.errors import MsltError
 from mslt.inputs.groups import with_groups
 from mslt.inputs.rates import RateRows
 from mslt.inputs.small_areas.estimates import SMOOTHED
-from mslt.inputs.small_areas.request import SmallAreas
-from mslt.notes import Note, warn
-from mslt.phrases import choose, count, listing, number
+from mslt.inputs.small_areas.request import THRESHOLDS, SmallAreas
+from mslt.notes import Note, distinct_notes, warn
+from mslt.phrases import count, listing, number, pairs
 from mslt.results.blanks import SUPPRESSED, blanked, reason_column, rows_of
 from mslt.results.data import TableData
 from mslt.results.sampling import named_groups
@@ -25,7 +24,6 @@ from mslt.stats.old_age import ORIGIN, usual_expectancy
 
 RELIABILITY = "reliability"
 MODELS = ("smooth", "borrow", "extend")
-THRESHOLDS = ("deaths", "respondents", "exposure")
 COUNTS = ("deaths", "open_deaths", "exposure", "respondents")
 FEW_DEATHS, FEW_RESPONDENTS, FEW_OPEN_DEATHS = 20, 50, 5
 # The open interval is doubtful if it could move life expectancy by this many years, either through
@@ -68,6 +66,9 @@ def evidence_of_rows(rows: RateRows, durations: Floats | None = None) -> pd.Data
 def screened(data: TableData, asked: SmallAreas, counts: pd.DataFrame) -> TableData:
     """Record what each group rests on, blank those that failed or are suppressed, and warn."""
     traits = (*data.traits, *(name for name in MODELS if getattr(asked, name)))
+    if asked.extend:
+        # The last interval is then the law's, where no death could be counted.
+        counts = counts.assign(open_deaths=np.nan)
     data = replace(data, screening=Screening(counts, bool(asked.keep_going)), traits=traits)
     if asked.extend:
         seen = data.details[SMOOTHED].dropna(subset="exposure")["age"]
@@ -77,8 +78,8 @@ def screened(data: TableData, asked: SmallAreas, counts: pd.DataFrame) -> TableD
         reasons = dict.fromkeys(absent.tolist(), "It has no usable rows.")
         data = blanked(data, reasons | asked.failures.reasons)
     if asked.suppress is not None:
-        data = _suppressed(data, counts, asked.suppress)
-    return data.noted(*_warnings(data, asked))
+        data = _suppressed(data, counts, asked.thresholds)
+    return data.noted(*_warnings(data, asked), *_cut_short(data))
 
 
 def reliability(data: TableData) -> pd.DataFrame:
@@ -113,15 +114,10 @@ def unreliable(data: TableData) -> pd.DataFrame:
     return data.groups[np.logical_or.reduce(list(_doubts(data, data.screening.evidence).values()))]
 
 
-def _suppressed(
-    data: TableData, counts: pd.DataFrame, given: options.Assignments | float
-) -> TableData:
-    is_number = not (isinstance(given, Mapping | list | tuple) or "=" in str(given))
-    named = {"deaths": given} if is_number else options.assignments("--suppress", given)  # type: ignore[arg-type]
+def _suppressed(data: TableData, counts: pd.DataFrame, thresholds: dict[str, float]) -> TableData:
     reasons: dict[int, str] = {}
     rules = []
-    for name, value in named.items():
-        least, own = options.positive("--suppress", value), choose("--suppress", name, THRESHOLDS)
+    for own, least in thresholds.items():
         if counts[own].isna().all():
             known = listing(each for each in THRESHOLDS if counts[each].notna().any())
             raise MsltError(
@@ -143,9 +139,24 @@ def _suppressed(
     counts.iloc[list(reasons)] = np.nan
     assert data.screening is not None
     screening = replace(data.screening, evidence=counts, suppresses=True)
-    data = replace(data, details=details, screening=screening)
+    notes = distinct_notes(_without_figures(note, hidden) for note in data.notes)
+    data = replace(data, details=details, screening=screening, notes=notes)
     text = f"Suppressed {count(len(reasons), 'group')} with {' or '.join(rules)} (--suppress)."
     return blanked(data, reasons).noted(Note("suppressed", text))
+
+
+def _without_figures(note: Note, hidden: pd.DataFrame) -> Note:
+    """Withhold the text of a note that names one of the `hidden` groups."""
+    if hidden.empty or f"{hidden.columns[0]}=" not in note:
+        return note
+    names = "|".join(re.escape(pairs(row)) for row in hidden.to_dict("records"))
+    if not re.search(rf"(?<!\w)(?:{names})(?![\w-]|\.\d)", note):
+        return note
+    text = (
+        f"A {note.severity} ({note.code}) is withheld, since it may give the figures of a "
+        "suppressed group. It may concern other groups too: run without --suppress to read it."
+    )
+    return Note(note.code, text, note.severity)
 
 
 def _doubts(data: TableData, counts: pd.DataFrame) -> dict[str, Bools]:
@@ -194,6 +205,20 @@ def _warnings(data: TableData, asked: SmallAreas) -> list[Note]:
     text = f"Results {verdict} in {count(int(poor.sum()), 'group')} ({kinds}): "
     text += f"{named_groups(data.groups, poor, 3)}. --measure {RELIABILITY} lists them.{remedy}"
     return [warn("poor-reliability", text)]
+
+
+def _cut_short(data: TableData) -> list[Note]:
+    """Warn of groups whose tables stop, beside others that run to the end of life."""
+    stopped = [block.groups for block in data.blocks if block.grid.close == "stop"]
+    if len(stopped) in (0, len(data.blocks)):
+        return []
+    marked = np.isin(np.arange(len(data.groups)), np.concatenate(stopped))
+    text = (
+        f"Later years are not counted for {named_groups(data.groups, marked, 3)}, whose last age "
+        "group has an end, though they are for other groups. Add the oldest ages, or give all one "
+        "end with --until."
+    )
+    return [warn("unlike-ends", text)]
 
 
 def _years(data: TableData, groups: Ints) -> Floats:

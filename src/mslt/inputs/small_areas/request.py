@@ -1,9 +1,10 @@
 """What the user asks to be done with thin counts, and the groups that pooling makes."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,10 @@ from mslt.inputs.groups import Failures
 from mslt.inputs.states import ALL
 from mslt.io.columns import natural_order
 from mslt.io.sheet import Sheet
-from mslt.phrases import fold, listing, number, position
+from mslt.phrases import choose, fold, listing, number, position
+
+THRESHOLDS = ("deaths", "respondents", "exposure")
+OVERLAP = "overlapping-windows"
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,19 @@ class SmallAreas:
         if len(given) != 1 or size < 2 or size % 1:
             raise MsltError("--window needs one column and a count of 2 or more, as in year=3.")
         return str(next(iter(given))), int(size)
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        """Read `--suppress`: the least of each count that a group must have to be shown."""
+        given: Any = self.suppress
+        if given is None:
+            return {}
+        is_number = not (isinstance(given, Mapping | list | tuple) or "=" in str(given))
+        named = {"deaths": given} if is_number else options.assignments("--suppress", given)
+        return {
+            choose("--suppress", name, THRESHOLDS): options.positive("--suppress", value)
+            for name, value in named.items()
+        }
 
     def within(self, groups: pd.DataFrame) -> Self:
         """Return what is asked of a side file, which may lack some of the study's groups."""
@@ -212,10 +229,23 @@ def in_windows(groups: pd.DataFrame, asked: SmallAreas, sheet: Sheet) -> Pooling
 def note_overlap(sheet: Sheet, asked: SmallAreas) -> None:
     if asked.window:
         sheet.note(
-            "windows",
+            OVERLAP,
             "Windows that overlap share data, but their errors count as independent, so the "
             "interval of a contrast between them is too wide. Contrast windows that are apart.",
         )
+
+
+def share_data(first: Sequence[object], second: Sequence[object]) -> bool:
+    """Say whether two groups' labels differ in windows that overlap, and else only by a total."""
+    differing = [(number(a), number(b)) for a, b in zip(first, second, strict=True) if a != b]
+    windows = [[_ends(label) for label in pair] for pair in differing if ALL not in pair]
+    return bool(windows) and all(a[0] <= b[-1] and b[0] <= a[-1] for a, b in windows)
+
+
+def _ends(label: str) -> list[Any]:
+    """Undo `_joined`, as keys to sort by. Any other label has one end."""
+    ends = label.split("-" if re.fullmatch(r"\d{4}-\d{4}", label) else " to ")
+    return [natural_order(end) for end in ends]
 
 
 def _joined(first: object, last: object) -> str:

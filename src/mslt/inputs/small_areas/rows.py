@@ -11,7 +11,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.inputs.groups import Groups
 from mslt.inputs.moves import Moves, scaled
 from mslt.inputs.rates import RateRows, end_at_last_exposure, rates_of
-from mslt.inputs.small_areas.counts import Counts, Series, common_ages, laid_out
+from mslt.inputs.small_areas.counts import Counts, Series, check_areas, common_ages, laid_out
 from mslt.inputs.small_areas.estimates import SMOOTHED, Estimates, estimate
 from mslt.inputs.small_areas.fitting import Fitted
 from mslt.inputs.small_areas.request import (
@@ -30,6 +30,8 @@ from mslt.phrases import count
 
 # The column in which a method that made the rows gives their design effects.
 DISPERSION = "(design effect)"
+# Counts that go as low as this would be 0 in some cells too.
+FEW_EVENTS = 5
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,8 @@ class CountedRows:
         windows = in_windows(counts.groups, asked, sheet)
         note_overlap(sheet, asked)
         _describe_absent(sheet, source >= 0, close != "stop" and all(np.isnan(moves.ages.end)))
+        _warn_of_absent_zeros(sheet, counts, source >= 0)
+        check_areas(sheet, counts.groups, asked, counts.events, counts.exposure)
         return cls(rows, durations, asked, counts, windows, source, firsts)
 
     @cached_property
@@ -190,6 +194,20 @@ def _describe_absent(sheet: Sheet, listed: Bools, may_be_open: bool) -> None:
             f"The rows of {count(short, 'group')} end before the last age, and their last row "
             "counts as a closed interval. If it holds all later ages too, give every group that "
             "--open-age.",
+        )
+
+
+def _warn_of_absent_zeros(sheet: Sheet, counts: Counts, listed: Bools) -> None:
+    """Tell a file that lists only the cells with events, and so hides time at risk without any."""
+    events = counts.events[listed & (counts.exposure > 0)]
+    absent = ~listed & (counts.exposure == 0) & counts.series.covered
+    absent &= listed.any(axis=2, keepdims=True)
+    is_told = any(note.code == "absent-zeros" for note in sheet.notes)
+    if absent.any() and 0 < events.min(initial=np.inf) <= FEW_EVENTS and not is_told:
+        sheet.warn(
+            "absent-zeros",
+            f"{sheet.name} lacks rows at some ages, and has no row with 0 events. If rows without "
+            "events were left out, rates come out too high. Add them, with 0 and their exposure.",
         )
 
 

@@ -16,6 +16,7 @@ from mslt.inputs.groups import Failures, with_groups
 from mslt.methods.spells.rows import EventHistories
 from mslt.options import AgeRange
 from mslt.phrases import number
+from mslt.results.sampling import named_groups
 from mslt.stats.spells import Spells, Tally, under_observation
 
 # By default a table starts with this many people, and its open interval holds this many deaths.
@@ -194,6 +195,17 @@ def open_ages(histories: EventHistories, ages: TableAges) -> TableAges:
         f"Events and exposure from age {number(ages.starts[last])} on were pooled, so that the "
         "last interval holds enough deaths (--ages).",
     )
+    if last == latest and last + 1 < len(ages.starts):
+        thin = deaths[:, last + 1] < ENOUGH
+        is_coarse = (deaths[:, last] > deaths[:, 0] / 2) & (deaths[:, last] >= 5 * ENOUGH)
+        if (is_coarse & ~thin).any():
+            histories.sheet.warn(
+                "open-interval-early",
+                f"Every group has constant rates from age {number(ages.starts[last])} on, where "
+                f"most deaths lie, since {named_groups(histories.groups.frame, thin, 3)} had too "
+                "few to split. That can bias all their expectancies. Add --keep-going, so that "
+                "the thinnest groups have no say in the ages, or give --ages FIRST:LAST.",
+            )
     return TableAges(ages.starts[: last + 1], ages.width, False)
 
 

@@ -167,8 +167,9 @@ def rate_block(
     radix: options.Radix,
     sparse: options.Sparse | None,
     failures: Failures | None = None,
+    guides: Ints | slice = slice(None),
 ) -> Block:
-    """Return the tables of all groups."""
+    """Return the tables of all groups. Thin replicates are reported for the `guides` alone."""
     statistic, states = Occurrence(counts), histories.states
     own, first = (values[0, ..., 0, :] for values in statistic(None))
     empty = np.isnan(own)
@@ -199,7 +200,7 @@ def rate_block(
 
     found, firsts = resample(histories.survey, statistic, own.size)
     found = found[..., 0, :]
-    patched = (np.isnan(found) & ~empty).any(axis=(1, 2, 3))
+    patched = (np.isnan(found) & ~empty)[:, guides].any(axis=(1, 2, 3))
     estimate = flows[:, :, counts.origin, counts.destination]
     found = np.take_along_axis(found, lender[None], axis=2)
     found = np.where(np.isnan(found), estimate, found)
@@ -208,7 +209,7 @@ def rate_block(
         last[..., counts.origin, counts.destination] = found[:, :, -1]
         endless = np.asarray(trapped(last).any(axis=-1))
         found[:, :, -1] = np.where(endless[..., None], estimate[:, -1], found[:, :, -1])
-        patched |= endless.any(axis=1)
+        patched |= endless[:, guides].any(axis=1)
     note_patched(histories, int(patched.sum()), THIN_REPLICATE, by_interval=True)
     mixes = (
         None

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mslt import options
-from mslt.arrays import Floats, Ints
+from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.schedules import RateSchedule
 from mslt.inputs.grid import Grid, describe_grid, make_grid
@@ -21,7 +21,13 @@ from mslt.inputs.groups import Groups
 from mslt.inputs.rates import rates_of
 from mslt.inputs.small_areas.counts import Counts, Series
 from mslt.inputs.small_areas.estimates import SMOOTHED, estimate
-from mslt.inputs.small_areas.request import Pooling, SmallAreas, in_windows, with_totals
+from mslt.inputs.small_areas.request import (
+    Pooling,
+    SmallAreas,
+    in_windows,
+    note_overlap,
+    with_totals,
+)
 from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
 from mslt.inputs.states import ALL
 from mslt.methods.spells.counts import ENOUGH, SpellCounts
@@ -66,6 +72,8 @@ def pooled(histories: EventHistories, asked: SmallAreas) -> tuple[EventHistories
         windows = in_windows(histories.groups.frame, asked, histories.sheet)
         unused = ~np.isin(histories.spells.group, windows.old)
         histories = _regrouped(histories.without(unused, "in no window", by_design=True), windows)
+    if asked.models:
+        note_overlap(histories.sheet, asked)
     areas = histories.groups.frame
     if asked.total:
         histories = _regrouped(histories, with_totals(areas, asked))
@@ -75,11 +83,26 @@ def pooled(histories: EventHistories, asked: SmallAreas) -> tuple[EventHistories
 
 
 def guides(histories: EventHistories, asked: SmallAreas) -> Ints:
-    """Return the groups that have a say in the table's ages: with `--keep-going`, no thin ones."""
+    """Return the groups that have a say in the table's ages.
+
+    Those that will be suppressed have none, and with `--keep-going` neither have thin ones.
+    """
     spells, frame = histories.spells, histories.groups.frame
     ends = histories.dies if histories.states.absorbing else spells.moved
     events = np.bincount(spells.group, spells.copies * ends, len(frame))
-    return np.flatnonzero(events >= min(2 * ENOUGH, events.max()) * asked.keep_going)
+    has_say = events >= min(2 * ENOUGH, events.max()) * asked.keep_going
+    shown = has_say & ~to_be_suppressed(histories, asked)
+    return np.flatnonzero(shown if shown.any() else has_say)
+
+
+def to_be_suppressed(histories: EventHistories, asked: SmallAreas) -> Bools:
+    """Mark the groups that are under a threshold of `--suppress` even with all their ages."""
+    if not asked.thresholds:
+        return np.zeros(len(histories.groups.frame), dtype=bool)
+    first, last = float(histories.spells.start.min()), float(histories.spells.end.max())
+    grid = make_grid(np.array([first]), np.array([last + 1 - first]), "stop")
+    counts = evidence_of_spells(histories, grid)[list(asked.thresholds)]
+    return (counts < pd.Series(asked.thresholds) * (1 - 1e-9)).any(axis=1).to_numpy()
 
 
 def choosing_ages(
@@ -89,7 +112,7 @@ def choosing_ages(
     if together:
         members = np.arange(areas)
         return _regrouped(histories, Pooling(pd.DataFrame(index=[0]), 0 * members, members))
-    if not asked.keep_going:
+    if not (asked.keep_going or asked.thresholds):
         return histories
     kept, frame = guides(histories, asked), histories.groups.frame
     return _regrouped(histories, Pooling(frame.iloc[kept], np.arange(len(kept)), kept))

@@ -15,7 +15,7 @@ from mslt.inputs.clock import Clock
 from mslt.inputs.durations import first_spell_rule, read_cap
 from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.grid import Grid, describe_grid, make_grid
-from mslt.inputs.groups import Failures, inputs
+from mslt.inputs.groups import inputs
 from mslt.inputs.small_areas.estimates import fit_draws_note
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.starting_mix import is_given
@@ -44,6 +44,7 @@ from mslt.methods.spells.small_areas import (
     fitted_table,
     guides,
     pooled,
+    to_be_suppressed,
     with_resampled_mixes,
 )
 from mslt.notes import Note, distinct_notes
@@ -179,7 +180,7 @@ def from_spells(
     elif max_duration is None and not asked.models:
         grid = _rate_grid(histories, span, close, asked, len(areas))
         counts = count_spells(histories, grid)
-        table, details = _rates(histories, counts, grid, radix, sparse, asked.failures)
+        table, details = _rates(histories, counts, grid, radix, sparse, asked)
     else:
         grid = _rate_grid(histories, span, close, asked, len(areas))
         counts = count_spells(histories, grid, None if max_duration is None else durations)
@@ -191,9 +192,9 @@ def from_spells(
             table = with_resampled_mixes(table, histories, counts, radix)
         # Timing is observed and by age alone, and that table's notes and draws do not apply.
         quiet = replace(histories, sheet=replace(sheet, notes=[]), survey=no_draws)
-        details = _rates(quiet, count_spells(quiet, grid), grid, None, sparse)[1] | dict(
-            table.details
-        )
+        details = _rates(quiet, count_spells(quiet, grid), grid, None, sparse, SmallAreas())[
+            1
+        ] | dict(table.details)
         if max_duration is not None:
             details["events"] = events_frame(histories, counts, timed).reset_index(drop=True)
 
@@ -232,9 +233,10 @@ def _rates(
     grid: Grid,
     radix: options.Radix,
     sparse: options.Sparse | None,
-    failures: Failures | None = None,
+    asked: SmallAreas,
 ) -> tuple[TableData, dict[str, pd.DataFrame]]:
-    blocks = [rate_block(histories, counts, grid, radix, sparse, failures)]
+    shown = guides(histories, asked)
+    blocks = [rate_block(histories, counts, grid, radix, sparse, asked.failures, shown)]
     return _table(histories, counts, blocks, describe_grid(grid, "rates"))
 
 
@@ -317,7 +319,8 @@ def _sampling(
     freedom = by_spell.freedom_by(spells.group, len(groups))
     if asked.borrow:
         freedom[:] = survey.freedom
-    notes += group_notes(groups, freedom, survey.freedom)
+    shown = ~to_be_suppressed(histories, asked)
+    notes += group_notes(groups[shown], freedom[shown], survey.freedom)
     moves = np.zeros((len(states.living), len(states.names)), dtype=bool)
     moves[spells.origin, spells.destination] = True
     return Sampling(freedom, moves, has_mix)

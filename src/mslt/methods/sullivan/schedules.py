@@ -8,7 +8,7 @@ import pandas as pd
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.inputs.rates import RateRows, rates_of
-from mslt.inputs.small_areas.counts import Counts, Series, common_ages
+from mslt.inputs.small_areas.counts import Counts, Series, check_areas, common_ages
 from mslt.inputs.small_areas.deaths import Deaths
 from mslt.inputs.small_areas.estimates import SMOOTHED, observed_and_fitted
 from mslt.inputs.small_areas.fitting import Fitted, fit_schedules
@@ -83,6 +83,9 @@ class Schedules:
         sheet, parts, shares, rates = prevalence.sheet, None, None, None
         if asked.shares_ages:
             prevalence = pooling.on_common_ages(prevalence, asked)
+            frame, n = prevalence.groups.frame, prevalence.n
+            people = [] if n is None else [(n[:, None] * prevalence.shares).reshape(len(frame), -1)]
+            check_areas(sheet, frame, asked, *people)
         if asked.window:
             windows = in_windows(prevalence.groups.frame, asked, sheet)
             prevalence = pooling.in_groups(prevalence, windows, pooling.window_weights(prevalence))

@@ -25,7 +25,9 @@ from mslt.results.rows import label_columns, row_codes, value_column, varying
 
 def tidy(subject: Subject, frame: pd.DataFrame) -> pd.DataFrame:
     """Return the main rows of a result that has one value to a row, less blank ones; or refuse."""
-    if value_column(frame) is None or "age" not in frame:
+    if value_column(frame) is None or (
+        subject.measure in subject.data.details and "age" not in frame
+    ):
         raise MsltError(
             f"--measure {subject.measure} does not have one value to a row, so it cannot be "
             "plotted. Choose another measure, or --plot survivors."

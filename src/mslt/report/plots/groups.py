@@ -64,6 +64,7 @@ def groups(subject: Subject, canvas: Canvas, is_ranked: bool = False) -> str:
     if is_ranked:
         lead = frame[frame[series] == wording.lead_state(subject, frame, series)][value]
         rows.sort(key=lambda row: -np.nan_to_num(lead.reindex(row[1].index).max(), nan=-np.inf))
+        rows.sort(key=lambda row: subject.totals(row[1], keys).all())
     frame = pd.concat([own.assign(_row=place) for place, (_, own) in enumerate(rows)])
     ticks, pitch = _ticks(canvas, rows, room)
     if is_stacked:
@@ -124,7 +125,11 @@ def facets(
     """Return a title, a state and its rows for each panel. Statistics never share an axis."""
     parts = frame.groupby("statistic", sort=False) if "statistic" in frame else [("", frame)]
     return [
-        (f"{state}: {statistic}" if statistic else state, state, rows[rows[series] == state])
+        (
+            ": ".join(dict.fromkeys(filter(None, (state, statistic)))),
+            state,
+            rows[rows[series] == state],
+        )
         for statistic, rows in parts
         for state in palette.sorted(rows[series])
     ]
@@ -177,23 +182,29 @@ def _ranked(
     axes = canvas.panels(
         len(panels), 2.6 if len(panels) <= 6 else 2.1, 2 if is_paired else min(each, 3)
     )
+    key: dict[str, Any] = {}
     for ax, (title, state, own) in zip(axes, panels, strict=True):
+        is_total = subject.totals(own, ranked)
+        whole, own = (own[is_total], own[~is_total]) if not is_total.all() else (own[:0], own)
         own, colour = own.sort_values(value, kind="stable"), palette.colour(state)
         ranks = np.arange(1, len(own) + 1)
         if "lower" in own:
             width = min(1.2, 55 * canvas.panel_width / len(own))
             ax.vlines(ranks, own["lower"], own["upper"], style.paler(colour, 1.2), lw=width)
         ax.plot(ranks, own[value], "o", color=colour, ms=np.clip(300 / len(own), 1.3, 4), mew=0)
-        middle = ax.axhline(own[value].median(), color=style.INK, lw=0.6, ls=(0, (4, 2)))
+        if len(whole) == 1:
+            key["all together"] = ax.axhline(whole[value].iloc[0], color=style.INK, lw=0.6)
+        else:
+            look: dict[str, Any] = {"color": style.INK, "lw": 0.6, "ls": (0, (4, 2))}
+            key["median of the groups"] = ax.axhline(own[value].median(), **look)
         no_difference(subject, ax.axhline)
         _name_ends(subject, canvas, ax, own, ranked)
         canvas.title(ax, title)
         ax.margins(x=0.02, y=0.25)
         ax.xaxis.set_major_locator(canvas.ticks(is_whole=True))
     canvas.label("Rank, from the lowest", wording.unit_in_full(subject, shared))
-    key = {wording.interval(subject): band()} if "lower" in frame else {}
-    canvas.legend({"median of the groups": middle, **key})
-    size = count(row_codes(frame, ranked).max() + 1, "group")
+    canvas.legend(key | ({wording.interval(subject): band()} if "lower" in frame else {}))
+    size = count(len(frame.loc[~subject.totals(frame, ranked), ranked].drop_duplicates()), "group")
     return (
         f"{wording.title(subject)}{shared and ', ' + shared}: {size} in order of value"
         f"{with_intervals(subject, frame)}."

@@ -24,7 +24,8 @@ def trend(subject: Subject, canvas: Canvas) -> str:
     frame = subject.main_rows(tidy(subject, subject.frame()))
     x, series = _column(subject, frame), series_column(frame)
     labels = [name for name in label_columns(frame) if name not in (x, series)]
-    ticks = None
+    ticks, is_total = None, subject.totals(frame, [x])
+    frame = frame[~is_total]
     if not pd.api.types.is_numeric_dtype(frame[x]):
         places, ticks = pd.factorize(frame[x])
         frame = frame.assign(**{x: places})
@@ -60,8 +61,9 @@ def trend(subject: Subject, canvas: Canvas) -> str:
             is_whole = not (frame[x] % 1).any()
             ax.xaxis.set_major_locator(canvas.ticks(is_whole))
     name = x.replace("_", " ")
+    left_out = f" The total over every {name} is not shown." * bool(is_total.any())
     canvas.label(capital(name), wording.unit_in_full(subject, shared))
-    return f"{wording.title(subject)}{shared and ', ' + shared}, by {name}{bands}."
+    return f"{wording.title(subject)}{shared and ', ' + shared}, by {name}{bands}.{left_out}"
 
 
 def time_column(subject: Subject, frame: pd.DataFrame) -> str | None:
@@ -71,12 +73,12 @@ def time_column(subject: Subject, frame: pd.DataFrame) -> str | None:
 
 
 def _column(subject: Subject, frame: pd.DataFrame) -> str:
-    names = varying(frame, subject.data.groups.columns)
+    names = varying(frame, dict.fromkeys([*subject.data.groups.columns, *{"step"} & {*frame}]))
     if not names:
         raise MsltError("A trend needs several groups. Build the table with, say, --by year.")
     if subject.along is not None:
         return names[position("--along", subject.along, names)]
-    found = names[0] if len(names) == 1 else time_column(subject, frame)
+    found = names[-1] if len(names) == 1 or "step" in names else time_column(subject, frame)
     if found is None:
         raise MsltError(
             f"Say what the trend runs along, as in --along {names[-1]}: {listing(names)}."

@@ -1,5 +1,6 @@
 """The people of a survey taken once: their age, health, covariates and sample design."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +14,14 @@ from mslt.inputs.records import NO_AGE, Account, People, Records, read_states
 from mslt.inputs.states import DEAD, classify
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.columns import Labels
+from mslt.io.roles import LIKE_AN_ID
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing, position
 
 HEALTHY, UNHEALTHY = "healthy", "unhealthy"
 OLDEST_AGE = 130
+# An identifier has at least this many values; "medicaid" and "covid" have few.
+MANY_VALUES = 30
 
 
 @dataclass(frozen=True)
@@ -77,10 +81,25 @@ def read_respondents(
     )
 
 
+def _warn_of_repeats(sheet: Sheet, rows: Ints, used: set[str | None]) -> None:
+    for name in (n for n in sheet.columns if re.search(LIKE_AN_ID, fold(n).replace("_", " "))):
+        size = sheet.frame[name].iloc[rows].nunique(dropna=False)
+        if name not in used and max(MANY_VALUES, len(rows) / 50) <= size < 0.9 * len(rows):
+            sheet.warn(
+                "repeated-ids",
+                f"Rows are taken as independent, but {name!r} has {size:,} values in {len(rows):,} "
+                f"rows. If it identifies people, add --column id={name}; if households or places, "
+                f"--cluster {name}; otherwise --ignore {name}.",
+            )
+
+
 def _read_design(sheet: Sheet, rows: Ints, design: SurveyOptions) -> Survey:
     """Cluster the rows of one person, as in pooled waves, unless the design does so already."""
     people = None
-    if not design.cluster and design.replicate_weights is None and sheet.has(design.id):
+    is_unclustered = not design.cluster and design.replicate_weights is None
+    if is_unclustered and not sheet.has(design.id):
+        _warn_of_repeats(sheet, rows, {*sheet.used, *map(sheet.find, design.columns)})
+    elif is_unclustered:
         codes = person_codes(sheet, design.id)
         if design.strata:
             # People may be numbered afresh in each stratum.

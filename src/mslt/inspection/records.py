@@ -13,6 +13,7 @@ from mslt.inspection.shapes import ending, is_like_age, with_moves, words_of
 from mslt.io.cells import blank_rows, holds_numbers, rough_numbers, texts_of
 from mslt.io.columns import OLDEST
 from mslt.io.dates import parse_dates
+from mslt.io.roles import LIKE_AN_ID
 from mslt.io.sheet import Sheet
 from mslt.methods.spells.rows import CENSORED
 from mslt.methods.spells.status import USUAL_CENSORED, USUAL_STATUS
@@ -22,7 +23,7 @@ MOST_STATES = 12
 _WORDS = {
     part: re.compile(words)
     for part, words in {
-        "id": r"\bid|id\b|idpn|subj|person|patient|ptnum|respondent|mergeid",
+        "id": f"{LIKE_AN_ID}|person",
         "state": r"stat|health|adl|disab|stage|limit",
         "time": r"time|years|month|week|days|duration|^t$",
         "start": r"start|begin|ent(ry|er)|\bt0\b|\bin\b",

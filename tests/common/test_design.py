@@ -7,7 +7,7 @@ from scipy import special
 
 import mslt
 
-from support import every_method, pick, warned
+from support import every_method, noted, pick, warned
 
 DESIGN = "--weight w --strata layer --cluster half"
 LIMITS = ["se", "lower", "upper"]
@@ -156,6 +156,14 @@ def test_a_starting_mix_that_does_not_follow_a_profile_says_so(cli, command, tmp
     start = np.where(is_ill, "ill", "well")
     later = np.where(random.random(1300) < 0.6, start, random.choice(["ill", "well", "dead"], 1300))
     visits = [people.assign(state=start), people.assign(age=people["age"] + 1, state=later)]
+    if command.name == "spells":
+        stays = {
+            "age_start": people["age"],
+            "age_end": people["age"] + 1,
+            "from": start,
+            "to": later,
+        }
+        visits = [people.drop(columns="age").assign(**stays)]
     pd.concat(visits).to_csv(file := tmp_path / "rows.csv", index=False)
 
     def share_ill(*flags):
@@ -171,3 +179,15 @@ def test_a_starting_mix_that_does_not_follow_a_profile_says_so(cli, command, tmp
     assert share_ill("--radix-formula", "age") == (pytest.approx(0.5, abs=0.02), True)
     truth = 1 / (1 + np.exp(0.3 * 6))
     assert share_ill("--radix-formula", "age + cohort") == (pytest.approx(truth, abs=0.02), False)
+
+
+def test_people_who_repeat_under_another_name_are_told():
+    once = pd.DataFrame({"hhidpn": range(60), "age": 70, "state": ["ill", "well"] * 30})
+    twice, life = pd.concat([once, once]), pd.DataFrame({"age": [70], "mx": [0.1]})
+    tables = [
+        mslt.sullivan(rows, mortality=life, **more)
+        for rows, more in ((once, {}), (twice, {}), (twice, {"column": "id=hhidpn"}))
+    ]
+    assert [noted(t.notes, "Warning", "--column id=hhidpn") for t in tables] == [False, True, False]
+    single, _, clustered = (table.expectancy()["se"][0] for table in tables)
+    assert clustered == pytest.approx(single, rel=0.01)

@@ -58,7 +58,7 @@ VALUES = {
     "cohort": "1940", "improve": "0.01", "base_year": "2000",
     "project": "population.csv", "steps": "2", "born_in": "healthy", "census": "5",
     "premium_while": "healthy", "premium_frequency": "4", "premium_until": "80", "issue_age": "75",
-    "issue_state": "disabled",
+    "issue_state": "disabled", "against": "other_qx.csv",
     "along": "sex", "digits": "1", "only": "sex=male", "order": "sex=male",
     "where": "age>=74", "width": "10", "with_baseline": "",
 }  # fmt: skip
@@ -70,7 +70,9 @@ ODD_VALUES = (3.5, [2.5], [None], {"a": None}, "?")
 def typed(option):
     """Return a flag with a value."""
     name = (
-        option.name if option.name in VALUES else re.sub("^(mortality|calibrate)_", "", option.name)
+        option.name
+        if option.name in VALUES
+        else re.sub("^(mortality|calibrate|against)_", "", option.name)
     )
     is_linear = "Default: linear" in option.help
     value = VALUES[name] if name in VALUES else option.form.choices[0 if is_linear else 1]

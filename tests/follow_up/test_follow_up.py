@@ -325,7 +325,7 @@ def test_dated_onsets_are_told_from_visits(has_visits):
         said = mslt.fit_hazards(rows[["id", "age", "state"]], "1", draws=0).notes
     except mslt.MsltError as error:
         said = [str(error)]
-    assert noted(said, "Warning", "mslt spells")
+    assert noted(said, "Warning", "If the dates are exact, use mslt", "spells")
     assert not codes(mslt.fit_hazards(ageing_survey.survey(600, 1, jitter=0.9), "1", draws=0))
 
 

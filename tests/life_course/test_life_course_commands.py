@@ -35,7 +35,7 @@ def test_every_commands_help_builds_with_the_shared_flags(cli):
     for command in [name for name in app.build() if not name.startswith("-")]:
         run = cli(command, "--help")
         assert run.status == 0
-        assert "--what-if-ages" in run.out
+        assert ("--what-if-ages" in run.out) == (command not in ("compare", "inspect"))
 
 
 @pytest.mark.parametrize(

@@ -292,7 +292,8 @@ def test_groups_that_share_a_life_table_end_alike(is_sample):
     assert noted(table.notes, "Warning", "85 on for area=south", "--until 85")
     for until, expected in (None, 9 + 6 + 2), (85, 9 + 6):
         assert_allclose(table.expectancy(until=until).query("state == 'total'")["years"], expected)
-    assert not codes(mslt.sullivan(data.query("age != '85+'"), mortality=life, by="area"))
+    alike = mslt.sullivan(data.query("age != '85+'"), mortality=life, by="area")
+    assert codes(alike) == ({"poor-reliability"} if is_sample else set())
 
 
 @pytest.mark.parametrize("last", ["own", 1.0])

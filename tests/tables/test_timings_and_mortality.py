@@ -110,7 +110,7 @@ def test_timings_are_contrasted_and_plotted(cli, write, tmp_path):
     shown = " ".join(
         text.get_text() for text in axes.figure.findobj(lambda a: hasattr(a, "get_text"))
     )
-    assert all(name in shown for name in ("start", "mid", "end"))
+    assert all(name in shown.lower() for name in ("start", "mid", "end"))
 
 
 def test_a_saved_model_keeps_its_timings_and_they_share_draws():

@@ -131,3 +131,10 @@ def test_survival_data_may_have_a_column_of_ages():
     assert noted(by_time.notes, "--entry-age age")
     by_age = mslt.from_spells(data, status="status", entry_age="age", ages=(70, 70))
     assert years(by_time) == years(by_age) == pytest.approx(5)
+
+
+def test_an_early_interview_of_the_last_wave_begins_no_step():
+    # Whole ages put the last wave at 73, 74 or 75. A fifth die in each of the two steps before it.
+    last = [(people, [70, 72, age], None) for people, age in ((80, 73), (480, 74), (80, 75))]
+    found = table("panel", visits(*LATE[:2], *last), follow_up_end="last-wave")
+    assert years(found) == pytest.approx(9)

@@ -34,7 +34,7 @@ from mslt.inputs.records import (
     read_states,
 )
 from mslt.inputs.states import States, classify
-from mslt.inputs.visits import BLANK, VisitOptions, alive_labels, read_visits
+from mslt.inputs.visits import BLANK, VisitOptions, Visits, alive_labels, read_visits
 from mslt.io.sheet import Sheet
 from mslt.methods.panel.steps import AGE_ROUNDING, DURATION, AgeGroups, Step, is_even, make_step
 from mslt.methods.panel.vague_deaths import A_DAY, after_the_step
@@ -139,8 +139,21 @@ def read_waves(
     first = np.flatnonzero(known.has_next)
     gaps, dies = known.age[first + 1] - known.age[first], known.dies[first + 1]
     found = find_step(histories.sheet, gaps, dies, None, step, tolerance, tracing is not None)
+    if tracing is not None and tracing.is_last_wave:
+        tracing = tracing._replace(ends=_last_wave(visits, known, found))
     pairs = replace(pair_visits(histories, found, given.columns.frequency, tracing), is_part=False)
     return _in_periods(pairs, visits.timeline, visits.bounds) if len(visits.bounds) else pairs
+
+
+def _last_wave(visits: Visits, known: Histories, step: Step) -> Floats:
+    """Return each person's age at the last wave, leaving out its latest interviews.
+
+    Otherwise its earliest ones could begin a step, in which no death is traced.
+    """
+    assert visits.ends is not None
+    before = (visits.ends[known.person] - known.age)[~known.dies]
+    usual = np.median(before[before < step.years - AGE_ROUNDING])
+    return visits.ends - max(float(usual) - step.tolerance, 0.0)
 
 
 def with_states(histories: Histories) -> Histories:

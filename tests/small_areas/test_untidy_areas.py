@@ -158,6 +158,15 @@ def test_a_total_is_neither_ranked_nor_part_of_a_trend():
     assert len(table.plot("trend", only={"state": "total"}).lines[0].get_xdata()) == 3
 
 
+@pytest.mark.slow
+def test_the_report_does_not_count_a_total_among_the_groups(tmp_path):
+    rows = pd.concat([deaths("area == 'A' and year == 2000").assign(area=n) for n in range(13)])
+    mslt.from_rates(rows, by="area", total="area").report(page := tmp_path / "report.html")
+    text = page.read_text(encoding="utf-8")
+    assert "across 13 groups" in text
+    assert "” of 13 groups" in text
+
+
 @pytest.mark.parametrize("kind", ["diagram", "survivors", "groups", "transitions"])
 def test_a_plot_of_a_suppressed_group_gives_the_reason(kind):
     with pytest.raises(mslt.MsltError, match="Suppressed: under 20 deaths"):

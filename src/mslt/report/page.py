@@ -178,6 +178,7 @@ def _shortened(subject: Subject, result: pd.DataFrame, summary: Summary) -> Summ
     if "state" in rows and groups and row_codes(rows, groups).max() + 1 == size:
         state, half = wording.lead_state(subject, rows), SHORT_TABLE // 2 - 1
         is_lead = ((rows["state"] == state) & rows[value_column(rows)].notna()).to_numpy()
+        is_lead = is_lead & ~subject.totals(rows, groups)
         order = np.argsort(-rows[value_column(rows)].to_numpy()[is_lead], kind="stable")
         order = order[: rows[value_column(rows)][is_lead].count()]
         places = row_codes(rows, groups)[is_lead][order]

@@ -143,3 +143,23 @@ def test_intervals_cover_the_truth_in_clustered_weighted_samples(simulate):
     found = pd.DataFrame([totals(survey(80, seed), 400) for seed in range(1, 301)])
     covered = ((found["lower"] < target) & (target < found["upper"])).mean()
     assert 0.91 < covered < 0.985
+
+
+def test_a_rate_close_to_zero_is_warned_of():
+    """Of 1,000 who start well, 184 fall ill and 17 die. Deaths by way of illness explain 16.5."""
+    ends = {"well": {"well": 799, "ill": 184, "dead": 17}, "ill": {"ill": 850, "dead": 150}}
+    rows = pd.DataFrame(
+        (f"{start}-{end}", age, state, size)
+        for start, each in ends.items()
+        for end, size in each.items()
+        for age, state in ((0, start), (1, end))
+    ).set_axis(["id", "age", "state", "n"], axis=1)
+    flags = {"formula": "1", "frequency": "n", "deaths": "interval", "seed": 1}
+    with pytest.warns(mslt.MsltWarning, match="so little about well:dead"):
+        wild = mslt.fit_hazards(rows, draws=100, **flags)
+    assert not noted(mslt.fit_hazards(rows, interval="delta", **flags).notes, "so little")
+    errors = [
+        pick(model.life_table().expectancy(), start="well", state="total")["se"]
+        for model in (wild, mslt.fit_hazards(rows, interval="delta", **flags))
+    ]
+    assert errors[0] > 2 * errors[1]

@@ -16,7 +16,7 @@ from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import ErrorPart
 from mslt.notes import Note, warn
 from mslt.phrases import listing
-from mslt.rate_models.boundary import CONCERNED, find_boundary
+from mslt.rate_models.boundary import CONCERNED, WILD, find_boundary, near_boundary
 from mslt.rate_models.sharing import free_basis, sharers
 from mslt.rate_models.source import Dynamics
 from mslt.rate_models.terms import RateTerms, move_names
@@ -177,6 +177,14 @@ def fit_rates(
     notes += [warn("boundary", message) for message in boundary.messages if message]
 
     errors, coefficients = _errors(rows, problem, optimum, start, unknowns, notes)
+    if survey.draws and survey.interval == "normal":
+        spread = uncertainty.covariance(survey, [errors])[:size, :size]
+        wild = near_boundary(rates.point, spread, terms, rows.x, rows.widths)
+        notes += [
+            _wild_draws(move)
+            for move, m, said in zip(moves, wild, boundary.messages, strict=True)
+            if m and not said
+        ]
     is_open = np.linalg.norm(whole.weak[size:], axis=1) > CONCERNED
     coefficients.blank(*[np.append(boundary.coefficients(terms), is_open)] * 2)
     summary = coefficients.frames["coefficients"][:size]
@@ -194,6 +202,15 @@ def fit_rates(
     states = len(unknowns.states.names)
     dynamics = Dynamics(chain, states, terms, rates.point, boundary, unknowns.months)
     return RateFit(dynamics, problem, optimum, whole, errors, coefficients)
+
+
+def _wild_draws(move: str) -> Note:
+    return warn(
+        "near-boundary",
+        f"The data say so little about {move}, or one of its terms, that normal draws give it "
+        f"rates over {WILD:g} times too high, and intervals that depend on it are far too wide. "
+        "Use --interval delta or bootstrap, or give it fewer terms with --move-formula.",
+    )
 
 
 def _errors(

@@ -86,6 +86,7 @@ def test_two_tables(totals, text, flags):
         (SURVIVORS, "--ignore age,a,b,c", ["leaves no column"]),
         (SURVIVORS, "--header first", ["or none"]),
         (SURVIVORS, "--values qx", ["needs --across"]),
+        ("age,qx\n0,0.2\n1,1", "--values qx", ["for qx already", "Leave out --values."]),
         (BY_YEAR, "--across age --values qx", ["already"]),
         (BY_YEAR, "--across year,sex", ["one name"]),
         (BY_YEAR, "--across year --by year", ["qx=value", "mx=value"]),

@@ -104,7 +104,13 @@ def apply_values(sheet: Sheet) -> Sheet:
     if part is None or sheet.settings.across is not None:
         return sheet
     column = sheet.peek(VALUE, "obs_value")
-    if column is None or sheet.named(part) not in ([], [column]):
+    if own := [name for name in sheet.candidates(part) if name != column]:
+        remedy = f", or set that column aside with {sheet.flag('ignore')}" if column else ""
+        raise MsltError(
+            f"{sheet.name} has a column for {part} already: {own[0]!r}. Leave out "
+            f"{sheet.flag('values')}{remedy}."
+        )
+    if column is None:
         raise MsltError(
             f"{sheet.flag('values')} {part} needs {sheet.flag('across')} NAME, to say what the "
             f"column names of {sheet.name} are. For one column, use {sheet.flag('column')} "

@@ -262,3 +262,14 @@ def test_text_in_a_file_cannot_pose_as_a_command(offers):
     name = '"x\nmslt $(rm) `y`\x1b"'
     (only,) = offers(table(age=AGES, a=QX).replace("age,a", f"age,{name}"))
     assert only[0] == "rates"
+
+
+def test_each_count_of_deaths_goes_with_its_own_exposure(cli, offers):
+    commands = offers(by_age("age,D.ill,D.well,Y.well,Y.ill", "10,20,400,50"))
+    assert [first_total(cli, words) for words in commands] == pytest.approx([5, 20])
+
+
+def test_of_a_select_table_only_the_ultimate_rates_hold_for_life(cli, offers):
+    select = {str(year): np.append(QX[:-1] * (0.8 + year / 10), 1) for year in range(3)}
+    (only,) = offers(table(age=AGES, **select))
+    assert first_total(cli, only) == pytest.approx(E0)

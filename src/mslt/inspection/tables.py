@@ -134,7 +134,7 @@ def _of_moves(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         yield _for_value(sheet, plan, "rate", "events and exposure for each move")
         return
     named = sheet.peek("probability", "rate")
-    if named is None and (counted := _with_counts(sheet, plan, "events", "exposure")):
+    for counted in () if named else _with_counts(sheet, plan, "events", "exposure"):
         yield _for_value(sheet, counted, "rate", "events and exposure for each move")
     sheet = split_moves(sheet) or sheet
     origins = [name for name in _keys(sheet, plan) if name != sheet.peek("to")]
@@ -247,10 +247,11 @@ def _of_mortality(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
         yield plan.to("rates", "deaths by cause" if cause_columns(sheet) else "a life table")
         if cause_columns(sheet):
             yield plan.adding(measure="death").to("rates", "the share who die of each cause")
-    elif counted := _with_counts(sheet, plan, "deaths", "population"):
-        if healthy := _with_prevalence(sheet, counted):
-            yield healthy.to("sullivan", kind)
-        yield counted.to("rates", "deaths and population")
+    elif pairs := _with_counts(sheet, plan, "deaths", "population"):
+        for counted in pairs:
+            if healthy := _with_prevalence(sheet, counted):
+                yield healthy.to("sullivan", kind)
+            yield counted.to("rates", "deaths and population")
     elif healthy is not None:
         yield replace(healthy.to("sullivan", "prevalence"), lacks=LIFE_TABLE)
     elif sheet.peek("events", "deaths"):
@@ -331,8 +332,8 @@ def _said(sheet: Sheet, column: str) -> str | None:
     return None
 
 
-def _with_counts(sheet: Sheet, plan: Plan, events: str, exposure: str) -> Plan | None:
-    """Name two columns as counts, if their words suggest it and one is far the smaller."""
+def _with_counts(sheet: Sheet, plan: Plan, events: str, exposure: str) -> list[Plan]:
+    """Name each pair of columns as counts, if their words suggest it and one is far the smaller."""
     columns = dict.fromkeys([*_spare(sheet), *sheet.candidates("exposure")])
     values = {name: np.nan_to_num(rough_numbers(sheet.frame[name])) for name in columns}
 
@@ -340,15 +341,28 @@ def _with_counts(sheet: Sheet, plan: Plan, events: str, exposure: str) -> Plan |
         found = [name for name in columns if _WORDS[part].search(words_of(sheet, name))]
         return sheet.candidates(role) or found
 
-    for few in called("deaths", "events"):
-        for many in called("population", "exposure"):
-            small = rough_numbers(sheet.frame[few])
-            if np.fmax.reduce(small) > 1 and np.nansum(small) < values[many].sum() / 2:
-                for column, part in ((few, events), (many, exposure)):
-                    if column not in sheet.candidates(part):
-                        plan = plan.naming(sheet, column, part, "its name, and its size")
-                return plan
-    return None
+    def whose(name: str, part: str) -> set[str]:
+        words = re.split(r"[\W_]+", fold(name))
+        return {word for word in words if not _WORDS[part].search(word)}
+
+    pairs = [
+        (few, many)
+        for few in called("deaths", "events")
+        for many in called("population", "exposure")
+        if np.fmax.reduce(small := rough_numbers(sheet.frame[few])) > 1
+        and np.nansum(small) < values[many].sum() / 2
+    ]
+    # D.m goes with Y.m, wherever Y.f stands.
+    alike = [(a, b) for a, b in pairs if whose(a, "deaths") == whose(b, "population") != set()]
+    plans = []
+    for few, many in alike or pairs[:1]:
+        own = plan
+        for column, part in ((few, events), (many, exposure)):
+            if column not in sheet.candidates(part):
+                own = own.naming(sheet, column, part, "its name, and its size")
+        choice = f"of the columns of counts, only {few!r} and {many!r} are wanted"
+        plans.append(own.assuming(choice) if len(pairs) > 1 else own)
+    return plans
 
 
 def _with_causes(sheet: Sheet, plan: Plan) -> Plan | None:
@@ -375,6 +389,14 @@ def _of_unnamed(sheet: Sheet, plan: Plan) -> Iterator[Plan]:
     found = [(name, parts) for name, parts in found if parts]
     # A table that is cut short is of less use than one that reaches the oldest age.
     found.sort(key=lambda each: -clues.first_table(sheet, each[0])[0][-1])
+    select = [name for name, _ in found]
+    if len(select) > 2 and select in ([str(n + k) for n in range(len(select))] for k in (0, 1)):
+        # Rates of the first years after selection do not hold for life.
+        found = found[-1:]
+        plan = plan.assuming(
+            "the numbered columns are years since selection, and the last has the ultimate rates "
+            "by attained age"
+        )
     ranked = [
         (rank, column, *each)
         for column, parts in found[:MOST_COLUMNS]

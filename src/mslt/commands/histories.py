@@ -203,14 +203,15 @@ SPELL_ROWS = (
         NAMES,
         "The column that says whether the transition to `to` happened (1) or not (0), as in R's "
         "mstate and Stata's msset. Or, for one row per person, each event's indicator, as in "
-        "ill=relapse,dead=died, or its code, as in ill=cause:1,dead=cause:2.",
+        "ill=relapse,dead=died, or its code, as in ill=cause:1,dead=cause:2. dead=icd:positive "
+        "takes all other codes above 0, and dead=died:when a column of times, blank for no event.",
     ),
     Option(
         "times",
         NAMES,
         "For one row per person: the column of each event's time, or of the end of its "
-        "follow-up, in the order of --status. Default: named after the indicator, or time.",
-        needs=("status",),
+        "follow-up, in the order of --status. Default: named after the indicator, or time. With a "
+        "column `to`: the ends of spells that follow one another from time 0.",
     ),
     *flags.FOLLOW_UP,
 )

@@ -22,6 +22,7 @@ from mslt.io.cells import blank_rows, holds_numbers, rough_numbers, texts_of
 from mslt.io.move_names import moves_named
 from mslt.io.reading import Data, ReadOptions, check_keywords
 from mslt.io.sheet import Sheet, shortened
+from mslt.methods.spells.doubts import COMMON_START, UNSEEN_TAIL
 from mslt.phrases import count, listing, printable
 from mslt.report.text import render
 
@@ -140,12 +141,23 @@ def _examine(source: Source, start: Plan) -> tuple[Sheet, list[Trial]]:
             for plan in plans:
                 trials.append(source.attempt(plan))
                 if not trials[-1].error:
+                    trials[-1:-1] = _without_rates(source, trials[-1])
                     break
-            if sum(trial.works for trial in trials) == MOST_COMMANDS:
+            if sum(trial.works for trial in trials) >= MOST_COMMANDS:
                 break
     except MsltError as error:
         trials.append(Trial(start, error=str(error)))
     return sheet, trials
+
+
+def _without_rates(source: Source, trial: Trial) -> list[Trial]:
+    """Return the Aalen-Johansen table, if the table of rates warns that it does not suit."""
+    if not any(note.code in (COMMON_START, UNSEEN_TAIL) for note in trial.notes):
+        return []
+    flags = {n: v for n, v in trial.plan.flags.items() if n not in ("width", "sparse")}
+    plan = replace(trial.plan, flags=flags).adding(method="aalen-johansen")
+    exact = source.attempt(plan.assuming("years after the end of follow-up do not count"))
+    return [exact] if exact.works else []
 
 
 def _readings(source: Source, sheet: Sheet, start: Plan) -> Iterator[Sequence[Plan]]:

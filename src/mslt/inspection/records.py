@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mslt.arrays import Floats
 from mslt.inputs.records import NO, YES
 from mslt.inspection.plans import LIFE_TABLE, Plan
 from mslt.inspection.shapes import ending, is_like_age, with_moves, words_of
@@ -16,21 +17,24 @@ from mslt.io.dates import parse_dates
 from mslt.io.roles import LIKE_AN_ID
 from mslt.io.sheet import Sheet
 from mslt.methods.spells.rows import CENSORED
-from mslt.methods.spells.status import USUAL_CENSORED, USUAL_STATUS
-from mslt.phrases import fold
+from mslt.methods.spells.status import POSITIVE, USUAL_CENSORED, USUAL_STATUS, WHEN
+from mslt.phrases import fold, number
 
 MOST_STATES = 12
+# So few repeats of an identifier may be a code for unknown.
+FEW_REPEATS = 0.02
 _WORDS = {
     part: re.compile(words)
     for part, words in {
         "id": f"{LIKE_AN_ID}|person",
         "state": r"stat|health|adl|disab|stage|limit",
         "time": r"time|years|month|week|days|duration|^t$",
-        "start": r"start|begin|ent(ry|er)|\bt0\b|\bin\b",
-        "end": r"stop|end|exit|\bt1\b|\bout\b",
+        "start": r"start|begin|ent(ry|er)|\bt0\b|\b(age|time|date)?in\b",
+        "end": r"stop|end|exit|\bt1\b|\b(age|time|date)?out\b",
         "birth": r"birth|dob|born",
         "death": r"death|\bdod\b|died|dyear|dth",
         "event": r"^e$|fail|fustat|observed|delta",
+        "code": r"^(status|event|cause|icd\d*|outcome)\b",
         "count": r"^(count|n|freq|frequency)$",
     }.items()
 }
@@ -39,12 +43,30 @@ _OF_A_WAVE = re.compile(r"[a-z]{1,4}\d+[_.]?([a-z].*)|(.*?[a-z])[_.]?w?\d+", re.
 
 def record_plans(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
     """Yield readings of the file, likeliest first. Each is a plan, then others to fall back on."""
+    readings = list(_readings(sheet, plan))
+    yield from readings
+    for plans in readings:
+        if any(text.endswith(" is in months") for text in plans[0].assumed):
+            yield list(map(_in_days, plans))
+
+
+def _in_days(plan: Plan) -> Plan:
+    assumed = tuple(re.sub(" is in months$", " is in days", text) for text in plan.assumed)
+    return replace(plan.adding(time_unit="days"), assumed=assumed)
+
+
+def _readings(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
     person = sheet.peek("id") or _called(sheet, "id", sheet.columns)
     others = [name for name in sheet.columns if name != person]
     with_id = _flagged(plan, "id", person, "its name")
     is_repeated = person is not None and sheet.frame[person].duplicated().any()
     if spells := _spells(sheet, with_id, others):
-        yield _with_wider_ages(_with_ending(sheet, spells))
+        plans = _with_wider_ages(_with_ending(sheet, spells))
+        if person == "id" and 0 < sheet.frame[person].duplicated().mean() < FEW_REPEATS:
+            plans.append(plans[0].adding(ignore=[person]).assuming("each row is another person"))
+        yield plans
+    elif is_repeated and (chained := _chained(sheet, with_id, str(person), others)):
+        yield _with_wider_ages(_with_ending(sheet, chained))
     elif sheet.peek("from") and sheet.peek("to"):
         counts = _called(sheet, "count", others)
         if counts and not sheet.named("count"):
@@ -56,7 +78,7 @@ def record_plans(sheet: Sheet, plan: Plan) -> Iterator[Sequence[Plan]]:
     elif wide := _waves(sheet, with_id, others):
         yield _models(wide, ["panel"], "a wide panel, with at most one move between waves")
         yield _models(wide, ["hazards"], "a wide panel, with moves at any time")
-    elif events := _events(sheet, with_id, others):
+    elif events := _events(sheet, with_id, others) or _register(sheet, with_id, others):
         yield _with_wider_ages(events)
     elif (age := sheet.peek("age")) and len(sheet) > 10 * sheet.frame[age].nunique():
         state = _state(sheet, others)
@@ -98,10 +120,15 @@ def _models(plan: Plan, commands: Sequence[str], kind: str) -> list[Plan]:
     return [plan.adding(formula=f).to(name, kind) for name in commands for f in ("age", "1")]
 
 
-def _is_date(cells: pd.Series) -> bool:
+def _years(cells: pd.Series) -> Floats:
+    """Return the first few dates as years, with NaN for other text."""
     texts = [text for text in texts_of(cells.iloc[:200])[1] if text]
-    years = np.fmax.reduce(list(parse_dates(texts).years.values()))
-    return bool(texts and np.mean((years > 1700) & (years < 2200)) > 0.9)
+    return np.asarray(np.fmax.reduce(list(parse_dates(texts).years.values())))
+
+
+def _is_date(cells: pd.Series) -> bool:
+    years = _years(cells)
+    return bool(years.size and np.mean((years > 1700) & (years < 2200)) > 0.9)
 
 
 def _is_indicator(cells: pd.Series) -> bool:
@@ -168,10 +195,61 @@ def _spells(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
     if status is None:
         plan = with_moves(sheet, plan)
     if not (status or sheet.peek("to") or any(part == "to" for part, _ in plan.guesses.values())):
-        return None
+        if (coded := _with_codes(sheet, plan, columns)) is None:
+            return None
+        plan = coded
     rest = [name for name in columns if name not in ends.values()]
     plan = plan if is_dated else _from_entry(sheet, plan, str(ends["end"]), rest)
     return plan.to("spells", "spells with a start and an end")
+
+
+def _chained(sheet: Sheet, plan: Plan, person: str, columns: Sequence[str]) -> Plan | None:
+    """Return a plan if rows have a move and its time, and an age that never changes, if any."""
+    time, age = _called(sheet, "time", _numbers(sheet, columns)), _age(sheet, columns)
+    if not (time and sheet.peek("from") and sheet.peek("to")):
+        return None
+    if age and sheet.frame.groupby(person, observed=True)[age].nunique().max() > 1:
+        return None
+    plan = _flagged(plan, "times", time, "its name").assuming(f"each spell ends at {time!r}")
+    return _from_entry(sheet, plan, time, columns).to("spells", "spells that follow one another")
+
+
+def _with_codes(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
+    """Return a plan if a column has whole numbers for events, the least of them for none."""
+    column = _called(sheet, "code", _numbers(sheet, columns))
+    codes = np.unique(rough_numbers(sheet.frame[column])) if column else np.zeros(0)
+    if column is None or (codes % 1 != 0).any() or _is_indicator(sheet.frame[column]):
+        return None
+    plan = plan.noting(column, "status", "its name, and whole numbers")
+    if list(codes) == [1, 2]:
+        return plan.adding(status=f"dead={column}:2").assuming(f"{column!r} is 2 for a death")
+    if codes[0] != 0:
+        return None
+    if len(codes) > MOST_STATES or len(codes) == 2:
+        plan = plan.adding(status=f"dead={column}:{POSITIVE}")
+        return plan.assuming(f"every {column!r} above 0 is a death")
+    names = list(map(number, codes[1:]))
+    status = ",".join(f"{column}:{name}" for name in names)
+    plan = plan.adding(status=status, absorbing=",".join(names))
+    return plan.assuming(f"{column!r} is 0 if censored, and its other codes are competing risks")
+
+
+def _register(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
+    """Return a plan for dates of birth, entry and exit, and one of death that may be blank."""
+    dates = [name for name in columns if _is_date(sheet.frame[name])]
+    whole = [name for name in dates if not blank_rows(sheet.frame[name]).any()]
+    birth = _called(sheet, "birth", whole)
+    death = _called(sheet, "death", [name for name in dates if name not in whole])
+    ends = [name for name in whole if name != birth]
+    if birth is None or death is None or len(ends) != 2:
+        return None
+    start, end = sorted(ends, key=lambda name: np.nanmean(_years(sheet.frame[name])))
+    plan = plan.naming(sheet, birth, "birth", "its name")
+    plan = plan.naming(sheet, start, "date_start", "it is the earlier date that everyone has")
+    plan = _flagged(plan, "times", end, "it is the later date that everyone has")
+    plan = plan.adding(status=f"dead={death}:{WHEN}").noting(death, "status", "its name")
+    plan = plan.assuming(f"people are followed from {start!r} to {end!r}")
+    return plan.to("spells", "one row for each person, with a date of death or a blank")
 
 
 def _status(sheet: Sheet, columns: Iterable[str]) -> str | None:
@@ -191,9 +269,12 @@ def _events(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:
         indicators = [name for name in clear if _is_indicator(sheet.frame[name])]
         beside = columns[columns.index(time) + 1 :][:1]
         status = _called(sheet, "event", indicators) or next(filter(indicators.count, beside), None)
-        if status is None:
+        if status is not None:
+            plan = plan.assuming(f"{status!r} is 1 if the event happened")
+        elif coded := _with_codes(sheet, plan, columns):
+            plan = coded
+        else:
             return None
-        plan = plan.assuming(f"{status!r} is 1 if the event happened")
     plan = _flagged(plan, "status", status, "its name, and values of 0 and 1")
     plan = _from_entry(sheet, _flagged(plan, "times", time, "its name"), time, columns)
     return plan.to("spells", "one row for each person, with a time and an event")

@@ -41,7 +41,7 @@ USUAL_NAMES = {
         "width": "",
     }.items()
 }
-LIKE_AN_ID = r"\bid|id\b|idpn|pidp|subj|patient|ptnum|respondent"
+LIKE_AN_ID = r"\bid|id\b|idpn|pidp|subj|patient|ptnum|patn[or]|respondent"
 LIFE_TABLE = ("mx", "qx", "ax", "l", "dx", "L", "Tx", "ex")
 SEXES = {
     word: sex

@@ -343,6 +343,11 @@ def _summarise_chunk(task: tuple[_Chunk, Interval, float]) -> _Part:
     found = _estimate(chunk)
     summary = summarise(found.values, found.draws, interval, level, found.freedom)
     summary |= {} if found.possible is None else found.possible.limits(summary)
+    if (name := chunk.question.measure.name) in ("expectancy", "share") and "lower" in summary:
+        # Limits that are widened by Student's t can pass what is possible.
+        least, most = analytic.possible_range(name, chunk.view, found.rows, {})
+        summary["lower"] = np.maximum(summary["lower"], np.fmin(least, summary["value"]))
+        summary["upper"] = np.minimum(summary["upper"], np.fmax(most, summary["value"]))
     summary["value"] = np.where(np.isnan(found.values), np.nan, summary["value"])
     frame = found.rows.iloc[np.tile(np.arange(len(found.rows)), len(found.values))]
     frame = frame.assign(**{name: values.ravel() for name, values in summary.items()})

@@ -201,7 +201,10 @@ def _with_covariates(
     every = read_covariates(histories.sheet, names)
     histories = histories.complete(every)
     covariates, spells = every.iloc[histories.rows].reset_index(drop=True), histories.spells
-    refuse_age_in_disguise(covariates, spells.start, spells.copies)
+    # If all enter together, a covariate that changes once is fixed by the start, but not by age.
+    is_together = len(np.unique(spells.start[~histories.continues])) == 1
+    ages = (spells.start + spells.end) / 2 if is_together else spells.start
+    refuse_age_in_disguise(covariates, ages, spells.copies)
     check_held_still(histories.sheet, histories.person, covariates)
     if PERIOD in histories.groups.frame:
         covariates[PERIOD] = histories.groups.frame[PERIOD].to_numpy()[spells.group]

@@ -21,6 +21,7 @@ from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
 from mslt.inputs.survey import Survey
 from mslt.io.ages import Ages
 from mslt.methods.spells.counts import SpellCounts, framed
+from mslt.methods.spells.doubts import cohort_doubts
 from mslt.methods.spells.rows import EventHistories
 from mslt.phrases import count, number
 from mslt.results.data import Block, Gap
@@ -193,6 +194,7 @@ def rate_block(
     basis = "the exposure in the first interval"
     labels, notes = histories.groups.frame, histories.sheet.notes
     mix = starting_mix(radix, states.living, labels, notes, first, basis, failures)
+    notes += cohort_doubts(counts, grid, states, has_mix=radix is None)
     schedule = RateSchedule(flows[:, None], grid.widths, grid.close)
     source = SpellSource(schedule, mix, gaps, unknown, places=places.ravel())
     if not histories.survey.draws:

@@ -28,7 +28,13 @@ from mslt.inputs.records import (
 from mslt.inputs.states import States, read_moves
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
-from mslt.methods.spells.status import USUAL_STATUS, as_spells, read_status, warn_of_unused_status
+from mslt.methods.spells.status import (
+    USUAL_STATUS,
+    as_spells,
+    read_status,
+    warn_of_unused_status,
+    with_starts,
+)
 from mslt.phrases import count, fold, number
 from mslt.stats.spells import Spells
 
@@ -87,6 +93,10 @@ def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> Eve
                 f"{age} is the age at entry, add --entry-age {age} for a table by age.",
             )
         sheet, status = as_spells(sheet, design.id, status, given.times), []
+    elif not status and len(times := options.names(given.times)) == 1 and sheet.has("to"):
+        sheet = with_starts(sheet, design.id, times[0])
+    elif not status and given.times is not None:
+        raise MsltError("--times needs --status; or else one name, and a column `to`.")
     elif len(status) > 1 or given.times is not None:
         raise MsltError(
             f"{sheet.name} has a column `to`, so each row is one move. Give --status one column, "
@@ -164,6 +174,10 @@ def _time_roles(sheet: Sheet, id: str) -> tuple[str, ...]:
     advice = "For dates, give birth, date_start and date_end. Name others with --column from=NAME."
     if not sheet.has("to") and any(map(sheet.has, USUAL_STATUS)):
         advice = "For one row per person, name each event's indicator with --status."
+    elif sheet.has("to") and not sheet.has("age_start") and (time := sheet.peek("time", "age_end")):
+        advice = f"If each spell starts where the last ended, or at 0, add --times {time}."
+    elif not sheet.has("to") and not sheet.has("age"):
+        advice += " For one row per person, name the events with --status."
     elif sheet.has("age") and not sheet.has("age_start"):
         advice = "For one row to a visit, use mslt panel; for rows by age and move, mslt rates."
     sheet.require(id, *roles, "from", "to", advice=advice)

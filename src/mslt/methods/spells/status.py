@@ -1,6 +1,6 @@
 """Event histories in which indicators say which moves happened."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.inputs.records import NO, YES, read_indicator
+from mslt.inputs.records import NO, YES, read_indicator, read_people
 from mslt.inputs.states import DEAD, DEATH
 from mslt.io.sheet import Sheet
 from mslt.phrases import count, fold, listing
@@ -27,7 +27,13 @@ USUAL_STATUS = (
 )
 USUAL_CENSORED = ("censored", "censor", "cens")
 ALIVE, EVENT_FREE = "alive", "event-free"
-CODES = " If it has codes, name their states, as in --status relapse={0}:1,dead={0}:2."
+# In place of a code: the column holds the event's time, or any code above 0 that is not named.
+WHEN, POSITIVE = "when", "positive"
+CODES = (
+    " If it has codes, name their states, as in --status relapse={0}:1,dead={0}:2, or give all "
+    "above 0 one state with dead={0}:positive. If it holds the time of the event, and a blank for "
+    "none, write dead={0}:when."
+)
 
 
 def read_status(sheet: Sheet, column: str, advice: str = "") -> Bools:
@@ -70,23 +76,32 @@ def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names
     given = [text.rpartition("=") for text in options.names(status)]
     columns, codes = zip(*(_column_and_code(sheet, text) for _, _, text in given), strict=True)
     states = [
-        state.strip() or code or _state_of(column, len(given))
+        state.strip() or code * (code not in (WHEN, POSITIVE)) or _state_of(column, len(given))
         for (state, _, _), column, code in zip(given, columns, codes, strict=True)
     ]
-    happened = np.column_stack(list(_events(sheet, columns, codes)))
+    if WHEN in codes and not times:
+        raise MsltError("Name the column that holds the end of follow-up with --times.")
     timed = _time_columns(sheet, columns, options.names(times))
     start_role, end_role = (
         ("date_start", "date_end") if sheet.has("birth", "date_start") else ("age_start", "age_end")
     )
     read = sheet.dates if start_role == "date_start" else sheet.numbers
+    happened = np.column_stack(list(_events(sheet, columns, codes, read)))
     when = np.column_stack([read(name) for name in timed])
+    followed = np.full(len(sheet), np.nan)
     for place, name in enumerate(timed):
+        if codes[place] == WHEN:
+            own = read(columns[place])
+            late = f"is after the end of follow-up in {name!r}. Correct one of the two."
+            sheet.refuse(own > when[:, place], columns[place], late)
+            followed = np.fmax(followed, when[:, place])
+            when[:, place] = np.where(happened[:, place], own, when[:, place])
         sheet.refuse(
             happened[:, place] & np.isnan(when[:, place]),
             name,
             f"leaves {columns[place]} without a time. Fill it in.",
         )
-    last = np.fmax.reduce(when, axis=1)
+    last = np.fmax(followed, np.fmax.reduce(when, axis=1))
     sheet.refuse(np.isnan(last), timed[-1], "is not allowed. Give the time when last seen.")
     if shorter := int((~happened & (when < last[:, None])).any(axis=1).sum()):
         sheet.warn(
@@ -114,8 +129,8 @@ def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names
     if not sheet.has(id) and id == "id":
         stacked[id] = sheet.frame.index.to_numpy()[rows]
     events = (
-        f"{state} ({flag} at {time})"
-        for state, flag, time in zip(states, columns, timed, strict=True)
+        f"{state} (at {flag})" if code == WHEN else f"{state} ({flag} at {time})"
+        for state, flag, code, time in zip(states, columns, codes, timed, strict=True)
     )
     sheet.note(
         "layout",
@@ -128,30 +143,65 @@ def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names
     return replace(spells, roles={r: c for r, c in spells.roles.items() if r in sheet.roles})
 
 
+def with_starts(sheet: Sheet, id: str, time: str) -> Sheet:
+    """Start each spell where the person's last one ended, if rows give only the `time` of ends."""
+    sheet.require(id, time, advice="Check the names given to --id and --times.")
+    if (start := sheet.peek("age_start", "date_start")) is not None:
+        raise MsltError(
+            f"{sheet.name} has the starts of spells, in {start!r}. Leave out --times, and name "
+            "their ends with --column."
+        )
+    person, end = read_people(sheet, id).codes, sheet.numbers(time)
+    sheet.refuse(np.isnan(end), time, "is not allowed. Give the time at which the spell ends.")
+    order, starts = np.lexsort((end, person)), np.zeros(len(sheet))
+    starts[order[1:]] = np.where(np.diff(person[order]) == 0, end[order[:-1]], 0)
+    sheet.note(
+        "layout",
+        f"Spells end at {time}. Each person's first starts at time 0, and the others where the "
+        "one before ends.",
+    )
+    carried = [name for name in sheet.columns if name != sheet.find(time)]
+    spells = sheet.derive(np.arange(len(sheet)), carried, {"age_start": starts, "age_end": end})
+    return replace(spells, roles={r: c for r, c in spells.roles.items() if r in sheet.roles})
+
+
 def _column_and_code(sheet: Sheet, text: str) -> tuple[str, str]:
     column, sign, code = (part.strip() for part in text.rpartition(":"))
     return (column, code) if sign and not sheet.has(text.strip()) else (text.strip(), "")
 
 
-def _events(sheet: Sheet, columns: Sequence[str], codes: Sequence[str]) -> Iterator[Bools]:
+def _events(
+    sheet: Sheet, columns: Sequence[str], codes: Sequence[str], read: Callable[[str], Floats]
+) -> Iterator[Bools]:
     """Mark the people to whom each event happened, as an indicator or one of a column's codes."""
     for column, code in zip(columns, codes, strict=True):
         if not code:
             yield read_status(sheet, column, CODES.format(column))
             continue
         sheet.require(column, advice="Check the names given to --status.")
+        if code == WHEN:
+            own = read(column)
+            zero = f"may mean no event. If so, add --missing {column}=0; if not, make it above 0."
+            sheet.refuse(own == 0, column, zero)
+            yield ~np.isnan(own)
+            continue
         labels = sheet.labels(column)
         sheet.refuse(labels.codes < 0, column, "is no status. Fill it in, or remove the row.")
         named = {fold(own) for name, own in zip(columns, codes, strict=True) if name == column}
+        wanted, words = {fold(code)}, np.array([*map(fold, labels.names)])
+        if POSITIVE in named and POSITIVE not in words:
+            above = set(words[np.unique(labels.codes[sheet.numbers(column) > 0])]) - named
+            named, wanted = (named | above) - {POSITIVE}, above if code == POSITIVE else wanted
         rest = [name for name in labels.names if fold(name) not in named]
         if len(rest) > 1 or not named <= set(map(fold, labels.names)):
             raise MsltError(
                 f"The column {column!r} has the codes {listing(labels.names)}. Give each of them a "
-                "state in --status, but for the one that means censored."
+                "state in --status, but for the one that means censored. "
+                f"STATE={column}:{POSITIVE} takes all other codes above 0."
             )
         if rest:
             sheet.note("censored", f"In {column!r}, {rest[0]} means censored.")
-        yield np.array([fold(name) == fold(code) for name in labels.names])[labels.codes]
+        yield np.isin(words, list(wanted))[labels.codes]
 
 
 def _state_of(column: str, events: int) -> str:

@@ -1,11 +1,12 @@
-"""A simulated register of 50 million person-years in Parquet, sorted by year, through `mslt panel`.
+"""A simulated register of 20 million person-years in Parquet, sorted by year, through `mslt panel`.
 
-The peer is pandas, which sorts, pairs and counts a tenth of the people in memory.
+The peer is DuckDB, which counts the same transitions with a window function and checks nothing.
 """
 
+import json
 import shutil
+import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +19,23 @@ from mslt.datasets.disability import DEAD, SEXES, STATES, monthly_probabilities
 
 import harness
 
-PERSON_YEARS, YEARS, COHORT = 50_000_000, 12, 1_000_000
+PERSON_YEARS, YEARS, COHORT = 20_000_000, 12, 1_000_000
 FORMULA = "ns(age, df=3) + sex"
 # The file and the temporary folder of the streaming, with some room to spare.
-BYTES_PER_ROW = 25
+BYTES_PER_ROW = 80
+# It times the query alone, without Python's start.
+PEER = """
+import json, sys, time, duckdb
+duckdb.sql(f"set memory_limit = '8GB'; set temp_directory = '{sys.argv[1]}-spill'")
+duckdb.sql("set enable_progress_bar = false")
+started = time.perf_counter()
+rows = duckdb.sql(f'''
+    select age, state, following, sex, count(*) from (
+        select *, lead(state) over visits as following, lead(age) over visits as later
+        from '{sys.argv[1]}/*.parquet' window visits as (partition by id order by age)
+    ) where later = age + 1 group by all''').fetchall()
+print(json.dumps([time.perf_counter() - started, rows]))
+"""
 
 
 def simulate(folder, person_years):
@@ -53,16 +67,8 @@ def simulate(folder, person_years):
     return pd.Series(counts, cells)
 
 
-def count_with_pandas(folder):
-    rows = pd.read_parquet(folder).sort_values(["id", "age"])
-    after = rows.groupby("id")[["age", "state"]].shift(-1)
-    steps = rows.assign(to=after["state"])[after["age"] == rows["age"] + 1]
-    return steps.rename(columns={"state": "from"}).groupby(["age", "from", "to"]).size()
-
-
-def assert_same(model, counts):
-    ours = model.details["counts"].set_index(["age", "from", "to"])["count"]
-    assert not ours.sub(counts, fill_value=0).any()
+def assert_same(counts, truth):
+    assert not counts.groupby(["age", "from", "to"])["count"].sum().sub(truth, fill_value=0).any()
 
 
 def main(scale=1):
@@ -70,33 +76,29 @@ def main(scale=1):
     needed, free = person_years * BYTES_PER_ROW, shutil.disk_usage(tempfile.gettempdir()).free
     print(f"A register of {person_years:,} person-years: up to {needed / 1e9:.1f} GB of disk")
     if needed > free:
-        print(f"  NOT RUN: the temporary folder has {free / 1e9:.1f} GB free. Set TMPDIR.")
-        return
+        sys.exit(f"The temporary folder has {free / 1e9:.1f} GB free. Set TMPDIR.")
     with tempfile.TemporaryDirectory() as name:
         (folder := Path(name) / "register").mkdir()
-        started = time.perf_counter()
-        truth = simulate(folder, person_years)
-        harness.report("simulating it", time.perf_counter() - started, "s")
-        harness.report("its person-years", truth.sum() / 1e6, "million")
+        truth, saved, peaks = simulate(folder, person_years), Path(name) / "fit.mslt", []
         harness.report("its files", sum(f.stat().st_size for f in folder.iterdir()) / 1e6, "MB")
-        saved = Path(name) / "fit.mslt"
-        flags = "--formula", FORMULA, "--by", "sex", "--seed", 1, "--out", saved
-        seconds, peak = harness.measured_command("panel", folder, *flags)
-        assert_same(mslt.load(saved, "model"), truth)
-        harness.report("counting, fitting and 1,000 draws, clustered by person", seconds, "s")
-        harness.report("person-years a second", truth.sum() / seconds / 1e6, "million")
-        harness.report("peak memory", peak, "MB", most=4000)
-        if scale > 1:
-            return
 
-        (folder := Path(name) / "tenth").mkdir()
-        simulate(folder, person_years // 10)
-        ours, model = harness.median_time(lambda: mslt.fit_panel(folder, FORMULA), repeats=1)
-        theirs, counts = harness.median_time(lambda: count_with_pandas(folder), repeats=1)
-        assert_same(model, counts)
-        harness.report("a tenth: streamed, checked and fitted", ours, "s")
-        harness.report("a tenth: only counted, by pandas in memory", theirs, "s")
-        harness.report("pandas's time over ours", theirs / ours)
+        def ours():
+            flags = "--formula", FORMULA, "--by", "sex", "--seed", 1, "--out", saved
+            seconds, peak = harness.measured_command("panel", folder, *flags)
+            assert_same(mslt.load(saved, "model").details["counts"], truth)
+            peaks.append(peak)
+            return harness.Seconds(seconds)
+
+        def theirs():
+            seconds, rows = json.loads(harness.program(sys.executable, "-c", PEER, folder)())
+            assert_same(pd.DataFrame(rows, columns=["age", "from", "to", "sex", "count"]), truth)
+            return harness.Seconds(seconds)
+
+        command, count = harness.median_times(ours, theirs, repeats=5 if scale == 1 else 1)
+    harness.report("the whole command: checks, fit and 1,000 draws", command, "s")
+    harness.report("its peak memory", max(peaks), "MB", most=1500)
+    harness.report("DuckDB, the counts alone", count, "s")
+    harness.report("ratio", command / count, "times as long", most=2 if scale == 1 else None)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ VALUES = {
     "where": "age>=74", "width": "10", "with_baseline": "",
 }  # fmt: skip
 # By design these change where the work is done, and never the result.
-PLACES = ("jobs", "scheduler")
+PLACES = ("jobs", "scheduler", "stream")
 ODD_VALUES = (3.5, [2.5], [None], {"a": None}, "?")
 
 

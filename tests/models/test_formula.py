@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, CubicSpline
 
 from mslt import MsltError
-from mslt.inputs import syntax
+from mslt.inputs import syntax, transforms
 from mslt.inputs.formula import Design, covariates_in, learn
 from mslt.inputs.records import read_covariates
 from mslt.io.reading import read
@@ -235,3 +235,12 @@ def test_any_text_gives_a_finite_matrix_or_one_refusal(pieces):
         return
     assert matrix.shape == (len(SMALL), len(design.columns))
     assert np.isfinite(matrix).all()
+
+
+@pytest.mark.parametrize("edges", [[0, 1], [0, 1, 4], [50, 61.5, 62, 80, 103]])
+def test_natural_splines_are_those_of_scipy(edges):
+    x = np.linspace(edges[0], edges[-1], 41)
+    spline = CubicSpline(edges, np.eye(len(edges)), bc_type="natural")
+    for derivative in (0, 1):
+        ours = transforms._natural(np.array(edges, dtype=float), x, derivative)
+        np.testing.assert_allclose(ours, spline(x, derivative), atol=1e-12)

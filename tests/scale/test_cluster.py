@@ -16,8 +16,8 @@ from distributed import Client, LocalCluster
 
 import mslt
 from mslt.core import cluster, parallel
+from mslt.inputs.streaming import partitioning as dealing
 from mslt.io import datasets
-from mslt.methods.panel.streaming import partitioning as dealing
 
 HOST = "127.0.0.1"
 DRAWS = "--draws 20 --seed 1"
@@ -121,7 +121,11 @@ def slow(*case):
         ),
         (f"panel panel.csv --formula age --interval bootstrap {DRAWS}", "_refit_batch _moved"),
         (f"panel panel.csv --formula age+sex --interval bayes --average {DRAWS}", "log_posterior"),
-        (f"panel panel.parquet --stream --where age>71 {DRAWS}", "_tally_piece _moves _products"),
+        (
+            f"panel panel.parquet --stream --where age>71 {DRAWS}",
+            "_tally_piece _deal _run _by_stratum",
+        ),
+        (f"spells spells.csv --stream --width 5 {DRAWS}", "_deal _run _few_rows"),
         (f"hazards visits.csv --formula age --interval bootstrap {DRAWS}", "_refit"),
         (f"{CROSS_SECTION} --draws 40", "log_density"),
         slow(f"hazards visits.csv --formula age --embedded 12 --interval bayes {DRAWS}", ""),

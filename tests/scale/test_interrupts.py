@@ -28,7 +28,7 @@ def announced(*given, **named):
 
 setattr(module, name, announced)
 if "--stream" in sys.argv:
-    importlib.import_module("mslt.methods.panel.streaming.partitioning").PART_ROWS = 5
+    importlib.import_module("mslt.inputs.streaming.partitioning").PART_ROWS = 500
 app.main()
 """
 MANY = "--draws 1000000"
@@ -36,7 +36,7 @@ GIBBS = (
     "cross-section nmes1988.csv --state adl --unhealthy limited --formula age --sampler gibbs "
     "--mortality us_qx_2014_sex.csv --mortality-where sex=female"
 )
-STREAM = "mslt.methods.panel.streaming.reduction:_visits", "panel panel.parquet --stream"
+STREAM = "mslt.methods.panel.streamed:read_waves", "panel panel.parquet --stream"
 # Enough for a busy machine.
 PATIENCE_SECONDS = 15
 

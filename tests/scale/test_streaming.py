@@ -1,7 +1,7 @@
 """A streamed panel must give what the same rows give in memory."""
 
+import gzip
 import hashlib
-import tempfile
 
 import numpy as np
 import pandas as pd
@@ -9,20 +9,14 @@ import pytest
 
 import mslt
 from mslt.inputs import uncertainty
+from mslt.inputs.streaming import codes, passes
+from mslt.inputs.streaming import partitioning as dealing
 from mslt.io import datasets
-from mslt.methods.panel.streaming import partitioning as dealing
+from mslt.methods.panel import by_person
 
 from support import noted
 
-
-@pytest.fixture(autouse=True)
-def small_parts(monkeypatch, tmp_path):
-    monkeypatch.setattr(datasets, "BATCH_ROWS", 2500)
-    monkeypatch.setattr(dealing, "PART_ROWS", 3000)
-    (scratch := tmp_path / "scratch").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    yield
-    assert not list(scratch.iterdir())
+pytestmark = pytest.mark.usefixtures("small_parts")
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +26,9 @@ def panel():
     rows = rows[rows["id"] <= 1200][["id", "age", "state", "sex"]]
     rows = rows.astype({"state": str, "sex": str}).assign(wave=rows.groupby("id").cumcount())
     rows = rows.assign(school=rows["id"] * 7 % 19, w=0.5 + rows["id"] % 5 + rows["wave"] / 10)
+    rows = rows.assign(region=rows["id"] % 4, area=rows["id"] % 52 // 4)
+    entry = 2000 + rows["id"] % 3 + rows["id"] % 8 / 8
+    rows = rows.assign(year=entry + rows["age"] - rows.groupby("id")["age"].transform("first"))
     return rows.sort_values(["wave", "id"], ignore_index=True)
 
 
@@ -90,12 +87,114 @@ def both(path, formula=None, **settings):
         ("age + sex", {"interval": "bootstrap", "weight": "w", "radix_formula": "age"}, {}),
         ("age", {"interval": "bayes"}, {}),
         ("age", {"where": "wave<8,sex=female", "ages": "72:100"}, {}),
+        ("age + sex", {"strata": "region", "cluster": "area", "weight": "w"}, {"by": "sex"}),
+        ("age", {"cluster": "area", "where": "area<9", "interval": "bootstrap"}, {}),
+        (None, {"strata": "region", "where": "sex=male", "interval": "delta", "draws": None}, {}),
+        ("sex", {"year": "year", "periods": "2000,2005,2009", "follow_up_end": 2011}, {}),
+        ("age + sex", {"follow_up_end": "last-wave", "alive": "blank"}, {}),
     ],
 )
 def test_a_messy_shuffled_file_gives_the_same_fit(messy, tmp_path, formula, settings, tables):
     models = both(parquet(messy, tmp_path), formula, missing="refused", **settings)
     assert len(models[1].details["rows"]) >= 8
     assert_same(*models, **tables)
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": "region"}, {"cluster": "area"}])
+def test_many_kinds_of_step_give_the_same_errors(panel, tmp_path, monkeypatch, design):
+    monkeypatch.setattr(by_person, "FEW_KINDS", 0)
+    assert_same(*both(parquet(panel, tmp_path), "age", **design))
+
+
+@pytest.mark.parametrize("times", ["dates", "since entry"])
+def test_ages_may_come_from_other_times(panel, tmp_path, times):
+    rows, settings = panel.drop(columns=["age", "year"]), {}
+    if times == "dates":
+        born = pd.Timestamp("1930-01-01") + pd.to_timedelta(panel["id"] % 300, "D")
+        days = pd.to_timedelta((panel["age"] * 365.25).round(), "D")
+        rows = rows.assign(birth=born.dt.date, date=(born + days).dt.strftime("%d/%m/%Y"))
+    else:
+        entry = panel.groupby("id")["age"].transform("first")
+        rows = rows.assign(entry=entry, months=12 * (panel["age"] - entry))
+        settings = {"age": "months", "entry_age": "entry", "time_unit": "months"}
+    assert_same(*both(parquet(rows, tmp_path), "age", **settings))
+
+
+def test_deaths_tied_with_a_wave_are_shared_out_alike(panel, tmp_path):
+    rows = panel.drop(columns="wave")
+    is_dead, last = rows["state"] == "dead", rows.groupby("id")["age"].transform("max")
+    rows.loc[is_dead & (rows["id"] % 2 == 0), "age"] -= 1
+    rows = rows[is_dead | (rows["id"] % 5 > 0) | (rows["age"] < last - 3)]
+    models = both(parquet(rows, tmp_path), "age", follow_up_end="last-wave")
+    assert noted(models[1].notes, "are taken to come after it")
+    assert_same(*models)
+
+
+def test_only_a_part_that_guessed_wrong_is_read_again(panel, tmp_path, monkeypatch):
+    read, run = [], passes._run
+    monkeypatch.setattr(passes, "_run", lambda *given: read.append(given[-1]) or run(*given))
+    mslt.fit_panel(parquet(panel, tmp_path), "age", stream=True, draws=0)
+    assert sorted(read) == list(range(len(read))) != [0]
+    # One person alone ever leaves "away", so the other parts take it for absorbing.
+    rows = panel.copy()
+    rows.loc[(rows["id"] == 1) & (rows["wave"] == 1), "state"] = "away"
+    parts, read[:] = len(read), []
+    models = both(parquet(rows, tmp_path), "age", penalty=1)
+    assert len(read) == 2 * parts - 1
+    assert_same(*models)
+
+
+def test_many_parts_are_dealt_in_two_rounds(messy, tmp_path, monkeypatch):
+    monkeypatch.setattr(dealing, "MOST_AT_ONCE", 2)
+    assert_same(*both(parquet(messy, tmp_path), "age", missing="refused"))
+
+
+@pytest.mark.parametrize(
+    ("name", "written", "top"),
+    [
+        ("panel.csv", {}, ""),
+        ("panel.csv.gz", {"na_rep": "NA"}, ""),
+        ("panel.txt", {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}, "A register\r\n\r\n"),
+    ],
+)
+def test_text_gives_the_same_fit(messy, tmp_path, monkeypatch, name, written, top):
+    monkeypatch.setattr(dealing, "FEW_VALUES", 20)
+    rows = messy.assign(region="0" + messy["region"].astype(str))
+    content = (top + rows.to_csv(index=False, **written) + "\n").encode()
+    (path := tmp_path / name).write_bytes(gzip.compress(content) if "gz" in name else content)
+    settings = {"weight": "w", "missing": "refused", "ignore": "school"}
+    assert_same(*both(path, "age + region", **settings))
+
+
+def test_a_folder_of_text_files(panel, tmp_path, cli):
+    folder = tmp_path / "register"
+    for sex, rows in panel.groupby("sex"):
+        (own := folder / f"sex={sex}").mkdir(parents=True)
+        rows.drop(columns="sex").to_csv(own / "rows.csv", index=False)
+    flags = "--formula", "age + sex", "--by", "sex", "--seed", 1, "--format", "csv"
+    streamed, whole = (cli("panel", data, *flags) for data in (folder, parquet(panel, tmp_path)))
+    pd.testing.assert_frame_equal(streamed.frame, whole.frame, rtol=1e-7)
+    assert "mslt panel" in cli("inspect", folder).out
+    rows.drop(columns="sex").iloc[:, ::-1].to_csv(own / "rows.csv", index=False)
+    assert cli("panel", folder).refused("other column names")
+
+
+@pytest.mark.parametrize(
+    ("line", "words", "remedy"),
+    [
+        (b"7,old,healthy,x", "line 9002, column 'age': 'old' is not a number", {"missing": "old"}),
+        (b"7,,healthy,\xe9", "--encoding", {"encoding": "latin1"}),
+        (b"Source: a register", "no notes below the table", None),
+        (b'7,,healthy,"x\n7,,healthy,x"', "quotation mark", None),
+    ],
+)
+def test_a_bad_line_far_down_a_text(panel, tmp_path, cli, line, words, remedy):
+    text = panel[["id", "age", "state", "sex"]][:9000].to_csv(index=False).encode()
+    (path := tmp_path / "panel.csv").write_bytes(text + line + b"\n")
+    assert cli("panel", path, "--stream", "--formula", "age + sex").refused(words)
+    if remedy:
+        model = mslt.fit_panel(path, "age + sex", stream=True, draws=0, **remedy)
+        assert noted(model.notes, "9,001 rows", "no age (1)")
 
 
 def test_projections_of_a_large_covariance_are_the_same(panel, tmp_path, monkeypatch):
@@ -170,7 +269,7 @@ def test_a_large_file_is_streamed_unasked_if_it_can_be(panel, tmp_path, monkeypa
     flags = "--column", "state=health", "--formula", "age", "--draws", 0
     assert "was streamed in" in cli("panel", path, *flags).err
     assert "streamed" not in cli("panel", path, *flags, "--no-stream").err
-    run = cli("panel", path, *flags, "--cluster", "school")
+    run = cli("panel", path, *flags, "--frequency", "school")
     assert (run.status, "was read whole" in run.err) == (0, True)
     model = mslt.fit_panel(path, "age", state="health")
     assert model._fit.inputs[0].sha256 == hashlib.sha256(path.read_bytes()).hexdigest()
@@ -202,6 +301,13 @@ def changed(rows, place, **values):
         (lambda p: p.assign(age=np.nan), {}, "no row has an age"),
         (lambda p: p.assign(sex=None), {"by": "sex", "formula": None}, "no row is left"),
         (lambda p: p.assign(id=p.index), {"absorbing": "dead"}, "nobody is seen twice"),
+        (lambda p: changed(p, 5000, area=99), {"cluster": "area"}, "differs from this person"),
+        (
+            lambda p: p.assign(w=p["state"] != "disabled").astype({"w": int}),
+            {"weight": "w"},
+            "of 0",
+        ),
+        (lambda p: p, {"follow_up_end": 20}, "leaves nobody followed"),
         (lambda p: p, {"step": 3}, "few visits"),
         (lambda p: p, {"impossible": "disabled:healthy"}, "contradicted by"),
         (lambda p: p, {"where": "sex=x"}, "No row"),
@@ -221,14 +327,16 @@ def test_bad_input_gets_the_same_message(panel, tmp_path, spoil, settings, words
 
 def test_what_cannot_be_streamed_is_refused(panel, tmp_path, cli, write, monkeypatch):
     path = parquet(panel, tmp_path)
-    for flag in ("--cluster", "--strata", "--frequency", "--replicate-weights"):
+    for flag in ("--frequency", "--replicate-weights"):
         assert cli("panel", path, "--stream", flag, "school").refused("cannot be streamed", flag)
     pairs = parquet(
         panel.rename(columns={"state": "from"}).assign(to="dead"), tmp_path, "b.parquet"
     )
     assert cli("panel", pairs, "--stream").refused("only a long panel")
-    assert cli("panel", write("id,age,state"), "--stream").refused("Parquet")
+    assert cli("panel", write("id,age,state"), "--stream").refused("no rows")
+    (tmp_path / "panel.json").write_text(panel[:9].to_json(orient="records"))
+    assert cli("panel", tmp_path / "panel.json", "--stream").refused("Parquet or CSV")
     (tmp_path / "cut.parquet").write_bytes(path.read_bytes()[:5000])
     assert cli("panel", tmp_path / "cut.parquet", "--stream").refused("cannot be read")
-    monkeypatch.setattr(dealing, "MOST_DISTINCT", 500)
+    monkeypatch.setattr(codes, "MOST_DISTINCT", 500)
     assert cli("panel", path, "--stream", "--formula", "age + school").refused("Round ages")

@@ -33,6 +33,12 @@ SHARED = Option(
     "for every transition that has it. Repeatable.",
 )
 
+STREAM = Option(
+    "stream",
+    replace(SWITCH, flag_type=bool | None),
+    "Read Parquet or CSV a part at a time, so that it need not fit in memory. Default: for a "
+    "folder, for Parquet of 10 million rows or more, and for a file too large to be read whole.",
+)
 PANEL = Command(
     "panel",
     ("panel.fit", "fit_panel"),
@@ -87,12 +93,7 @@ PANEL = Command(
             "A file of age, from, to and time_in_origin: the years before each transition, by age.",
         ),
         *flags.SAMPLE_MIX,
-        Option(
-            "stream",
-            replace(SWITCH, flag_type=bool | None),
-            "Read a long panel in Parquet a part at a time, so that it need not fit in memory. "
-            "Default: for a folder, and for a file of 10 million rows or more.",
-        ),
+        STREAM,
         *flags.MODEL_GROUPS,
         *flags.MODEL_DRAWS,
         *flags.SURVEY,
@@ -268,6 +269,7 @@ SPELLS = Command(
         ),
         flags.SEED,
         JOBS,
+        STREAM,
         *flags.SMALL_AREAS,
         *flags.SURVEY,
         flags.INTERVAL.but(f"{flags.INTERVAL.help} Without --formula, only delta."),

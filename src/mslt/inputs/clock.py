@@ -1,17 +1,20 @@
 """How the columns of individual records give exact ages, and calendar time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from mslt.arguments import does_nothing
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import begins_run
 from mslt.flags.follow_up import TimeUnit
 from mslt.inputs.formula import means_age
 from mslt.inputs.records import People, one_each
-from mslt.io.dates import Moments, in_days, in_years
+from mslt.io.dates import in_days, in_years
 from mslt.io.sheet import Sheet
-from mslt.phrases import count, fold, listing
+from mslt.phrases import fold, listing
 
 YEARS_IN = {"years": 1.0, "months": 1 / 12, "weeks": 7 / 365.25, "days": 1 / 365.25}
 OLDEST_AGE = 130
@@ -87,7 +90,8 @@ class Clock:
                 f"Times are {self.time_unit or 'years'}{since}. Results and flags are in years of "
                 "age.",
             )
-        is_whole = not any((part > np.floor(part)).any() for v in rounded for part in (v[:99], v))
+        has_parts = any((part > np.floor(part)).any() for v in rounded for part in (v[:99], v))
+        is_whole = not sheet.anywhere(has_parts)
         if self.completed_years:
             ages = [each + step / 2 for each in ages]
             _note_completed(sheet, is_whole, "year" if step == 1 else str(self.time_unit)[:-1])
@@ -103,7 +107,8 @@ class Clock:
                 f"Some ages are above {OLDEST_AGE}, so they cannot be years. Give their unit with "
                 "--time-unit days, weeks or months; or list a code for no answer in --missing.",
             )
-        return [_tidied(each) for each in ages]
+        is_plain = is_whole and self.unit == 1 and not self.entry_age
+        return ages if is_plain else [_tidied(each) for each in ages]
 
     def births(self, sheet: Sheet, people: People, rows: Ints, ages: Floats) -> Floats:
         """Return each person's time of birth, given some `rows` in order of person and age.
@@ -119,21 +124,19 @@ class Clock:
         known = ~np.isnan(years)
         born[person[known][::-1]] = (years - ages)[known][::-1]
         # A death that is dated in a column of its own shares the row, and year, of a visit.
-        drifts = (np.abs(years - ages - born[person]) > MOST_DRIFT) & (
-            np.diff(rows, prepend=-1) != 0
-        )
-        is_fixed = not np.diff(years[known])[np.diff(person[known]) == 0].any()
+        drifts = (np.abs(years - ages - born[person]) > MOST_DRIFT) & begins_run(rows)
+        advances = sheet.anywhere(np.diff(years[known])[np.diff(person[known]) == 0].any())
         sheet.note(
             "calendar",
             f"Calendar time is {self.year} at each person's first row, and advances with age. A "
             "whole year means 1 January.",
         )
-        if drifts.any() and not is_fixed:
-            sheet.warn(
+        if advances:
+            sheet.warn_of_rows(
                 "calendar-drift",
-                f"In {count(int(drifts.sum()), 'row')}, {self.year} does not keep pace with age "
-                f"(first: {sheet.place(rows[drifts.argmax()])}). Check that --year names the "
-                "calendar time of each row.",
+                f"In {{count}}, {self.year} does not keep pace with age (first: {{first}}). Check "
+                "that --year names the calendar time of each row.",
+                rows[drifts],
             )
         return born
 
@@ -152,7 +155,7 @@ class Clock:
         Dates that are rounded alike are all out alike, so the time between two needs no span.
         """
         own, others = sheet.moments(role), sheet.moments(beside)
-        usual = np.nanmedian(np.append(others.latest - others.earliest, 0.0))
+        usual = median_of(sheet, others.latest - others.earliest, 0.0)
         is_vague = own.latest - own.earliest > 2 * usual
         earliest, latest = np.where(is_vague, own[1:], own.years)
         return earliest, latest
@@ -179,7 +182,7 @@ class Clock:
             "ages-from-dates",
             f"Ages run from {self.birth} to {listing(roles)}, and are whole on each birthday.",
         )
-        if _by_year(sheet.moments(str(self.birth))) and not _by_year(sheet.moments(roles[0])):
+        if _by_year(sheet, str(self.birth)) and not _by_year(sheet, roles[0]):
             sheet.warn(
                 "birth-years",
                 f"{self.birth} gives only years, which are read as 1 January, so people are taken "
@@ -234,8 +237,23 @@ def _tidied(ages: Floats) -> Floats:
     return ages
 
 
-def _by_year(dates: Moments) -> bool:
-    return not (dates.latest - dates.earliest < 0.5).any()
+def _by_year(sheet: Sheet, role: str) -> bool:
+    dates = sheet.moments(role)
+    return not sheet.anywhere((dates.latest - dates.earliest < 0.5).any())
+
+
+def median_of(sheet: Sheet, years: Floats, *besides: float) -> float:
+    """Return the median of everyone's `years` that are known, and of any `besides`."""
+    return sheet.settle(_median, pd.Series(years).round(9).value_counts(), besides)
+
+
+def _median(sheet: Sheet, tallies: Sequence[pd.Series], besides: Sequence[float]) -> float:
+    counts = pd.concat([pd.Series(1, list(besides)), *tallies] if besides else tallies).sort_index()
+    if not len(counts):
+        return 0.0
+    passed = counts.to_numpy().cumsum()
+    middle = np.searchsorted(passed, [(passed[-1] - 1) // 2, passed[-1] // 2], "right")
+    return float(counts.index.to_numpy()[middle].mean())
 
 
 def _note_completed(sheet: Sheet, is_whole: bool, unit: str) -> None:

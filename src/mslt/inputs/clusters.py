@@ -70,7 +70,7 @@ def person_codes(sheet: Sheet, id: str | None) -> Ints:
     if id is None or not sheet.has(id):
         return own
     codes, values = pd.factorize(sheet.frame[sheet.column(id)])
-    if len(values) == len(sheet):
+    if len(values) == len(sheet) and values.dtype.kind in "iuf":
         return own
     texts = identifiers(values)
     merged = np.append(np.where(texts.isin(NOBODY), -1, pd.factorize(texts)[0]), -1)[codes]

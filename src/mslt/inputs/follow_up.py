@@ -1,6 +1,6 @@
 """When follow-up ends, and the calendar periods that cut it: for everyone alike, dead or alive."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import begins_run
 from mslt.errors import MsltError
 from mslt.flags.follow_up import LAST_WAVE, EndOption
 from mslt.inputs import syntax
@@ -17,7 +18,7 @@ from mslt.inputs.records import Records, one_each
 from mslt.io.dates import in_days, parse_dates
 from mslt.io.numbers import parse_numbers
 from mslt.io.sheet import Sheet
-from mslt.phrases import count, fold, listing, number
+from mslt.phrases import fold, listing, number
 
 PERIOD, WAVE = "period", "wave"
 AFTER_FOLLOW_UP, OUTSIDE_PERIODS = "after the end of follow-up", "outside the periods"
@@ -25,6 +26,8 @@ AFTER_FOLLOW_UP, OUTSIDE_PERIODS = "after the end of follow-up", "outside the pe
 FIRST_YEAR, LAST_YEAR = 1000, 2200
 # The share of contacts that may straggle in after a study's last wave has ended.
 STRAGGLERS = 0.001
+# A part of a file tells at least this many of its latest contacts, among which the stragglers are.
+LATEST = 2000
 
 
 @dataclass(frozen=True)
@@ -94,10 +97,11 @@ class Timeline:
         sheet, people, person = records.sheet, records.people, records.person
         assert people is not None
         entry = np.full(len(people.names), np.nan)
-        entry[person[::-1]] = ages[::-1]
+        firsts = np.flatnonzero(begins_run(person))
+        entry[person[firsts]] = ages[firsts]
         if clock.has_calendar:
             born = clock.births(sheet, people, records.rows, ages)
-            zero = np.fmin.reduce(born + entry) - born
+            zero = sheet.settle(_earliest, np.fmin.reduce(born + entry, initial=np.inf)) - born
             return cls(records, clock, born, np.where(np.isnan(zero), entry, zero), "the calendar")
         if is_wave is not None and (late := _late_entry(records, ages, is_wave)) is not None:
             return cls(records, clock, None, entry - late, f"the column {sheet.column(WAVE)!r}")
@@ -123,12 +127,6 @@ class Timeline:
             )
         return self.born
 
-    def flag_for(self, years: float) -> str:
-        """Say what `--follow-up-end` takes for the time so many years into the study."""
-        if self.born is None:
-            return f"a column with each person's age {years:.3g} years into the study"
-        return str(in_days(np.array([np.nanmin(self.born + self.zero) + years]))[0])
-
     def periods(self, bounds: Floats) -> Iterator[Floats]:
         """Yield each person's age at each bound of the periods."""
         spans = (f"{_spelled(a)} to {_spelled(b)}" for a, b in pairwise(bounds))
@@ -149,7 +147,8 @@ class Timeline:
         text = str(given).strip()
         if fold(text) == LAST_WAVE:
             times = (ages - self.zero[person])[is_seen]
-            last = np.quantile(times, 1 - STRAGGLERS, method="higher") if len(times) else 0.0
+            latest = np.sort(times)[-max(LATEST, round(10 * STRAGGLERS * len(times))) :]
+            last = sheet.settle(_last_wave, (len(times), latest.copy()))
             ends = np.round(self.zero + last, 9)
             what = f"the last wave, {last:.4g} years into the study by {self.basis}"
         elif isinstance(given, str) and np.isnan(_plain(text)) and sheet.has(text):
@@ -159,7 +158,8 @@ class Timeline:
         else:
             when = _calendar(sheet, flag, text, f"an age, {LAST_WAVE}, a column, ")
             ends, what = self.ages_at(flag, when), _spelled(when)
-        if not (ends[person] > (ages if starts is None else starts) + AGE_TOLERANCE).any():
+        is_followed = ends[person] > (ages if starts is None else starts) + AGE_TOLERANCE
+        if not sheet.anywhere(is_followed.any()):
             raise MsltError(
                 f"{flag} {text} leaves nobody followed. Give an age in years, a year or a date "
                 "that comes after people are first seen."
@@ -188,12 +188,14 @@ class Timeline:
                 "is no age in years. Give an age, a year or a date.",
             )
             ends[people.codes] = one_each(sheet, people, column, values)
-        if blank := int(np.isnan(ends).sum()):
-            sheet.warn(
-                "no-follow-up-end",
-                f"{count(blank, 'person has', 'people have')} no {column}, so their rows are used "
-                "as they stand. If their deaths are traced, that shortens lives: fill it in.",
-            )
+        sheet.warn_of_rows(
+            "no-follow-up-end",
+            f"{{count}} no {column}, so their rows are used as they stand. If their deaths are "
+            "traced, that shortens lives: fill it in.",
+            people.order[begins_run(people.codes[people.order])][np.isnan(ends)],
+            "person has",
+            "people have",
+        )
         if times is not None:
             return ends, what
         if are_ages:
@@ -212,32 +214,58 @@ class Timeline:
             return None
         values = one_each(sheet, people, column, sheet.numbers(column))
         times = clock.in_years(replace(sheet, notes=[]), people, values)[0]
-        own, largest = values[records.rows], np.nanmax(values)
-        if self.born is not None and FIRST_YEAR <= np.nanmin(values) <= largest < LAST_YEAR:
+        own, odd = values[records.rows], (values < FIRST_YEAR) | (values >= LAST_YEAR)
+        found = odd, values > OLDEST_AGE, own > ages, times > OLDEST_AGE
+        is_no_year, is_no_age, is_later, is_no_time = sheet.anywhere(
+            np.array([*map(np.any, found)])
+        )
+        if self.born is not None and not is_no_year:
             own = own - self.born[records.person]
-        elif largest > OLDEST_AGE or not (own > ages).any():
-            return None if (times > OLDEST_AGE).any() else times
+        elif is_no_age or not is_later:
+            return None if is_no_time else times
         lasts = (np.diff(records.person, append=-1) != 0) & ~np.isnan(own)
-        as_time, as_age = ((each - ages)[lasts] for each in (times[records.rows], own))
-        cuts_more = np.mean(as_time < -clock.unit) > np.mean(as_age < -clock.unit) + 0.01
-        if 2 * np.abs(as_time).sum() < np.abs(as_age).sum() and not cuts_more:
-            sheet.warn(
-                "end-seems-time",
-                f"{column} was read as an age or a year, but fits the records better as a time "
-                "like the file's others. If it is one, turn it into the age in years at that time.",
-            )
+        misses = np.array([(each - ages)[lasts] for each in (times[records.rows], own)])
+        tally = [*np.abs(misses).sum(axis=1), *(misses < -clock.unit).sum(axis=1), lasts.sum()]
+        sheet.report(_warn_if_time, tally, column)
         return None
+
+
+def _warn_if_time(sheet: Sheet, tallies: Sequence[list[float]], column: str) -> None:
+    """Compare two readings by their distance from people's last records, and how many they cut."""
+    as_time, as_age, cut_as_time, cut_as_age, people = np.sum(tallies, axis=0)
+    if 2 * as_time < as_age and cut_as_time <= cut_as_age + 0.01 * people:
+        sheet.warn(
+            "end-seems-time",
+            f"{column} was read as an age or a year, but fits the records better as a time "
+            "like the file's others. If it is one, turn it into the age in years at that time.",
+        )
 
 
 def period_labels(sheet: Sheet, bounds: Floats, used: Ints) -> Any:
     """Return the label of each period, and warn of any that is not among those in use."""
-    if len(empty := np.setdiff1d(np.arange(len(bounds) - 1), used)):
+    sheet.report(_warn_of_empty, np.bincount(used, minlength=len(bounds) - 1), bounds)
+    firsts = bounds[:-1].round(4)
+    return firsts if (firsts % 1).any() else firsts.astype(np.int64)
+
+
+def _warn_of_empty(sheet: Sheet, tallies: Sequence[Ints], bounds: Floats) -> None:
+    if len(empty := np.flatnonzero(np.sum(tallies, axis=0) == 0)):
         starts = listing(_spelled(start) for start in bounds[empty])
         sheet.warn(
             "empty-periods", f"Nobody is followed in the period from {starts}, so it has no table."
         )
-    firsts = bounds[:-1].round(4)
-    return firsts if (firsts % 1).any() else firsts.astype(np.int64)
+
+
+def _earliest(sheet: Sheet, times: Sequence[float]) -> float:
+    return min(times)
+
+
+def _last_wave(sheet: Sheet, tallies: Sequence[tuple[int, Floats]]) -> float:
+    """Return the time that all contacts but the stragglers precede, from the latest of them."""
+    sizes, latest = zip(*tallies, strict=True)
+    if not (size := sum(sizes)):
+        return 0.0
+    return np.sort(np.concatenate(latest))[int(np.ceil((size - 1) * (1 - STRAGGLERS))) - size]
 
 
 def note_idle_year(sheet: Sheet, clock: Clock, follow_up: FollowUp) -> None:
@@ -259,19 +287,27 @@ def _late_entry(records: Records, ages: Floats, is_wave: Bools) -> Floats | None
     known = np.flatnonzero(is_wave & ~np.isnan(waves[records.rows]))
     wave, person = waves[records.rows[known]], records.person[known]
     same = np.diff(person) == 0
-    if (back := same & (np.diff(wave) < 0)).any():
-        sheet.warn(
-            "wave-order",
-            "Waves and ages disagree on the order of some visits, first at "
-            f"{records.where(*known[back.argmax() :][:2])}. They are taken in order of age. Check "
-            "those ages.",
-        )
-    if np.diff(wave)[same].sum() <= 0:
+    back = np.flatnonzero(same & (np.diff(wave) < 0))
+    sheet.warn_of_rows(
+        "wave-order",
+        "Waves and ages disagree on the order of some visits, first at {first}. They are taken in "
+        "order of age. Check those ages.",
+        records.rows[known[back]],
+        name=lambda place: records.where(*known[back[place] :][:2]),
+    )
+    passed = np.diff(wave)[same].sum(), np.diff(ages[known])[same].sum()
+    pace, first = sheet.settle(_pace, (*passed, np.min(1.0 * wave, initial=np.inf)))
+    if pace is None:
         return None
-    pace = np.diff(ages[known])[same].sum() / np.diff(wave)[same].sum()
     late = np.zeros(len(people.names))
-    late[person[::-1]] = (wave[::-1] - wave.min()) * pace
+    late[person[::-1]] = (wave[::-1] - first) * pace
     return late
+
+
+def _pace(sheet: Sheet, tallies: Sequence[tuple[float, ...]]) -> tuple[float | None, float]:
+    """Return the years from one wave to the next, and the first wave."""
+    waves, years, firsts = zip(*tallies, strict=True)
+    return (round(sum(years) / sum(waves), 12), min(firsts)) if sum(waves) > 0 else (None, 0)
 
 
 def _plain(text: str) -> float:

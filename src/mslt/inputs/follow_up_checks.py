@@ -1,5 +1,8 @@
 """Warnings for follow-up that depends on the outcome, and for data that are not what they seem."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +10,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.flags.follow_up import LAST_WAVE
 from mslt.inputs.follow_up import PERIOD, Timeline
 from mslt.inputs.histories import Histories
+from mslt.io.dates import in_days
 from mslt.io.sheet import Sheet
 from mslt.phrases import count
 from mslt.stats.contacts import ADDED, FEW_DEATHS, ROUNDING, Contacts
@@ -15,6 +19,17 @@ TRACE = (
     f"If everyone's death is traced, as in a register, add --follow-up-end {LAST_WAVE}, or the "
     "age or date up to which it is. That asserts that the deaths of drop-outs are traced too."
 )
+# The kinds of interval that the checks take from one part of a streamed file.
+KINDS_IN_PART = 6000
+
+
+def tally_of(sheet: Sheet, contacts: Contacts) -> Contacts:
+    """Reduce intervals to what a check of the whole file needs from these rows."""
+    return contacts.merged().thinned(KINDS_IN_PART) if sheet.is_part else contacts.merged()
+
+
+def of_everyone(tallies: Sequence[Contacts]) -> Contacts:
+    return tallies[0] if len(tallies) == 1 else Contacts.joined(tallies).merged()
 
 
 def are_at_waves(contacts: Contacts) -> bool:
@@ -64,20 +79,29 @@ def warn_of_longer(sheet: Sheet, evidence: str) -> None:
     )
 
 
-def check_deaths_go_on(timeline: Timeline, contacts: Contacts, ages: Floats, dies: Bools) -> bool:
-    """Warn, and return False, where survivors are followed past the last death in the file.
+def span_of_deaths(timeline: Timeline, ages: Floats, dies: Bools) -> tuple[float, float | None]:
+    """Return the years into the study of the last death, and the study's start if it is known.
 
     `ages` and `dies` are those of the timeline's records.
     """
-    records = timeline.records
-    last = float((ages - timeline.zero[records.person])[dies].max(initial=0))
-    if contacts.deaths and (lacking := contacts.after_deaths_stop(last)):
-        records.sheet.warn(
+    last = float((ages[dies] - timeline.zero[timeline.records.person[dies]]).max(initial=0))
+    born = timeline.born
+    return last, None if born is None else np.fmin.reduce(born + timeline.zero)
+
+
+def check_deaths_go_on(sheet: Sheet, contacts: Contacts, spans: Sequence[Any]) -> bool:
+    """Warn, and return False, where survivors are followed past the last death in the file."""
+    lasts, starts = zip(*spans, strict=True)
+    if contacts.deaths and (lacking := contacts.after_deaths_stop(last := max(lasts))):
+        end = f"a column with each person's age {last:.3g} years into the study"
+        if starts[0] is not None:
+            end = str(in_days(np.array([np.fmin.reduce(starts) + last]))[0])
+        sheet.warn(
             "deaths-stop-early",
             f"Survivors are followed after the last death, where about {lacking:,.0f} more are "
             "expected. Deaths seem not to be traced that late, so those people are made "
             "immortal, which lengthens lives. If everyone's death is traced up to then, give "
-            f"--follow-up-end {timeline.flag_for(last)}.",
+            f"--follow-up-end {end}.",
         )
         return False
     return True
@@ -146,7 +170,7 @@ def check_not_dated_onsets(histories: Histories, usual: float) -> None:
 
 def check_held_still(sheet: Sheet, person: Ints, covariates: pd.DataFrame) -> None:
     """Say which covariates change within people, whose records come in order."""
-    same = np.diff(person) == 0
+    same = person[1:] == person[:-1]
     changing = [
         name
         for name, column in covariates.items()

@@ -279,7 +279,18 @@ def _codes(column: Any, most_sorted: int = MOST_SORTED) -> tuple[Ints, int]:
     """Number a column's distinct values: in their order, unless there are very many."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Categorical(column).codes
-    codes, distinct = pd.factorize(np.asarray(column))
+    column = np.asarray(column)
+    if len(column) and column.dtype.kind in "iuf":
+        # Few whole numbers are quicker to count than to hash.
+        least, most = float(column.min()), float(column.max())
+        if most - least < MOST_SORTED and abs(least) < 2**50:
+            whole = column.astype(np.int64, copy=False)
+            if column.dtype.kind != "f" or (whole == column).all():
+                whole = whole - int(least) if least else whole
+                is_seen = np.bincount(whole) > 0
+                places = np.cumsum(is_seen) - 1
+                return whole if is_seen.all() else places.take(whole), int(places[-1]) + 1
+    codes, distinct = pd.factorize(column)
     if len(distinct) <= most_sorted:
         codes = _inverse(np.argsort(distinct))[codes]
     return codes, len(distinct)

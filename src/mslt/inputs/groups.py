@@ -1,6 +1,6 @@
 """`--by`: which group each row belongs to, and rows that repeat."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -86,7 +86,15 @@ def read_groups(sheet: Sheet, by: options.Names) -> Groups:
         sheet.refuse(columns[name].isna().to_numpy(), name, "is no group. Fill it in.")
     codes = columns.groupby(names, observed=True).ngroup().to_numpy()
     frame = columns.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
+    if sheet.is_part:
+        own, frame = pd.MultiIndex.from_frame(frame), sheet.settle(_all_groups, frame)
+        codes = pd.MultiIndex.from_frame(frame).get_indexer(own)[codes]
     return Groups(frame.astype(dict.fromkeys(frame.select_dtypes("category"), str)), codes)
+
+
+def _all_groups(sheet: Sheet, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    every = pd.concat(frames).drop_duplicates()
+    return every.sort_values(list(every.columns), ignore_index=True)
 
 
 def inputs(*sheets: Sheet) -> tuple[Input, ...]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import begins_run, within_runs
 from mslt.errors import MsltError
 from mslt.inputs.clock import SINGLE_PRECISION, Clock, nearly_equal
 from mslt.inputs.records import (
@@ -95,7 +96,7 @@ class Histories(Records):
     @cached_property
     def has_next(self) -> Bools:
         """Mark the visits that another of the same person follows."""
-        return np.append(np.diff(self.person) == 0, False)[: len(self.rows)]
+        return ~np.roll(begins_run(self.person), -1)
 
     @property
     def dies(self) -> Bools:
@@ -135,28 +136,17 @@ def read_histories(
     dated
         Whether a death's age may be its own, and so the same as that of the last visit.
     """
-    visits = sort_visits(sheet, columns, absorbing, alive, dated)
-    check_visits(sheet, len(visits.rows))
-    known = visits.state >= 0
-    person, seen = visits.person[known], visits.state[known]
-    moved = np.flatnonzero((np.diff(person) == 0) & (np.diff(seen) != 0))
-    moves, notes = (seen[moved], seen[moved + 1], np.ones(len(moved))), list[Note]()
-    has_no_rows = bool(columns.death) and DEAD not in map(fold, visits.states.living)
-    absorbing = "none" if has_no_rows and absorbing is None else absorbing
-    states = find_states(visits.states.living, *moves, absorbing, notes)
-    # A state that only a date of death ends would look as if it were never left.
-    sheet.add(*except_for(notes, "never-left") if has_no_rows else notes)
-    histories = in_states(visits, states, columns)
-    histories.account.check_undated()
-    return histories
+    visits = _sort_visits(sheet, columns, absorbing, alive, dated)
+    known = visits if (visits.state >= 0).all() else visits.take(np.flatnonzero(visits.state >= 0))
+    seen, names = known.state, visits.states.living
+    moved = np.flatnonzero(known.has_next[:-1] & (seen[1:] != seen[:-1]))
+    moves = [np.bincount(seen[each], minlength=len(names)) for each in (moved, moved + 1)]
+    has_no_rows = bool(columns.death) and DEAD not in map(fold, names)
+    states = sheet.settle(_find_states, (len(visits.rows), *moves), names, absorbing, has_no_rows)
+    return _in_states(visits, states, columns)
 
 
-def check_visits(sheet: Sheet, visits: int) -> None:
-    if not visits:
-        raise MsltError(f"{sheet.name}: no row has an age. Check the age column.")
-
-
-def sort_visits(
+def _sort_visits(
     sheet: Sheet,
     columns: VisitColumns,
     absorbing: options.Names = None,
@@ -179,12 +169,14 @@ def sort_visits(
             np.where(is_end[labels.codes], columns.clock.age_at(born, each), ages) for each in times
         )
 
-    rows, order = np.flatnonzero(~np.isnan(ages)), ages
-    if not _in_order(people.codes[rows], ages[rows]):
-        # Enough for a file that is sorted by wave, and much quicker than the full sort.
-        rows = rows[np.argsort(people.codes[rows], kind="stable")]
-    if not _in_order(person := people.codes[rows], ages[rows]):
-        rows = rows[np.lexsort((ages[rows], person))]
+    rows, order = people.order, ages
+    if (ageless := np.isnan(ages)).any():
+        rows = rows[~ageless[rows]]
+    person, age = people.codes[rows], ages[rows]
+    if not (is_plain := _in_order(person, age)):
+        rows = within_runs(rows, person, ages)
+        is_plain = _in_order(person, age := ages[rows])
+    if not is_plain:
         same = np.flatnonzero(
             (np.diff(person) == 0) & nearly_equal(ages[rows[1:]], ages[rows[:-1]])
         )
@@ -192,8 +184,9 @@ def sort_visits(
         # A death comes after a visit at its own age, and does not conflict with it.
         order = ages + 10 * AGE_TOLERANCE * (is_end & dated)[labels.codes]
         # Of two rows for one visit, the one that says more about the state comes first.
-        vagueness = (labels.codes[rows] < 0) * 1 + (labels.codes[rows] == UNKNOWN)
-        rows = rows[np.lexsort((vagueness, order[rows], person))]
+        vagueness = (labels.codes < 0) * 1 + (labels.codes == UNKNOWN)
+        rows = within_runs(rows, person, order, vagueness)
+        age = order[rows]
     account = Account(len(sheet)).without(NO_AGE, len(sheet) - len(rows))
     visits = Histories(
         sheet,
@@ -201,13 +194,13 @@ def sort_visits(
         rows,
         account,
         States(labels.names, ()),
-        order[rows],
+        age,
         labels.codes[rows],
         None if since is None else since[rows],
         is_part=True,
     )
-    visits = _drop_repeats(visits, [name for name in columns.others if sheet.has(name)])
-    return visits if order is ages else _after_last_visit(visits, ages)
+    others = [name for name in columns.others if sheet.has(name)]
+    return visits if is_plain else _after_last_visit(_drop_repeats(visits, others), ages)
 
 
 def other_commands(sheet: Sheet) -> str:
@@ -222,8 +215,9 @@ def other_commands(sheet: Sheet) -> str:
 
 
 def _in_order(person: Ints, age: Floats) -> bool:
-    change, least = np.diff(person), SINGLE_PRECISION * np.abs(age).max(initial=1)
-    return bool(((change > 0) | ((change == 0) & (np.diff(age) > least))).all())
+    """Say whether each visit comes clearly later than the person's one before."""
+    least = max(SINGLE_PRECISION * max(age.max(initial=1), -age.min(initial=0)), AGE_TOLERANCE)
+    return bool((begins_run(person)[1:] | (np.diff(age) > least)).all())
 
 
 def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Histories:
@@ -246,29 +240,33 @@ def _drop_repeats(histories: Histories, covariates: Collection[str]) -> Historie
     return histories.without(repeats, REPEATS, by_design=True)
 
 
-def find_states(
+def _find_states(
+    sheet: Sheet,
+    tallies: Sequence[tuple[int, Ints, Ints]],
     names: Sequence[str],
-    origin: Ints,
-    destination: Ints,
-    times: Floats,
     absorbing: options.Names,
-    notes: list[Note],
+    has_no_rows: bool,
 ) -> States:
-    """Find the absorbing states, given how many `times` each change of state is seen."""
-    exits = np.bincount(origin, times, len(names))
+    """Find the absorbing states, given the visits and how often each state is left and entered."""
+    visits, exits, entries = (np.sum(each, axis=0) for each in zip(*tallies, strict=True))
+    if not visits:
+        raise MsltError(f"{sheet.name}: no row has an age. Check the age column.")
     left = {name for name, amount in zip(names, exits, strict=True) if amount}
+    absorbing = "none" if has_no_rows and absorbing is None else absorbing
     if absorbing is None and exits.all() and DEAD not in map(fold, names):
         # One wrong row must not turn death into a state that people leave.
-        entries = np.bincount(destination, times, len(names))
         is_rarely_left = exits <= RARELY_LEFT * entries
         ends = [
             n for n, rare in zip(names, is_rarely_left, strict=True) if rare or fold(n) in DEATH
         ]
         absorbing = ends or None
-    return classify(names, left, absorbing, notes)
+    states = classify(names, left, absorbing, notes := list[Note]())
+    # A state that only a date of death ends would look as if it were never left.
+    sheet.add(*except_for(notes, "never-left") if has_no_rows else notes)
+    return states
 
 
-def in_states(visits: Histories, states: States, columns: VisitColumns) -> Histories:
+def _in_states(visits: Histories, states: States, columns: VisitColumns) -> Histories:
     """Number the absorbing states after the living, and end each history at the first of them."""
     places = np.array([*map(states.names.index, visits.states.living), ALIVE, UNKNOWN])
     histories = _end_at_absorption(replace(visits, states=states, state=places[visits.state]))
@@ -313,7 +311,9 @@ def _state_of_rows(sheet: Sheet, columns: VisitColumns, states: States) -> Ints:
 def _end_at_absorption(histories: Histories) -> Histories:
     state, names = histories.state, histories.states.names
     ends = np.flatnonzero(state >= len(histories.states.living))
-    ends = ends[np.diff(histories.person[ends], prepend=-1) > 0]
+    if not histories.has_next[ends].any():
+        return histories
+    ends = ends[begins_run(histories.person[ends])]
     end_of = np.full(len(histories.people.names), len(state))
     end_of[histories.person[ends]] = ends
     end = end_of[histories.person]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
+from mslt.core.ordering import begins_run, stable_order
 from mslt.errors import MsltError
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
@@ -39,10 +40,34 @@ class Undated(NamedTuple):
 
 @dataclass(frozen=True)
 class People:
-    """Each row's person, numbered from 0 in the order of their sorted identifiers, `names`."""
+    """Each row's person, numbered from 0 in the order of their sorted identifiers, `names`.
+
+    `known_order` is `order`, if that was found on the way.
+    """
 
     codes: Ints
     names: Sequence[str]
+    known_order: Ints | None = None
+
+    @property
+    def order(self) -> Ints:
+        """The rows by person, and otherwise as in the file."""
+        return stable_order(self.codes) if self.known_order is None else self.known_order
+
+
+@dataclass(frozen=True)
+class _Spelled(Sequence[str]):
+    """Whole numbers, which are spelled only when a message names one."""
+
+    numbers: Ints
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, place: Any) -> Any:
+        return (
+            _Spelled(self.numbers[place]) if isinstance(place, slice) else str(self.numbers[place])
+        )
 
 
 @dataclass(frozen=True)
@@ -52,7 +77,6 @@ class Account:
     rows: int
     left_out: Mapping[str, int] = field(default_factory=dict)
     deaths: Mapping[str, int] = field(default_factory=dict)
-    undated: Undated = field(default_factory=Undated)
 
     @property
     def used(self) -> int:
@@ -68,24 +92,11 @@ class Account:
 
     def __add__(self, other: "Account") -> "Account":
         """Join the accounts of two parts of a file."""
-        mine, theirs = self.undated, other.undated
-        undated = Undated(
-            mine.without + theirs.without,
-            mine.with_age + theirs.with_age,
-            min(mine.first, theirs.first),
-        )
         return Account(
             self.rows + other.rows,
             _added(self.left_out, other.left_out),
             _added(self.deaths, other.deaths),
-            undated,
         )
-
-    def check_undated(self) -> None:
-        """Refuse to leave out more than a few deaths for want of an age."""
-        without, with_age, (_, error) = self.undated
-        if without > MOST_UNDATED * (without + with_age):
-            raise MsltError(error)
 
     def frame(self) -> pd.DataFrame:
         """Return `what` became of how many `rows`. They sum to the file's."""
@@ -122,7 +133,7 @@ class Records:
     rows : (records,)
         Each record's row in `sheet`.
     is_part
-        Whether more of the file is read elsewhere, so that there may be no record here.
+        Whether there may be no record here, since someone else will say so.
     """
 
     # The fields with a value for each record: arrays, frames, or anything else that has `take`.
@@ -146,11 +157,11 @@ class Records:
 
     def how_many(self, marked: Bools) -> int:
         """Count the file's rows behind some records."""
-        return int(marked.sum())
+        return int(np.count_nonzero(marked))
 
     def rows_in(self, marked: Bools) -> int:
         """Count the file's rows that have no record but those marked. Neighbours may share one."""
-        begins = np.diff(self.rows, prepend=-1) != 0
+        begins = begins_run(self.rows)
         if begins.all():
             return self.how_many(marked)
         return int(np.logical_and.reduceat(marked, np.flatnonzero(begins)).sum())
@@ -174,7 +185,8 @@ class Records:
     def complete(self, columns: pd.DataFrame, reason: str = "no {}") -> Self:
         """Leave out the records that lack any of `columns`, which cover the whole sheet."""
         for name, values in columns.items():
-            self = self.without(values.isna().to_numpy()[self.rows], reason.format(name))
+            if (lacking := values.isna().to_numpy()).any():
+                self = self.without(lacking[self.rows], reason.format(name))
         return self
 
     def where(self, *records: Any) -> str:
@@ -193,7 +205,10 @@ def identifiers(values: pd.Index) -> pd.Index:
 
 def read_people(sheet: Sheet, id: str) -> People:
     """Read identifiers. Unlike other labels, two that differ in letter case are two people."""
-    codes, values = pd.factorize(sheet.frame[sheet.column(id)])
+    cells = sheet.frame[sheet.column(id)]
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu" and cells.min() >= 0:
+        return _numbered(cells.to_numpy())
+    codes, values = pd.factorize(cells)
     texts = identifiers(values)
     blank = np.append(texts.isin(NOBODY), True)
     sheet.refuse(blank[codes], id, "identifies nobody. Fill it in, or remove the row.")
@@ -201,6 +216,17 @@ def read_people(sheet: Sheet, id: str) -> People:
     # Shorter first, so that numbers come in their own order.
     order = np.argsort(names.str.len().to_numpy(), kind="stable")
     return People(np.argsort(order)[merged][codes], names[order].tolist())
+
+
+def _numbered(ids: Ints) -> People:
+    order = None if (ids[1:] >= ids[:-1]).all() else stable_order(ids)
+    ordered = ids if order is None else ids[order]
+    firsts = np.flatnonzero(begins_run(ordered))
+    codes = ranks = np.arange(len(firsts)).repeat(np.diff(firsts, append=len(ids)))
+    if order is not None:
+        codes = np.empty_like(ranks)
+        codes[order] = ranks
+    return People(codes, _Spelled(ordered[firsts]), order)
 
 
 def read_states(
@@ -250,7 +276,9 @@ def with_undated_deaths(
     account: Account, sheet: Sheet, role: str, undated: Ints, dated: Ints, frequency: str | None
 ) -> Account:
     """Account for the deaths, at the rows `undated`, that are left out for want of `role`."""
-    sizes = np.nan_to_num(sheet.numbers(frequency), nan=1.0) if frequency else np.ones(len(sheet))
+    sizes = np.broadcast_to(1.0, len(sheet))
+    if frequency:
+        sizes = np.nan_to_num(sheet.numbers(frequency), nan=1.0)
     undated, first = undated[sizes[undated] > 0], Undated().first
     if len(undated):
         problem = (
@@ -259,15 +287,30 @@ def with_undated_deaths(
         )
         row = int(undated[sheet.frame.index[undated].argmin()])
         first = sheet.frame.index[row], str(sheet.error(row, role, problem))
-    found = Undated(sizes[undated].sum(), sizes[dated].sum(), first)
-    return replace(account.without(NO_AGE, 0, len(undated)), undated=found)
+    sheet.settle(_check_undated, Undated(sizes[undated].sum(), sizes[dated].sum(), first))
+    return account.without(NO_AGE, 0, len(undated))
 
 
-def nothing_left(sheet: Sheet, account: Account) -> MsltError:
-    return MsltError(
+def _check_undated(sheet: Sheet, tallies: Sequence[Undated]) -> None:
+    """Refuse to leave out more than a few deaths for want of an age."""
+    without, with_age, firsts = zip(*tallies, strict=True)
+    if sum(without) > MOST_UNDATED * (sum(without) + sum(with_age)):
+        raise MsltError(min(firsts)[1])
+
+
+class NothingLeft(MsltError):
+    """No row is left to use. In one part of a file, that is no error, and its `account` counts."""
+
+    account: Account
+
+
+def nothing_left(sheet: Sheet, account: Account) -> NothingLeft:
+    error = NothingLeft(
         f"{sheet.name}: no row is left to use. {account.summary()} Check the columns, and the "
         "flags that choose rows."
     )
+    error.account = account
+    return error
 
 
 def _added(first: Mapping[str, int], second: Mapping[str, int]) -> dict[str, int]:
@@ -302,10 +345,20 @@ def check_weighted(
     sheet: Sheet, living: Sequence[str], origin: Ints, is_weighted: Bools, reached: Ints
 ) -> None:
     """Refuse a state that is `reached`, but in which all time at risk has a weight of 0."""
-    if is_weighted.all():
-        return
-    bare = np.setdiff1d(np.intersect1d(origin, reached), origin[is_weighted])
-    if len(bare):
+    if sheet.is_part or not is_weighted.all():
+        size = len(living)
+        seen = [occurring(each, size) for each in (origin, origin[is_weighted], reached)]
+        sheet.settle(_check_weighted, seen, living)
+
+
+def occurring(codes: Ints, size: int) -> Bools:
+    """Mark which of the codes from 0 to `size` - 1 occur. None may be below ALIVE."""
+    return np.bincount(codes - ALIVE, minlength=size - ALIVE)[-ALIVE : size - ALIVE] > 0
+
+
+def _check_weighted(sheet: Sheet, tallies: Sequence[list[Bools]], living: Sequence[str]) -> None:
+    at_risk, is_weighted, reached = np.any(tallies, axis=0)
+    if bare := np.flatnonzero(at_risk & reached & ~is_weighted).tolist():
         raise MsltError(
             f"{sheet.name}: every row in {listing(living[state] for state in bare)} has a weight "
             "of 0, so nothing shows how people leave it. Surveys often give no weight to people "

@@ -43,7 +43,7 @@ def read_replicate_weights(
         source.refuse(
             pd.Index(own.codes).duplicated(), column, "appears twice. Give one row a person."
         )
-        places = pd.Index(own.names).get_indexer(people.names)[people.codes[rows]]
+        places = pd.Index(list(own.names)).get_indexer(list(people.names))[people.codes[rows]]
         sheet.take(rows).refuse(places < 0, id, f"is not in {source.name}. Add their weights.")
         names = [name for name in source.columns if name != source.column(column)]
         source, files = source.take(np.argsort(own.codes)[places]), inputs(source)

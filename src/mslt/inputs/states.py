@@ -114,9 +114,16 @@ def read_moves(sheet: Sheet, absorbing: options.Names) -> tuple[States, Ints, In
             sheet.note("spelling", f"{name!r} was read as the state {spelling[fold(name)]!r}.")
     every = States(tuple(spelling.values()), ())
     origin, destination = every.codes(origins), every.codes(destinations)
-    left = {every.living[code] for code in np.unique(origin[origin != destination])}
-    states = classify(every.living, left, absorbing, sheet.notes)
+    exits = np.bincount(origin[origin != destination], minlength=len(every.living))
+    states = sheet.settle(_by_exits, exits, every.living, absorbing)
     return states, states.codes(origins), states.codes(destinations)
+
+
+def _by_exits(
+    sheet: Sheet, exits: Sequence[Ints], names: Sequence[str], absorbing: options.Names
+) -> States:
+    left = {names[code] for code in np.flatnonzero(np.sum(exits, axis=0)).tolist()}
+    return classify(names, left, absorbing, sheet.notes)
 
 
 def check_no_deaths(sheet: Sheet, states: States, left: Ints) -> None:

@@ -1,5 +1,6 @@
 """The sample design of any records: weights, strata, clusters, frequencies and replicates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -194,9 +195,8 @@ def read_survey(
         sheet if given.frequency or given.is_complex else replace(sheet, frame=sheet.frame[[]])
     ).take(rows)
     raw, frequencies = read_weights(used, given.weight), _frequencies(used, given.frequency)
-    if not (raw * frequencies).any():
-        raise MsltError(f"{sheet.name}: every row has a weight or a count of 0. Check the flags.")
-    weights = raw * frequencies * (frequencies[raw > 0].sum() / (raw * frequencies).sum())
+    weights = raw * frequencies
+    weights *= sheet.settle(_scale, (frequencies[raw > 0].sum(), weights.sum()))
     if given.weight:
         sheet.note("weights", f"Sampling weights are from {given.weight}, scaled to a mean of 1.")
 
@@ -206,6 +206,22 @@ def read_survey(
     is_counted = bool(given.frequency and not (given.cluster or behind))
     is_counted &= given.replicate_weights is None
     clusters, names = _clusters(sheet, rows, people, given)
+    if sheet.is_part:
+        # The design is checked here, but read once all the parts are.
+        assert people is not None
+        own = Resampling(
+            Clusters(people.codes[rows], np.zeros(len(people.names), np.int64)), "normal", 0, 0
+        )
+        return Survey(
+            weights,
+            frequencies,
+            own,
+            kind,
+            is_complex,
+            "people",
+            given.seed,
+            options.jobs(given.jobs),
+        )
     copies = _copies(used, str(given.frequency), frequencies, clusters) if is_counted else None
     if given.strata or given.cluster or (is_domain and is_complex):
         clusters, copies = _with_the_rest(sheet, people, given, names, clusters, copies)
@@ -252,6 +268,18 @@ def describe_freedom(opening: str, freedom: float) -> Note:
     if freedom < FEW_DEGREES_OF_FREEDOM:
         return warn("few-clusters", f"{text}. With so few, they are still rough.")
     return Note("few-clusters", f"{text}.")
+
+
+def refuse_weightless(sheet: Sheet, total: float) -> None:
+    if not total:
+        raise MsltError(f"{sheet.name}: every row has a weight or a count of 0. Check the flags.")
+
+
+def _scale(sheet: Sheet, tallies: Sequence[tuple[float, float]]) -> float:
+    """Return what gives the weights a mean of 1, from their number and their sum."""
+    number, total = np.sum(tallies, axis=0)
+    refuse_weightless(sheet, total)
+    return number / total
 
 
 def read_weights(used: Sheet, weight: str | None) -> Floats:

@@ -4,6 +4,7 @@ Each goes on sensibly past the data, since life tables run to ages that few samp
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,14 +75,12 @@ def natural_spline(
     _state: State | None = None,
 ) -> dict[int, Floats]:
     """`ns(x, df=3)` or `cr(x, df=3)`: natural cubic splines, straight past the data."""
-    from scipy.interpolate import CubicSpline
-
     assert _state is not None
     if "knots" not in _state:
         _refuse_both(df, knots)
         _state["knots"] = _knots(values, knots, _size("df", 3 if df is None else df, 1) - 1)
     edges = _learned_knots(_state)
-    return _basis(CubicSpline(edges, np.eye(len(edges)), bc_type="natural"), edges, values)
+    return _basis(partial(_natural, np.array(edges)), edges, values)
 
 
 @stateful_transform
@@ -135,6 +134,24 @@ def _learned_knots(state: State) -> list[float]:
     if len(state["knots"]) > MOST_SPLINE_COLUMNS + 1:
         raise MsltError(f"a spline may have {MOST_SPLINE_COLUMNS - 1} inner knots at most")
     return list(state["knots"])
+
+
+def _natural(edges: Floats, x: Floats, derivative: int = 0) -> Floats:
+    """Return (x, edges): the natural cubic spline that is 1 at each edge and 0 at the others.
+
+    SciPy's takes longer to import than a register of millions takes to fit.
+    """
+    widths, heights = np.diff(edges), np.eye(len(edges))
+    slopes, bends = np.diff(heights, axis=0) / widths[:, None], 0 * heights
+    beside = np.diag(widths[1:-1], 1)[: len(widths) - 1, : len(widths) - 1]
+    system = np.diag(2 * (widths[:-1] + widths[1:])) + beside + beside.T
+    bends[1:-1] = np.linalg.solve(system, 6 * np.diff(slopes, axis=0))
+    at = np.searchsorted(edges[1:-1], x, "right")
+    past, width, low, high = (x - edges[at])[:, None], widths[at, None], bends[at], bends[at + 1]
+    slope, cubic = slopes[at] - width * (2 * low + high) / 6, (high - low) / (6 * width)
+    if derivative:
+        return slope + past * (low + 3 * past * cubic)
+    return heights[at] + past * (slope + past * (low / 2 + past * cubic))
 
 
 def _basis(spline: Callable[..., Floats], edges: list[float], values: Any) -> dict[int, Floats]:

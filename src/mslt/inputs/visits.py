@@ -55,6 +55,8 @@ class Visits:
         Of the periods, in calendar time.
     are_at_waves
         Whether deaths carry the age of the wave that found them, as the user or the data say.
+    usual
+        The median time between two contacts, where follow-up is cut.
     """
 
     histories: Histories
@@ -64,6 +66,7 @@ class Visits:
     ends: Floats | None
     bounds: Floats
     are_at_waves: bool
+    usual: float
     is_wide: bool
 
     def followed(self, histories: Histories) -> Histories:
@@ -73,7 +76,7 @@ class Visits:
         ends = self.ends.copy()
         if fold(self.given.follow_up.end) == LAST_WAVE:
             # Whoever came to the last wave ends there, since tracing may stop at each visit.
-            came = histories.age > ends[histories.person] - self.contacts.usual / 2 - AGE_TOLERANCE
+            came = histories.age > ends[histories.person] - self.usual / 2 - AGE_TOLERANCE
             came &= (histories.state >= 0) & ~histories.dies
             ends[histories.person[came]] = histories.age[came]
         cut = self._marked(histories, ends, ~histories.has_next & ~histories.dies)
@@ -100,7 +103,7 @@ class Visits:
         """Add a record at `ages` (people,) for all who are alive then, or are `extended`."""
         at, before = ages[histories.person], np.roll(histories.age, 1)
         earliest = np.where(
-            np.isinf(histories.earliest), histories.age - self.contacts.usual, histories.earliest
+            np.isinf(histories.earliest), histories.age - self.usual, histories.earliest
         )
         is_vague = histories.dies & ~histories.is_first & (histories.earliest < histories.age)
         across = (
@@ -131,19 +134,19 @@ def read_visits(sheet: Sheet, given: VisitOptions, step: float | None = None) ->
         raise MsltError("--death dates the deaths, and --deaths interval does not. Choose one.")
     bounds, long = follow_up.bounds(sheet), as_long(sheet, columns, given.waves, step)
     histories = _read(long, given)
-    timeline = timeline_of(histories, columns)
-    contacts = contacts_of(histories, columns, timeline)
-    are_at_waves = not given.dated or checks.are_at_waves(contacts)
+    timeline = _timeline(histories, columns)
+    contacts = checks.tally_of(long, _intervals(histories, columns, timeline)[0])
+    are_at_waves, usual = long.settle(_rhythm, contacts, given)
     note_idle_year(long, columns.clock, follow_up)
     ends = None
     if follow_up.end is not None:
         ends = timeline.ends(follow_up.end, histories.age, (histories.state >= 0) & ~histories.dies)
     visits = Visits(
-        histories, given, timeline, contacts, ends, bounds, are_at_waves, long is not sheet
+        histories, given, timeline, contacts, ends, bounds, are_at_waves, usual, long is not sheet
     )
     if ends is None:
-        check_follow_up(long, contacts, are_at_waves)
-        checks.check_deaths_go_on(timeline, contacts, histories.age, histories.dies)
+        span = checks.span_of_deaths(timeline, histories.age, histories.dies)
+        long.report(_check_follow_up, (contacts, span), are_at_waves, False)
         _check_filter(visits)
     else:
         _check_added_time(visits)
@@ -168,24 +171,36 @@ def alive_labels(sheet: Sheet, state: str, alive: options.Names) -> list[str]:
     return names
 
 
-def with_blanks_alive(histories: Histories, alive: Sequence[str]) -> Histories:
+def _with_blanks_alive(histories: Histories, alive: Sequence[str]) -> Histories:
     if BLANK not in map(fold, alive):
         return histories
     return replace(histories, state=np.where(histories.state == UNKNOWN, ALIVE, histories.state))
 
 
-def timeline_of(histories: Histories, columns: VisitColumns) -> Timeline:
+def _timeline(histories: Histories, columns: VisitColumns) -> Timeline:
     is_wave = (histories.state >= 0) & ~histories.dies
     return Timeline.of(histories, columns.clock, histories.age, is_wave)
 
 
-def contacts_of(histories: Histories, columns: VisitColumns, timeline: Timeline) -> Contacts:
-    return _intervals(histories, columns, timeline)[0].merged()
+def _rhythm(sheet: Sheet, tallies: Sequence[Contacts], given: VisitOptions) -> tuple[bool, float]:
+    """Say whether deaths are at waves, and how far apart contacts usually are."""
+    contacts = checks.of_everyone(tallies)
+    are_at_waves = not given.dated or bool(checks.are_at_waves(contacts))
+    is_cut = given.follow_up.end is not None or given.follow_up.periods is not None
+    return are_at_waves, contacts.usual if is_cut else 0.0
 
 
-def check_follow_up(sheet: Sheet, contacts: Contacts, are_at_waves: bool) -> None:
-    contacts = contacts.with_deaths_between_waves() if are_at_waves else contacts
-    checks.check_survivors_followed(sheet, contacts, has_visits=True)
+def _check_follow_up(
+    sheet: Sheet, tallies: Sequence[tuple[Contacts, Any]], are_at_waves: bool, is_extended: bool
+) -> None:
+    intervals, spans = zip(*tallies, strict=True)
+    contacts = checks.of_everyone(intervals)
+    moved = contacts.with_deaths_between_waves() if are_at_waves else contacts
+    if not is_extended:
+        checks.check_survivors_followed(sheet, moved, has_visits=True)
+        checks.check_deaths_go_on(sheet, contacts, spans)
+    elif checks.check_deaths_go_on(sheet, moved, spans):
+        checks.check_added_time(sheet, moved, has_visits=True)
 
 
 def _read(sheet: Sheet, given: VisitOptions) -> Histories:
@@ -196,31 +211,30 @@ def _read(sheet: Sheet, given: VisitOptions) -> Histories:
     )
     if not given.dated:
         histories = replace(histories, since=np.where(histories.dies, -np.inf, histories.age))
-    return with_blanks_alive(histories, alive)
+    return _with_blanks_alive(histories, alive)
 
 
 def _intervals(
     histories: Histories, columns: VisitColumns, timeline: Timeline
 ) -> tuple[Contacts, Ints]:
     """Return the interval that follows each contact with the living, and the contact's record."""
-    known = np.flatnonzero(histories.state != UNKNOWN)
-    person, dies, age = histories.person[known], histories.dies[known], histories.age[known]
-    if histories.since is not None:
-        since = np.maximum(histories.since[known], np.roll(age, 1))
-        age = np.where(dies & np.isfinite(histories.since[known]), (since + age) / 2, age)
-    has_next = np.append(np.diff(person) == 0, False)[: len(known)]
-    end = np.where(has_next, np.where(np.roll(dies, -1), DIED, SEEN), ENDED)
-    times = np.ones(len(known))
+    is_known = histories.state != UNKNOWN
+    known = histories if is_known.all() else histories.take(np.flatnonzero(is_known))
+    dies, age = known.dies, known.age
+    if known.since is not None:
+        since = np.maximum(known.since, np.roll(age, 1))
+        age = np.where(dies & np.isfinite(known.since), (since + age) / 2, age)
+    end, length = np.full(len(age), SEEN, dtype=np.int8), np.roll(age, -1) - age
+    lasts = np.flatnonzero(~known.has_next)
+    end[np.roll(dies, -1)] = DIED
+    end[lasts], length[lasts] = ENDED, 0.0
+    living = np.flatnonzero(~dies)
+    times = np.broadcast_to(1.0, len(living))
     if columns.frequency and histories.sheet.has(columns.frequency):
-        times = np.fmax(histories.sheet.numbers(columns.frequency)[histories.rows[known]], 0)
-    parts: tuple[Any, ...] = (
-        age,
-        age - timeline.zero[person],
-        (np.roll(age, -1) - age) * has_next,
-        end,
-        times,
-    )
-    return Contacts(*(each[~dies] for each in parts)), known[~dies]
+        times = np.fmax(histories.sheet.numbers(columns.frequency)[known.rows[living]], 0)
+    age, zero = age[living], timeline.zero[known.person[living]]
+    contacts = Contacts(age, age - zero, length[living], end[living].astype(np.int64), times)
+    return contacts, living if known is histories else np.flatnonzero(is_known)[living]
 
 
 def _check_added_time(visits: Visits) -> None:
@@ -237,11 +251,9 @@ def _check_added_time(visits: Visits) -> None:
     ends = np.where(is_added, ADDED, contacts.end)
     # Where someone was last seen says when the last wave was, and the added end does not.
     times = contacts.times * ~np.roll(is_added, 1)
-    contacts = replace(contacts, end=ends, times=times).merged()
-    contacts = contacts.with_deaths_between_waves() if visits.are_at_waves else contacts
-    every = visits.histories
-    if checks.check_deaths_go_on(visits.timeline, contacts, every.age, every.dies):
-        checks.check_added_time(sheet, contacts, has_visits=True)
+    contacts = checks.tally_of(sheet, replace(contacts, end=ends, times=times))
+    span = checks.span_of_deaths(visits.timeline, visits.histories.age, visits.histories.dies)
+    sheet.report(_check_follow_up, (contacts, span), visits.are_at_waves, True)
 
 
 def _check_filter(visits: Visits) -> None:
@@ -253,20 +265,29 @@ def _check_filter(visits: Visits) -> None:
     is_kept = whole.frame.index.isin(sheet.frame.index)
     ids = whole.frame[whole.column(columns.id)]
     others = ~is_kept & ids.isin(ids[is_kept]).to_numpy()
-    if not others.any():
+    if not sheet.anywhere(others.any()):
         return
-    whole = replace(whole, notes=[]).take(is_kept | others)
+    whole = whole.apart().take(is_kept | others)
     try:
         with warnings.catch_warnings(action="ignore", category=MsltWarning):
             histories = _read(whole, replace(visits.given, columns=replace(columns, others=())))
-            contacts, records = _intervals(histories, columns, timeline_of(histories, columns))
+            contacts, records = _intervals(histories, columns, _timeline(histories, columns))
     except MsltError:
         # The rows were left out because they cannot be read.
         return
     kept = is_kept[is_kept | others][histories.rows]
     known = np.flatnonzero(histories.state != UNKNOWN)
     following = known[np.minimum(np.searchsorted(known, records) + 1, len(known) - 1)]
-    contacts = replace(contacts, times=contacts.times * kept[records])
+    times, is_lost = contacts.times * kept[records], ~kept[following]
+    tally = [
+        checks.tally_of(sheet, replace(contacts, times=times * m)) for m in (~is_lost, is_lost)
+    ]
+    sheet.report(_check_lost, tally, visits.are_at_waves)
+
+
+def _check_lost(sheet: Sheet, tallies: Sequence[Sequence[Contacts]], are_at_waves: bool) -> None:
+    kept, lost = map(checks.of_everyone, zip(*tallies, strict=True))
+    contacts = Contacts.joined([kept, lost])
     if contacts.deaths:
-        contacts = contacts.with_deaths_between_waves() if visits.are_at_waves else contacts
-        checks.check_filter(sheet, contacts, ~kept[following])
+        contacts = contacts.with_deaths_between_waves() if are_at_waves else contacts
+        checks.check_filter(sheet, contacts, np.arange(len(contacts.times)) >= len(kept.times))

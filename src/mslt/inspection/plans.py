@@ -11,6 +11,7 @@ from mslt.arguments import flag_of
 from mslt.commands import METHODS
 from mslt.errors import MsltError
 from mslt.inputs.groups import Groups
+from mslt.io import text_batches
 from mslt.io.datasets import as_frame, find_dataset
 from mslt.io.files import STANDARD_INPUT
 from mslt.io.reading import Data, ReadOptions, read
@@ -111,7 +112,9 @@ class Source:
             self.name = os.fspath(data)
             if self.name == "-":
                 self.held = sys.stdin.buffer.read()
-            elif dataset := find_dataset(data, None):
+            elif (dataset := find_dataset(data, None)) and dataset.is_text:
+                self.held, self.is_streamed = text_batches.head(dataset.paths[0]), True
+            elif dataset:
                 names = dataset.schema.names
                 first = next(dataset.batches(dict(zip(names, names, strict=True))))
                 self.data, self.is_streamed = as_frame(first.select(names)), True
@@ -145,8 +148,12 @@ class Source:
     def attempt(self, plan: Plan) -> Trial:
         if plan.lacks:
             return Trial(plan)
-        if self.is_streamed and plan.command != "panel" and os.path.isdir(self.name):
-            return Trial(plan, error="Only mslt panel reads a folder. Name one file.")
+        if (
+            self.is_streamed
+            and plan.command not in ("panel", "spells")
+            and os.path.isdir(self.name)
+        ):
+            return Trial(plan, error="Only mslt panel and spells read a folder. Name one file.")
         try:
             return self._run(plan)
         except MsltError as error:

@@ -1,39 +1,45 @@
-"""A Parquet file, or a folder of them, read a part at a time exactly as the whole would be."""
+"""A large file in Parquet or text, or a folder of them, read a batch of rows at a time."""
 
 import hashlib
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Floats, Ints
+from mslt import limits
 from mslt.errors import MsltError
-from mslt.io.cells import decimal_marks
-from mslt.io.columns import Column, Labels
-from mslt.io.files import CHUNK, damaged
+from mslt.io import text_batches
+from mslt.io.cells import texts_of
+from mslt.io.files import CHUNK, damaged, kind_of
+from mslt.io.numbers import NO_NUMBER
 from mslt.io.sheet import Sheet
 from mslt.io.typed import need_parquet
 from mslt.phrases import listing
 
-# From this many rows on, a file is streamed unasked.
+# From this many rows on, a Parquet file is streamed unasked.
 LARGE_ROWS = 10_000_000
 BATCH_ROWS = 1_000_000
+SAMPLE_ROWS = 20_000
+MOST_PIECES = 64
 # The column that numbers the rows from 1, through the files in the order of their paths.
 ROW = "(row)"
-TIMES = "(times)"
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
+class NotStreamable(Exception):
+    """Why a file must be read whole. The text continues "It cannot be streamed: "."""
+
+
 @dataclass(frozen=True)
 class Stretch:
-    """Consecutive row groups of one file. `keys` come from folder names such as year=2010."""
+    """Consecutive row groups of one file, or a text's lines. `keys` come from folder names."""
 
     path: str
     groups: tuple[int, ...]
@@ -44,12 +50,18 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Dataset:
-    """Where the rows are. `schema` is Arrow's, with one plain type for each column."""
+    """Where the rows are. One that `is_asked` for must be streamed, and others may be.
+
+    `schema` is Arrow's, with one plain type for each column. A text has only its folders' keys
+    there, until it is `laid_out`.
+    """
 
     name: str
-    is_folder: bool
+    is_asked: bool
+    is_text: bool
     schema: Any
     stretches: tuple[Stretch, ...]
+    layout: text_batches.Layout | None = None
 
     @property
     def rows(self) -> int:
@@ -65,31 +77,76 @@ class Dataset:
 
         first, parquet = self.stretches[0], need_parquet(f"Reading {self.name}")
         with damaged(self.name, "Parquet"), parquet.ParquetFile(first.path) as file:
-            frame = as_frame(next(self._tables(first, self.schema.names, 1)).drop_columns(ROW))
+            frame = as_frame(next(self._tables(first, self.schema, 1)).drop_columns(ROW))
             for name in (own.name for own in file.schema_arrow if pa.types.is_dictionary(own.type)):
                 batch = next(file.iter_batches(1, first.groups, [name], use_threads=False))
                 frame[name] = batch[name].to_pandas()
         return frame
 
+    def laid_out(self, heading: Sheet, names: Sequence[str]) -> tuple["Dataset", dict[str, str]]:
+        """Return this, ready to read some of a heading's columns, and their names in the file."""
+        import pyarrow as pa
+
+        places = {each.column: each.place for each in heading.headings}
+        if not self.is_text:
+            columns = {name: self.schema.names[places[name] - 1] for name in names}
+            for name, own in columns.items():
+                if pa.types.is_nested(kind := self.schema.field(own).type):
+                    raise NotStreamable(f"the column {name!r} is stored as {kind}.")
+            return self, columns
+        keys, settings = self.schema.names, heading.settings
+        columns = {n: n if n in keys else text_batches.column_at(places[n]) for n in names}
+        if settings.separator not in tuple(",;|\t"):
+            raise NotStreamable("only commas, semicolons, tabs or bars may separate its columns.")
+        skipped = int(heading.frame.index[0]) - 1
+        layout = text_batches.Layout(str(settings.separator), settings.encoding or "utf8", skipped)
+        tops = {path: text_batches.head(path).splitlines()[:skipped][-1:] for path in self.paths}
+        for path in (path for path, top in tops.items() if top != tops[self.paths[0]]):
+            raise MsltError(
+                f"{path} has other column names than {self.paths[0]}. Give every file in "
+                f"{self.name} the same columns, in the same order."
+            )
+        texts = [(own, pa.large_string()) for own in columns.values() if own not in keys]
+        found = replace(self, schema=pa.schema([*self.schema, *texts]), layout=layout)
+        first = as_frame(found.sample(columns)[:1])
+        for name in (name for name in columns if name not in keys):
+            if texts_of(first[name])[1] != texts_of(heading.frame[name][:1])[1]:
+                raise NotStreamable(f"its column {name!r} is not laid out plainly.")
+        return found, columns
+
     def pieces(self) -> list["Dataset"]:
-        """Cut the rows into runs of about a batch, as far as the row groups allow."""
+        """Cut the rows into runs of a batch or more, as far as the row groups allow."""
         runs: list[list[Stretch]] = []
+        least = max(BATCH_ROWS, self.rows // MOST_PIECES)
         for stretch in self.stretches:
-            if not runs or stretch.first - runs[-1][0].first >= BATCH_ROWS:
+            if not runs or stretch.first - runs[-1][0].first >= least:
                 runs.append([])
             runs[-1].append(stretch)
         return [replace(self, stretches=tuple(run)) for run in runs]
 
-    def batches(self, columns: Mapping[str, str]) -> Iterator[Any]:
-        """Yield Arrow tables of `ROW` and some columns, given as new name: name in the file."""
+    def sample(self, columns: Mapping[str, str]) -> Any:
+        """Return the first rows, as `batches` would."""
+        return next(self.batches(columns, size=SAMPLE_ROWS))
+
+    def batches(
+        self, columns: Mapping[str, str], as_codes: Collection[str] = (), size: int | None = None
+    ) -> Iterator[Any]:
+        """Yield Arrow tables of `ROW` and some columns, given as new name: name in the file.
+
+        Texts that are wanted `as_codes` come as dictionaries.
+        """
         import pyarrow as pa
 
-        held: list[Any] = []
-        with damaged(self.name, "Parquet"):
+        held, size, fields = list[Any](), size or BATCH_ROWS, []
+        for name, own in columns.items():
+            kind = self.schema.field(own).type
+            is_coded = name in as_codes and kind == pa.large_string()
+            fields.append((own, pa.dictionary(pa.int32(), kind) if is_coded else kind))
+        with damaged(self.name, "text" if self.is_text else "Parquet"):
             for stretch in self.stretches:
-                for table in self._tables(stretch, list(columns.values()), BATCH_ROWS):
+                for table in self._tables(stretch, pa.schema(fields), size):
                     held.append(table.rename_columns([*columns, ROW]))
-                    if sum(map(len, held)) >= BATCH_ROWS:
+                    if sum(map(len, held)) >= size:
                         yield pa.concat_tables(held)
                         held = []
         if held:
@@ -104,37 +161,89 @@ class Dataset:
                     digest.update(chunk)
         return digest.hexdigest()
 
-    def _tables(self, stretch: Stretch, names: Sequence[str], size: int) -> Iterator[Any]:
+    def _tables(self, stretch: Stretch, schema: Any, size: int) -> Iterator[Any]:
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        first = stretch.first + (self.layout.skipped if self.layout else 0)
+        for batch in self._read(stretch, schema, size):
+            rows, own = batch.num_rows, batch.schema.names
+            columns = [
+                batch[name] if name in own else pa.repeat(stretch.keys.get(name), rows)
+                for name in schema.names
+            ]
+            numbers = pa.array(np.arange(first, first := first + rows))
+            table = pa.table(list(map(_cast, columns, schema.types)), schema=schema)
+            table = table.append_column(ROW, numbers)
+            if self.is_text and own and not pc.min(pc.binary_length(batch[0])).as_py():
+                table = table.filter(np.any([pc.binary_length(each) for each in batch], axis=0))
+            yield table
+
+    def _read(self, stretch: Stretch, schema: Any, size: int) -> Iterator[Any]:
         import pyarrow as pa
 
-        schema, first = pa.schema(map(self.schema.field, names)), stretch.first
+        if self.layout is not None:
+            own = [name for name in schema.names if name not in stretch.keys]
+            yield from text_batches.batches(stretch.path, self.layout, own, stretch.rows)
+            return
         parquet = need_parquet(f"Reading {self.name}")
-        with parquet.ParquetFile(stretch.path, buffer_size=CHUNK, pre_buffer=False) as file:
-            own = [name for name in names if name in file.schema_arrow.names]
-            for batch in file.iter_batches(size, stretch.groups, own, use_threads=False):
-                rows = batch.num_rows
-                columns = [
-                    batch[name] if name in own else pa.repeat(stretch.keys.get(name), rows)
-                    for name in names
-                ]
-                numbers = pa.array(np.arange(first, first := first + rows))
-                yield pa.table(columns, names=names).cast(schema).append_column(ROW, numbers)
+        stored = parquet.read_schema(stretch.path).names
+        own = [name for name in schema.names if name in stored]
+        coded = [name for name in own if pa.types.is_dictionary(schema.field(name).type)]
+        with parquet.ParquetFile(
+            stretch.path, read_dictionary=coded, buffer_size=CHUNK, pre_buffer=False
+        ) as file:
+            yield from file.iter_batches(size, stretch.groups, own, use_threads=False)
 
 
-def find_dataset(data: Any, stream: bool | None) -> Dataset | None:
-    """Open `data` if it is to be streamed: as asked, or else if it is a folder or large."""
+def find_dataset(data: Any, stream: bool | None, if_large: bool = True) -> Dataset | None:
+    """Open `data` if it is to be streamed: as asked, or if it is a folder or past the limits.
+
+    `if_large` streams a large Parquet file too.
+    """
     if stream is False:
         return None
     name = os.path.expanduser(data) if isinstance(data, str | os.PathLike) else ""
-    if os.path.isdir(name) or _is_parquet(name):
-        return _open(name, os.path.isdir(name)) if stream or _is_large(name) else None
+    if os.path.isdir(name):
+        return _open(name, True, _files(name))
+    if _is_parquet(name) or _is_text(name):
+        is_wanted = stream or _is_large(name, if_large)
+        return _open(name, bool(stream), [(os.path.abspath(name), {})]) if is_wanted else None
     if stream and (os.path.exists(name) or name in ("", "-")):
-        raise MsltError("--stream needs the path of a Parquet file, or of a folder of them.")
+        raise MsltError("--stream needs the path of a Parquet or CSV file, or of a folder of them.")
     return None
 
 
 def as_frame(table: Any) -> pd.DataFrame:
     return table.to_pandas(integer_object_nulls=True, ignore_metadata=True, use_threads=False)
+
+
+def as_numbers(column: Any) -> Any:
+    """Turn an Arrow column of text into numbers, if each cell is a plain one or is missing."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if column.type == pa.large_string():
+        blanks = pa.array([*NO_NUMBER, "NA"], column.type)
+        with suppress(pa.ArrowInvalid):
+            return pc.if_else(pc.is_in(column, blanks), None, column).cast(pa.float64())
+    return column
+
+
+def _cast(column: Any, kind: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(kind) and not pa.types.is_dictionary(column.type):
+        return column.cast(kind.value_type).dictionary_encode()
+    return column.cast(kind)
+
+
+def _is_text(name: str) -> bool:
+    if not os.path.isfile(name):
+        return False
+    with suppress(OSError), open(name, "rb") as stream:
+        return name.lower().endswith(text_batches.SUFFIXES) and kind_of(stream.read(300)) == "text"
+    return False
 
 
 def _is_parquet(name: str) -> bool:
@@ -144,19 +253,29 @@ def _is_parquet(name: str) -> bool:
     return False
 
 
-def _is_large(name: str) -> bool:
-    if os.path.isdir(name):
+def _is_large(name: str, if_large: bool) -> bool:
+    if os.path.getsize(name) > limits.LIMITS["bytes"][0]:
         return True
-    parquet = need_parquet(f"Reading {name}")
+    if not _is_parquet(name):
+        return False
     with damaged(name, "Parquet"):
-        return parquet.read_metadata(name).num_rows >= LARGE_ROWS
+        about = need_parquet(f"Reading {name}").read_metadata(name)
+    is_too_large = about.num_rows * about.num_columns > limits.LIMITS["cells"][0]
+    return is_too_large or (if_large and about.num_rows >= LARGE_ROWS)
 
 
-def _open(name: str, is_folder: bool) -> Dataset:
-    parquet = need_parquet(f"Reading {name}")
+def _open(name: str, is_asked: bool, files: Sequence[tuple[str, dict[str, Any]]]) -> Dataset:
+    parquet = need_parquet(f"Streaming {name}")
+    import pyarrow as pa
+
     stretches: list[Stretch] = []
-    schemas, first = {}, 1
-    for path, keys in _files(name) if is_folder else [(os.path.abspath(name), {})]:
+    schemas, first, is_folder = {}, 1, os.path.isdir(name)
+    is_text = bool(files) and not _is_parquet(files[0][0])
+    for path, keys in files:
+        if is_text:
+            stretches.append(Stretch(path, (), first, text_batches.count_lines(path), keys))
+            schemas[path], first = _plain(pa.schema([]), keys), first + stretches[-1].rows
+            continue
         with damaged(path if is_folder else name, "Parquet"), parquet.ParquetFile(path) as file:
             about, schema = file.metadata, file.schema_arrow
         for group in range(about.num_row_groups):
@@ -169,23 +288,24 @@ def _open(name: str, is_folder: bool) -> Dataset:
                 stretches.append(own)
                 first += rows
     if not stretches:
-        raise MsltError(f"{name} holds no rows in Parquet. Check the path.")
-    return Dataset(name, is_folder, _joint_schema(name, schemas), tuple(stretches))
+        raise MsltError(f"{name} holds no rows. Check the path.")
+    return Dataset(name, is_asked, is_text, _joint_schema(name, schemas), tuple(stretches))
 
 
 def _files(folder: str) -> list[tuple[str, dict[str, Any]]]:
     """List the files below a folder, but for those whose names begin with a point or _."""
+    need_parquet(f"Reading {folder}")
     import pyarrow as pa
     from pyarrow import dataset
 
     root = os.path.abspath(folder)
     # With a schema, no file is opened yet, and one that is no Parquet can be named later.
     paths = sorted(dataset.dataset(root, schema=pa.schema([]), format="parquet").files)
-    for path in paths:
+    for path in () if all(map(_is_text, paths)) else paths:
         if not _is_parquet(path):
             raise MsltError(
                 f"{folder} is a folder, and {os.path.relpath(path, root)} in it is not Parquet. "
-                "Name one file, or a folder that holds only the panel's Parquet files."
+                "Name one file, or a folder that holds only Parquet files, or only CSV files."
             )
     keys = [_folder_keys(os.path.relpath(path, root)) for path in paths]
     names = dict.fromkeys(name for own in keys for name in own)
@@ -239,101 +359,5 @@ def _joint_schema(name: str, schemas: Mapping[str, Any]) -> Any:
                 f"A column of {path} has another type than in the files before it ({error}). "
                 "Give it one type in all."
             ) from None
-    return joint
-
-
-def tally(table: Any, names: Sequence[str]) -> Any:
-    """Return an Arrow table's distinct rows of some columns, with their first `ROW` and `TIMES`.
-
-    Tallies laid end to end can be tallied again.
-    """
-    counted = (TIMES, "sum") if TIMES in table.column_names else (ROW, "count")
-    found = table.group_by(list(names), use_threads=False).aggregate([(ROW, "min"), counted])
-    found = found.select([*names, f"{ROW}_min", "_".join(counted)])
-    return found.rename_columns([*names, ROW, TIMES]).sort_by(ROW)
-
-
-def tallied(heading: Sheet, counts: Any) -> Sheet:
-    """Return a tally as a sheet, whose errors name the first row that has a cell."""
-    frame = as_frame(counts).set_index(ROW)
-    times = frame.pop(TIMES)
-    return replace(heading, frame=_in_place(heading, frame), times=times)
-
-
-def with_marks(heading: Sheet, tallies: Sequence[Any]) -> Sheet:
-    """Settle the decimal marks of the tallied columns."""
-    if heading.settings.decimal is not None:
-        return heading
-    frame = pd.concat([as_frame(each.drop_columns([ROW, TIMES])) for each in tallies], axis=1)
-    return replace(heading, marks=decimal_marks(frame, semicolons=False))
-
-
-@dataclass(frozen=True)
-class Part(Sheet):
-    """Rows whose columns, if they have a tally, hold places in it."""
-
-    tallies: Mapping[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, heading: Sheet, table: Any, tallies: Mapping[str, Any]) -> "Part":
-        """Read an Arrow table. Its notes are its own, not those of `heading`."""
-        import pyarrow.compute as pc
-
-        columns = {name: table[name] for name in table.column_names}
-        for name, counts in tallies.items():
-            if counts.num_rows > 1:
-                columns[name] = pc.index_in(table[name], counts[name].combine_chunks())
-            else:
-                columns[name] = np.zeros(table.num_rows, dtype=np.int8)
-        frame = _in_place(heading, as_frame(table.from_pydict(columns)).set_index(ROW))
-        own = replace(heading, frame=frame, notes=[], asked=set(), used=set())
-        return cls(**vars(own), tallies=tallies)
-
-    def numbers(self, role: str, per: float | None = None) -> Floats:
-        whole, places = self._whole(role)
-        return super().numbers(role, per) if whole is None else whole.numbers(role, per)[places]
-
-    def values(self, role: str, covariate: bool = True) -> Any:
-        whole, places = self._whole(role)
-        if whole is None:
-            return super().values(role, covariate)
-        return whole.values(role, covariate)[places]
-
-    def covariate(self, role: str) -> Any:
-        whole, places = self._whole(role)
-        return super().covariate(role) if whole is None else whole.covariate(role)[places]
-
-    def labels(self, role: str, missing: tuple[str, ...] = ()) -> Labels:
-        whole, places = self._whole(role)
-        if whole is None:
-            return super().labels(role, missing)
-        labels = whole.labels(role, missing)
-        return Labels(labels.codes[places], labels.names)
-
-    def error(self, row: int, role: str, problem: str) -> MsltError:
-        whole, places = self._whole(role)
-        if whole is None:
-            return super().error(row, role, problem)
-        cell = whole.frame.iloc[[places[row]]].set_axis(self.frame.index[[row]])
-        return replace(whole, frame=cell).error(0, role, problem)
-
-    def _whole(self, role: str) -> tuple[Sheet | None, Ints]:
-        """Return the sheet of a column's distinct cells, and each row's place in it."""
-        column = self.column(role)
-        places = self.frame[column].to_numpy()
-        if column not in self.tallies:
-            return None, places
-        plain = Sheet(**{name: value for name, value in vars(self).items() if name != "tallies"})
-        return tallied(plain, self.tallies[column]), places
-
-    def _reader(self, role: str) -> Column:
-        assert self.column(role) not in self.tallies
-        # A note would count this part's rows as if they were all.
-        return replace(super()._reader(role), add=lambda note: None)
-
-
-def _in_place(heading: Sheet, frame: pd.DataFrame) -> pd.DataFrame:
-    """Add the file's other columns, empty: which column plays a role depends on all their names."""
-    empty = np.broadcast_to(np.False_, len(frame))
-    columns = {name: frame.get(name, empty) for name in heading.columns}
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+    # A column that is blank in every file has no type.
+    return pa.schema([f.with_type(pa.large_string()) if f.type == pa.null() else f for f in joint])

@@ -93,7 +93,7 @@ def damaged(name: str, what: str) -> Iterator[None]:
     """Turn whatever a format's library raises on a broken file into one message."""
     try:
         yield
-    except (MsltError, MemoryError, KeyboardInterrupt, SystemExit):
+    except (MsltError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     # Libraries written in Rust report a panic with an exception outside `Exception`.
     except BaseException as error:

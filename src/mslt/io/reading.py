@@ -1,5 +1,6 @@
 """The one way in: a path or a frame becomes a `Sheet`."""
 
+import io
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pandas as pd
 from mslt import flags, options
 from mslt.arguments import DATA, Option, takes
 from mslt.errors import MsltError, WrongType
-from mslt.io import files, formats, selection, typed
+from mslt.io import files, formats, selection, text_batches, typed
 from mslt.io.cells import decimal_marks
 from mslt.io.clues import warn_of_ages_reached, warn_of_rates_that_end_at_1, with_qx_from_px
 from mslt.io.datasets import Dataset
@@ -181,7 +182,7 @@ def _load(
         settings = replace(settings, across=deaths_across, values="exposure")
         sheet = replace(sheet, settings=settings)
     if isinstance(data, Dataset):
-        # Only the first row is here. Whoever streams the rest selects from them.
+        # Only the first rows are here. Whoever streams the rest selects from them.
         return _checked_missing(described(with_headings(sheet), roles, settings.ignore))
     selected = selection.names_in(settings.flag("where"), where)
     sheet = _with_marks(_checked_missing(shaped(sheet, roles, selected)), separator)
@@ -215,8 +216,10 @@ def _with_marks(sheet: Sheet, separator: str | None) -> Sheet:
 def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
     unused = empty.settings.refuse_unused
     if isinstance(data, Dataset):
-        unused(data.name, "Parquet", "sheet", "header", "separator", "encoding")
         unused(data.name, "streamed", "across", "values")
+        if data.is_text:
+            return _first_lines(data, replace(empty, name=data.name)), None
+        unused(data.name, "Parquet", "sheet", "header", "separator", "encoding")
         return typed.read_frame(replace(empty, name=data.name), data.first_row()), None
     if isinstance(data, pd.DataFrame) or not (
         isinstance(data, str | os.PathLike) or hasattr(data, "read")
@@ -226,3 +229,14 @@ def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
     file = files.fetch(data, hashed)
     sheet, separator = formats.read_file(replace(empty, name=file.name), file)
     return replace(sheet, sha256=file.digest.result()), separator
+
+
+def _first_lines(data: Dataset, empty: Sheet) -> Sheet:
+    """Read how a streamed text begins, and keep the separator for the rest."""
+    first = data.stretches[0]
+    file = files.fetch(io.BytesIO(text_batches.head(first.path)), hashed=False)
+    sheet, separator = formats.read_file(empty, replace(file, name=data.name))
+    frame = sheet.frame.assign(
+        **{key: v for key, v in first.keys.items() if key not in sheet.frame}
+    )
+    return replace(sheet, frame=frame).read_with(separator=separator)

@@ -4,8 +4,9 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from mslt.arguments import does_nothing
@@ -21,9 +22,11 @@ from mslt.io.levels import Declared, joined
 from mslt.io.merged import Merged, is_overcounted, repeats
 from mslt.io.settings import Settings
 from mslt.notes import Note, warn
-from mslt.phrases import command_line, listing, nearest
+from mslt.phrases import command_line, count, listing, nearest
 
 __all__ = ["Labels", "Sheet", "natural_order"]
+
+Answer = TypeVar("Answer")
 
 A_FRAME = "the data frame"
 LONGEST_SHOWN = 60
@@ -112,6 +115,11 @@ class Sheet:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def is_part(self) -> bool:
+        """Whether these are only some people's rows, of a file that is streamed."""
+        return False
 
     @property
     def size(self) -> int:
@@ -332,6 +340,47 @@ class Sheet:
     def warn(self, code: str, text: str) -> None:
         self.add(warn(code, text))
 
+    def settle(self, decide: Callable[..., Answer], tally: Any, *given: Any) -> Answer:
+        """Decide what depends on everyone, as `decide(sheet, tallies, *given)`.
+
+        There is one small tally for each part of a streamed file, and every part must ask.
+        """
+        return decide(self, [tally], *given)
+
+    def report(self, check: Callable[..., None], tally: Any, *given: Any) -> None:
+        """Like `settle`, where only notes come of it. A part with nothing to say need not ask."""
+        check(self, [tally], *given)
+
+    def apart(self) -> "Sheet":
+        """Return these rows for a trial: it leaves no notes, and settles things by them alone."""
+        return replace(self, notes=[])
+
+    def anywhere(self, found: Any) -> Any:
+        """Say whether something, or each of an array of things, is found in any part."""
+        return self.settle(_in_any, found)
+
+    def note_count(self, code: str, text: str, amount: int, *nouns: str) -> None:
+        """Note how many of something there are, if any, in place of {count}."""
+        self.report(_say_count, (amount, 0, ""), Note(code, text), nouns)
+
+    def warn_of_rows(
+        self,
+        code: str,
+        text: str,
+        rows: Ints,
+        *nouns: str,
+        name: Callable[[int], str] | None = None,
+    ) -> None:
+        """Warn of some rows, if any, with their {count} and the {first}.
+
+        `name` describes that one, given its place in `rows`.
+        """
+        if len(rows):
+            first = int(self.frame.index[rows].argmin())
+            place = self.place(rows[first]) if name is None else name(first)
+            tally = len(rows), self.frame.index[rows[first]], place
+            self.report(_say_count, tally, Note(code, text, "warning"), nouns or ("row",))
+
     def numbers(self, role: str, per: float | None = None) -> Floats:
         """Read finite numbers; a blank or missing value is NaN.
 
@@ -455,6 +504,19 @@ class Sheet:
             self.add,
             None if self.times is None else self.times[self.frame.index].to_numpy(),
         )
+
+
+def _in_any(sheet: Sheet, found: Sequence[Any]) -> Any:
+    return np.any(found, axis=0)
+
+
+def _say_count(
+    sheet: Sheet, tallies: Sequence[tuple[int, int, str]], note: Note, nouns: Sequence[str]
+) -> None:
+    if amount := int(sum(tally[0] for tally in tallies)):
+        first = min(tally[1:] for tally in tallies)[1]
+        text = note.text.replace("{count}", count(amount, *nouns)).replace("{first}", first)
+        (sheet.warn if note.is_warning else sheet.note)(note.code, text)
 
 
 def shortened(text: str) -> str:

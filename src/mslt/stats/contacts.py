@@ -53,17 +53,16 @@ class Contacts:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        """Lay intervals end to end, without merging any."""
         whole = (np.concatenate([getattr(p, each.name) for p in parts]) for each in fields(cls))
-        return cls(*whole).merged()
+        return cls(*whole)
 
     def merged(self) -> Self:
         """Round the intervals, and add up those that are then alike."""
-        starts, lengths = (
-            (np.abs(each).astype(np.float32).view(np.uint32).astype(np.int64) + 2**15) >> 16
-            for each in (self.start, self.length)
-        )
-        age = (self.age // AGE_CLASS).clip(0, 2**20).astype(np.int64)
-        keys = (age * 4 + self.end) << 32 | starts << 16 | lengths
+        keys = np.floor(self.age * (1 / AGE_CLASS)).clip(0, 2**20).astype(np.int64) * 4 + self.end
+        for each in (self.start, self.length):
+            keys <<= 16
+            keys |= (np.abs(each, dtype=np.float32).view(np.uint32) + np.uint32(2**15)) >> 16
         if (self.times == 1).all():
             keys, times = np.unique(keys, return_counts=True)
         else:
@@ -76,6 +75,23 @@ class Contacts:
         return type(self)(
             ((keys >> 34) + 0.5) * AGE_CLASS, start, length, keys >> 32 & 3, 1.0 * times
         )
+
+    def thinned(self, most: int) -> Self:
+        """Keep about `most` kinds, evenly through their order. Each way to end keeps its total."""
+        if len(self.times) <= most:
+            return self
+        times = np.zeros(len(self.times))
+        for end in np.unique(self.end):
+            own = np.flatnonzero((self.end == end) & (self.times > 0))
+            passed = np.cumsum(self.times[own])
+            if len(own) <= most // 3:
+                times[own] = self.times[own]
+            else:
+                share = passed[-1] / (most // 3)
+                times[own] = share * np.diff(np.floor(passed / share + 0.5), prepend=0)
+        kept = np.flatnonzero(times)
+        arrays: list[Any] = [self.age, self.start, self.length, self.end, times]
+        return type(self)(*(each[kept] for each in arrays))
 
     def number(self, marked: Bools) -> float:
         return float(self.times[marked].sum())

@@ -131,14 +131,20 @@ class Resampling:
         unit, group = self.unit[rows], group[rows]
         if self.supplied is not None:
             return _freedom_of_replicates(self.supplied, unit, group, groups)
-        seen = tally(group, unit, np.ones(len(unit)), groups, self.units)
-        seen.data = self._copies[seen.indices]
-        inside = (seen @ self._strata.T).tocoo()
-        within = np.minimum(inside.data, self.sizes[inside.col] - 1).clip(min=0.0)
-        alone = self.is_lonely[inside.col] * (self.lonely == "adjust")
-        units, within, alone = (
-            np.bincount(inside.row, each, groups) for each in (inside.data, within, alone)
-        )
+        if groups == 1:
+            # No pairs of group and unit need sorting.
+            copies = self._copies * (np.bincount(unit, minlength=self.units) > 0)
+            inside: Any = np.bincount(self.clusters.stratum, copies)
+            stratum: Any = np.flatnonzero(inside)
+            group, inside = 0 * stratum, inside[stratum]
+        else:
+            seen = tally(group, unit, np.ones(len(unit)), groups, self.units)
+            seen.data = self._copies[seen.indices]
+            cells = (seen @ self._strata.T).tocoo()
+            group, stratum, inside = cells.row, cells.col, cells.data
+        within = np.minimum(inside, self.sizes[stratum] - 1).clip(min=0.0)
+        alone: Any = self.is_lonely[stratum] * (self.lonely == "adjust")
+        units, within, alone = (np.bincount(group, v, groups) for v in (inside, within, alone))
         return np.minimum(within + np.maximum(alone - 1, 0), units - 1).clip(min=0.0).round()
 
     def take(self, rows: Bools | Ints) -> "Resampling":

@@ -5,12 +5,13 @@ A spell is at risk on (start, end]: a move at an exact age belongs to the interv
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 import numpy as np
 
+from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 
 if TYPE_CHECKING:
@@ -48,11 +49,24 @@ class Spells:
         return self.origin != self.destination
 
     def take(self, rows: Bools | Ints) -> Self:
-        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        # Fields that are one array stay one, and those that are `constant` take no memory.
+        arrays = {id(each): each for each in vars(self).values()}
+        taken = {
+            key: each[rows] if each.strides[0] else np.broadcast_to(each[:1], len(rows))
+            for key, each in arrays.items()
+        }
+        return replace(self, **{name: taken[id(each)] for name, each in vars(self).items()})
 
     def within(self, first: float, last: float) -> Self:
         """Keep the time between two ages. A spell that goes on past `last` is censored there."""
-        return self.take((self.end > first) & (self.start < last)).cut(first, last)
+        inside = (self.end > first) & (self.start < last)
+        return (self if inside.all() else self.take(inside)).cut(first, last)
+
+    def intervals(self, bounds: Floats, zero: Floats | float = 0.0) -> tuple[Ints, Ints]:
+        """Return the first and the last interval of each spell, among those that `split` takes."""
+        first = _places(bounds, self.start - zero + AGE_TOLERANCE, "right")
+        return first, np.maximum(_places(bounds, self.end - zero - AGE_TOLERANCE, "left"), first)
 
     def split(self, bounds: Floats, zero: Floats | float = 0.0) -> tuple[Self, Ints]:
         """Cut spells at the ages `zero + bounds`. Returns the pieces, and each one's interval.
@@ -60,8 +74,7 @@ class Spells:
         `bounds` (B,) rise from at most the earliest start, and the last interval has no end.
         """
         zero = np.broadcast_to(zero, self.start.shape)
-        first = np.searchsorted(bounds, self.start - zero + AGE_TOLERANCE, "right") - 1
-        last = np.maximum(np.searchsorted(bounds, self.end - zero - AGE_TOLERANCE) - 1, first)
+        first, last = self.intervals(bounds, zero)
         pieces = last - first + 1
         spell = np.repeat(np.arange(len(pieces)), pieces)
         interval = np.arange(len(spell)) - (np.cumsum(pieces) - pieces - first)[spell]
@@ -77,6 +90,20 @@ class Spells:
             end=np.minimum(self.end, high),
             destination=np.where(self.end > high, self.origin, self.destination),
         )
+
+
+def constant(values: Any) -> Any:
+    """Hold values that are all the same as one."""
+    return np.broadcast_to(values[0], len(values)) if (values == values[0]).all() else values
+
+
+class Summed(Protocol):
+    """Amounts in the cells of an array of `shape`, which `sums` adds up as a `Tally` does."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def sums(self, weights: Floats | None = None) -> Floats: ...
 
 
 @dataclass(frozen=True)
@@ -114,6 +141,81 @@ class Tally:
 
         shape = math.prod(self.shape), self.clusters.max(initial=0) + 1
         return csr_array((self.amounts, (self.cells, self.clusters)), shape=shape)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The years that spells spend in the cells (G, A, D, S).
+
+    Attributes
+    ----------
+    totals
+        For the sample itself. Only replicates need the spells to be cut into `pieces`.
+    duration : (spells,)
+    """
+
+    spells: Spells
+    duration: Ints
+    ages: Floats
+    totals: Floats
+
+    @classmethod
+    def of(
+        cls,
+        spells: Spells,
+        duration: Ints,
+        ages: Floats,
+        intervals: tuple[Ints, Ints],
+        shape: Sequence[int],
+    ) -> Self:
+        """Add each spell's first and last piece, and count the intervals that it fills."""
+        (first, last), (groups, size, durations, states) = intervals, shape
+        track = ((spells.group * durations + duration) * states + spells.origin) * size
+
+        def added(interval: Ints, amounts: Floats | Bools) -> Floats:
+            sums = np.bincount(track + interval, amounts, math.prod(shape))
+            return sums.astype(float).reshape(-1, size)
+
+        def filling(weights: Floats | Bools) -> Floats:
+            entering = added(first, weights)
+            return np.cumsum(entering - added(last, weights), axis=1) - entering
+
+        edges, goes_on = np.append(ages[1:], np.inf), last > first
+        years = added(
+            first, spells.weight * (np.where(goes_on, edges[first], spells.end) - spells.start)
+        )
+        years = years + added(
+            last, (weights := spells.weight * goes_on) * (spells.end - ages[last])
+        )
+        # Weights cancel only to rounding error, and an empty interval must have exactly 0.
+        full = np.where(filling(weights > 0) > 0, filling(weights), 0.0)
+        years[:, :-1] += full[:, :-1] * np.diff(ages)
+        totals = np.moveaxis(years.reshape(groups, durations, states, size), -1, 1)
+        return cls(spells, duration, ages, totals)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.totals.shape
+
+    def sums(self, weights: Floats | None = None) -> Floats:
+        return self.totals[None].copy() if weights is None else self.pieces.sums(weights)
+
+    @cached_property
+    def pieces(self) -> Tally:
+        first, last = self.spells.intervals(self.ages)
+        limits.check("table cells", 8 * int((last - first).sum()))
+        pieces, age = self.spells.split(self.ages)
+        places = pieces.group, age, self.duration.repeat(last - first + 1), pieces.origin
+        return Tally.of(pieces, places, self.shape, pieces.end - pieces.start)
+
+
+def _places(bounds: Floats, values: Floats, side: Literal["left", "right"]) -> Ints:
+    """Return `searchsorted` less 1. Even bounds need a division and no search."""
+    steps = np.diff(bounds)
+    if len(bounds) < 3 or np.ptp(steps) > 1e-7 * steps[0]:
+        return np.searchsorted(bounds, values, side) - 1
+    nearest = np.rint((values - bounds[0]) / steps.mean()).clip(0, len(steps)).astype(np.int64)
+    return nearest - (values < bounds[nearest] if side == "right" else values <= bounds[nearest])
 
 
 def under_observation(spells: Spells, ages: Floats) -> Floats:

@@ -42,7 +42,7 @@ from mslt.methods.panel.predictors import Logits, Shares, keep_logits, keep_shar
 from mslt.methods.panel.sample import PanelTerms, Plan, StepSample, read_terms
 from mslt.methods.panel.side_files import read_side_files
 from mslt.methods.panel.steps import DURATION, class_notes
-from mslt.methods.panel.streaming.reduction import open_sample
+from mslt.methods.panel.streamed import open_sample
 from mslt.model import Fit
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, read_penalty
@@ -125,7 +125,7 @@ def fit_panel(
     `by` and `ages` are defaults for `life_table`. Without a formula, shares are kept apart for the
     groups of `by`.
     """
-    dataset = find_dataset(data, stream)
+    dataset = find_dataset(data, stream, if_large=not (strata or cluster))
     sheet, life = read_with_mortality(dataset or data, mortality, **reading)
     clock = Clock(birth, entry_age, time_unit, completed_years, year)
     follow_up = FollowUp(follow_up_end, periods)
@@ -162,7 +162,7 @@ def fit_panel(
         design,
     )
 
-    with open_sample(sheet, plan, dataset, stream, reading) as sample:
+    with open_sample(sheet, plan, dataset, reading) as sample:
         given = LifeTableOptions(mortality_per, match_values)
         side, files = read_side_files(sample, terms, life, given, timing, time_in_origin)
         youngest, oldest = side.default_ages(sample.pairs)

@@ -1,6 +1,6 @@
 """Pairing: one row for each step that someone is seen to take, from visits or ready-made."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,9 +11,10 @@ import pandas as pd
 from mslt import options
 from mslt.arguments import only_given, refuse_others
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import begins_run
 from mslt.errors import MsltError
 from mslt.flags.follow_up import LAST_WAVE
-from mslt.inputs.clock import usual_gap
+from mslt.inputs.clock import median_of, usual_gap
 from mslt.inputs.follow_up import (
     AFTER_FOLLOW_UP,
     OUTSIDE_PERIODS,
@@ -30,6 +31,7 @@ from mslt.inputs.records import (
     Account,
     People,
     Records,
+    nothing_left,
     read_people,
     read_states,
 )
@@ -48,7 +50,7 @@ NO_STATE, LAST, GAP, TOO_SOON = (
     "next visit more than a step later",
     "next visit less than a step later",
 )
-ENDS = "in an absorbing state"
+ENDS, NO_START = "in an absorbing state", "no known state before it"
 # Past this share of steps, those left out may bias the table even if none ends in a death.
 MANY_GAPS = 0.05
 USE_HAZARDS = "mslt hazards uses every visit, whatever the gap."
@@ -113,9 +115,9 @@ class Pairs(Records):
         return self.age_groups.ages_in(formula, age_names, self.age, notes)
 
 
-def how_many(marks: Bools, times: Floats | None) -> int:
+def how_many(marks: Bools, times: Floats | None = None) -> int:
     """Count marked items, each of which may occur several `times`."""
-    return int(marks.sum() if times is None else times[marks].sum())
+    return int(np.count_nonzero(marks) if times is None else times[marks].sum())
 
 
 class Tracing(NamedTuple):
@@ -132,16 +134,15 @@ def read_waves(
 ) -> Pairs:
     """Read a long or wide panel."""
     visits = read_visits(sheet, given, step)
-    histories, tracing = visits.histories, None
-    if visits.ends is not None or (histories.state == ALIVE).any():
+    histories, sheet, tracing = visits.histories, visits.histories.sheet, None
+    if visits.ends is not None or sheet.anywhere((histories.state == ALIVE).any()):
         tracing = Tracing(visits.ends, visits.are_at_waves, fold(given.follow_up.end) == LAST_WAVE)
-    known = with_states(histories)
-    first = np.flatnonzero(known.has_next)
-    gaps, dies = known.age[first + 1] - known.age[first], known.dies[first + 1]
-    found = find_step(histories.sheet, gaps, dies, None, step, tolerance, tracing is not None)
+    known = _with_states(histories)
+    gaps = np.diff(known.age, append=0.0)
+    found = sheet.settle(_find_step, _tally_gaps(known, gaps), step, tolerance, tracing is not None)
     if tracing is not None and tracing.is_last_wave:
         tracing = tracing._replace(ends=_last_wave(visits, known, found))
-    pairs = replace(pair_visits(histories, found, given.columns.frequency, tracing), is_part=False)
+    pairs = _pair_visits(histories, known, gaps, found, given.columns.frequency, tracing)
     return _in_periods(pairs, visits.timeline, visits.bounds) if len(visits.bounds) else pairs
 
 
@@ -152,11 +153,11 @@ def _last_wave(visits: Visits, known: Histories, step: Step) -> Floats:
     """
     assert visits.ends is not None
     before = (visits.ends[known.person] - known.age)[~known.dies]
-    usual = np.median(before[before < step.years - AGE_ROUNDING])
-    return visits.ends - max(float(usual) - step.tolerance, 0.0)
+    usual = median_of(known.sheet, before[before < step.years - AGE_ROUNDING])
+    return visits.ends - max(usual - step.tolerance, 0.0)
 
 
-def with_states(histories: Histories) -> Histories:
+def _with_states(histories: Histories) -> Histories:
     """Keep the visits with a known state. A death that is known by its year or month comes at the
     start of it, since the person did not come to a wave that followed."""
     known = histories.without(histories.state == UNKNOWN, NO_STATE)
@@ -186,20 +187,27 @@ def _in_periods(pairs: Pairs, timeline: Timeline, bounds: Floats) -> Pairs:
     return replace(pairs, period=period_labels(pairs.sheet, bounds, period[inside])[period[inside]])
 
 
-def find_step(
+def _tally_gaps(visits: Histories, gaps: Floats) -> tuple[Floats, Bools, Floats]:
+    """Return the distinct gaps to the next visit, whether each ends in a death, and how often."""
+    dies = np.roll(visits.dies, -1)
+    found = [np.unique(gaps[visits.has_next & own], return_counts=True) for own in (~dies, dies)]
+    lengths, times = map(np.concatenate, zip(*found, strict=True))
+    return lengths, np.arange(len(lengths)) >= len(found[0][0]), 1.0 * times
+
+
+def _find_step(
     sheet: Sheet,
-    gaps: Floats,
-    dies: Bools,
-    times: Floats | None,
+    tallies: Sequence[tuple[Floats, Bools, Floats]],
     years: float | None,
     tolerance: float | None,
-    is_traced: bool = False,
+    is_traced: bool,
 ) -> Step:
     """Settle the step from the gaps between visits, and note how well they keep to it."""
+    gaps, dies, times = map(np.concatenate, zip(*tallies, strict=True))
     if not len(gaps):
         raise MsltError(f"{sheet.name}: nobody is seen twice. Check --id, --age and --state.")
     living = dies if dies.all() else ~dies
-    usual = partial(usual_gap, gaps[living], None if times is None else times[living])
+    usual = partial(usual_gap, gaps[living], times[living])
     step = make_step(usual() if years is None else years, tolerance)
     matches, early = _fits(step, gaps)
     is_too_long = how_many(early & ~dies, times) > how_many(matches & ~dies, times)
@@ -215,21 +223,25 @@ def find_step(
     )
     if not is_traced:
         _note_gaps(sheet, step, gaps, dies, times)
-    _check_mean_gap(sheet, step, gaps[~dies], None if times is None else times[~dies])
+    _check_mean_gap(sheet, step, gaps[~dies], times[~dies])
     return step
 
 
-def pair_visits(
-    histories: Histories, step: Step, frequency: str | None, tracing: Tracing | None
+def _pair_visits(
+    histories: Histories,
+    visits: Histories,
+    gaps: Floats,
+    step: Step,
+    frequency: str | None,
+    tracing: Tracing | None,
 ) -> Pairs:
-    """Pair each visit at which the state is known with the next, if that is one step later.
+    """Pair each of the `visits` with a known state with the next, if that is one step later.
 
     A death dated less than a step later counts too: the person is dead by the next wave. With
     `tracing`, so does every survivor, whether or not their state is then known.
     """
-    visits = with_states(histories)
     has_next, living, following = visits.has_next, ~visits.dies, np.roll(visits.state, -1)
-    matches, early = _fits(step, np.roll(visits.age, -1) - visits.age)
+    matches, early = _fits(step, gaps)
     dies = has_next & np.roll(visits.dies, -1)
     reasons = {LAST: ~has_next, GAP: ~matches & ~early, TOO_SOON: early & ~dies}
     used = has_next & (matches | (early & dies))
@@ -239,27 +251,16 @@ def pair_visits(
         reasons = {AFTER_FOLLOW_UP: is_cut, LAST: ~has_next, TOO_SOON: has_next}
 
     # A death that is dated in a column of its own shares its row with the visit before.
-    ends = visits.dies & (np.diff(visits.rows, prepend=-1) != 0)
-    account = visits.account.without(ENDS, int(ends.sum()))
-    account = account.without(
-        "no known state before it", 0, int((visits.dies & visits.is_first).sum())
-    )
+    ends = visits.dies & begins_run(visits.rows)
+    account = visits.account.without(ENDS, how_many(ends))
+    account = account.without(NO_START, 0, how_many(visits.dies & visits.is_first))
     left = living & ~used
     for reason, marks in reasons.items():
-        account, left = account.without(reason, int((left & marks).sum())), left & ~marks
-    moves = visits.age[used], visits.state[used], following[used]
-    rows = visits.rows[used]
-    return Pairs(
-        visits.sheet,
-        visits.people,
-        rows,
-        account,
-        visits.states,
-        step,
-        *moves,
-        frequency,
-        is_part=True,
-    )
+        account, left = account.without(reason, how_many(left & marks)), left & ~marks
+    if not len(steps := np.flatnonzero(used)):
+        raise nothing_left(visits.sheet, account)
+    moves, rows = (visits.age[steps], visits.state[steps], following[steps]), visits.rows[steps]
+    return Pairs(visits.sheet, visits.people, rows, account, visits.states, step, *moves, frequency)
 
 
 def _traced(
@@ -287,13 +288,7 @@ def _traced(
     unseen = np.clip(alive[person] - visits.age, 0, None)[
         ~is_alive & np.isnan(ends) & np.isinf(died[person])
     ]
-    if unseen.sum() > MANY_GAPS / 5 * step.years * is_alive.sum():
-        visits.sheet.warn(
-            "partial-steps",
-            "Some survivors are followed for part of a step, which is left out, while deaths in "
-            "such a step count. That shortens lives. Give the end of tracing as --follow-up-end; "
-            f"{USE_HAZARDS}",
-        )
+    visits.sheet.report(_check_partial, (unseen.sum(), step.years * is_alive.sum()))
     visits.sheet.note(
         "alive-unknown",
         "Whoever is alive a step after a visit, in an unknown state, informs survival in that "
@@ -308,6 +303,17 @@ def _traced(
     return np.select([is_dead, is_seen, is_alive | ~np.isnan(ends)], outcomes, UNKNOWN), is_cut
 
 
+def _check_partial(sheet: Sheet, tallies: Sequence[tuple[float, float]]) -> None:
+    unseen, followed = np.sum(tallies, axis=0)
+    if unseen > MANY_GAPS / 5 * followed:
+        sheet.warn(
+            "partial-steps",
+            "Some survivors are followed for part of a step, which is left out, while deaths in "
+            "such a step count. That shortens lives. Give the end of tracing as --follow-up-end; "
+            f"{USE_HAZARDS}",
+        )
+
+
 def _fits(step: Step, gaps: Floats) -> tuple[Bools, Bools]:
     """Mark the gaps that are one step, and those that are shorter."""
     matches = step.matches(gaps)
@@ -318,7 +324,7 @@ def in_years(years: float) -> str:
     return f"{number(round(years, 4))} year{'' if years == 1 else 's'}"
 
 
-def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Floats | None) -> None:
+def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Floats) -> None:
     matches, early = _fits(step, gaps)
     used = matches | (early & dies)
     if dated := how_many(early & dies, times):
@@ -342,10 +348,10 @@ def _note_gaps(sheet: Sheet, step: Step, gaps: Floats, dies: Bools, times: Float
             sheet.note("skipped-waves", text)
 
 
-def _check_mean_gap(sheet: Sheet, step: Step, gaps: Floats, times: Floats | None) -> None:
+def _check_mean_gap(sheet: Sheet, step: Step, gaps: Floats, times: Floats) -> None:
     if not (matched := step.matches(gaps)).any():
         return
-    mean = np.average(gaps[matched], weights=None if times is None else times[matched])
+    mean = np.average(gaps[matched], weights=times[matched])
     if abs(mean / step.years - 1) > 0.03:
         sheet.warn(
             "uneven-steps",

@@ -1,5 +1,6 @@
 """The steps that enter a fit, with the terms of its formula and their sample design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -15,7 +16,7 @@ from mslt.inputs.durations import first_spell_rule, read_cap
 from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.follow_up_checks import check_held_still
 from mslt.inputs.histories import VisitColumns
-from mslt.inputs.records import ALIVE, check_weighted, read_covariates
+from mslt.inputs.records import ALIVE, check_weighted, occurring, read_covariates
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.inputs.visits import VisitOptions
 from mslt.io.sheet import Sheet
@@ -186,15 +187,23 @@ def read_sample(sheet: Sheet, plan: Plan) -> StepSample:
 
 def check_states_informed(pairs: Pairs, is_weighted: Bools) -> None:
     """Refuse a state whose steps all have a weight of 0, or never show a survivor's state."""
-    size, names = len(pairs.states.living), np.array(pairs.states.living)
-    origin, destination = pairs.origin[is_weighted], pairs.destination[is_weighted]
-    check_weighted(pairs.sheet, pairs.states.living, pairs.origin, is_weighted, destination)
-    known = np.bincount(origin[(destination >= 0) & (destination < size)], minlength=size)
-    if (
-        lacking := (np.bincount(origin[destination == ALIVE], minlength=size) > 0) & (known == 0)
-    ).any():
+    living, origin, destination = pairs.states.living, pairs.origin, pairs.destination
+    if not is_weighted.all():
+        origin, destination = origin[is_weighted], destination[is_weighted]
+    check_weighted(pairs.sheet, living, pairs.origin, is_weighted, destination)
+    if pairs.sheet.anywhere((is_vague := destination == ALIVE).any()):
+        outcomes = is_vague, (destination >= 0) & (destination < len(living))
+        seen = [occurring(origin[own], len(living)) for own in outcomes]
+        pairs.sheet.settle(_check_survivors_seen, seen, living)
+
+
+def _check_survivors_seen(
+    sheet: Sheet, tallies: Sequence[list[Bools]], living: Sequence[str]
+) -> None:
+    vague, known = np.any(tallies, axis=0)
+    if len(lacking := np.array(living)[vague & ~known]):
         raise MsltError(
-            f"{pairs.sheet.name}: of those who survive a step from {listing(names[lacking])}, "
+            f"{sheet.name}: of those who survive a step from {listing(lacking)}, "
             f"nobody's next state is known. Check --step; {USE_HAZARDS}"
         )
 

@@ -1,10 +1,14 @@
 """Deaths whose recorded year, month or whole age holds the end of a step."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from mslt.arrays import Floats, Ints
 from mslt.inputs.histories import HALF_A_DAY, Histories
 from mslt.inputs.records import UNKNOWN
+from mslt.io.sheet import Sheet
 from mslt.methods.panel.steps import AGE_ROUNDING
 from mslt.phrases import count
 
@@ -35,13 +39,14 @@ def after_the_step(
     earliest[histories.person[dies]] = histories.earliest[dies]
     latest[histories.person[dies]] = histories.age[dies]
     alive[histories.person[is_alive]] = histories.age[is_alive]
-    goes_on = (earliest[visits.person] > ends + years / 2).any()
+    sheet = visits.sheet
+    goes_on = sheet.anywhere((earliest[visits.person] > ends + years / 2).any())
 
     steps = np.flatnonzero(~visits.dies & ~np.isnan(latest[visits.person]))
     start, person = visits.age[steps], visits.person[steps]
     due, low, high, seen = start + years, earliest[person], latest[person], alive[person]
     is_tied = (np.abs(high - due) < A_DAY) & (high - low < A_DAY) & ~np.isnan(ends[steps])
-    if (high - start < A_DAY).sum() >= ROUNDED * is_tied.sum():
+    if sheet.settle(_are_rounded, ((high - start < A_DAY).sum(), is_tied.sum())):
         # Both ages are rounded alike, so either is as likely to have come first.
         low, high = np.where(is_tied, due - A_DAY, low), np.where(is_tied, due + A_DAY, high)
     across = (low < due) & (due < high) & ~(due > ends[steps] + AGE_ROUNDING)
@@ -55,18 +60,45 @@ def after_the_step(
     # At the last wave, tracing may stop at each visit, so that no later death is in the file.
     is_whole = ends[steps] > due + years / 2 if is_last_wave else ends[steps] >= high
     is_whole |= goes_on & ~np.isnan(ends[steps])
-    if (unseen := is_whole & ~is_seen).any():
-        share = (even - later)[is_whole].sum() / even[unseen].sum()
-        later[unseen] = even[unseen] * np.clip(share, 0, 1)
+    unseen = is_whole & ~is_seen
+    share = sheet.settle(_share, ((even - later)[is_whole].sum(), even[unseen].sum()))
+    later[unseen] = even[unseen] * share
 
-    # Chosen evenly over states and ages, so that no random numbers are needed.
-    order = np.lexsort((start, visits.state[steps], is_seen))
-    chosen = order[np.diff(np.floor(np.cumsum(later[order]) + 0.5), prepend=0) > 0]
-    if guessed := int((seen[chosen] < due[chosen]).sum()):
-        visits.sheet.note(
-            "tied-deaths",
-            f"Of {count(int((seen < due).sum()), 'death')} recorded too roughly to say on which "
-            f"side of a step's end they lie, {guessed:,} are taken to come after it, so that "
-            "deaths are spread evenly in time.",
-        )
+    some = np.flatnonzero(later > 0)
+    names = [visits.people.names[each] for each in visits.person[steps[some]]]
+    keys = {"seen": is_seen[some], "state": visits.state[steps[some]], "age": start[some]}
+    # Shorter names first, as people are numbered.
+    own = pd.DataFrame(keys | {"length": list(map(len, names)), "name": np.array(names, object)})
+    picked = sheet.settle(_spread_evenly, own.assign(chance=later[some]))
+    chosen = some[np.array([step in picked for step in zip(names, start[some], strict=True)], bool)]
+    sheet.report(_note_guessed, ((seen[chosen] < due[chosen]).sum(), (seen < due).sum()))
     return steps[chosen]
+
+
+def _are_rounded(sheet: Sheet, tallies: Sequence[tuple[int, int]]) -> bool:
+    at_visit, tied = np.sum(tallies, axis=0)
+    return at_visit >= ROUNDED * tied
+
+
+def _share(sheet: Sheet, tallies: Sequence[tuple[float, float]]) -> float:
+    lacking, unseen = np.sum(tallies, axis=0)
+    return np.clip(lacking / unseen, 0, 1).round(12) if unseen else 0.0
+
+
+def _spread_evenly(sheet: Sheet, tallies: Sequence[pd.DataFrame]) -> set[tuple[str, float]]:
+    """Choose steps evenly over states and ages, so that no random numbers are needed."""
+    steps = pd.concat([each for each in tallies if len(each)] or tallies[:1])
+    steps = steps.sort_values(list(steps.columns))
+    chosen = steps[np.diff(np.floor(np.cumsum(steps["chance"].to_numpy()) + 0.5), prepend=0) > 0]
+    return set(zip(chosen["name"], chosen["age"], strict=True))
+
+
+def _note_guessed(sheet: Sheet, tallies: Sequence[tuple[int, int]]) -> None:
+    guessed, vague = np.sum(tallies, axis=0).tolist()
+    if guessed:
+        sheet.note(
+            "tied-deaths",
+            f"Of {count(vague, 'death')} recorded too roughly to say on which side of a step's "
+            f"end they lie, {guessed:,} are taken to come after it, so that deaths are spread "
+            "evenly in time.",
+        )

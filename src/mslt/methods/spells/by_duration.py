@@ -18,6 +18,7 @@ from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.small_areas.rows import DISPERSION
 from mslt.inputs.starting_mix import is_given, replicate_mixes
 from mslt.io.reading import read
+from mslt.io.sheet import Sheet
 from mslt.methods.durations.blocks import ENDLESS, DurationSource
 from mslt.methods.durations.table import duration_data
 from mslt.methods.spells.counts import SpellCounts, events_frame
@@ -73,7 +74,7 @@ def with_durations(
     opener = np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
     entered = (spells.start - np.nan_to_num(given))[opener]
     unknown = (~continues & np.isnan(given))[opener] & timed[spells.origin]
-    stays = count(int((unknown & begins).sum()), "stay")
+    stays = int((unknown & begins).sum())
     if rule == "longest" and np.isinf(longest):
         raise MsltError("--first-spell longest needs --max-duration, which says how long that is.")
     if rule == "longest":
@@ -83,24 +84,26 @@ def with_durations(
     if rule != "zero":
         but = "; a person's first counts as that long already" if rule == "longest" else ""
         use = f"count only after {number(longest)} years in them{but}"
-        sheet.note(
-            "first-spell",
-            f"{stays} of unknown length {'are left out' if np.isinf(longest) else use}.",
-        )
+        text = f"of unknown length {'are left out' if np.isinf(longest) else use}."
+        sheet.report(_note_stays, stays, text, False)
         start = np.where(unknown, np.maximum(spells.start, entered + longest), spells.start)
         histories = replace(histories, spells=replace(spells, start=start.round(9)))
         return histories.without(
             start >= spells.end - AGE_TOLERANCE, "duration unknown", by_design=True
         )
-    assumed = f"{stays} whose beginning was not seen start at duration 0 (--first-spell new)."
-    if unknown.any() and first_spell:
-        sheet.note("first-spell", assumed)
-    elif unknown.any():
-        sheet.warn(
-            "first-spell",
-            f"{assumed} If they began earlier, add a duration column or use --first-spell unknown.",
-        )
+    assumed = "whose beginning was not seen start at duration 0 (--first-spell new)."
+    if unknown.any():
+        sheet.report(_note_stays, stays, assumed, not first_spell)
     return replace(histories, spells=spells)
+
+
+def _note_stays(sheet: Sheet, stays: Sequence[int], text: str, is_unasked: bool) -> None:
+    text = f"{count(sum(stays), 'stay')} {text}"
+    if is_unasked:
+        remedy = "If they began earlier, add a duration column or use --first-spell unknown."
+        sheet.warn("first-spell", f"{text} {remedy}")
+    else:
+        sheet.note("first-spell", text)
 
 
 def duration_table(
@@ -188,7 +191,8 @@ def _given_durations(histories: EventHistories) -> Floats:
     unit = "years" if clock.birth else clock.time_unit or "years"
     given = sheet.numbers("duration") * YEARS_IN[unit]
     sheet.refuse(given < 0, "duration", f"is negative. Give the {unit} in the state at age_start.")
-    if np.allclose(given[histories.rows], spells.end - spells.start, atol=0.01):
+    is_length = np.allclose(given[histories.rows], spells.end - spells.start, atol=0.01)
+    if not sheet.anywhere(not is_length):
         raise MsltError(
             f"{sheet.name}: duration is the length of each spell, but it should be the years "
             "already spent in the state when the spell starts. Rename or remove the column."

@@ -1,5 +1,6 @@
 """Events and exposure by age, the ages that they can carry, and the frames that report them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +9,19 @@ import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import stable_order
 from mslt.core.recursion import remaining
 from mslt.core.schedules import trapped
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid, make_grid, table_ages
 from mslt.inputs.groups import Failures, with_groups
+from mslt.inputs.records import occurring
+from mslt.io.sheet import Sheet
 from mslt.methods.spells.rows import EventHistories
 from mslt.options import AgeRange
 from mslt.phrases import number
 from mslt.results.sampling import named_groups
-from mslt.stats.spells import Spells, Tally, under_observation
+from mslt.stats.spells import Exposure, Spells, Summed, Tally, under_observation
 
 # By default a table starts with this many people, and its open interval holds this many deaths.
 ENOUGH = 10
@@ -43,9 +47,9 @@ class SpellCounts:
     durations: Floats
     origin: Ints
     destination: Ints
-    events: Tally
-    timing: Tally
-    exposure: Tally
+    events: Summed
+    timing: Summed
+    exposure: Summed
 
 
 def count_spells(
@@ -55,23 +59,23 @@ def count_spells(
     ages, widths, end = grid.ages, grid.widths, round(grid.end, 9)
     states, every = histories.states, histories.spells
     size = len(states.names)
-    moves = np.unique((every.origin * size + every.destination)[every.moved])
+    is_made = occurring((every.origin * size + every.destination)[every.moved], size**2)
+    moves = np.flatnonzero(histories.sheet.anywhere(is_made))
     bounds = np.zeros(1) if durations is None else durations
     shape = len(histories.groups.frame), len(ages), len(bounds)
     limits.check("table cells", int(np.prod(shape)) * len(states.living) * size)
 
     spells = every.within(ages[0], end)
-    limits.check(
-        "table cells", 8 * int((np.minimum(spells.end, ages[-1]) - spells.start).sum() / widths[0])
-    )
-    if durations is not None:
-        spells, _ = spells.split(durations, spells.entered)
-    pieces, age = spells.split(ages)
-    stayed = (pieces.start + pieces.end) / 2 - pieces.entered
-    cell = pieces.group, age, np.searchsorted(bounds[1:], stayed)
-    ended = pieces.take(pieces.moved)
-    move = np.searchsorted(moves, ended.origin * size + ended.destination)
-    places = [*(axis[pieces.moved] for axis in cell), move]
+    if durations is None:
+        duration = np.broadcast_to(0, len(spells.start))
+    else:
+        spells = spells.split(durations, spells.entered)[0]
+        duration = np.searchsorted(bounds[1:], (spells.start + spells.end) / 2 - spells.entered)
+    intervals, moved = spells.intervals(ages), np.flatnonzero(spells.moved)
+    exposure = Exposure.of(spells, duration, ages, intervals, (*shape, len(states.living)))
+    ended = spells.take(moved)
+    move = np.searchsorted(moves, np.arange(size**2))[ended.origin * size + ended.destination]
+    places = [ended.group, intervals[1][moved], duration[moved], move]
     # An open interval is a run of equal steps, and timing counts from the start of a move's own.
     years, width = ended.end - ages[places[1]], widths[places[1]]
     years -= width * np.floor((years - AGE_TOLERANCE).clip(min=0.0) / width)
@@ -83,9 +87,7 @@ def count_spells(
         moves % size,
         Tally.of(ended, places, (*shape, len(moves))),
         Tally.of(ended, places, (*shape, len(moves)), np.minimum(years, width)),
-        Tally.of(
-            pieces, [*cell, pieces.origin], (*shape, len(states.living)), pieces.end - pieces.start
-        ),
+        exposure,
     )
 
 
@@ -134,18 +136,39 @@ class TableAges:
         return np.full(len(self.starts), self.width)
 
 
-def by_group(histories: EventHistories, failures: Failures | None = None) -> list[Spells]:
-    """Return the spells of each group. One that has none fails."""
-    members = pd.Series(histories.spells.group).groupby(histories.spells.group).indices
-    frame, none = histories.groups.frame, np.zeros(0, dtype=np.int64)
-    for group in np.setdiff1d(np.arange(len(frame)), list(members)):
+def check_groups(histories: EventHistories, failures: Failures | None = None) -> None:
+    """Fail each group that has no spell."""
+    frame = histories.groups.frame
+    has_spells = histories.sheet.anywhere(occurring(histories.spells.group, len(frame)))
+    for group in np.flatnonzero(~has_spells).tolist():
         (failures or Failures()).add(
             frame,
             group,
             f"{histories.sheet.name} has no spell to use{histories.groups.phrase(group)} at the "
             "table's ages. Choose other --ages, or remove that group.",
         )
-    return [histories.spells.take(members.get(group, none)) for group in range(len(frame))]
+
+
+def by_group(histories: EventHistories, failures: Failures | None = None) -> list[Spells]:
+    """Return the spells of each group. One that has none fails."""
+    check_groups(histories, failures)
+    spells, size = histories.spells, len(histories.groups.frame)
+    if size == 1:
+        return [spells]
+    ends = np.cumsum(np.bincount(spells.group, minlength=size))
+    return list(map(spells.take, np.split(stable_order(spells.group), ends[:-1])))
+
+
+def _extents(histories: EventHistories) -> Floats:
+    """Return (2, G): the first and the last age at which anyone of each group is at risk."""
+    spells, found = histories.spells, np.full((2, len(histories.groups.frame)), np.inf)
+    np.minimum.at(found[0], spells.group, spells.start)
+    np.minimum.at(found[1], spells.group, -spells.end)
+    return histories.sheet.settle(_least, found) * [[1], [-1]]
+
+
+def _least(sheet: Sheet, tallies: Sequence[Floats]) -> Floats:
+    return np.min(tallies, axis=0)
 
 
 def read_table_ages(histories: EventHistories, ages: AgeRange | float, width: float) -> TableAges:
@@ -157,8 +180,12 @@ def read_table_ages(histories: EventHistories, ages: AgeRange | float, width: fl
         return TableAges(
             table_ages(ages if isinstance(ages, str) else given, width, (0, 0)), width, True
         )
-    first = _first_age(histories, width) if ages is None else options.finite("--ages", given[0])
-    oldest = float(histories.spells.end.max())
+    oldest = float((extents := _extents(histories))[1].max())
+    first = (
+        _first_age(histories, extents, width)
+        if ages is None
+        else options.finite("--ages", given[0])
+    )
     if first >= oldest:
         raise MsltError(
             f"--ages {number(first)}: every spell has ended by {number(oldest)}. Start earlier."
@@ -169,7 +196,8 @@ def read_table_ages(histories: EventHistories, ages: AgeRange | float, width: fl
 
 def followed_ages(histories: EventHistories, ages: TableAges) -> TableAges:
     """End at the last interval in which every group has someone."""
-    end = min(spells.end.max() for spells in by_group(histories))
+    check_groups(histories)
+    end = _extents(histories)[1].min()
     kept = max(1, int((ages.starts < end - AGE_TOLERANCE).sum()))
     return TableAges(ages.starts[:kept], ages.width, False)
 
@@ -177,10 +205,21 @@ def followed_ages(histories: EventHistories, ages: TableAges) -> TableAges:
 def open_ages(histories: EventHistories, ages: TableAges) -> TableAges:
     """Start the open interval late, but with enough deaths and, if possible, no empty state."""
     counts = count_spells(histories, make_grid(ages.starts, ages.widths, "open"))
-    exposure, size = counts.exposure.sums()[0, :, :, 0], len(histories.states.living)
+    exposure = counts.exposure.sums()[0, :, :, 0]
     later = np.zeros((*exposure.shape, len(histories.states.names)))
     later[:, :, counts.origin, counts.destination] = remaining(counts.events.sums()[0, :, :, 0], 1)
-    deaths = later[..., size:].sum(axis=(2, 3))
+    last = histories.sheet.settle(
+        _open_from, (exposure, later), ages.starts, histories.groups.frame
+    )
+    return TableAges(ages.starts[: last + 1], ages.width, False)
+
+
+def _open_from(
+    sheet: Sheet, tallies: Sequence[tuple[Floats, Floats]], starts: Floats, groups: pd.DataFrame
+) -> int:
+    """Choose an interval, given the exposure in each and the events from each on."""
+    exposure, later = (sum(each[1:], each[0]) for each in zip(*tallies, strict=True))
+    deaths = later[..., exposure.shape[-1] :].sum(axis=(2, 3))
     latest = max(0, int((deaths >= ENOUGH).all(axis=0).sum()) - 1)
     earliest = int((deaths > OPEN_SHARE * deaths[:, :1]).any(axis=0).sum())
 
@@ -190,39 +229,41 @@ def open_ages(histories: EventHistories, ages: TableAges) -> TableAges:
     usable[earliest + 1 :] &= ~np.logical_or.accumulate(empty[earliest:-1])
     choices = earliest + np.flatnonzero(usable[earliest : latest + 1])
     last = int(choices[-1]) if len(choices) else latest
-    histories.sheet.note(
+    sheet.note(
         "open-interval-pooled",
-        f"Events and exposure from age {number(ages.starts[last])} on were pooled, so that the "
+        f"Events and exposure from age {number(starts[last])} on were pooled, so that the "
         "last interval holds enough deaths (--ages).",
     )
-    if last == latest and last + 1 < len(ages.starts):
+    if last == latest and last + 1 < len(starts):
         thin = deaths[:, last + 1] < ENOUGH
         is_coarse = (deaths[:, last] > deaths[:, 0] / 2) & (deaths[:, last] >= 5 * ENOUGH)
         if (is_coarse & ~thin).any():
-            histories.sheet.warn(
+            sheet.warn(
                 "open-interval-early",
-                f"Every group has constant rates from age {number(ages.starts[last])} on, where "
-                f"most deaths lie, since {named_groups(histories.groups.frame, thin, 3)} had too "
+                f"Every group has constant rates from age {number(starts[last])} on, where "
+                f"most deaths lie, since {named_groups(groups, thin, 3)} had too "
                 "few to split. That can bias all their expectancies. Add --keep-going, so that "
                 "the thinnest groups have no say in the ages, or give --ages FIRST:LAST.",
             )
-    return TableAges(ages.starts[: last + 1], ages.width, False)
+    return last
 
 
-def _first_age(histories: EventHistories, width: float) -> float:
+def _first_age(histories: EventHistories, extents: Floats, width: float) -> float:
     """With late entry, one early death among a handful would wipe out much of the table."""
-    groups = by_group(histories)
-    entry = max(float(spells.start.min()) for spells in groups)
-    round_ages = table_ages(
-        None, width, (np.ceil(entry / width) * width, histories.spells.end.max() + width)
-    )
+    groups, entry = by_group(histories), extents[0].max()
+    round_ages = table_ages(None, width, (np.ceil(entry / width) * width, extents[1].max() + width))
     candidates = np.append(entry, round_ages)
-    enough = np.logical_and.reduce([under_observation(s, candidates) >= ENOUGH for s in groups])
-    first = float(candidates[enough.argmax()])
-    if first > histories.spells.start.min():
+    at_risk = np.array([under_observation(spells, candidates) for spells in groups])
+    return histories.sheet.settle(_with_enough, at_risk, candidates, extents[0].min())
+
+
+def _with_enough(sheet: Sheet, at_risk: Sequence[Floats], ages: Floats, youngest: float) -> float:
+    enough = (np.sum(at_risk, axis=0) >= ENOUGH).all(axis=0)
+    first = float(ages[enough.argmax()])
+    if first > youngest:
         who = f"{ENOUGH} people are" if enough.any() else "someone is"
-        where = " in every group" if len(groups) > 1 else ""
-        histories.sheet.note(
+        where = " in every group" if len(at_risk[0]) > 1 else ""
+        sheet.note(
             "first-age", f"The table starts at {number(first)}, when {who} at risk{where} (--ages)."
         )
     return first

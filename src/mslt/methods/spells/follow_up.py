@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats
+from mslt.core.ordering import begins_run
 from mslt.errors import MsltError
 from mslt.inputs import follow_up_checks as checks
 from mslt.inputs.follow_up import (
@@ -21,6 +23,7 @@ from mslt.inputs.follow_up import (
     period_labels,
 )
 from mslt.inputs.groups import Groups
+from mslt.inputs.records import occurring
 from mslt.inputs.survey import SurveyOptions
 from mslt.io.selection import Conditions, columns_in
 from mslt.io.sheet import Sheet
@@ -39,7 +42,7 @@ def read_followed(
     named = (text for each in (given.status, given.times) for text in options.names(each))
     _check_filter(histories, where, [text.rpartition("=")[2] for text in named])
     histories = _followed(histories, follow_up)
-    if not histories.spells.moved.any():
+    if not sheet.anywhere(histories.spells.moved.any()):
         raise MsltError(f"{sheet.name}: every spell is censored. Check the column `to`.")
     return histories
 
@@ -53,18 +56,15 @@ def _followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
         name: pd.factorize(own)[0][spells.group] for name, own in histories.groups.frame.items()
     }
     checks.check_held_still(sheet, histories.person, pd.DataFrame(codes))
-    is_last = np.diff(histories.person, append=-1) != 0
+    is_last = np.roll(is_first := begins_run(histories.person), -1)
     # A death in a spell of no length, some time after the person was last seen.
     is_traced = histories.dies & (spells.end - spells.start < 2 * INSTANT) & ~histories.continues
-    is_traced &= np.diff(histories.person, prepend=-1) == 0
+    is_traced &= ~is_first
     if follow_up.end is None:
-        if is_traced.any():
-            late = count(int(is_traced.sum()), "death")
-            checks.warn_of_longer(sheet, f"{late} come after the person's last spell has ended")
-        else:
-            contacts = _contacts(histories, timeline, is_last)
-            checks.check_survivors_followed(sheet, contacts, False)
-            checks.check_deaths_go_on(timeline, contacts, spells.end, histories.dies)
+        span = checks.span_of_deaths(timeline, spells.end, histories.dies)
+        sheet.report(
+            _check_followed, (is_traced.sum(), _contacts(histories, timeline, is_last), span)
+        )
         return histories
 
     ends = timeline.ends(follow_up.end, spells.end, is_last & ~histories.dies, spells.start)[
@@ -84,9 +84,24 @@ def _followed(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
     )
     sheet.note("follow-up-end", "In the time that this adds, people stay in their last state.")
     contacts = _contacts(histories, timeline, added=is_added[~is_late])
-    if checks.check_deaths_go_on(timeline, contacts, spells.end, dies):
-        checks.check_added_time(sheet, contacts, False)
+    sheet.report(_check_added_time, (contacts, checks.span_of_deaths(timeline, spells.end, dies)))
     return histories
+
+
+def _check_followed(sheet: Sheet, tallies: Sequence[tuple[int, Contacts, Any]]) -> None:
+    traced, intervals, spans = zip(*tallies, strict=True)
+    if sum(traced):
+        late = count(int(sum(traced)), "death")
+        checks.warn_of_longer(sheet, f"{late} come after the person's last spell has ended")
+    else:
+        checks.check_survivors_followed(sheet, contacts := checks.of_everyone(intervals), False)
+        checks.check_deaths_go_on(sheet, contacts, spans)
+
+
+def _check_added_time(sheet: Sheet, tallies: Sequence[tuple[Contacts, Any]]) -> None:
+    intervals, spans = zip(*tallies, strict=True)
+    if checks.check_deaths_go_on(sheet, contacts := checks.of_everyone(intervals), spans):
+        checks.check_added_time(sheet, contacts, False)
 
 
 def in_periods(histories: EventHistories, follow_up: FollowUp) -> EventHistories:
@@ -106,7 +121,10 @@ def in_periods(histories: EventHistories, follow_up: FollowUp) -> EventHistories
     spell, period = np.nonzero(inside[used])
     pieces = histories.without(~used, OUTSIDE_PERIODS, by_design=True).take(spell)
     spells = pieces.spells.cut(edges[pieces.person, period], edges[pieces.person, period + 1])
-    cells, group = np.unique(spells.group * len(bounds) + period, return_inverse=True)
+    cell = spells.group * len(bounds) + period
+    is_seen = occurring(cell, len(histories.groups.frame) * len(bounds))
+    cells = np.flatnonzero(histories.sheet.anywhere(is_seen))
+    group = np.searchsorted(cells, cell)
     frame = histories.groups.frame.iloc[cells // len(bounds)].reset_index(drop=True)
     frame[PERIOD] = period_labels(histories.sheet, bounds, period)[cells % len(bounds)]
     return replace(pieces, groups=Groups(frame, group), spells=replace(spells, group=group))
@@ -146,7 +164,7 @@ def _contacts(
     ends = Contacts(
         ages, ages - zero[last], 0 * ages, np.full(len(ages), ENDED), spells.copies[last]
     )
-    return Contacts.joined([stays, ends])
+    return checks.tally_of(histories.sheet, Contacts.joined([stays.merged(), ends.merged()]))
 
 
 def _check_filter(histories: EventHistories, where: Conditions, outcomes: Sequence[str]) -> None:

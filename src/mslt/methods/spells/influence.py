@@ -1,6 +1,7 @@
 """`--interval delta`: what each person or cluster adds to the rates, and to the starting mix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Failures
+from mslt.inputs.streaming.people import PeopleOnDisk
 from mslt.methods.spells.by_duration import ResampledDurations
 from mslt.methods.spells.counts import SpellCounts, by_group, events_frame
 from mslt.methods.spells.rates import StepSource, lenders
@@ -16,6 +18,8 @@ from mslt.methods.spells.rows import EventHistories
 from mslt.results.data import TableData
 from mslt.results.nudging import Counted, Estimated, with_analytic_errors
 from mslt.stats.influence import Influence
+from mslt.stats.resampling import Totals, tally
+from mslt.stats.spells import Spells
 
 
 class _Entries(NamedTuple):
@@ -34,6 +38,7 @@ def with_rate_errors(
     timed: Bools | None,
     sparse: options.Sparse | None,
     has_mix: bool,
+    people: PeopleOnDisk | None,
 ) -> TableData:
     """The estimates are the rates (G, A, D, M), then the first interval's exposure (G, D, S)."""
     events, exposure = counts.events.sums()[0], counts.exposure.sums()[0]
@@ -42,13 +47,18 @@ def with_rate_errors(
     tracks = (ages + 1) * np.arange(groups * durations * size).reshape(groups, durations, size)
     steps = tracks[:, None, :, counts.origin] + np.arange(ages)[:, None, None]
     by_time = -events * per_year**2 * counts.widths[:, None, None]
-    influence = _influence(
-        histories,
-        _rate_entries(histories, counts, grid, tracks, per_year),
+    arrays = (
         np.append(steps, tracks),
         np.append(by_time, np.full(tracks.size, counts.widths[0])),
         (ages + 1) * durations * size * np.arange(groups + 1),
-    ).squared()
+    )
+    entries = partial(_rate_entries, len(histories.states.names), counts, grid, tracks, per_year)
+    if people is None:
+        influence = _influence(histories, entries(histories.spells), *arrays).squared()
+    else:
+        totals = partial(_of_part, people, entries, len(arrays[0]) + arrays[2][-1])
+        squares, centres = people.squared(totals)
+        influence = Influence(*arrays, squares.tocsc(), centres.tocsc(), is_squared=True)
 
     rates = np.arange(events.size).reshape(events.shape)
     firsts = events.size + np.arange(tracks.size).reshape(tracks.shape)
@@ -74,18 +84,17 @@ def with_rate_errors(
 
 
 def _rate_entries(
-    histories: EventHistories, counts: SpellCounts, grid: Grid, tracks: Ints, per_year: Floats
+    size: int, counts: SpellCounts, grid: Grid, tracks: Ints, per_year: Floats, spells: Spells
 ) -> list[_Entries]:
     """`tracks` (G, D, S) are the first knots. Within a step, the running total is a line."""
-    ages, size = counts.ages, len(histories.states.names)
-    spells = histories.spells.within(ages[0], round(grid.end, 9))
+    ages = counts.ages
+    spells = spells.within(ages[0], round(grid.end, 9))
     if len(counts.durations) > 1:
         spells = spells.split(counts.durations, spells.entered)[0]
     stayed = (spells.start + spells.end) / 2 - spells.entered
     duration = np.searchsorted(counts.durations[1:], stayed)
     track = per_year.size + tracks.size + tracks[spells.group, duration, spells.origin]
-    first = np.searchsorted(ages, spells.start + AGE_TOLERANCE, "right") - 1
-    last = np.maximum(np.searchsorted(ages, spells.end - AGE_TOLERANCE) - 1, first)
+    first, last = spells.intervals(ages)
     entries, weight = [], spells.weight
     for signed, age, step in ((-weight, spells.start, first), (weight, spells.end, last)):
         part = signed * (age - ages[step]) / counts.widths[step]
@@ -100,6 +109,14 @@ def _rate_entries(
     cell = spells.group[moved], last[moved], duration[moved], move
     places = np.asarray(np.ravel_multi_index(cell, per_year.shape))
     return [*entries, _Entries(spells.cluster[moved], places, weight[moved] * per_year[cell])]
+
+
+def _of_part(
+    people: PeopleOnDisk, entries: Callable[[Spells], list[_Entries]], columns: int, part: int
+) -> Totals:
+    spells, size = people.parts.load("spells", part)
+    person, column, amounts = map(np.concatenate, zip(*entries(spells), strict=True))
+    return tally(person, column, amounts, size, columns)
 
 
 def with_step_errors(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import begins_run, within_runs
 from mslt.errors import MsltError
 from mslt.inputs.clock import Clock, nearly_equal
 from mslt.inputs.groups import Groups, read_groups
@@ -35,14 +36,16 @@ from mslt.methods.spells.status import (
     warn_of_unused_status,
     with_starts,
 )
-from mslt.phrases import count, fold, number
-from mslt.stats.spells import Spells
+from mslt.phrases import fold, number
+from mslt.stats.spells import Spells, constant
 
 AGE_ROLES = ("age_start", "age_end")
 DATE_ROLES = ("birth", "date_start", "date_end")
 CENSORED = (*BLANK_STATES, "censored", "censor", "cens")
 # The length that is given to a spell which has an event and no length, in years: half a minute.
 INSTANT = 1e-6
+NOT_MADE, NO_WEIGHT = "another move that was possible", "weight 0"
+JOINED, NO_LENGTH = "no length, joined to the spell before", "no length"
 NO_END = "is not allowed. A censored spell ends when last seen."
 
 
@@ -67,7 +70,7 @@ class EventHistories(Records):
     def continues(self) -> Bools:
         """Mark the spells that start where the same person's last one ended."""
         touching = np.abs(self.spells.start[1:] - self.spells.end[:-1]) <= AGE_TOLERANCE
-        return np.append(False, (np.diff(self.person) == 0) & touching)
+        return ~begins_run(self.person) & np.append(False, touching)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,17 @@ class SpellOptions:
 
 def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> EventHistories:
     """Read `id, age_start, age_end, from, to`, or dates in place of the ages."""
+    histories = _sorted_spells(sheet, given, design)
+    histories = _end_at_absorption(_drop_repeats(histories), chosen=given.absorbing is not None)
+    histories = _join_instants(_lengthen_first_instants(histories))
+    _check_sequence(histories)
+    spells, is_weighted = histories.spells, histories.spells.weight > 0
+    reached = spells.destination[is_weighted]
+    check_weighted(histories.sheet, histories.states.living, spells.origin, is_weighted, reached)
+    return histories.without(~is_weighted, NO_WEIGHT, by_design=True)
+
+
+def _sorted_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> EventHistories:
     status, absorbing = options.names(given.status), given.absorbing
     if status and not sheet.has("to"):
         is_timed = given.clock.entry_age or sheet.has("age_start") or sheet.has("birth")
@@ -102,7 +116,7 @@ def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> Eve
             f"{sheet.name} has a column `to`, so each row is one move. Give --status one column, "
             "and leave out --times."
         )
-    roles = _time_roles(sheet, design.id)
+    roles = time_roles(sheet, design.id)
     people, clock = (
         read_people(sheet, design.id),
         replace(given.clock, birth="birth" if roles == DATE_ROLES else None),
@@ -127,10 +141,13 @@ def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> Eve
     sheet.refuse(undated & ~dies, roles[-1], NO_END)
     deaths = np.flatnonzero(undated), np.flatnonzero(dies & ~undated)
     account = with_undated_deaths(Account(len(sheet)), sheet, roles[-1], *deaths, design.frequency)
-    account.check_undated()
 
     groups = read_groups(sheet, given.by)
     survey = read_survey(sheet, np.arange(len(sheet)), people, design)
+    survey = replace(
+        survey, weights=constant(survey.weights), frequencies=constant(survey.frequencies)
+    )
+    groups = replace(groups, codes=constant(groups.codes))
     destination = np.where(destination < 0, origin, destination)
     spells = Spells(
         groups.codes,
@@ -143,7 +160,8 @@ def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> Eve
         destination,
         start,
     )
-    rows = np.lexsort((destination, origin, end, start, people.codes))
+    person = people.codes[rows := people.order]
+    rows = within_runs(rows, person, start, end, origin, destination)
     histories = EventHistories(
         sheet,
         people,
@@ -153,23 +171,14 @@ def read_spells(sheet: Sheet, given: SpellOptions, design: SurveyOptions) -> Eve
         groups,
         survey,
         clock,
-        _joined_up(spells.take(rows), people.codes[rows]),
+        _joined_up(spells.take(rows), person),
     )
     # Their deaths are in the account already.
     histories = histories.without(undated[rows], NO_AGE, by_design=True)
-    if status:
-        histories = _one_row_each(histories)
-    histories = _end_at_absorption(_drop_repeats(histories), chosen=absorbing is not None)
-    histories = _join_instants(_lengthen_first_instants(histories))
-    _check_sequence(histories)
-    spells, is_weighted = histories.spells, histories.spells.weight > 0
-    check_weighted(
-        sheet, states.living, spells.origin, is_weighted, spells.destination[is_weighted]
-    )
-    return histories.without(histories.spells.weight == 0, "weight 0", by_design=True)
+    return _one_row_each(histories) if status else histories
 
 
-def _time_roles(sheet: Sheet, id: str) -> tuple[str, ...]:
+def time_roles(sheet: Sheet, id: str) -> tuple[str, ...]:
     roles = DATE_ROLES if not sheet.has(*AGE_ROLES) and sheet.has(*DATE_ROLES) else AGE_ROLES
     advice = "For dates, give birth, date_start and date_end. Name others with --column from=NAME."
     if not sheet.has("to") and any(map(sheet.has, USUAL_STATUS)):
@@ -215,9 +224,13 @@ def _deaths_in_spans(sheet: Sheet, people: People, clock: Clock, start: Floats) 
 
 def _joined_up(spells: Spells, person: Ints) -> Spells:
     """Start each spell where the one before it ends, if they differ only by rounding."""
-    before = np.roll(spells.end, 1)
-    touches = (np.diff(person, prepend=-1) == 0) & nearly_equal(spells.start, before)
-    start = np.where(touches, before, spells.start)
+    later = np.flatnonzero(~begins_run(person))
+    later = later[spells.start[later] != spells.end[later - 1]]
+    later = later[nearly_equal(spells.start[later], spells.end[later - 1])]
+    if not len(later):
+        return spells
+    start = spells.start.copy()
+    start[later] = spells.end[later - 1]
     end = np.where(spells.end == spells.start, start, spells.end)
     return replace(spells, start=start, end=end, entered=start)
 
@@ -229,9 +242,7 @@ def _one_row_each(histories: EventHistories) -> EventHistories:
     order = np.lexsort((~spells.moved, *columns[::-1]))
     same = np.append(False, np.logical_and.reduce([np.diff(each[order]) == 0 for each in columns]))
     histories = histories.take(order)
-    return histories.without(
-        same & ~histories.spells.moved, "another move that was possible", by_design=True
-    )
+    return histories.without(same & ~histories.spells.moved, NOT_MADE, by_design=True)
 
 
 def _lengthen_first_instants(histories: EventHistories) -> EventHistories:
@@ -241,12 +252,15 @@ def _lengthen_first_instants(histories: EventHistories) -> EventHistories:
     if not moves.any():
         return histories
     # The spells that start at one age, when no earlier one of the person's reaches it.
-    is_new = (np.diff(histories.person, prepend=-1) != 0) | (np.diff(spells.start, prepend=0) != 0)
+    is_new = begins_run(histories.person) | begins_run(spells.start)
     moment = np.cumsum(is_new) - 1
-    reach = pd.Series(np.where(spells.end > spells.start, spells.end, -np.inf))
-    reach = reach.groupby(histories.person).cummax().groupby(histories.person).shift().to_numpy()
+    own = np.flatnonzero(np.isin(histories.person, histories.person[moves]))
+    ends = pd.Series(np.where(spells.end[own] > spells.start[own], spells.end[own], -np.inf))
+    reach, person = np.full(len(moves), np.nan), histories.person[own]
+    reach[own] = ends.groupby(person).cummax().groupby(person).shift()
     is_first = ~(reach[is_new] >= spells.start[is_new] - AGE_TOLERANCE)[moment]
-    moves &= is_first
+    if not (moves := moves & is_first).any():
+        return histories
     net = np.zeros((moment[-1] + 1, len(histories.states.names)), dtype=np.int64)
     np.add.at(net, (moment[moves], spells.origin[moves]), 1)
     np.add.at(net, (moment[moves], spells.destination[moves]), -1)
@@ -260,13 +274,10 @@ def _lengthen_first_instants(histories: EventHistories) -> EventHistories:
     later = np.isin(moment, moment[openers])
     start = (spells.start + INSTANT * later).round(9)
     end, start[openers] = np.maximum(spells.end, start), spells.start[openers]
-    histories.sheet.note(
-        "instant-spells",
-        f"{count(len(openers), 'spell')} of no length keep their move, an instant after they "
-        "start.",
-    )
+    text = "{count} of no length keep their move, an instant after they start."
+    histories.sheet.note_count("instant-spells", text, len(openers), "spell")
     histories = replace(histories, spells=replace(spells, start=start, end=end, entered=start))
-    return histories.take(np.lexsort((end, start, histories.person)))
+    return histories.take(within_runs(np.arange(len(start)), histories.person, start, end))
 
 
 def _drop_repeats(histories: EventHistories) -> EventHistories:
@@ -279,7 +290,7 @@ def _drop_repeats(histories: EventHistories) -> EventHistories:
         spells.origin,
         spells.destination,
     )
-    same = np.logical_and.reduce([np.diff(each) == 0 for each in (histories.person, *columns)])
+    same = np.logical_and.reduce([each[1:] == each[:-1] for each in (histories.person, *columns)])
     repeats = np.append(False, same)
     instant = spells.end - spells.start <= AGE_TOLERANCE
     if (repeats & instant).any():
@@ -296,8 +307,11 @@ def _drop_repeats(histories: EventHistories) -> EventHistories:
 def _end_at_absorption(histories: EventHistories, chosen: bool) -> EventHistories:
     """Drop what follows an absorbing state. Unless the user `chose` it, nobody may come back."""
     spells, person, size = histories.spells, histories.person, len(histories.states.living)
-    reached = np.where(spells.origin >= size, spells.start, spells.end)
-    reached = np.where(np.maximum(spells.origin, spells.destination) >= size, reached, np.inf)
+    is_over = np.maximum(spells.origin, spells.destination) >= size
+    may_go_on = ~begins_run(person)[1:] & (is_over[:-1] | (spells.end[:-1] > spells.end[1:]))
+    if not (may_go_on.any() or (spells.origin >= size).any()):
+        return histories
+    reached = np.where(is_over, np.where(spells.origin >= size, spells.start, spells.end), np.inf)
     over = np.full(len(histories.people.names), np.inf)
     np.minimum.at(over, person, reached)
     later = spells.end > over[person] + AGE_TOLERANCE
@@ -317,6 +331,8 @@ def _join_instants(histories: EventHistories) -> EventHistories:
     """Fold spells of no length into the spell that ends at their age, so no move is lost."""
     spells, person = histories.spells, histories.person
     instant = spells.end - spells.start <= AGE_TOLERANCE
+    if not instant.any():
+        return histories
     host = np.maximum.accumulate(np.where(instant, 0, np.arange(len(instant))))
     moving = instant & spells.moved & ~instant[host] & (person[host] == person)
     for spell in np.flatnonzero(moving & (spells.start < spells.end[host] - AGE_TOLERANCE)):
@@ -336,18 +352,20 @@ def _join_instants(histories: EventHistories) -> EventHistories:
         destination = spells.destination.copy()
         destination[hosts] = net.argmax(axis=1)
         histories = replace(histories, spells=replace(spells, destination=destination))
-        histories.sheet.note(
+        histories.sheet.note_count(
             "simultaneous-moves",
-            f"In {count(len(hosts), 'case')}, several moves at one exact age count as one, from "
-            "the first state to the last. To count each, set their ages slightly apart.",
+            "In {count}, several moves at one exact age count as one, from the first state to "
+            "the last. To count each, set their ages slightly apart.",
+            len(hosts),
+            "case",
         )
-    histories = histories.without(joined, "no length, joined to the spell before", by_design=True)
-    return histories.without(instant[~joined], "no length")
+    histories = histories.without(joined, JOINED, by_design=True)
+    return histories.without(instant[~joined], NO_LENGTH)
 
 
 def _check_sequence(histories: EventHistories) -> None:
     spells, names = histories.spells, histories.states.names
-    follows, pause = np.diff(histories.person) == 0, spells.start[1:] - spells.end[:-1]
+    follows, pause = ~begins_run(histories.person)[1:], spells.start[1:] - spells.end[:-1]
     for spell in np.flatnonzero(follows & (pause < -AGE_TOLERANCE)):
         raise _overlap(histories, spell, spell + 1)
     jumps = histories.continues[1:] & (spells.origin[1:] != spells.destination[:-1])
@@ -357,19 +375,16 @@ def _check_sequence(histories: EventHistories) -> None:
             f"{names[spells.destination[spell]]} at age {number(spells.end[spell])}, but the next "
             f"starts in {names[spells.origin[spell + 1]]}. Make each `from` the `to` before it."
         )
-    if pauses := int((follows & (pause > AGE_TOLERANCE)).sum()):
-        histories.sheet.note(
-            "unobserved-time",
-            f"{count(pauses, 'break')} between one person's spells count as time not observed.",
-        )
-    unseen = follows & (pause > AGE_TOLERANCE) & (spells.origin[1:] != spells.destination[:-1])
-    if unseen.any():
-        histories.sheet.warn(
-            "unseen-moves",
-            f"The state changes unseen in {count(int(unseen.sum()), 'break')} (first: "
-            f"{histories.sheet.place(histories.rows[unseen.argmax()])}), and no move is "
-            "counted. If the spells meet, end each where the next starts and fill in `to`.",
-        )
+    breaks = np.flatnonzero(follows & (pause > AGE_TOLERANCE))
+    text = "{count} between one person's spells count as time not observed."
+    histories.sheet.note_count("unobserved-time", text, len(breaks), "break")
+    histories.sheet.warn_of_rows(
+        "unseen-moves",
+        "The state changes unseen in {count} (first: {first}), and no move is counted. If the "
+        "spells meet, end each where the next starts and fill in `to`.",
+        histories.rows[breaks[spells.origin[breaks + 1] != spells.destination[breaks]]],
+        "break",
+    )
 
 
 def _overlap(histories: EventHistories, first: Any, second: Any) -> MsltError:

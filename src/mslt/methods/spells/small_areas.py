@@ -15,6 +15,7 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import Cohort
+from mslt.core.ordering import begins_run, stable_order
 from mslt.core.schedules import RateSchedule
 from mslt.inputs.grid import Grid, describe_grid, make_grid
 from mslt.inputs.groups import Groups
@@ -29,7 +30,8 @@ from mslt.inputs.small_areas.request import (
     with_totals,
 )
 from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
-from mslt.inputs.states import ALL
+from mslt.inputs.states import ALL, States
+from mslt.io.sheet import Sheet
 from mslt.methods.spells.counts import ENOUGH, SpellCounts
 from mslt.methods.spells.rates import NOBODY, Occurrence, interval_layout, resample
 from mslt.methods.spells.rows import EventHistories
@@ -38,6 +40,7 @@ from mslt.results.estimated import EstimatedSource
 from mslt.results.reliability import evidence
 from mslt.results.sources import ScheduleSource, fill_gaps
 from mslt.stats.resampling import tally
+from mslt.stats.spells import Exposure, Tally
 
 
 @dataclass(frozen=True)
@@ -90,9 +93,14 @@ def guides(histories: EventHistories, asked: SmallAreas) -> Ints:
     spells, frame = histories.spells, histories.groups.frame
     ends = histories.dies if histories.states.absorbing else spells.moved
     events = np.bincount(spells.group, spells.copies * ends, len(frame))
-    has_say = events >= min(2 * ENOUGH, events.max()) * asked.keep_going
+    has_say = histories.sheet.settle(_with_events, events, asked.keep_going)
     shown = has_say & ~to_be_suppressed(histories, asked)
     return np.flatnonzero(shown if shown.any() else has_say)
+
+
+def _with_events(sheet: Sheet, tallies: Sequence[Floats], keep_going: bool) -> Bools:
+    events = np.sum(tallies, axis=0)
+    return events >= min(2 * ENOUGH, events.max()) * keep_going
 
 
 def to_be_suppressed(histories: EventHistories, asked: SmallAreas) -> Bools:
@@ -100,9 +108,15 @@ def to_be_suppressed(histories: EventHistories, asked: SmallAreas) -> Bools:
     if not asked.thresholds:
         return np.zeros(len(histories.groups.frame), dtype=bool)
     first, last = float(histories.spells.start.min()), float(histories.spells.end.max())
-    grid = make_grid(np.array([first]), np.array([last + 1 - first]), "stop")
-    counts = evidence_of_spells(histories, grid)[list(asked.thresholds)]
-    return (counts < pd.Series(asked.thresholds) * (1 - 1e-9)).any(axis=1).to_numpy()
+    sizes = sizes_of_spells(
+        histories, make_grid(np.array([first]), np.array([last + 1 - first]), "stop")
+    )
+    return histories.sheet.settle(_under, sizes, histories.states, asked.thresholds)
+
+
+def _under(sheet: Sheet, sizes: Sequence[Floats], states: States, least: dict[str, float]) -> Bools:
+    counts = evidence_of_spells(states, np.sum(sizes, axis=0))[list(least)]
+    return (counts < pd.Series(least) * (1 - 1e-9)).any(axis=1).to_numpy()
 
 
 def choosing_ages(
@@ -118,26 +132,33 @@ def choosing_ages(
     return _regrouped(histories, Pooling(frame.iloc[kept], np.arange(len(kept)), kept))
 
 
-def evidence_of_spells(histories: EventHistories, grid: Grid) -> pd.DataFrame:
-    """Count each group's people, deaths and years at the table's ages, without survey weights."""
+def sizes_of_spells(histories: EventHistories, grid: Grid) -> Floats:
+    """Count each group's people, deaths and years at the table's ages, without survey weights.
+
+    Returns (5, G, S): people, all in the first state; deaths and years; and those of the last age.
+    """
+    spells, last = histories.spells, round(grid.end, 9)
     size, living = len(histories.groups.frame), len(histories.states.living)
-    firsts = np.unique(histories.person * size + histories.spells.group, return_index=True)[1]
-    people = np.bincount(histories.spells.group[firsts], histories.spells.copies[firsts], size)
+    keys, cell = histories.person * size + spells.group, spells.group * living + spells.origin
+    order = stable_order(keys) if size > 1 else np.arange(len(keys))
+    firsts = order[begins_run(keys[order])]
+    found = [np.bincount(spells.group[firsts] * living, spells.copies[firsts], size * living)]
+    for first in grid.ages[[0, -1]]:
+        inside = spells.end > first
+        some = slice(None) if inside.all() else np.flatnonzero(inside)
+        end, copies = spells.end[some], spells.copies[some]
+        dies = (spells.destination[some] >= living) & (end <= last)
+        years = np.minimum(end, last) - np.maximum(spells.start[some], first)
+        found += [np.bincount(cell[some], copies * each, size * living) for each in (dies, years)]
+    return np.array(found, dtype=float).reshape(-1, size, living)
 
-    def counted(first: float) -> tuple[Floats, Floats]:
-        spells = histories.spells.within(first, round(grid.end, 9))
-        cell, amounts = (
-            spells.group * living + spells.origin,
-            (spells.destination >= living, spells.end - spells.start),
-        )
-        deaths, years = (np.bincount(cell, spells.copies * v, size * living) for v in amounts)
-        return 1.0 * deaths.reshape(size, -1), 1.0 * years.reshape(size, -1)
 
-    (deaths, years), last = counted(grid.ages[0]), counted(grid.ages[-1])
-    known = {"exposure": years.sum(axis=1), "respondents": people}
-    if histories.states.absorbing:
-        known |= {"deaths": deaths.sum(axis=1), "open_deaths": last[0].sum(axis=1)}
-    return evidence(size, **known, open_rate=np.fmax.reduce(rates_of(*last), axis=1))
+def evidence_of_spells(states: States, sizes: Floats) -> pd.DataFrame:
+    people, deaths, years, open_deaths, _ = sizes.sum(axis=-1)
+    known = {"exposure": years, "respondents": people}
+    if states.absorbing:
+        known |= {"deaths": deaths, "open_deaths": open_deaths}
+    return evidence(len(people), **known, open_rate=np.fmax.reduce(rates_of(*sizes[3:]), axis=1))
 
 
 def dispersion(histories: EventHistories, counts: SpellCounts, grid: Grid) -> Floats:
@@ -156,7 +177,9 @@ def dispersion(histories: EventHistories, counts: SpellCounts, grid: Grid) -> Fl
     )
     kish = np.nan_to_num(rates_of(squares, sums), nan=1.0)[:, counts.origin]
 
-    events, exposure, units = counts.events, counts.exposure, survey.resampling.units
+    assert isinstance(counts.events, Tally)
+    assert isinstance(counts.exposure, Exposure)
+    events, exposure, units = counts.events, counts.exposure.pieces, survey.resampling.units
     rates, simple = np.nan_to_num(Occurrence(counts)(None)[0][0]), events.sums()[0].sum(axis=(1, 2))
     *ended, move = np.unravel_index(events.cells, events.shape)
     *stayed, state = np.unravel_index(exposure.cells, exposure.shape)

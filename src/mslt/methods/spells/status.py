@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -45,27 +46,31 @@ def read_status(sheet: Sheet, column: str, advice: str = "") -> Bools:
 
 def warn_of_unused_status(sheet: Sheet, moved: Bools, destination: Ints) -> None:
     """Warn of a column that seems to say that some of the rows that `moved` are censored."""
-    for name in (
-        n for n in sheet.columns if fold(n).strip("_") in (*USUAL_STATUS, *USUAL_CENSORED)
-    ):
+    for name in status_columns(sheet):
         labels = replace(sheet, notes=[], used=set(), played=set(), repeated=()).labels(name)
-        words = np.array([*map(fold, labels.names), ""])[labels.codes]
+        words = np.array([*map(fold, labels.names), ""])
         is_reversed = fold(name).strip("_") in USUAL_CENSORED
-        denied = moved & np.isin(words, YES if is_reversed else NO)
-        # An indicator of one event, such as death, is 0 at every other move.
-        is_telling = np.intersect1d(destination[denied], destination[moved & ~denied]).size
-        if (
-            np.isin(words, [*YES, *NO]).all()
-            and denied.any()
-            and is_telling
-            and name not in sheet.used
-        ):
-            remedy = "turn it into 1 for a move and 0 for none, and " * is_reversed
-            sheet.warn(
-                "unused-status",
-                f"{count(int(denied.sum()), 'row')} count as moves, though the column {name!r} "
-                f"seems to say that they are censored. If so, {remedy}add --status {name}.",
-            )
+        denied = moved & np.isin(words, YES if is_reversed else NO)[labels.codes]
+        is_indicator = np.isin(words, [*YES, *NO])[labels.codes].all() and name not in sheet.used
+        ends = (set(np.unique(destination[own])) for own in (denied, moved & ~denied))
+        sheet.report(_warn_of_denied, (is_indicator, int(denied.sum()), *ends), name, is_reversed)
+
+
+def status_columns(sheet: Sheet) -> list[str]:
+    """Return the columns whose names suggest that they say which rows are censored."""
+    return [n for n in sheet.columns if fold(n).strip("_") in (*USUAL_STATUS, *USUAL_CENSORED)]
+
+
+def _warn_of_denied(sheet: Sheet, tallies: Sequence[Any], name: str, is_reversed: bool) -> None:
+    is_indicator, rows, denied, granted = zip(*tallies, strict=True)
+    # An indicator of one event, such as death, is 0 at every other move.
+    if all(is_indicator) and set().union(*denied) & set().union(*granted):
+        remedy = "turn it into 1 for a move and 0 for none, and " * is_reversed
+        sheet.warn(
+            "unused-status",
+            f"{count(sum(rows), 'row')} count as moves, though the column {name!r} "
+            f"seems to say that they are censored. If so, {remedy}add --status {name}.",
+        )
 
 
 def as_spells(sheet: Sheet, id: str, status: options.Names, times: options.Names) -> Sheet:

@@ -8,58 +8,48 @@ import pandas as pd
 
 from mslt import commands, options
 from mslt.arguments import does_nothing
+from mslt.arrays import Ints
 from mslt.core.parallel import Client, takes_client
 from mslt.errors import MsltError
 from mslt.flags.follow_up import EndOption, TimeUnit
 from mslt.inputs.clock import Clock
-from mslt.inputs.durations import first_spell_rule, read_cap
+from mslt.inputs.durations import first_spell_rule
 from mslt.inputs.follow_up import FollowUp
 from mslt.inputs.grid import Grid, describe_grid, make_grid
-from mslt.inputs.groups import inputs
+from mslt.inputs.groups import Failures, inputs
 from mslt.inputs.small_areas.estimates import fit_draws_note
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.starting_mix import is_given
 from mslt.inputs.survey import Survey, SurveyOptions
 from mslt.inputs.uncertainty import ANALYTIC
+from mslt.io.datasets import find_dataset
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.methods.spells.aalen_johansen import aalen_johansen_blocks
-from mslt.methods.spells.by_duration import duration_table, timed_states, with_durations
+from mslt.methods.spells.by_duration import duration_table
 from mslt.methods.spells.counts import (
     SpellCounts,
     TableAges,
-    by_group,
     count_spells,
     events_frame,
-    followed_ages,
-    open_ages,
-    read_table_ages,
 )
-from mslt.methods.spells.follow_up import in_periods, read_followed
 from mslt.methods.spells.influence import with_rate_errors, with_step_errors
 from mslt.methods.spells.rates import rate_block, timing_frame
 from mslt.methods.spells.rows import EventHistories, SpellOptions
+from mslt.methods.spells.sample import AALEN_JOHANSEN, Coverage, Plan, SpellSample, coverage_of
 from mslt.methods.spells.small_areas import (
-    choosing_ages,
     evidence_of_spells,
     fitted_table,
     guides,
-    pooled,
-    to_be_suppressed,
     with_resampled_mixes,
 )
+from mslt.methods.spells.streamed import open_sample
 from mslt.notes import Note, distinct_notes
-from mslt.options import AgeRange, Close
+from mslt.options import AgeRange
 from mslt.phrases import count
 from mslt.results.data import Block, TableData
 from mslt.results.reliability import screened
 from mslt.results.sampling import Sampling, group_notes
 from mslt.table import LifeTable
-
-AALEN_JOHANSEN = "aalen-johansen"
-ASSUMPTIONS = {
-    "exponential": "rates are events over exposure, constant within each interval",
-    AALEN_JOHANSEN: "each move happens at its own age, shared among those then at risk",
-}
 
 
 @commands.entry_of(commands.SPELLS)
@@ -91,6 +81,7 @@ def from_spells(
     replicate_weights: Data | options.Names = None,
     replicate_scale: float | None = None,
     jobs: int | None = None,
+    stream: bool | None = None,
     status: options.Names = None,
     times: options.Names = None,
     follow_up_end: EndOption = None,
@@ -159,31 +150,47 @@ def from_spells(
     )
     by = [name for name in options.names(by) if name not in follow_up.groups]
     given = SpellOptions(by, absorbing, status, times, clock)
-    histories = read_followed(read(data, **reading), given, design, follow_up, reading.get("where"))
-    sheet = histories.sheet
-    sheet.note("method", f"Method {method}: {ASSUMPTIONS[method]}.")
-    sheet.note("interval-ends", "A move at an exact age belongs to the interval that ends there.")
-    timed = None
-    if max_duration is not None:
-        durations = np.round(width * np.arange(read_cap(max_duration, width) + 1), 9)
-        timed = timed_states(histories, duration_in)
-        histories = with_durations(histories, timed, durations[-1], first_spell)
-    histories, areas = pooled(in_periods(histories, follow_up), asked)
-    starting = choosing_ages(histories, asked, len(areas), together=bool(borrow))
-    files, span, survey = inputs(sheet), read_table_ages(starting, ages, width), histories.survey
+    plan = Plan(
+        given,
+        design,
+        follow_up,
+        reading.get("where"),
+        asked,
+        method,
+        ages,
+        width,
+        close,
+        max_duration,
+        duration_in,
+        first_spell,
+    )
+    dataset = find_dataset(data, stream)
+    with open_sample(read(dataset or data, **reading), plan, dataset, reading) as sample:
+        return _life_table(sample, plan, radix, sparse, options.level(level))
+
+
+def _life_table(
+    sample: SpellSample,
+    plan: Plan,
+    radix: options.Radix,
+    sparse: options.Sparse | None,
+    level: float,
+) -> LifeTable:
+    histories, areas, timed, span, counted, on_disk = sample
+    sheet, survey, asked, method = histories.sheet, histories.survey, plan.areas, plan.method
+    files = inputs(sheet)
     no_draws = replace(survey, resampling=replace(survey.resampling, draws=0))
-    is_analytic = bool(interval and survey.draws)
+    is_analytic = bool(survey.interval == "delta" and survey.draws)
     histories = replace(histories, survey=no_draws) if is_analytic else histories
 
-    if method == AALEN_JOHANSEN:
+    if counted is None:
         table, grid, details = _aalen_johansen(histories, span, radix, sparse, asked)
-    elif max_duration is None and not asked.models:
-        grid = _rate_grid(histories, span, close, asked, len(areas))
-        counts = count_spells(histories, grid)
-        table, details = _rates(histories, counts, grid, radix, sparse, asked)
+        used = coverage_of(histories, grid, asked)
+    elif timed is None and not asked.models:
+        grid, counts, _, used = counted
+        table, details = _rates(histories, counts, grid, radix, sparse, asked.failures, used.guides)
     else:
-        grid = _rate_grid(histories, span, close, asked, len(areas))
-        counts = count_spells(histories, grid, None if max_duration is None else durations)
+        grid, counts, by_age, used = counted
         if timed is None:
             table = fitted_table(histories, counts, grid, radix, asked, areas)
         else:
@@ -191,40 +198,40 @@ def from_spells(
         if asked.models:
             table = with_resampled_mixes(table, histories, counts, radix)
         # Timing is observed and by age alone, and that table's notes and draws do not apply.
-        quiet = replace(histories, sheet=replace(sheet, notes=[]), survey=no_draws)
-        details = _rates(quiet, count_spells(quiet, grid), grid, None, sparse, SmallAreas())[
-            1
-        ] | dict(table.details)
-        if max_duration is not None:
+        quiet = replace(histories, sheet=sheet.apart(), survey=no_draws)
+        details = _rates(
+            quiet, by_age, grid, None, sparse, None, np.arange(len(histories.groups.frame))
+        )[1] | dict(table.details)
+        if timed is not None:
             details["events"] = events_frame(histories, counts, timed).reset_index(drop=True)
 
-    used = _inside(replace(histories, survey=survey), grid, asked)
-    people = count(len(np.unique(used.person)), "person", "people")
+    people = count(used.people, "person", "people")
     notes = [*used.account.notes(f"used, from {people}"), *sheet.notes, *table.notes]
     has_mix = not is_given(radix, histories.states.living)
     notes.append(_interval_note(survey, has_mix, asked))
-    sampling = _sampling(used, has_mix, notes, asked) if survey.draws else None
-    if replicate_weights is not None and not survey.draws:
+    groups = histories.groups.frame
+    sampling = _sampling(survey, used, groups, has_mix, notes, asked) if survey.draws else None
+    if plan.design.replicate_weights is not None and not survey.draws:
         notes.append(does_nothing("--replicate-weights", "--draws is 0"))
-    is_seeded = seed is not None or (survey.draws and not is_analytic)
+    seed = survey.resampling.seed if survey.draws and not is_analytic else plan.design.seed
     table = replace(
         table,
-        method=f"spells, {method}" + ("" if max_duration is None else ", by duration"),
+        method=f"spells, {method}" + ("" if timed is None else ", by duration"),
         notes=distinct_notes(notes),
         draws=survey.draws,
-        level=options.level(level),
-        seed=survey.resampling.seed if is_seeded else None,
+        level=level,
+        seed=None if seed is None else options.seed(seed),
         jobs=survey.jobs,
         inputs=(*files, *survey.inputs),
         details=details | {"rows": used.account.frame()},
         traits=("spells", method),
         sampling=sampling,
     )
-    if is_analytic and method == AALEN_JOHANSEN:
+    if is_analytic and counted is None:
         table = with_step_errors(table, histories, has_mix, asked.failures)
     elif is_analytic:
-        table = with_rate_errors(table, histories, counts, grid, timed, sparse, has_mix)
-    return LifeTable(screened(table, asked, evidence_of_spells(used, grid)))
+        table = with_rate_errors(table, histories, counts, grid, timed, sparse, has_mix, on_disk)
+    return LifeTable(screened(table, asked, evidence_of_spells(histories.states, used.sizes)))
 
 
 def _rates(
@@ -233,10 +240,10 @@ def _rates(
     grid: Grid,
     radix: options.Radix,
     sparse: options.Sparse | None,
-    asked: SmallAreas,
+    failures: Failures | None,
+    shown: Ints,
 ) -> tuple[TableData, dict[str, pd.DataFrame]]:
-    shown = guides(histories, asked)
-    blocks = [rate_block(histories, counts, grid, radix, sparse, asked.failures, shown)]
+    blocks = [rate_block(histories, counts, grid, radix, sparse, failures, shown)]
     return _table(histories, counts, blocks, describe_grid(grid, "rates"))
 
 
@@ -286,44 +293,22 @@ def _check_method(
         raise MsltError(f"{flag} needs rates, and Aalen-Johansen has none. Leave it out.")
 
 
-def _rate_grid(
-    histories: EventHistories, ages: TableAges, close: Close | None, asked: SmallAreas, areas: int
-) -> Grid:
-    rule = make_grid(ages.starts, ages.widths, close, absorbing=histories.states.absorbing).close
-    if not ages.last_given:
-        ending = choosing_ages(histories, asked, areas, together=asked.smooths)
-        ages = (open_ages if rule == "open" else followed_ages)(ending, ages)
-    grid = make_grid(ages.starts, ages.widths, rule)
-    _inside(histories, grid, asked)
-    return grid
-
-
-def _inside(histories: EventHistories, grid: Grid, asked: SmallAreas) -> EventHistories:
-    """Account for the spells outside the table's ages, and refuse a group that has no other."""
-    spells = histories.spells
-    outside = (spells.end <= grid.ages[0]) | (spells.start >= round(grid.end, 9))
-    histories = histories.without(outside, "outside the table's ages", by_design=True)
-    if not asked.borrow:
-        by_group(histories, asked.failures)
-    return histories
-
-
 def _sampling(
-    histories: EventHistories, has_mix: bool, notes: list[Note], asked: SmallAreas
+    survey: Survey,
+    used: Coverage,
+    groups: pd.DataFrame,
+    has_mix: bool,
+    notes: list[Note],
+    asked: SmallAreas,
 ) -> Sampling:
-    spells, states, groups = histories.spells, histories.states, histories.groups.frame
-    survey = histories.survey
-    clusters = replace(survey.resampling.clusters, of_row=spells.cluster)
+    clusters = replace(survey.resampling.clusters, of_row=used.units)
     resampling = replace(survey.resampling, clusters=clusters)
-    by_spell = replace(survey, weights=spells.weight, resampling=resampling)
-    freedom = by_spell.freedom_by(spells.group, len(groups))
+    in_use = replace(survey, weights=np.ones(len(used.units)), resampling=resampling)
+    freedom = in_use.freedom_by(used.groups, len(groups))
     if asked.borrow:
         freedom[:] = survey.freedom
-    shown = ~to_be_suppressed(histories, asked)
-    notes += group_notes(groups[shown], freedom[shown], survey.freedom)
-    moves = np.zeros((len(states.living), len(states.names)), dtype=bool)
-    moves[spells.origin, spells.destination] = True
-    return Sampling(freedom, moves, has_mix)
+    notes += group_notes(groups[~used.suppressed], freedom[~used.suppressed], survey.freedom)
+    return Sampling(freedom, used.moves, has_mix)
 
 
 def _interval_note(survey: Survey, mix_estimated: bool, asked: SmallAreas) -> Note:

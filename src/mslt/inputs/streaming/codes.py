@@ -1,0 +1,138 @@
+"""Numbers for a streamed file: a code for each distinct cell, and a hash for each person."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mslt.arrays import Bools, Ints
+from mslt.io.datasets import NotStreamable, as_frame
+from mslt.io.parts import TIMES
+
+# The most distinct values of a column, or kinds of step.
+MOST_DISTINCT = 2_000_000
+_NEVER = np.iinfo(np.int64).max
+# 2**64 over the golden ratio: its multiples scatter any run of numbers.
+_SCATTER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def check_distinct(size: int, what: str) -> None:
+    if size > MOST_DISTINCT:
+        raise NotStreamable(
+            f"it has more than {MOST_DISTINCT:,} different {what}. Round ages and continuous "
+            "covariates, or group them."
+        )
+
+
+class Coder:
+    """Numbers the distinct `values` in one piece of a column, batch by batch.
+
+    `times` and `firsts` (2, values) have each one's count and first row: among all the rows, then
+    among those that `--where` keeps.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.values: Any = None
+        self.times = self.firsts = np.zeros((2, 0), dtype=np.int64)
+
+    def code(self, column: Any, rows: Ints, kept: Bools | None) -> Ints:
+        import pyarrow as pa
+
+        column = column.combine_chunks()
+        column = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
+        values = pa.concat_arrays([column.dictionary, pa.nulls(1, column.dictionary.type)])
+        own = column.indices.fill_null(len(values) - 1) if column.null_count else column.indices
+        codes = self.add(values).take(own.to_numpy())
+        views: list[Any] = [slice(None)] if kept is None else [slice(None), kept]
+        for view, some in enumerate(views):
+            times = np.bincount(codes[some], minlength=self.times.shape[1])
+            if times[self.times[view] == 0].any():
+                np.minimum.at(self.firsts[view], codes[some], rows[some])
+            self.times[view] += times
+        if kept is None:
+            self.times[1], self.firsts[1] = self.times[0], self.firsts[0]
+        return codes
+
+    def add(self, values: Any) -> Ints:
+        """Return the codes of some values, and make room for those that are new."""
+        import pyarrow as pa
+
+        known = self.times.shape[1]
+        every = pa.concat_arrays([self.values, values]) if known else values
+        encoded = every.dictionary_encode(null_encoding="encode")
+        self.values, more = encoded.dictionary, ((0, 0), (0, len(encoded.dictionary) - known))
+        check_distinct(len(self.values), f"values of {self.name}")
+        self.times = np.pad(self.times, more)
+        self.firsts = np.pad(self.firsts, more, constant_values=_NEVER)
+        return encoded.indices.to_numpy()[known:]
+
+
+@dataclass(frozen=True)
+class Codes:
+    """A column's `tallies`, of all rows and of those kept, and the places of each piece's codes.
+
+    The codes of a piece begin at its offset in each of `lookups`.
+    """
+
+    tallies: Sequence[pd.DataFrame]
+    lookups: Sequence[Ints]
+    offsets: Ints
+
+    @classmethod
+    def of(cls, name: str, pieces: Sequence[Coder]) -> "Codes":
+        import pyarrow as pa
+
+        whole, codes = Coder(name), []
+        for piece in (piece for piece in pieces if piece.times.size):
+            codes.append(own := whole.add(piece.values))
+            whole.times[:, own] += piece.times
+            whole.firsts[:, own] = np.minimum(whole.firsts[:, own], piece.firsts)
+        tallies, lookups = [], []
+        for times, firsts in zip(whole.times, whole.firsts, strict=True):
+            order = np.argsort(firsts)
+            seen = order[: np.count_nonzero(times)]
+            cells = pa.table({name: whole.values.take(seen), TIMES: times[seen]})
+            tallies.append(as_frame(cells).set_axis(firsts[seen]))
+            lookups.append(np.argsort(order)[np.concatenate(codes)])
+        return cls(tallies, lookups, np.cumsum([0, *(piece.times.shape[1] for piece in pieces)]))
+
+    def places(self, piece: Ints, codes: Ints, is_kept: bool) -> Ints:
+        """Return each row's place in a tally, given its piece of the file and its code there."""
+        return self.lookups[is_kept].take(self.offsets.take(piece) + codes)
+
+
+def hashed(ids: Any) -> Ints:
+    """Return 32 bits for each identifier in an Arrow column, the same on every machine."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_integer(ids.type):
+        numbers = (ids.fill_null(0) if ids.null_count else ids).to_numpy().astype(np.uint64)
+    elif pa.types.is_floating(ids.type):
+        numbers = (ids.to_numpy().astype(float) + 0.0).view(np.uint64)
+    else:
+        if not (pa.types.is_binary(ids.type) or pa.types.is_fixed_size_binary(ids.type)):
+            ids = pc.utf8_trim_whitespace(ids.cast(pa.large_string()))
+        numbers = _words(ids.cast(pa.large_binary()).fill_null(b"").combine_chunks())
+    numbers *= _SCATTER
+    numbers ^= numbers >> np.uint64(32)
+    numbers *= _SCATTER
+    numbers >>= np.uint64(32)
+    return numbers
+
+
+def _words(texts: Any) -> Ints:
+    """Fold each text into one number, eight bytes at a time. Arrow has no such function."""
+    ends = np.frombuffer(texts.buffers()[1], np.int64)[texts.offset :][: len(texts) + 1]
+    content = np.append(np.frombuffer(texts.buffers()[2] or b"", np.uint8), np.zeros(8, np.uint8))
+    words = np.ndarray(len(content) - 7, "<u8", content, strides=(1,))
+    masks = np.array([2 ** (8 * size) - 1 for size in range(9)], dtype=np.uint64)
+    sums, lengths = np.zeros(len(texts), dtype=np.uint64), np.diff(ends)
+    for at in range(0, lengths.max(initial=0), 8):
+        own = np.flatnonzero(lengths > at)
+        word = words[ends[own] + at] & masks[(lengths[own] - at).clip(max=8)]
+        sums[own] = sums[own] * _SCATTER + word
+    return sums

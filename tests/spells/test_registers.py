@@ -104,7 +104,7 @@ def copies(rows, times=30):
         (copies(CODED).replace({"id": {12: 1}, "icd": {410: 162, 420: 162}}), 60, 15 / 3),
         (copies(frame("time,status\n2,1\n3,2\n4,0")), 0, 9 / 2),
         (copies(frame("time,status\n2,1\n3,2\n4,1")), 0, 9),
-        (copies(CHAINED), 0, 6 + 2 / 2),
+        (copies(CHAINED).assign(age=70), 0, 6 + 2 / 2),
     ],
     ids=["dates", "many codes", "an id twice", "competing risks", "1 and 2", "ends only"],
 )

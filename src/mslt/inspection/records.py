@@ -211,7 +211,7 @@ def _chained(sheet: Sheet, plan: Plan, person: str, columns: Sequence[str]) -> P
     if age and sheet.frame.groupby(person, observed=True)[age].nunique().max() > 1:
         return None
     plan = _flagged(plan, "times", time, "its name").assuming(f"each spell ends at {time!r}")
-    return _from_entry(sheet, plan, time, columns).to("spells", "spells that follow one another")
+    return _in_years(sheet, plan, time).to("spells", "spells that follow one another from time 0")
 
 
 def _with_codes(sheet: Sheet, plan: Plan, columns: Sequence[str]) -> Plan | None:

@@ -94,8 +94,9 @@ def test_the_rules_for_one_cluster_by_hand(rule, variance):
 @pytest.mark.parametrize(("cluster", "t"), [("four", 3.182), ("half", 12.706)])
 def test_few_clusters_widen_intervals_by_students_t(ask, rows, cluster, t):
     found = first(ask(rows, f"--cluster {cluster}"))
-    for margin in (found["upper"] - found["years"], found["years"] - found["lower"]):
-        assert (margin / found["se"]).to_numpy() == pytest.approx(t, abs=0.001)
+    lower, years, upper = (found[n] / found["se"] for n in ("lower", "years", "upper"))
+    assert (upper - years).to_numpy() == pytest.approx(t, abs=0.001)
+    assert lower.to_numpy() == pytest.approx(np.maximum(years - t, 0).to_numpy(), abs=0.001)
 
 
 @every_method("cluster")

@@ -22,7 +22,7 @@ import harness
 PERSON_YEARS, YEARS, COHORT = 20_000_000, 12, 1_000_000
 FORMULA = "ns(age, df=3) + sex"
 # The file and the temporary folder of the streaming, with some room to spare.
-BYTES_PER_ROW = 80
+BYTES_PER_ROW = 70
 # It times the query alone, without Python's start.
 PEER = """
 import json, sys, time, duckdb

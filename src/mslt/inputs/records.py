@@ -345,7 +345,7 @@ def check_weighted(
     sheet: Sheet, living: Sequence[str], origin: Ints, is_weighted: Bools, reached: Ints
 ) -> None:
     """Refuse a state that is `reached`, but in which all time at risk has a weight of 0."""
-    if sheet.is_part or not is_weighted.all():
+    if sheet.anywhere(not is_weighted.all()):
         size = len(living)
         seen = [occurring(each, size) for each in (origin, origin[is_weighted], reached)]
         sheet.settle(_check_weighted, seen, living)

@@ -172,4 +172,7 @@ def _in_place(heading: Sheet, frame: pd.DataFrame) -> pd.DataFrame:
     """Add the file's other columns, empty: which column plays a role depends on all their names."""
     empty = np.broadcast_to(np.False_, len(frame))
     columns = {name: frame.get(name, empty) for name in heading.columns}
-    return pd.DataFrame(columns, index=frame.index, copy=False)
+    whole = pd.DataFrame(columns, index=frame.index, copy=False)
+    # Names are looked up often, and pandas lists Arrow's texts slowly.
+    whole.columns = pd.Index(list(columns), dtype=object)
+    return whole

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mslt.arrays import Ints
 from mslt.core import parallel
 from mslt.errors import MsltError
 from mslt.inputs.streaming.codes import Coder, Codes, check_distinct, hashed
@@ -59,14 +60,7 @@ class Parts:
         return len(self.files)
 
     def sheet(self, part: int, ledger: Ledger | None = None) -> Part:
-        import pyarrow as pa
-
-        tables = []
-        for path in self.files[part]:
-            with pa.OSFile(path) as file:
-                serial = pa.ipc.IpcReadOptions(use_threads=False)
-                tables.append(pa.ipc.open_file(file, options=serial).read_all())
-        table = pa.concat_tables(tables)
+        table = _read(self.files[part])
         if not ((rows := table[ROW].to_numpy())[1:] > rows[:-1]).all():
             table = table.sort_by(ROW)
         kept = table.filter(table[KEPT]) if self.is_selected else table
@@ -111,7 +105,7 @@ class Parts:
                 columns[name] = as_frame(table.from_pydict({name: _ids(table[name])}))[name].array
             else:
                 columns[name] = as_numbers(table[name]).to_numpy(zero_copy_only=False)
-        return pd.DataFrame(columns, index=table[ROW].to_numpy(), copy=False)
+        return pd.DataFrame(columns, index=table[ROW].to_numpy().astype(np.int64), copy=False)
 
 
 @dataclass(frozen=True)
@@ -255,11 +249,13 @@ def _deal(how: _Dealing, task: tuple[int, Dataset]) -> tuple[list[str], dict[str
     for table in piece.batches(how.columns, as_codes=unselected):
         parallel.check_wanted()
         rows, hashes, kept = table[ROW].to_numpy(), hashed(table[how.id]), None
-        columns = {name: table[name] for name in (ROW, how.id, *how.plain)}
+        columns = {ROW: _narrow(rows)} | {name: table[name] for name in (how.id, *how.plain)}
         if how.kept:
             marks = [pc.is_in(table[name], values).to_numpy() for name, values in how.kept.items()]
             columns[KEPT] = kept = np.all(marks, axis=0)
-        columns |= {name: coder.code(table[name], rows, kept) for name, coder in coders.items()}
+        columns |= {
+            name: _narrow(own.code(table[name], rows, kept)) for name, own in coders.items()
+        }
         columns[PIECE] = np.full(len(rows), place, dtype=np.uint8)
         hashes *= np.uint64(how.first)
         columns[FIRST] = (hashes >> np.uint64(32)).astype(np.int16)
@@ -267,19 +263,31 @@ def _deal(how: _Dealing, task: tuple[int, Dataset]) -> tuple[list[str], dict[str
             columns[SECOND] = (
                 hashes.astype(np.uint32) // np.uint32(2**32 // how.second + 1)
             ).astype(np.int16)
-        files += _write(pa.table(columns).combine_chunks(), FIRST, how.folder)
+        files += _write(pa.table(columns), FIRST, how.folder)
     return files, coders
 
 
 def _deal_again(folder: Path, paths: Sequence[str]) -> list[str]:
-    from pyarrow import dataset
-
     files = []
     for some in parallel.spans(len(paths), MOST_AT_ONCE):
         parallel.check_wanted()
-        rows = dataset.dataset(paths[some], format="ipc").to_table(use_threads=False)
-        files += _write(rows.combine_chunks(), SECOND, folder)
+        files += _write(_read(paths[some]), SECOND, folder)
     return files
+
+
+def _read(paths: Sequence[str]) -> Any:
+    import pyarrow as pa
+
+    tables, serial = [], pa.ipc.IpcReadOptions(use_threads=False)
+    for path in paths:
+        with pa.OSFile(path) as file:
+            tables.append(pa.ipc.open_file(file, options=serial).read_all())
+    return pa.concat_tables(tables, promote_options="permissive")
+
+
+def _narrow(numbers: Ints) -> Ints:
+    """Hold numbers of 0 or more in as few bytes as they need. Each batch may need others."""
+    return numbers.astype(np.min_scalar_type(-int(numbers.max(initial=0)) - 1))
 
 
 def _write(table: Any, key: str, folder: Path) -> list[str]:
@@ -289,7 +297,8 @@ def _write(table: Any, key: str, folder: Path) -> list[str]:
     (own := folder / os.urandom(8).hex()).mkdir()
     files: list[str] = []
     dataset.write_dataset(
-        table,
+        # Unsorted, it would be written in scraps of a few rows, at three times the cost.
+        table.combine_chunks().sort_by(key),
         own,
         format="ipc",
         partitioning=dataset.partitioning(table.select([key]).schema, flavor="filename"),

@@ -46,20 +46,29 @@ def assert_same(streamed, whole):
     "settings",
     [
         {"by": "sex", "width": 2},
-        {"close": "stop", "width": 5, "weight": "w", **DRAWS},
+        pytest.param({"close": "stop", "width": 5, "weight": "w", **DRAWS}, marks=pytest.mark.slow),
         {"by": "sex", "total": "sex", "strata": "region", "cluster": "area", **AGES, **DRAWS},
         {"interval": "delta", "by": "sex", **AGES},
-        {"interval": "delta", "strata": "region", "where": "sex=male", "weight": "w", **AGES},
+        pytest.param(
+            {"interval": "delta", "strata": "region", "where": "sex=male", "weight": "w", **AGES},
+            marks=pytest.mark.slow,
+        ),
         {"interval": "delta", "cluster": "area", "where": "area<9", **AGES},
-        {"max_duration": 5, "sparse": "nearest", **AGES, **DRAWS},
+        pytest.param(
+            {"max_duration": 5, "sparse": "nearest", **AGES, **DRAWS}, marks=pytest.mark.slow
+        ),
         {"year": "year", "periods": "2000,2015,2040", "follow_up_end": 95, "sparse": "nearest"},
-        {"by": "region", "smooth": True, "keep_going": True, "suppress": 5, **AGES, **DRAWS},
+        pytest.param(
+            {"by": "region", "smooth": True, "keep_going": True, "suppress": 5, **AGES, **DRAWS},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_shuffled_file_gives_the_same_table(spells, tmp_path, settings):
     assert_same(*both(spells, tmp_path / "spells.parquet", **settings))
 
 
+@pytest.mark.slow
 def test_text_with_dates(spells, tmp_path):
     born = pd.Timestamp("1930-01-01") + pd.to_timedelta(spells["id"] % 900, "D")
     dates = {
@@ -70,6 +79,7 @@ def test_text_with_dates(spells, tmp_path):
     assert_same(*both(rows, tmp_path / "spells.csv", follow_up_end="2025-01-01", **AGES))
 
 
+@pytest.mark.slow
 def test_parts_may_lack_groups_moves_and_spells(spells, tmp_path, monkeypatch):
     monkeypatch.setattr(partitioning, "PART_ROWS", 12)
     rows = spells[spells["id"] <= 90]

@@ -88,10 +88,20 @@ def both(path, formula=None, **settings):
         ("age", {"interval": "bayes"}, {}),
         ("age", {"where": "wave<8,sex=female", "ages": "72:100"}, {}),
         ("age + sex", {"strata": "region", "cluster": "area", "weight": "w"}, {"by": "sex"}),
-        ("age", {"cluster": "area", "where": "area<9", "interval": "bootstrap"}, {}),
+        pytest.param(
+            "age",
+            {"cluster": "area", "where": "area<9", "interval": "bootstrap"},
+            {},
+            marks=pytest.mark.slow,
+        ),
         (None, {"strata": "region", "where": "sex=male", "interval": "delta", "draws": None}, {}),
         ("sex", {"year": "year", "periods": "2000,2005,2009", "follow_up_end": 2011}, {}),
-        ("age + sex", {"follow_up_end": "last-wave", "alive": "blank"}, {}),
+        pytest.param(
+            "age + sex",
+            {"follow_up_end": "last-wave", "alive": "blank"},
+            {},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_messy_shuffled_file_gives_the_same_fit(messy, tmp_path, formula, settings, tables):
@@ -100,6 +110,7 @@ def test_a_messy_shuffled_file_gives_the_same_fit(messy, tmp_path, formula, sett
     assert_same(*models, **tables)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [{}, {"strata": "region"}, {"cluster": "area"}])
 def test_many_kinds_of_step_give_the_same_errors(panel, tmp_path, monkeypatch, design):
     monkeypatch.setattr(by_person, "FEW_KINDS", 0)
@@ -153,7 +164,7 @@ def test_many_parts_are_dealt_in_two_rounds(messy, tmp_path, monkeypatch):
     ("name", "written", "top"),
     [
         ("panel.csv", {}, ""),
-        ("panel.csv.gz", {"na_rep": "NA"}, ""),
+        pytest.param("panel.csv.gz", {"na_rep": "NA"}, "", marks=pytest.mark.slow),
         ("panel.txt", {"sep": ";", "decimal": ",", "lineterminator": "\r\n"}, "A register\r\n\r\n"),
     ],
 )

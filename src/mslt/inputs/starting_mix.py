@@ -46,7 +46,7 @@ def is_given(radix: options.Radix, living: Sequence[str]) -> bool:
     """Say whether `--radix` gives shares. Refuses a kind of mix that needs a fitted model."""
     kind = options.mix_kind(radix, living)
     if kind not in (None, "observed"):
-        commands = "mslt hazards" if kind == "stable" else "mslt panel or mslt hazards"
+        commands = "mslt panel or " * (kind != "stable") + "mslt hazards or spells --formula"
         raise MsltError(
             f"--radix {radix} needs {commands}. Here, give shares by state, as in --radix "
             f"{living[0]}=1."

@@ -141,7 +141,7 @@ def test_xarray_has_the_reasons_and_each_groups_own_draws():
     pytest.importorskip("xarray")
     found = suppressed().to_xarray().sel(start="all", state="total", age=50)
     assert found["reason"].values.tolist() == ["", "", "", "Suppressed: under 20 deaths", ""]
-    assert found["draws"].std("draw", ddof=1).values == pytest.approx(
+    assert found["draws"].std("draw", ddof=1, skipna=False).values == pytest.approx(
         found["se"].values, nan_ok=True
     )
 

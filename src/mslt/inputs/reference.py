@@ -99,7 +99,7 @@ def _read_reference(
     rates = _rates_by_cause(tidy, matching.columns, given.per or 1.0)
     keys = list(matching.columns)
     parts = [own for _, own in rates.groupby(keys, observed=True)] if keys else [rates]
-    cells = pd.concat([own.index.to_frame()[:1] for own in parts], ignore_index=True)
+    cells = pd.concat([own.index.to_frame().head(1) for own in parts], ignore_index=True)
     mapping, tables, shares = _matched_causes(sheet, list(rates.columns), causes), [], []
     for own in parts:
         ages, values = own.index.get_level_values("age").to_numpy(dtype=float), own.to_numpy()

@@ -1,0 +1,152 @@
+"""Analytic errors beside 10,000 draws, and how often their 95% intervals hold the truth.
+
+`pytest -m slow -s tests/delta/test_coverage.py` prints the figures.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, special
+
+import mslt
+
+from support import frame
+
+pytestmark = pytest.mark.slow
+STATES, SEXES = np.array(["healthy", "disabled", "dead"]), np.array(["f", "m"])
+RATES = np.array([[[0, 0.10, 0.04], [0.20, 0, 0.14]], [[0, 0.08, 0.07], [0.18, 0, 0.20]]])
+MIX, YEARS, SAMPLES = {"healthy": 0.75, "disabled": 0.25}, 8, 1000
+TABLE = {"by": "sex", "ages": f"70:{69 + YEARS}", "close": "stop"}
+DESIGN = {"weight": "weight", "strata": "stratum", "cluster": "cluster"}
+REWARDS = frame("from,to,reward\ndisabled,,30\nhealthy,disabled,8")
+
+
+def simulate(random, size, likeness):
+    """Return spells at constant rates, with late entry and censoring.
+
+    The people of a cluster share part of each normal score. That leaves each one's law as it is.
+    """
+    cluster = np.arange(size) // 10
+
+    def chances():
+        own, shared = random.standard_normal((2, size))
+        return special.ndtr(np.sqrt(likeness) * shared[cluster] + np.sqrt(1 - likeness) * own)
+
+    sex, age = np.arange(size) % 2, 70.0 + random.integers(1, 4, size) * (random.random(size) < 0.3)
+    last = np.minimum(age + random.integers(4, 14, size), 70 + YEARS)
+    state, weight, parts = 1 * (chances() < MIX["disabled"]), random.uniform(0.5, 2, size), []
+    people = {"id": np.arange(size), "sex": SEXES[sex], "cluster": cluster, "stratum": cluster % 5}
+    while (is_seen := (state < 2) & (age < last)).any():
+        rates = RATES[sex, state % 2]
+        end = (age - np.log(chances()) / rates.sum(axis=1)).round(6) + 1e-6
+        to = np.where(chances() * rates.sum(axis=1) < rates[:, 2], 2, 1 - state % 2)
+        spell = {"age_start": age, "age_end": np.minimum(end, last), "from": STATES[state]}
+        spell["to"] = np.where(end < last, STATES[to], None)
+        parts.append(pd.DataFrame(people | spell).assign(weight=weight, last=last)[is_seen])
+        age, state = end, np.where(is_seen, to, state)
+    return pd.concat(parts).sort_values(["id", "age_start"], ignore_index=True)
+
+
+def visits(spells, dated):
+    """Return everyone's state on each birthday, and their death: dated, or at the next one."""
+    ages = spells.merge(pd.DataFrame({"age": 70.0 + np.arange(YEARS + 1)}), how="cross")
+    is_last = (ages["age"] == ages["age_end"]) & ages["to"].isna()
+    seen = ages[(ages["age_start"] <= ages["age"]) & ((ages["age"] < ages["age_end"]) | is_last)]
+    died = spells[spells["to"] == "dead"]
+    died = died.assign(age=died["age_end"] if dated else np.ceil(died["age_end"]), state="dead")
+    rows = pd.concat([seen.assign(state=seen["from"]), died]).sort_values(["id", "age"])
+    return rows[["id", "sex", "age", "state", *DESIGN.values()]]
+
+
+def counted(make, **settings):
+    """Counts take their starting mix as known, and people as independent."""
+
+    def table(spells, **intervals):
+        events = mslt.from_spells(spells, **TABLE, **settings).details["events"]
+        return make(events, by="sex", close="stop", radix=MIX, **intervals)
+
+    return table
+
+
+def from_spells(**settings):
+    return lambda spells, **kind: mslt.from_spells(spells, **TABLE, **DESIGN, **settings, **kind)
+
+
+def fitted(fit, formula, rows, **settings):
+    def table(spells, **intervals):
+        return fit(rows(spells), formula, **DESIGN, **settings, **intervals).life_table(**TABLE)
+
+    return table
+
+
+BY_DURATION = {"max_duration": 2, "duration_in": "disabled", "first_spell": "zero"}
+METHODS = {
+    "rates": counted(mslt.from_rates),
+    "durations": counted(mslt.from_durations, **BY_DURATION),
+    "spells": from_spells(),
+    "spells by duration": from_spells(**BY_DURATION),
+    "aalen-johansen": from_spells(method="aalen-johansen"),
+    "spells regression": fitted(mslt.fit_spells, "age + sex", lambda spells: spells),
+    "hazards": fitted(mslt.fit_hazards, "sex", lambda spells: visits(spells, True)),
+    "panel logit": fitted(mslt.fit_panel, "age + sex", lambda spells: visits(spells, False)),
+    "panel shares": fitted(mslt.fit_panel, None, lambda spells: visits(spells, False), by="sex"),
+}
+
+
+def sample(name, random, size):
+    return simulate(random, size, 0.0 if name in ("rates", "durations") else 0.2)
+
+
+def results(table):
+    found = [
+        table.expectancy([70, 74]),
+        table.measure("share"),
+        table.measure("reward", rewards=REWARDS, discount=0.03),
+        table.contrast("sex=f", "sex=m"),
+        table.contrast("sex=f", "sex=m", kind="ratio"),
+    ]
+    return pd.concat(each.rename(columns={"years": "value"}) for each in found)
+
+
+def truth(name):
+    """A panel's table has the exact probabilities of a year, and its moves in the middle."""
+    values, column, make = RATES, "rate", mslt.from_rates
+    if name.startswith("panel"):
+        generators = np.pad(RATES, [(0, 0), (0, 1), (0, 0)])
+        generators -= generators.sum(axis=2, keepdims=True) * np.eye(3)
+        values, column, make = (
+            linalg.expm(generators)[:, :2],
+            "probability",
+            mslt.from_probabilities,
+        )
+    rows = [
+        (SEXES[sex], 70 + age, STATES[i], STATES[j], value)
+        for (sex, i, j), value in np.ndenumerate(values)
+        for age in range(YEARS)
+        if i != j
+    ]
+    rows = pd.DataFrame(rows, columns=["sex", "age", "from", "to", column])
+    return results(make(rows, by="sex", close="stop", radix=MIX))["value"].to_numpy()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_errors_are_within_five_per_cent_of_those_from_10000_draws(name):
+    # Aalen-Johansen holds every draw of every step, so its sample must be smaller.
+    spells = sample(name, np.random.default_rng(1), 3000 if name == "aalen-johansen" else 20_000)
+    analytic = results(METHODS[name](spells, interval="delta"))["se"].to_numpy()
+    drawn = results(METHODS[name](spells, draws=10_000, seed=1))["se"].to_numpy()
+    ratios = analytic / drawn
+    print(f"\n{name}: {len(ratios)} ratios from {ratios.min():.3f} to {ratios.max():.3f}")
+    np.testing.assert_allclose(ratios, 1, atol=0.05)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_coverage(name):
+    random, true, held = np.random.default_rng(2), truth(name), []
+    for _ in range(SAMPLES):
+        found = results(METHODS[name](sample(name, random, 2000), interval="delta"))
+        held.append(found["lower"].le(true) & found["upper"].ge(true))
+    coverage = np.mean(held, axis=0)
+    print(f"\n{name}: {coverage.min():.1%} to {coverage.max():.1%}, mean {coverage.mean():.1%}")
+    assert coverage.min() >= 0.92
+    assert coverage.max() <= 0.98

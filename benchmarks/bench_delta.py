@@ -1,65 +1,61 @@
-"""`--interval delta` beside the estimate alone, from a file to the expectancies."""
+"""`--interval delta` beside the estimate alone, in processor time."""
 
+import resource
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import mslt
 
+from bench_memory import simulated_counts
 from bench_spells import simulated_spells
-from bench_tables import simulated_rates
-from harness import Seconds, median_times, peak_megabytes, report
+from harness import Seconds, command, measured_command, median_times, report
 
 GROUPS, PEOPLE = 1000, 641_000
-STATES = np.array(["healthy", "mild", "severe", "dead"])
 
 
-def simulated_counts(groups, states, width):
-    """Events and exposure from age 40 to 100, with recovery."""
-    rates = simulated_rates(groups)[:, ::width]
-    cells = group, age, origin, to = np.nonzero(rates)
-    events = np.random.default_rng(1).poisson(2000 * rates[cells])
-    columns = {"area": group, "age": 40 + width * age, "from": STATES[origin], "to": STATES[to]}
-    rows = pd.DataFrame(columns).assign(events=events, exposure=2000)
-    return rows[(origin < states) & ((to < states) | (to == 3))]
+def processor_time(work):
+    def used():
+        both = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+        return sum(each.ru_utime + each.ru_stime for each in both)
+
+    started = used()
+    work()
+    return Seconds(used() - started)
 
 
-def compare(make, path, most=None, repeats=5, **settings):
-    """Report processor time, which does not reward the use of a second core."""
+def compare(what, estimate, whole, repeats, most=None):
+    works = [partial(processor_time, work) for work in (estimate, whole)]
+    without, with_intervals = median_times(*works, repeats=repeats)
+    report(f"{what}, the estimate", without, "s")
+    report("  with intervals", with_intervals, "s")
+    report("  ratio", with_intervals / without, "times as long", most=most)
 
-    def timed(**intervals):
-        started = time.process_time()
-        found = make(path, **settings, **intervals).expectancy()
-        assert not intervals or (found["se"] > 0).any()
-        return Seconds(time.process_time() - started)
 
-    works = timed, lambda: timed(interval="delta")
-    median_times(*works, repeats=1)
-    estimate, whole = median_times(*works, repeats=repeats)
-    report("the estimate", estimate, "s")
-    report("with intervals", whole, "s")
-    report("ratio", whole / estimate, "times as long", most=most)
+def run(name, make, rows, most, repeats, **settings):
+    """Time the command, which has the target, and then the same work without starting Python."""
+    print(f"mslt {name}: {len(rows):,} rows, {settings}")
+    with tempfile.TemporaryDirectory() as folder:
+        path, out = Path(folder) / "input.csv", Path(folder) / "result.csv"
+        rows.to_csv(path, index=False)
+        flags = [name, path, "--out", out, *(f"--{k}={v}" for k, v in settings.items())]
+        report("peak memory", measured_command(*flags, "--interval=delta")[1], "MB")
+        assert pd.read_csv(out).query("state == 'total'")["se"].gt(0).all()
+        compare("the command", command(*flags), command(*flags, "--interval=delta"), repeats, most)
+        if repeats > 1:
+            works = (partial(make, path, **settings, interval=kind) for kind in (None, "delta"))
+            compare("in Python", *(lambda w=work: w().expectancy() for work in works), repeats)
 
 
 def main(scale=1):
-    with tempfile.TemporaryDirectory() as folder:
-        path, repeats = Path(folder) / "input.csv", 5 if scale == 1 else 1
-        for states, width in ((2, 5), (3, 1)):
-            rows = simulated_counts(round(GROUPS * scale), states, width)
-            rows.to_csv(path, index=False)
-            print(f"rates: {rows['area'].nunique():,} groups, {states} states, {len(rows):,} rows")
-            compare(mslt.from_rates, path, 1.5, repeats, by="area")
-        rows = simulated_spells(round(PEOPLE * scale))
-        rows.to_csv(path, index=False)
-        print(f"spells: {len(rows):,} rows")
-        compare(mslt.from_spells, path, 2, repeats, ages="60:89")
-        report("peak memory", peak_megabytes(), "MB")
-        if scale <= 1:
-            print("The same by Aalen-Johansen")
-            compare(mslt.from_spells, path, None, 1, ages="60:89", method="aalen-johansen")
+    repeats = 5 if scale == 1 else 1
+    run("rates", mslt.from_rates, simulated_counts(round(GROUPS * scale)), 1.5, repeats, by="area")
+    spells = simulated_spells(round(PEOPLE * scale))
+    run("spells", mslt.from_spells, spells, 2, repeats, ages="60:89")
+    if scale <= 1:
+        run("spells", mslt.from_spells, spells, None, 1, ages="60:89", method="aalen-johansen")
 
 
 if __name__ == "__main__":

@@ -78,6 +78,10 @@ class _ChainWalk(Walk):
     def _steps(self) -> Intervals:
         return self.chain.intervals()
 
+    @cached_property
+    def _nudged(self) -> Floats:
+        return np.ascontiguousarray(nudges(self._steps.p).swapaxes(1, 2))
+
     def years(self) -> Floats:
         years, size = self._steps.y, self.layout.shape[1]
         return years if self.chain.size == size else years @ np.eye(size)[self.states]
@@ -95,7 +99,10 @@ class _ChainWalk(Walk):
         return recursion.backward(self._steps.p[:, 0, steps], gains)
 
     def changes(self, later: Floats) -> Floats:
-        return nudges(self._steps.p[:, :, : later.shape[1]]) @ later[:, None]
+        # With the nudges stacked as rows, each step is one product and not N.
+        change = self._nudged[:, : later.shape[1]]
+        product = change.reshape(*change.shape[:2], -1, change.shape[-1]) @ later
+        return product.reshape(*change.shape[:-1], -1).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -283,6 +290,10 @@ class Derivatives:
 
     def __add__(self, other: "Derivatives") -> "Derivatives":
         return Derivatives(*map(np.add, vars(self).values(), vars(other).values()))
+
+    def summed(self, sums: Floats) -> "Derivatives":
+        """Turn the M values into some `sums` (M, any) of them."""
+        return Derivatives(*(np.tensordot(each, sums, 1) for each in vars(self).values()))
 
     def as_shares(self) -> "Derivatives":
         """Divide by the last of the M values, and drop it."""

@@ -5,14 +5,20 @@ until the series converges and doubled back on `P - I`, which keeps slow rates a
 very fast ones.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from mslt.arrays import Floats
 from mslt.core.compiling import RADIUS, SERIES
-from mslt.core.parallel import worth_compiling
+from mslt.core.parallel import spans, worth_compiling
 
 # Above this many states BLAS beats the unrolled kernels.
 KERNEL_STATES = 12
+# NumPy multiplies many small matrices fastest when each entry lies beside the same one of the next
+# matrix, in batches that stay in the cache.
+LANE_STATES, FEWEST_IN_LANES, MOST_IN_LANES = 4, 2_000, 4_096
 # An eigenvalue this close to 0 or below it leaves a matrix without a usable logarithm.
 LEAST_EIGENVALUE = 1e-10
 # Square roots bring a matrix this close to the identity, where so many terms give its logarithm.
@@ -47,22 +53,41 @@ def exp_and_integral(q: Floats, widths: Floats | float) -> tuple[Floats, Floats]
 
     `widths` broadcasts against `q.shape[:-2]`.
     """
+    size = q.shape[-1]
+    if size > LANE_STATES or q.size < FEWEST_IN_LANES * size**2:
+        return _by_series(q, widths, np.matmul)
+    leading = np.broadcast_shapes(q.shape[:-2], np.shape(widths))
+    matrices = np.broadcast_to(q, (*leading, size, size)).reshape(-1, size, size)
+    widths, (p, y) = np.broadcast_to(widths, leading).ravel(), np.empty((2, *matrices.shape))
+    for some in spans(len(matrices), MOST_IN_LANES):
+        lanes = np.asfortranarray(matrices[some])
+        p[some], y[some] = _by_series(lanes, widths[some], partial(np.einsum, "nij,njk->nik"))
+    return p.reshape(*leading, size, size), y.reshape(*leading, size, size)
+
+
+def _by_series(
+    q: Floats, widths: Floats | float, times: Callable[[Floats, Floats], Floats]
+) -> tuple[Floats, Floats]:
     identity = np.eye(q.shape[-1])
     norms = np.abs(q).sum(axis=-1).max(axis=-1) * widths
     halvings = np.maximum(np.frexp(norms / RADIUS)[1], 0)
     step = np.ldexp(widths, -halvings)[..., None, None]
     a = q * step
-    a2 = a @ a
-    a3, a4 = a2 @ a, a2 @ a2
+    a2 = times(a, a)
+    a3, a4 = times(a2, a), times(a2, a2)
 
     def cubic(first: int) -> Floats:
         c0, c1, c2, c3 = SERIES[first : first + 4]
-        return c0 * identity + c1 * a + c2 * a2 + c3 * a3
+        total = c1 * a
+        total += c0 * identity
+        total += c2 * a2
+        total += c3 * a3
+        return total
 
     series = cubic(12)
     for first in (8, 4, 0):
-        series = cubic(first) + a4 @ series
-    change, integral = a @ series, step * series
+        series = cubic(first) + times(a4, series)
+    change, integral = times(a, series), step * series
     for doubling in range(int(halvings.max(initial=0))):
         due = halvings > doubling
         w, y = change[due], integral[due]

@@ -48,10 +48,10 @@ Found = Iterator[tuple[int, Walk, Derivatives]]
 
 def _expectancy(cohort: Cohort, view: View, by_birth: bool = False) -> Found:
     walk = walk_of(cohort, view.until)
-    totals = gained(walk, view.add_up(walk.years()))
+    totals, sums = gained(walk, walk.years()), view.add_up(np.eye(len(view.living)))
     starts = Starts.of(walk, len(totals.ahead), by_birth)
     for place, step in enumerate(view.at.tolist()):
-        yield place, walk, derivatives(walk, totals, starts, step)
+        yield place, walk, derivatives(walk, totals, starts, step).summed(sums)
 
 
 def _share(cohort: Cohort, view: View, by_birth: bool = False) -> Found:

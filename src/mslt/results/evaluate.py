@@ -223,7 +223,8 @@ def _chunk(
     draws = data.draws if question.measure.intervals else 0
     is_analytic = bool(draws) and data.interval == "analytic"
     draws *= not is_analytic or question.measure.name in analytic.MEASURES
-    cells = (cells or _cells(data)) * max(draws, 1)
+    # Nudged copies are few, and NumPy is done with them before compiled code would have loaded.
+    cells = (cells or _cells(data)) * (1 if data.is_nudged else max(draws, 1))
     view, question = question.view(data, block), question.of_groups(block.groups[groups])
     sampling = data.sampling_of(block.groups[groups])
     return _Chunk(

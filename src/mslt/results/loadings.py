@@ -44,6 +44,12 @@ class Loadings:
 
     def variances(self, slopes: Floats) -> Floats:
         """Return (G, R), given every group's `slopes` (G, any, R)."""
+        if self.influence is None and {len(each) for each in self.factors} == {slopes.shape[1]}:
+            places, factors = np.array(self.places), np.array(self.factors)
+            before = np.maximum.accumulate(np.where(factors != 0, places, -1), axis=1)[:, :-1]
+            # Where no estimate comes twice, the squares add up, for all groups at once.
+            if ((places[:, 1:] > before) | (factors[:, 1:] == 0)).all():
+                return (factors[:, None] ** 2 @ slopes**2)[:, 0]
         return np.array([self.covariance([g], [own])[0, 0] for g, own in enumerate(slopes)])
 
     def record(self) -> dict[str, Any]:

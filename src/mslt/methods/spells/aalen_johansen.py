@@ -9,7 +9,7 @@ from mslt import limits, options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core.recursion import forward
 from mslt.core.schedules import ProbabilitySchedule
-from mslt.inputs.grid import Grid, make_grid
+from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Failures
 from mslt.inputs.starting_mix import is_given, replicate_mixes, starting_mix
 from mslt.methods.spells.counts import ENOUGH, TableAges, by_group
@@ -173,7 +173,8 @@ def _followed_to(curve: _Curve, mix: Floats, possible: Bools) -> float:
 
 def _grid(knots: Floats, shown: Floats) -> Grid:
     places = np.searchsorted(knots, shown[shown < knots[-1] - AGE_TOLERANCE])
-    return replace(make_grid(knots[:-1], np.diff(knots), "stop"), shown=places)
+    # The limit on a table's ages is not for these steps, of which each move has its own.
+    return Grid(knots[:-1], np.diff(knots), "stop", places)
 
 
 def _source(

@@ -25,9 +25,6 @@ from mslt.core.pieces import Intervals, cut
 from mslt.core.present_values import Valuation
 from mslt.core.splitting import SplitDurations
 
-# Numbers closer than this, relative to their size, differ by rounding error alone.
-ROUNDING = 4e-15
-
 
 @dataclass(frozen=True)
 class Walk(ABC):
@@ -67,7 +64,13 @@ class Walk(ABC):
     def weighed(self, people: Floats, changes: Floats) -> Floats:
         """Sum `changes` over `people` (G, steps, B, C), by duration: (G, N, steps, D, B, M)."""
         members = np.eye(len(self.layout))[self.durations].T
-        return (people[:, None, :, None] * members[:, None]) @ changes[:, :, :, None]
+        apart = people[:, :, None] * members[:, None]
+        apart = apart.reshape(*people.shape[:2], -1, len(self.states))
+        # With the nudges side by side as columns, each step is one product and not N.
+        columns = np.moveaxis(changes, 1, -2)
+        product = apart @ columns.reshape(*columns.shape[:3], -1)
+        product = product.reshape(*product.shape[:2], len(members), -1, *columns.shape[3:])
+        return np.moveaxis(product, -2, 1)
 
 
 @dataclass(frozen=True)
@@ -178,9 +181,7 @@ def walk_of(cohort: Cohort, until: float | None, chain: Chain | None = None) -> 
 
 def nudges(values: Floats) -> Floats:
     """Subtract the estimate from its nudged copies: (G, 1 + N, ...) gives (G, N, ...)."""
-    change = values[:, 1:] - values[:, :1]
-    change *= np.abs(change) > ROUNDING * np.abs(values[:, :1])
-    return change
+    return values[:, 1:] - values[:, :1]
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def generator_matrix(rates: Floats) -> Floats:
     """Build `Q` (..., S, S) from rates (..., S, S + K): its diagonal is minus all exits."""
     states = np.arange(rates.shape[-2])
     q = rates[..., : len(states)].copy()
-    q[..., states, states] -= rates.sum(axis=-1)
+    q[..., states, states] -= np.einsum("...j->...", rates)
     return q
 
 
@@ -90,9 +90,14 @@ def _by_series(
     change, integral = times(a, series), step * series
     for doubling in range(int(halvings.max(initial=0))):
         due = halvings > doubling
-        w, y = change[due], integral[due]
-        integral[due] = 2 * y + w @ y
-        change[due] = 2 * w + w @ w
+        if times is np.matmul:
+            w, y = change[due], integral[due]
+            integral[due] = 2 * y + w @ y
+            change[due] = 2 * w + w @ w
+        else:
+            # Picking matrices out of the lanes takes longer than multiplying them all.
+            for each in (integral, change):
+                each += due[:, None, None] * (each + times(change, each))
     return change + identity, integral
 
 

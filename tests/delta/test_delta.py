@@ -117,6 +117,14 @@ def test_a_fixed_value_has_no_error_and_an_unseen_move_a_blank_one():
     assert np.isnan(pick(found, start="well", state="ill")["se"])
 
 
+def test_a_value_that_is_zero_but_for_rounding_has_a_blank_error():
+    """In the example, no disabled woman recovers from age 100 on."""
+    table = mslt.from_spells(mslt.datasets.load("spells"), by="sex", width=5, interval="delta")
+    row = pick(table.expectancy(100), sex="female", start="disabled", state="healthy")
+    assert abs(row["years"]) < 1e-12
+    assert np.isnan(row["se"])
+
+
 @pytest.mark.parametrize("name", [*COUNTED, *MODELS])
 def test_a_saved_table_gives_the_same_errors_without_a_seed(run, cli, tmp_path, name):
     path, asked = tmp_path / "t.mslt", ("--contrast", "sex=female", "--versus", "sex=male")

@@ -1,37 +1,43 @@
-"""`--interval delta` beside the estimate alone, in processor time."""
+"""`--interval delta` beside the estimate alone."""
 
 import resource
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import mslt
 
 from bench_memory import simulated_counts
 from bench_spells import simulated_spells
-from harness import Seconds, command, measured_command, median_times, report
+from harness import command, measured_command, report
 
 GROUPS, PEOPLE = 1000, 641_000
 
 
-def processor_time(work):
-    def used():
-        both = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-        return sum(each.ru_utime + each.ru_stime for each in both)
+def clocks():
+    """Return the wall-clock time, and the processor time of this process and its children."""
+    both = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return np.array([time.perf_counter(), sum(each.ru_utime + each.ru_stime for each in both)])
 
-    started = used()
+
+def timed(work):
+    started = clocks()
     work()
-    return Seconds(used() - started)
+    return clocks() - started
 
 
 def compare(what, estimate, whole, repeats, most=None):
-    works = [partial(processor_time, work) for work in (estimate, whole)]
-    without, with_intervals = median_times(*works, repeats=repeats)
-    report(f"{what}, the estimate", without, "s")
-    report("  with intervals", with_intervals, "s")
-    report("  ratio", with_intervals / without, "times as long", most=most)
+    rounds = [[timed(estimate), timed(whole)] for _ in range(repeats)]
+    without, with_intervals = np.median(rounds, axis=0)
+    wall, processor = with_intervals / without
+    report(f"{what}, the estimate", without[0], "s")
+    report("  with intervals", with_intervals[0], "s")
+    report("  ratio", wall, "times as long", most=most)
+    report("  ratio of processor time", processor)
 
 
 def run(name, make, rows, most, repeats, **settings):
@@ -50,7 +56,7 @@ def run(name, make, rows, most, repeats, **settings):
 
 
 def main(scale=1):
-    repeats = 5 if scale == 1 else 1
+    repeats = 9 if scale == 1 else 1
     run("rates", mslt.from_rates, simulated_counts(round(GROUPS * scale)), 1.5, repeats, by="area")
     spells = simulated_spells(round(PEOPLE * scale))
     run("spells", mslt.from_spells, spells, 2, repeats, ages="60:89")

@@ -157,3 +157,18 @@ def test_merged_steps_equal_one_long_interval():
     p, y = recursion.merge_steps(fine.p, fine.y, np.array([0, 3]))
     assert_allclose(p, coarse.p, atol=1e-14)
     assert_allclose(y, coarse.y, atol=1e-14)
+
+
+@pytest.mark.parametrize("shape", [(5000,), (70, 61), (4200, 2)])
+def test_a_large_batch_gives_the_exponentials_of_its_small_parts(shape):
+    """Large batches are laid out entry by entry. Rates here need from 0 to 10 halvings."""
+    random = np.random.default_rng(1)
+    rates = random.lognormal(-2, 2, (*shape, 3, 4)) * (1 - np.eye(3, 4))
+    q, widths = exponential.generator_matrix(rates), random.uniform(0.1, 2, shape[-1])
+    found = np.reshape(exponential.exp_and_integral(q, widths), (2, -1, 3, 3))
+    q, widths = q.reshape(-1, 3, 3), np.broadcast_to(widths, shape).ravel()
+    parts = [
+        exponential.exp_and_integral(q[first : first + 500], widths[first : first + 500])
+        for first in range(0, len(q), 500)
+    ]
+    np.testing.assert_allclose(found, np.concatenate(parts, axis=1), 1e-10, 1e-14)

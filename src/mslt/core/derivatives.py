@@ -83,7 +83,8 @@ class _ChainWalk(Walk):
 
     @cached_property
     def _nudged(self) -> Floats:
-        return np.ascontiguousarray(nudges(self._steps.p).swapaxes(1, 2))
+        p = self._steps.p.swapaxes(1, 2)
+        return np.subtract(p[:, :, 1:], p[:, :, :1], order="C")
 
     def years(self) -> Floats:
         years, size = self._steps.y, self.layout.shape[1]
@@ -207,7 +208,9 @@ def gained(walk: Walk, gains: Floats) -> Totals:
     """Return the totals of `gains` (G, 1 + N, A, C, M) in each step."""
     ahead = walk.backward(gains[:, 0])
     later = np.concatenate([ahead[:, 1:], 0 * ahead[:, :1]], axis=1)
-    return Totals(ahead, nudges(gains) + walk.changes(later), walk.forward)
+    own = walk.changes(later)
+    own += nudges(gains)
+    return Totals(ahead, own, walk.forward)
 
 
 def found(walk: Walk, marks: Floats) -> Totals:
@@ -294,7 +297,9 @@ class Derivatives:
 
     def summed(self, sums: Floats) -> "Derivatives":
         """Turn the M values into some `sums` (M, any) of them."""
-        return Derivatives(*(np.tensordot(each, sums, 1) for each in vars(self).values()))
+        # The nudges lie last in memory but for the values, so in that order nothing is copied.
+        by_step = np.moveaxis(np.tensordot(np.moveaxis(self.by_step, 1, -2), sums, 1), -2, 1)
+        return Derivatives(self.values @ sums, by_step, self.by_mix @ sums)
 
     def as_shares(self) -> "Derivatives":
         """Divide by the last of the M values, and drop it."""

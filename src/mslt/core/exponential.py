@@ -6,7 +6,6 @@ very fast ones.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -57,12 +56,19 @@ def exp_and_integral(q: Floats, widths: Floats | float) -> tuple[Floats, Floats]
     if size > LANE_STATES or q.size < FEWEST_IN_LANES * size**2:
         return _by_series(q, widths, np.matmul)
     leading = np.broadcast_shapes(q.shape[:-2], np.shape(widths))
-    matrices = np.broadcast_to(q, (*leading, size, size)).reshape(-1, size, size)
-    widths, (p, y) = np.broadcast_to(widths, leading).ravel(), np.empty((2, *matrices.shape))
-    for some in spans(len(matrices), MOST_IN_LANES):
-        lanes = np.asfortranarray(matrices[some])
-        p[some], y[some] = _by_series(lanes, widths[some], partial(np.einsum, "nij,njk->nik"))
+    # A batch is a few ages of all tables, since an age's matrices need about as many halvings.
+    matrices = np.broadcast_to(q, (*leading, size, size)).reshape(-1, leading[-1], size, size)
+    widths = np.broadcast_to(widths, leading).reshape(matrices.shape[:2])
+    p, y = np.empty((2, *matrices.shape))
+    for tables in spans(len(matrices), MOST_IN_LANES):
+        for ages in spans(leading[-1], MOST_IN_LANES // (tables.stop - tables.start)):
+            lanes, own = (np.asfortranarray(each[tables, ages]) for each in (matrices, widths))
+            p[tables, ages], y[tables, ages] = _by_series(lanes, own, _lane_product)
     return p.reshape(*leading, size, size), y.reshape(*leading, size, size)
+
+
+def _lane_product(first: Floats, second: Floats) -> Floats:
+    return np.asarray(np.einsum("...ij,...jk->...ik", first, second))
 
 
 def _by_series(
@@ -79,7 +85,7 @@ def _by_series(
     def cubic(first: int) -> Floats:
         c0, c1, c2, c3 = SERIES[first : first + 4]
         total = c1 * a
-        total += c0 * identity
+        np.einsum("...ii->...i", total)[...] += c0
         total += c2 * a2
         total += c3 * a3
         return total
@@ -97,7 +103,9 @@ def _by_series(
         else:
             # Picking matrices out of the lanes takes longer than multiplying them all.
             for each in (integral, change):
-                each += due[:, None, None] * (each + times(change, each))
+                more = times(change, each)
+                more += each
+                each += more if due.all() else more * due[..., None, None]
     return change + identity, integral
 
 

@@ -204,5 +204,9 @@ def _by_estimate(found: Derivatives, walk: Walk, grid: Grid, durations: int) -> 
         sums = np.add.reduceat(by_step, firsts, axis=2)
         by_step = np.zeros((*sums.shape[:2], len(grid.ages), *sums.shape[3:]))
         by_step[:, :, own] = sums
-    both = by_step, found.by_mix[:, :durations]
-    return np.concatenate([each.reshape(groups, -1, rows) for each in both], axis=1)
+    by_mix, size = found.by_mix[:, :durations].reshape(groups, -1, rows), by_step[0].size // rows
+    slopes = np.empty((groups, size + by_mix.shape[1], rows))
+    # Splitting axes gives a view, so the steps are copied only once.
+    slopes[:, :size].reshape(by_step.shape)[...] = by_step
+    slopes[:, size:] = by_mix
+    return slopes

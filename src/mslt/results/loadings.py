@@ -49,7 +49,7 @@ class Loadings:
             before = np.maximum.accumulate(np.where(factors != 0, places, -1), axis=1)[:, :-1]
             # Where no estimate comes twice, the squares add up, for all groups at once.
             if ((places[:, 1:] > before) | (factors[:, 1:] == 0)).all():
-                return (factors[:, None] ** 2 @ slopes**2)[:, 0]
+                return np.asarray(np.einsum("gn,gnr,gnr->gr", factors**2, slopes, slopes))
         return np.array([self.covariance([g], [own])[0, 0] for g, own in enumerate(slopes)])
 
     def record(self) -> dict[str, Any]:

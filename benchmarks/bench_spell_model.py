@@ -8,7 +8,7 @@ import numpy as np
 import mslt
 
 from bench_spells import simulated_spells
-from harness import has_r, measured_command, program, report
+from harness import has_r, measured_command, median_time, program, report
 
 PEOPLE = 720_000
 PEER = """
@@ -42,11 +42,14 @@ def main(scale=1):
         if scale > 1 or not has_r("survival"):
             return
         script.write_text(PEER)
+        fitted, _ = median_time(lambda: mslt.fit_spells(spells, "age + sex + score"))
         theirs, *effects = map(float, program("Rscript", script, data)().split())
         ours = mslt.load(saved).measure("coefficients").query("term == 'sex[T.male]'")
     np.testing.assert_allclose(ours["estimate"], effects, atol=1e-3)
     report("survSplit at each birthday and glm, without reading", theirs, "s")
-    report("ratio", theirs / seconds, "times faster", least=10)
+    report("fit_spells, without reading", fitted, "s")
+    report("ratio", theirs / fitted, "times faster", least=10)
+    report("ratio to our whole command", theirs / seconds, "times faster")
 
 
 if __name__ == "__main__":

@@ -222,3 +222,10 @@ def test_a_table_that_most_people_outlive_says_so_and_can_keep_to_the_data(spell
     truths = [ageing_survey.truth(male, until=70)["healthy", "total"] for male in (0, 1)]
     assert years(kept) == pytest.approx(np.mean(truths), abs=0.4)
     assert not noted(mslt.fit_spells(spells, "age", draws=0).life_table().notes, "Warning")
+
+
+def test_the_longer_pieces_of_a_large_sample_give_the_same_fit(spells, monkeypatch):
+    usual = mslt.fit_spells(spells, "age + sex", draws=0).coefficients["estimate"]
+    monkeypatch.setattr("mslt.methods.spells.regression.MANY_SPELLS", 100)
+    large = mslt.fit_spells(spells, "age + sex", draws=0).coefficients["estimate"]
+    assert 0 < (large - usual).abs().max() < 1e-5

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mslt.stats.resampling import Clusters, Resampling, normal_draws
+from mslt.stats.resampling import Clusters, Resampling, normal_draws, products, tally
 
 from support import design_covariance
 
@@ -52,3 +52,12 @@ def test_normal_draws_allow_a_singular_covariance():
     draws = normal_draws(covariance, 20_000, np.random.default_rng(1))
     np.testing.assert_allclose(draws[:, 0], 2 * draws[:, 1], atol=1e-6)
     np.testing.assert_allclose(np.cov(draws.T), covariance, atol=0.16)
+
+
+@pytest.mark.parametrize("cells", [10, 200])
+def test_products_of_long_blocks_whether_sparse_or_not(cells):
+    random = np.random.default_rng(1)
+    dense, cell = random.normal(size=(5000, 2)), random.integers(cells, size=5000)
+    counted = tally(np.arange(5000), cell, random.random(5000), 5000, cells)
+    whole = np.hstack([dense, counted.toarray()])
+    np.testing.assert_allclose(products([dense, counted]), whole.T @ whole, atol=1e-9)

@@ -30,6 +30,8 @@ class Dependence:
         The values at which a term may jump or bend; and the numbers at whose multiples it may.
     is_curved
         Whether some term changes between those values too.
+    is_bent
+        Whether some term may be other than a straight line there.
     is_steep
         Whether some term may be infinitely steep at 0.
     """
@@ -38,6 +40,7 @@ class Dependence:
     jumps: set[float] = field(default_factory=set)
     periods: set[float] = field(default_factory=set)
     is_curved: bool = False
+    is_bent: bool = False
     is_steep: bool = False
 
     @classmethod
@@ -93,6 +96,11 @@ class Dependence:
                 self.is_steep = True
             case ast.BinOp(_, ast.Pow(), power):
                 self.is_steep |= not isinstance(getattr(power, "value", None), int)
+        match node:
+            case ast.Call(ast.Name(name)):
+                self.is_bent |= name not in ("I", "center", "scale")
+            case ast.BinOp(op=ast.Pow() | ast.Mult() | ast.Div()):
+                self.is_bent = True
         for child in ast.iter_child_nodes(node):
             if isinstance(child, ast.expr):
                 self._visit(child)

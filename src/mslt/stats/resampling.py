@@ -22,6 +22,8 @@ Totals: TypeAlias = Any
 Scheme = Literal["bootstrap", "normal", "bayes"]
 
 BATCH_FACTORS = 1_000_000
+# With this share of cells filled, dense products are the faster ones.
+DENSE_FROM, ROWS_AT_ONCE = 0.05, 4096
 MOST_IN_BATCH = 100
 # The rank of supplied replicates is sought among at most so many of them, and of their units.
 MOST_RANKED = 150, 3000
@@ -301,6 +303,18 @@ class Resampling:
 
 def products(parts: Sequence[Totals]) -> Floats:
     """Return the sums over units of the products of all the columns of several blocks."""
+    rows, columns = parts[0].shape[0], sum(part.shape[1] for part in parts)
+    if rows > ROWS_AT_ONCE and sum(part.size for part in parts) > DENSE_FROM * rows * columns:
+        by_row = [part if isinstance(part, np.ndarray) else part.tocsr() for part in parts]
+
+        def square(some: slice) -> Floats:
+            block = np.hstack([_dense(part[some]) for part in by_row])
+            return block.T @ block
+
+        total: Floats = np.zeros((columns, columns))
+        for some in parallel.spans(rows, ROWS_AT_ONCE):
+            total += square(some)
+        return total
     size = range(len(parts))
     upper = {(i, j): _dense(parts[i].T @ parts[j]) for i in size for j in size[i:]}
     return np.block([[upper[i, j] if i <= j else upper[j, i].T for j in size] for i in size])

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Three nodes on five years integrate a rate that rises by 10% a year to one part in 10^8.
 ORDER, LONGEST_PIECE = 3, 5.0
+# On ten years, to one part in a million. Large samples try that where log rates are linear.
+LONGEST_STRAIGHT = 10.0
 # A move at an exact age belongs to the time that ends there.
 JUST_BEFORE = 10 * AGE_TOLERANCE
 
@@ -87,7 +89,12 @@ class Nodes:
 
 
 def place_nodes(
-    spells: Spells, covariates: pd.DataFrame, scales: Sequence[Scale], living: int, parts: int = 1
+    spells: Spells,
+    covariates: pd.DataFrame,
+    scales: Sequence[Scale],
+    living: int,
+    parts: int,
+    is_large: bool,
 ) -> Nodes:
     """Cut spells wherever a term jumps, and put nodes on each of `parts` parts of each piece."""
     from scipy.sparse import csr_array
@@ -102,7 +109,9 @@ def place_nodes(
         spell = spell[piece]
     is_curved = any(scale.dependence.is_curved for scale in scales)
     if is_curved:
-        piece, start, end = _divided(start, end, parts * np.ceil((end - start) / LONGEST_PIECE))
+        is_bent = any(scale.dependence.is_bent for scale in scales)
+        longest = LONGEST_STRAIGHT if is_large and not is_bent else LONGEST_PIECE
+        piece, start, end = _divided(start, end, parts * np.ceil((end - start) / longest))
         spell = spell[piece]
     ages, years = (each.ravel() for each in gauss_nodes(start, end, ORDER if is_curved else 1))
     spell, ended = np.repeat(spell, len(ages) // len(spell)), np.flatnonzero(spells.moved)

@@ -27,6 +27,7 @@ from mslt.stats.paths import Transitions
 # Pieces are cut finer while that changes some spells' expected events by more than this share.
 SETTLED, ROUGH = 1e-6, 1e-3
 PARTS, SPELLS_TRIED, MOST_NODES = (1, 3, 9), 2000, 5_000_000
+MANY_SPELLS = 200_000
 
 
 class SpellSample(NamedTuple):
@@ -42,7 +43,8 @@ class SpellSample(NamedTuple):
         if some is not None:
             spells, covariates = spells.take(some), covariates.iloc[some]
             scales = [scale.take(some) for scale in scales]
-        return place_nodes(spells, covariates, scales, len(self.histories.states.living), parts)
+        living, is_large = len(self.histories.states.living), len(self.covariates) > MANY_SPELLS
+        return place_nodes(spells, covariates, scales, living, parts, is_large)
 
 
 class Specification(NamedTuple):

@@ -203,13 +203,13 @@ def test_intervals_cover_the_truth():
     truth, starts = ageing_survey.truth(male=0, at=70), ["all", *LIVING]
     exact = np.array([[truth[start, state] for state in LIVING] for start in starts])
     covered = np.zeros(exact.shape)
-    for seed in range(400):
+    for seed in range(1000):
         model = mslt.fit_spells(ageing_survey.spells(2000, seed), "age + sex", draws=500, seed=seed)
         found = model.life_table({"sex": "f"}, ages="70:119").expectancy()
         lower, upper = (matrix(found, starts, LIVING, side) for side in ("lower", "upper"))
         covered += (lower <= exact) & (exact <= upper)
-    print(covered / 400)
-    assert ((covered >= 0.92 * 400) & (covered <= 0.98 * 400)).all()
+    print(covered / 1000)
+    assert ((covered >= 920) & (covered <= 980)).all()
 
 
 def test_a_table_that_most_people_outlive_says_so_and_can_keep_to_the_data(spells):
@@ -225,7 +225,7 @@ def test_a_table_that_most_people_outlive_says_so_and_can_keep_to_the_data(spell
 
 
 def test_the_longer_pieces_of_a_large_sample_give_the_same_fit(spells, monkeypatch):
-    usual = mslt.fit_spells(spells, "age + sex", draws=0).coefficients["estimate"]
+    usual = mslt.fit_spells(spells, "age + sex", draws=0).coefficients
     monkeypatch.setattr("mslt.methods.spells.regression.MANY_SPELLS", 100)
     large = mslt.fit_spells(spells, "age + sex", draws=0).coefficients["estimate"]
-    assert 0 < (large - usual).abs().max() < 1e-5
+    assert 0 < ((large - usual["estimate"]) / usual["se"]).abs().max() < 1e-3

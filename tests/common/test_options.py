@@ -114,22 +114,18 @@ def check_acts(run, baselines, command, option):
     assert is_said or is_refused or (after.status == 0 and after.out != before.out), after.err
 
 
-@pairs_of(
-    lambda command: (
-        command.flags
-        if command is commands.RATES
-        else [
-            each for each in command.flags if each not in flags.DELIVERY or each in command.options
-        ]
-    )
-)
+def first_with(option):
+    return next(command for command in METHODS.values() if option in command.flags)
+
+
+@pairs_of(lambda command: [each for each in command.flags if first_with(each) is command])
 def test_each_flag_acts_or_is_said_to_do_nothing(run, baselines, command, option):
     check_acts(run, baselines, command, option)
 
 
 @pytest.mark.slow
-@pairs_of(lambda command: [each for each in command.flags if each in flags.DELIVERY])
-def test_so_does_each_question(run, baselines, command, option):
+@pairs_of(lambda command: [each for each in command.flags if first_with(each) is not command])
+def test_so_it_does_in_every_other_command(run, baselines, command, option):
     check_acts(run, baselines, command, option)
 
 

@@ -33,7 +33,9 @@ def as_rows(rates):
 
 
 def with_mslt(rows, **settings):
-    return mslt.from_rates(rows, **settings).expectancy().query("state != 'total'")
+    return (
+        mslt.from_rates(rows, **settings).expectancy().query("state != 'total' and start != 'all'")
+    )
 
 
 def drawn_with_scipy(events, draws):

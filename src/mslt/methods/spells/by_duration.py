@@ -220,8 +220,8 @@ def _reworded(histories: EventHistories, data: TableData, block: Block, gap: Gap
     if gap.cell == ENDLESS:
         problem = (
             f"at some duration nobody{group} dies or moves on from age "
-            f"{number(block.grid.ages[-1])}, so the expectancy is infinite. End --ages earlier, "
-            "lower --max-duration, or use --close stop."
+            f"{number(block.grid.ages[-1])}, so the expectancy is infinite. Lower the last age "
+            "of --ages, lower --max-duration, or use --close stop."
         )
     else:
         problem = (

@@ -103,12 +103,13 @@ def test_a_shared_effect_by_hand(statistic):
     assert statistic(model, "parameters") == 3
 
 
-def test_a_calendar_step_inside_an_interval_by_hand():
+@pytest.mark.parametrize("step", ["I(year >= 2000.5)", "I(year - 1995 >= 5.5)"])
+def test_a_calendar_step_inside_an_interval_by_hand(step):
     # Before mid-2000 there are 1.5 + 0.25 + 1 years and one death; after it 2.5 + 0.75 and one.
     rows = [(1, 60, 1999, "A"), (1, 64, 2003, "A"), (2, 80, 2000.25, "A"), (2, 81, 2001.25, "dead")]
     rows += [(3, 70, 1998, "A"), (3, 71, 1999, "dead")]
     data = pd.DataFrame(rows, columns=["id", "age", "year", "state"])
-    model = fit(data, "I(year >= 2000.5)", year="year")
+    model = fit(data, step, year="year")
     for year, expected in ((2000, 2.75), (2001, 3.25)):
         assert years(model.life_table({"year": year}, radix="A")) == pytest.approx(expected)
 

@@ -63,7 +63,8 @@ def test_the_default_table_runs_on_until_nobody_is_left(model, generator, fitted
 
 
 @pytest.mark.parametrize(
-    ("formula", "jump", "first"), [("I(age >= 65)", 65, 60), ("I(age >= 62.3)", 62.3, 60.25)]
+    ("formula", "jump", "first"),
+    [("I(age >= 65)", 65, 60), ("I(age >= 62.3)", 62.3, 60.25), ("I(age - 60 > 2.3)", 62.3, 60.25)],
 )
 def test_an_age_effect_advances_in_the_fit_and_in_the_table(formula, jump, first):
     # Before the jump, 1 death in 50 years lived: 0.02. After it, 1 in 20: 0.05. Person 1's gap

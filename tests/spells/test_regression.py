@@ -75,6 +75,22 @@ def test_a_move_at_an_exact_age_belongs_to_the_ages_before():
     assert np.exp(estimates(model, "well", "ill").cumsum()) == pytest.approx([1 / 4.5, 1 / 5.5])
 
 
+@pytest.mark.parametrize(
+    ("term", "before", "after"),
+    [
+        ("I(age - 60 >= 2.3)", 2.3 + 1, 7.7),
+        ("I(year - 2000 >= 5.5)", 5.5 + 1, 4.5),
+        ("I(12 * duration > 15)", 1.25 + 1, 8.75),
+    ],
+)
+def test_a_step_in_a_shifted_or_scaled_time_by_hand(term, before, after):
+    # Both enter at 60, in 2000. One dies a year later, before the step, and one after ten years.
+    rows = frame("id,age_start,age_end,year,from,to\n1,60,61,2000,a,dead\n2,60,70,2000,a,dead")
+    settings = {"first_spell": "new"} if "duration" in term else {"year": "year"}
+    model = mslt.fit_spells(rows, term, draws=0, **settings)
+    assert np.exp(estimates(model, "a", "dead").cumsum()) == pytest.approx([1 / before, 1 / after])
+
+
 def test_gompertz_rates_match_the_closed_form(spells):
     own, start, end, dies = stays(spells)
     male = own["sex"].eq("m").to_numpy()

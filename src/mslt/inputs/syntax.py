@@ -45,8 +45,8 @@ class Syntax:
         The variables anywhere inside `C(...)`.
     terms
         The variables of each term.
-    abrupt
-        The variables in which a term may jump, bend or run to infinity.
+    factors
+        The syntax tree of each factor, with the columns' own names.
     """
 
     text: str
@@ -55,7 +55,7 @@ class Syntax:
     dummies: frozenset[str]
     grouped: frozenset[str]
     terms: tuple[frozenset[str], ...]
-    abrupt: frozenset[str]
+    factors: tuple[ast.expr, ...]
 
     def restore(self, text: str) -> str:
         """Put back what the aliases stand for."""
@@ -87,7 +87,7 @@ def check(formula: str) -> Syntax:
     for term, found in zip(terms, parts, strict=True):
         for factor in term.factors:
             if factor.eval_method.value == "lookup":
-                found.variable(factor.expr)
+                found.factors.append(ast.Name(found.variable(factor.expr)))
             elif factor.eval_method.value == "python":
                 found.check(factor.expr)
     return Syntax(
@@ -97,7 +97,7 @@ def check(formula: str) -> Syntax:
         frozenset(name for found in parts for name in found.dummies),
         frozenset(name for found in parts for name in found.grouped),
         tuple(frozenset(found.variables) for found in parts),
-        frozenset(name for found in parts for name in found.abrupt),
+        tuple(tree for found in parts for tree in found.factors),
     )
 
 
@@ -167,17 +167,20 @@ class _Checker:
     variables: dict[str, None] = field(default_factory=dict)
     dummies: set[str] = field(default_factory=set)
     grouped: set[str] = field(default_factory=set)
-    abrupt: set[str] = field(default_factory=set)
+    factors: list[ast.expr] = field(default_factory=list)
     learning: set[str] = field(default_factory=set)
 
     def check(self, expression: str) -> None:
         self.learning.clear()
         try:
             tree = ast.parse(expression.strip(), mode="eval").body
-            used = self._visit(tree)
-            self.abrupt |= set() if all(map(_is_smooth, ast.walk(tree))) else used
+            self._visit(tree)
         except (SyntaxError, RecursionError):
             raise self._refusal(f"cannot be read at {expression}") from None
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = _restore(node.id, self.aliases).strip("`")
+        self.factors.append(tree)
 
     def variable(self, name: str) -> str:
         """Record the column that a name or an alias stands for."""
@@ -248,17 +251,6 @@ class _Checker:
             self.grouped |= used
             self.dummies |= used if isinstance(operands[0], ast.Name) else set()
         return used
-
-
-def _is_smooth(node: ast.AST) -> bool:
-    match node:
-        case ast.Call(ast.Name(name)):
-            return name in ("I", "ns", "cr", "poly", "center", "scale")
-        case ast.BinOp(_, ast.Pow(), right):
-            return isinstance(right, ast.Constant) and isinstance(right.value, int)
-        case ast.BinOp(_, ast.Div(), right):
-            return isinstance(right, ast.Constant)
-    return not isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
 
 
 def _is_modest(exponent: ast.expr) -> bool:

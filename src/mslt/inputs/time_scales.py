@@ -1,11 +1,9 @@
 """How formulas depend on a variable that advances with time: where they jump, and if they curve."""
 
 import ast
-import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-import formulaic
 import numpy as np
 
 from mslt import limits
@@ -18,6 +16,7 @@ from mslt.phrases import number
 WIDEST_SPAN = 2_000
 # Towards a point where a term has no slope, as log(duration) at 0, pieces shrink by halves.
 GRADED = 0.5 ** np.arange(-2, 22)
+WHOLE_YEARS = (1.0, 0.0)
 
 
 @dataclass
@@ -26,8 +25,10 @@ class Dependence:
 
     Attributes
     ----------
-    jumps, periods
-        The values at which a term may jump or bend; and the numbers at whose multiples it may.
+    jumps
+        The values at which a term may jump or bend.
+    periods
+        Series of such values, each as the distance between them and one of them.
     is_curved
         Whether some term changes between those values too.
     is_bent
@@ -38,7 +39,7 @@ class Dependence:
 
     names: Collection[str]
     jumps: set[float] = field(default_factory=set)
-    periods: set[float] = field(default_factory=set)
+    periods: set[tuple[float, float]] = field(default_factory=set)
     is_curved: bool = False
     is_bent: bool = False
     is_steep: bool = False
@@ -46,13 +47,9 @@ class Dependence:
     @classmethod
     def of(cls, formulas: Iterable[str], names: Collection[str]) -> "Dependence":
         found = cls(names)
-        for checked in map(syntax.check, formulas):
-            factors = {f for term in formulaic.Formula(checked.text) for f in term.factors}
-            for factor in factors:
-                tree = ast.parse(factor.expr.strip(), mode="eval").body
-                for node in (each for each in ast.walk(tree) if isinstance(each, ast.Name)):
-                    node.id = checked.restore(node.id).strip("`")
-                found._visit(tree)
+        for formula in formulas:
+            for factor in syntax.check(formula).factors:
+                found._visit(factor)
         return found
 
     @property
@@ -62,36 +59,49 @@ class Dependence:
     def cuts(self, low: float, high: float) -> Floats:
         """Return the values, strictly between two, at which to cut time."""
         found = [np.array([*self.jumps]), GRADED[: len(GRADED) * self.is_steep]]
-        for period in self.periods:
+        for period, one in self.periods:
             limits.check("ages", int((high - low) / period))
-            found.append(period * np.arange(np.ceil(low / period), high / period))
+            first, last = (low - one) / period, (high - one) / period
+            found.append(one + period * np.arange(np.ceil(first), last))
         values = np.unique(np.concatenate(found).round(9))
         return values[(values > low + AGE_TOLERANCE) & (values < high - AGE_TOLERANCE)]
+
+    def years(self, low: float, high: float) -> Floats:
+        """Return the whole years and the jumps, strictly between two values."""
+        check_span(low, high)
+        return replace(self, periods={*self.periods, WHOLE_YEARS}, is_steep=False).cuts(low, high)
 
     def _visit(self, node: ast.expr) -> None:
         if not any(self._is_time(each) for each in ast.walk(node)):
             return
         match node:
-            case ast.Compare(a, _, [b]) | ast.Compare(b, _, [a]) if self._is_time(a) and (
-                (value := _constant(b)) is not None
-            ):
-                self.jumps.add(value)
+            case ast.Compare(a, _, [b]) if self._add_crossing(a, b):
                 return
-            case ast.BinOp(a, ast.FloorDiv(), b) if self._is_time(a) and (value := _constant(b)):
-                self.periods.add(abs(value))
+            case ast.BinOp(a, ast.FloorDiv(), b) if self._add_multiples(a, b):
                 return
             case ast.Call(ast.Name("C"), [a, *_]) if self._is_time(a):
-                self.periods.add(1.0)
+                self.periods.add(WHOLE_YEARS)
                 return
             case ast.Name():
                 self.is_curved = True
+            case ast.BinOp(a, ast.Mod(), b) if self._add_multiples(a, b):
+                pass
+            case ast.Call(ast.Name("min" | "max"), [a, b]) if self._add_crossing(a, b):
+                pass
+            case ast.Call(ast.Name("abs"), [a]) if self._add_crossing(a, ast.Constant(0)):
+                pass
             case (
                 ast.Compare()
                 | ast.BinOp(op=ast.FloorDiv() | ast.Mod())
                 | ast.Call(ast.Name("abs" | "min" | "max"))
             ):
-                self.periods.add(1.0)
-                self.jumps |= {v for each in ast.walk(node) if (v := _constant(each)) is not None}
+                # The place is not known. These are the likely ones.
+                self.periods.add(WHOLE_YEARS)
+                self.jumps |= {v for e in ast.walk(node) if (v := self._constant(e)) is not None}
+            case ast.Call(ast.Name("bs"), [a, *_], given) if "degree" in {k.arg for k in given}:
+                for knots in (each.value for each in given if each.arg == "knots"):
+                    for knot in getattr(knots, "elts", ()):
+                        self._add_crossing(a, knot)
             case ast.Call(ast.Name("log" | "sqrt")):
                 self.is_steep = True
             case ast.BinOp(_, ast.Pow(), power):
@@ -105,36 +115,56 @@ class Dependence:
             if isinstance(child, ast.expr):
                 self._visit(child)
 
+    def _add_crossing(self, a: ast.expr, b: ast.expr) -> bool:
+        """Record where two sides are equal, if both are straight lines in time."""
+        line = self._line(ast.BinOp(a, ast.Sub(), b))
+        if line is None or not line[0]:
+            return False
+        self.jumps.add(-line[1] / line[0])
+        return True
+
+    def _add_multiples(self, a: ast.expr, b: ast.expr) -> bool:
+        """Record where `a` is a multiple of `b`, if they are a straight line and a number."""
+        line, divisor = self._line(a), self._constant(b)
+        if line is None or not line[0] or not divisor:
+            return False
+        self.periods.add((abs(divisor / line[0]), -line[1] / line[0]))
+        return True
+
+    def _line(self, node: ast.AST) -> tuple[float, float] | None:
+        """Return the slope and intercept of a straight line in time, such as (year - 2000) / 10."""
+        match node:
+            case ast.Name() if self._is_time(node):
+                return 1.0, 0.0
+            case ast.Constant(value=int() | float() as value):
+                return 0.0, float(value)
+            case ast.Call(ast.Name("I"), [inner]) | ast.UnaryOp(ast.UAdd(), inner):
+                return self._line(inner)
+            case ast.UnaryOp(ast.USub(), inner):
+                return self._line(ast.BinOp(ast.Constant(0), ast.Sub(), inner))
+            case ast.BinOp(left, op, right) if (a := self._line(left)) and (b := self._line(right)):
+                match op:
+                    case ast.Add():
+                        return a[0] + b[0], a[1] + b[1]
+                    case ast.Sub():
+                        return a[0] - b[0], a[1] - b[1]
+                    case ast.Mult() if not (a[0] and b[0]):
+                        return a[0] * b[1] + a[1] * b[0], a[1] * b[1]
+                    case ast.Div() if b[1] and not b[0]:
+                        return a[0] / b[1], a[1] / b[1]
+        return None
+
+    def _constant(self, node: ast.AST) -> float | None:
+        line = self._line(node)
+        return None if line is None or line[0] else line[1]
+
     def _is_time(self, node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in self.names
 
 
-def break_ages(formulas: Iterable[str], low: float, high: float) -> Floats:
-    """Return the ages, or calendar times, strictly between two at which a rate might jump or bend.
-
-    They are the whole years, and any number in a formula, such as the one in `I(age >= 62.5)`.
-    """
+def check_span(low: float, high: float) -> None:
     if high - low > WIDEST_SPAN:
         raise MsltError(
             f"Ages run from {number(low)} to {number(high)}. Give their unit with --time-unit, or "
             "list any code for a missing age in --missing."
         )
-    named = [float(text) for formula in formulas for text in re.findall(r"\d*\.\d+", formula)]
-    ages = np.union1d(np.arange(np.ceil(low), high), named)
-    return ages[(ages > low + AGE_TOLERANCE) & (ages < high - AGE_TOLERANCE)]
-
-
-def is_abrupt(formulas: Iterable[str], names: Collection[str]) -> bool:
-    """Say whether a rate might jump or bend in one of some variables."""
-    return any(not syntax.check(formula).abrupt.isdisjoint(names) for formula in formulas)
-
-
-def _constant(node: ast.AST) -> float | None:
-    """Return the value of a number or a fraction, such as 1/12."""
-    match node:
-        case ast.Constant(value=int() | float() as value):
-            return float(value)
-        case ast.BinOp(left, ast.Div(), right):
-            top, bottom = _constant(left), _constant(right)
-            return top / bottom if top is not None and bottom else None
-    return None

@@ -23,7 +23,7 @@ from mslt.core.schedules import (
 from mslt.errors import MsltError
 from mslt.inputs.grid import Grid
 from mslt.inputs.profiles import Profile, profile_matrices
-from mslt.inputs.time_scales import break_ages
+from mslt.inputs.time_scales import Dependence
 from mslt.notes import Note, warn
 from mslt.options import Close
 from mslt.phrases import number
@@ -296,8 +296,8 @@ class Dynamics:
             return replace(steps, nodes=np.round(steps.nodes, 8))
         if not self.terms.have_age:
             return AgeSteps.whole(edges, 0.5)
-        breaks = break_ages(self.terms.formulas, edges[0], edges[-1])
-        cut = np.union1d(np.round(edges, 9), breaks)
+        age, span = Dependence.of(self.terms.formulas, self.terms.age_names), edges[[0, -1]]
+        cut = np.unique([*np.round(edges, 9), *age.years(*span), *age.cuts(*span)])
         return AgeSteps.halved(
             subdivide(cut, parts[np.searchsorted(edges, cut[1:] - AGE_TOLERANCE) - 1])
         )

@@ -7,6 +7,7 @@ import numpy as np
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.stats.newton import newton
 from mslt.stats.splines import expected, likelihood
+from mslt.stats.stretches import numbered
 
 ORIGIN, TOP_AGE = 80.0, 110.0
 # Deaths that do not clearly rise with age get a normal prior on the slope, about a usual one.
@@ -28,9 +29,10 @@ class Law:
         """
         spans = np.where(np.isinf(widths), np.where(ages < TOP_AGE, OPEN_YEARS, 1.0), widths)
         pieces = np.ceil(spans - AGE_TOLERANCE).astype(np.int64)
-        firsts, own = np.cumsum(pieces) - pieces, np.repeat(np.arange(len(ages)), pieces)
+        own, place = numbered(pieces)
+        firsts = np.flatnonzero(place == 0)
         lengths = (spans / pieces)[own]
-        middles = ages[own] + (np.arange(len(own)) - firsts[own] + 0.5) * lengths
+        middles = ages[own] + (place + 0.5) * lengths
         linear = parameters[..., :1] + parameters[..., 1:] * (middles - ORIGIN)
         force = expected(linear.clip(-50.0, 10.0), self.is_logistic)
         before = np.cumsum(force * lengths, axis=-1) - force * lengths

@@ -17,6 +17,7 @@ from mslt.inputs.grid import WIDTH_TOLERANCE, Grid
 from mslt.methods.durations.rows import EVERY_STATE, DurationRows
 from mslt.notes import Note
 from mslt.phrases import listing, number
+from mslt.stats.stretches import numbered
 
 
 def look_up(values: Floats, index: Ints) -> Floats:
@@ -103,8 +104,8 @@ def place(rows: DurationRows, frame: Lattice, codes: Ints, first_entry: int = 0)
         row = np.flatnonzero(chosen & used)
         start = np.nan_to_num(first[row]).astype(np.int64)
         lengths = np.nan_to_num(after[row], nan=1).astype(np.int64) - start
-        offsets = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-        row, duration = np.repeat(row, lengths), np.repeat(start, lengths) + offsets
+        own, place = numbered(lengths)
+        row, duration = row[own], start[own] + place
         origin = np.maximum(moves.origin, 0)
         cell = (
             group[row],

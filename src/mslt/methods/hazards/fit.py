@@ -27,7 +27,7 @@ from mslt.inputs.histories import VisitColumns
 from mslt.inputs.records import read_covariates
 from mslt.inputs.sample_mix import FEW_PEOPLE, MixFit, Sightings, fit_mix
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
-from mslt.inputs.time_scales import break_ages, is_abrupt
+from mslt.inputs.time_scales import Dependence, check_span
 from mslt.inputs.visits import VisitOptions, read_visits
 from mslt.io.reading import Data, ReadOptions, read
 from mslt.io.sheet import Sheet
@@ -289,26 +289,17 @@ def _cut(
 
     The first are single years of time, so that a model does not depend on how it is integrated.
     """
-    used, born = set(covariates_in(formulas)), intervals.born
-    breaks = break_ages(formulas, *intervals.age_span)
+    check_span(*intervals.age_span)
     if model.months is not None:
         return (embedded_pieces(intervals, model.months),) * 2
-    clocks: list[tuple[Sequence[str], Floats, Floats | None]] = []
-    if model.advancing and used.intersection(model.age_names):
-        clocks.append((model.age_names, breaks, None))
-    if born is not None and used.intersection(model.calendar):
-        times = born + intervals.ages
-        clocks.append(
-            (
-                model.calendar,
-                break_ages(formulas, times.min(), (times + intervals.lengths).max()),
-                born,
-            )
-        )
-    yearly = smooth = Stretches.whole(intervals)
-    for names, cuts, zero in clocks:
-        yearly = yearly.cut_at(cuts, zero)
-        smooth = smooth.cut_at(cuts, zero) if is_abrupt(formulas, names) else smooth
+    yearly = smooth = whole = Stretches.whole(intervals)
+    scales = (model.age_names if model.advancing else (), None), (model.calendar, intervals.born)
+    clocks = [(d, born) for names, born in scales if (d := Dependence.of(formulas, names)).is_used]
+    for dependence, born in clocks:
+        zero = 0.0 if born is None else born
+        span = (zero + whole.low).min(), (zero + whole.high).max()
+        yearly = yearly.cut_at(dependence.years(*span), born)
+        smooth = smooth.cut_at(dependence.cuts(*span), born)
     plain = continuous_pieces(intervals, yearly, halved=False)
     return plain, continuous_pieces(intervals, smooth.shortened(), halved=True) if clocks else plain
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mslt import limits
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.arrays import Floats, Ints
 from mslt.core.schedules import GAUSS
 from mslt.methods.hazards.intervals import VisitIntervals
 from mslt.stats.paths import Paths
+from mslt.stats.stretches import cut, divided, numbered
 
 # Months of unequal length, and ages rounded to two decimals, stay this near to whole months.
 MONTH_TOLERANCE = 0.15
@@ -42,23 +42,14 @@ class Stretches(NamedTuple):
 
     def cut_at(self, cuts: Floats, born: Floats | None = None) -> "Stretches":
         """Cut at some ages; or at calendar times, given when each interval's person was `born`."""
-        zero = np.zeros(len(self.low)) if born is None else born[self.interval_of]
-        first = np.searchsorted(cuts, zero + self.low + AGE_TOLERANCE)
-        inside = np.maximum(np.searchsorted(cuts, zero + self.high - AGE_TOLERANCE) - first, 0)
-        own, place = _number(inside + 1)
-        edges, at = np.concatenate([[-np.inf], cuts, [np.inf]]), first[own] + place
-        return Stretches(
-            self.interval_of[own],
-            np.where(place == 0, self.low[own], edges[at] - zero[own]),
-            np.where(place == inside[own], self.high[own], edges[at + 1] - zero[own]),
-        )
+        zero = np.zeros(len(self.low)) if born is None else -born[self.interval_of]
+        own, low, high = cut(self.low, self.high, cuts, zero)
+        return Stretches(self.interval_of[own], low, high)
 
     def shortened(self) -> "Stretches":
         """Cut each long stretch into equal parts."""
-        counts = np.maximum(np.ceil((self.high - self.low) / LONGEST_STRETCH), 1).astype(np.int64)
-        own, place = _number(counts)
-        low, width = self.low[own], ((self.high - self.low) / counts)[own]
-        return Stretches(self.interval_of[own], low + place * width, low + (place + 1) * width)
+        own, low, high = divided(self.low, self.high, LONGEST_STRETCH)
+        return Stretches(self.interval_of[own], low, high)
 
 
 def continuous_pieces(intervals: VisitIntervals, stretches: Stretches, halved: bool) -> Pieces:
@@ -90,7 +81,7 @@ def embedded_pieces(intervals: VisitIntervals, months: int) -> Pieces:
         lengths = np.where(lengths.round() > 0, lengths.round(), lengths)
     steps, dated = lengths / months, intervals.ends_dated
     counts = np.maximum(np.ceil(steps - 1e-6), 1).astype(np.int64)
-    interval_of, place = _number(counts)
+    interval_of, place = numbered(counts)
     widths = np.minimum(np.where(dated, counts, steps)[interval_of] - place, 1.0)
     is_last = place == counts[interval_of] - 1
     fatal = (dated[interval_of] & is_last) | intervals.ends_undated[interval_of]
@@ -98,10 +89,3 @@ def embedded_pieces(intervals: VisitIntervals, months: int) -> Pieces:
     # Rounded, so that twelve steps of a month reach a birthday exactly.
     ages = np.round(intervals.ages[interval_of] + place * months / 12, 10)
     return Pieces(replace(paths, instant=np.zeros_like(paths.instant)), interval_of, ages)
-
-
-def _number(counts: Ints) -> tuple[Ints, Ints]:
-    """Return the whole that each part belongs to, and its place there, given each one's parts."""
-    limits.check("table cells", 5 * int(counts.sum()))
-    own = np.repeat(np.arange(len(counts)), counts)
-    return own, np.arange(len(own)) - (np.cumsum(counts) - counts)[own]

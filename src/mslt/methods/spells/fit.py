@@ -36,6 +36,7 @@ from mslt.phrases import count, fold, listing
 from mslt.rate_models.model import first_age
 from mslt.rate_models.sharing import SharedOption
 from mslt.rate_models.terms import MoveFormulas, formulas_by_move, read_move_formulas
+from mslt.stats.stretches import numbered
 
 AGE, YEAR = "age", "year"
 
@@ -277,12 +278,11 @@ def _starting_mix(
     first = np.ceil(spells.start - AGE_TOLERANCE)
     first -= ~histories.continues & (first > spells.start + AGE_TOLERANCE)
     counts = np.maximum(np.ceil(spells.end - AGE_TOLERANCE) - first, 0).astype(np.int64)
-    spell = np.repeat(np.arange(len(counts)), counts)
-    ages = np.arange(len(spell)) + (first - np.cumsum(counts) + counts)[spell]
+    spell, place = numbered(counts)
     seen = Sightings(
         histories.states.living,
         covariates.iloc[spell].reset_index(drop=True),
-        np.maximum(ages, spells.start[spell]),
+        np.maximum(first[spell] + place, spells.start[spell]),
         spells.origin[spell],
         survey.take(spell),
         time.age,

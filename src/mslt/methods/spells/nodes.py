@@ -12,6 +12,7 @@ from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.inputs.formula import collapse
 from mslt.inputs.time_scales import Dependence
+from mslt.stats import stretches
 from mslt.stats.event_rates import MoveRows, gauss_nodes
 from mslt.stats.spells import Spells
 
@@ -105,13 +106,13 @@ def place_nodes(
         inner = np.append(scale.dependence.cuts(low, min(high, scale.cap)), scale.cap)
         cuts.append(np.concatenate([[min(low, scale.cap)], inner[inner < high], [high]]))
         zero = np.where(scale.applies, scale.zero, np.inf)[spell]
-        piece, start, end = _cut(start, end, cuts[-1][1:-1], zero)
+        piece, start, end = stretches.cut(start, end, cuts[-1][1:-1], zero)
         spell = spell[piece]
     is_curved = any(scale.dependence.is_curved for scale in scales)
     if is_curved:
         is_bent = any(scale.dependence.is_bent for scale in scales)
         longest = LONGEST_STRAIGHT if is_large and not is_bent else LONGEST_PIECE
-        piece, start, end = _divided(start, end, parts * np.ceil((end - start) / longest))
+        piece, start, end = stretches.divided(start, end, longest, parts)
         spell = spell[piece]
     ages, years = (each.ravel() for each in gauss_nodes(start, end, ORDER if is_curved else 1))
     spell, ended = np.repeat(spell, len(ages) // len(spell)), np.flatnonzero(spells.moved)
@@ -139,29 +140,6 @@ def place_nodes(
     ends = start[:, None] + np.cumsum(years.reshape(len(start), -1), axis=1)
     stays = Stays(spell.astype(np.int32), row.astype(np.int32), years, ends.ravel())
     return Nodes(spells, frame, firsts, matrix, stays)
-
-
-def _cut(start: Floats, end: Floats, cuts: Floats, zero: Floats) -> tuple[Ints, Floats, Floats]:
-    """Cut at the ages `zero + cuts`. Returns each piece's source, start and end."""
-    first = np.searchsorted(cuts, start - zero + AGE_TOLERANCE, "right")
-    inside = np.maximum(np.searchsorted(cuts, end - zero - AGE_TOLERANCE) - first, 0)
-    source, place = _numbered(inside + 1)
-    at = np.append(cuts, 0.0)[first[source] + place] + zero[source]
-    ends = np.where(place == inside[source], end[source], at)
-    return source, np.where(place == 0, start[source], np.roll(ends, 1)), ends
-
-
-def _divided(start: Floats, end: Floats, parts: Floats) -> tuple[Ints, Floats, Floats]:
-    source, place = _numbered(parts.astype(np.int64))
-    width = ((end - start) / parts)[source]
-    starts = start[source] + place * width
-    return source, starts, starts + width
-
-
-def _numbered(counts: Ints) -> tuple[Ints, Ints]:
-    limits.check("table cells", 8 * int(counts.sum()))
-    source = np.repeat(np.arange(len(counts)), counts)
-    return source, np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
 
 
 def _read(scale: Scale, spell: Ints, ages: Floats, edges: Floats) -> Floats:

@@ -20,10 +20,12 @@ from mslt.core.cohorts import Cohort, MarkovCohort
 from mslt.core.durations import DurationCohort
 from mslt.core.durations import recursion as by_duration
 from mslt.core.durations.cohort import on_cells
+from mslt.core.exponential import LANE_STATES
 from mslt.core.moments import Payments
-from mslt.core.pieces import Intervals, cut
+from mslt.core.pieces import cut, join
 from mslt.core.present_values import Valuation
 from mslt.core.splitting import SplitDurations
+from mslt.core.tangents import Tangents, nudges, tangents
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,9 @@ class Walk(ABC):
     radix: Floats | None
 
     @abstractmethod
-    def years(self) -> Floats:
-        """Return the years (G, 1 + N, A, C, S) in each state during each step."""
+    def years(self, sums: Floats) -> tuple[Floats, Floats]:
+        """Return some `sums` (S, M) of the years in each state during each step, (G, A, C, M), and
+        what each nudge adds to them, (G, N, A, C, M)."""
 
     @abstractmethod
     def forward(self, start: Floats, first: int, last: int) -> Floats:
@@ -68,7 +71,7 @@ class Walk(ABC):
         apart = apart.reshape(*people.shape[:2], -1, len(self.states))
         # With the nudges side by side as columns, each step is one product and not N.
         columns = np.moveaxis(changes, 1, -2)
-        product = apart @ columns.reshape(*columns.shape[:3], -1)
+        product = _product(apart, columns.reshape(*columns.shape[:3], -1))
         product = product.reshape(*product.shape[:2], len(members), -1, *columns.shape[3:])
         return np.moveaxis(product, -2, 1)
 
@@ -78,35 +81,32 @@ class _ChainWalk(Walk):
     chain: Chain
 
     @cached_property
-    def _steps(self) -> Intervals:
-        return self.chain.intervals()
+    def _steps(self) -> Tangents:
+        p, y, dp, dy = map(join, zip(*map(tangents, self.chain.pieces), strict=True))
+        return Tangents(self.chain.aged(p), y, self.chain.aged(dp), dy)
 
-    @cached_property
-    def _nudged(self) -> Floats:
-        p = self._steps.p.swapaxes(1, 2)
-        return np.subtract(p[:, :, 1:], p[:, :, :1], order="C")
+    def _by_nudge(self, rows: Floats) -> Floats:
+        apart = rows.reshape(*rows.shape[:2], self.chain.size, -1, rows.shape[-1])
+        return np.moveaxis(apart, -2, 1)
 
-    def years(self) -> Floats:
-        years, size = self._steps.y, self.layout.shape[1]
-        return years if self.chain.size == size else years @ np.eye(size)[self.states]
+    def years(self, sums: Floats) -> tuple[Floats, Floats]:
+        sums = sums[self.states]
+        return _product(self._steps.y, sums), self._by_nudge(_product(self._steps.dy, sums))
 
     def forward(self, start: Floats, first: int, last: int) -> Floats:
         if first == last:
             return start[:, None]
-        return recursion.forward(self._steps.p[:, 0, first : last + 1], start)
+        return recursion.forward(self._steps.p[:, first : last + 1], start)
 
     def backward(self, gains: Floats) -> Floats:
         if gains.shape[1] == 1:
             return gains
         # The last step's probabilities are never read.
         steps = np.minimum(np.arange(gains.shape[1]), len(self.widths) - 1)
-        return recursion.backward(self._steps.p[:, 0, steps], gains)
+        return recursion.backward(self._steps.p[:, steps], gains)
 
     def changes(self, later: Floats) -> Floats:
-        # With the nudges stacked as rows, each step is one product and not N.
-        change = self._nudged[:, : later.shape[1]]
-        product = change.reshape(*change.shape[:2], -1, change.shape[-1]) @ later
-        return product.reshape(*change.shape[:-1], -1).swapaxes(1, 2)
+        return self._by_nudge(_product(self._steps.dp[:, : later.shape[1]], later))
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,9 @@ class _BlockWalk(Walk):
     steps: by_duration.DurationSteps
     members: Floats
 
-    def years(self) -> Floats:
-        return _joined(self.steps.y @ self.members)
+    def years(self, sums: Floats) -> tuple[Floats, Floats]:
+        years = _joined(self.steps.y @ (self.members @ sums))
+        return years[:, 0], nudges(years)
 
     def forward(self, start: Floats, first: int, last: int) -> Floats:
         start = start.reshape(*start.shape[:2], len(self.layout), -1).swapaxes(1, 2)
@@ -145,6 +146,14 @@ class _BlockWalk(Walk):
         """Turn (..., A, C, M) into (..., D, A, S, M)."""
         shape = *values.shape[:-2], *self.layout.shape[:2], values.shape[-1]
         return values.reshape(shape).swapaxes(-3, -4)
+
+
+def _product(first: Floats, second: Floats) -> Floats:
+    """Multiply stacks (G, A, any, any). Small matrices are fastest with steps last in memory."""
+    if first.shape[-1] > LANE_STATES:
+        return np.ascontiguousarray(first) @ np.ascontiguousarray(second)
+    sides = (np.ascontiguousarray(np.moveaxis(v, (-2, -1), (0, 1))) for v in (first, second))
+    return np.moveaxis(np.einsum("ij...,jk...->ik...", *sides), (0, 1), (-2, -1))
 
 
 def _joined(values: Floats) -> Floats:
@@ -180,11 +189,6 @@ def walk_of(cohort: Cohort, until: float | None, chain: Chain | None = None) -> 
     return _BlockWalk(widths, cells, states, durations, radix, steps, members)
 
 
-def nudges(values: Floats) -> Floats:
-    """Subtract the estimate from its nudged copies: (G, 1 + N, ...) gives (G, N, ...)."""
-    return values[:, 1:] - values[:, :1]
-
-
 @dataclass(frozen=True)
 class Totals:
     """Something that builds up along a life.
@@ -204,12 +208,12 @@ class Totals:
     forward: Callable[[Floats, int, int], Floats]
 
 
-def gained(walk: Walk, gains: Floats) -> Totals:
-    """Return the totals of `gains` (G, 1 + N, A, C, M) in each step."""
-    ahead = walk.backward(gains[:, 0])
+def gained(walk: Walk, gains: Floats, changes: Floats) -> Totals:
+    """Return the totals of `gains` (G, A, C, M) in each step, to which the nudges add `changes`."""
+    ahead = walk.backward(gains)
     later = np.concatenate([ahead[:, 1:], 0 * ahead[:, :1]], axis=1)
     own = walk.changes(later)
-    own += nudges(gains)
+    own += changes
     return Totals(ahead, own, walk.forward)
 
 
@@ -294,12 +298,6 @@ class Derivatives:
 
     def __add__(self, other: "Derivatives") -> "Derivatives":
         return Derivatives(*map(np.add, vars(self).values(), vars(other).values()))
-
-    def summed(self, sums: Floats) -> "Derivatives":
-        """Turn the M values into some `sums` (M, any) of them."""
-        # The nudges lie last in memory but for the values, so in that order nothing is copied.
-        by_step = np.moveaxis(np.tensordot(np.moveaxis(self.by_step, 1, -2), sums, 1), -2, 1)
-        return Derivatives(self.values @ sums, by_step, self.by_mix @ sums)
 
     def as_shares(self) -> "Derivatives":
         """Divide by the last of the M values, and drop it."""

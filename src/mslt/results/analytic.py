@@ -48,10 +48,10 @@ Found = Iterator[tuple[int, Walk, Derivatives]]
 
 def _expectancy(cohort: Cohort, view: View, by_birth: bool = False) -> Found:
     walk = walk_of(cohort, view.until)
-    totals, sums = gained(walk, walk.years()), view.add_up(np.eye(len(view.living)))
+    totals = gained(walk, *walk.years(view.add_up(np.eye(len(view.living)))))
     starts = Starts.of(walk, len(totals.ahead), by_birth)
     for place, step in enumerate(view.at.tolist()):
-        yield place, walk, derivatives(walk, totals, starts, step).summed(sums)
+        yield place, walk, derivatives(walk, totals, starts, step)
 
 
 def _share(cohort: Cohort, view: View, by_birth: bool = False) -> Found:
@@ -61,19 +61,20 @@ def _share(cohort: Cohort, view: View, by_birth: bool = False) -> Found:
 
 def _prevalence(cohort: Cohort, view: View, by_birth: bool = False) -> Found:
     walk = walk_of(cohort, view.until)
-    years = view.add_up(walk.years())
+    years, changes = walk.years(view.add_up(np.eye(len(view.living))))
     starts = Starts.of(walk, len(years), by_birth=True)
     if walk.radix is not None:
         starts = starts.take(slice(1, None) if by_birth else slice(0, 1))
     interval = np.searchsorted(view.shown, np.arange(len(walk.widths)), "right") - 1
     for place, own in enumerate(view.at_among_shown):
-        totals = gained(walk, years * (interval == own)[:, None, None])
+        is_then = (interval == own)[:, None, None]
+        totals = gained(walk, years * is_then, changes * is_then)
         yield place, walk, derivatives(walk, totals, starts, 0).as_shares()
 
 
 def _survival(cohort: Cohort, view: View) -> Found:
     walk = walk_of(cohort, view.until)
-    groups, draws, steps, cells, size = walk.years().shape
+    groups, draws, steps, cells, size = walk.years(np.eye(len(view.living)))[1].shape
     starts, members = Starts.of(walk, groups), view.add_up(np.eye(size)[walk.states])
     later = np.append(view.shown, steps) if view.ends_later else view.shown
     each = groups * draws * steps * max(cells, len(walk.layout) * (size + 1)) * members.shape[1]
@@ -205,7 +206,7 @@ def _by_estimate(found: Derivatives, walk: Walk, grid: Grid, durations: int) -> 
         by_step = np.zeros((*sums.shape[:2], len(grid.ages), *sums.shape[3:]))
         by_step[:, :, own] = sums
     by_mix, size = found.by_mix[:, :durations].reshape(groups, -1, rows), by_step[0].size // rows
-    slopes = np.empty((groups, size + by_mix.shape[1], rows))
+    slopes = np.moveaxis(np.empty((rows, groups, size + by_mix.shape[1])), 0, -1)
     # Splitting axes gives a view, so the steps are copied only once.
     slopes[:, :size].reshape(by_step.shape)[...] = by_step
     slopes[:, size:] = by_mix

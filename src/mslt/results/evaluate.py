@@ -27,6 +27,8 @@ from mslt.results.view import At, Combine, View, make_view
 from mslt.stats.delta import small_steps
 
 CHUNK_CELLS = 1_000_000
+# Nudged copies of this many cells stay in the cache, and reuse the memory of those before.
+NUDGED_CELLS = 500_000
 DRAWS_PER_CHUNK = 250
 UNDEFINED_DRAWS = Note(
     "undefined-draws",
@@ -134,9 +136,11 @@ def _tabulated(
     chunks, members, cells = [], [], _cells(data)
     for block in data.blocks:
         first = _chunk(data, question, block, slice(0, 1), cells)
-        per_group = block.source.cells * min(max(first.draws, 1), _draws_at_once(block.source))
+        # Nudged copies are taken a few groups at a time, and are not kept.
+        draws = min(first.draws, 1) if data.is_nudged else first.draws
+        per_group = block.source.cells * min(max(draws, 1), _draws_at_once(block.source))
         # All the draws of a chunk's rows are held for their percentiles.
-        held = first.draws * len(first.view.at) * len(first.view.sets) ** 2
+        held = draws * len(first.view.at) * len(first.view.sets) ** 2
         for groups in parallel.spans(len(block.groups), max(1, CHUNK_CELLS // (per_group + held))):
             sampling = data.sampling_of(block.groups[groups])
             asked = question.of_groups(block.groups[groups])
@@ -302,14 +306,22 @@ def _estimate(chunk: _Chunk, with_slopes: bool = False) -> Estimates:
 
 def _backward(chunk: _Chunk, values: Floats, with_slopes: bool) -> tuple[Floats, Floats | None]:
     """Return two draws that have each value's standard error, and one group's derivatives."""
-    loadings, question = chunk.sampling.loadings, chunk.question
+    loadings, question, first = chunk.sampling.loadings, chunk.question, chunk.groups.start
     assert loadings is not None
-    nudged = chunk.source.sample(chunk.groups, slice(0, chunk.draws))
-    asked = analytic.Backward(nudged, question.measure, chunk.view, question.options)
-    slopes = asked.slopes(values.size)[0] if with_slopes else None
-    variances = (
-        asked.variances(loadings) if slopes is None else loadings.covariance([0], [slopes])[0]
-    )
+
+    def asked(some: slice) -> analytic.Backward:
+        groups = slice(first + some.start, first + some.stop)
+        nudged = chunk.source.sample(groups, slice(0, chunk.draws))
+        view = chunk.view.of_groups(some)
+        return analytic.Backward(nudged, question.measure, view, question.options)
+
+    if with_slopes:
+        slopes = asked(slice(0, 1)).slopes(values.size)[0]
+        variances = loadings.covariance([0], [slopes])[0]
+    else:
+        spans = parallel.spans(len(values), NUDGED_CELLS // (chunk.source.cells * chunk.draws) + 1)
+        slopes = None
+        variances = np.vstack([asked(some).variances(loadings.take(some)) for some in spans])
     return values + small_steps(analytic.standard_errors(variances, values)[None]), slopes
 
 

@@ -24,8 +24,8 @@ class Loadings:
     factors: tuple[Floats, ...]
     influence: Influence | None = None
 
-    def take(self, groups: Ints) -> "Loadings":
-        chosen = groups.tolist()
+    def take(self, groups: Ints | slice) -> "Loadings":
+        chosen = np.arange(len(self.places))[groups].tolist()
         places, factors = ([each[g] for g in chosen] for each in (self.places, self.factors))
         return replace(self, places=tuple(places), factors=tuple(factors))
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mslt
+from mslt.methods.spells import influence
 
 from support import design_covariance, frame
 
@@ -247,6 +248,17 @@ def test_a_scenario_on_aalen_johansen_steps():
 
     asked = questions(63, 67)[:1]
     check_spells(histories(), asked, change, ages="60:64", width=2, method="aalen-johansen")
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": "stratum", "cluster": "psu"}])
+def test_spells_in_any_order_and_in_small_batches_give_the_same_errors(monkeypatch, design):
+    rows, settings = histories(), {"ages": "62:66", "width": 2, "weight": "w", "interval": "delta"}
+    whole = mslt.from_spells(rows, **settings, **design).expectancy()
+    monkeypatch.setattr(influence, "SPELLS_AT_ONCE", 7)
+    monkeypatch.setattr(influence, "SPELLS_PER_COLUMN", 0)
+    found = mslt.from_spells(rows.sample(frac=1, random_state=1), **settings, **design).expectancy()
+    both = whole.merge(found, on=["start", "state"])
+    np.testing.assert_allclose(both["se_x"], both["se_y"], 1e-6)
 
 
 @pytest.mark.parametrize("method", ["exponential", "aalen-johansen"])

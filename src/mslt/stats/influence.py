@@ -1,7 +1,7 @@
 """The covariance of sums of estimates, where there are too many estimates for a full matrix."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -77,9 +77,6 @@ class Influence:
         from scipy.sparse import csc_array
 
         return cls(steps, by_time, bounds, *map(csc_array, resampling.roots(totals)))
-
-    def squared(self) -> "Influence":
-        return replace(self, own=(self.own.T @ self.own).tocsc(), is_squared=True)
 
     def covariance(self, sides: Sequence[Sums]) -> Floats:
         """Return the covariances (sides, sides, R) of sums that each lie within one group."""

@@ -231,6 +231,29 @@ class Resampling:
         effects = np.sqrt(self.scale) * _moved(totals, self.supplied)[0]
         return effects, 0 * effects[:1]
 
+    def squared_roots(
+        self, totals: Callable[[slice], Totals], spans: Sequence[slice], jobs: int | None = None
+    ) -> tuple[Totals, Totals]:
+        """Return `U.T @ U` and `C` of `roots`, given the sparse `totals` of each span of units."""
+        from scipy.sparse import csr_array
+
+        if (supplied := self.supplied) is not None:
+            moved = parallel.map_threads(lambda s: _moved(totals(s), supplied[:, s])[0], spans, 1)
+            effects = csr_array(np.sqrt(self.scale) * sum(moved))
+            return effects.T @ effects, 0 * effects[:1]
+        stratum, corrections = self.clusters.stratum, self._corrections
+        scales = np.sqrt(corrections[stratum] / self._copies)
+
+        def square(some: slice) -> tuple[Totals, Totals]:
+            own = totals(some)
+            sums = members(stratum[some], len(corrections)) @ own
+            if (scales[some] != 1).any():
+                own.data *= scales[some].repeat(np.diff(own.indptr))
+            return own.T @ own, sums
+
+        squares, sums = map(sum, zip(*parallel.map_threads(square, spans, jobs), strict=True))
+        return squares, sums * np.sqrt(corrections * self._centring)[:, None]
+
     def share_covariance(self, cells: Ints, states: Ints, weights: Floats, shares: Floats) -> Any:
         """Return the sparse covariance (C * S, C * S) of the weighted shares (C, S) of states.
 
@@ -325,6 +348,14 @@ def tally(unit: Ints, cell: Ints, weights: Floats, units: int, cells: int) -> To
     from scipy import sparse
 
     return sparse.csr_array((weights, (unit, cell)), shape=(units, cells))
+
+
+def members(group: Ints, groups: int) -> Totals:
+    """Return the sparse (groups, rows) that sums rows by their `group`."""
+    from scipy import sparse
+
+    entries = np.ones(len(group)), group, np.arange(len(group) + 1)
+    return sparse.csc_array(entries, shape=(groups, len(group))).tocsr()
 
 
 def normal_draws(covariance: Floats, draws: int, random: np.random.Generator) -> Floats:

@@ -18,7 +18,7 @@ from mslt.inputs.records import read_people
 from mslt.inputs.streaming.partitioning import Parts
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
-from mslt.stats.resampling import Clusters, Resampling, tally
+from mslt.stats.resampling import Clusters, Resampling, members
 
 Matrix = Callable[[int], Any]
 TASKS = 16
@@ -131,7 +131,7 @@ class PeopleOnDisk:
         return squares, sparse.csr_array(layers.roots(sums)[1])
 
     def _by_cluster(self, matrix: Matrix, clusters: int, parts: Sequence[int]) -> Any:
-        return sum(_members(self.parts.load("units", p), clusters) @ matrix(p) for p in parts)
+        return sum(members(self.parts.load("units", p), clusters) @ matrix(p) for p in parts)
 
     def _by_stratum(
         self, matrix: Matrix, square: Callable[[Any], Any], scales: Floats, parts: Sequence[int]
@@ -148,12 +148,8 @@ class PeopleOnDisk:
             if len(scales) == 1:
                 sums += sparse.csr_array(np.bincount(own.indices, own.data, own.shape[1])[None])
             else:
-                sums += _members(stratum, len(scales)) @ own
+                sums += members(stratum, len(scales)) @ own
             if (scales != 1).any():
                 own.data *= scales[stratum].repeat(np.diff(own.indptr))
             squares += square(own)
         return squares, sums
-
-
-def _members(group: Ints, groups: int) -> Any:
-    return tally(group, np.arange(len(group)), np.ones(len(group)), groups, len(group))

@@ -1,6 +1,7 @@
 """`--interval delta`: what each person or cluster adds to the rates, and to the starting mix."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core.ordering import stable_order
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Failures
 from mslt.inputs.streaming.people import PeopleOnDisk
@@ -18,8 +20,11 @@ from mslt.methods.spells.rows import EventHistories
 from mslt.results.data import TableData
 from mslt.results.nudging import Counted, Estimated, with_analytic_errors
 from mslt.stats.influence import Influence
-from mslt.stats.resampling import Totals, tally
+from mslt.stats.resampling import Totals, members
 from mslt.stats.spells import Spells
+
+# Each batch of spells gives a matrix by column, so a table of many columns takes larger batches.
+SPELLS_AT_ONCE, SPELLS_PER_COLUMN = 32_000, 20
 
 
 class _Entries(NamedTuple):
@@ -52,13 +57,13 @@ def with_rate_errors(
         np.append(by_time, np.full(tracks.size, counts.widths[0])),
         (ages + 1) * durations * size * np.arange(groups + 1),
     )
-    entries = partial(_rate_entries, len(histories.states.names), counts, grid, tracks, per_year)
+    totals = partial(_rate_totals, len(histories.states.names), counts, grid, tracks, per_year)
     if people is None:
-        influence = _influence(histories, entries(histories.spells), *arrays).squared()
+        least = SPELLS_PER_COLUMN * (len(arrays[0]) + int(arrays[2][-1]))
+        squares, centres = _squared(histories, totals, max(SPELLS_AT_ONCE, least))
     else:
-        totals = partial(_of_part, people, entries, len(arrays[0]) + arrays[2][-1])
-        squares, centres = people.squared(totals)
-        influence = Influence(*arrays, squares.tocsc(), centres.tocsc(), is_squared=True)
+        squares, centres = people.squared(partial(_of_part, people, totals))
+    influence = Influence(*arrays, squares.tocsc(), centres.tocsc(), is_squared=True)
 
     rates = np.arange(events.size).reshape(events.shape)
     firsts = events.size + np.arange(tracks.size).reshape(tracks.shape)
@@ -83,40 +88,64 @@ def with_rate_errors(
     return with_analytic_errors(table, counted, influence)
 
 
-def _rate_entries(
-    size: int, counts: SpellCounts, grid: Grid, tracks: Ints, per_year: Floats, spells: Spells
-) -> list[_Entries]:
+def _rate_totals(
+    size: int,
+    counts: SpellCounts,
+    grid: Grid,
+    tracks: Ints,
+    per_year: Floats,
+    spells: Spells,
+    clusters: int,
+) -> Totals:
     """`tracks` (G, D, S) are the first knots. Within a step, the running total is a line."""
-    ages = counts.ages
+    from scipy.sparse import csr_array
+
+    ages, (_, steps, durations, moves) = counts.ages, per_year.shape
     spells = spells.within(ages[0], round(grid.end, 9))
-    if len(counts.durations) > 1:
+    duration: Ints | int = 0
+    if durations > 1:
         spells = spells.split(counts.durations, spells.entered)[0]
-    stayed = (spells.start + spells.end) / 2 - spells.entered
-    duration = np.searchsorted(counts.durations[1:], stayed)
-    track = per_year.size + tracks.size + tracks[spells.group, duration, spells.origin]
-    first, last = spells.intervals(ages)
-    entries, weight = [], spells.weight
+        stayed = (spells.start + spells.end) / 2 - spells.entered
+        duration = np.searchsorted(counts.durations[1:], stayed)
+    first_knot = per_year.size + tracks.size
+    track = first_knot + tracks[spells.group, duration, spells.origin]
+    (first, last), weight = spells.intervals(ages), spells.weight
+    columns, amounts = [], []
     for signed, age, step in ((-weight, spells.start, first), (weight, spells.end, last)):
         part = signed * (age - ages[step]) / counts.widths[step]
-        knots = track + step
-        entries += [
-            _Entries(spells.cluster, knots, signed - part),
-            _Entries(spells.cluster, knots + 1, part),
-        ]
-    moved = spells.moved
-    made = (spells.origin * size + spells.destination)[moved]
-    move = np.searchsorted(counts.origin * size + counts.destination, made)
-    cell = spells.group[moved], last[moved], duration[moved], move
-    places = np.asarray(np.ravel_multi_index(cell, per_year.shape))
-    return [*entries, _Entries(spells.cluster[moved], places, weight[moved] * per_year[cell])]
+        columns += [track + step, track + step + 1]
+        amounts += [signed - part, part]
+    numbers = np.zeros(size**2, dtype=np.int64)
+    numbers[counts.origin * size + counts.destination] = np.arange(moves)
+    move = numbers[spells.origin * size + spells.destination]
+    columns.append(((spells.group * steps + last) * durations + duration) * moves + move)
+    amounts.append(weight * spells.moved * np.append(per_year, 0.0)[columns[-1]])
+    # Every spell has as many entries, so none needs sorting.
+    entries = np.stack(amounts, axis=1).ravel(), np.stack(columns, axis=1).ravel()
+    shape = len(weight), first_knot + tracks.size * (steps + 1)
+    by_spell = csr_array((*entries, len(columns) * np.arange(len(weight) + 1)), shape)
+    return members(spells.cluster, clusters) @ by_spell
 
 
-def _of_part(
-    people: PeopleOnDisk, entries: Callable[[Spells], list[_Entries]], columns: int, part: int
-) -> Totals:
-    spells, size = people.parts.load("spells", part)
-    person, column, amounts = map(np.concatenate, zip(*entries(spells), strict=True))
-    return tally(person, column, amounts, size, columns)
+def _squared(
+    histories: EventHistories, totals: Callable[[Spells, int], Totals], at_once: int
+) -> tuple[Totals, Totals]:
+    """Take whole clusters, with about so many spells `at_once` that they stay in the cache."""
+    spells, survey = histories.spells, histories.survey
+    order = None if (np.diff(spells.cluster) >= 0).all() else stable_order(spells.cluster)
+    clusters = spells.cluster if order is None else spells.cluster[order]
+    edges = np.union1d(clusters[::at_once], [survey.resampling.units]).tolist()
+
+    def of(some: slice) -> Totals:
+        rows = np.arange(*np.searchsorted(clusters, [some.start, some.stop]))
+        own = spells.take(rows if order is None else order[rows])
+        return totals(replace(own, cluster=own.cluster - some.start), some.stop - some.start)
+
+    return survey.resampling.squared_roots(of, list(map(slice, edges, edges[1:])), survey.jobs)
+
+
+def _of_part(people: PeopleOnDisk, totals: Callable[[Spells, int], Totals], part: int) -> Totals:
+    return totals(*people.parts.load("spells", part))
 
 
 def with_step_errors(

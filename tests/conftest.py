@@ -1,3 +1,4 @@
+import gc
 import io
 import os
 import textwrap
@@ -11,6 +12,8 @@ from mslt.cli import app
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# As in the command itself: with so many modules loaded, frequent collections take 6% of the time.
+gc.set_threshold(200_000)
 
 
 def _fail_skips_in_ci(report):

@@ -7,8 +7,8 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import contextmanager, suppress
+from functools import cache, partial
 from typing import Annotated, Any, Literal, NamedTuple
 
 from cyclopts import App, CycloptsError, Group, Parameter, UnusedCliTokensError
@@ -40,8 +40,11 @@ class Entry(NamedTuple):
     takes_several: bool = False
 
 
-def build(name: str | None = None) -> App:
-    """Return the application. If `name` is a command's, only that is built."""
+def build(name: str | None = None, words: Sequence[str] | None = None) -> App:
+    """Return the application.
+
+    If `name` is a command's, only that is built; given `words`, with only the flags among them.
+    """
     app = App(
         name="mslt",
         help="Multistate life tables: the years that people spend in each state. "
@@ -52,10 +55,33 @@ def build(name: str | None = None) -> App:
     )
     every = listed()
     for each in [every[name]] if name in every else every.values():
-        app.command(_as_function(each), name=each.name)
+        own = tuple(o for o in each.flags if words is None or _may_need(words, o))
+        app.command(_as_function(each._replace(flags=own)), name=each.name)
     return app
 
 
+def _may_need(words: Sequence[str], option: Option) -> bool:
+    return option.is_required or any(option.flag[2:] in w.replace("_", "-") for w in words)
+
+
+def _parse(arguments: Sequence[str]) -> Callable[[], None]:
+    """Return the call that the arguments ask for.
+
+    Parsing takes time for each declared flag. Only the help and an error's hints need them all.
+    """
+
+    def parse(words: Sequence[str] | None) -> Callable[[], None]:
+        app = build(arguments[0] if arguments else None, words)
+        command, bound, _ = app.parse_args(list(arguments), print_error=False, exit_on_error=False)
+        return partial(command, *bound.args, **bound.kwargs)
+
+    if {"--help", "-h"}.isdisjoint(arguments):
+        with suppress(CycloptsError):
+            return parse(arguments)
+    return parse(None)
+
+
+@cache
 def listed() -> dict[str, Entry]:
     """Return every command by name: the methods, and those that are not."""
     entries = [
@@ -159,15 +185,12 @@ def _parameter(option: Option, group: Group | str) -> inspect.Parameter:
 def run(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     try:
-        app = build(arguments[0] if arguments else None)
         with process.interruptible(), warnings.catch_warnings():
             # Each warning is a note too, and the notes are printed.
             warnings.simplefilter("ignore", MsltWarning)
-            command, bound, _ = app.parse_args(
-                list(arguments), print_error=False, exit_on_error=False
-            )
+            command = _parse(arguments)
             with recording(arguments), spelling.as_flags():
-                command(*bound.args, **bound.kwargs)
+                command()
     except KeyboardInterrupt:
         process.say("interrupted")
         return SIGNALLED + process.first_signal()

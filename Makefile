@@ -45,8 +45,10 @@ demo: $(VENV)/.installed
 	    --title "Years without limitation at age 66, United States, 1988" $(QUIET)
 	@printf '\nThe report is %s\n' "$(CURDIR)/demo/report.html"
 
-# Each process of the tests has a core; threads of OpenBLAS's own would only compete.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+# Each process of the tests has a core; threads of OpenBLAS's own would only compete. Without
+# cached bytecode, each process that a test starts would compile mslt anew.
+PYTEST = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+    $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 test: $(VENV)/.installed-dev
 	$(PYTEST)
 

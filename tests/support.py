@@ -70,6 +70,11 @@ def every_method(*options):
     return pytest.mark.parametrize("command", chosen, ids=lambda command: command.key)
 
 
+def example_rows(command):
+    """Return the records of a command's example, less the replicate weights: they write slowly."""
+    return pd.read_csv(command.example.split()[0], usecols=lambda name: not name.startswith("rep"))
+
+
 def warned(run, *words):
     """Say whether one of a run's warnings has all the words."""
     return noted([line for line in run.err.splitlines() if line.startswith("- Warning")], *words)

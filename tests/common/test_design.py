@@ -7,7 +7,7 @@ from scipy import special
 
 import mslt
 
-from support import every_method, noted, pick, warned
+from support import every_method, example_rows, noted, pick, warned
 
 DESIGN = "--weight w --strata layer --cluster half"
 LIMITS = ["se", "lower", "upper"]
@@ -15,7 +15,7 @@ LIMITS = ["se", "lower", "upper"]
 
 @pytest.fixture
 def rows(command):
-    rows = pd.read_csv(command.example.split()[0])
+    rows = example_rows(command)
     return rows.assign(male=rows["gender" if "gender" in rows else "sex"] == "male")
 
 

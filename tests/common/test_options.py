@@ -273,5 +273,15 @@ def test_a_first_spell_that_counts_as_the_longest_is_one_given_as_that_long():
 
 @pytest.mark.parametrize("entry", app.listed().values(), ids=lambda entry: entry.name)
 def test_the_help_lists_every_flag(cli, entry):
-    listed = set(re.findall(r"(?m)^\W+(--[a-z-]+)", cli(entry.name, "--help").out))
+    run = cli(entry.name, "--help")
+    assert run.status == 0
+    listed = set(re.findall(r"(?m)^\W+(--[a-z-]+)", run.out))
     assert {option.flag for option in entry.flags if option.is_shown} <= listed
+    assert ("--what-if-ages" in run.out) == (entry.name not in ("compare", "inspect"))
+
+
+def test_a_flag_may_hold_its_value_and_a_misspelt_one_gets_a_hint(cli):
+    usual = cli("rates", "rates.csv", "--by", "sex", "--open-age", "90")
+    assert usual.status == 0
+    assert cli("rates", "--by=sex", "--open_age=90", "rates.csv") == usual
+    assert cli("rates", "rates.csv", "--open-agge", "90").refused("--open-age")

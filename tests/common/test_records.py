@@ -6,11 +6,7 @@ import pytest
 
 from mslt import commands
 
-from support import every_method, warned
-
-
-def file_of(command):
-    return command.example.split()[0]
+from support import every_method, example_rows, warned
 
 
 def drawn(command, draws):
@@ -36,7 +32,7 @@ def copied(rows):
 
 @every_method("weight")
 def test_a_frequency_is_that_many_people(run, command, tmp_path):
-    file = saved(copied(pd.read_csv(file_of(command))), tmp_path)
+    file = saved(copied(example_rows(command)), tmp_path)
     points = "--draws 0" * bool(command.tables)
     counted, written = run(command, f"{points} --frequency n"), run(command, points, file)
     pd.testing.assert_frame_equal(counted.frame, written.frame, rtol=1e-5)
@@ -50,14 +46,14 @@ def test_a_frequency_is_that_many_people(run, command, tmp_path):
 
 @every_method("weight")
 def test_the_scale_of_weights_changes_nothing(run, command, tmp_path):
-    rows, flags = pd.read_csv(file_of(command)), f"--weight w {drawn(command, 20)}"
+    rows, flags = example_rows(command), f"--weight w {drawn(command, 20)}"
     larger = run(command, flags, saved(rows.assign(w=rows["w"] * 1e6), tmp_path))
     pd.testing.assert_frame_equal(run(command, flags).frame, larger.frame, rtol=1e-5)
 
 
 @every_method("weight")
 def test_a_weight_of_0_leaves_a_person_out(run, command, tmp_path):
-    rows, flags = pd.read_csv(file_of(command)), "--weight w" + " --draws 0" * bool(command.tables)
+    rows, flags = example_rows(command), "--weight w" + " --draws 0" * bool(command.tables)
     kept = rows["id"] % 7 > 0
     zero = run(command, flags, saved(rows.assign(w=rows["w"] * kept), tmp_path))
     assert "weight" in zero.err.split("Left out:")[1].split("\n")[0]
@@ -76,7 +72,7 @@ def test_a_weight_of_0_leaves_a_person_out(run, command, tmp_path):
     ],
 )
 def test_a_broken_design_is_refused_alike(run, command, tmp_path, spoiled, words):
-    rows = pd.read_csv(file_of(command)).astype({"layer": "Int64"})
+    rows = example_rows(command).astype({"layer": "Int64"})
     rows.loc[rows["id"].isin([1, 41]) & (rows["half"] == 0), list(spoiled)] = list(spoiled.values())
     flags = f"--weight w --strata layer --cluster half --lonely-cluster fail {drawn(command, 20)}"
     assert run(command, flags, saved(rows, tmp_path)).refused(words)
@@ -109,7 +105,7 @@ def test_so_they_do_for_aalen_johansen(run):
 
 @every_method("replicate_weights")
 def test_replicate_weights_may_come_in_a_file(run, command, tmp_path):
-    rows = pd.read_csv(file_of(command))
+    rows = pd.read_csv(command.example.split()[0])
     file = saved(rows.drop_duplicates("id").filter(regex="^(id|rep)")[::-1], tmp_path)
     flags = f"--weight w {drawn(command, 20)} --replicate-scale 1 --replicate-weights"
     pd.testing.assert_frame_equal(
@@ -118,7 +114,7 @@ def test_replicate_weights_may_come_in_a_file(run, command, tmp_path):
 
 
 def without_ages_at_death(command, every):
-    rows = pd.read_csv(file_of(command))
+    rows = example_rows(command)
     state, age = ("to", "age_end") if "to" in rows else ("state", "age")
     rows.loc[rows.index[rows[state] == "dead"][::every], age] = np.nan
     return rows
@@ -135,7 +131,7 @@ def test_deaths_without_an_age_are_refused_or_if_few_counted_in_a_warning(run, c
 
 @every_method("id", "formula")
 def test_deaths_lost_with_a_covariate_are_counted_in_a_warning(run, command, tmp_path):
-    rows = pd.read_csv(file_of(command))
+    rows = example_rows(command)
     dying = rows.loc[rows["to" if "to" in rows else "state"] == "dead", "id"][:3]
     blank = rows.assign(sex=rows["sex"].mask(rows["id"].isin(dying)))
     assert warned(run(command, "--draws 0", saved(blank, tmp_path)), "Left out 3 deaths", "sex")

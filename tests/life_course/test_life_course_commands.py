@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 import mslt
-from mslt.cli import app
 
 from support import noted, pick
 
@@ -29,13 +28,6 @@ def rates(cli, files, monkeypatch):
 @pytest.fixture(scope="module")
 def table(files):
     return mslt.from_rates(files / "rates.csv", by="sex")
-
-
-def test_every_commands_help_builds_with_the_shared_flags(cli):
-    for command in [name for name in app.build() if not name.startswith("-")]:
-        run = cli(command, "--help")
-        assert run.status == 0
-        assert ("--what-if-ages" in run.out) == (command not in ("compare", "inspect"))
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ def test_every_death_has_a_wave_when_all_die_in_the_last_interval():
 
 def test_a_seed_gives_the_same_lives_for_any_jobs():
     one, two = (illness(jobs=jobs).simulate(150_000, "spells", seed=3) for jobs in (1, 2))
-    pd.testing.assert_frame_equal(one, two)
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
     assert not one["age_end"].duplicated().any()
     assert noted(one.attrs["notes"], "Simulated", "--simulate-seed 3")
 

@@ -188,13 +188,20 @@ def test_expectancies_by_birth_and_by_current_state():
     assert noted(table.notes, "--radix")
 
 
-@given(st.randoms(use_true_random=False))
-def test_the_order_of_rows_and_of_the_radix_is_irrelevant(random):
+DRAWN = {"by": "sex", "draws": 5, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def in_order():
     rows = mslt.datasets.load("rates")
-    settings = {"by": "sex", "draws": 5, "seed": 1}
-    expected = mslt.from_rates(rows, radix="healthy=9,disabled=1", **settings).expectancy()
+    return rows, mslt.from_rates(rows, radix="healthy=9,disabled=1", **DRAWN).expectancy()
+
+
+@given(st.randoms(use_true_random=False))
+def test_the_order_of_rows_and_of_the_radix_is_irrelevant(in_order, random):
+    rows, expected = in_order
     shuffled = rows.iloc[random.sample(range(len(rows)), len(rows))]
-    found = mslt.from_rates(shuffled, radix={"disabled": 0.1, "healthy": 0.9}, **settings)
+    found = mslt.from_rates(shuffled, radix={"disabled": 0.1, "healthy": 0.9}, **DRAWN)
     pd.testing.assert_frame_equal(found.expectancy(), expected, rtol=1e-13)
 
 

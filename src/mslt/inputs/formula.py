@@ -137,7 +137,7 @@ def _check_size(
             return len(found)
         return len(found.dtype.categories) if found.dtype == "category" else 1
 
-    terms = formulaic.Formula(checked.text)
+    terms = checked.parsed
     columns = sum(math.prod(width(factor.expr) for factor in term.factors) for term in terms)
     limits.check("formula columns", columns)
     limits.check("table cells", columns * len(frame))
@@ -204,7 +204,7 @@ def _evaluate(
     # A frame would make a plain series of a `Variable`.
     context = {n: names.pop(n) for n in list(names) if isinstance(names[n], str | Variable)}
     spec = formulaic.ModelSpec(
-        formulaic.Formula(checked.text), na_action="ignore", output="numpy", transform_state=state
+        checked.parsed, na_action="ignore", output="numpy", transform_state=state
     )
     with _evaluating(formula):
         data = pd.DataFrame(names, index=range(len(frame)))

@@ -10,6 +10,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import formulaic
 
@@ -35,8 +36,8 @@ class Syntax:
 
     Attributes
     ----------
-    text
-        What formulaic reads, with an alias for each quoted name or text.
+    text, parsed
+        What formulaic reads, with an alias for each quoted name or text; and its `Formula`.
     aliases
         What each stands for, with its quotation marks.
     dummies
@@ -50,6 +51,7 @@ class Syntax:
     """
 
     text: str
+    parsed: Any
     aliases: Mapping[str, str]
     variables: tuple[str, ...]
     dummies: frozenset[str]
@@ -78,7 +80,8 @@ def check(formula: str) -> Syntax:
     text = text.replace("^", "**")
     _check_outline(formula, text)
     try:
-        terms = list(formulaic.Formula(text))
+        parsed = formulaic.Formula(text)
+        terms = list(parsed)
     except Exception as error:
         reason = str(error).split("\n")[0].rstrip(".")
         raise _refusal(formula, f"cannot be read ({reason}). Write terms like age + sex") from None
@@ -92,6 +95,7 @@ def check(formula: str) -> Syntax:
                 found.check(factor.expr)
     return Syntax(
         text,
+        parsed,
         spelt,
         tuple(dict.fromkeys(name for found in parts for name in found.variables)),
         frozenset(name for found in parts for name in found.dummies),

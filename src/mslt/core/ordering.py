@@ -4,12 +4,33 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 
+FEW_CODES = 12
+
+
+def times_of(codes: Ints, size: int) -> Ints:
+    """Count each of `range(size)`. `bincount` stalls on a code that repeats, and holds the lock."""
+    if size > FEW_CODES:
+        return np.bincount(codes, minlength=size)
+    small = codes.astype(np.int8, copy=False)
+    return np.array([np.count_nonzero(small == code) for code in range(size)], dtype=np.int64)
+
 
 def begins_run(values: Ints | Floats) -> Bools:
     """Mark the first value, and each that differs from the one before."""
     begins = np.ones(len(values), dtype=bool)
     np.not_equal(values[1:], values[:-1], out=begins[1:])
     return begins
+
+
+def distinct(values: Floats) -> tuple[Floats, Floats]:
+    """Return the distinct values and how often each occurs: quickly, if they come in runs."""
+    begins = begins_run(values)
+    if 8 * np.count_nonzero(begins) > len(values):
+        found, times = np.unique(values, return_counts=True)
+        return found, 1.0 * times
+    firsts = np.flatnonzero(begins)
+    found, run = np.unique(values[firsts], return_inverse=True)
+    return found, 1.0 * np.bincount(run, np.diff(firsts, append=len(values)))
 
 
 def stable_order(codes: Ints) -> Ints:

@@ -84,7 +84,8 @@ def span_of_deaths(timeline: Timeline, ages: Floats, dies: Bools) -> tuple[float
 
     `ages` and `dies` are those of the timeline's records.
     """
-    last = float((ages[dies] - timeline.zero[timeline.records.person[dies]]).max(initial=0))
+    deaths = np.flatnonzero(dies)
+    last = float((ages[deaths] - timeline.zero[timeline.records.person[deaths]]).max(initial=0))
     born = timeline.born
     return last, None if born is None else np.fmin.reduce(born + timeline.zero)
 

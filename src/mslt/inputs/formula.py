@@ -17,6 +17,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from mslt import limits
 from mslt.arrays import Floats, Ints
+from mslt.core.ordering import times_of
 from mslt.errors import MsltError
 from mslt.inputs import syntax
 from mslt.inputs.conditions import Variable
@@ -287,7 +288,7 @@ def _codes(column: Any, most_sorted: int = MOST_SORTED) -> tuple[Ints, int]:
             whole = column.astype(np.int64, copy=False)
             if column.dtype.kind != "f" or (whole == column).all():
                 whole = whole - int(least) if least else whole
-                is_seen = np.bincount(whole) > 0
+                is_seen = times_of(whole, int(most - least) + 1) > 0
                 places = np.cumsum(is_seen) - 1
                 return whole if is_seen.all() else places.take(whole), int(places[-1]) + 1
     codes, distinct = pd.factorize(column)

@@ -98,9 +98,11 @@ class Histories(Records):
         """Mark the visits that another of the same person follows."""
         return ~np.roll(begins_run(self.person), -1)
 
-    @property
+    @cached_property
     def dies(self) -> Bools:
-        return self.state >= len(self.states.living)
+        dies = self.state >= len(self.states.living)
+        dies.flags.writeable = False
+        return dies
 
     @property
     def earliest(self) -> Floats:

@@ -31,6 +31,7 @@ MOST_ARRAY_BYTES = 512 * 2**20
 MOST_FILE_BYTES = 32 * 2**30
 # A file up to this size is held in memory, so that it can be moved or deleted once loaded.
 HELD_BYTES = 32 * 2**20
+SAMPLE_BYTES = 2**16
 
 
 class Writer:
@@ -57,8 +58,12 @@ class Writer:
         self._bytes += len(content)
         check_room(len(content), most)
         check_room(self._bytes)
+        # Draws hardly shrink, and trying would take most of the time of saving.
+        sample = content[len(content) // 2 :][:SAMPLE_BYTES]
+        shrinks = len(sample) < SAMPLE_BYTES or len(zlib.compress(sample, 1)) < 0.8 * SAMPLE_BYTES
+        method = zipfile.ZIP_DEFLATED if shrinks else zipfile.ZIP_STORED
         # ZipInfo's fixed date makes the same result the same bytes.
-        self._file.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+        self._file.writestr(zipfile.ZipInfo(name), content, method, compresslevel=1)
 
 
 def check_room(size: int, most: int = MOST_FILE_BYTES) -> None:

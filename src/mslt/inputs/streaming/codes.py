@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Ints
+from mslt.core.ordering import times_of
 from mslt.io.datasets import NotStreamable, as_frame
 from mslt.io.parts import TIMES
 
 # The most distinct values of a column, or kinds of step.
 MOST_DISTINCT = 2_000_000
+# Most values first occur within so many rows.
+EARLY_ROWS = 10_000
 _NEVER = np.iinfo(np.int64).max
 # 2**64 over the golden ratio: its multiples scatter any run of numbers.
 _SCATTER = np.uint64(0x9E3779B97F4A7C15)
@@ -24,6 +27,12 @@ def check_distinct(size: int, what: str) -> None:
             f"it has more than {MOST_DISTINCT:,} different {what}. Round ages and continuous "
             "covariates, or group them."
         )
+
+
+def narrow(numbers: Ints) -> Ints:
+    """Hold whole numbers in as few bytes as they need. Each batch may need others."""
+    widest = min(int(numbers.min(initial=0)), -int(numbers.max(initial=0)) - 1)
+    return numbers.astype(np.min_scalar_type(widest))
 
 
 class Coder:
@@ -45,12 +54,15 @@ class Coder:
         column = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
         values = pa.concat_arrays([column.dictionary, pa.nulls(1, column.dictionary.type)])
         own = column.indices.fill_null(len(values) - 1) if column.null_count else column.indices
-        codes = self.add(values).take(own.to_numpy())
+        lookup, codes = narrow(self.add(values)), own.to_numpy()
+        is_same = np.array_equal(lookup, np.arange(len(lookup)))
+        codes = codes.astype(lookup.dtype) if is_same else lookup.take(codes)
         views: list[Any] = [slice(None)] if kept is None else [slice(None), kept]
         for view, some in enumerate(views):
-            times = np.bincount(codes[some], minlength=self.times.shape[1])
-            if times[self.times[view] == 0].any():
-                np.minimum.at(self.firsts[view], codes[some], rows[some])
+            times = times_of(seen := codes[some], self.times.shape[1])
+            for early in (slice(EARLY_ROWS), slice(None)):
+                if times[self.firsts[view] == _NEVER].any():
+                    np.minimum.at(self.firsts[view], seen[early], rows[some][early])
             self.times[view] += times
         if kept is None:
             self.times[1], self.firsts[1] = self.times[0], self.firsts[0]
@@ -118,10 +130,10 @@ def hashed(ids: Any) -> Ints:
             ids = pc.utf8_trim_whitespace(ids.cast(pa.large_string()))
         numbers = _words(ids.cast(pa.large_binary()).fill_null(b"").combine_chunks())
     numbers *= _SCATTER
-    numbers ^= numbers >> np.uint64(32)
-    numbers *= _SCATTER
-    numbers >>= np.uint64(32)
-    return numbers
+    halves = numbers.astype("<u8", copy=False).view("<u4")
+    folded = halves[::2] ^ halves[1::2]
+    folded *= np.uint32(_SCATTER >> np.uint64(32))
+    return folded
 
 
 def _words(texts: Any) -> Ints:

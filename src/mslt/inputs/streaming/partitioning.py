@@ -1,33 +1,34 @@
 """Dealing a file's rows into parts on disk, so that all of a person's rows are in one part.
 
-Arrow's dataset writer does the dealing. Here each row gets its part, and its cells their codes.
+Arrow sorts each batch of rows by part, and stores it. Here rows get their parts, and cells codes.
 """
 
 import math
 import os
 import pickle
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mslt.arrays import Ints
 from mslt.core import parallel
+from mslt.core.ordering import begins_run
 from mslt.errors import MsltError
-from mslt.inputs.streaming.codes import Coder, Codes, check_distinct, hashed
+from mslt.inputs.streaming.codes import Coder, Codes, check_distinct, hashed, narrow
 from mslt.io import selection
 from mslt.io.cells import decimal_marks
 from mslt.io.datasets import ROW, Dataset, NotStreamable, as_frame, as_numbers
 from mslt.io.parts import TIMES, Ledger, Part, tallied
 from mslt.io.sheet import Sheet
 
-# A part's arrays then stay in the processor's cache.
-PART_ROWS = 250_000
-# More parts than this are dealt in two rounds, so that files stay few and large.
+# Smaller parts keep threads waiting for each other, and larger ones outgrow the processor's cache.
+PART_ROWS = 500_000
+# More parts than this are dealt in two rounds, so that batches on disk stay large.
 MOST_AT_ONCE = 128
 # Amounts with more distinct values than this in the first rows are not tallied.
 FEW_VALUES = 2000
@@ -43,24 +44,32 @@ class Needs:
     others: Collection[str | None]
 
 
+class Share(NamedTuple):
+    """The batch of a file that holds some rows of a part."""
+
+    part: int
+    path: str
+    batch: int
+
+
 @dataclass(frozen=True)
 class Parts:
-    """The `files` of each part, and what turns them into a sheet. `folder` takes any others."""
+    """The `shares` of each part, and what turns them into a sheet. `folder` takes any others."""
 
     folder: Path
     heading: Sheet
     id: str
-    files: Sequence[Sequence[str]]
+    shares: Sequence[Sequence[Share]]
     codes: Mapping[str, Codes]
     is_selected: bool
     jobs: int
     readings: tuple[dict[Any, Any], dict[Any, Any]] = field(default_factory=lambda: ({}, {}))
 
     def __len__(self) -> int:
-        return len(self.files)
+        return len(self.shares)
 
     def sheet(self, part: int, ledger: Ledger | None = None) -> Part:
-        table = _read(self.files[part])
+        table = _read(self.shares[part])
         if not ((rows := table[ROW].to_numpy())[1:] > rows[:-1]).all():
             table = table.sort_by(ROW)
         kept = table.filter(table[KEPT]) if self.is_selected else table
@@ -149,15 +158,15 @@ def partition(
     first = parts if parts <= MOST_AT_ONCE else math.ceil(math.sqrt(parts))
     how = _Dealing(folder, columns, id, plain, coded, kept, first, math.ceil(parts / first))
     dealt = parallel.map_tasks(partial(_deal, how), list(enumerate(pieces)), jobs, "Reading rows")
-    files = _by_name([path for paths, _ in dealt for path in paths])
+    shares = _by_part(share for own, _ in dealt for share in own)
     if how.second > 1:
-        again = parallel.map_tasks(partial(_deal_again, folder), files, jobs, "Dealing rows")
-        for path in (path for paths in files for path in paths):
+        again = parallel.map_tasks(partial(_deal_again, folder), shares, jobs, "Dealing rows")
+        for path in {share.path for own in shares for share in own}:
             os.remove(path)
-        files = [own for paths in again for own in _by_name(paths)]
+        shares = [part for own in again for part in _by_part(own)]
     codes = {name: Codes.of(name, [coders[name] for _, coders in dealt]) for name in coded}
     heading = _with_marks(heading, [each.tallies[False] for each in codes.values()])
-    return Parts(folder, heading, id, files, codes, bool(kept), jobs)
+    return Parts(folder, heading, id, shares, codes, bool(kept), jobs)
 
 
 def _plain_amounts(dataset: Dataset, heading: Sheet, columns: Mapping[str, str]) -> list[str]:
@@ -237,84 +246,74 @@ def _tally(tables: Sequence[Any], names: list[str]) -> Any:
     return found.rename_columns([*names, ROW, TIMES]).sort_by(ROW)
 
 
-def _deal(how: _Dealing, task: tuple[int, Dataset]) -> tuple[list[str], dict[str, Coder]]:
-    """Deal out one piece of the file. Returns the files written, and the codes in them."""
+def _deal(how: _Dealing, task: tuple[int, Dataset]) -> tuple[list[Share], dict[str, Coder]]:
+    """Deal out one piece of the file. Returns where its rows went, and their codes."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     place, piece = task
     _check_reach(how.folder, piece)
-    files, coders = [], {name: Coder(name) for name in how.coded}
+    shares, coders = [], {name: Coder(name) for name in how.coded}
     unselected = [name for name in how.coded if name not in how.kept]
     for table in piece.batches(how.columns, as_codes=unselected):
         parallel.check_wanted()
         rows, hashes, kept = table[ROW].to_numpy(), hashed(table[how.id]), None
-        columns = {ROW: _narrow(rows)} | {name: table[name] for name in (how.id, *how.plain)}
+        columns = {ROW: narrow(rows)} | {name: table[name] for name in (how.id, *how.plain)}
         if how.kept:
             marks = [pc.is_in(table[name], values).to_numpy() for name, values in how.kept.items()]
             columns[KEPT] = kept = np.all(marks, axis=0)
-        columns |= {
-            name: _narrow(own.code(table[name], rows, kept)) for name, own in coders.items()
-        }
+        columns |= {name: own.code(table[name], rows, kept) for name, own in coders.items()}
         columns[PIECE] = np.full(len(rows), place, dtype=np.uint8)
-        hashes *= np.uint64(how.first)
-        columns[FIRST] = (hashes >> np.uint64(32)).astype(np.int16)
+        part = (hashes >> 1) // np.uint32(math.ceil(2**31 / (how.first * how.second)))
         if how.second > 1:
-            columns[SECOND] = (
-                hashes.astype(np.uint32) // np.uint32(2**32 // how.second + 1)
-            ).astype(np.int16)
-        files += _write(pa.table(columns), FIRST, how.folder)
-    return files, coders
+            part, second = np.divmod(part, how.second)
+            columns[SECOND] = second.astype(np.int16)
+        columns[FIRST] = part.astype(np.int16)
+        shares += _write(pa.table(columns), FIRST, how.folder)
+    return shares, coders
 
 
-def _deal_again(folder: Path, paths: Sequence[str]) -> list[str]:
-    files = []
-    for some in parallel.spans(len(paths), MOST_AT_ONCE):
+def _deal_again(folder: Path, shares: Sequence[Share]) -> list[Share]:
+    dealt = []
+    for some in parallel.spans(len(shares), MOST_AT_ONCE):
         parallel.check_wanted()
-        files += _write(_read(paths[some]), SECOND, folder)
-    return files
+        dealt += _write(_read(shares[some]), SECOND, folder)
+    return dealt
 
 
-def _read(paths: Sequence[str]) -> Any:
+def _read(shares: Sequence[Share]) -> Any:
     import pyarrow as pa
 
     tables, serial = [], pa.ipc.IpcReadOptions(use_threads=False)
-    for path in paths:
-        with pa.OSFile(path) as file:
-            tables.append(pa.ipc.open_file(file, options=serial).read_all())
+    for share in shares:
+        with pa.OSFile(share.path) as file:
+            batch = pa.ipc.open_file(file, options=serial).get_batch(share.batch)
+        tables.append(pa.Table.from_batches([batch]))
     return pa.concat_tables(tables, promote_options="permissive")
 
 
-def _narrow(numbers: Ints) -> Ints:
-    """Hold numbers of 0 or more in as few bytes as they need. Each batch may need others."""
-    return numbers.astype(np.min_scalar_type(-int(numbers.max(initial=0)) - 1))
+def _write(table: Any, key: str, folder: Path) -> list[Share]:
+    """Write a file with a batch for each value of `key`. It is new, as a task may be run twice."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if not len(table):
+        return []
+    (rows,) = table.combine_chunks().to_batches()
+    rows = pc.take(rows, pc.sort_indices(rows[key]), boundscheck=False)
+    firsts = np.flatnonzero(begins_run(keys := rows[key].to_numpy()))
+    path, rows = str(folder / os.urandom(8).hex()), rows.drop_columns([key])
+    with pa.OSFile(path, "wb") as file, pa.ipc.new_file(file, rows.schema) as writer:
+        batches = [rows[first:end] for first, end in pairwise([*firsts, len(rows)])]
+        writer.write_table(pa.Table.from_batches(batches))
+    return [Share(part, path, batch) for batch, part in enumerate(keys[firsts].tolist())]
 
 
-def _write(table: Any, key: str, folder: Path) -> list[str]:
-    """Write a file for each value of `key`, in a new folder, since a task may be run twice."""
-    from pyarrow import dataset
-
-    (own := folder / os.urandom(8).hex()).mkdir()
-    files: list[str] = []
-    dataset.write_dataset(
-        # Unsorted, it would be written in scraps of a few rows, at three times the cost.
-        table.combine_chunks().sort_by(key),
-        own,
-        format="ipc",
-        partitioning=dataset.partitioning(table.select([key]).schema, flavor="filename"),
-        use_threads=False,
-        create_dir=False,
-        file_visitor=lambda file: files.append(file.path),
-    )
-    return files
-
-
-def _by_name(paths: Sequence[str]) -> list[list[str]]:
-    """Bring together the files of each part. They have one name, in different folders."""
-    found: dict[str, list[str]] = {}
-    for path in paths:
-        found.setdefault(os.path.basename(path), []).append(path)
-    return [found[name] for name in sorted(found)]
+def _by_part(shares: Iterable[Share]) -> list[list[Share]]:
+    found: dict[int, list[Share]] = {}
+    for share in shares:
+        found.setdefault(share.part, []).append(share)
+    return [found[part] for part in sorted(found)]
 
 
 def _ids(column: Any) -> Any:

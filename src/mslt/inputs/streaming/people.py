@@ -73,7 +73,17 @@ def _few_rows(
 
 
 def _gram(matrix: Any) -> Any:
-    return matrix.T @ matrix
+    """Sum the outer products of the rows. Those of people who live alike are multiplied once."""
+    marks = matrix @ np.random.default_rng(0).random(matrix.shape[1])
+    kind, distinct = pd.factorize(marks, use_na_sentinel=False)
+    if 2 * len(distinct) >= len(kind):
+        return matrix.T @ matrix
+    examples = np.empty(len(distinct), dtype=np.int64)
+    examples[kind] = np.arange(len(kind))
+    few = matrix[examples]
+    times = few.copy()
+    times.data *= np.bincount(kind).repeat(np.diff(few.indptr))
+    return few.T @ times
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from mslt import options
 from mslt.arguments import only_given, refuse_others
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.core.ordering import begins_run
+from mslt.core.ordering import begins_run, distinct
 from mslt.errors import MsltError
 from mslt.flags.follow_up import LAST_WAVE
 from mslt.inputs.clock import median_of, usual_gap
@@ -190,9 +190,9 @@ def _in_periods(pairs: Pairs, timeline: Timeline, bounds: Floats) -> Pairs:
 def _tally_gaps(visits: Histories, gaps: Floats) -> tuple[Floats, Bools, Floats]:
     """Return the distinct gaps to the next visit, whether each ends in a death, and how often."""
     dies = np.roll(visits.dies, -1)
-    found = [np.unique(gaps[visits.has_next & own], return_counts=True) for own in (~dies, dies)]
+    found = [distinct(gaps[visits.has_next & own]) for own in (~dies, dies)]
     lengths, times = map(np.concatenate, zip(*found, strict=True))
-    return lengths, np.arange(len(lengths)) >= len(found[0][0]), 1.0 * times
+    return lengths, np.arange(len(lengths)) >= len(found[0][0]), times
 
 
 def _find_step(

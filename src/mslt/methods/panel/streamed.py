@@ -165,10 +165,14 @@ def _reduce(parts: Parts, plan: Plan, sheet: Sheet, part: int) -> _Reduced:
     moves = {FROM: pairs.origin, DESTINATION: pairs.destination, AGE: pairs.age}
     kinds, kind = _kinds(pd.DataFrame(dict(steps.items()) | moves, copy=False))
     shares = (1 / sizes.clip(min=1)).repeat(sizes)
-    amounts: list[Any] = [(kind, None), (kind, weights), (kind, shares), (kind[firsts], None)]
-    amounts += [(kind[firsts], weights[firsts]), (kind[timed], None)]
-    for name, (own, amount) in zip(SUMS, amounts, strict=True):
-        kinds[name] = 1.0 * np.bincount(own, amount, len(kinds))
+
+    def total(some: Any, amounts: Floats | None = None) -> Floats:
+        return 1.0 * np.bincount(kind[some], None if amounts is None else amounts[some], len(kinds))
+
+    times = total(every := slice(None))
+    sums = times, total(every, weights) if design.weight else times, total(every, shares)
+    sums += total(firsts), total(firsts, weights), total(timed)
+    kinds = kinds.assign(**dict(zip(SUMS, sums, strict=True)))
     save_steps(parts, part, ends, kind, weights)
     parts.save("kinds", part, kinds)
     return _Reduced(pairs.states, pairs.step, pairs.account, len(sizes))

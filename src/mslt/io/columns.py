@@ -213,7 +213,7 @@ class Column:
                 )
             ages = Ages(ages.start[codes], ages.end[codes])
         else:
-            ages = Ages(self.numbers(), np.full(len(self.cells), np.nan))
+            ages = Ages(self.numbers(), np.broadcast_to(np.nan, len(self.cells)))
         dated_rows = (ages.start > DAY_COUNTS[0]) & (ages.start < DAY_COUNTS[1])
         if dated_rows.any() and not (ages.start[~dated_rows] > OLDEST).any():
             self.refuse(dated_rows, MADE_A_DATE)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mslt import flags, options
 from mslt.arguments import DATA, Option, takes
+from mslt.arrays import keep_freed_memory
 from mslt.errors import MsltError, WrongType
 from mslt.io import files, formats, selection, text_batches, typed
 from mslt.io.cells import decimal_marks
@@ -214,6 +215,7 @@ def _with_marks(sheet: Sheet, separator: str | None) -> Sheet:
 
 
 def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
+    keep_freed_memory()
     unused = empty.settings.refuse_unused
     if isinstance(data, Dataset):
         unused(data.name, "streamed", "across", "values")

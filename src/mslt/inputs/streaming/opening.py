@@ -8,8 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from mslt import options
 from mslt.arguments import flag_of
 from mslt.core import parallel
@@ -41,7 +39,6 @@ def opened(
 
     `needs` names the columns to stream, or raises `NotStreamable`.
     """
-    _keep_freed_memory()
     if dataset is None:
         yield of_whole(sheet, plan)
         return
@@ -78,14 +75,6 @@ def refuse(**given: Any) -> None:
     for name, value in given.items():
         if value is not None:
             raise NotStreamable(f"{flag_of(name)} needs all the rows at once.")
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc reuse large arrays, where it would give each back and take fresh pages again.
-
-    Once a block is freed it keeps any of that size, up to 32 MB. This one is never touched.
-    """
-    np.empty(2**25 - 2**16, dtype=np.uint8)
 
 
 def _whole(sheet: Sheet, reading: Mapping[str, Any], obstacle: NotStreamable) -> Sheet:

@@ -4,16 +4,6 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 
-FEW_CODES = 12
-
-
-def times_of(codes: Ints, size: int) -> Ints:
-    """Count each of `range(size)`. `bincount` stalls on a code that repeats, and holds the lock."""
-    if size > FEW_CODES:
-        return np.bincount(codes, minlength=size)
-    small = codes.astype(np.int8, copy=False)
-    return np.array([np.count_nonzero(small == code) for code in range(size)], dtype=np.int64)
-
 
 def begins_run(values: Ints | Floats) -> Bools:
     """Mark the first value, and each that differs from the one before."""

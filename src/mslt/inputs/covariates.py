@@ -9,8 +9,8 @@ import pandas as pd
 
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
+from mslt.grouping import collapse
 from mslt.inputs import syntax
-from mslt.inputs.formula import collapse
 from mslt.inputs.groups import select
 from mslt.notes import Note, warn
 from mslt.phrases import Level, listing, pairs, position

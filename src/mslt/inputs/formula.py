@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from mslt import limits
-from mslt.arrays import Floats, Ints
-from mslt.core.ordering import times_of
+from mslt.arrays import Floats
 from mslt.errors import MsltError
+from mslt.grouping import collapse
 from mslt.inputs import syntax
 from mslt.inputs.conditions import Variable
 from mslt.inputs.transforms import FUNCTIONS
@@ -26,7 +26,6 @@ from mslt.io.sheet import Sheet
 from mslt.phrases import Level, fold, listing, pairs
 
 MOST_ROWS_FOR_KNOTS = 1_000_000
-MOST_SORTED = 20_000
 # Fewer rows than this can make a covariate look like a function of age by chance.
 ENOUGH_TO_JUDGE = 30
 
@@ -224,29 +223,6 @@ def _evaluate(
     return matrix, columns, terms
 
 
-def collapse(columns: Sequence[Any]) -> tuple[Ints, Ints]:
-    """Return each row's cell, and one row of each cell.
-
-    Cells are sorted by the columns. Very many are sorted by the first column only, and otherwise
-    keep the order of the rows, which is faster both here and in use.
-    """
-    first, size = _codes(columns[0], most_sorted=len(columns[0]))
-    cell = first
-    for column in columns[1:]:
-        codes, distinct = _codes(column)
-        if size * distinct > 2**62:
-            cell, size = _codes(cell)
-        cell, size = cell * distinct + codes, size * distinct
-    if len(columns) > 1:
-        cell, size = _codes(cell)
-    rows = np.empty(size, dtype=np.int64)
-    rows[cell] = np.arange(len(cell))
-    if size > MOST_SORTED and len(columns) > 1:
-        order = np.argsort(first[rows].astype(np.min_scalar_type(first.max())), kind="stable")
-        return _inverse(order)[cell], rows[order]
-    return cell, rows
-
-
 def learn_from_cells(formula: str, cells: pd.DataFrame, sizes: Floats) -> tuple[Design, Floats]:
     """Like `learn`, with the knots and means that the rows behind the cells would give."""
     design, matrix = learn(formula, cells)
@@ -274,30 +250,3 @@ def refuse_age_in_disguise(covariates: pd.DataFrame, ages: Floats, sizes: Floats
                 f"{name} is fixed by age, but a table would hold it still while age advances. "
                 "Write it in --formula as a function of age: I(age**2), I(age >= 65), C(age // 5)."
             )
-
-
-def _codes(column: Any, most_sorted: int = MOST_SORTED) -> tuple[Ints, int]:
-    """Number a column's distinct values: in their order, unless there are very many."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Categorical(column).codes
-    column = np.asarray(column)
-    if len(column) and column.dtype.kind in "iuf":
-        # Few whole numbers are quicker to count than to hash.
-        least, most = float(column.min()), float(column.max())
-        if most - least < MOST_SORTED and abs(least) < 2**50:
-            whole = column.astype(np.int64, copy=False)
-            if column.dtype.kind != "f" or (whole == column).all():
-                whole = whole - int(least) if least else whole
-                is_seen = times_of(whole, int(most - least) + 1) > 0
-                places = np.cumsum(is_seen) - 1
-                return whole if is_seen.all() else places.take(whole), int(places[-1]) + 1
-    codes, distinct = pd.factorize(column)
-    if len(distinct) <= most_sorted:
-        codes = _inverse(np.argsort(distinct))[codes]
-    return codes, len(distinct)
-
-
-def _inverse(order: Ints) -> Ints:
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    return places

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Floats
+from mslt.grouping import collapse
 from mslt.inputs import syntax
 from mslt.inputs.covariates import Covariates
-from mslt.inputs.formula import collapse
 from mslt.inputs.survey import Survey
 from mslt.phrases import INTERCEPT, number
 

@@ -9,6 +9,7 @@ import numpy as np
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
 from mslt.errors import MsltError
+from mslt.grouping import collapse
 from mslt.inputs.states import DEAD
 from mslt.io.ages import Ages
 from mslt.io.numbers import rounding_unit
@@ -149,7 +150,8 @@ def grid_of_rows(
     last_width: float | None = None,
 ) -> Grid:
     """Build the grid of one group from its `rows`. `stated` comes from `read_widths`."""
-    starts, step = np.unique(ages.start[rows], return_inverse=True)
+    step, examples = collapse([ages.start[rows]])
+    starts = ages.start[rows[examples]]
     widths = np.append(np.diff(starts), np.nan)
     last = rows[step == len(starts) - 1]
     widths[-1] = np.fmax.reduce(stated[last])

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mslt import limits, options
 from mslt.arrays import Floats, Ints
+from mslt.grouping import collapse
 from mslt.inputs.clusters import person_codes
-from mslt.inputs.formula import collapse
 from mslt.inputs.records import NO_AGE, Account, People, Records, read_states
 from mslt.inputs.states import DEAD, classify
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey

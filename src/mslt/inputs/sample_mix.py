@@ -11,8 +11,9 @@ import pandas as pd
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.grouping import collapse
 from mslt.inputs.covariates import SIZE, WEIGHT
-from mslt.inputs.formula import Design, collapse, covariates_in, learn_from_cells
+from mslt.inputs.formula import Design, covariates_in, learn_from_cells
 from mslt.inputs.grid import age_range
 from mslt.inputs.profiles import Profile, profile_matrices
 from mslt.inputs.starting_mix import describe_mix, given_mixes

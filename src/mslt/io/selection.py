@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mslt import options
 from mslt.arrays import Bools, Ints
 from mslt.errors import MsltError
+from mslt.grouping import has_repeats
 from mslt.io.ages import is_date, parse_ages
 from mslt.io.cells import FIRST_ROWS, holds_numbers, is_typed, texts_of
 from mslt.io.comparisons import ORDERS, described, levels_beyond, same_levels
@@ -171,12 +172,11 @@ def refuse_repeats(
     sheet: Sheet, keys: Sequence[ArrayLike], claimed: Collection[str], what: str
 ) -> None:
     """Refuse rows with equal `keys`, naming any unclaimed columns that would tell them apart."""
-    frame = pd.DataFrame(dict(enumerate(keys)))
-    repeated = frame.duplicated().to_numpy()
-    if not repeated.any():
+    if not has_repeats(keys):
         return
+    frame = pd.DataFrame(dict(enumerate(keys)))
     same = frame.groupby(list(frame.columns), dropna=False).ngroup().to_numpy()
-    second = int(repeated.argmax())
+    second = int(frame.duplicated().to_numpy().argmax())
     first = int((same == same[second]).argmax())
     taken = {sheet.find(role) for role in claimed}
     telling = telling_columns(sheet, same, [name for name in sheet.columns if name not in taken])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mslt.grouping import collapse
 from mslt.io.ages import Ages
 from mslt.io.numbers import rounding_unit
 from mslt.io.sheet import Sheet
@@ -16,7 +17,8 @@ LEAST_STEPS = 3
 def unrounded(sheet: Sheet, role: str = "age") -> Ages:
     """Read the ages or durations of a grid, with 60.08, 60.17, 60.25 as exact twelfths."""
     ages = sheet.ages(role)
-    written = np.unique(ages.start[np.isfinite(ages.start)])
+    written = ages.start[collapse([ages.start])[1]]
+    written = written[np.isfinite(written)]
     unit = rounding_unit(written)
     for parts in PARTS if 1e-9 < unit < 1 else ():
         counts = np.round(written * parts)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.parallel import spans
 from mslt.errors import MsltError
+from mslt.grouping import collapse
 from mslt.inputs.groups import with_groups
 from mslt.inputs.rates import RateRows
 from mslt.inputs.small_areas.estimates import SMOOTHED
@@ -44,9 +45,7 @@ def evidence_of_rows(rows: RateRows, durations: Floats | None = None) -> pd.Data
     np.maximum.at(last, group, age)
     dies = moves.destination >= len(moves.states.living)
     at_top = dies & (age == last[group])
-    state = pd.factorize(
-        moves.origin + 1j * (0 if durations is None else np.nan_to_num(durations))
-    )[0]
+    state = collapse([moves.origin, *(() if durations is None else [np.fmax(durations, 0)])])[0]
     rates = np.zeros((size, state.max() + 1))
     np.add.at(rates, (group[at_top], state[at_top]), rows.rates[at_top])
     if rows.events is None or rows.exposure is None:

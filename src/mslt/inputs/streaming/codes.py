@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Ints
-from mslt.core.ordering import times_of
+from mslt.grouping import times_of
 from mslt.io.datasets import NotStreamable, as_frame
 from mslt.io.parts import TIMES
 

@@ -7,11 +7,11 @@ is pointed at many times, so that its draws move them together. The extra column
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from mslt import limits
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.grouping import largest_alike
 from mslt.inputs.durations import DURATION_AXIS, NO_DATA, ZERO
 from mslt.inputs.grid import WIDTH_TOLERANCE, Grid
 from mslt.methods.durations.rows import EVERY_STATE, DurationRows
@@ -59,9 +59,8 @@ def even_grid(grid: Grid, rows: DurationRows) -> Grid:
 def in_intervals(years: Floats, width: float) -> tuple[Floats, Bools]:
     """Count whole intervals in `years`, and mark what is no whole number. NaN and inf stay."""
     steps = np.round(years / width)
-    finite = np.isfinite(years)
-    miss = np.abs(np.where(finite, years, 0.0) - np.where(finite, steps, 0.0) * width)
-    return steps, miss > WIDTH_TOLERANCE
+    with np.errstate(invalid="ignore"):
+        return steps, np.abs(years - steps * width) > WIDTH_TOLERANCE
 
 
 def duration_steps(rows: DurationRows, width: float) -> tuple[Floats, Floats]:
@@ -88,46 +87,44 @@ def place(rows: DurationRows, frame: Lattice, codes: Ints, first_entry: int = 0)
     shape = (len(wanted), len(grid.ages), frame.durations, size, columns)
     limits.check("table cells", len(codes) * int(np.prod(shape[1:])))
     age, off = in_intervals(moves.ages.start - grid.ages[0], frame.width)
-    used = np.isin(moves.groups.codes, wanted) & (age >= 0) & (age < len(grid.ages))
+    places = np.full(len(moves.groups.frame), -1)
+    places[wanted] = np.arange(len(wanted))
+    group = places[moves.groups.codes]
+    used = (group >= 0) & (age >= 0) & (age < len(grid.ages))
     moves.sheet.refuse(used & off, "age", "starts no interval of the table. Use the same ages.")
-    if (np.isin(moves.groups.codes, wanted) & ~used).any():
+    if ((group >= 0) & ~used).any():
         moves.sheet.note(
             "rows-left-out", f"Rows of {moves.sheet.name} at ages outside the table were not used."
         )
-    group = np.searchsorted(wanted, moves.groups.codes)
     first, after = duration_steps(rows, frame.width)
-    longest = pd.Series(first).groupby([moves.groups.codes, moves.origin]).transform("max")
+    longest = largest_alike(first, [moves.groups.codes, moves.origin])
     after = np.minimum(np.where(first == longest, np.inf, after), frame.durations)
     by_duration, everyone = ~np.isnan(first), moves.origin == EVERY_STATE
+    table_age = group * len(grid.ages) + age
+    move = np.maximum(moves.origin, 0) * columns + moves.destination
 
-    def layer(chosen: Bools, durations: int, origins: int) -> Ints:
-        row = np.flatnonzero(chosen & used)
-        start = np.nan_to_num(first[row]).astype(np.int64)
-        lengths = np.nan_to_num(after[row], nan=1).astype(np.int64) - start
-        own, place = numbered(lengths)
-        row, duration = row[own], start[own] + place
-        origin = np.maximum(moves.origin, 0)
-        cell = (
-            group[row],
-            age[row].astype(np.int64),
-            duration,
-            origin[row],
-            moves.destination[row],
-        )
+    def layer(chosen: Bools, origins: int, is_timed: bool = False) -> Ints:
+        row, durations = np.flatnonzero(chosen & used), frame.durations if is_timed else 1
+        start, lengths = (first[row], after[row] - first[row]) if is_timed else (0.0, np.ones(1))
+        cell = (table_age[row] * durations + start).astype(np.int64) * origins * columns + move[row]
+        if (lengths != 1).any():
+            own, place = numbered(lengths.astype(np.int64))
+            row, cell = row[own], cell[own] + place * (origins * columns)
         index = np.full((*shape[:2], durations, origins, columns), ZERO)
-        index[cell] = row
-        for clash in row[index[cell] != row][:1]:
+        index.ravel()[cell] = row
+        for clash in row[index.take(cell) != row][:1]:
             raise moves.sheet.error(clash, "duration", "overlaps another row's. Correct one.")
-        possible = np.zeros((origins, columns), dtype=bool)
-        possible[origin[chosen], moves.destination[chosen]] = True
+        possible = np.bincount(move[chosen], minlength=origins * columns).reshape(-1, columns) > 0
         described = (index >= 0).any(axis=-1, keepdims=True)
         _note_absent(rows, possible & (described & (index == ZERO)).any(axis=(0, 1, 2)), origins)
-        return np.where(possible & ~described, NO_DATA, np.where(index < 0, ZERO, index))
+        index[possible & ~described] = NO_DATA
+        return index
 
-    index = layer(by_duration, frame.durations, size)
-    for wider in (layer(~by_duration & ~everyone, 1, size), layer(everyone, 1, 1)):
-        index = overlay(index, wider, moves.sheet.notes)
-    return np.where(index >= 0, index + first_entry, index)[back]
+    index = layer(by_duration, size, is_timed=True)
+    for wider, origins in ((~by_duration & ~everyone, size), (everyone, 1)):
+        if wider.any():
+            index = overlay(index, layer(wider, origins), moves.sheet.notes)
+    return (np.where(index >= 0, index + first_entry, index) if first_entry else index)[back]
 
 
 def overlay(index: Ints, fallback: Ints, notes: list[Note]) -> Ints:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
+from mslt.grouping import collapse, largest_alike, times_of
 from mslt.inputs.grid import read_ages
 from mslt.inputs.groups import read_groups
 from mslt.inputs.moves import Moves, checked_moves, fill_blanks
@@ -48,15 +49,17 @@ class DurationRows:
     exposure: Floats | None
 
     def take(self, rows: Bools) -> "DurationRows":
+        if rows.all():
+            return self
         events, exposure = (None if v is None else v[rows] for v in (self.events, self.exposure))
         durations = Ages(self.durations.start[rows], self.durations.end[rows])
         return DurationRows(self.moves.take(rows), durations, self.values[rows], events, exposure)
 
-    @property
+    @cached_property
     def timed(self) -> Bools:
         """Mark the living states (S,) that have a duration in some row."""
         origins = self.moves.origin[~np.isnan(self.durations.start)]
-        return np.isin(np.arange(len(self.moves.states.living)), origins)
+        return times_of(origins, len(self.moves.states.living)) > 0
 
 
 def value_role(sheet: Sheet) -> str:
@@ -98,11 +101,12 @@ def read_duration_states(
                 "stands for re-entering the origin."
             )
     names = [*origins.names, *destinations.names]
-    same = (
-        np.array([fold(name) for name in [*origins.names, ""]])[origins.codes]
-        == np.array([fold(name) for name in destinations.names])[destinations.codes]
-    )
-    left = {fold(origins.names[code]) for code in np.unique(origins.codes[~same]) if code >= 0}
+    pairs = collapse([origins.codes, destinations.codes])[1]
+    left = {
+        fold(origins.names[origin])
+        for origin, to in zip(origins.codes[pairs], destinations.codes[pairs], strict=True)
+        if origin >= 0 and fold(origins.names[origin]) != fold(destinations.names[to])
+    }
     if mortality is not None:
         names += mortality.labels("to").names if mortality.has("to") else [DEAD]
         if role := state_role(mortality):
@@ -251,11 +255,8 @@ def without_empty_durations(rows: DurationRows, in_all_groups: bool = False) -> 
     if rows.exposure is None:
         return rows
     start = rows.durations.start
-    seen = pd.Series(np.where(rows.exposure != 0, start, np.nan))
-    longest = seen.groupby(
-        [rows.moves.groups.codes * (not in_all_groups), rows.moves.origin]
-    ).transform("max")
-    empty = start > longest.to_numpy()
+    keys = [rows.moves.groups.codes * (not in_all_groups), rows.moves.origin]
+    empty = start > largest_alike(np.where(rows.exposure != 0, start, np.nan), keys)
     if empty.any():
         rows.moves.sheet.note(
             "rows-left-out",

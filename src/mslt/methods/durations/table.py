@@ -218,9 +218,8 @@ def duration_data(
         grid = even_grid(grid, rows)
         notes += _describe_grid(grid, chosen)
         steps = np.concatenate([duration_steps(each, grid.widths[0])[0] for each in files])
-        frame = Lattice(
-            np.unique(rows.moves.groups.codes[members]), grid, int(np.nan_to_num(steps).max()) + 1
-        )
+        groups = np.flatnonzero(np.bincount(rows.moves.groups.codes[members]))
+        frame = Lattice(groups, grid, int(np.fmax.reduce(steps, initial=0)) + 1)
         blocks.append(make_block(model, frame))
     if draws or is_analytic:
         fitted = [fit_draws_note(asked, draws, used_seed)]

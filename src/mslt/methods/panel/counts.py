@@ -10,7 +10,7 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.core.recursion import ratio
 from mslt.core.survival import hazard
-from mslt.inputs.formula import collapse
+from mslt.grouping import collapse
 from mslt.inputs.groups import with_groups
 from mslt.inputs.records import ALIVE
 from mslt.inputs.states import States

@@ -11,10 +11,10 @@ import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.ordering import begins_run
+from mslt.grouping import collapse
 from mslt.inputs import wide
 from mslt.inputs.clusters import read_clusters
 from mslt.inputs.follow_up import AFTER_FOLLOW_UP, OUTSIDE_PERIODS, WAVE
-from mslt.inputs.formula import collapse
 from mslt.inputs.records import AFTER_END, NO_AGE, REPEATS, Account
 from mslt.inputs.states import States
 from mslt.inputs.streaming.codes import check_distinct
@@ -170,8 +170,8 @@ def _reduce(parts: Parts, plan: Plan, sheet: Sheet, part: int) -> _Reduced:
         return 1.0 * np.bincount(kind[some], None if amounts is None else amounts[some], len(kinds))
 
     times = total(every := slice(None))
-    sums = times, total(every, weights) if design.weight else times, total(every, shares)
-    sums += total(firsts), total(firsts, weights), total(timed)
+    sums = [times, total(every, weights) if design.weight else times, total(every, shares)]
+    sums += [total(firsts), total(firsts, weights), total(timed)]
     kinds = kinds.assign(**dict(zip(SUMS, sums, strict=True)))
     save_steps(parts, part, ends, kind, weights)
     parts.save("kinds", part, kinds)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mslt import limits
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
-from mslt.inputs.formula import collapse
+from mslt.grouping import collapse
 from mslt.inputs.time_scales import Dependence
 from mslt.stats import stretches
 from mslt.stats.event_rates import MoveRows, gauss_nodes

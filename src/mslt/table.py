@@ -1,6 +1,5 @@
 """`LifeTable`, the result of every method: thin methods over `results`, `report` and `saved`."""
 
-import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +10,8 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from mslt import flags, options, spelling
+from mslt import flags, options
 from mslt.arguments import (
-    DATA,
-    NUMBER_OR_DATA,
     PATH,
     Form,
     Given,
@@ -29,32 +26,27 @@ from mslt.arguments import (
 from mslt.arrays import Bools, Floats
 from mslt.commands import METHODS
 from mslt.errors import MsltError
-from mslt.inputs.groups import Input, inputs
-from mslt.io import writing
-from mslt.io.reading import Data, ReadOptions, read_for, read_side_file
-from mslt.io.settings import path_in
+from mslt.inputs.groups import inputs
+from mslt.io.reading import Data, ReadOptions, read_for
 from mslt.measure_methods import MeasureMethods, Settings, Size
 from mslt.notes import Note, distinct_notes
-from mslt.phrases import printable
-from mslt.report import notices, text
+from mslt.report import preview
 from mslt.report.subject import SIDES, Asked, Subject
-from mslt.results import contrasts, inference, measures
+from mslt.results import contrasts, inference
 from mslt.results.blanks import without_blank_rows
-from mslt.results.cohort_size import read_cohort_size, with_radix
-from mslt.results.contrasts import labelled_draws
+from mslt.results.cohort_size import with_radix
 from mslt.results.data import TableData
-from mslt.results.evaluate import Question, tabulate
+from mslt.results.evaluate import tabulate
 from mslt.results.frames import spread
+from mslt.results.questions import read_question
 from mslt.results.reliability import RELIABILITY, reliability
 from mslt.results.rows import in_order, label_columns, marks, ranks, read_order, value_column
 from mslt.results.view import At, Combine
-from mslt.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Target = str | os.PathLike[str]
-ROWS_IN_PREVIEW = 60
 _SIDE = flags.CONTRAST.but(
     "The groups or the starting state, as in sex=f or start=healthy. Where each side names several "
     'groups, they are paired on the other group columns. "all" is every one but the second.',
@@ -162,14 +154,14 @@ class LifeTable(MeasureMethods):
 
         `settings` are `until`, `combine` and the measure's own flags, such as `rewards`.
         """
-        if name in self._data.details:
+        if name in (*self._data.details, RELIABILITY):
             refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
+        if name in self._data.details:
             frame = self._at(level, lambda level: self._data.details_at(level)[name].copy())
             if name in inference.NOTES:
                 frame.attrs["notes"] = (inference.NOTES[name], *frame.attrs.get("notes", ()))
             return frame
         if name == RELIABILITY:
-            refuse_others(only_given({"at": at, **settings}), (), f"--measure {name}")
             return self._at(level, lambda _: reliability(self._data))
         if name in inference.NOTES:
             raise MsltError(f"--measure {name} {inference.why_not(name, self._data.details)}")
@@ -177,7 +169,7 @@ class LifeTable(MeasureMethods):
             raise MsltError(
                 "--measure calibration needs --calibrate FILE, a life table to compare."
             )
-        question = self._question(name, at, **settings)
+        question = read_question(self._data, name, at, **settings)
 
         def compute(level: float) -> pd.DataFrame:
             frame = tabulate(self._data, question, level)
@@ -279,7 +271,7 @@ class LifeTable(MeasureMethods):
         """
         from mslt.results.decomposition import decompose
 
-        question = self._question("expectancy", at, until, combine)
+        question = read_question(self._data, "expectancy", at, until, combine)
         return self._at(level, partial(decompose, self._data, question, [first, second], split))
 
     @takes(
@@ -320,7 +312,6 @@ class LifeTable(MeasureMethods):
 
         At each age one factor multiplies every state's death rate, so their ratios are kept. The
         new table's ``details["calibration"]`` sets this table beside the life table.
-
         """
         from mslt.inputs.mortality import LifeTableOptions, read_life_tables
         from mslt.results.calibration import calibrate
@@ -375,7 +366,6 @@ class LifeTable(MeasureMethods):
 
         A panel has `id, [groups], age, state`, as `fit_panel` reads it; spells have `id, [groups],
         age_start, age_end, from, to`, as `from_spells` does.
-
         """
         from mslt.results.histories import simulate
 
@@ -427,13 +417,14 @@ class LifeTable(MeasureMethods):
 
         `question` says what it leads with, as for `plot`. Default: the expectancies.
         """
+        from mslt.report import page
+
         subject = self._subject(question)
-        self._report(Path(path), subject, subject.frame(), title)
+        page.write(Path(path), subject, subject.frame(), title)
 
     @takes(_FILE)
     def save(self, path: Target) -> None:
         """Write the table and its draws to a `.mslt` file, which `mslt.load` opens."""
-
         from mslt.saved.tables import write_file
 
         write_file(Path(path), [each.name for each in self._data.inputs], self._data)
@@ -502,7 +493,7 @@ class LifeTable(MeasureMethods):
         level: float | None = None,
         **settings: Any,
     ) -> pd.DataFrame:
-        question = self._question(measure, **settings)
+        question = read_question(self._data, measure, **settings)
         compare = partial(contrasts.compare, self._data, question, comparison, sides, only=only)
         return self._at(level, compare)
 
@@ -512,35 +503,8 @@ class LifeTable(MeasureMethods):
         measure, sides, settings = _parts(asked)
         comparison = _comparison(asked) if sides else None
         settings.pop("level", None)
-        question = self._question(measure, **settings)
-        return labelled_draws(self._data, question, groups, comparison, sides)
-
-    def _inputs(self, asked: Asked) -> list[Input]:
-        """Return the files behind an answer: the table's, and any that the question names."""
-        found = list(self._data.inputs)
-        named = [each.name for each in flags.QUESTION if each.form in (DATA, NUMBER_OR_DATA)]
-        for file in map(asked.get, named):
-            file = path_in(file) if isinstance(file, str) else file
-            if isinstance(file, str | os.PathLike) and os.path.isfile(file):
-                checksum = hashlib.sha256(Path(file).read_bytes()).hexdigest()
-                found.append(Input(os.fspath(file), checksum))
-        return found
-
-    def _report(
-        self,
-        path: Path,
-        subject: Subject,
-        result: pd.DataFrame,
-        title: str | None = None,
-        commands: Sequence[str] = (),
-    ) -> None:
-        from mslt.report import page
-
-        if path.suffix.lower() != ".html":
-            raise MsltError(f"Cannot write a report to {path}: end its name in .html.")
-        origin = page.Origin(__version__, commands, self._inputs(subject.asked))
-        with writing.atomic(path, [each.name for each in origin.inputs]) as unfinished:
-            unfinished.write_bytes(page.render(subject, result, origin, title).encode())
+        question = read_question(self._data, measure, **settings)
+        return contrasts.labelled_draws(self._data, question, groups, comparison, sides)
 
     def _at(self, level: float | None, compute: Callable[[float], pd.DataFrame]) -> pd.DataFrame:
         """Compute a frame at the coverage that was asked for, or else at the table's."""
@@ -556,71 +520,11 @@ class LifeTable(MeasureMethods):
         data = with_radix(self._data, given.get("radix"))
         return replace(self, _data=data.noted(*notes) if notes else data)
 
-    def _question(
-        self,
-        measure: str,
-        at: At = None,
-        until: float | None = None,
-        combine: Combine = None,
-        **settings: Any,
-    ) -> Question:
-        found = measures.find(measure)
-        given = only_given(settings)
-        reading = {n.name: given.pop(n.name) for n in flags.AGAINST_READING if n.name in given}
-        found.check_options(given)
-        notes: list[Note] = []
-        if "against" in given:
-            from mslt.inputs.reference import read_against
-
-            given["against"] = read_against(
-                given["against"], reading, self._data.groups, self.absorbing, notes
-            )
-        if "cohort_size" in given:
-            given["cohort_size"] = read_cohort_size(given["cohort_size"], self._data, notes)
-        if "rewards" in given:
-            from mslt.inputs.rewards import read_rewards
-
-            sheet = read_side_file("--rewards", given["rewards"])
-            given["rewards"], notes = read_rewards(sheet, self._data.groups), sheet.notes
-        if "discount" in given:
-            from mslt.inputs.discount import read_discount
-
-            given["discount"] = read_discount(given["discount"], notes)
-        if "project" in given:
-            from mslt.inputs.population import read_population
-
-            sheet = read_side_file("--project", given["project"])
-            given["project"] = read_population(sheet, self._data.living, self._data.groups)
-            sheet.check_roles()
-            notes += sheet.notes
-        return Question(found, at, until, combine, given, tuple(notes))
-
     def __repr__(self) -> str:
-        title, frame, notes = self._preview()
-        parts = [title, text.render(frame) if len(frame) else "", notices.render(notes)]
-        return "\n\n".join(part.rstrip() for part in parts if part)
+        return preview.as_text(self._subject({}))
 
     def _repr_html_(self) -> str:
-        from mslt.report import markup
-
-        return markup.preview(*self._preview())
-
-    def _preview(self) -> tuple[str, pd.DataFrame, list[Note]]:
-        subject, notes = self._subject({}), list(self.notes)
-        try:
-            frame = subject.frame()
-        except MsltError as error:
-            reason = spelling.in_python(str(error), {})
-            title, frame = f"This life table cannot be computed. {reason}", pd.DataFrame()
-        else:
-            title = f"Life table ({self._data.method}): expected years in each state"
-            if not (known := subject.identified(frame)).all():
-                notes.append(Note("not-identified", text.NOT_IDENTIFIED))
-            notes += [Note("more", "More rows: see .expectancy().")] * (
-                len(frame) > ROWS_IN_PREVIEW
-            )
-            frame = text.marked(frame, known).head(ROWS_IN_PREVIEW)
-        return printable(title), frame, notices.folded([*notes, *subject.notes], self._data.groups)
+        return preview.as_html(self._subject({}))
 
 
 def _parts(asked: Mapping[str, Any]) -> tuple[str, list[Any], dict[str, Any]]:

@@ -111,8 +111,10 @@ class Output:
         `frame` answers the subject's question; a plot finds its own. A `model` is saved too.
         """
         from mslt.report import notices
+        from mslt.results.questions import files_behind
 
-        path, inputs = Path(self.out or ""), [each.name for each in table._inputs(subject.asked)]
+        path = Path(self.out or "")
+        inputs = [each.name for each in files_behind(subject.data, subject.asked)]
         notes = list(table.notes)
         if frame is None:
             from mslt.report import plots
@@ -121,7 +123,9 @@ class Output:
         else:
             notes += frame.attrs.get("notes", ())
             if self._extension == REPORT:
-                table._report(path, subject, frame, self.title, _commands())
+                from mslt.report import page
+
+                page.write(path, subject, frame, self.title, _commands())
             elif self.out is not None and not self.saves:
                 notes += _export(self._form, subject, frame, path, inputs, notes)
             else:

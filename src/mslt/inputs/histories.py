@@ -149,11 +149,7 @@ def read_histories(
 
 
 def _sort_visits(
-    sheet: Sheet,
-    columns: VisitColumns,
-    absorbing: options.Names = None,
-    alive: options.Names = None,
-    dated: bool = True,
+    sheet: Sheet, columns: VisitColumns, absorbing: options.Names, alive: options.Names, dated: bool
 ) -> Histories:
     """Sort the visits and drop repeats. Every state still counts as living."""
     columns.require(sheet)
@@ -392,7 +388,7 @@ def _date_deaths(histories: Histories, columns: VisitColumns) -> Histories:
     arrays: dict[str, Any] = {
         name: np.insert(getattr(histories, name)[kept], after, ends[name]) for name in ends
     }
-    account = histories.account.without("no age", -int(np.isin(record[people], undated).sum()))
+    account = histories.account.without(NO_AGE, -int(np.isin(record[people], undated).sum()))
 
     return replace(histories, account=account, **arrays)
 

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -12,6 +13,7 @@ from markupsafe import Markup
 
 from mslt.errors import MsltError
 from mslt.inputs.groups import Input
+from mslt.io.writing import atomic
 from mslt.notes import Note
 from mslt.phrases import count
 from mslt.report import kinds, markup, methods, notices, plots, text, wording
@@ -22,9 +24,11 @@ from mslt.report.plots.trend import time_column
 from mslt.report.subject import Asked, Subject
 from mslt.report.summary import Summary, summarise
 from mslt.results.inference import OBSERVED_EXPECTED
+from mslt.results.questions import files_behind
 from mslt.results.reliability import RELIABILITY
 from mslt.results.rows import in_order, label_columns, marks, row_codes, value_column, varying
 from mslt.results.scenarios import scenario_notes
+from mslt.version import __version__
 
 MOST_ROWS = 1_000
 MOST_SMOOTHED = 4
@@ -67,8 +71,22 @@ class Origin:
     inputs: Sequence[Input]
 
 
-def render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | None) -> str:
-    """Return the page. `result` answers the subject's question."""
+def write(
+    path: Path,
+    subject: Subject,
+    result: pd.DataFrame,
+    title: str | None = None,
+    commands: Sequence[str] = (),
+) -> None:
+    """Write the page. `result` answers the subject's question."""
+    if path.suffix.lower() != ".html":
+        raise MsltError(f"Cannot write a report to {path}: end its name in .html.")
+    origin = Origin(__version__, commands, files_behind(subject.data, subject.asked))
+    with atomic(path, [each.name for each in origin.inputs]) as unfinished:
+        unfinished.write_bytes(_render(subject, result, origin, title).encode())
+
+
+def _render(subject: Subject, result: pd.DataFrame, origin: Origin, title: str | None) -> str:
     subject, data = _remembering(subject, result), subject.data
     said = [*data.notes, *result.attrs.get("notes", ())]
     kept = ("until", "combine", "level", *(["at"] if subject.comparison else []))

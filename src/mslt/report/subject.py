@@ -14,9 +14,9 @@ from mslt.notes import Note
 from mslt.phrases import fold
 from mslt.report.labels import Labels
 from mslt.results.blanks import REASON, without_blank_rows
-from mslt.results.contrasts import read_sides
 from mslt.results.data import TableData
 from mslt.results.rows import identified, marks, ordered_rows
+from mslt.results.sides import read_sides
 
 Asked = Mapping[str, Any]
 SIDES = ("contrast", "versus", "adjusted")

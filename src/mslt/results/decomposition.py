@@ -22,11 +22,12 @@ from mslt.phrases import choose, fold, listing, pairs
 from mslt.results import gaps, splitting
 from mslt.results.analytic import needs_draws
 from mslt.results.blanks import Comparisons
-from mslt.results.contrasts import joint_draws, matched_groups, overlap_notes, read_sides
+from mslt.results.contrasts import joint_draws, overlap_notes
 from mslt.results.course import Course, course_of, unmixed
 from mslt.results.data import Source, TableData
 from mslt.results.evaluate import Question, age_notes, draw_slices, label_rows
 from mslt.results.measures import Answer
+from mslt.results.sides import matched_groups, read_sides
 from mslt.results.summaries import summarise
 from mslt.results.view import View
 

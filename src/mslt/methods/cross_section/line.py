@@ -13,10 +13,15 @@ from mslt.core.survival import Survival, hazard
 from mslt.errors import MsltError
 from mslt.inputs import syntax
 from mslt.inputs.formula import Design, learn
+from mslt.inputs.grid import Grid
 from mslt.inputs.mortality import LifeTables
 from mslt.inputs.respondents import OLDEST_AGE
+from mslt.notes import Note, warn
 from mslt.phrases import listing, number
 from mslt.stats.newton import first_aliased
+
+# The line is warned about when it misses a life expectancy of the file by this many years.
+LINE_TOLERANCE = 1.0
 
 
 def mean_age(table: Survival, start: float) -> float:
@@ -117,3 +122,34 @@ def fit_line(mortality: LifeTables, formula: str, age: str, people: pd.DataFrame
     orthonormal, triangle = np.linalg.qr(x * np.sqrt(weights)[:, None])
     root, scores = np.linalg.inv(triangle), -special.ndtri_exp(-hazards * width)
     return Line(design, width, root @ (orthonormal.T @ (scores * np.sqrt(weights))), root @ root.T)
+
+
+def age_steps(name: str, ages: Floats) -> pd.DataFrame:
+    return pd.DataFrame({"age": ages, name: ages})
+
+
+def describe_line(line: Line, mortality: LifeTables, age: str, grid: Grid) -> list[Note]:
+    """Say what the line is, and how far its life expectancies are from the file's."""
+    notes = [
+        Note("mortality-line", f"Fitted mortality is the line probit(q) ~ {line.design.formula}.")
+    ]
+    cells = mortality.cells[mortality.spans[0] <= grid.ages[0]]
+    for name in cells.columns.intersection(line.design.levels):
+        cells = cells[cells[name].isin(line.design.levels[name])]
+    if cells.index.empty:
+        return notes
+    middles = age_steps(age, grid.ages + grid.widths / 2)
+    scores = line.design.matrix(cells.merge(middles, how="cross")) @ line.coefficients
+    fitted = line_probabilities(scores.reshape(len(cells), -1), grid.widths / line.width)
+    ends = [grid.ages[0]] if grid.close == "open" else [grid.ages[0], grid.end]
+    gaps = [
+        Survival.of_probabilities(grid.ages, grid.widths, q).person_years(np.array(ends))[0]
+        - mortality.tables[cell].person_years(np.array(ends))[0]
+        for cell, q in zip(cells.index, fitted, strict=True)
+    ]
+    worst = float(np.abs(gaps).max())
+    miss = f"The line misses the file's life expectancies at {number(ends[0])} by up to {worst:.2f}"
+    if worst <= LINE_TOLERANCE:
+        return [*notes, Note("mortality-line", f"{miss} years.")]
+    remedy = "Give it more terms with --mortality-formula, or use --mortality-model observed."
+    return [*notes, warn("mortality-line", f"{miss} years. {remedy}")]

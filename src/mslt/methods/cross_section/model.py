@@ -1,6 +1,5 @@
-"""The fitted Bayesian Sullivan model, and the ages, prevalence and mortality of its tables."""
+"""The fitted Bayesian Sullivan model, and its tables."""
 
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, get_args
@@ -9,38 +8,47 @@ import numpy as np
 import pandas as pd
 
 from mslt import commands, options
-from mslt.arrays import AGE_TOLERANCE, Floats, Ints
+from mslt.arrays import Floats, Ints
 from mslt.core import parallel
-from mslt.core.calibration import Runs
-from mslt.core.survival import NEARLY_ALL, Survival
 from mslt.errors import MsltError
 from mslt.inputs.formula import Design
-from mslt.inputs.grid import Grid, cut_short, describe_grid, make_grid, table_ages
+from mslt.inputs.grid import Grid, cut_short, describe_grid
 from mslt.inputs.mortality import LifeTables, describe_placing
 from mslt.inputs.profiles import Profile, profile_matrices
 from mslt.inputs.respondents import HEALTHY, OLDEST_AGE, UNHEALTHY
 from mslt.inputs.starting_mix import given_mixes
 from mslt.inputs.states import DEAD, States
-from mslt.methods.cross_section.line import Line, finest_ages, last_step, line_probabilities
-from mslt.methods.cross_section.source import EcologicalSource, LinearPredictor, OpenInterval
+from mslt.methods.cross_section.line import (
+    Line,
+    age_steps,
+    describe_line,
+    last_step,
+    line_probabilities,
+)
+from mslt.methods.cross_section.mortality import (
+    check_cover,
+    keeping_years,
+    mortality_grid,
+    observed_cells,
+)
+from mslt.methods.cross_section.source import (
+    EcologicalSource,
+    LinearPredictor,
+    OpenInterval,
+    audit_notes,
+    streams,
+)
 from mslt.model import Fit, Model, Populations, Request, Tables
 from mslt.notes import Note, except_for, warn
-from mslt.options import AgeRange, Close
-from mslt.phrases import choose, count, listing, number
+from mslt.phrases import choose, number
 from mslt.results.coefficients import describe_draws, draws_frame
 from mslt.results.data import FORMAL_RATES, PRIOR_MIX
 from mslt.results.equations import Equation, Form
 from mslt.stats.mcmc import Posterior
 
-LAST_AGE = 100
-# The line is warned about when it misses a life expectancy of the file by this many years.
-LINE_TOLERANCE = 1.0
-MOST_AUDITED = 200_000
 STATES = States((HEALTHY, UNHEALTHY), (DEAD,))
 
 _MORTALITY_DRAWS = 122
-# The years lost are so nearly proportional to the probability of death that this many do.
-ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -82,188 +90,6 @@ class Health:
         rows = self.rows(profiles, middles)
         earlier = (widths[1:] / (widths[:-1] + widths[1:]))[:, None]
         return earlier * rows[:, :-1] + (1 - earlier) * rows[:, 1:]
-
-
-def age_steps(name: str, ages: Floats) -> pd.DataFrame:
-    return pd.DataFrame({"age": ages, name: ages})
-
-
-def mortality_grid(
-    mortality: LifeTables, youngest: float, ages: AgeRange, close: Close | None
-) -> Grid:
-    """Take the mortality file's intervals, and go on past it in steps of the last."""
-    step, ends = last_step(mortality), bool(np.isfinite(mortality.spans[1]).all())
-    starts = finest_ages(mortality)
-    beyond = starts[-1] + step * np.arange(1, 2 + int(OLDEST_AGE / step))
-    edges = np.round(np.append(starts, beyond), 9)
-
-    def holding(age: float) -> int:
-        return max(int(np.searchsorted(edges, age + AGE_TOLERANCE, "right")) - 1, 0)
-
-    first = holding(youngest)
-    last = len(starts) - 2 if ends else max(holding(LAST_AGE), first)
-    if ages is not None:
-        asked = table_ages(ages, float(np.diff(edges).min()), (0, 0))[[0, -1]]
-        first, last = map(holding, asked)
-        if asked[1] > OLDEST_AGE:
-            raise MsltError(f"--ages ends past {OLDEST_AGE}. The last interval can stay open.")
-        for age, place in zip(asked, (first, last), strict=True):
-            if abs(edges[place] - age) > 1e-3:
-                raise MsltError(
-                    f"--ages: no interval of the mortality file starts at {number(age)}. "
-                    f"The nearest start at {listing(edges[place : place + 2])}."
-                )
-    return make_grid(
-        edges[first : last + 1], np.diff(edges)[first : last + 1], close, is_bounded=ends
-    )
-
-
-def observed_cells(
-    mortality: LifeTables, profiles: Sequence[Profile], model: str | None, notes: list[Note]
-) -> Ints:
-    """Return the cell of each profile whose mortality is observed, and -1 for the others."""
-    if model in ("fitted", "sampled"):
-        return np.full(len(profiles), -1)
-    keys = mortality.cells.columns
-    named = pd.DataFrame([{key: each.fixed.get(key) for key in keys} for each in profiles])
-    cells = mortality.find(named)
-    lacking = int((cells < 0).sum())
-    if lacking and model == "observed":
-        raise MsltError(
-            "--mortality-model observed needs each profile to name a table of the mortality file. "
-            f"Fix {listing(keys)} in --profile or --by, or use --mortality-model fitted."
-        )
-    if lacking < len(cells):
-        notes.append(
-            Note("mortality-model", "Mortality is the file's own (--mortality-model observed).")
-        )
-    if 0 < lacking < len(cells):
-        notes.append(
-            warn(
-                "mixed-mortality-models",
-                f"The mortality of {count(lacking, 'profile')} is fitted instead, since the file "
-                "has no table for it. To compare them alike, use --mortality-model fitted.",
-            )
-        )
-    return cells
-
-
-def check_cover(mortality: LifeTables, cells: Ints, grid: Grid, notes: list[Note]) -> None:
-    """Refuse a table that starts before its life table, and note one that goes on past it."""
-    mortality.check_cover(cells, grid.ages[0])
-    for cell in np.unique(cells):
-        end = mortality.spans[1, cell]
-        if grid.end > end + AGE_TOLERANCE:
-            notes.append(
-                warn(
-                    "mortality-extended",
-                    f"Mortality ends at {number(end)}; its last rate holds from there.",
-                )
-            )
-        elif grid.ages[-1] > (last := mortality.tables[cell].ages[-1]):
-            notes.append(
-                Note(
-                    "mortality-extended",
-                    f"The death rate at {number(last)}+ holds at every later age.",
-                )
-            )
-
-
-def keeping_years(source: EcologicalSource, mortality: LifeTables, cells: Ints) -> EcologicalSource:
-    """Let constant forces lose the years that a life table with `ax` does, in each interval."""
-    grid = source.grid
-    own = [g for g, cell in enumerate(cells) if cell >= 0 and mortality.tables[cell].has_ax]
-    steps = len(grid.ages) - (grid.close != "stop")
-    if source.method != "exponential" or not own or not steps:
-        return source
-    edges = grid.edges[: steps + 1]
-    lost, later = np.zeros((2, len(cells), 1, steps))
-    for group in own:
-        lost[group, 0], later[group, 0] = mortality.tables[cells[group]].years_lost(
-            edges, grid.close != "stop"
-        )
-    runs = Runs(np.arange(steps + 1), False, len(grid.ages), 2, 1, np.diff(edges))
-    for _ in range(ROUNDS):
-        found, q = runs.mortality(source.estimate(slice(0, len(cells))), later), source.q.copy()
-        factors = np.divide(lost, found, out=np.ones(lost.shape), where=found > 0)[own, 0]
-        q[own, :steps] = np.minimum(q[own, :steps] * factors, NEARLY_ALL)
-        source = replace(source, q=q)
-    return source
-
-
-def describe_line(line: Line, mortality: LifeTables, age: str, grid: Grid) -> list[Note]:
-    """Say what the line is, and how far its life expectancies are from the file's."""
-    notes = [
-        Note("mortality-line", f"Fitted mortality is the line probit(q) ~ {line.design.formula}.")
-    ]
-    cells = mortality.cells[mortality.spans[0] <= grid.ages[0]]
-    for name in cells.columns.intersection(line.design.levels):
-        cells = cells[cells[name].isin(line.design.levels[name])]
-    if cells.index.empty:
-        return notes
-    middles = age_steps(age, grid.ages + grid.widths / 2)
-    scores = line.design.matrix(cells.merge(middles, how="cross")) @ line.coefficients
-    fitted = line_probabilities(scores.reshape(len(cells), -1), grid.widths / line.width)
-    ends = [grid.ages[0]] if grid.close == "open" else [grid.ages[0], grid.end]
-    gaps = [
-        Survival.of_probabilities(grid.ages, grid.widths, q).person_years(np.array(ends))[0]
-        - mortality.tables[cell].person_years(np.array(ends))[0]
-        for cell, q in zip(cells.index, fitted, strict=True)
-    ]
-    worst = float(np.abs(gaps).max())
-    miss = f"The line misses the file's life expectancies at {number(ends[0])} by up to {worst:.2f}"
-    if worst <= LINE_TOLERANCE:
-        return [*notes, Note("mortality-line", f"{miss} years.")]
-    remedy = "Give it more terms with --mortality-formula, or use --mortality-model observed."
-    return [*notes, warn("mortality-line", f"{miss} years. {remedy}")]
-
-
-def streams(*arrays: Floats) -> tuple[int, ...]:
-    """Number each profile by its own values, so that asking for others does not change it."""
-    rows = np.hstack([array.reshape(len(array), -1) for array in arrays])
-    return tuple(zlib.crc32(row.tobytes()) for row in rows.astype("<f4") + np.float32(0))
-
-
-def audit_notes(source: EcologicalSource, draws: int) -> list[Note]:
-    """State the method's two limits, with how often its matrices needed the fallback."""
-    groups, ages = source.q.shape
-    checked = min(draws, max(1, MOST_AUDITED // (groups * ages)), 250)
-    per_task = max(1, MOST_AUDITED // (10 * ages * max(checked, 1)))
-    made, empty, negative = np.sum(
-        [
-            source.audit(part, slice(0, checked) if draws else None)
-            for part in parallel.spans(groups, per_task)
-        ],
-        axis=0,
-    ).tolist()
-    notes = [
-        Note(
-            "identified",
-            "The data fix only prevalence and the years and shares of life in the `all` rows. "
-            "Results by starting state, moves, episodes, risks and what-ifs come from a uniform "
-            "prior on the tables that fit those margins.",
-        )
-    ]
-    which = f" in the first {count(checked, 'draw')}" if checked < draws else ""
-    matrices = count(made, "transition matrix", "transition matrices") + which
-    if negative:
-        notes.append(
-            Note(
-                "negative-rates",
-                f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate "
-                "in one state, as the paper's conditions allow. Their probabilities are valid, so "
-                "moves, risks and what-ifs are computed from those.",
-            )
-        )
-    if empty:
-        notes.append(
-            Note(
-                "empty-polygons",
-                f"For {empty:,} of {matrices} no table met the paper's conditions, so both states "
-                "were given the same mortality and the smallest flow that fits the margins.",
-            )
-        )
-    return notes
 
 
 @dataclass(frozen=True, repr=False, eq=False)

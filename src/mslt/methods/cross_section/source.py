@@ -1,5 +1,6 @@
 """From draws of the coefficients to life tables, through the ecological step."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,15 @@ from mslt.core import ecological, parallel
 from mslt.core.cohorts import MarkovCohort
 from mslt.core.schedules import RateSchedule
 from mslt.inputs.grid import Grid
-from mslt.methods.cross_section.line import line_probabilities
+from mslt.methods.cross_section.line import (
+    line_probabilities,
+)
+from mslt.notes import Note
 from mslt.options import Method
+from mslt.phrases import count
 from mslt.results.data import Source
+
+MOST_AUDITED = 200_000
 
 _ECOLOGICAL = 121
 
@@ -140,3 +147,51 @@ class EcologicalSource(Source):
             random.bit_generator.advance(draws.start * 2 * len(self.grid.ages))  # type: ignore[attr-defined]
             found.append(random.random((draws.stop - draws.start, len(self.grid.ages), 2)))
         return np.moveaxis(np.array(found), -1, 0)
+
+
+def streams(*arrays: Floats) -> tuple[int, ...]:
+    """Number each profile by its own values, so that asking for others does not change it."""
+    rows = np.hstack([array.reshape(len(array), -1) for array in arrays])
+    return tuple(zlib.crc32(row.tobytes()) for row in rows.astype("<f4") + np.float32(0))
+
+
+def audit_notes(source: EcologicalSource, draws: int) -> list[Note]:
+    """State the method's two limits, with how often its matrices needed the fallback."""
+    groups, ages = source.q.shape
+    checked = min(draws, max(1, MOST_AUDITED // (groups * ages)), 250)
+    per_task = max(1, MOST_AUDITED // (10 * ages * max(checked, 1)))
+    made, empty, negative = np.sum(
+        [
+            source.audit(part, slice(0, checked) if draws else None)
+            for part in parallel.spans(groups, per_task)
+        ],
+        axis=0,
+    ).tolist()
+    notes = [
+        Note(
+            "identified",
+            "The data fix only prevalence and the years and shares of life in the `all` rows. "
+            "Results by starting state, moves, episodes, risks and what-ifs come from a uniform "
+            "prior on the tables that fit those margins.",
+        )
+    ]
+    which = f" in the first {count(checked, 'draw')}" if checked < draws else ""
+    matrices = count(made, "transition matrix", "transition matrices") + which
+    if negative:
+        notes.append(
+            Note(
+                "negative-rates",
+                f"{negative:,} of {matrices} ({negative / made:.0%}) imply a negative death rate "
+                "in one state, as the paper's conditions allow. Their probabilities are valid, so "
+                "moves, risks and what-ifs are computed from those.",
+            )
+        )
+    if empty:
+        notes.append(
+            Note(
+                "empty-polygons",
+                f"For {empty:,} of {matrices} no table met the paper's conditions, so both states "
+                "were given the same mortality and the smallest flow that fits the margins.",
+            )
+        )
+    return notes

@@ -1,7 +1,7 @@
 """Life tables from totals, rates or probabilities by age and duration."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,27 @@ from mslt.results.nudging import with_analytic_errors
 from mslt.results.reliability import evidence_of_rows, screened
 from mslt.results.timings import with_timings
 from mslt.table import LifeTable
+
+
+class DurationOptions(NamedTuple):
+    """The arguments of `from_durations` that shape the table, in its order."""
+
+    method: options.PersonYears | None = None
+    keep: Keep = None
+    restart: options.Names = None
+    open_duration: float | None = None
+    sparse: options.Sparse | None = None
+    timing: TimingOption = None
+    by: options.Names = None
+    radix: options.Radix = None
+    close: options.Close | None = None
+    absorbing: options.Names = None
+    open_age: float | None = None
+    per: float | None = None
+    blank: options.Blank | None = None
+    draws: int = 0
+    is_analytic: bool = False
+    seed: int | None = None
 
 
 @commands.entry_of(commands.DURATIONS)
@@ -100,84 +121,52 @@ def from_durations(
         smooth, smooth_penalty, borrow, extend, extend_from, window, total, keep_going, suppress
     )
     asked.check_interval(interval)
-    table, counts, when = duration_data(
-        sheet,
-        asked,
-        deaths=deaths,
-        given=LifeTableOptions(mortality_per, match_values, extends=close != "die"),
-        method=method,
-        keep=keep,
-        restart=restart,
-        open_duration=open_duration,
-        sparse=sparse,
-        timing=timing,
-        by=by,
-        radix=radix,
-        close=close,
-        absorbing=absorbing,
-        open_age=open_age,
-        per=per,
-        blank=blank,
-        draws=draws,
-        is_analytic=bool(interval),
-        seed=seed,
+    own = DurationOptions(
+        *(method, keep, restart, open_duration, sparse, timing, by, radix, close, absorbing),
+        *(open_age, per, blank, draws, bool(interval), seed),
     )
+    given = LifeTableOptions(mortality_per, match_values, extends=close != "die")
+    table, counts, when = duration_data(sheet, own, asked, deaths, given)
     table = replace(table, level=options.level(level), jobs=options.jobs(jobs))
     return LifeTable(with_timings(screened(table, asked, counts), when))
 
 
 def duration_data(
     sheet: Sheet,
+    own: DurationOptions,
     asked: SmallAreas,
-    *,
     deaths: Sheet | None = None,
     given: LifeTableOptions | None = None,
-    method: options.PersonYears | None = None,
-    keep: Keep = None,
-    restart: options.Names = None,
-    open_duration: float | None = None,
-    sparse: options.Sparse | None = None,
-    timing: TimingOption = None,
-    by: options.Names = None,
-    radix: options.Radix = None,
-    close: options.Close | None = None,
-    absorbing: options.Names = None,
-    open_age: float | None = None,
-    per: float | None = None,
-    blank: options.Blank | None = None,
-    draws: int = 0,
-    is_analytic: bool = False,
-    seed: int | None = None,
 ) -> tuple[TableData, pd.DataFrame, Timing | None]:
     """Return the table before any group is blanked, the counts behind each, and its timing."""
     advice = "For moves by age alone, use mslt rates or mslt probabilities."
     sheet.require("age", "duration", "from", "to", advice="" if sheet.has("duration") else advice)
     role, notes = value_role(sheet), sheet.notes
-    chosen = _method(method, role, timing, notes)
-    restarts = options.names(restart)
-    states = read_duration_states(sheet, deaths, restarts, absorbing)
+    chosen = _method(own.method, role, own.timing, notes)
+    restarts = options.names(own.restart)
+    states = read_duration_states(sheet, deaths, restarts, own.absorbing)
     rows = read_duration_rows(
         sheet,
         role,
         states,
-        by,
+        own.by,
         restart=restarts,
-        absorbing=absorbing,
-        per=per,
-        trim_ages=close != "stop",
+        absorbing=own.absorbing,
+        per=own.per,
+        trim_ages=own.close != "stop",
         asked=asked,
     )
     limits = (
-        open_limit("age", open_age, rows.moves.ages.start, rows.moves.groups),
-        open_limit("duration", open_duration, rows.durations.start),
+        open_limit("age", own.open_age, rows.moves.ages.start, rows.moves.groups),
+        open_limit("duration", own.open_duration, rows.durations.start),
     )
-    rows, unpooled = with_blanks(pool(rows, *limits, blank), blank), rows.moves.groups.frame
+    rows, unpooled = with_blanks(pool(rows, *limits, own.blank), own.blank), rows.moves.groups.frame
     if asked.flag and rows.events is None:
         raise asked.needs_counts(sheet.name, "events and exposure")
     has_deaths = deaths is None or (rows.moves.destination >= len(states.living)).any()
-    rows, found = estimated(rows, asked if has_deaths else replace(asked, extend=None), close)
+    rows, found = estimated(rows, asked if has_deaths else replace(asked, extend=None), own.close)
     if asked.flag:
-        rows = with_blanks(rows, blank)
+        rows = with_blanks(rows, own.blank)
     files, dying = [rows], None
     if deaths is not None:
         assert given is not None
@@ -187,16 +176,16 @@ def duration_data(
         files += [] if dying.rows is None else [dying.rows]
     timed = np.any([each.timed for each in files], axis=0)
     notes += _describe_states(files, timed)
-    kept = read_keep(keep, states, timed, notes)
-    when = read_timing(timing, states) if chosen == "probabilities" else None
+    kept = read_keep(own.keep, states, timed, notes)
+    when = read_timing(own.timing, states) if chosen == "probabilities" else None
     if when is not None:
         notes += when.notes(sheet.has("time_in_origin"), dying is not None and dying.has_ax)
 
-    draws, used_seed = options.draws(draws), options.seed(seed)
+    draws, used_seed = options.draws(own.draws), options.seed(own.seed)
     again = _restarting(rows, kept)
     amounts = None
-    if is_given(radix, states.living):
-        amounts = read_radix(radix, states.living, rows.moves.groups.frame, notes)[0]
+    if is_given(own.radix, states.living):
+        amounts = read_radix(own.radix, states.living, rows.moves.groups.frame, notes)[0]
     model = DurationInputs(
         rows,
         dying,
@@ -206,7 +195,7 @@ def duration_data(
         again,
         when,
         amounts,
-        sparse,
+        own.sparse,
         used_seed,
         draws,
         found,
@@ -214,14 +203,14 @@ def duration_data(
     )
 
     blocks = []
-    for grid, members in gather(rows.moves, close, None):
+    for grid, members in gather(rows.moves, own.close, None):
         grid = even_grid(grid, rows)
         notes += _describe_grid(grid, chosen)
         steps = np.concatenate([duration_steps(each, grid.widths[0])[0] for each in files])
         groups = np.flatnonzero(np.bincount(rows.moves.groups.codes[members]))
         frame = Lattice(groups, grid, int(np.fmax.reduce(steps, initial=0)) + 1)
         blocks.append(make_block(model, frame))
-    if draws or is_analytic:
+    if draws or own.is_analytic:
         fitted = [fit_draws_note(asked, draws, used_seed)]
         notes += fitted if asked.smooths else draw_notes(rows.events, draws, used_seed)
         if deaths is not None:
@@ -240,12 +229,12 @@ def duration_data(
         tuple(blocks),
         distinct_notes(notes),
         draws=draws,
-        seed=used_seed if draws or seed is not None else None,
+        seed=used_seed if draws or own.seed is not None else None,
         traits=("durations", chosen),
         inputs=sources,
         details=_compared(rows.moves.groups.frame, found, dying),
     )
-    if is_analytic:
+    if own.is_analytic:
         table = with_analytic_errors(table, [counted_rates(block) for block in blocks])
     counts = evidence_of_rows(as_rate_rows(rows), rows.durations.start)
     if dying is not None:

@@ -29,20 +29,14 @@ from mslt.inputs.visits import VisitOptions
 from mslt.io.datasets import find_dataset
 from mslt.io.reading import Data, MortalityOptions, read_with_mortality
 from mslt.methods.panel.counts import agreement, by_age, completed, count_pairs
-from mslt.methods.panel.logit import (
-    ZerosOption,
-    describe_logits,
-    estimate_errors,
-    fit_logits,
-    read_zeros,
-    sample_posterior,
-)
+from mslt.methods.panel.logit import describe_logits, estimate_errors, fit_logits, sample_posterior
 from mslt.methods.panel.model import PanelModel
 from mslt.methods.panel.predictors import Logits, Shares, keep_logits, keep_shares
 from mslt.methods.panel.sample import PanelTerms, Plan, StepSample, read_terms
 from mslt.methods.panel.side_files import read_side_files
 from mslt.methods.panel.steps import DURATION, class_notes
 from mslt.methods.panel.streamed import open_sample
+from mslt.methods.panel.zeros import ZerosOption, read_zeros
 from mslt.model import Fit
 from mslt.notes import Note, distinct_notes
 from mslt.options import AgeRange, read_penalty

@@ -19,9 +19,10 @@ from mslt.inputs.states import ALL, States
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import Draws, ErrorPart
 from mslt.methods.panel.counts import StepCounts
-from mslt.methods.panel.logit import LogitFit, Zero, applies
+from mslt.methods.panel.logit import LogitFit
 from mslt.methods.panel.source import LogitProbabilities, ShareProbabilities
 from mslt.methods.panel.steps import AGE_ROUNDING, DURATION, ORIGIN, age_classes
+from mslt.methods.panel.zeros import Zero, applies
 from mslt.notes import Note
 from mslt.phrases import number
 from mslt.results.equations import Equation, Form, Label

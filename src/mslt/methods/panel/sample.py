@@ -20,15 +20,8 @@ from mslt.inputs.records import ALIVE, check_weighted, occurring, read_covariate
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.inputs.visits import VisitOptions
 from mslt.io.sheet import Sheet
-from mslt.methods.panel.pairs import (
-    MISSING,
-    NO_WEIGHT,
-    USE_HAZARDS,
-    Pairs,
-    are_paired,
-    read_paired,
-    read_waves,
-)
+from mslt.methods.panel.pairs import MISSING, NO_WEIGHT, USE_HAZARDS, Pairs, read_waves
+from mslt.methods.panel.ready_pairs import are_paired, read_paired
 from mslt.methods.panel.steps import DURATION, ORIGIN, age_classes
 from mslt.phrases import listing, number
 

@@ -20,7 +20,7 @@ from mslt.inputs.starting_mix import is_given, replicate_mixes
 from mslt.io.reading import read
 from mslt.io.sheet import Sheet
 from mslt.methods.durations.blocks import ENDLESS, DurationSource
-from mslt.methods.durations.table import duration_data
+from mslt.methods.durations.table import DurationOptions, duration_data
 from mslt.methods.spells.counts import SpellCounts, events_frame
 from mslt.methods.spells.rates import THIN_REPLICATE, Occurrence, note_patched, resample
 from mslt.methods.spells.rows import EventHistories
@@ -125,16 +125,15 @@ def duration_table(
         group, *_, move = np.unravel_index(frame.index.to_numpy(), counts.events.shape)
         frame[DISPERSION] = dispersion(histories, counts, grid)[group, move]
         frame, own_asked = frame[group < len(areas)], replace(asked, window=None)
-    data = duration_data(
-        read(frame),
-        own_asked,
+    settings = DurationOptions(
         seed=histories.survey.resampling.seed,
         sparse=sparse,
         by=list(histories.groups.frame.columns),
         radix=radix,
         close=grid.close,
         absorbing=histories.states.absorbing or "none",
-    )[0]
+    )
+    data = duration_data(read(frame), settings, own_asked)[0]
     notes = (
         *except_for(data.notes, "keep-duration"),
         Note("restart", "Every move restarts the duration."),

@@ -21,6 +21,7 @@ from mslt.cli.output import recording
 from mslt.commands import METHODS, named
 from mslt.commands.command import each_once
 from mslt.errors import MsltError, MsltWarning
+from mslt.progress import progress
 
 BAD_INPUT = 2
 OUT_OF_MEMORY = 3
@@ -144,7 +145,7 @@ def _as_function(entry: Entry) -> Callable[..., None]:
 
     def command(*file: str, **values: Any) -> None:
         given = {name: value for name, value in values.items() if value is not None}
-        with _cluster(given.get("scheduler")):
+        with progress("Working"), _cluster(given.get("scheduler")):
             entry.run(*[file] if entry.takes_several else file, given)
 
     titles = dict.fromkeys(option.section for option in entry.flags if option.section)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from mslt import progress
 from mslt.errors import MsltError
 from mslt.phrases import printable
 
@@ -111,6 +112,7 @@ class _Stream(io.TextIOWrapper):
         self._title = title
 
     def write(self, text: str) -> int:
+        progress.clear()
         try:
             length = super().write(text)
             self.flush()

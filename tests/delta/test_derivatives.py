@@ -251,13 +251,27 @@ def test_a_scenario_on_aalen_johansen_steps():
 
 
 @pytest.mark.parametrize("design", [{}, {"strata": "stratum", "cluster": "psu"}])
-def test_spells_in_any_order_and_in_small_batches_give_the_same_errors(monkeypatch, design):
+def test_spells_in_any_order_in_small_batches_or_saved_give_the_same_errors(
+    monkeypatch, tmp_path, design
+):
     rows, settings = histories(), {"ages": "62:66", "width": 2, "weight": "w", "interval": "delta"}
     whole = mslt.from_spells(rows, **settings, **design).expectancy()
     monkeypatch.setattr(influence, "SPELLS_AT_ONCE", 7)
     monkeypatch.setattr(influence, "SPELLS_PER_COLUMN", 0)
-    found = mslt.from_spells(rows.sample(frac=1, random_state=1), **settings, **design).expectancy()
-    both = whole.merge(found, on=["start", "state"])
+    table = mslt.from_spells(rows.sample(frac=1, random_state=1), **settings, **design)
+    table.save(tmp_path / "t.mslt")
+    both = whole.merge(mslt.load(tmp_path / "t.mslt").expectancy(), on=["start", "state"])
+    np.testing.assert_allclose(both["se_x"], both["se_y"], 1e-6)
+
+
+@pytest.mark.parametrize("method", ["exponential", "aalen-johansen"])
+def test_a_small_group_has_the_errors_of_its_own_people(method):
+    rows = histories().assign(part=lambda rows: rows["id"] < 25)
+    many = pd.concat([rows, *(rows.assign(id=rows["id"] + 1000 * k, part=False) for k in (1, 2))])
+    settings = {"ages": "60:62", "width": 2, "close": "stop", "method": method, "interval": "delta"}
+    found = mslt.from_spells(many, by="part", **settings).expectancy()
+    alone = mslt.from_spells(rows[rows["part"]], **settings).expectancy()
+    both = alone.merge(found.tail(len(alone)), on=["start", "state"])
     np.testing.assert_allclose(both["se_x"], both["se_y"], 1e-6)
 
 

@@ -53,7 +53,7 @@ class Loadings:
         return np.array([self.covariance([g], [own])[0, 0] for g, own in enumerate(slopes)])
 
     def record(self) -> dict[str, Any]:
-        if self.influence is not None and not self.influence.is_squared:
+        if self.influence is not None and self.influence.is_personal:
             raise MsltError(
                 "An Aalen-Johansen table with --interval delta cannot be saved: its errors need "
                 "each person's spells, and a saved file holds none. Save it with --draws 1000 "

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mslt import limits
 from mslt.arrays import Floats, Ints
 from mslt.core.parallel import spans
 from mslt.stats.resampling import Resampling, Totals
@@ -61,6 +62,8 @@ class Influence:
         The columns have the covariance `own.T @ own - centres.T @ centres`.
     is_squared
         Whether `own` is already that product, and so holds nobody's record.
+    is_personal
+        Whether an estimate can rest on one person, so that even the product shows their record.
     """
 
     steps: Ints
@@ -69,6 +72,7 @@ class Influence:
     own: Any
     centres: Any
     is_squared: bool = False
+    is_personal: bool = False
 
     @classmethod
     def of(
@@ -106,10 +110,14 @@ class Influence:
         )
 
     def record(self) -> dict[str, Any]:
-        assert self.is_squared
+        own = self.own
+        if not self.is_squared:
+            reach = int((np.bincount(own.indices) ** 2.0).sum())
+            limits.check("table cells", min(reach, own.shape[1] ** 2), "Saving these errors")
+            own = (own.T @ own).tocsc()
         matrices = {
             name: [each.data, each.indices.astype(np.int64), each.indptr.astype(np.int64)]
-            for name, each in (("own", self.own), ("centres", self.centres))
+            for name, each in (("own", own), ("centres", self.centres))
         }
         arrays = {"steps": self.steps, "by_time": self.by_time, "bounds": self.bounds}
         return {**arrays, **matrices, "strata": self.centres.shape[0]}
@@ -132,8 +140,15 @@ class Influence:
 
 def _products(root: Any, sides: Sequence[Sums]) -> Floats:
     columns, size = [root[:, side.places] for side in sides], sides[0].weights.shape[1]
+    if sum(each.nnz for each in columns) < root.shape[0]:
+        # One of many groups has few of the units.
+        units = np.unique(np.concatenate([each.indices for each in columns]))
+        columns = [
+            type(c)((c.data, np.searchsorted(units, c.indices), c.indptr), (len(units), c.shape[1]))
+            for c in columns
+        ]
     result = np.empty((len(sides), len(sides), size))
-    for some in spans(size, CHUNK_CELLS // max(root.shape[0], 1) + 1):
+    for some in spans(size, CHUNK_CELLS // max(columns[0].shape[0], 1) + 1):
         by_unit = np.array([c @ s.weights[:, some] for c, s in zip(columns, sides, strict=True)])
         result[..., some] = np.einsum("iur,jur->ijr", by_unit, by_unit)
     return result

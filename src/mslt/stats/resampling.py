@@ -235,12 +235,7 @@ class Resampling:
         self, totals: Callable[[slice], Totals], spans: Sequence[slice], jobs: int | None = None
     ) -> tuple[Totals, Totals]:
         """Return `U.T @ U` and `C` of `roots`, given the sparse `totals` of each span of units."""
-        from scipy.sparse import csr_array
-
-        if (supplied := self.supplied) is not None:
-            moved = parallel.map_threads(lambda s: _moved(totals(s), supplied[:, s])[0], spans, 1)
-            effects = csr_array(np.sqrt(self.scale) * sum(moved))
-            return effects.T @ effects, 0 * effects[:1]
+        assert self.supplied is None
         stratum, corrections = self.clusters.stratum, self._corrections
         scales = np.sqrt(corrections[stratum] / self._copies)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from mslt import options
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
+from mslt.core import parallel
 from mslt.core.ordering import stable_order
 from mslt.inputs.grid import Grid
 from mslt.inputs.groups import Failures
@@ -25,6 +26,8 @@ from mslt.stats.spells import Spells
 
 # Each batch of spells gives a matrix by column, so a table of many columns takes larger batches.
 SPELLS_AT_ONCE, SPELLS_PER_COLUMN = 32_000, 20
+# The products of a larger cluster's totals join most groups, and far outnumber the totals.
+LARGE_CLUSTER = 8
 
 
 class _Entries(NamedTuple):
@@ -59,11 +62,14 @@ def with_rate_errors(
     )
     totals = partial(_rate_totals, len(histories.states.names), counts, grid, tracks, per_year)
     if people is None:
-        least = SPELLS_PER_COLUMN * (len(arrays[0]) + int(arrays[2][-1]))
-        squares, centres = _squared(histories, totals, max(SPELLS_AT_ONCE, least))
+        influence = _of_sample(histories, totals, *arrays)
     else:
-        squares, centres = people.squared(partial(_of_part, people, totals))
-    influence = Influence(*arrays, squares.tocsc(), centres.tocsc(), is_squared=True)
+        design, matrix = people.design, partial(_of_part, people, totals)
+        is_kept = bool(
+            design and people.given.cluster and people.size > LARGE_CLUSTER * design.units
+        )
+        own, centres = people.squared(matrix, _unchanged) if is_kept else people.squared(matrix)
+        influence = Influence(*arrays, own.tocsc(), centres.tocsc(), is_squared=not is_kept)
 
     rates = np.arange(events.size).reshape(events.shape)
     firsts = events.size + np.arange(tracks.size).reshape(tracks.shape)
@@ -127,21 +133,37 @@ def _rate_totals(
     return members(spells.cluster, clusters) @ by_spell
 
 
-def _squared(
-    histories: EventHistories, totals: Callable[[Spells, int], Totals], at_once: int
-) -> tuple[Totals, Totals]:
-    """Take whole clusters, with about so many spells `at_once` that they stay in the cache."""
-    spells, survey = histories.spells, histories.survey
+def _of_sample(
+    histories: EventHistories,
+    totals: Callable[[Spells, int], Totals],
+    steps: Ints,
+    by_time: Floats,
+    ends: Ints,
+) -> Influence:
+    """Take whole clusters, with few enough spells at once that they stay in the cache."""
+    from scipy import sparse
+
+    spells, resampling, jobs = histories.spells, histories.survey.resampling, histories.survey.jobs
     order = None if (np.diff(spells.cluster) >= 0).all() else stable_order(spells.cluster)
     clusters = spells.cluster if order is None else spells.cluster[order]
-    edges = np.union1d(clusters[::at_once], [survey.resampling.units]).tolist()
+    at_once = max(SPELLS_AT_ONCE, SPELLS_PER_COLUMN * (len(steps) + int(ends[-1])))
+    edges = np.union1d(clusters[at_once::at_once], [0, resampling.units]).tolist()
+    spans = list(map(slice, edges, edges[1:]))
 
     def of(some: slice) -> Totals:
         rows = np.arange(*np.searchsorted(clusters, [some.start, some.stop]))
         own = spells.take(rows if order is None else order[rows])
         return totals(replace(own, cluster=own.cluster - some.start), some.stop - some.start)
 
-    return survey.resampling.squared_roots(of, list(map(slice, edges, edges[1:])), survey.jobs)
+    if resampling.supplied is not None or len(clusters) > LARGE_CLUSTER * resampling.units:
+        whole = sparse.vstack(parallel.map_threads(of, spans, jobs), format="csr")
+        return Influence.of(resampling, whole, steps, by_time, ends)
+    squares, centres = resampling.squared_roots(of, spans, jobs)
+    return Influence(steps, by_time, ends, squares.tocsc(), centres.tocsc(), is_squared=True)
+
+
+def _unchanged(totals: Totals) -> Totals:
+    return totals
 
 
 def _of_part(people: PeopleOnDisk, totals: Callable[[Spells, int], Totals], part: int) -> Totals:
@@ -198,7 +220,7 @@ def _influence(
     resampling = histories.survey.resampling
     clusters, columns, amounts = map(np.concatenate, zip(*entries, strict=True))
     totals = csc_array((amounts, (clusters, columns)), (resampling.units, len(steps) + ends[-1]))
-    return Influence.of(resampling, totals, steps, by_time, ends)
+    return replace(Influence.of(resampling, totals, steps, by_time, ends), is_personal=True)
 
 
 def _seen(places: Ints, events: Floats) -> Estimated:

@@ -51,6 +51,8 @@ def run(name, make, rows, most, repeats, **settings):
         assert pd.read_csv(out).query("state == 'total'")["se"].gt(0).all()
         compare("the command", command(*flags), command(*flags, "--interval=delta"), repeats, most)
         if repeats > 1:
+            drawn = measured_command(*flags, "--draws=1000", "--seed=1")
+            report("with 1,000 draws instead", drawn[0], "s")
             works = (partial(make, path, **settings, interval=kind) for kind in (None, "delta"))
             compare("in Python", *(lambda w=work: w().expectancy() for work in works), repeats)
 

@@ -117,9 +117,10 @@ def test_a_fixed_value_has_no_error_and_an_unseen_move_a_blank_one():
     assert np.isnan(pick(found, start="well", state="ill")["se"])
 
 
-def test_a_value_that_is_zero_but_for_rounding_has_a_blank_error():
+@pytest.mark.parametrize("errors", [{"interval": "delta"}, {"draws": 30, "seed": 1}], ids=str)
+def test_a_value_that_is_zero_but_for_rounding_has_a_blank_error(errors):
     """In the example, no disabled woman recovers from age 100 on."""
-    table = mslt.from_spells(mslt.datasets.load("spells"), by="sex", width=5, interval="delta")
+    table = mslt.from_spells(mslt.datasets.load("spells"), by="sex", width=5, **errors)
     row = pick(table.expectancy(100), sex="female", start="disabled", state="healthy")
     assert abs(row["years"]) < 1e-12
     assert np.isnan(row["se"])

@@ -480,3 +480,20 @@ def test_shares_say_how_late_in_its_class_a_step_begins(ages, step, words):
     data = counts(" ".join(f"{age},H,H,8 {age},H,dead,2" for age in ages))
     notes = fit_panel(data, step=step, draws=0).notes
     assert noted(notes, *words) if words else not noted(notes, "years into")
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_normal_draws_of_a_curve_through_three_moves_get_a_warning(pooled):
+    rows = mslt.datasets.load("panel").query("id <= 900")
+    deaths = rows[(rows["state"] == "dead") & (rows["state"].shift() == "healthy")]
+    rare = [*deaths.query("age == 79").index[:2], deaths.query("age == 81").index[0]]
+    rows = rows.assign(state=rows["state"].mask(rows.index.isin(rare), "abroad"))
+
+    def warned_of(formula, **settings):
+        model = mslt.fit_panel(rows, formula, pooled=pooled, absorbing="dead,abroad", **settings)
+        return [note for note in model.notes if note.code == "near-boundary"]
+
+    (warning,) = warned_of("poly(age, 2)")
+    assert "so little about healthy to abroad" in warning
+    assert not warned_of("age")
+    assert not warned_of("poly(age, 2)", interval="delta")

@@ -21,9 +21,6 @@ CONCERNED = 1e-2
 NO_MOVES = 1e-3
 # Rates that give this many moves in a typical piece, or odds this high, have run to infinity.
 COUNTLESS = 15.0
-# Normal draws are wild if their upper limits give this many times the fitted number of moves. A
-# rate that rests on one move gives 7 times. That matters above this share of all the moves.
-WILD, NOTICED, MOST_ROWS = 100.0, 0.1, 50_000
 
 
 @dataclass(frozen=True)
@@ -103,21 +100,6 @@ def find_boundary(
             problem = f"The likelihood is flat in {move}{where}: the data do not give its {what}"
         messages[m] = f"{problem}, and there is no ordinary interval. {remedy}"
     return Boundary(optimum.weak, vanishes, messages)
-
-
-def near_boundary(
-    point: Floats, covariance: Floats, terms: RateTerms, x: Floats, widths: Floats
-) -> Bools:
-    """Mark the moves (M,) whose log rates are too uncertain to be drawn from a normal law."""
-    step = -(-len(x) // MOST_ROWS)
-    x, widths, amounts = x[::step], widths[::step], []
-    for move, uses in enumerate(terms.uses):
-        own, rows = terms.move_of == move, x[:, uses]
-        variances = ((rows @ covariance[np.ix_(own, own)]) * rows).sum(axis=1)
-        logs = rows @ point[own] + [[0], [1.96]] * np.sqrt(np.maximum(variances, 0))
-        amounts.append(np.exp(np.minimum(logs, 300.0)) @ widths)
-    fitted, upper = np.transpose(amounts)
-    return np.asarray((upper > WILD * fitted) & (upper > NOTICED * fitted.sum()))
 
 
 def _concerned(weak: Floats, terms: RateTerms, x: Floats) -> Bools:

@@ -1,6 +1,6 @@
 """The maximum of any likelihood of rates, its errors, and the frames that report them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,9 +14,10 @@ from mslt.inputs import uncertainty
 from mslt.inputs.states import States
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import ErrorPart
+from mslt.inputs.wild_draws import FittedMove, has_normal_draws, spacing, wild_draws
 from mslt.notes import Note, warn
 from mslt.phrases import listing
-from mslt.rate_models.boundary import CONCERNED, WILD, find_boundary, near_boundary
+from mslt.rate_models.boundary import CONCERNED, find_boundary
 from mslt.rate_models.sharing import free_basis, sharers
 from mslt.rate_models.source import Dynamics
 from mslt.rate_models.terms import RateTerms, move_names
@@ -177,14 +178,12 @@ def fit_rates(
     notes += [warn("boundary", message) for message in boundary.messages if message]
 
     errors, coefficients = _errors(rows, problem, optimum, start, unknowns, notes)
-    if survey.draws and survey.interval == "normal":
+    if has_normal_draws(survey):
         spread = uncertainty.covariance(survey, [errors])[:size, :size]
-        wild = near_boundary(rates.point, spread, terms, rows.x, rows.widths)
-        notes += [
-            _wild_draws(move)
-            for move, m, said in zip(moves, wild, boundary.messages, strict=True)
-            if m and not said
-        ]
+        fitted = dict(zip(moves, _fitted_moves(rates.point, spread, terms, rows), strict=True))
+        wild = wild_draws(fitted, "rates", "give it fewer terms with --move-formula")
+        said = dict(zip(moves, boundary.messages, strict=True))
+        notes += [note for move, note in wild.items() if not said[move]]
     is_open = np.linalg.norm(whole.weak[size:], axis=1) > CONCERNED
     coefficients.blank(*[np.append(boundary.coefficients(terms), is_open)] * 2)
     summary = coefficients.frames["coefficients"][:size]
@@ -204,13 +203,14 @@ def fit_rates(
     return RateFit(dynamics, problem, optimum, whole, errors, coefficients)
 
 
-def _wild_draws(move: str) -> Note:
-    return warn(
-        "near-boundary",
-        f"The data say so little about {move}, or one of its terms, that normal draws give it "
-        f"rates over {WILD:g} times too high, and intervals that depend on it are far too wide. "
-        "Use --interval delta or bootstrap, or give it fewer terms with --move-formula.",
-    )
+def _fitted_moves(
+    point: Floats, covariance: Floats, terms: RateTerms, rows: RateRows
+) -> Iterator[FittedMove]:
+    step = spacing(len(rows.x))
+    for move, uses in enumerate(terms.uses):
+        own, x = terms.move_of == move, rows.x[::step, uses]
+        variances = ((x @ covariance[np.ix_(own, own)]) * x).sum(axis=1)
+        yield FittedMove(x @ point[own], variances, rows.widths[::step])
 
 
 def _errors(

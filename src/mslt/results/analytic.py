@@ -33,7 +33,7 @@ from mslt.results.loadings import Loadings
 from mslt.results.measures import Measure
 from mslt.results.payments import amounts_of, with_durations
 from mslt.results.splitting import parts
-from mslt.results.summaries import ROUNDING, Range
+from mslt.results.summaries import Range, rounding_sizes
 from mslt.results.valuation import sharing_dates
 from mslt.results.view import View
 
@@ -183,10 +183,9 @@ class Backward:
 
 
 def standard_errors(variances: Floats, values: Floats) -> Floats:
-    """Return (G, R). A value that is 0 but for rounding is judged by its group's largest."""
-    errors, sizes = np.sqrt(variances.clip(min=0.0)), np.abs(values)
-    largest = np.fmax.reduce(sizes, axis=-1, keepdims=True)
-    return errors * (errors > NO_ERROR * np.where(sizes < ROUNDING * largest, largest, sizes))
+    """Return (G, R), with 0 for what is only rounding error."""
+    errors = np.sqrt(variances.clip(min=0.0))
+    return errors * (errors > NO_ERROR * rounding_sizes(values))
 
 
 def _ages_of(walk: Walk, grid: Grid) -> Ints:

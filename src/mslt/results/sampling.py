@@ -20,7 +20,7 @@ from mslt.inputs.survey import describe_freedom
 from mslt.notes import Note, warn
 from mslt.phrases import listing, pairs
 from mslt.results.loadings import Loadings
-from mslt.results.summaries import differs, slopes
+from mslt.results.summaries import differs, rounding_sizes, slopes
 
 # Draws closer than this, relative to their size, differ by rounding error alone.
 STILL = 1e-12
@@ -81,7 +81,8 @@ class Sampling:
         """Mark the `values` (G, ...) that have no error, given their `draws` (D, G, ...)."""
         blank = np.zeros(values.shape, dtype=bool)
         blank[self.freedom == 0] = True
-        still = np.fmax.reduce(draws) - np.fmin.reduce(draws) <= STILL * np.abs(values) + 1e-20
+        spread = np.fmax.reduce(draws) - np.fmin.reduce(draws)
+        still = spread <= STILL * rounding_sizes(values) + 1e-20
         moved = self._moved(estimate) if (still & ~blank).any() else None
         if moved is None:
             return blank, ()

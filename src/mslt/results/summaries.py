@@ -131,6 +131,16 @@ def difference(first: Floats, second: Floats) -> Floats:
     return np.where(np.abs(gap) < ROUNDING * np.abs(first), 0.0, gap)
 
 
+def rounding_sizes(values: Floats) -> Floats:
+    """Return the size by which to judge the rounding error of each of the `values` (G, ...).
+
+    That is its own, but for a value that is 0 but for rounding, its group's largest.
+    """
+    sizes = np.abs(values)
+    largest = np.fmax.reduce(sizes, axis=tuple(range(1, sizes.ndim)), keepdims=True, initial=0.0)
+    return np.where(sizes < ROUNDING * largest, largest, sizes)
+
+
 def differs(first: Floats, second: Floats) -> Bools:
     return ~np.isclose(first, second, rtol=1e-11, atol=1e-13, equal_nan=True)
 

@@ -17,6 +17,7 @@ from mslt.inputs.formula import Design, learn_from_cells
 from mslt.inputs.states import ALL, States
 from mslt.inputs.survey import Survey
 from mslt.inputs.uncertainty import ErrorPart, Uncertainty, covariance
+from mslt.inputs.wild_draws import FittedMove, has_normal_draws, spacing, wild_draws
 from mslt.methods.panel.counts import StepCounts
 from mslt.methods.panel.pairs import how_many
 from mslt.methods.panel.steps import ORIGIN
@@ -254,6 +255,9 @@ def describe_logits(
     """Return the coefficients, and the statistics of the fit."""
     labels, mapping = _terms(fitted, notes)
     estimates, sandwich = mapping @ fitted.parameters, covariance(survey, [part])
+    if has_normal_draws(survey):
+        remedy = "simplify --formula"
+        notes += wild_draws(_fitted_moves(fitted, sandwich), "odds", remedy).values()
     replicates = None
     if errors.kind == "bootstrap" and errors.deviations is not None:
         replicates = estimates + errors.deviations[:, : mapping.shape[1]] @ mapping.T
@@ -279,6 +283,28 @@ def describe_logits(
         information = block_diag(*(fit.information for fit in fits))
         statistics["design AIC"] = 2 * (float((information * sandwich).sum()) - likelihood)
     return coefficients, statistics
+
+
+def _fitted_moves(fitted: LogitFit, covariance: Floats) -> dict[str, FittedMove]:
+    """Return each move's probability as a rate per step, unless separation is already named."""
+    states, moves, first = fitted.counts.states, {}, 0
+    step = spacing(len(fitted.frame))
+    for block in fitted.blocks:
+        logit, fit = block.fit.logit, block.fit
+        x, steps = logit.columns[:, ::step], fit.counts[:, ::step].sum(axis=0)
+        origins = fitted.counts.origin[block.cells][::step]
+        outcome, column = np.divmod(logit.free, len(x))
+        for place, destination in enumerate(block.outcomes[1:], 1):
+            own = np.flatnonzero(outcome == place - 1)
+            rows, shares = x[column[own]], fit.probabilities[place, ::step]
+            of_odds = (covariance[np.ix_(first + own, first + own)] @ rows * rows).sum(axis=0)
+            for origin in np.setdiff1d(origins, destination):
+                at = (origins == origin) & (shares > 0) & ~fit.vanishing[place].any()
+                moves[_move(states, origin, destination)] = FittedMove(
+                    np.log(shares[at]), (of_odds * (1 - shares) ** 2)[at], steps[at]
+                )
+        first += len(logit.free)
+    return moves
 
 
 def _terms(fitted: LogitFit, notes: list[Note]) -> tuple[pd.DataFrame, Floats]:

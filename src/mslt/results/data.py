@@ -70,6 +70,25 @@ class Source(ABC):
         raise NotImplementedError
 
 
+class Redrawn(Source):
+    """The estimate and the gaps of an `inner` source. A subclass gives them other draws."""
+
+    inner: Source
+
+    @property
+    def cells(self) -> int:
+        return self.inner.cells
+
+    def estimate(self, groups: slice) -> Cohort:
+        return self.inner.estimate(groups)
+
+    def gaps(self, groups: slice) -> Sequence[Gap]:
+        return self.inner.gaps(groups)
+
+    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
+        return self.inner.probe(groups, gaps)
+
+
 @dataclass(frozen=True)
 class Block:
     """Groups that share an age grid, and so are computed together. `groups` are row positions."""

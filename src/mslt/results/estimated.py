@@ -1,6 +1,5 @@
 """The source of a table whose rates are pooled, smoothed or extended, and so share errors."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +9,11 @@ from mslt.arrays import Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.inputs.small_areas.estimates import Estimates
 from mslt.inputs.small_areas.rows import Estimated
-from mslt.results.data import Gap, Source
+from mslt.results.data import Redrawn, Source
 
 
 @dataclass(frozen=True)
-class EstimatedSource(Source):
+class EstimatedSource(Redrawn):
     """Multiplies the rates of `inner` by draws of `estimates`.
 
     Attributes
@@ -37,13 +36,6 @@ class EstimatedSource(Source):
     has_draws: bool = False
     edges: Floats | None = None
 
-    @property
-    def cells(self) -> int:
-        return self.inner.cells
-
-    def estimate(self, groups: slice) -> Cohort:
-        return self.inner.estimate(groups)
-
     def sample(self, groups: slice, draws: slice) -> Cohort:
         cohort: Any = self.inner.sample(groups, draws) if self.has_draws else self.estimate(groups)
         size, places = draws.stop - draws.start, self.places[groups]
@@ -55,12 +47,6 @@ class EstimatedSource(Source):
             own[...] = np.hstack([factors, np.ones((size, 1))])[:, place]
         flows *= cohort.schedule.flows
         return replace(cohort, schedule=replace(cohort.schedule, flows=flows))
-
-    def gaps(self, groups: slice) -> Sequence[Gap]:
-        return self.inner.gaps(groups)
-
-    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
-        return self.inner.probe(groups, gaps)
 
 
 def places_of(found: Estimated, rows: Ints) -> Ints:

@@ -11,7 +11,7 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.durations import DurationSchedule
 from mslt.core.schedules import ProbabilitySchedule, staying
-from mslt.results.data import Gap, Source, TableData
+from mslt.results.data import Redrawn, Source, TableData
 from mslt.results.loadings import Loadings
 from mslt.results.sampling import Sampling
 from mslt.stats.influence import Influence
@@ -47,7 +47,7 @@ def poisson(places: Ints, rates: Floats, events: Floats) -> Counted:
 
 
 @dataclass(frozen=True)
-class _Nudged(Source):
+class _Nudged(Redrawn):
     """Draw 0 is the estimate. Each other has one move nudged, at every age.
 
     A step of a table by duration uses the rates at duration 0, at its own and at the next. So three
@@ -61,13 +61,6 @@ class _Nudged(Source):
 
     inner: Source
     moves: Ints
-
-    @property
-    def cells(self) -> int:
-        return self.inner.cells
-
-    def estimate(self, groups: slice) -> Cohort:
-        return self.inner.estimate(groups)
 
     def sample(self, groups: slice, draws: slice) -> Cohort:
         cohort: Any = self.estimate(groups)
@@ -83,12 +76,6 @@ class _Nudged(Source):
                 row[..., origin] += change
         flows = flows if isinstance(schedule, DurationSchedule) else flows[:, :, :, 0]
         return replace(cohort, schedule=replace(schedule, flows=flows))
-
-    def gaps(self, groups: slice) -> Sequence[Gap]:
-        return self.inner.gaps(groups)
-
-    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
-        return self.inner.probe(groups, gaps)
 
 
 def with_analytic_errors(

@@ -27,34 +27,21 @@ from mslt.methods.spells.rows import EventHistories
 from mslt.methods.spells.small_areas import dispersion
 from mslt.notes import Note, except_for
 from mslt.phrases import count, number, position
-from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.data import Block, Gap, Redrawn, TableData
 
 
 @dataclass(frozen=True)
-class ResampledDurations(Source):
+class ResampledDurations(Redrawn):
     """A table by duration, with replicates of its rates (draws, rows) and mix (G, draws, D, S)."""
 
     inner: DurationSource
     rates: Floats | None = None
     mixes: Floats | None = None
 
-    @property
-    def cells(self) -> int:
-        return self.inner.cells
-
-    def estimate(self, groups: slice) -> DurationCohort:
-        return self.inner.estimate(groups)
-
     def sample(self, groups: slice, draws: slice) -> DurationCohort:
         assert self.rates is not None
         cohort = self.inner.with_rates(groups, self.rates[draws])
         return cohort if self.mixes is None else replace(cohort, radix=self.mixes[groups, draws])
-
-    def gaps(self, groups: slice) -> Sequence[Gap]:
-        return self.inner.gaps(groups)
-
-    def probe(self, groups: slice, gaps: Sequence[Gap]) -> DurationCohort:
-        return self.inner.probe(groups, gaps)
 
 
 def timed_states(histories: EventHistories, names: options.Names) -> Bools:

@@ -35,7 +35,7 @@ from mslt.io.sheet import Sheet
 from mslt.methods.spells.counts import ENOUGH, SpellCounts
 from mslt.methods.spells.rates import NOBODY, Occurrence, interval_layout, resample
 from mslt.methods.spells.rows import EventHistories
-from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.data import Block, Redrawn, Source, TableData
 from mslt.results.estimated import EstimatedSource
 from mslt.results.reliability import evidence
 from mslt.results.sources import ScheduleSource, fill_gaps
@@ -44,28 +44,15 @@ from mslt.stats.spells import Exposure, Tally
 
 
 @dataclass(frozen=True)
-class ResampledMix(Source):
+class ResampledMix(Redrawn):
     """Gives the draws of a fit the starting mixes (G, draws, ...) of a bootstrap."""
 
     inner: Source
     mixes: Floats
 
-    @property
-    def cells(self) -> int:
-        return self.inner.cells
-
-    def estimate(self, groups: slice) -> Cohort:
-        return self.inner.estimate(groups)
-
     def sample(self, groups: slice, draws: slice) -> Cohort:
         cohort: Any = self.inner.sample(groups, draws)
         return replace(cohort, radix=self.mixes[groups, draws])
-
-    def gaps(self, groups: slice) -> Sequence[Gap]:
-        return self.inner.gaps(groups)
-
-    def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
-        return self.inner.probe(groups, gaps)
 
 
 def pooled(histories: EventHistories, asked: SmallAreas) -> tuple[EventHistories, pd.DataFrame]:

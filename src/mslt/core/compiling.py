@@ -13,6 +13,8 @@ RADIUS = 0.8
 # Kernels are compiled for the constants here, and their cache does not notice a change in one.
 # The paths that the likelihood takes side by side, and the code of an end that is not known.
 PATH_LANES, UNKNOWN_END = 32, -1
+# No rate near this logarithm is ever kept: it only saves a wild trial from overflow.
+LARGEST_LOG = 300.0
 # A half-step has the rates of its Gauss point, and this much of their excess over the other's.
 OVERSHOOT = 3**0.5 / 3 - 0.5
 
@@ -37,7 +39,7 @@ class _OptionalCache:
     """Numba's cache of one function, in which every failure counts as a miss."""
 
     def __init__(self, cache: Any) -> None:
-        self._cache, self._load, self._save = cache, cache.load_overload, cache.save_overload
+        self._cache, self._save = cache, cache.save_overload
         cache._cache_file = _CheckedFiles(cache._cache_file)
 
     def __getattr__(self, name: str) -> Any:
@@ -48,6 +50,16 @@ class _OptionalCache:
 
     def save_overload(self, *arguments: Any, **named: Any) -> None:
         self._attempt(self._save, *arguments, **named)
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        # Numba would first import all that it needs to compile, which takes longer than most fits.
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(context)
+            if (compiled := self._cache._load_overload(signature, context)) is not None:
+                return compiled
+        return self._cache.load_overload(signature, context)
 
     def _attempt(self, action: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         with suppress(Exception):

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import fft, special
 
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel
@@ -238,6 +237,8 @@ def _diagnose_one(draws: Floats) -> tuple[float, float, float]:
 
 def _normal_scores(draws: Floats) -> Floats:
     """Replace each draw by the normal quantile of its rank. Ties share their mean rank."""
+    from scipy import special
+
     _, place, ties = np.unique(draws.ravel(), return_inverse=True, return_counts=True)
     ranks = np.cumsum(ties) - (ties - 1) / 2
     return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[place].reshape(draws.shape)
@@ -257,6 +258,8 @@ def _rhat(draws: Floats) -> float:
 
 def _effective_size(draws: Floats) -> float:
     """Sum autocorrelations by Geyer's initial monotone sequence."""
+    from scipy import fft
+
     length = draws.shape[1]
     within, overall = _variances(draws)
     if overall == 0:

@@ -14,70 +14,45 @@ states and moves. Importing this module loads Numba.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.core import lanes
-from mslt.core.compiling import OVERSHOOT, PATH_LANES, UNKNOWN_END, compiler
-from mslt.core.lanes import load, multiply_add, spread, store
+from mslt.core.compiling import LARGEST_LOG, OVERSHOOT, PATH_LANES, UNKNOWN_END, compiler
+from mslt.core.lanes import LANES, exp, of_width, store, where_above
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
 MOST_MOVES = 1_000.0
 NEGLIGIBLE = 1e-16
-# Scratch arrays are (rows, 8), and one quantity for all the paths of a block takes this many rows.
-ROWS = PATH_LANES // lanes.LANES
-WIDTH = lanes.LANES
+INTO, OUT_OF = 0, 1
 
+load, spread = of_width(PATH_LANES)
 _compile = compiler(nogil=True, error_model="numpy")
-
-
-@_compile
-def blend(rates: Floats, partner: Ints) -> Floats:
-    """Compiled `AgeSteps.rates`, for rates (M, slots * PATH_LANES)."""
-    held = np.empty(rates.shape)
-    for m in range(len(rates)):
-        own, into = rates[m].reshape(-1, PATH_LANES), held[m].reshape(-1, PATH_LANES)
-        for slot, other in enumerate(partner):
-            for lane in range(PATH_LANES):
-                rate = own[slot, lane]
-                into[slot, lane] = max(rate + OVERSHOOT * (rate - own[other, lane]), 0.0)
-    return held
-
-
-@_compile
-def through_blend(rates: Floats, held: Floats, slopes: Floats, partner: Ints) -> Floats:
-    """Turn derivatives with respect to the `held` rates into those for the logs of `rates`."""
-    found = np.empty(rates.shape)
-    for m in range(len(rates)):
-        rate, kept = rates[m].reshape(-1, PATH_LANES), held[m].reshape(-1, PATH_LANES)
-        slope, into = slopes[m].reshape(-1, PATH_LANES), found[m].reshape(-1, PATH_LANES)
-        for slot, other in enumerate(partner):
-            for lane in range(PATH_LANES):
-                own = slope[slot, lane] * (kept[slot, lane] > 0)
-                theirs = slope[other, lane] * (kept[other, lane] > 0)
-                into[slot, lane] = rate[slot, lane] * (own + OVERSHOOT * (own - theirs))
-    return found
+_inline = compiler(nogil=True, error_model="numpy", forceinline=True)
 
 
 @_compile
 def carry(
-    flows: Floats,
+    coefficients: Floats,
+    x: Floats,
     widths: Floats,
     caught: Ints,
     records: Ints,
+    partner: Ints,
     single: Bools,
     firsts: Ints,
     start: Ints,
     tilts: Floats,
     end: Ints,
     weights: Floats,
-    origin: Ints,
-    target: Ints,
+    entries: Ints,
+    links: Ints,
+    embedded: bool,
     catches: Bools,
     factors: Floats,
     factor_slopes: Floats,
-    slopes: Floats,
+    scores: Floats,
     of_records: Floats,
     reached: Floats,
 ) -> float:
@@ -85,32 +60,32 @@ def carry(
 
     Parameters
     ----------
-    flows : (M, slots, PATH_LANES)
-        The rate of each move, or its probability in a step.
+    coefficients : (M, C)
     tilts : (blocks, PATH_LANES, S), or no blocks
         Further factors for each path's first state.
+    entries, links
+        As `Transitions.pattern` gives them.
     catches : (codes, T)
         The states that each code in `caught` stands for.
     factors, factor_slopes
         As `Recording.factors` gives them. A path starts from the factors of its first record.
-    slopes : (M, slots, PATH_LANES), or no moves
-        Receives the derivatives with respect to `flows`.
+    scores : (blocks or 1, M * C, PATH_LANES), or no blocks
+        Has the derivatives with respect to the coefficients added to it.
     of_records : (blocks, PATH_LANES, H)
-        With `slopes`, has the derivatives with respect to the recording's parameters added to it.
+        With `scores`, has the derivatives with respect to the recording's parameters added to it.
     reached : (slots, S + 1, PATH_LANES), or no slots
         Receives the probability of each living state after each slot, and of having been caught.
     """
-    moves, living = len(origin), factors.shape[1]
-    size = living + 1
+    (moves, columns), living = coefficients.shape, factors.shape[1]
+    size, cells = living + 1, len(entries)
     longest = 0
     for block in range(len(start)):
         longest = max(longest, firsts[block + 1] - firsts[block])
-    shares, arrives = _scratch(longest * moves), _scratch(longest * moves)
-    vector, spare, sums = _scratch(size), _scratch(2 * size), _scratch(moves)
-    powers, poisson = _scratch(0), np.empty(0)
+    flows, slopes = _scratch(longest * moves), _scratch(longest * moves)
+    # Each piece's `I + A / s`, and then the derivatives with respect to it.
+    steps, state, spare = _scratch(longest * cells), _scratch(size), _scratch(size)
+    sums, powers, poisson = _scratch(0), _scratch(0), np.empty(0)
     scales, terms = np.empty(longest), np.zeros(longest + 1, np.int64)
-    share, arrival = shares.reshape(-1, PATH_LANES), arrives.reshape(-1, PATH_LANES)
-    state, sum_of = vector.reshape(-1, PATH_LANES), sums.reshape(-1, PATH_LANES)
     # For the start and each piece: the state probabilities after its record, and their divisor.
     filtered, divisors = (
         np.empty((longest + 1, living, PATH_LANES)),
@@ -120,50 +95,64 @@ def carry(
 
     for block in range(len(start)):
         first, slots = firsts[block], firsts[block + 1] - firsts[block]
-        is_recorded = records[first : first + slots].max() >= 0
-        for piece in range(slots):
-            slot, row = first + piece, piece * moves
-            for place in range(size * ROWS):
-                store(vector, place, spread(0.0))
+        # Until the piece in which some lane may die, nobody has been caught.
+        is_recorded, first_fatal = False, slots
+        for piece in range(slots - 1, -1, -1):
+            is_fatal = False
+            for lane in range(PATH_LANES):
+                is_recorded |= records[first + piece, lane] >= 0
+                is_fatal |= caught[first + piece, lane] >= 0
+            first_fatal = piece if is_fatal else first_fatal
             for m in range(moves):
-                i, j = origin[m], target[m]
-                for lane in range(PATH_LANES):
-                    share[row + m, lane] = flows[m, slot, lane] * widths[slot, lane]
-                    state[i, lane] += share[row + m, lane]
-                for lane in range(PATH_LANES):
-                    arrival[row + m, lane] = j < living or catches[caught[slot, lane], j]
+                predictor = spread(0.0)
+                for c in range(columns):
+                    predictor += coefficients[m, c] * load(x, (first + piece) * columns + c)
+                store(flows, piece * moves + m, exp(predictor, -700.0, LARGEST_LOG))
+            if embedded:
+                _to_probabilities(flows, piece * moves, entries, spare)
+
+        for piece in range(slots):
+            row = piece * cells
+            for i in range(size):
+                store(steps, row + i, spread(0.0))
+            for m in range(moves):
+                i, j = entries[size + m, 0], entries[size + m, 2]
+                rate = _blend(flows, piece * moves + m, partner[first + piece] * moves)
+                moved = where_above(0.0, rate, 0.0, rate) * load(widths, first + piece)
+                store(steps, row + size + m, moved)
+                store(steps, row + i, load(steps, row + i) + moved)
+                for lane in range(PATH_LANES if j >= living and piece >= first_fatal else 0):
+                    steps[row + size + m, lane] *= catches[caught[first + piece, lane], j]
             scale, count = 1.0, 2
-            if not single[slot]:
-                scale = 1e-8
-                for i in range(living):
-                    for lane in range(PATH_LANES):
-                        scale = max(scale, state[i, lane])
+            if not single[first + piece]:
+                scale = _largest(steps, row, living, spare)
                 if not scale < MOST_MOVES:
                     return -math.inf
                 # The extra terms are for a rare end that takes a move through every state.
                 count = _terms_needed(scale) + living - 1
-                factor, nothing = spread(1 / scale), spread(0.0)
-                for place in range(row * ROWS, (row + moves) * ROWS):
-                    store(shares, place, multiply_add(load(shares, place), factor, nothing))
+            for cell in range(cells):
+                share = load(steps, row + cell) * (1 / scale)
+                store(steps, row + cell, 1.0 - share if cell < size else share)
             scales[piece], terms[piece + 1] = scale, terms[piece] + count
         if terms[slots] > len(poisson):
-            powers, poisson = _scratch(2 * terms[slots] * size), np.empty(2 * terms[slots])
+            poisson = np.empty(2 * terms[slots])
+            sums, powers = _scratch(len(poisson) * size), _scratch(len(poisson) * size)
 
-        state[:living], logs[:] = 1.0, 0.0
-        for i in range(living if len(tilts) else 0):
-            for lane in range(PATH_LANES):
+        for i in range(living):
+            store(state, i, spread(1.0))
+            for lane in range(PATH_LANES if len(tilts) else 0):
                 state[i, lane] = tilts[block, lane, i]
+        logs[:] = 0.0
         _record(state, start[block], factors, filtered[0], divisors[0], logs)
         for piece in range(slots):
-            low, high = terms[piece], terms[piece + 1]
+            low, high, rows = terms[piece], terms[piece + 1], living + (piece >= first_fatal)
             if single[first + piece]:
                 poisson[low], poisson[low + 1] = 0.0, 1.0
             else:
                 _fill_poisson(poisson, low, high, scales[piece])
-            _forward(vector, powers, poisson, low, high, shares, arrives, piece, origin, target)
+            _forward(state, rows, sums, poisson, low, high, steps, piece * cells, links)
             for i in range(size if len(reached) else 0):
-                for lane in range(PATH_LANES):
-                    reached[first + piece, i, lane] = state[i, lane]
+                store(reached, (first + piece) * size + i, load(state, i))
             if is_recorded:
                 _record(
                     state,
@@ -174,7 +163,7 @@ def carry(
                     logs,
                 )
 
-        # From here `vector` holds the derivatives with respect to the probabilities that it held.
+        # From here `state` holds the derivatives with respect to the probabilities that it held.
         for lane in range(PATH_LANES):
             last, likelihood = end[block, lane], 0.0
             low, high = (0, living) if last == UNKNOWN_END else (last, last + 1)
@@ -188,37 +177,31 @@ def carry(
                 slope = weights[block, lane] / likelihood
             for i in range(size):
                 state[i, lane] = slope if low <= i < high else 0.0
-        for piece in range(slots - 1 if len(slopes) else -1, -1, -1):
-            low, high = terms[piece], terms[piece + 1]
+        if not len(scores):
+            continue
+        for piece in range(slots - 1, -1, -1):
+            low, high, rows = terms[piece], terms[piece + 1], living + (piece >= first_fatal)
+            slot, row = first + piece, piece * cells
             if is_recorded:
                 _record_back(
                     state,
-                    records[first + piece],
+                    records[slot],
                     factors,
                     factor_slopes,
                     filtered[piece + 1],
                     divisors[piece + 1],
                     of_records[block],
                 )
-            _backward(
-                vector,
-                powers,
-                poisson,
-                low,
-                high,
-                shares,
-                arrives,
-                piece,
-                origin,
-                target,
-                spare,
-                sums,
-            )
-            slot, inverse = first + piece, 1 / scales[piece]
+            _backward(state, rows, sums, powers, poisson, low, high, steps, row, entries, links)
             for m in range(moves):
-                for lane in range(PATH_LANES):
-                    slopes[m, slot, lane] = sum_of[m, lane] * widths[slot, lane] * inverse
-        if len(slopes) and of_records.size:
+                i, j = entries[size + m, 0], entries[size + m, 2]
+                for lane in range(PATH_LANES if j >= living and piece >= first_fatal else 0):
+                    steps[row + size + m, lane] *= catches[caught[slot, lane], j]
+                net = (load(steps, row + size + m) - load(steps, row + i)) * load(widths, slot)
+                rate = _blend(flows, piece * moves + m, partner[slot] * moves)
+                net = where_above(rate, 0.0, net * (1 / scales[piece]), 0.0)
+                store(slopes, piece * moves + m, net)
+        if of_records.size:
             _record_back(
                 state,
                 start[block],
@@ -228,7 +211,65 @@ def carry(
                 divisors[0],
                 of_records[block],
             )
+
+        for piece in range(slots if embedded else 0):
+            _through_probabilities(slopes, flows, piece * moves, entries, spare)
+        for piece in range(slots):
+            for m in range(moves):
+                row = piece * moves + m
+                own = _blend(slopes, row, partner[first + piece] * moves) * load(flows, row)
+                for c in range(columns):
+                    row = (min(block, len(scores) - 1) * moves + m) * columns + c
+                    gain = own * load(x, (first + piece) * columns + c)
+                    store(scores, row, load(scores, row) + gain)
     return total
+
+
+@_inline
+def _blend(values: Floats, row: int, to_partner: int) -> Any:
+    """The linear part of `AgeSteps.rates`. It is symmetric, and so serves derivatives too."""
+    own = load(values, row)
+    return own + OVERSHOOT * (own - load(values, row + to_partner))
+
+
+@_inline
+def _to_probabilities(flows: Floats, row: int, entries: Ints, totals: Floats) -> None:
+    """Turn the odds against staying, from `row` of `flows` on, into probabilities."""
+    size = len(totals)
+    for i in range(size):
+        store(totals, i, spread(1.0))
+    for m in range(len(entries) - size):
+        i = entries[size + m, 0]
+        store(totals, i, load(totals, i) + load(flows, row + m))
+    for m in range(len(entries) - size):
+        store(flows, row + m, load(flows, row + m) / load(totals, entries[size + m, 0]))
+
+
+@_inline
+def _through_probabilities(
+    slopes: Floats, flows: Floats, row: int, entries: Ints, totals: Floats
+) -> None:
+    """Take from each move's derivative what it costs the other moves from its origin."""
+    size = len(totals)
+    for i in range(size):
+        store(totals, i, spread(0.0))
+    for m in range(len(entries) - size):
+        i = entries[size + m, 0]
+        store(totals, i, load(totals, i) + load(slopes, row + m) * load(flows, row + m))
+    for m in range(len(entries) - size):
+        store(slopes, row + m, load(slopes, row + m) - load(totals, entries[size + m, 0]))
+
+
+@_inline
+def _largest(exits: Floats, row: int, rows: int, spare: Floats) -> float:
+    most = spread(1e-8)
+    for i in range(row, row + rows):
+        most = where_above(most, load(exits, i), most, load(exits, i))
+    store(spare, 0, most)
+    largest = 0.0
+    for lane in range(PATH_LANES):
+        largest = max(largest, spare[0, lane])
+    return largest
 
 
 @_compile
@@ -279,11 +320,11 @@ def _record_back(
 
 
 @_compile
-def _scratch(quantities: int) -> Floats:
-    """Return rows that each lie within one cache line."""
-    numbers = np.empty(quantities * PATH_LANES + WIDTH)
-    skip = -(np.int64(numbers.ctypes.data) // 8) % WIDTH
-    return numbers[skip : skip + quantities * PATH_LANES].reshape(quantities * ROWS, WIDTH)
+def _scratch(rows: int) -> Floats:
+    """Return (rows, PATH_LANES) that start at a cache line."""
+    numbers = np.empty(rows * PATH_LANES + LANES)
+    skip = -(np.int64(numbers.ctypes.data) // 8) % LANES
+    return numbers[skip : skip + rows * PATH_LANES].reshape(rows, PATH_LANES)
 
 
 @_compile
@@ -296,7 +337,7 @@ def _terms_needed(mean: float) -> int:
     return count
 
 
-@_compile
+@_inline
 def _fill_poisson(poisson: Floats, low: int, high: int, mean: float) -> None:
     """Work outwards from the mode, since exp(-mean) may underflow."""
     mode = low + int(mean)
@@ -312,81 +353,65 @@ def _fill_poisson(poisson: Floats, low: int, high: int, mean: float) -> None:
         poisson[k] *= inverse
 
 
-@_compile
+@_inline
 def _forward(
-    vector: Floats,
-    powers: Floats,
-    poisson: Floats,
-    low: int,
-    high: int,
-    shares: Floats,
-    arrives: Floats,
-    piece: int,
-    origin: Ints,
-    target: Ints,
-) -> None:
-    """Carry `vector` across a piece, and keep its terms from `low` to `high` in `powers`."""
-    rows, moves, nothing = len(vector), len(origin), spread(0.0)
-    for row in range(rows):
-        store(powers, low * rows + row, load(vector, row))
-        store(vector, row, nothing)
-    for k in range(low, high):
-        now, is_last = k * rows, k == high - 1
-        for row in range(rows):
-            held = load(powers, now + row)
-            store(vector, row, multiply_add(spread(poisson[k]), held, load(vector, row)))
-            if not is_last:
-                store(powers, now + rows + row, held)
-        for m in range(0 if is_last else moves):
-            i, j = now + origin[m] * ROWS, now + min(target[m] * ROWS, rows - ROWS)
-            move = (piece * moves + m) * ROWS
-            for row in range(ROWS):
-                moved = multiply_add(load(shares, move + row), load(powers, i + row), nothing)
-                left, joined = i + rows + row, j + rows + row
-                store(powers, left, multiply_add(moved, spread(-1.0), load(powers, left)))
-                arrived = multiply_add(moved, load(arrives, move + row), load(powers, joined))
-                store(powers, joined, arrived)
-
-
-@_compile
-def _backward(
-    vector: Floats,
-    powers: Floats,
-    poisson: Floats,
-    low: int,
-    high: int,
-    shares: Floats,
-    arrives: Floats,
-    piece: int,
-    origin: Ints,
-    target: Ints,
-    spare: Floats,
+    state: Floats,
+    rows: int,
     sums: Floats,
+    poisson: Floats,
+    low: int,
+    high: int,
+    steps: Floats,
+    step: int,
+    links: Ints,
 ) -> None:
-    """Carry the derivatives in `vector` back across a piece, with those for `shares` in `sums`."""
-    rows, moves, nothing = len(vector), len(origin), spread(0.0)
-    for row in range(len(sums)):
-        store(sums, row, nothing)
-    # The two halves of `spare` take turns to hold the derivatives for a term and the one before.
-    later, earlier = 0, rows
-    for row in range(rows):
-        store(spare, row, multiply_add(spread(poisson[high - 1]), load(vector, row), nothing))
+    """Carry some `rows` of `state` across a piece by Horner's rule, and keep its partial `sums`."""
+    size = len(state)
+    for j in range(rows):
+        store(sums, (high - 1) * size + j, poisson[high - 1] * load(state, j))
     for k in range(high - 2, low - 1, -1):
-        for row in range(rows):
-            own = multiply_add(spread(poisson[k]), load(vector, row), load(spare, later + row))
-            store(spare, earlier + row, own)
-        for m in range(moves):
-            i, j = origin[m] * ROWS, min(target[m] * ROWS, rows - ROWS)
-            move, summed = (piece * moves + m) * ROWS, m * ROWS
-            for row in range(ROWS):
-                loss = multiply_add(load(spare, later + i + row), spread(-1.0), nothing)
-                gain = multiply_add(load(arrives, move + row), load(spare, later + j + row), loss)
-                held = load(powers, k * rows + i + row)
-                store(sums, summed + row, multiply_add(held, gain, load(sums, summed + row)))
-                place = earlier + i + row
-                store(
-                    spare, place, multiply_add(load(shares, move + row), gain, load(spare, place))
-                )
-        later, earlier = earlier, later
-    for row in range(rows):
-        store(vector, row, load(spare, later + row))
+        for j in range(rows):
+            total = poisson[k] * load(state, j)
+            for link in range(1, links[INTO, j, 0, 1] + 1):
+                cell, i = links[INTO, j, link, 0], links[INTO, j, link, 1]
+                total += load(steps, step + cell) * load(sums, (k + 1) * size + i)
+            store(sums, k * size + j, total)
+    for j in range(rows):
+        store(state, j, load(sums, low * size + j))
+
+
+@_inline
+def _backward(
+    state: Floats,
+    rows: int,
+    sums: Floats,
+    powers: Floats,
+    poisson: Floats,
+    low: int,
+    high: int,
+    steps: Floats,
+    step: int,
+    entries: Ints,
+    links: Ints,
+) -> None:
+    """Carry the derivatives in `state` back across a piece, and leave its own in `steps`."""
+    size, count = len(state), high - low
+    for i in range(rows):
+        store(powers, i, load(state, i))
+    for k in range(1, count):
+        for i in range(rows):
+            total = spread(0.0)
+            for link in range(1, links[OUT_OF, i, 0, rows - size + 1] + 1):
+                cell, j = links[OUT_OF, i, link, 0], links[OUT_OF, i, link, 1]
+                total += load(steps, step + cell) * load(powers, (k - 1) * size + j)
+            store(powers, k * size + i, total)
+    for i in range(rows):
+        total = spread(0.0)
+        for k in range(count):
+            total += poisson[low + k] * load(powers, k * size + i)
+        store(state, i, total)
+    for cell in range(len(entries)):
+        i, j, total = entries[cell, 0], entries[cell, 1], spread(0.0)
+        for k in range(count - 1 if j < rows else 0):
+            total += load(sums, (low + k + 1) * size + i) * load(powers, k * size + j)
+        store(steps, step + cell, total)

@@ -9,18 +9,19 @@ visits too. The probability of each record, given the true state, is a factor in
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.core.compiling import PATH_LANES, UNKNOWN_END
+from mslt.core.compiling import LARGEST_LOG, PATH_LANES, UNKNOWN_END
 from mslt.core.parallel import map_threads
 from mslt.stats.ascent import FreeParameters
 from mslt.stats.recording import NO_RECORD, Recording
 
-# A batch this small stays in the cache, and its products stay on one BLAS thread.
-SLOTS_PER_BATCH = 256
+# Enough to make the interpreter's part small, and few enough for threads to share the work.
+SLOTS_PER_BATCH = 768
 
 _UNWANTED = np.empty((0, 0, PATH_LANES))
 
@@ -40,19 +41,33 @@ class Transitions:
 
     def flows(self, predictors: Floats) -> Floats:
         """Turn linear predictors (..., M, n) into rates, or probabilities per step."""
-        # No rate near the cap is ever kept: it only saves a wild trial from overflow.
-        odds = np.minimum(predictors, 300.0)
+        odds = np.minimum(predictors, LARGEST_LOG)
         np.exp(odds, out=odds)
-        return odds / (1 + self._rivals @ odds) if self.embedded else odds
+        rivals = (self.origin[:, None] == self.origin) * 1.0
+        return odds / (1 + rivals @ odds) if self.embedded else odds
 
-    def through_link(self, flows: Floats, slopes: Floats) -> Floats:
-        """Turn derivatives (M, n) with respect to flows into those for the linear predictors."""
-        slopes = slopes * flows
-        return slopes - flows * (self._rivals @ slopes) if self.embedded else slopes
+    @cached_property
+    def pattern(self) -> tuple[Ints, Ints]:
+        """The entries of a step's matrix, whose last row and column stand for absorbing states.
 
-    @property
-    def _rivals(self) -> Floats:
-        return (self.origin[:, None] == self.origin).astype(float)
+        Returns
+        -------
+        entries : (S + 1 + M, 3)
+            The row, column and true target of each: the diagonal, and then the moves.
+        links : (2, S + 1, 1 + any, 2)
+            For each column, and then each row: its number of entries without and with the
+            absorbing ones, followed by each entry and the state at its other end.
+        """
+        states = np.arange(self.living + 1)
+        origin, target = np.append(states, self.origin), np.append(states, self.target)
+        entries = np.column_stack([origin, np.minimum(target, self.living), target])
+        links = np.zeros((2, len(states), 1 + len(entries), 2), dtype=np.int64)
+        for side, state in np.ndindex(links.shape[:2]):
+            own = np.flatnonzero(entries[:, 1 - side] == state)
+            own = own[np.argsort(entries[own, side], kind="stable")]
+            links[side, state, 0] = (entries[own, side] < self.living).sum(), len(own)
+            links[side, state, 1 : 1 + len(own)] = np.column_stack([own, entries[own, side]])
+        return entries.astype(np.int64), links
 
 
 @dataclass(frozen=True)
@@ -100,11 +115,11 @@ class Batch:
 
     Attributes
     ----------
-    x : (C, slots * PATH_LANES)
+    x : (slots, C, PATH_LANES)
     widths, caught, records : (slots, PATH_LANES)
         `caught` codes the absorbing states whose entrants count towards the likelihood, if any.
-    partner : (slots,), optional
-        The other half of each half-step; an instant is its own partner.
+    partner : (slots,)
+        How many slots on the other half of each half-step is: 1, -1, or 0 if it is whole.
     single : (slots,)
         Whether the slot is one step of a discrete chain.
     firsts : (blocks + 1,)
@@ -118,7 +133,7 @@ class Batch:
     widths: Floats
     caught: Ints
     records: Ints
-    partner: Ints | None
+    partner: Ints
     single: Bools
     firsts: Ints
     paths: Ints
@@ -172,10 +187,11 @@ class Likelihood(FreeParameters):
     ) -> tuple[float, Floats]:
         """Return the log-likelihood, with `weights` (R,), and its gradient. It may be -inf."""
         padded, values = np.append(weights, 0.0), self._values(point)
+        used = self.uses.ravel()
 
         def work(batch: Batch) -> tuple[float, Floats]:
-            value, slopes, of_records = self._slopes(batch, values, padded)
-            return value, np.append((slopes @ batch.x.T)[self.uses], of_records.sum(axis=(0, 1)))
+            value, scores, of_records = self._carry(batch, values, padded, 1)
+            return value, np.append(scores[0, used].sum(axis=1), of_records.sum(axis=(0, 1)))
 
         totals, gradients = zip(*map_threads(work, self._batches, jobs), strict=True)
         return sum(totals), self.to_free(np.sum(gradients, axis=0))
@@ -183,15 +199,12 @@ class Likelihood(FreeParameters):
     def scores(self, point: Floats, weights: Floats, jobs: int | None = None) -> Floats:
         """Return each path's weighted part (R, F) of the gradient."""
         padded, values = np.append(weights, 0.0), self._values(point)
-        moves, columns = np.nonzero(self.uses)
-        scores = np.empty((self.size + 1, len(moves) + self.recording.size))
+        used = np.flatnonzero(self.uses)
+        scores = np.empty((self.size + 1, len(used) + self.recording.size))
 
         def work(batch: Batch) -> None:
-            _, slopes, of_records = self._slopes(batch, values, padded)
-            parts = (slopes[moves] * batch.x[columns]).reshape(len(moves), -1, PATH_LANES)
-            parts = np.add.reduceat(parts, batch.firsts[:-1], axis=1)
-            scores[batch.paths, : len(moves)] = parts.transpose(1, 2, 0)
-            scores[batch.paths, len(moves) :] = of_records
+            _, own, of_records = self._carry(batch, values, padded, len(batch.paths))
+            scores[batch.paths] = np.concatenate([own[:, used].swapaxes(1, 2), of_records], axis=2)
 
         map_threads(work, self._batches, jobs)
         return self.to_free(scores[:-1])
@@ -199,10 +212,7 @@ class Likelihood(FreeParameters):
     def value(self, point: Floats, weights: Floats) -> float:
         """Return the log-likelihood alone, which takes half the time."""
         padded, values = np.append(weights, 0.0), self._values(point)
-        return sum(
-            self._carry(batch, values, self._flows(batch, values)[1], padded)[0]
-            for batch in self._batches
-        )
+        return sum(self._carry(batch, values, padded)[0] for batch in self._batches)
 
     def reached(self, point: Floats, absorbing: int) -> Floats:
         """Return (N, S + 1): the probability, by the end of each piece, of each living state and of
@@ -211,8 +221,7 @@ class Likelihood(FreeParameters):
         for batch in self._batches:
             reached = np.zeros((len(batch.single), self.chain.living + 1, PATH_LANES))
             open_to_all = replace(batch, caught=np.full_like(batch.caught, absorbing))
-            flows = self._flows(batch, values)[1]
-            self._carry(open_to_all, values, flows, no_weights, reached=reached)
+            self._carry(open_to_all, values, no_weights, reached=reached)
             parts.append(reached.swapaxes(1, 2).reshape(-1, self.chain.living + 1))
         return np.concatenate(parts)[self._cells]
 
@@ -222,67 +231,48 @@ class Likelihood(FreeParameters):
             by_move(coefficients, self.uses), log_odds, *self.recording.factors(log_odds)
         )
 
-    def _flows(self, batch: Batch, values: _Values) -> tuple[Floats, Floats]:
-        """Return the flows (M, n) at each piece's node, and those that are held across it."""
-        flows = self.chain.flows(values.coefficients @ batch.x)
-        if batch.partner is None:
-            return flows, flows
-        from mslt.stats.path_kernel import blend
-
-        return flows, blend(flows, batch.partner)
-
-    def _slopes(
-        self, batch: Batch, values: _Values, weights: Floats
-    ) -> tuple[float, Floats, Floats]:
-        flows, held = self._flows(batch, values)
-        slopes: Floats = np.empty(flows.shape)
-        value, of_records = self._carry(
-            batch, values, held, weights, slopes.reshape(len(flows), -1, PATH_LANES)
-        )
-        if not np.isfinite(value):
-            return -np.inf, np.zeros(flows.shape), np.zeros(of_records.shape)
-        if batch.partner is None:
-            return value, self.chain.through_link(flows, slopes), of_records
-        from mslt.stats.path_kernel import through_blend
-
-        return value, through_blend(flows, held, slopes, batch.partner), of_records
-
     def _carry(
         self,
         batch: Batch,
         values: _Values,
-        flows: Floats,
         weights: Floats,
-        slopes: Floats = _UNWANTED,
+        blocks: int = 0,
         reached: Floats = _UNWANTED,
-    ) -> tuple[float, Floats]:
+    ) -> tuple[float, Floats, Floats]:
+        """Return the value, and the scores of the coefficients and the records. The former are
+        (blocks, M * C, PATH_LANES): for each block, summed in one, or not wanted."""
         from mslt.stats.path_kernel import carry
 
+        scores = np.zeros((blocks, self.uses.size, PATH_LANES))
         of_records = np.zeros((*batch.paths.shape, self.recording.size))
         recording, rows = self.recording, batch.first_rows
         value = carry(
-            flows.reshape(len(flows), -1, PATH_LANES),
+            values.coefficients,
+            batch.x,
             batch.widths,
             batch.caught,
             batch.records,
+            batch.partner,
             batch.single,
             batch.firsts,
             batch.start,
             _UNWANTED if rows is None else recording.tilts(values.log_odds, rows),
             batch.end,
             weights[batch.paths],
-            np.array(self.chain.origin, dtype=np.int64),
-            np.array(self.chain.target, dtype=np.int64),
+            *self.chain.pattern,
+            self.chain.embedded,
             self._catches,
             values.factors,
             values.factor_slopes,
-            slopes,
+            scores,
             of_records,
             reached,
         )
-        if rows is not None and len(slopes):
+        if not np.isfinite(value):
+            return -np.inf, np.zeros(scores.shape), np.zeros(of_records.shape)
+        if rows is not None and blocks:
             recording.add_tilts(of_records, values.log_odds, rows, weights[batch.paths])
-        return value, of_records
+        return value, scores, of_records
 
 
 def by_move(coefficients: Floats, uses: Bools) -> Floats:
@@ -317,21 +307,21 @@ def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], 
     single = np.full(firsts[-1], chain.embedded)
     single[firsts[1:][has_instant > 0] - 1] = True
     start, end = by_lane(paths.start), by_lane(np.minimum(paths.end, chain.living))
-    partner = np.arange(firsts[-1])
-    place = partner - np.repeat(firsts[:-1], np.diff(firsts))
-    partner += ((place ^ 1) - place) * ~single
+    place = np.arange(firsts[-1]) - np.repeat(firsts[:-1], np.diff(firsts))
+    partner = (((place ^ 1) - place) * (~single & paths.halved)).astype(np.int64)
 
     def batch(low: int, high: int) -> Batch:
         pieces = source[firsts[low] * PATH_LANES : firsts[high] * PATH_LANES]
         real = pieces >= 0
         caught = np.where(real & paths.fatal[pieces], paths.end[paths.path[pieces]], UNKNOWN_END)
         records = NO_RECORD if paths.records is None else paths.records[pieces]
+        rows = x[pieces] * real[:, None]
         return Batch(
-            np.ascontiguousarray(x[pieces].T * real),
+            np.ascontiguousarray(rows.reshape(-1, PATH_LANES, x.shape[1]).swapaxes(1, 2)),
             (paths.widths[pieces] * real).reshape(-1, PATH_LANES).astype(np.float64),
             caught.reshape(-1, PATH_LANES).astype(np.int16),
             np.where(real, records, NO_RECORD).reshape(-1, PATH_LANES).astype(np.int16),
-            partner[firsts[low] : firsts[high]] - firsts[low] if paths.halved else None,
+            partner[firsts[low] : firsts[high]],
             single[firsts[low] : firsts[high]],
             (firsts[low : high + 1] - firsts[low]).astype(np.int64),
             members[low:high],

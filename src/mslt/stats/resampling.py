@@ -194,7 +194,7 @@ class Resampling:
             for batch in self.batches()
             for part in parallel.spans(batch.stop - batch.start, at_once)
         ]
-        parts = parallel.map_tasks(partial(_replicate, self, statistic), tasks, jobs, label)
+        parts = parallel.map_tasks(_Replicator(self, statistic), tasks, jobs, label)
         return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
     def deviations(self, totals: Totals, jobs: int | None = None) -> Floats:
@@ -387,8 +387,20 @@ def _freedom_of_replicates(supplied: Floats, unit: Ints, group: Ints, groups: in
     return np.clip(np.diff(seen.indptr) - 1.0, 0, most)
 
 
-def _replicate(resampling: Resampling, statistic: Statistic, task: tuple[slice, slice]) -> Any:
-    return statistic(resampling.factors(task[0])[task[1]])
+@dataclass
+class _Replicator:
+    """Runs the tasks of `replicate`. Those that share a batch share the drawing of its factors."""
+
+    resampling: Resampling
+    statistic: Statistic
+    latest: tuple[slice, Floats] | None = None
+
+    def __call__(self, task: tuple[slice, slice]) -> Any:
+        (batch, part), latest = task, self.latest
+        if latest is None or latest[0] != batch:
+            latest = batch, self.resampling.factors(batch)
+            self.latest = latest if part.stop < len(latest[1]) else None
+        return self.statistic(latest[1][part])
 
 
 def _moved(totals: Totals, factors: Floats) -> list[Floats]:

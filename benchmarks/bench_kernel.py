@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from mslt.core import exponential, kernels, parallel
-from mslt.core.lanes import LANES, load, multiply_add, spread, store
+from mslt.core.lanes import LANES, load, spread, store
 
 from bench_tables import AGES, TABLES, simulated_rates, with_mslt
 from harness import median_time, report
@@ -21,11 +21,11 @@ def multiply_adds(numbers, rounds):
     a, b, c, d = load(numbers, 0), load(numbers, 1), load(numbers, 2), load(numbers, 3)
     e, f, g, h = load(numbers, 4), load(numbers, 5), load(numbers, 6), load(numbers, 7)
     for _ in range(rounds):
-        a, b = multiply_add(a, k, step), multiply_add(b, k, step)
-        c, d = multiply_add(c, k, step), multiply_add(d, k, step)
-        e, f = multiply_add(e, k, step), multiply_add(f, k, step)
-        g, h = multiply_add(g, k, step), multiply_add(h, k, step)
-    store(numbers, 0, multiply_add(multiply_add(a, b, c), multiply_add(d, e, f), g))
+        a, b = a * k + step, b * k + step
+        c, d = c * k + step, d * k + step
+        e, f = e * k + step, f * k + step
+        g, h = g * k + step, h * k + step
+    store(numbers, 0, (a * b + c) * (d * e + f) + g)
     store(numbers, 1, h)
 
 

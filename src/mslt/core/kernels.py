@@ -4,20 +4,23 @@ Each kernel is compiled for one number of states, so that its loops unroll, and 
 interpreter lock, so that threads share the batch. Importing this module loads Numba.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mslt.arrays import Floats, Ints
-from mslt.core.compiling import RADIUS, SERIES, compiler
-from mslt.core.lanes import LANES, load, multiply_add, spread, store
+from mslt.core.compiling import OVERSHOOT, RADIUS, SERIES, compiler
+from mslt.core.lanes import LANES, aligned, exp, largest, load, spread, store, where_above
 from mslt.core.parallel import map_threads, spans
 
 MATRICES_PER_TASK = 32_768
+# The matrices that each lane works on, in the order in which the scratch array holds them.
+W, F, A, A2, A3, A4, G, V, MATRICES = range(9)
 
 _compile = compiler(nogil=True, fastmath={"contract"}, error_model="numpy")
+_inline = compiler(nogil=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
 
 
 def constant_rates(rates: Floats, widths: Floats) -> tuple[Floats, Floats]:
@@ -41,31 +44,33 @@ def backward(p: Floats, y: Floats) -> Floats:
     return result.reshape(y.shape)
 
 
-def shifted(shifts: Mapping[int, Floats], later: Floats) -> Floats:
-    """Compiled `occupation._before`, for `later` with all the leading axes."""
-    parts = [np.broadcast_to(p, (*later.shape[:-1], p.shape[-1])) for p in shifts.values()]
-    result, steps = np.empty(later.shape), np.array(list(shifts), dtype=np.int64)
-    ahead, into = (_tables(each[..., None, :, :])[:, 0] for each in (later, result))
-    _shifted(steps, _tables(np.stack(parts, axis=-3)), ahead, into)
-    return result
+def log_linear(
+    points: Floats,
+    x: Floats,
+    moves: Ints,
+    limits: tuple[float, float],
+    partner: Ints,
+    widths: Floats,
+    starts: Ints,
+    size: int,
+) -> tuple[Floats, Floats]:
+    """Return `P` and `Y` (groups, draws, kinds, runs, S, S) of the runs that begin at `starts`.
 
-
-@_compile
-def _shifted(shifts: Ints, p: Floats, later: Floats, result: Floats) -> None:
-    tables, size, points = later.shape
-    for table in range(tables):
-        for i in range(size):
-            result[table, i] = 0.0
-            for place, shift in enumerate(shifts):
-                if shift >= points:
-                    continue
-                into = result[table, i, shift:]
-                for j in range(size):
-                    chance, ahead = p[table, place, i, j], later[table, j]
-                    for point in range(len(into) if chance else 0):
-                        into[point] += chance * ahead[point]
-                for j in range(size, p.shape[-1]):
-                    into[0] += p[table, place, i, j]
+    The arguments are those of `LogLinearMembers`. Only as many steps count as there are `widths`.
+    """
+    groups, kinds, *rows = x.shape
+    by_lane = np.resize(x, (groups * kinds + -groups * kinds % LANES, *rows))
+    found = np.empty((2, len(points), len(by_lane), len(starts), size, size))
+    _log_linear(size)(
+        np.array(points, order="C"),
+        np.ascontiguousarray(by_lane.reshape(-1, LANES, *rows).transpose(0, 2, 3, 1)),
+        *(np.array(each, dtype=np.int64) for each in (moves, partner, [*starts, len(widths)])),
+        np.array(widths),
+        *limits,
+        found,
+    )
+    found = found[:, :, : groups * kinds].reshape(2, len(points), groups, kinds, -1, size, size)
+    return found[0].swapaxes(0, 1), found[1].swapaxes(0, 1)
 
 
 def _tables(array: Floats) -> Floats:
@@ -77,48 +82,147 @@ def _share(work: Callable[[slice], None], tables: Floats) -> None:
     map_threads(work, spans(len(tables), max(1, MATRICES_PER_TASK // tables.shape[1])))
 
 
+@_inline
+def _product(total: Any, work: Floats, left: int, right: int, i: int, j: int, states: Any) -> Any:
+    size = len(states)
+    for k in range(size):
+        across = load(work, (left * size + i) * size + k)
+        total += across * load(work, (right * size + k) * size + j)
+    return total
+
+
+@_compile
+def series(work: Floats, norm: float, states: tuple[int, ...]) -> float:
+    """Turn each lane's matrix W into its exponential less the identity. Its integral from 0 to 1
+    is F times what is returned. The length of `states` fixes the size as the code is compiled."""
+    size = len(states)
+    cells = size * size
+
+    def multiply(out: int, left: int, right: int) -> None:
+        for i in range(size):
+            for j in range(size):
+                total = _product(spread(0.0), work, left, right, i, j, states)
+                store(work, out * cells + i * size + j, total)
+
+    def horner(out: int, power: int, higher: int) -> None:
+        for i in range(size):
+            for j in range(size):
+                cell = i * size + j
+                total = spread(SERIES[power] if i == j else 0.0)
+                total += SERIES[power + 1] * load(work, A * cells + cell)
+                total += SERIES[power + 2] * load(work, A2 * cells + cell)
+                total += SERIES[power + 3] * load(work, A3 * cells + cell)
+                total = _product(total, work, A4, higher, i, j, states) if higher else total
+                store(work, out * cells + cell, total)
+
+    def double(out: int, matrix: int) -> None:
+        for i in range(size):
+            for j in range(size):
+                twice = 2.0 * load(work, matrix * cells + i * size + j)
+                total = _product(twice, work, W, matrix, i, j, states)
+                store(work, out * cells + i * size + j, total)
+
+    halvings, shrink = 0, 1.0
+    while norm * shrink > RADIUS:
+        halvings, shrink = halvings + 1, shrink / 2
+    for cell in range(cells):
+        store(work, A * cells + cell, shrink * load(work, W * cells + cell))
+    multiply(A2, A, A)
+    multiply(A3, A2, A)
+    multiply(A4, A2, A2)
+    horner(G, 12, 0)
+    horner(F, 8, G)
+    horner(G, 4, F)
+    horner(F, 0, G)
+    multiply(W, A, F)
+    for _ in range(halvings):
+        double(G, F)
+        double(V, W)
+        for cell in range(cells):
+            store(work, F * cells + cell, load(work, G * cells + cell))
+            store(work, W * cells + cell, load(work, V * cells + cell))
+    return shrink
+
+
+@cache
+def _log_linear(size: int) -> Callable[..., None]:
+    cells, states = size * size, (0,) * size
+    # The run's matrices so far follow those of the series.
+    run_p, run_y = MATRICES, MATRICES + 1
+
+    def kernel(
+        points: Floats,
+        x: Floats,
+        moves: Ints,
+        partner: Ints,
+        edges: Ints,
+        widths: Floats,
+        least: float,
+        most: float,
+        found: Floats,
+    ) -> None:
+        (blocks, ages, columns, _), count = x.shape, len(moves)
+        work, rates = aligned((MATRICES + 2) * cells, LANES), aligned(ages * count, LANES)
+        for block, draw in np.ndindex(blocks, len(points)):
+            for age in range(ages):
+                for m in range(count):
+                    predictor = spread(0.0)
+                    for c in range(columns):
+                        predictor += points[draw, m, c] * load(
+                            x, (block * ages + age) * columns + c
+                        )
+                    store(rates, age * count + m, exp(predictor, least, most))
+            for run in range(len(edges) - 1):
+                for cell in range(cells):
+                    store(work, run_p * cells + cell, spread(cell % (size + 1) == 0))
+                    store(work, run_y * cells + cell, spread(0.0))
+                for age in range(edges[run], edges[run + 1]):
+                    for cell in range(cells):
+                        store(work, cell, spread(0.0))
+                    for m in range(count):
+                        i, j, own = moves[m, 0], moves[m, 1], load(rates, age * count + m)
+                        rate = own + OVERSHOOT * (own - load(rates, partner[age] * count + m))
+                        moved = where_above(0.0, rate, 0.0, rate) * widths[age]
+                        store(work, i * size + i, load(work, i * size + i) - moved)
+                        if j < size:
+                            store(work, i * size + j, moved)
+                    norms = spread(0.0)
+                    for i in range(size):
+                        norm = -2.0 * load(work, i * size + i)
+                        for j in range(size):
+                            norm += load(work, i * size + j)
+                        norms = where_above(norm, norms, norm, norms)
+                    step = widths[age] * series(work, largest(norms), states)
+                    for i in range(size):
+                        for j in range(size):
+                            cell = i * size + j
+                            years = step * _product(spread(0.0), work, run_p, F, i, j, states)
+                            years += load(work, run_y * cells + cell)
+                            store(work, run_y * cells + cell, years)
+                            stayed = load(work, run_p * cells + cell)
+                            store(
+                                work,
+                                V * cells + cell,
+                                _product(stayed, work, run_p, W, i, j, states),
+                            )
+                    for cell in range(cells):
+                        store(work, run_p * cells + cell, load(work, V * cells + cell))
+                for which, lane, i, j in np.ndindex(2, LANES, size, size):
+                    row = (run_p + which) * cells + i * size + j
+                    found[which, draw, block * LANES + lane, run, i, j] = work[row, lane]
+
+    return _compile(kernel)
+
+
 @cache
 def _exponential(size: int) -> Callable[[Floats, Floats, Floats, Floats], None]:
-    cells = size * size
-    # The first rows, in the scratch array, of the matrices that each lane works on.
-    a, a2, a3, a4, f, g, w, v = (slot * cells for slot in range(8))
+    cells, states = size * size, (0,) * size
+    w, f = W * cells, F * cells
 
     def kernel(rates: Floats, widths: Floats, p: Floats, y: Floats) -> None:
         count, _, columns = rates.shape
-        space = np.zeros((8 * cells + 1) * LANES)
-        # A vector that straddles two cache lines takes twice as long to load.
-        skip = -(space.ctypes.data // 8) % LANES
-        work = space[skip : skip + 8 * cells * LANES].reshape(8 * cells, LANES)
-        steps = np.empty(LANES)
-        zero, two = spread(0.0), spread(2.0)
-
-        def product(total: Any, left: int, right: int, i: int, j: int) -> Any:
-            for k in range(size):
-                across, down = load(work, left + i * size + k), load(work, right + k * size + j)
-                total = multiply_add(across, down, total)
-            return total
-
-        def multiply(out: int, left: int, right: int) -> None:
-            for i in range(size):
-                for j in range(size):
-                    store(work, out + i * size + j, product(zero, left, right, i, j))
-
-        def horner(out: int, power: int, higher: int) -> None:
-            for i in range(size):
-                for j in range(size):
-                    cell = i * size + j
-                    total = spread(SERIES[power] if i == j else 0.0)
-                    total = multiply_add(spread(SERIES[power + 1]), load(work, a + cell), total)
-                    total = multiply_add(spread(SERIES[power + 2]), load(work, a2 + cell), total)
-                    total = multiply_add(spread(SERIES[power + 3]), load(work, a3 + cell), total)
-                    store(work, out + cell, product(total, a4, higher, i, j) if higher else total)
-
-        def double(out: int, matrix: int) -> None:
-            for i in range(size):
-                for j in range(size):
-                    twice = multiply_add(two, load(work, matrix + i * size + j), zero)
-                    store(work, out + i * size + j, product(twice, w, matrix, i, j))
-
+        work, steps = aligned(MATRICES * cells, LANES), np.empty(LANES)
+        work[:] = 0.0
         age = 0
         for first in range(0, count, LANES):
             used = min(LANES, count - first)
@@ -137,25 +241,7 @@ def _exponential(size: int) -> Callable[[Floats, Floats, Floats, Floats], None]:
                         exits += rates[first + lane, i, j] * width
                     work[w + i * size + i, lane] -= exits
                     norm = max(norm, moves + abs(exits))
-            halvings, shrink = 0, 1.0
-            while norm * shrink > RADIUS:
-                halvings, shrink = halvings + 1, shrink / 2
-            for cell in range(cells):
-                store(work, a + cell, multiply_add(spread(shrink), load(work, w + cell), zero))
-            multiply(a2, a, a)
-            multiply(a3, a2, a)
-            multiply(a4, a2, a2)
-            horner(g, 12, 0)
-            horner(f, 8, g)
-            horner(g, 4, f)
-            horner(f, 0, g)
-            multiply(w, a, f)
-            for _ in range(halvings):
-                double(g, f)
-                double(v, w)
-                for cell in range(cells):
-                    store(work, f + cell, load(work, g + cell))
-                    store(work, w + cell, load(work, v + cell))
+            shrink = series(work, norm, states)
             for lane in range(used):
                 step = steps[lane] * shrink
                 for i in range(size):

@@ -10,12 +10,14 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.datamodel.models import PrimitiveModel
 from numba.extending import intrinsic, lower_builtin, register_model, type_callable
 
-from mslt.core.compiling import SERIES
+from mslt.arrays import Floats
+from mslt.core.compiling import SERIES, compiler
 
 LANES = 8
 # Adding this rounds a number, and leaves its last bits as the exponent of that power of 2.
@@ -88,6 +90,14 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), build
 
 
+@compiler(nogil=True)
+def aligned(rows: int, width: int) -> Floats:
+    """Return empty rows that start at a cache line: a vector across two takes twice as long."""
+    numbers = np.empty(rows * width + LANES)
+    skip = -(np.int64(numbers.ctypes.data) // 8) % LANES
+    return numbers[skip : skip + rows * width].reshape(rows, width)
+
+
 def _define(function: Callable[..., Any], instruction: str) -> None:
     def result(left: Any, right: Any) -> Any:
         vectors = {left, right} - {types.float64}
@@ -109,17 +119,6 @@ _define(operator.truediv, "fdiv")
 
 
 @_compiled
-def multiply_add(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    """Return `left * right + addend`, lane by lane."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        product = builder.fmul(values[0], values[1], flags=["contract"])
-        return builder.fadd(product, values[2], flags=["contract"])
-
-    return left(left, left, left), build
-
-
-@_compiled
 def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Return `np.where(left > right, then, otherwise)`. Any three may be numbers."""
 
@@ -129,6 +128,21 @@ def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
 
     given = left, right, then, otherwise
     return next(kind for kind in given if isinstance(kind, _Lanes))(*given), build
+
+
+@_compiled
+def largest(_: Any, vector: Any) -> Any:
+    """Return the largest number of any lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (rest,), place = values, ir.IntType(32)
+        while half := rest.type.count // 2:
+            halves = (ir.VectorType(place, half)([*range(at, at + half)]) for at in (0, half))
+            low, high = (builder.shuffle_vector(rest, rest, each) for each in halves)
+            rest = builder.select(builder.fcmp_ordered(">", low, high), low, high)
+        return builder.extract_element(rest, place(0))
+
+    return types.float64(vector), build
 
 
 @_compiled

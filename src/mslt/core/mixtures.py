@@ -8,6 +8,7 @@ import numpy as np
 from mslt.arrays import Floats, Ints
 from mslt.core.chains import Chain
 from mslt.core.cohorts import Cohort, MarkovCohort, Population
+from mslt.core.log_linear import LogLinearMembers
 from mslt.core.recursion import backward, forward, ratio
 from mslt.core.schedules import ProbabilitySchedule
 from mslt.errors import MsltError
@@ -83,6 +84,9 @@ class MixtureCohort(Cohort):
         if isinstance(members, MarkovCohort):
             steps = members.intervals(until)
             years, p = backward(steps.p, steps.y), steps.p
+        elif isinstance(members, LogLinearMembers):
+            p, y, at = members.joined(until, np.asarray(at))
+            years = backward(p, y)
         else:
             years = np.asarray(members.by_start(until))
         kinds, people = self._kinds(until, at, p)
@@ -100,7 +104,7 @@ class MixtureCohort(Cohort):
         Given the members' transition probabilities `p`, they are followed no further than `at`.
         """
         members, shares = self.members, self.shares[..., None, None]
-        if p is not None and isinstance(members, MarkovCohort):
+        if p is not None and isinstance(members, MarkovCohort | LogLinearMembers):
             radix, last = members.radix, np.arange(p.shape[-3])[at].max()
             has_mix = radix is not None
             start: Floats = np.eye(p.shape[-1]) if radix is None else radix[..., None, :]

@@ -5,15 +5,16 @@ cell, a block adds its mean years in the set, shared between the two nearest lat
 keeps every mean, and is exact where those years are fixed and lie on the lattice.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 
 import numpy as np
 
 from mslt.arrays import AGE_TOLERANCE, Floats, Ints
 from mslt.core.chains import Chain, on_knots
-from mslt.core.exponential import constant_rates, generator_matrix, use_kernel
+from mslt.core.exponential import KERNEL_STATES, constant_rates, generator_matrix, use_kernel
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece
 
 USUAL_SPACING = 0.25
@@ -45,13 +46,36 @@ class _Block:
             self.longest + later.longest,
         )
 
-    def shifts(self, spacing: float, size: int) -> dict[int, Floats]:
-        """Split the living rows of `p` by the number of lattice points that they add."""
-        p, years = self.p[..., :size, :], self.years[..., :size, :]
+
+@dataclass(frozen=True)
+class _Stack:
+    """N blocks along the first axis, on a lattice, with `size` living cells."""
+
+    p: Floats
+    years: Floats
+    longest: Floats
+    spacing: float
+    size: int
+
+    def shifts(self, block: int) -> dict[int, Floats]:
+        """Split the living rows of one block by the number of lattice points that they add."""
+        p, years = (each[block, ..., : self.size, :] for each in (self.p, self.years))
         mean = np.divide(years, p, out=np.zeros(years.shape), where=p != 0)
-        points = np.round(mean.clip(0.0, self.longest) / spacing, 12)
+        points = np.round(mean.clip(0.0, self.longest[block]) / self.spacing, 12)
         used = np.unique([np.floor(points), np.ceil(points)]).astype(np.int64)
         return {int(shift): p * np.maximum(1 - np.abs(points - shift), 0.0) for shift in used}
+
+    def through(self, order: Ints, later: Floats) -> Floats:
+        """Carry the probabilities (..., C, points) back through the blocks in some `order`."""
+        if use_kernel(later):
+            from mslt.core.occupation_kernels import through
+
+            return through(self.p, self.years, self.longest, self.spacing, order, later)
+        for block, repeats in groupby(order):
+            shifts = self.shifts(block)
+            for _ in repeats:
+                later = _before(shifts, later)
+        return later
 
 
 def exact_on(chain: Chain, spacing: float) -> bool:
@@ -112,24 +136,30 @@ def distribution(
     They are (..., len(at), B, points), for cohorts `starts` (..., len(at), B, C) that begin at the
     steps `at`, which are among `shown`. Also returns the probability (..., len(at), B) of none.
     """
-    blocks = list(_blocks(chain, inside, spacing, set(shown.tolist())))
-    probabilities: Floats = np.zeros((chain.size, points))
+    firsts, blocks = zip(*_blocks(chain, inside, spacing, set(shown.tolist())), strict=True)
+    # A block that repeats is held once.
+    order = np.cumsum([0, *(later is not block for block, later in pairwise(blocks))])
+    distinct = [blocks[place] for place in np.unique(order, return_index=True)[1]]
+    matrices = np.broadcast_arrays(
+        *(m for each in distinct for m in (each.p, each.years, each.none))
+    )
+    p, years, idle = (np.array(matrices[first::3], order="C") for first in range(3))
+    longest = np.array([block.longest for block in distinct], dtype=float)
+    counting = _Stack(p, years, longest, spacing, chain.size)
+    avoiding = replace(counting, p=idle, longest=0 * longest)
+
+    probabilities: Floats = np.eye(1, points).repeat(chain.size, axis=0)
     none: Floats = np.ones((chain.size, 1))
-    probabilities[:, 0] = 1.0
-    found, previous = {}, None
-    for place, (step, block) in enumerate(reversed(blocks)):
-        if block is not previous:
-            shifts, idle = block.shifts(spacing, chain.size), {0: block.none[..., : chain.size, :]}
-        previous = block
-        if place == 0 and chain.is_open:
-            probabilities, none = _for_ever(shifts, points), _for_ever(idle, 1)
-        else:
-            probabilities, none = _before(shifts, probabilities), _before(idle, none)
-        if step in at:
-            start = starts[..., int(np.searchsorted(at, step)), :, :]
-            found[step] = start @ probabilities, start @ none
-        if step == at[0]:
-            break
+    found, end = {}, len(blocks) - chain.is_open
+    if chain.is_open:
+        probabilities, none = (
+            _for_ever(counting.shifts(-1), points),
+            _for_ever(avoiding.shifts(-1), 1),
+        )
+    for place, step in reversed(list(enumerate(at))):
+        run, end = order[firsts.index(step) : end][::-1].copy(), firsts.index(step)
+        probabilities, none = counting.through(run, probabilities), avoiding.through(run, none)
+        found[step] = starts[..., place, :, :] @ probabilities, starts[..., place, :, :] @ none
     stacked = [np.stack(np.broadcast_arrays(*(found[s][k] for s in at)), axis=-3) for k in (0, 1)]
     return stacked[0], stacked[1][..., 0]
 
@@ -153,17 +183,13 @@ def quantiles(probabilities: Floats, none: Floats, shares: Floats, exact: bool) 
     return np.where(np.isnan(none)[..., None], np.nan, found)
 
 
-def _whole(values: Floats | float) -> bool:
+def _whole(values: Floats) -> bool:
     return bool(np.all(np.abs(values - np.round(values)) < 1e-6))
 
 
 def _before(shifts: dict[int, Floats], later: Floats) -> Floats:
     size, points = later.shape[-2:]
     leading = np.broadcast_shapes(later.shape[:-2], next(iter(shifts.values())).shape[:-2])
-    if later.shape[:-2] == leading and points > 1 and use_kernel(later):
-        from mslt.core import kernels
-
-        return kernels.shifted(shifts, later)
     probabilities = np.zeros((*leading, *later.shape[-2:]))
     for shift, p in shifts.items():
         if shift < points:
@@ -212,7 +238,8 @@ def _blocks(
             if joined is None:
                 first = step if turn == 0 and step in shown else -1
             joined = block if joined is None else joined.then(block)
-            if _whole(joined.width / spacing) or (ends_step and step + 1 in breaks):
+            is_whole = abs(math.remainder(joined.width, spacing)) < 1e-6 * spacing
+            if is_whole or (ends_step and step + 1 in breaks):
                 yield first, joined
                 joined = None
 
@@ -224,7 +251,7 @@ def _steps(piece: Piece, inside: Floats, spacing: float, late: Floats) -> list[l
     times: Ints = np.ones(len(widths), dtype=np.int64)
     if isinstance(piece, Continuous):
         steps, widths, times = _divided(np.where(np.isinf(widths), spacing, widths), spacing, late)
-        p, years, none = _continuous(piece.rates[..., steps, :, :], widths, inside)
+        p, years, none = _continuous(piece.rates.take(steps, axis=-3), widths, inside)
         longest = widths
     else:
         p, spent = _linear(piece, inside) if isinstance(piece, Linear) else _discrete(piece, inside)
@@ -254,6 +281,10 @@ def _divided(widths: Floats, spacing: float, late: Floats) -> tuple[Ints, Floats
 
 def _continuous(rates: Floats, widths: Floats, inside: Floats) -> tuple[Floats, Floats, Floats]:
     size, outside = len(inside), 1 - inside
+    if 2 * size <= KERNEL_STATES and use_kernel(rates):
+        from mslt.core.occupation_kernels import continuous
+
+        return continuous(rates, widths, inside)
     generator, exits = generator_matrix(rates), rates[..., size:]
     paired = np.zeros((*generator.shape[:-2], 2 * size, 2 * size))
     paired[..., :size, :size] = paired[..., size:, size:] = generator

@@ -74,7 +74,7 @@ class Continuous:
         return Intervals(p, y, y, self.rates)
 
     def cut(self, years: float) -> "Continuous":
-        widths = _widths_within(self.widths, years)
+        widths = widths_within(self.widths, years)
         return Continuous(self.rates[..., : len(widths), :, :], widths)
 
     def divided(self, step: int, years: float) -> "Continuous":
@@ -106,7 +106,7 @@ class Linear:
         return Intervals(p, y, y, self.rates)
 
     def cut(self, years: float) -> "Linear":
-        widths = _widths_within(self.widths, years)
+        widths = widths_within(self.widths, years)
         kept = len(widths)
         ax = self.ax[..., :kept, :] * (widths / self.widths[:kept])[:, None]
         return Linear(self.rates[..., :kept, :, :], widths, ax)
@@ -158,7 +158,7 @@ class Discrete:
     def cut_with_shares(self, years: float) -> tuple["Discrete", Floats]:
         """Also return the share of each move's probability that the cut keeps."""
         whole = self.unrolled(years, self.dated)
-        widths = _widths_within(whole.widths, years)
+        widths = widths_within(whole.widths, years)
         whole = whole.steps(np.arange(len(widths)))
         left = (years - np.cumsum(widths) + widths)[:, None, None]
         shares, timing = (whole.timing <= left + AGE_TOLERANCE) * 1.0, whole.timing.clip(max=left)
@@ -374,7 +374,7 @@ def _divided(widths: Floats, step: int, years: float) -> tuple[Ints, Floats]:
     return source, parts
 
 
-def _widths_within(widths: Floats, years: float) -> Floats:
+def widths_within(widths: Floats, years: float) -> Floats:
     starts = np.append(0.0, np.cumsum(widths[:-1]))
     begun = starts < years - AGE_TOLERANCE
     return np.minimum(widths[begun], years - starts[begun])

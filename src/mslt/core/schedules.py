@@ -235,6 +235,11 @@ class AgeSteps:
             np.append(self.partner, later.partner + len(self.ages)),
         )
 
+    def part(self, some: slice) -> "AgeSteps":
+        """Return a run of steps that parts no two halves."""
+        partner = self.partner[some] - some.indices(len(self.ages))[0]
+        return AgeSteps(self.ages[some], self.widths[some], self.nodes[some], partner)
+
     def rates(self, at_nodes: Floats) -> Floats:
         """Turn rates (..., A) at the nodes into those to hold over each step."""
         held = at_nodes.take(self.partner, axis=-1)

@@ -10,6 +10,8 @@ import pandas as pd
 from mslt.arrays import AGE_TOLERANCE, Bools, Floats, Ints
 from mslt.core import pieces
 from mslt.core.cohorts import Cohort, MarkovCohort
+from mslt.core.exponential import use_kernel
+from mslt.core.log_linear import LogLinearMembers
 from mslt.core.mixtures import MixtureCohort, by_member
 from mslt.core.schedules import (
     AgeSteps,
@@ -104,6 +106,31 @@ class HazardSource(Source):
 
     def sample(self, groups: slice, draws: slice) -> Cohort:
         return self._cohort(groups, slice(draws.start + 1, draws.stop + 1))
+
+    def sample_expectancies(self, groups: slice, draws: slice) -> Cohort:
+        table, chain, steps = self.table, self.chain, self.table.steps
+        # The last step, with any other half, is left to the rule that closes the table.
+        last = min(int(steps.partner[-1]), len(steps.ages) - 1)
+        is_plain = type(self) is HazardSource and not chain.embedded and not table.zero.any()
+        if self.shares is None or not (is_plain and last and use_kernel(np.eye(chain.living))):
+            return self.sample(groups, draws)
+        end = RateSteps(
+            steps.part(slice(last, None)),
+            table.x[:, last:],
+            table.zero[..., last:],
+            table.flat[..., last:],
+        )
+        rest = replace(self, table=end).sample(groups, draws)
+        assert isinstance(rest, MixtureCohort) and isinstance(rest.members, MarkovCohort)
+        members = LogLinearMembers(
+            self.points[1:][draws],
+            table.x.reshape(*self.shares.shape, *table.x.shape[1:])[groups, :, :last],
+            np.column_stack([chain.origin, chain.target]),
+            (LEAST, MOST),
+            steps.part(slice(last)),
+            rest.members,
+        )
+        return replace(rest, members=members)
 
     def gaps(self, groups: slice) -> Sequence[Gap]:
         flat = np.any([each.flat.any(axis=-1) for each in self.parts], axis=0)

@@ -61,6 +61,10 @@ class Source(ABC):
         """Return some draws. For one source, draws are always cut into the same slices."""
         raise NotImplementedError
 
+    def sample_expectancies(self, groups: slice, draws: slice) -> Cohort:
+        """Return a `sample` that need answer nothing but `Cohort.expectancies`."""
+        return self.sample(groups, draws)
+
     def gaps(self, groups: slice) -> Sequence[Gap]:
         """List the gaps that `estimate` has filled with a stand-in value."""
         return ()

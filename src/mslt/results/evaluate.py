@@ -64,6 +64,10 @@ class Question:
             return self
         return replace(self, options={**self.options, "cohort_size": size.of_groups(groups)})
 
+    def needs_only_expectancies(self, view: View) -> bool:
+        is_usual = not (len(view.between) or self.options.get("by_birth"))
+        return is_usual and self.measure.name in ("expectancy", "share")
+
     def answer(self, cohort: Cohort, view: View) -> Answer:
         return self.measure.compute(cohort, view, **self.options)
 
@@ -258,7 +262,9 @@ def _estimate(chunk: _Chunk, with_slopes: bool = False) -> Estimates:
         return chunk.question.answer(cohort, chunk.view).flat()
 
     def compute_draws(draws: slice) -> tuple[Floats, tuple[Note, ...]]:
-        drawn = chunk.question.answer(source.sample(groups, draws), chunk.view)
+        is_plain = chunk.question.needs_only_expectancies(chunk.view)
+        sample = source.sample_expectancies if is_plain else source.sample
+        drawn = chunk.question.answer(sample(groups, draws), chunk.view)
         shape = len(values), draws.stop - draws.start, values.shape[-1]
         return np.broadcast_to(drawn.flat(), shape), drawn.notes
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.compiling import LARGEST_LOG, OVERSHOOT, PATH_LANES, UNKNOWN_END, compiler
-from mslt.core.lanes import LANES, exp, of_width, store, where_above
+from mslt.core.lanes import aligned, exp, largest, of_width, store, where_above
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
 MOST_MOVES = 1_000.0
@@ -125,7 +125,10 @@ def carry(
                     steps[row + size + m, lane] *= catches[caught[first + piece, lane], j]
             scale, count = 1.0, 2
             if not single[first + piece]:
-                scale = _largest(steps, row, living, spare)
+                exits = spread(1e-8)
+                for i in range(row, row + living):
+                    exits = where_above(exits, load(steps, i), exits, load(steps, i))
+                scale = largest(exits)
                 if not scale < MOST_MOVES:
                     return -math.inf
                 # The extra terms are for a rare end that takes a move through every state.
@@ -260,18 +263,6 @@ def _through_probabilities(
         store(slopes, row + m, load(slopes, row + m) - load(totals, entries[size + m, 0]))
 
 
-@_inline
-def _largest(exits: Floats, row: int, rows: int, spare: Floats) -> float:
-    most = spread(1e-8)
-    for i in range(row, row + rows):
-        most = where_above(most, load(exits, i), most, load(exits, i))
-    store(spare, 0, most)
-    largest = 0.0
-    for lane in range(PATH_LANES):
-        largest = max(largest, spare[0, lane])
-    return largest
-
-
 @_compile
 def _record(
     state: Floats, records: Ints, factors: Floats, filtered: Floats, divisors: Floats, logs: Floats
@@ -321,10 +312,7 @@ def _record_back(
 
 @_compile
 def _scratch(rows: int) -> Floats:
-    """Return (rows, PATH_LANES) that start at a cache line."""
-    numbers = np.empty(rows * PATH_LANES + LANES)
-    skip = -(np.int64(numbers.ctypes.data) // 8) % LANES
-    return numbers[skip : skip + rows * PATH_LANES].reshape(rows, PATH_LANES)
+    return aligned(rows, PATH_LANES)
 
 
 @_compile

@@ -12,6 +12,7 @@ from mslt.core.cohorts import Cohort
 from mslt.core.moments import Payments, central, moments
 from mslt.core.parallel import expecting
 from mslt.core.pieces import Continuous, flows_of
+from mslt.core.recursion import backward
 from mslt.errors import MsltError
 from mslt.notes import Note
 from mslt.phrases import number
@@ -43,12 +44,16 @@ def distribution(
     course = course_of(cohort, view, "--measure distribution")
     shares = np.array(options.quantiles(quantiles))
     spacing, first_points, exact, notes = _lattice(course, view, resolution)
-    columns = []
-    for inside in course.members_and_total.T:
-        points = first_points
+    # The lattice need reach only the last quantile, which is seldom further than this.
+    steps, members = course.chain.intervals(), course.members_and_total
+    means = backward(steps.p, steps.y)[..., view.at, :, :] @ members
+    reach = (1 - 0.7 * math.log1p(-shares[-1])) * np.nan_to_num(means) / spacing
+    most, columns = math.inf if course.chain.is_open else first_points, []
+    for inside, likely in zip(members.T, np.moveaxis(reach, -1, 0), strict=True):
+        points = int(np.clip(likely.max() + 2, 1, first_points))
         probabilities, none = _probabilities(course, view, inside, spacing, points)
-        while course.chain.is_open and (probabilities.sum(axis=-1) < shares[-1]).any():
-            points *= 2
+        while points < most and (probabilities.sum(axis=-1) < shares[-1]).any():
+            points = int(min(2 * points, most))
             probabilities, none = _probabilities(course, view, inside, spacing, points)
         years = spacing * occupation.quantiles(probabilities, none, shares, exact)
         if not exact and (view.until is not None or view.grid.close == "stop"):
@@ -141,6 +146,6 @@ def _probabilities(
     chain, at, shown = course.chain, view.at, view.shown
     if view.grid.shown is not None:
         chain, at, shown = occupation.cut_at_points(chain, spacing, at, shown)
-    # Twenty lattice points cost about as much as one cell of an ordinary table.
-    with expecting(flows_of(chain.pieces[0]).size * points // 20):
+    # Beside a cell of an ordinary table, a block costs fifteen times and a lattice point a twentieth.
+    with expecting(flows_of(chain.pieces[0]).size * (15 + points // 20)):
         return occupation.distribution(chain, inside, spacing, points, course.weights, at, shown)

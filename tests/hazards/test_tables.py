@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import mslt
 from mslt import MsltError
+from mslt.core import parallel
+from mslt.core.log_linear import LogLinearMembers
 
 from support import matrix, noted, pick, years
 
@@ -36,6 +38,11 @@ def by_age(table, **settings):
 @pytest.fixture(scope="module")
 def model(sample):
     return mslt.fit_hazards(sample, FORMULA, draws=50, seed=1)
+
+
+@pytest.fixture(scope="module")
+def eleven_kinds(sample):
+    return mslt.fit_hazards(sample.assign(z=sample["id"] % 11), f"{FORMULA} + z", draws=9, seed=1)
 
 
 @pytest.mark.parametrize("pace", [1, 0.25, 0.1])
@@ -179,6 +186,43 @@ def test_an_average_is_over_the_people_as_first_seen(sample, model):
     )
     assert total["years"] == pytest.approx((1 - share) * each[0] + share * each[1])
     assert total["lower"] < total["years"] < total["upper"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "asked"),
+    [
+        ({}, {}),
+        ({"by": "x", "radix": "stable"}, {"at": "all"}),
+        ({"ages": "70:84", "close": "stop"}, {"at": [70, 84], "until": 84.7}),
+        ({"ages": "70:84", "close": "die"}, {"at": [75, 84]}),
+        ({"ages": "70:84"}, {"until": 95}),
+        ({"ages": "70:84"}, {"until": 84}),
+        ({"radix": "ill"}, {"at": 72, "until": 80.3}),
+    ],
+)
+def test_a_large_average_has_the_intervals_of_a_small_one(
+    eleven_kinds, monkeypatch, settings, asked
+):
+    def found():
+        return eleven_kinds.life_table(average=True, **settings).expectancy(**asked)
+
+    plain, calls, joined = found(), [], LogLinearMembers.joined
+    monkeypatch.setattr(
+        LogLinearMembers, "joined", lambda *given: calls.append(1) or joined(*given)
+    )
+    with parallel.expecting(parallel.COMPILE_FROM_CELLS):
+        pd.testing.assert_frame_equal(found(), plain, rtol=0, atol=1e-11)
+    assert calls
+
+
+@pytest.mark.parametrize("asked", [{}, {"at": [70, 80], "until": 90.1}])
+def test_a_large_distribution_is_that_of_a_small_one(model, asked):
+    def found():
+        return model.life_table(by="x", draws=5).measure("distribution", **asked)
+
+    plain = found()
+    with parallel.expecting(parallel.COMPILE_FROM_CELLS):
+        pd.testing.assert_frame_equal(found(), plain, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("embedded", [None, 6])

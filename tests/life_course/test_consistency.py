@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from life_course.cases import ALL_TABLES, COMBINE, STATES, table, values
+from life_course.cases import ALL_TABLES, COMBINE, STATES, build, moves, table, values
 
 import mslt
-from mslt.core import kernels, occupation, parallel
+from mslt.core import parallel
 
 KEYS = ["age", "start", "state"]
 EVERY_TABLE = [pytest.param(*each.values, None, marks=each.marks) for each in ALL_TABLES] + [
@@ -69,10 +69,32 @@ def test_prevalence_is_the_share_of_person_years():
     np.testing.assert_allclose(found, lived[STATES].div(lived["total"], axis=0))
 
 
-def test_the_compiled_step_of_a_distribution_is_the_plain_one():
-    random = np.random.default_rng(1)
-    shifts, later = {n: random.random((5, 2, 4)) for n in (0, 2, 9)}, random.random((5, 2, 7))
-    np.testing.assert_allclose(kernels.shifted(shifts, later), occupation._before(shifts, later))
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "close", "until"), EVERY_TABLE)
+def test_every_kind_of_table_has_the_same_distribution_when_compiled(kind, close, until):
+    def found():
+        life = table(kind, close, groups=("f", "m"))
+        return life.measure("distribution-by-years", at=[60, 64], until=until, combine=COMBINE)
+
+    plain = found()
+    with parallel.expecting(parallel.COMPILE_FROM_CELLS):
+        pd.testing.assert_frame_equal(found(), plain, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("close", ["open", "die"])
+def test_a_quantile_does_not_depend_on_how_far_the_lattice_first_reaches(close):
+    # Few are ever in "c", so its mean says little of its quantiles.
+    rows = moves()
+    rows.loc[rows["to"] == "c", "rate"] /= 100
+    life = build(rows, "exponential", close)
+    for share in (0.5, 0.999):
+        alone, beside = (
+            values(
+                life.measure("distribution", quantiles=asked), KEYS, statistic=f"q{100 * share:g}"
+            )
+            for asked in ([share], [share, 1 - 1e-8])
+        )
+        assert_same(alone, beside)
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ class _OptionalCache:
     def _load(self, signature: Any, context: Any) -> Any:
         # Numba would first import all that it needs to compile, which takes longer than most fits.
         with suppress(Exception):
-            from numba.core.runtime import rtsys
+            from numba.core.runtime.nrt import rtsys
 
             rtsys.initialize(context)
             if (compiled := self._cache._load_overload(signature, context)) is not None:

@@ -83,11 +83,10 @@ def _share(work: Callable[[slice], None], tables: Floats) -> None:
 
 
 @_inline
-def _product(total: Any, work: Floats, left: int, right: int, i: int, j: int, states: Any) -> Any:
-    size = len(states)
-    for k in range(size):
-        across = load(work, (left * size + i) * size + k)
-        total += across * load(work, (right * size + k) * size + j)
+def _product(total: Any, work: Floats, row: int, column: int, states: tuple[int, ...]) -> Any:
+    """Add a row of one matrix times a column of another, given where each starts in `work`."""
+    for k in range(len(states)):
+        total += load(work, row + k) * load(work, column + k * len(states))
     return total
 
 
@@ -101,7 +100,9 @@ def series(work: Floats, norm: float, states: tuple[int, ...]) -> float:
     def multiply(out: int, left: int, right: int) -> None:
         for i in range(size):
             for j in range(size):
-                total = _product(spread(0.0), work, left, right, i, j, states)
+                total = _product(
+                    spread(0.0), work, left * cells + i * size, right * cells + j, states
+                )
                 store(work, out * cells + i * size + j, total)
 
     def horner(out: int, power: int, higher: int) -> None:
@@ -112,14 +113,18 @@ def series(work: Floats, norm: float, states: tuple[int, ...]) -> float:
                 total += SERIES[power + 1] * load(work, A * cells + cell)
                 total += SERIES[power + 2] * load(work, A2 * cells + cell)
                 total += SERIES[power + 3] * load(work, A3 * cells + cell)
-                total = _product(total, work, A4, higher, i, j, states) if higher else total
+                total = (
+                    _product(total, work, A4 * cells + i * size, higher * cells + j, states)
+                    if higher
+                    else total
+                )
                 store(work, out * cells + cell, total)
 
     def double(out: int, matrix: int) -> None:
         for i in range(size):
             for j in range(size):
                 twice = 2.0 * load(work, matrix * cells + i * size + j)
-                total = _product(twice, work, W, matrix, i, j, states)
+                total = _product(twice, work, W * cells + i * size, matrix * cells + j, states)
                 store(work, out * cells + i * size + j, total)
 
     halvings, shrink = 0, 1.0
@@ -196,14 +201,18 @@ def _log_linear(size: int) -> Callable[..., None]:
                     for i in range(size):
                         for j in range(size):
                             cell = i * size + j
-                            years = step * _product(spread(0.0), work, run_p, F, i, j, states)
+                            years = step * _product(
+                                spread(0.0), work, run_p * cells + i * size, F * cells + j, states
+                            )
                             years += load(work, run_y * cells + cell)
                             store(work, run_y * cells + cell, years)
                             stayed = load(work, run_p * cells + cell)
                             store(
                                 work,
                                 V * cells + cell,
-                                _product(stayed, work, run_p, W, i, j, states),
+                                _product(
+                                    stayed, work, run_p * cells + i * size, W * cells + j, states
+                                ),
                             )
                     for cell in range(cells):
                         store(work, run_p * cells + cell, load(work, V * cells + cell))

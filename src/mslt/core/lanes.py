@@ -42,7 +42,8 @@ class _LanesModel(PrimitiveModel):
 _compiled: Callable[[Any], Callable[..., Any]] = intrinsic
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, lanes: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, values: Any, lanes: Any) -> Any:
+    array, row = values[:2]
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, context.get_value_type(lanes).as_pointer()), [row])
 
@@ -53,7 +54,7 @@ def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list
     for value in values:
         if value.type != kind:
             one = builder.insert_element(kind(ir.Undefined), value, first)
-            value = builder.shuffle_vector(one, one, ir.VectorType(first.type, kind.count)(None))  # noqa: PLW2901
+            value = builder.shuffle_vector(one, one, ir.VectorType(first.type, kind.count)(None))
         vectors.append(value)
     return vectors
 
@@ -66,7 +67,7 @@ def of_width(width: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """Return a row of a C-ordered array, taken as (rows, width)."""
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(_address(context, builder, array, *values, lanes), align=8)
+            return builder.load(_address(context, builder, array, values, lanes), align=8)
 
         return lanes(array, types.intp), build
 
@@ -85,7 +86,7 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     """Set a row of a C-ordered array, taken as (rows, width)."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, array, *values[:2], vector), align=8)
+        builder.store(values[2], _address(context, builder, array, values, vector), align=8)
 
     return types.void(array, types.intp, vector), build
 

@@ -121,7 +121,8 @@ class HazardSource(Source):
             table.flat[..., last:],
         )
         rest = replace(self, table=end).sample(groups, draws)
-        assert isinstance(rest, MixtureCohort) and isinstance(rest.members, MarkovCohort)
+        assert isinstance(rest, MixtureCohort)
+        assert isinstance(rest.members, MarkovCohort)
         members = LogLinearMembers(
             self.points[1:][draws],
             table.x.reshape(*self.shares.shape, *table.x.shape[1:])[groups, :, :last],

@@ -146,6 +146,6 @@ def _probabilities(
     chain, at, shown = course.chain, view.at, view.shown
     if view.grid.shown is not None:
         chain, at, shown = occupation.cut_at_points(chain, spacing, at, shown)
-    # Beside a cell of an ordinary table, a block costs fifteen times and a lattice point a twentieth.
+    # In cells of an ordinary table, the blocks cost about 15 and each lattice point a twentieth.
     with expecting(flows_of(chain.pieces[0]).size * (15 + points // 20)):
         return occupation.distribution(chain, inside, spacing, points, course.weights, at, shown)

@@ -102,7 +102,7 @@ class Range(NamedTuple):
         is_inside = (above > 0) & (below > 0) & np.isfinite(above) & (not on_own_scale)
         found = {}
         with np.errstate(divide="ignore", invalid="ignore"):
-            spread = np.minimum(margin / above + margin / below, LARGEST_EXPONENT)
+            spread = np.clip(margin / above + margin / below, 0.0, LARGEST_EXPONENT)
             for name, sign in (("lower", -1), ("upper", 1)):
                 rise = np.expm1(sign * spread)
                 moved = value + above * rise / (1 + above / below * (1 + rise))

@@ -85,6 +85,13 @@ def test_an_age_effect_advances_in_the_fit_and_in_the_table(formula, jump, first
     assert jump != 65 or expected == pytest.approx(22.854877, abs=1e-6)
 
 
+def test_a_logarithm_of_the_time_since_entry_is_fitted_and_its_table_doubted():
+    rows = mslt.datasets.load("visits").query("id <= 700")
+    rows = rows.assign(age=rows["age"] - rows.groupby("id")["age"].transform("min"))
+    table = mslt.fit_hazards(rows, "log(age)", draws=0).life_table(radix="healthy")
+    assert noted(table.notes, "change so abruptly")
+
+
 @pytest.mark.parametrize("formula", ["age + I(age**2)", "ns(age, df=3)", "C(age // 10)"])
 def test_curves_in_age_go_on_past_the_data(sample, model, formula):
     straight = years(model.life_table(draws=0), start="healthy", until=95)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mslt.table import LifeTable
 
 FIGURES = (".png", ".svg", ".pdf")
-REPORT, SAVED, WORKBOOK = ".html", ".mslt", ".xlsx"
+REPORT, SAVED = ".html", ".mslt"
 TYPESET = {".md": "markdown", ".tex": "latex"}
 SUMMARIES = ("wide", *TYPESET.values())
 _arguments: ContextVar[tuple[str, ...]] = ContextVar("arguments", default=())

@@ -324,8 +324,8 @@ class Dynamics:
             return replace(steps, nodes=np.round(steps.nodes, 8))
         if not self.terms.have_age:
             return AgeSteps.whole(edges, 0.5)
-        age, span = Dependence.of(self.terms.formulas, self.terms.age_names), edges[[0, -1]]
-        cut = np.unique([*np.round(edges, 9), *age.years(*span), *age.cuts(*span)])
+        age = Dependence.of(self.terms.formulas, self.terms.age_names)
+        cut = np.union1d(np.round(edges, 9), age.years(edges[0], edges[-1]))
         return AgeSteps.halved(
             subdivide(cut, parts[np.searchsorted(edges, cut[1:] - AGE_TOLERANCE) - 1])
         )

@@ -298,8 +298,10 @@ def _cut(
     for dependence, born in clocks:
         zero = 0.0 if born is None else born
         span = (zero + whole.low).min(), (zero + whole.high).max()
-        yearly = yearly.cut_at(dependence.years(*span), born)
-        smooth = smooth.cut_at(dependence.cuts(*span), born)
+        years = dependence.years(*span)
+        yearly = yearly.cut_at(years, born)
+        # Visits say nothing of the first instants, where graded pieces would let a rate run away.
+        smooth = smooth.cut_at(years if dependence.is_steep else dependence.cuts(*span), born)
     plain = continuous_pieces(intervals, yearly, halved=False)
     return plain, continuous_pieces(intervals, smooth.shortened(), halved=True) if clocks else plain
 

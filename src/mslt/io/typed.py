@@ -11,7 +11,7 @@ import pandas as pd
 from mslt import limits
 from mslt.errors import MsltError
 from mslt.io import files, outline
-from mslt.io.cells import distinct, spell
+from mslt.io.cells import FIRST_ROWS, distinct, spell
 from mslt.io.levels import Declared
 from mslt.io.sheet import Sheet
 
@@ -57,6 +57,10 @@ def read_frame(sheet: Sheet, data: Any) -> Sheet:
         for name, kind in frame.dtypes.items()
         if isinstance(kind, pd.CategoricalDtype) and len(kind.categories) <= MOST_LEVELS
     }
+    for name in frame.columns if len(frame) > FIRST_ROWS else ():
+        # Each rule would otherwise compare all the texts again.
+        if pd.api.types.infer_dtype(frame[name]) == "string":
+            frame[name] = pd.Categorical.from_codes(*pd.factorize(frame[name]), validate=False)
     return replace(sheet, frame=frame, unit="row", repeated=repeated, declared=declared)
 
 

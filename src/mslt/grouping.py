@@ -74,7 +74,9 @@ def _codes(column: Any, most_sorted: int = MOST_SORTED) -> tuple[Ints, int]:
             whole = column.astype(np.int64, copy=False)
             if column.dtype.kind != "f" or (whole == column).all():
                 whole = whole - int(least) if least else whole
-                is_seen = times_of(whole, int(most - least) + 1) > 0
+                is_seen = np.full(int(most - least) + 1, most - least <= 1)
+                if not is_seen[0]:
+                    is_seen[whole] = True
                 places = np.cumsum(is_seen) - 1
                 return whole if is_seen.all() else places.take(whole), int(places[-1]) + 1
     codes, distinct = pd.factorize(column, use_na_sentinel=False)

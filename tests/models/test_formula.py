@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 from mslt import MsltError
 from mslt.inputs import syntax, transforms
-from mslt.inputs.formula import Design, covariates_in, learn
+from mslt.inputs.formula import Design, covariates_in, learn, learn_from_cells
 from mslt.inputs.records import read_covariates
 from mslt.io.reading import read
 
@@ -244,3 +244,22 @@ def test_natural_splines_are_those_of_scipy(edges):
     for derivative in (0, 1):
         ours = transforms._natural(np.array(edges, dtype=float), x, derivative)
         np.testing.assert_allclose(ours, spline(x, derivative), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "ns(age,df = 3) * sex",
+        "0 + bs(center(age), df=5) + C(x, ref=4)",
+        "poly(age, 2) + scale(`log x`):I(sex == 'f')",
+        "I(center(age)**2) + I(center(x) > 0)",
+    ],
+)
+def test_cells_give_the_knots_and_means_of_the_rows_behind_them(formula):
+    cells = AGES.assign(sex=np.resize(["f", "m"], 41), x=np.resize([1, 2, 4, 9, 9], 41))
+    cells, sizes = cells.assign(**{"log x": np.log(cells["x"])}), np.arange(41, 0, -1) ** 2
+    design, matrix = learn_from_cells(formula, cells, 1.0 * sizes)
+    expected = learn(formula, cells.loc[cells.index.repeat(sizes)])[0]
+    assert design.record() == expected.record()
+    np.testing.assert_array_equal(matrix, expected.matrix(cells))
+    assert not np.allclose(matrix, learn(formula, cells)[1])

@@ -230,8 +230,16 @@ def learn_from_cells(formula: str, cells: pd.DataFrame, sizes: Floats) -> tuple[
         return design, matrix
     thinning = max(1.0, sizes.sum() / MOST_ROWS_FOR_KNOTS)
     copies = np.maximum(np.round(sizes / thinning), 1).astype(np.int64)
-    design = learn(formula, cells.iloc[np.repeat(np.arange(len(cells)), copies)])[0]
-    return design, design.matrix(cells)
+    checked, state = syntax.check(formula), dict[str, Any]()
+    rows = cells.iloc[np.repeat(np.arange(len(cells)), copies)]
+    names = FUNCTIONS | _names(checked, rows, design.levels, state, is_learning=True)
+    # The factors alone settle the knots, without a matrix for all those rows.
+    factors = {factor.expr for term in checked.parsed for factor in term.factors}
+    with _evaluating(formula):
+        for factor in factors - names.keys():
+            stateful_eval(factor, names, None, state, None)
+    matrix, columns, terms = _evaluate(formula, cells, design.levels, state, is_learning=True)
+    return Design(formula, columns, design.levels, state, terms), matrix
 
 
 def refuse_age_in_disguise(covariates: pd.DataFrame, ages: Floats, sizes: Floats) -> None:

@@ -111,7 +111,7 @@ class Parts:
             if name in self.codes:
                 columns[name] = self.codes[name].places(piece, table[name].to_numpy(), is_kept)
             elif name == self.id:
-                columns[name] = as_frame(table.from_pydict({name: _ids(table[name])}))[name].array
+                columns[name] = _ids(table[name])
             else:
                 columns[name] = as_numbers(table[name]).to_numpy(zero_copy_only=False)
         return pd.DataFrame(columns, index=table[ROW].to_numpy().astype(np.int64), copy=False)
@@ -323,5 +323,8 @@ def _ids(column: Any) -> Any:
     try:
         numbers = column.cast(pa.int64()) if column.type == pa.large_string() else column
     except pa.ArrowInvalid:
-        return column
-    return numbers if numbers.cast(column.type).equals(column) else column
+        numbers = column
+    is_whole = pa.types.is_integer(numbers.type) and not numbers.null_count
+    if is_whole and (numbers is column or numbers.cast(column.type).equals(column)):
+        return numbers.to_numpy()
+    return as_frame(pa.table({"id": column}))["id"].array

@@ -214,9 +214,8 @@ def read_step_covariates(pairs: Pairs, plan: Plan) -> tuple[Pairs, pd.DataFrame]
         )
         columns[DURATION] = years
     steps = columns.take(complete.rows).reset_index(drop=True)
-    check_held_still(
-        pairs.sheet, complete.person, steps.drop(columns=[DURATION] * plan.terms.has_duration)
-    )
+    held = steps.drop(columns=DURATION) if plan.terms.has_duration else steps
+    check_held_still(pairs.sheet, complete.person, held)
     return complete, steps.assign(**dict.fromkeys(added, complete.period))
 
 

@@ -163,27 +163,27 @@ def _reduce(parts: Parts, plan: Plan, sheet: Sheet, part: int) -> _Reduced:
         timed = np.flatnonzero(steps[DURATION].notna())
         timed, steps = timed[begins_run(pairs.person[timed])], steps.fillna({DURATION: UNTIMED})
     moves = {FROM: pairs.origin, DESTINATION: pairs.destination, AGE: pairs.age}
-    kinds, kind = _kinds(pd.DataFrame(dict(steps.items()) | moves, copy=False))
-    shares = (1 / sizes.clip(min=1)).repeat(sizes)
+    columns = {str(name): column.array for name, column in steps.items()} | moves
+    kind, examples = collapse(list(columns.values()))
+    shares = np.zeros(pairs.person.max(initial=0) + 1)
+    shares[pairs.person[firsts]] = 1 / sizes[sizes > 0]
 
     def total(some: Any, amounts: Floats | None = None) -> Floats:
-        return 1.0 * np.bincount(kind[some], None if amounts is None else amounts[some], len(kinds))
+        own = None if amounts is None else amounts[some]
+        return 1.0 * np.bincount(kind[some], own, len(examples))
 
     times = total(every := slice(None))
-    sums = [times, total(every, weights) if design.weight else times, total(every, shares)]
-    sums += [total(firsts), total(firsts, weights), total(timed)]
-    kinds = kinds.assign(**dict(zip(SUMS, sums, strict=True)))
+    sums = [times, total(every, weights) if design.weight else times]
+    sums += [
+        total(every, shares[pairs.person]),
+        total(firsts),
+        total(firsts, weights),
+        total(timed),
+    ]
+    kinds = {name: own[examples] for name, own in columns.items()}
     save_steps(parts, part, ends, kind, weights)
-    parts.save("kinds", part, kinds)
+    parts.save("kinds", part, pd.DataFrame(kinds | dict(zip(SUMS, sums, strict=True))))
     return _Reduced(pairs.states, pairs.step, pairs.account, len(sizes))
-
-
-def _kinds(rows: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
-    """Return the distinct rows, and where each row went."""
-    if not len(rows):
-        return rows, np.zeros(0, dtype=np.int64)
-    kind, examples = collapse([rows[name] for name in rows.columns])
-    return rows.iloc[examples].reset_index(drop=True), kind
 
 
 def _merge(parts: Parts, used: Sequence[int]) -> pd.DataFrame:
@@ -194,9 +194,9 @@ def _merge(parts: Parts, used: Sequence[int]) -> pd.DataFrame:
         frames = [total, *(parts.load("kinds", part) for part in some)]
         rows = pd.concat(frames, ignore_index=True)
         # Kinds keep their places, and new ones go to the end.
-        found, kind = _kinds(rows.drop(columns=SUMS))
+        kind, examples = collapse([rows[name] for name in rows.columns if name not in SUMS])
         places, order = pd.factorize(kind)
-        total = found.iloc[order].assign(**{n: np.bincount(places, rows[n]) for n in SUMS})
+        total = rows.iloc[examples[order]].assign(**{n: np.bincount(places, rows[n]) for n in SUMS})
         check_distinct(len(total), "combinations of age, states and covariates")
         ends = np.cumsum(list(map(len, frames)))
         for part, own in zip(some, np.split(places, ends)[1:], strict=False):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mslt.arrays import Floats, Ints
-from mslt.core.exponential import generator_matrix
+from mslt.core.exponential import KERNEL_STATES, generator_matrix
 from mslt.core.pieces import Continuous, Piece
 
 # Sixteen powers and five Gauss points give eight digits, for norms up to MOST_NORM.
@@ -40,7 +40,7 @@ def nudges(values: Floats) -> Floats:
 
 def tangents(piece: Piece) -> Tangents:
     """The piece's leading axes are G groups, and the estimate followed by its nudged copies."""
-    if not isinstance(piece, Continuous):
+    if not isinstance(piece, Continuous) or piece.rates.shape[-2] > KERNEL_STATES:
         steps = piece.intervals()
         dp, dy = (_as_rows(nudges(each)) for each in (steps.p, steps.y))
         return Tangents(steps.p[:, 0], steps.y[:, 0], dp, dy)

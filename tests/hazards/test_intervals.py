@@ -77,6 +77,21 @@ def test_each_replicate_is_a_refit(lives):
     assert total["upper"] == pytest.approx(median + 2.0227 / 1.96 * (upper - median), rel=1e-3)
 
 
+@pytest.mark.parametrize("settings", [{}, {"misclassify": "ill:healthy", "first_formula": "x"}])
+def test_a_replicate_is_the_fit_to_those_it_draws(simulate, misread, settings):
+    data = simulate(500, seed=2)
+    data = misread(data, 1, (0.0, 0.15)) if settings else data
+    counts = np.random.default_rng(1).poisson(1, (500, 2))[data["id"]]
+    columns = pd.DataFrame(counts).add_prefix("rep")
+    model = mslt.fit_hazards(data.join(columns), "age", replicate_weights="rep*", **settings)
+    for draw, own in zip(model._fit.coefficient_draws, counts.T, strict=True):
+        drawn = data.assign(n=own)[own > 0]
+        refit = mslt.fit_hazards(drawn, "age", frequency="n", draws=0, **settings).coefficients
+        errors = np.abs(draw - refit["estimate"]) / refit["se_unclustered"]
+        # The first state's intercept is at the sample's means, which a refit has its own of.
+        assert errors.drop(9, errors="ignore").max() < 0.003
+
+
 def test_the_bootstrap_agrees_with_normal_draws(sample):
     def errors(**settings):
         return mslt.fit_hazards(sample, "1", seed=1, **settings).life_table().expectancy()["se"]

@@ -84,6 +84,20 @@ def test_gradients_and_scores_equal_finite_differences(embedded):
     assert likelihood(point, weights, jobs=1)[0] == likelihood(point, weights, jobs=2)[0]
 
 
+@pytest.mark.parametrize("embedded", [False, True])
+@pytest.mark.parametrize("share", [0.02, 0.6])
+def test_leaving_out_weightless_paths_changes_nothing(embedded, share):
+    chain, paths, x, uses, point, weights = random_case(embedded, size=6000)
+    weights *= np.random.default_rng(1).random(len(weights)) < share
+    whole = Likelihood(chain, paths, x, uses)
+    lighter = whole.without_weightless(weights)
+    for found, expected in zip(lighter(point, weights), whole(point, weights), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-11)
+    assert sum(b.x.size for b in lighter._batches) < (share + 0.1) * sum(
+        b.x.size for b in whole._batches
+    )
+
+
 def one_path(chain, rates, start, end, widths, fatal=None, instant=False):
     fatal = np.array(fatal or [False] * len(widths))
     ends = np.array([start]), np.array([end])

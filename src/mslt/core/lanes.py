@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.datamodel.models import PrimitiveModel
 from numba.extending import intrinsic, lower_builtin, register_model, type_callable
 
@@ -89,6 +90,24 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, values, vector), align=8)
 
     return types.void(array, types.intp, vector), build
+
+
+@_compiled
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """Start to bring a number of a flattened array into the cache. Past the end, it is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, values[1:]
+        )
+        # For reading, into every level, as data.
+        given = [builder.bitcast(address, cgutils.voidptr_t), *map(ir.IntType(32), (0, 3, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given
+        )
+
+    return types.void(array, types.intp), build
 
 
 @compiler(nogil=True)

@@ -85,8 +85,10 @@ def replicates(
     """
     size = max(1, PATHS_PER_TASK // problem.likelihood.size)
     scores = resampling.clusters.totals(problem.scores(optimum.point))
-    alone = replace(problem, jobs=None)
-    work = partial(_refit, alone, optimum, scores, resampling.unit, rows, path)
+    # By column, weighting the rows takes a few long loops.
+    alone, rows = replace(problem, jobs=None), np.asfortranarray(rows)
+    needed = _rank(rows, problem.weights[path])
+    work = partial(_refit, alone, optimum, scores, resampling.unit, rows, path, needed)
     return resampling.replicate(work, problem.jobs, "Bootstrap", size)[0]
 
 
@@ -97,24 +99,25 @@ def _refit(
     unit: Ints,
     rows: Floats,
     path: Ints,
+    needed: int,
     factors: Floats,
 ) -> list[Floats]:
-    def rank(weights: Floats) -> int:
-        return int(
-            np.linalg.matrix_rank((rows.T * weights[path]) @ rows, rtol=1e-10, hermitian=True)
-        )
-
-    needed = rank(problem.weights)
     changes = np.full((len(factors), len(optimum.point)), np.nan)
     for change, factor in zip(changes, factors, strict=True):
         own = replace(problem, weights=problem.weights * factor[unit])
-        if problem.precision.any() or rank(own.weights) == needed:
+        if problem.precision.any() or _rank(rows, own.weights[path]) == needed:
+            if isinstance(own.likelihood, Likelihood):
+                own = replace(own, likelihood=own.likelihood.without_weightless(own.weights))
             gradient = factor @ scores - problem.precision @ optimum.point
             found = ascent.quasi_newton(
                 own, optimum.point, optimum.covariance, REPLICATE_TOLERANCE, gradient
             )
             change[:] = found.point - optimum.point if found.converged else np.nan
     return [changes]
+
+
+def _rank(rows: Floats, weights: Floats) -> int:
+    return int(np.linalg.matrix_rank((rows.T * weights) @ rows, rtol=1e-10, hermitian=True))
 
 
 def posterior(

@@ -20,7 +20,8 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.compiling import LARGEST_LOG, OVERSHOOT, PATH_LANES, UNKNOWN_END, compiler
-from mslt.core.lanes import aligned, exp, largest, of_width, store, where_above
+from mslt.core.lanes import LANES, aligned, exp, largest, of_width, prefetch, store, where_above
+from mslt.stats.recording import NO_RECORD
 
 # More expected moves than this in one piece are far past what visits can tell from infinity.
 MOST_MOVES = 1_000.0
@@ -29,7 +30,8 @@ INTO, OUT_OF = 0, 1
 
 load, spread = of_width(PATH_LANES)
 _compile = compiler(nogil=True, error_model="numpy")
-_inline = compiler(nogil=True, error_model="numpy", forceinline=True)
+# These allocate nothing, so they need not count references to their arrays.
+_inline = compiler(nogil=True, error_model="numpy", forceinline=True, _nrt=False)
 
 
 @_compile
@@ -141,18 +143,24 @@ def carry(
             poisson = np.empty(2 * terms[slots])
             sums, powers = _scratch(len(poisson) * size), _scratch(len(poisson) * size)
 
+        is_plain = not (len(tilts) or len(reached) or of_records.size)
         for i in range(living):
-            store(state, i, spread(1.0))
-            for lane in range(PATH_LANES if len(tilts) else 0):
-                state[i, lane] = tilts[block, lane, i]
-        logs[:] = 0.0
-        _record(state, start[block], factors, filtered[0], divisors[0], logs)
+            for lane in range(PATH_LANES):
+                factor = factors[start[block, lane], i] if is_plain else 1.0
+                state[i, lane] = tilts[block, lane, i] if len(tilts) else factor
+        store(state, living, spread(0.0))
+        store(logs, 0, spread(0.0))
+        if not is_plain:
+            _record(state, start[block], factors, filtered[0], divisors[0], logs)
         for piece in range(slots):
             low, high, rows = terms[piece], terms[piece + 1], living + (piece >= first_fatal)
             if single[first + piece]:
                 poisson[low], poisson[low + 1] = 0.0, 1.0
             else:
                 _fill_poisson(poisson, low, high, scales[piece])
+            for c in range(columns):
+                for lane in range(0, PATH_LANES, LANES):
+                    prefetch(x, ((first + slots + piece) * columns + c) * PATH_LANES + lane)
             _forward(state, rows, sums, poisson, low, high, steps, piece * cells, links)
             for i in range(size if len(reached) else 0):
                 store(reached, (first + piece) * size + i, load(state, i))
@@ -218,14 +226,58 @@ def carry(
         for piece in range(slots if embedded else 0):
             _through_probabilities(slopes, flows, piece * moves, entries, spare)
         for piece in range(slots):
-            for m in range(moves):
-                row = piece * moves + m
-                own = _blend(slopes, row, partner[first + piece] * moves) * load(flows, row)
-                for c in range(columns):
-                    row = (min(block, len(scores) - 1) * moves + m) * columns + c
-                    gain = own * load(x, (first + piece) * columns + c)
-                    store(scores, row, load(scores, row) + gain)
+            for row in range(piece * moves, (piece + 1) * moves):
+                own = _blend(slopes, row, partner[first + piece] * moves)
+                store(flows, row, own * load(flows, row))
+        for m in range(moves):
+            for c in range(columns):
+                row = (min(block, len(scores) - 1) * moves + m) * columns + c
+                score = load(scores, row)
+                for piece in range(slots):
+                    score += load(flows, piece * moves + m) * load(x, (first + piece) * columns + c)
+                store(scores, row, score)
     return total
+
+
+@_compile
+def move_lanes(
+    old: tuple[Floats, Floats, Ints, Ints],
+    new: tuple[Floats, Floats, Ints, Ints],
+    old_firsts: Ints,
+    new_firsts: Ints,
+    has_instant: Bools,
+    lanes: Ints,
+) -> None:
+    """Copy some `lanes` of a batch's `x`, `widths`, `caught` and `records` side by side.
+
+    `lanes` (blocks, PATH_LANES) rise, so a block that has an instant has one in its last lane.
+    """
+    x, widths, caught, records = old[0].ravel(), old[1].ravel(), old[2].ravel(), old[3].ravel()
+    columns = old[0].shape[1]
+    # Indices without a sign need no check.
+    cells, rows = np.empty(PATH_LANES, np.uint64), np.empty(PATH_LANES, np.uint64)
+    is_real = np.empty(PATH_LANES, np.bool_)
+    for into in range(len(lanes)):
+        for to in range(new_firsts[into], new_firsts[into + 1]):
+            is_instant = (
+                to == new_firsts[into + 1] - 1 and has_instant[lanes[into, -1] // PATH_LANES]
+            )
+            for side in range(PATH_LANES):
+                block, lane = divmod(lanes[into, side], PATH_LANES)
+                last = old_firsts[block + 1] - 1
+                slot = last if is_instant else old_firsts[block] + to - new_firsts[into]
+                is_real[side] = (
+                    has_instant[block] if is_instant else slot <= last - has_instant[block]
+                )
+                cells[side] = min(slot, last) * PATH_LANES + lane
+                rows[side] = min(slot, last) * columns * PATH_LANES + lane
+            for side in range(PATH_LANES):
+                new[1][to, side] = widths[cells[side]] if is_real[side] else 0.0
+                new[2][to, side] = caught[cells[side]] if is_real[side] else UNKNOWN_END
+                new[3][to, side] = records[cells[side]] if is_real[side] else NO_RECORD
+            for c in range(columns):
+                for side in range(PATH_LANES):
+                    new[0][to, c, side] = x[rows[side] + np.uint64(c * PATH_LANES)]
 
 
 @_inline
@@ -315,7 +367,7 @@ def _scratch(rows: int) -> Floats:
     return aligned(rows, PATH_LANES)
 
 
-@_compile
+@_inline
 def _terms_needed(mean: float) -> int:
     """Count Poisson terms until they are negligible beside the one at the mode."""
     count, term = int(mean) + 1, 1.0

@@ -8,6 +8,7 @@ Where states are misclassified, or recorded only as one of a set, a path runs on
 visits too. The probability of each record, given the true state, is a factor in its likelihood.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from mslt.stats.ascent import FreeParameters
 from mslt.stats.recording import NO_RECORD, Recording
 
 # Enough to make the interpreter's part small, and few enough for threads to share the work.
-SLOTS_PER_BATCH = 768
+SLOTS_PER_BATCH = 1536
 
 _UNWANTED = np.empty((0, 0, PATH_LANES))
 
@@ -225,6 +226,15 @@ class Likelihood(FreeParameters):
             parts.append(reached.swapaxes(1, 2).reshape(-1, self.chain.living + 1))
         return np.concatenate(parts)[self._cells]
 
+    def without_weightless(self, weights: Floats) -> "Likelihood":
+        """Return a likelihood with the same value and gradient under `weights`, for less work."""
+        lighter, is_kept = copy(self), np.append(weights != 0, False)
+        batches = [(batch, np.flatnonzero(is_kept[batch.paths])) for batch in self._batches]
+        lighter._batches = [
+            _with_only(batch, lanes, self.chain.embedded) for batch, lanes in batches if len(lanes)
+        ]
+        return lighter if lighter._batches else self
+
     def _values(self, point: Floats) -> _Values:
         coefficients, log_odds = np.split(self.from_free(point), [self.uses.sum()])
         return _Values(
@@ -282,6 +292,38 @@ def by_move(coefficients: Floats, uses: Bools) -> Floats:
     return spread
 
 
+def _slots(ordinary: Ints, instant: Ints, embedded: bool, halved: bool) -> tuple[Ints, Bools, Ints]:
+    """Return a batch's `firsts`, `single` and `partner`, from each lane's numbers of pieces."""
+    has_instant = instant.max(axis=1)
+    firsts = np.append(0, np.cumsum(ordinary.max(axis=1) + has_instant)).astype(np.int64)
+    single = np.full(firsts[-1], embedded)
+    single[firsts[1:][has_instant > 0] - 1] = True
+    place = np.arange(firsts[-1]) - np.repeat(firsts[:-1], np.diff(firsts))
+    return firsts, single, (((place ^ 1) - place) * (~single & halved)).astype(np.int64)
+
+
+def _with_only(batch: Batch, lanes: Ints, embedded: bool) -> Batch:
+    """Close up some lanes of a batch, which are numbered across its blocks."""
+    from mslt.stats.path_kernel import move_lanes
+
+    # Spare lanes repeat the last one, with no weight.
+    padded = np.append(lanes, lanes[-1:].repeat(-len(lanes) % PATH_LANES)).reshape(-1, PATH_LANES)
+    has_instant, blocks = batch.single[batch.firsts[1:] - 1] & (not embedded), padded // PATH_LANES
+    ordinary, instant = np.diff(batch.firsts) - has_instant, has_instant.astype(np.int64)
+    firsts, single, partner = _slots(
+        ordinary[blocks], instant[blocks], embedded, batch.partner.any()
+    )
+    old = batch.x, batch.widths, batch.caught, batch.records
+    x, widths, caught, records = new = tuple(
+        np.empty((firsts[-1], *each.shape[1:]), each.dtype) for each in old
+    )
+    move_lanes(old, new, batch.firsts, firsts, has_instant, padded)
+    paths, start, end = (each.take(padded) for each in (batch.paths, batch.start, batch.end))
+    paths.flat[len(lanes) :] = -1
+    rows = None if batch.first_rows is None else batch.first_rows[blocks, padded % PATH_LANES]
+    return Batch(x, widths, caught, records, partner, single, firsts, paths, start, end, rows)
+
+
 def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], Ints]:
     """Return the batches, and each piece's cell among all their slots and lanes."""
     size = len(paths.start)
@@ -294,8 +336,9 @@ def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], 
     def by_lane(values: Any) -> Ints:
         return np.append(values, 0).astype(np.int64)[members]
 
-    has_instant = by_lane(paths.instant).max(axis=1)
-    firsts = np.append(0, np.cumsum(by_lane(ordinary).max(axis=1) + has_instant))
+    firsts, single, partner = _slots(
+        by_lane(ordinary), by_lane(paths.instant), chain.embedded, paths.halved
+    )
     block, lane = np.divmod(np.argsort(order), PATH_LANES)
     lasts = np.cumsum(counts) - 1
     slot = np.arange(len(paths.path)) + (firsts[block] - (lasts + 1 - counts))[paths.path]
@@ -304,11 +347,7 @@ def _lay_out(chain: Transitions, paths: Paths, x: Floats) -> tuple[list[Batch], 
 
     source = np.full(firsts[-1] * PATH_LANES, -1)
     source[cells] = np.arange(len(cells))
-    single = np.full(firsts[-1], chain.embedded)
-    single[firsts[1:][has_instant > 0] - 1] = True
     start, end = by_lane(paths.start), by_lane(np.minimum(paths.end, chain.living))
-    place = np.arange(firsts[-1]) - np.repeat(firsts[:-1], np.diff(firsts))
-    partner = (((place ^ 1) - place) * (~single & paths.halved)).astype(np.int64)
 
     def batch(low: int, high: int) -> Batch:
         pieces = source[firsts[low] * PATH_LANES : firsts[high] * PATH_LANES]

@@ -7,6 +7,9 @@ from life_course.cases import ALL_TABLES, COMBINE, STATES, build, moves, table, 
 
 import mslt
 from mslt.core import parallel
+from mslt.core.chains import Chain
+from mslt.core.moments import Payments, moments
+from mslt.core.pieces import Continuous
 
 KEYS = ["age", "start", "state"]
 EVERY_TABLE = [pytest.param(*each.values, None, marks=each.marks) for each in ALL_TABLES] + [
@@ -79,6 +82,17 @@ def test_every_kind_of_table_has_the_same_distribution_when_compiled(kind, close
     plain = found()
     with parallel.expecting(parallel.COMPILE_FROM_CELLS):
         pd.testing.assert_frame_equal(found(), plain, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("pace", [1, 20])
+def test_compiled_moments_are_the_plain_ones(pace):
+    random = np.random.default_rng(1)
+    rates = pace * random.uniform(0, 0.2, (11, 4, 3, 5)) * (1 - np.eye(3, 5))
+    chain = Chain((Continuous(rates, np.array([1, 0.5, 2, np.inf])),), np.arange(3))
+    asked = chain, Payments(random.random((4, 11, 3, 2)), force=0.03), 3, np.array([0, 2])
+    plain = moments(*asked, final := random.random((5, 2)))
+    with parallel.expecting(parallel.COMPILE_FROM_CELLS):
+        np.testing.assert_allclose(moments(*asked, final), plain, rtol=1e-11)
 
 
 @pytest.mark.parametrize("close", ["open", "die"])

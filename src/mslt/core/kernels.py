@@ -73,6 +73,86 @@ def log_linear(
     return found[0].swapaxes(0, 1), found[1].swapaxes(0, 1)
 
 
+def moments_back(
+    generator: Floats,
+    per_year: Floats,
+    force: float,
+    width: float,
+    parts: int,
+    terms: int,
+    values: Floats,
+) -> Floats:
+    """Compiled series of `moments._continuous`, over some equal `parts` of an interval."""
+    result, leading = np.array(values, order="C"), values.shape[1:-2]
+    generator, per_year = (
+        np.array(np.broadcast_to(each, leading + each.shape[-2:]), np.float64, order="C")
+        for each in (generator, per_year)
+    )
+    _moments_back(
+        *(each.reshape(-1, *each.shape[-2:]) for each in (generator, per_year)),
+        float(force),
+        width / parts,
+        parts,
+        terms,
+        result.reshape(len(result), -1, *result.shape[-2:]),
+    )
+    return result[..., : generator.shape[-2], :]
+
+
+@_compile
+def _moments_back(
+    generator: Floats,
+    per_year: Floats,
+    force: float,
+    width: float,
+    parts: int,
+    terms: int,
+    values: Floats,
+) -> None:
+    (orders, tables, columns, rewards), size = values.shape, generator.shape[1]
+    rows = orders * columns
+    q, pay = aligned(size * columns, LANES), aligned(size * rewards, LANES)
+    # The two halves of `turns` hold a term of the series and the one before it.
+    total, turns = aligned(rewards * rows, LANES), aligned(2 * rewards * rows, LANES)
+    for first in range(0, tables, LANES):
+        for lane in range(LANES):
+            table = min(first + lane, tables - 1)
+            for i in range(size):
+                for j in range(columns):
+                    q[i * columns + j, lane] = generator[table, i, j]
+                for m in range(rewards):
+                    pay[i * rewards + m, lane] = per_year[table, i, m]
+            for k in range(orders):
+                for j in range(columns):
+                    for m in range(rewards):
+                        total[m * rows + k * columns + j, lane] = values[k, table, j, m]
+        for _ in range(parts):
+            before, now = 0, rewards * rows
+            for row in range(now):
+                store(turns, row, load(total, row))
+            for power in range(1, terms + 1):
+                step = width / power
+                for m in range(rewards):
+                    for k in range(orders):
+                        row = m * rows + k * columns
+                        for i in range(size):
+                            change = (-k * force) * load(turns, before + row + i)
+                            if k:
+                                lower = load(turns, before + row - columns + i)
+                                change += float(k) * load(pay, i * rewards + m) * lower
+                            # The absorbing states' values stand still, and are in no later term.
+                            for j in range(columns if power == 1 else size):
+                                change += load(q, i * columns + j) * load(turns, before + row + j)
+                            store(turns, now + row + i, change * step)
+                            store(total, row + i, load(total, row + i) + change * step)
+                before, now = now, before
+        for lane in range(min(LANES, tables - first)):
+            for k in range(orders):
+                for i in range(size):
+                    for m in range(rewards):
+                        values[k, first + lane, i, m] = total[m * rows + k * columns + i, lane]
+
+
 def _tables(array: Floats) -> Floats:
     # Read-only arrays are another type to Numba, and would compile the kernel again.
     return np.require(array, np.float64, ["C", "W"]).reshape(-1, *array.shape[-3:])

@@ -13,7 +13,7 @@ import numpy as np
 
 from mslt.arrays import Floats, Ints
 from mslt.core.chains import Chain
-from mslt.core.exponential import exp_and_integral
+from mslt.core.exponential import exp_and_integral, use_kernel
 from mslt.core.pieces import Continuous, Discrete, Linear, Piece, flows_of
 from mslt.core.recursion import ratio
 
@@ -151,11 +151,16 @@ def _continuous(rates: Floats, width: float, pay: Payments, values: Floats) -> F
     series = max(1, math.ceil(norm / SERIES_NORM))
     if series > MOST_SERIES:
         return values[..., :size, :] + _integral(drift, width, drift(values))
+    terms = _terms(norm / series) + order
+    if pay.per_move is None and use_kernel(rates):
+        from mslt.core.kernels import moments_back
+
+        return moments_back(generator, pay.per_year, pay.force, width, series, terms, values)
     values = values.copy()
     for _ in range(series):
         term = drift(values) * (width / series)
         total = term.copy()
-        for power in range(2, _terms(norm / series) + order + 1):
+        for power in range(2, terms + 1):
             term = drift(term)
             term *= width / series / power
             total += term

@@ -84,3 +84,19 @@ def test_a_wait_is_shown_and_erased_before_the_result(
     assert SHOW_CURSOR in waiting
     assert ending in result
     assert ending not in waiting
+
+
+@pytest.mark.parametrize(
+    ("function", "awaited", "flags"),
+    [
+        ("mslt.stats.path_fit:maximise", r"Fitting.*0:00:", ["--draws", 0]),
+        ("mslt.rate_models.source:use_kernel", r"Draws.*0%", ["--average"]),
+    ],
+    ids=["the fit", "draws"],
+)
+def test_a_model_of_rates_names_its_waits(tmp_path, function, awaited, flags):
+    mslt.datasets.load("cohort").to_csv(path := tmp_path / "cohort.csv", index=False)
+    model = ["--absorbing", "circulatory,other", "--formula", "age + smoker"]
+    found, text = on_a_terminal(function, awaited, "spells", path, *model, *flags)
+    assert found == 0
+    assert re.search(awaited, text.rpartition(ERASE_LINE)[0])

@@ -109,9 +109,25 @@ def check_wanted() -> None:
 
 
 def map_threads(
-    work: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None
+    work: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    jobs: int | None = None,
+    label: str | None = None,
 ) -> list[Result]:
-    """Run `work` on each task in this process, in order. A nested call stays on its thread."""
+    """Run `work` on each task in this process, in order. A nested call stays on its thread.
+
+    With a `label`, a long run shows a progress bar.
+    """
+    if label is not None:
+        with progress(label, len(tasks)) as advance:
+
+            def counted(task: Task) -> Result:
+                result = work(task)
+                advance(1)
+                return result
+
+            return map_threads(counted, tasks, jobs)
+
     workers = _threads.get() or jobs or cores()
     abandoned = _abandoned.get() or threading.Event()
 
@@ -149,19 +165,14 @@ def map_tasks(
     `work`, the tasks and the results can all be pickled. With a `label`, a long run shows a
     progress bar.
     """
+    if _client.get() is None:
+        return map_threads(work, tasks, jobs, label)
+
+    from mslt.core.cluster import map_on
+
     with progress(label, len(tasks)) as advance:
-        if _client.get() is not None:
-            from mslt.core.cluster import map_on
-
-            sized = partial(_with_job_size, _expected_cells.get(), work)
-            return map_on(_client.get(), sized, tasks, advance)
-
-        def counted(task: Task) -> Result:
-            result = work(task)
-            advance(1)
-            return result
-
-        return map_threads(counted, tasks, jobs)
+        sized = partial(_with_job_size, _expected_cells.get(), work)
+        return map_on(_client.get(), sized, tasks, advance)
 
 
 def _with_job_size(cells: int, work: Callable[[Task], Result], task: Task) -> Result:

@@ -17,6 +17,7 @@ from mslt.inputs.uncertainty import ErrorPart
 from mslt.inputs.wild_draws import FittedMove, has_normal_draws, spacing, wild_draws
 from mslt.notes import Note, warn
 from mslt.phrases import listing
+from mslt.progress import progress
 from mslt.rate_models.boundary import CONCERNED, find_boundary
 from mslt.rate_models.sharing import free_basis, sharers
 from mslt.rate_models.source import Dynamics
@@ -163,7 +164,8 @@ def fit_rates(
     # The columns are orthogonal, so this is as near to the crude rates as each formula can come.
     nearest = (crude[:, None] * rows.x.mean(axis=0))[terms.uses]
     start = likelihood.to_free(np.append(nearest, unknowns.further.start))
-    optimum = path_fit.maximise(problem, start)
+    with progress("Fitting"):
+        optimum = path_fit.maximise(problem, start)
     if not optimum.converged:
         strayed = likelihood.from_free(optimum.point - start)[:size] ** 2
         raise MsltError(

@@ -151,8 +151,10 @@ def _tabulated(
             chunk = replace(first, groups=groups, question=asked, sampling=sampling)
             chunks.append((chunk, data.interval, level))
             members.append(block.groups[groups])
+    # A few chunks that run side by side all end together, so their draws say more of progress.
+    label = None if 1 < len(chunks) <= (data.jobs or parallel.cores()) else "Life tables"
     with data.place.resumed():
-        parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, "Life tables")
+        parts = parallel.map_tasks(_summarise_chunk, chunks, data.jobs, label)
 
     frame = pd.concat([part.frame for part in parts], ignore_index=True)
     owners = np.concatenate([np.repeat(m, p.rows) for m, p in zip(members, parts, strict=True)])
@@ -285,7 +287,7 @@ def _estimate(chunk: _Chunk, with_slopes: bool = False) -> Estimates:
         elif chunk.draws:
             limits.check("table cells", chunk.draws * values.size)
             batches = draw_slices(source, chunk.draws)
-            parts = parallel.map_threads(compute_draws, batches, chunk.jobs)
+            parts = parallel.map_threads(compute_draws, batches, chunk.jobs, "Draws")
             sampled = np.concatenate([part.swapaxes(0, 1) for part, _ in parts])
             # What is impossible in a draw reaches the interval, even where the estimate is sound.
             warnings = [note for _, said in parts for note in said if note.is_warning]

@@ -311,7 +311,7 @@ def _with_only(batch: Batch, lanes: Ints, embedded: bool) -> Batch:
     has_instant, blocks = batch.single[batch.firsts[1:] - 1] & (not embedded), padded // PATH_LANES
     ordinary, instant = np.diff(batch.firsts) - has_instant, has_instant.astype(np.int64)
     firsts, single, partner = _slots(
-        ordinary[blocks], instant[blocks], embedded, batch.partner.any()
+        ordinary[blocks], instant[blocks], embedded, bool(batch.partner.any())
     )
     old = batch.x, batch.widths, batch.caught, batch.records
     x, widths, caught, records = new = tuple(

@@ -129,3 +129,16 @@ def test_an_observed_mix_is_the_default(run, command):
         assert run(command, f"{flags} --radix observed").frame.equals(run(command, flags).frame)
     if not any(option.name == "radix_formula" for option in command.options):
         assert run(command, f"{flags} --radix modelled").refused("needs mslt panel or mslt hazards")
+
+
+@every_method("profiles")
+@pytest.mark.parametrize("flags", ["--ages 75:90", "--close stop"])
+def test_show_warns_where_new_tables_differ_from_the_saved(run, cli, command, flags, tmp_path):
+    made = run(command, f"{flags} --draws 0 --out {(file := tmp_path / 'fit.mslt')}").frame
+    again = ["--draws", 0, "--format", "csv"]
+    shown = cli("show", file, *again)
+    assert warned(shown, "not the saved tables") is not shown.frame.equals(made)
+    again += [*flags.split(), *["--by", made.columns[0]] * warned(shown, "--by")]
+    shown = cli("show", file, *again)
+    assert not warned(shown, "not the saved tables")
+    pd.testing.assert_frame_equal(shown.frame, made)

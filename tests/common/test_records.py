@@ -146,3 +146,24 @@ def test_a_death_may_share_its_age_with_the_last_visit(cli, command, write):
     # Two deaths in five steps of two years, at mid-step; or in seven years and half a day.
     years = {"panel": 2 / 0.4 - 1, "hazards": 3.5007}[command.name]
     assert result.frame["years"].to_numpy() == pytest.approx(years, abs=1e-4)
+
+
+@every_method("weight")
+def test_an_identifier_written_as_a_decimal_is_the_same_person(run, command, tmp_path):
+    rows, flags = example_rows(command), drawn(command, 20)
+    if rows["id"].is_unique:
+        rows = pd.concat([rows, rows], ignore_index=True)
+    plain = run(command, flags, saved(rows, tmp_path)).frame
+    ids = rows["id"].astype(str) + np.where(np.arange(len(rows)) % 3, "", ".0")
+    mixed = run(command, flags, saved(rows.assign(id=ids), tmp_path)).frame
+    pd.testing.assert_frame_equal(mixed, plain)
+
+
+def test_rows_without_a_group_can_be_left_out_as_advised(run, tmp_path):
+    rows = example_rows(commands.SPELLS)
+    known = rows["id"] % 9 > 0
+    file = saved(rows.assign(sex=rows["sex"].where(known)), tmp_path)
+    assert run(commands.SPELLS, "--by sex", file).refused("is no group", "--where 'sex!='")
+    kept = run(commands.SPELLS, "--by sex --where 'sex!='", file).frame
+    gone = run(commands.SPELLS, "--by sex", saved(rows[known], tmp_path)).frame
+    pd.testing.assert_frame_equal(kept, gone)

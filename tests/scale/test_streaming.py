@@ -11,7 +11,7 @@ import mslt
 from mslt.inputs import uncertainty
 from mslt.inputs.streaming import codes, passes
 from mslt.inputs.streaming import partitioning as dealing
-from mslt.io import datasets
+from mslt.io import datasets, text
 from mslt.methods.panel import by_person
 
 from support import noted
@@ -186,8 +186,78 @@ def test_a_folder_of_text_files(panel, tmp_path, cli):
     streamed, whole = (cli("panel", data, *flags) for data in (folder, parquet(panel, tmp_path)))
     pd.testing.assert_frame_equal(streamed.frame, whole.frame, rtol=1e-7)
     assert "mslt panel" in cli("inspect", folder).out
-    rows.drop(columns="sex").iloc[:, ::-1].to_csv(own / "rows.csv", index=False)
+
+    rows = rows.drop(columns="sex").iloc[:, ::-1]
+    rows.assign(id=1.0 * rows["id"]).to_csv(own / "rows.csv", index=False, quoting=1)
+    rows[:9].to_csv(folder / "_old.csv", index=False)
+    again = cli("panel", folder, *flags)
+    pd.testing.assert_frame_equal(again.frame, whole.frame, rtol=1e-7)
+    assert "Did not read _old.csv" in again.err
+    assert "Read 2 files" in again.err
+    rows.astype({"age": str}).assign(
+        age=lambda r: r["age"].mask(r.index == r.index[7], "old")
+    ).to_csv(own / "rows.csv", index=False)
+    assert cli("panel", folder).refused(f"{own / 'rows.csv'}, line 9, column 'age'")
+    rows.rename(columns={"w": "v"}).to_csv(own / "rows.csv", index=False)
     assert cli("panel", folder).refused("other column names")
+    (folder / "z.xlsx").write_bytes(b"PK")
+    assert cli("panel", folder).refused("z.xlsx", "not CSV")
+
+
+@pytest.mark.parametrize("where", ["flag!=left", "flag=", "flag!=left,school!=3"])
+def test_a_row_is_not_empty_for_being_blank_where_it_is_selected(panel, tmp_path, where):
+    rows = panel.assign(flag=np.where(panel["id"] % 3, "", "left"))
+    rows["school"] = rows["school"].astype("Int64").mask(rows["id"] % 2 == 0)
+    (path := tmp_path / "panel.csv").write_text(rows.to_csv(index=False) + "\n" + "," * 10 + "\n")
+    streamed, whole = both(path, "age", where=where)
+    assert_same(streamed, whole)
+    assert noted(streamed.notes, f"of {len(rows):,} rows")
+
+
+def test_texts_laid_end_to_end(panel, tmp_path, cli):
+    texts = [rows.to_csv(index=False) for _, rows in panel.groupby("wave")]
+    (path := tmp_path / "panel.csv").write_text("".join(texts))
+    streamed, whole = both(path, "age + sex", where="region!=1")
+    pd.testing.assert_frame_equal(streamed.details["counts"], whole.details["counts"])
+    second = texts[0].count("\n") + 1
+    assert noted(streamed.notes, f"{len(texts) - 1} lines with the column names", f"line {second})")
+    path.write_text(texts[0].replace("\n", "\r"))
+    assert cli("panel", path, "--stream").refused("carriage return")
+
+
+@pytest.mark.parametrize(
+    ("spelling", "is_same"),
+    [
+        (lambda id: f"{id}00.0", True),
+        (lambda id: np.format_float_scientific(100 * id, trim="-"), True),
+        (lambda id: f"0{id}00", False),
+    ],
+    ids=["pandas", "R", "zeros"],
+)
+def test_people_are_the_same_however_the_file_is_read(panel, tmp_path, spelling, is_same):
+    """The odd spellings come late, where a parser that has seen only numbers would hide them."""
+    is_odd = panel["wave"] >= 6
+    ids = (100 * panel["id"]).astype(str).mask(is_odd, panel["id"].map(spelling))
+    panel.assign(id=ids).to_csv(path := tmp_path / "panel.csv", index=False)
+    assert path.stat().st_size > text.LARGE
+    models = both(path, "age")
+    assert_same(*models)
+    truth = panel.assign(id=panel["id"] + 10**6 * (is_odd & (not is_same)))
+    for model in (*models, mslt.fit_panel(panel.assign(id=ids), "age", draws=0)):
+        found, true = (m.details["counts"] for m in (model, mslt.fit_panel(truth, "age", draws=0)))
+        assert found["count"].tolist() == true["count"].tolist()
+        assert bool(noted(model.notes, "leading zeros, as '0100' and '100'")) is not is_same
+
+
+def test_identifiers_that_differ_in_case_or_a_last_zero_are_different_people(panel, tmp_path):
+    steps = mslt.fit_panel(panel, "age", draws=0).details["counts"]["count"].sum()
+    pair, is_second = (panel["id"] // 2).astype(str), panel["id"] % 2 == 1
+    for one, other, warns in (("a", "A", True), (".1", ".10", False)):
+        rows = panel.assign(id=pair + np.where(is_second, other, one))
+        rows.to_csv(path := tmp_path / "panel.csv", index=False)
+        assert_same(*(models := both(path, "age")))
+        assert models[0].details["counts"]["count"].sum() == steps
+        assert bool(noted(models[0].notes, "1,198 identifiers", "letter case")) is warns
 
 
 @pytest.mark.parametrize(
@@ -200,8 +270,8 @@ def test_a_folder_of_text_files(panel, tmp_path, cli):
     ],
 )
 def test_a_bad_line_far_down_a_text(panel, tmp_path, cli, line, words, remedy):
-    text = panel[["id", "age", "state", "sex"]][:9000].to_csv(index=False).encode()
-    (path := tmp_path / "panel.csv").write_bytes(text + line + b"\n")
+    lines = panel[["id", "age", "state", "sex"]][:9000].to_csv(index=False).encode()
+    (path := tmp_path / "panel.csv").write_bytes(lines + line + b"\n")
     assert cli("panel", path, "--stream", "--formula", "age + sex").refused(words)
     if remedy:
         model = mslt.fit_panel(path, "age + sex", stream=True, draws=0, **remedy)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 from mslt import flags, options
 from mslt.arguments import Given, Option, check, does_nothing, flag_of, refuse_others
 from mslt.cli.output import Output, following
-from mslt.commands import PROBABILITIES, Command
+from mslt.commands import PROBABILITIES, Command, named
 from mslt.errors import MissingColumns, MsltError
-from mslt.notes import Note
-from mslt.phrases import fold
+from mslt.notes import Note, warn
+from mslt.phrases import fold, listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,10 +104,31 @@ def show(declared: Sequence[Option], file: str, given: Given) -> None:
         model = saved.model() if saved.has("model") and job.output.saves else None
     else:
         model = saved.model()
-        data = model.life_table(**tables)._data.noted(*[NEW_TABLES] * saved.has("table"))
+        notes = _not_carried_over(saved.commands, given) if saved.has("table") else []
+        data = model.life_table(**tables)._data.noted(*notes)
         data = replace(data, inputs=(*data.inputs, saved.input))
     with following(saved.commands):
         _deliver(LifeTable(data), job, model)
+
+
+def _not_carried_over(commands: Sequence[str], given: Given) -> list[Note]:
+    """Warn of the flags that shaped a saved table, and that are not given again."""
+    shaping = {option.name for option in (*flags.ANY_MODEL_TABLES, *flags.SCENARIO)}
+    shaping = (shaping | {"calibrate", "cohort"}) - {"draws", "seed", "jobs", *given}
+    lost = []
+    for words in map(str.split, commands):
+        methods = [method for method in named("".join(words[1:2])) if method.tables]
+        of_model = {option.name for method in methods for option in method.options}
+        typed = {word.partition("=")[0] for word in words}
+        every = (*flags.ANY_MODEL_TABLES, *flags.DELIVERY)
+        lost += [o.flag for o in every if o.name in shaping - of_model and o.flag in typed]
+    if not lost:
+        return [NEW_TABLES]
+    text = (
+        f"These are not the saved tables: those were made with {listing(dict.fromkeys(lost))}. "
+        "To get the same estimates, give that again."
+    )
+    return [NEW_TABLES, warn("flags-not-carried", text)]
 
 
 def inspect(file: str, given: Given) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mslt.arrays import Bools, Floats, Ints
-from mslt.inputs.records import NOBODY, People, identifiers
+from mslt.inputs.identifiers import as_written, identifiers
+from mslt.inputs.records import NOBODY, People
 from mslt.io.sheet import Sheet
 from mslt.phrases import fold
 from mslt.stats.resampling import Clusters
@@ -69,7 +70,7 @@ def person_codes(sheet: Sheet, id: str | None) -> Ints:
     own = np.arange(len(sheet))
     if id is None or not sheet.has(id):
         return own
-    codes, values = pd.factorize(sheet.frame[sheet.column(id)])
+    codes, values = pd.factorize(as_written(sheet, id))
     if len(values) == len(sheet) and values.dtype.kind in "iuf":
         return own
     texts = identifiers(values)

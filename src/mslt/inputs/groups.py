@@ -83,7 +83,8 @@ def read_groups(sheet: Sheet, by: options.Names) -> Groups:
     sheet.require(*names, advice="Check the names given to --by.")
     columns = pd.DataFrame({name: sheet.values(name, covariate=False) for name in names})
     for name in names:
-        sheet.refuse(columns[name].isna().to_numpy(), name, "is no group. Fill it in.")
+        remedy = f"Fill it in, or leave such rows out with {sheet.flag('where')} '{name}!='."
+        sheet.refuse(columns[name].isna().to_numpy(), name, f"is no group. {remedy}")
     codes = columns.groupby(names, observed=True).ngroup().to_numpy()
     frame = columns.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
     if sheet.is_part:

@@ -13,6 +13,7 @@ from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.ordering import begins_run, stable_order
 from mslt.errors import MsltError
+from mslt.inputs.identifiers import as_written, check_alike, identifiers
 from mslt.io.columns import Labels
 from mslt.io.sheet import Sheet
 from mslt.notes import Note, warn
@@ -197,15 +198,9 @@ class Records:
         return f"{place} (person {self.people.names[self.person[records[0]]]})"
 
 
-def identifiers(values: pd.Index) -> pd.Index:
-    """Spell identifiers so that one person has one spelling."""
-    texts = pd.Index(np.asarray(values)).astype(str).str.strip()
-    return texts.str.removesuffix(".0") if pd.api.types.is_float_dtype(values) else texts
-
-
 def read_people(sheet: Sheet, id: str) -> People:
     """Read identifiers. Unlike other labels, two that differ in letter case are two people."""
-    cells = sheet.frame[sheet.column(id)]
+    cells = as_written(sheet, id)
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu" and cells.min() >= 0:
         return _numbered(cells.to_numpy())
     codes, values = pd.factorize(cells)
@@ -213,6 +208,7 @@ def read_people(sheet: Sheet, id: str) -> People:
     blank = np.append(texts.isin(NOBODY), True)
     sheet.refuse(blank[codes], id, "identifies nobody. Fill it in, or remove the row.")
     merged, names = pd.factorize(texts, sort=True)
+    check_alike(sheet, sheet.column(id), names)
     # Shorter first, so that numbers come in their own order.
     order = np.argsort(names.str.len().to_numpy(), kind="stable")
     return People(np.argsort(order)[merged][codes], names[order].tolist())

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -20,7 +20,8 @@ from mslt.io.files import CHUNK, damaged, kind_of
 from mslt.io.numbers import NO_NUMBER
 from mslt.io.sheet import Sheet
 from mslt.io.typed import need_parquet
-from mslt.phrases import listing
+from mslt.notes import Note, warn
+from mslt.phrases import count, listing
 
 # From this many rows on, a Parquet file is streamed unasked.
 LARGE_ROWS = 10_000_000
@@ -30,6 +31,7 @@ MOST_PIECES = 64
 # The column that numbers the rows from 1, through the files in the order of their paths.
 ROW = "(row)"
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_HIDDEN = re.compile(r"(^|[/\\])[._]")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
@@ -53,7 +55,7 @@ class Dataset:
     """Where the rows are. One that `is_asked` for must be streamed, and others may be.
 
     `schema` is Arrow's, with one plain type for each column. A text has only its folders' keys
-    there, until it is `laid_out`.
+    there, until it is `laid_out`, which gives the `layouts` of its files.
     """
 
     name: str
@@ -61,7 +63,8 @@ class Dataset:
     is_text: bool
     schema: Any
     stretches: tuple[Stretch, ...]
-    layout: text_batches.Layout | None = None
+    notes: tuple[Note, ...] = ()
+    layouts: Mapping[str, text_batches.Layout] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -70,6 +73,15 @@ class Dataset:
     @property
     def paths(self) -> list[str]:
         return list(dict.fromkeys(stretch.path for stretch in self.stretches))
+
+    @property
+    def members(self) -> tuple[tuple[int, str], ...]:
+        """The first `ROW` of each of a folder's files, and its path as the user would type it."""
+        firsts = {stretch.path: stretch.first for stretch in reversed(self.stretches)}
+        return tuple(
+            (firsts[path], os.path.join(self.name, os.path.relpath(path, self.name)))
+            for path in (self.paths if os.path.isdir(self.name) else ())
+        )
 
     def first_row(self) -> pd.DataFrame:
         """Return one row, whose categories have the levels that its file declares."""
@@ -100,14 +112,9 @@ class Dataset:
             raise NotStreamable("only commas, semicolons, tabs or bars may separate its columns.")
         skipped = int(heading.frame.index[0]) - 1
         layout = text_batches.Layout(str(settings.separator), settings.encoding or "utf8", skipped)
-        tops = {path: text_batches.head(path).splitlines()[:skipped][-1:] for path in self.paths}
-        for path in (path for path, top in tops.items() if top != tops[self.paths[0]]):
-            raise MsltError(
-                f"{path} has other column names than {self.paths[0]}. Give every file in "
-                f"{self.name} the same columns, in the same order."
-            )
+        layouts = text_batches.layouts(self.paths, layout)
         texts = [(own, pa.large_string()) for own in columns.values() if own not in keys]
-        found = replace(self, schema=pa.schema([*self.schema, *texts]), layout=layout)
+        found = replace(self, schema=pa.schema([*self.schema, *texts]), layouts=layouts)
         first = as_frame(found.sample(columns)[:1])
         for name in (name for name in columns if name not in keys):
             if texts_of(first[name])[1] != texts_of(heading.frame[name][:1])[1]:
@@ -129,11 +136,16 @@ class Dataset:
         return next(self.batches(columns, size=SAMPLE_ROWS))
 
     def batches(
-        self, columns: Mapping[str, str], as_codes: Collection[str] = (), size: int | None = None
+        self,
+        columns: Mapping[str, str],
+        as_codes: Collection[str] = (),
+        size: int | None = None,
+        headings: list[int] | None = None,
     ) -> Iterator[Any]:
         """Yield Arrow tables of `ROW` and some columns, given as new name: name in the file.
 
-        Texts that are wanted `as_codes` come as dictionaries.
+        Texts that are wanted `as_codes` come as dictionaries. Empty lines are left out, and so are
+        those that repeat the column names, whose `ROW` is added to `headings`.
         """
         import pyarrow as pa
 
@@ -144,7 +156,7 @@ class Dataset:
             fields.append((own, pa.dictionary(pa.int32(), kind) if is_coded else kind))
         with damaged(self.name, "text" if self.is_text else "Parquet"):
             for stretch in self.stretches:
-                for table in self._tables(stretch, pa.schema(fields), size):
+                for table in self._tables(stretch, pa.schema(fields), size, headings):
                     held.append(table.rename_columns([*columns, ROW]))
                     if sum(map(len, held)) >= size:
                         yield pa.concat_tables(held)
@@ -161,11 +173,13 @@ class Dataset:
                     digest.update(chunk)
         return digest.hexdigest()
 
-    def _tables(self, stretch: Stretch, schema: Any, size: int) -> Iterator[Any]:
+    def _tables(
+        self, stretch: Stretch, schema: Any, size: int, headings: list[int] | None = None
+    ) -> Iterator[Any]:
         import pyarrow as pa
-        import pyarrow.compute as pc
 
-        first = stretch.first + (self.layout.skipped if self.layout else 0)
+        layout = self.layouts.get(stretch.path)
+        first = stretch.first + (layout.skipped if layout else 0)
         for batch in self._read(stretch, schema, size):
             rows, own = batch.num_rows, batch.schema.names
             columns = [
@@ -175,16 +189,21 @@ class Dataset:
             numbers = pa.array(np.arange(first, first := first + rows))
             table = pa.table(list(map(_cast, columns, schema.types)), schema=schema)
             table = table.append_column(ROW, numbers)
-            if self.is_text and own and not pc.min(pc.binary_length(batch[0])).as_py():
-                table = table.filter(np.any([pc.binary_length(each) for each in batch], axis=0))
+            if layout is not None:
+                is_empty, is_heading = text_batches.not_data(batch, layout)
+                if headings is not None:
+                    headings += numbers.to_numpy()[is_heading].tolist()
+                if (is_empty | is_heading).any():
+                    table = table.filter(~is_empty & ~is_heading)
             yield table
 
     def _read(self, stretch: Stretch, schema: Any, size: int) -> Iterator[Any]:
         import pyarrow as pa
 
-        if self.layout is not None:
-            own = [name for name in schema.names if name not in stretch.keys]
-            yield from text_batches.batches(stretch.path, self.layout, own, stretch.rows)
+        if (layout := self.layouts.get(stretch.path)) is not None:
+            # A line is judged by every column in use, though only some may be wanted now.
+            own = [name for name in self.schema.names if name not in stretch.keys]
+            yield from text_batches.batches(stretch.path, layout, own, stretch.rows)
             return
         parquet = need_parquet(f"Reading {self.name}")
         stored = parquet.read_schema(stretch.path).names
@@ -205,7 +224,8 @@ def find_dataset(data: Any, stream: bool | None, if_large: bool = True) -> Datas
         return None
     name = os.path.expanduser(data) if isinstance(data, str | os.PathLike) else ""
     if os.path.isdir(name):
-        return _open(name, True, _files(name))
+        files, notes = _files(name)
+        return replace(_open(name, True, files), notes=notes)
     if _is_parquet(name) or _is_text(name):
         is_wanted = stream or _is_large(name, if_large)
         return _open(name, bool(stream), [(os.path.abspath(name), {})]) if is_wanted else None
@@ -292,7 +312,7 @@ def _open(name: str, is_asked: bool, files: Sequence[tuple[str, dict[str, Any]]]
     return Dataset(name, is_asked, is_text, _joint_schema(name, schemas), tuple(stretches))
 
 
-def _files(folder: str) -> list[tuple[str, dict[str, Any]]]:
+def _files(folder: str) -> tuple[list[tuple[str, dict[str, Any]]], tuple[Note, ...]]:
     """List the files below a folder, but for those whose names begin with a point or _."""
     need_parquet(f"Reading {folder}")
     import pyarrow as pa
@@ -300,24 +320,29 @@ def _files(folder: str) -> list[tuple[str, dict[str, Any]]]:
 
     root = os.path.abspath(folder)
     # With a schema, no file is opened yet, and one that is no Parquet can be named later.
-    paths = sorted(dataset.dataset(root, schema=pa.schema([]), format="parquet").files)
-    for path in () if all(map(_is_text, paths)) else paths:
-        if not _is_parquet(path):
+    every = dataset.dataset(root, schema=pa.schema([]), format="parquet", ignore_prefixes=[]).files
+    hidden = [path for path in sorted(every) if _HIDDEN.search(os.path.relpath(path, root))]
+    paths = sorted({*every} - {*hidden})
+    is_like, kind = (_is_parquet, "Parquet") if any(map(_is_parquet, paths)) else (_is_text, "CSV")
+    for path in paths:
+        if not is_like(path):
             raise MsltError(
-                f"{folder} is a folder, and {os.path.relpath(path, root)} in it is not Parquet. "
+                f"{folder} is a folder, and {os.path.relpath(path, root)} in it is not {kind}. "
                 "Name one file, or a folder that holds only Parquet files, or only CSV files."
             )
-    keys = [_folder_keys(os.path.relpath(path, root)) for path in paths]
+    keys: list[Any] = [_folder_keys(os.path.relpath(path, root)) for path in paths]
     names = dict.fromkeys(name for own in keys for name in own)
     # As in a text file, 01 is a code and 1 is a number.
     is_whole = {n: all(_WHOLE.fullmatch(own.get(n) or "0") for own in keys) for n in names}
-    return [
-        (
-            path,
-            {name: text and (int(text) if is_whole[name] else text) for name, text in own.items()},
-        )
-        for path, own in zip(paths, keys, strict=True)
+    keys = [
+        {n: text and (int(text) if is_whole[n] else text) for n, text in k.items()} for k in keys
     ]
+    notes = [Note("folder", f"Read {count(len(paths), 'file')} in {folder}.")]
+    passed = [path for path in hidden if not path.endswith("metadata") and is_like(path)]
+    if passed := [os.path.relpath(path, root) for path in passed]:
+        text = f"Did not read {listing(passed)} in {folder}. To include a file, take the _ or the "
+        notes.append(warn("files-passed-over", f"{text}point off the start of its name."))
+    return list(zip(paths, keys, strict=True)), tuple(notes)
 
 
 def _folder_keys(path: str) -> dict[str, str | None]:
@@ -335,7 +360,7 @@ def _plain(schema: Any, keys: Mapping[str, Any]) -> Any:
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
         return pa.large_string() if kind in (pa.string(), pa.string_view()) else kind
 
-    fields = [(field.name, field.type) for field in schema]
+    fields = [(each.name, each.type) for each in schema]
     fields += [(key, pa.scalar(v).type) for key, v in keys.items() if key not in schema.names]
     return pa.schema([(name, plain(kind)) for name, kind in fields])
 

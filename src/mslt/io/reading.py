@@ -219,10 +219,12 @@ def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
     unused = empty.settings.refuse_unused
     if isinstance(data, Dataset):
         unused(data.name, "streamed", "across", "values")
+        empty.add(*data.notes)
+        empty = replace(empty, name=data.name, members=data.members)
         if data.is_text:
-            return _first_lines(data, replace(empty, name=data.name)), None
+            return _first_lines(data, empty), None
         unused(data.name, "Parquet", "sheet", "header", "separator", "encoding")
-        return typed.read_frame(replace(empty, name=data.name), data.first_row()), None
+        return typed.read_frame(empty, data.first_row()), None
     if isinstance(data, pd.DataFrame) or not (
         isinstance(data, str | os.PathLike) or hasattr(data, "read")
     ):

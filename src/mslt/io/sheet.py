@@ -1,9 +1,11 @@
 """Rows that remember where they came from, and turn into numbers, labels and ages on request."""
 
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -86,6 +88,8 @@ class Sheet:
         Where alike rows are merged, how many there are of each. It is indexed as `frame` is.
     before_where
         All the rows, where `--where` has left some out.
+    members
+        For a folder: the index at which each of its files begins, and the file.
     """
 
     frame: pd.DataFrame
@@ -106,6 +110,7 @@ class Sheet:
     aside: frozenset[str] = frozenset()
     absorbing: tuple[str, ...] = ()
     companions: tuple[tuple[str, str], ...] = ()
+    members: tuple[tuple[int, str], ...] = ()
     asked: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
     played: set[str] = field(default_factory=set)
@@ -315,7 +320,18 @@ class Sheet:
     def place(self, *rows: int) -> str:
         """Name rows as the user sees them: "rates.csv, lines 4, 9"."""
         lines = list(dict.fromkeys(int(self.frame.index[row]) for row in rows))
-        return f"{self.name}, {self.unit}{'s' if len(lines) > 1 else ''} {listing(lines)}"
+        return self.place_of(lines)
+
+    def place_of(self, lines: Sequence[int]) -> str:
+        """Name entries of the index, which in a folder runs on through all the files."""
+        members, by_file = self.members or ((1, self.name),), dict[str, list[int]]()
+        for line in lines:
+            first, name = members[max(bisect_right(members, line, key=itemgetter(0)) - 1, 0)]
+            by_file.setdefault(name, []).append(line - first + 1)
+        return "; ".join(
+            f"{name}, {self.unit}{'s' if len(own) > 1 else ''} {listing(own)}"
+            for name, own in by_file.items()
+        )
 
     def error(self, row: int, role: str, problem: str) -> MsltError:
         """Describe a bad cell. `problem` continues "the value ..." and ends with the remedy."""

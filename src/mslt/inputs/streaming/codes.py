@@ -9,6 +9,7 @@ import pandas as pd
 
 from mslt.arrays import Bools, Ints
 from mslt.grouping import times_of
+from mslt.inputs.identifiers import identifiers
 from mslt.io.datasets import NotStreamable, as_frame
 from mslt.io.parts import TIMES
 
@@ -119,7 +120,6 @@ class Codes:
 def hashed(ids: Any) -> Ints:
     """Return 32 bits for each identifier in an Arrow column, the same on every machine."""
     import pyarrow as pa
-    import pyarrow.compute as pc
 
     if pa.types.is_integer(ids.type):
         numbers = (ids.fill_null(0) if ids.null_count else ids).to_numpy().astype(np.uint64)
@@ -127,13 +127,26 @@ def hashed(ids: Any) -> Ints:
         numbers = (ids.to_numpy().astype(float) + 0.0).view(np.uint64)
     else:
         if not (pa.types.is_binary(ids.type) or pa.types.is_fixed_size_binary(ids.type)):
-            ids = pc.utf8_trim_whitespace(ids.cast(pa.large_string()))
+            ids = _loosely(ids.cast(pa.large_string()))
         numbers = _words(ids.cast(pa.large_binary()).fill_null(b"").combine_chunks())
     numbers *= _SCATTER
     halves = numbers.astype("<u8", copy=False).view("<u4")
     folded = halves[::2] ^ halves[1::2]
     folded *= np.uint32(_SCATTER >> np.uint64(32))
     return folded
+
+
+def _loosely(texts: Any) -> Any:
+    """Give one spelling to identifiers that are the same, or that `check_alike` must compare."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    texts = pc.utf8_trim_whitespace(texts).fill_null("").combine_chunks()
+    if any(pc.any(pc.match_substring(texts, sign)).as_py() for sign in ".+"):
+        coded = texts.dictionary_encode()
+        spelled = identifiers(pd.Index(coded.dictionary.to_pandas()))
+        texts = pa.array(spelled.tolist(), texts.type).take(coded.indices)
+    return pa.chunked_array([pc.ascii_ltrim(pc.utf8_lower(texts), "0")])
 
 
 def _words(texts: Any) -> Ints:

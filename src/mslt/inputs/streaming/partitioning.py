@@ -25,6 +25,7 @@ from mslt.io.cells import decimal_marks
 from mslt.io.datasets import ROW, Dataset, NotStreamable, as_frame, as_numbers
 from mslt.io.parts import TIMES, Ledger, Part, tallied
 from mslt.io.sheet import Sheet
+from mslt.phrases import count
 
 # Smaller parts keep threads waiting for each other, and larger ones outgrow the processor's cache.
 PART_ROWS = 500_000
@@ -158,13 +159,19 @@ def partition(
     first = parts if parts <= MOST_AT_ONCE else math.ceil(math.sqrt(parts))
     how = _Dealing(folder, columns, id, plain, coded, kept, first, math.ceil(parts / first))
     dealt = parallel.map_tasks(partial(_deal, how), list(enumerate(pieces)), jobs, "Reading rows")
-    shares = _by_part(share for own, _ in dealt for share in own)
+    shares = _by_part(share for own, _, _ in dealt for share in own)
     if how.second > 1:
         again = parallel.map_tasks(partial(_deal_again, folder), shares, jobs, "Dealing rows")
         for path in {share.path for own in shares for share in own}:
             os.remove(path)
         shares = [part for own in again for part in _by_part(own)]
-    codes = {name: Codes.of(name, [coders[name] for _, coders in dealt]) for name in coded}
+    codes = {name: Codes.of(name, [coders[name] for _, coders, _ in dealt]) for name in coded}
+    if repeats := [line for _, _, lines in dealt for line in lines]:
+        heading.note(
+            "rows-left-out",
+            f"Left out {count(len(repeats), 'line')} with the column names again (first: "
+            f"{heading.place_of(repeats[:1])}).",
+        )
     heading = _with_marks(heading, [each.tallies[False] for each in codes.values()])
     return Parts(folder, heading, id, shares, codes, bool(kept), jobs)
 
@@ -246,16 +253,19 @@ def _tally(tables: Sequence[Any], names: list[str]) -> Any:
     return found.rename_columns([*names, ROW, TIMES]).sort_by(ROW)
 
 
-def _deal(how: _Dealing, task: tuple[int, Dataset]) -> tuple[list[Share], dict[str, Coder]]:
-    """Deal out one piece of the file. Returns where its rows went, and their codes."""
+def _deal(
+    how: _Dealing, task: tuple[int, Dataset]
+) -> tuple[list[Share], dict[str, Coder], list[int]]:
+    """Deal out one piece of the file. Returns where rows went, their codes, and any headings."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
     place, piece = task
     _check_reach(how.folder, piece)
     shares, coders = [], {name: Coder(name) for name in how.coded}
+    headings: list[int] = []
     unselected = [name for name in how.coded if name not in how.kept]
-    for table in piece.batches(how.columns, as_codes=unselected):
+    for table in piece.batches(how.columns, as_codes=unselected, headings=headings):
         parallel.check_wanted()
         rows, hashes, kept = table[ROW].to_numpy(), hashed(table[how.id]), None
         columns = {ROW: narrow(rows)} | {name: table[name] for name in (how.id, *how.plain)}
@@ -270,7 +280,7 @@ def _deal(how: _Dealing, task: tuple[int, Dataset]) -> tuple[list[Share], dict[s
             columns[SECOND] = second.astype(np.int16)
         columns[FIRST] = part.astype(np.int16)
         shares += _write(pa.table(columns), FIRST, how.folder)
-    return shares, coders
+    return shares, coders, headings
 
 
 def _deal_again(folder: Path, shares: Sequence[Share]) -> list[Share]:

@@ -1,6 +1,7 @@
 """Kernels give the same numbers whatever the state of Numba's cache."""
 
 import importlib.util
+import os
 import resource
 import shutil
 import subprocess
@@ -132,3 +133,16 @@ def test_numba_is_not_loaded_before_a_kernel_is_made():
     code = "import sys, mslt.core.simulation; print('numba' in sys.modules)"
     source = Path(mslt.__file__).parents[1]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=source).strip() == b"False"
+
+
+def test_a_new_process_runs_a_cached_kernel_without_the_compilers_modules(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "import sys, numpy as np\n"
+        "from mslt.core.compiling import compiler\n"
+        "total = compiler()(lambda n: np.ones(n).sum())\n"
+        "print(total(3), 'numba.typed.typeddict' in sys.modules)\n"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(mslt.__file__).parents[1])}
+    call = [sys.executable, tmp_path / "kernel.py"]
+    said = [subprocess.check_output(call, env=environment).split() for _ in range(2)]
+    assert said == [[b"3.0", b"True"], [b"3.0", b"False"]]

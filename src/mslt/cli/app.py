@@ -231,7 +231,7 @@ def _cluster(address: str | None) -> Iterator[None]:
 
 def main() -> None:
     # Collections during imports and at exit find nothing, and cost a fifth of a short run.
-    gc.set_threshold(200_000)
+    gc.set_threshold(500_000)
     # The work is shared out by --jobs; threads of OpenBLAS's own would compete with ours.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A list of fonts that cannot be cached, as on a full disk, is simply made again.

@@ -65,7 +65,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Users have bytecode. Compiling it in every run would add the same time to both sides of a ratio.
 bench: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q src
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 clean:

@@ -31,11 +31,13 @@ from mslt.results.coefficients import LEVEL, coefficients_at, with_freedom
 from mslt.results.data import Block, Source, TableData
 from mslt.results.equations import Form
 from mslt.results.evidence import Evidence
+from mslt.results.nudging import Counted, with_analytic_errors
 from mslt.results.sampling import Sampling, group_notes, named_groups
 from mslt.results.summaries import Interval
 from mslt.results.timings import with_timings
 from mslt.results.view import At
 from mslt.saved.notes import notes_record, read_notes
+from mslt.stats.influence import Influence
 from mslt.table import LifeTable
 
 
@@ -133,6 +135,7 @@ class Tables(NamedTuple):
     """What a kind of model makes of a request. `variants` follow the command in the title.
 
     `lacking` marks the groups whose draws mean nothing. `moves` and `has_mix` are `Sampling`'s.
+    What is `counted` has analytic errors from a backward pass, and no draws.
     """
 
     states: States
@@ -149,6 +152,7 @@ class Tables(NamedTuple):
     has_mix: bool = False
     timing: Timing | None = None
     is_analytic: bool = False
+    counted: tuple[Counted, Influence] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -289,10 +293,12 @@ class Model(ABC):
             seen_ages=tuple(map(float, self._fit.age_span)),
             covariates=tuple(self._fit.covariates.names),
         )
+        if made.counted is not None:
+            data = with_analytic_errors(data, made.counted[:1], made.counted[1])
         return LifeTable(with_timings(data, made.timing))
 
     def _sampling(self, groups: Populations, made: Tables, notes: list[Note]) -> Sampling | None:
-        if not made.draws:
+        if not (made.draws or made.counted):
             return None
         freedom, profiles = self._fit.freedom, groups.profiles
         each = profiles[:: len(profiles) // len(groups.labels)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mslt import options
+from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
 from mslt.grouping import collapse
@@ -23,6 +23,7 @@ from mslt.inputs.uncertainty import Draws, ErrorPart, Uncertainty, combine
 from mslt.notes import Note, warn
 from mslt.phrases import count, listing, number, pairs
 from mslt.stats import logit_errors
+from mslt.stats.delta import DELTA_STEP, small_steps
 
 AGE, STATE = "(age)", "(state)"
 # Errors are kept for about this many counts, from the table's first age upwards.
@@ -122,14 +123,41 @@ class StartingMix:
         notes += _not_followed(profiles, [self.model.design.variables] * len(profiles))
         return to_true(self.model.shares(profiles, age, draws.part(len(self.cells))))
 
+    def with_slopes(
+        self,
+        radix: options.Radix,
+        groups: pd.DataFrame,
+        profiles: Sequence[Profile],
+        age: float,
+        notes: list[Note],
+    ) -> tuple[Floats | None, Floats]:
+        """Return the estimate's `shares`, and their derivatives (profiles, S, estimates)."""
+        used, shape = np.flatnonzero(self.used(radix, age)), (len(profiles), len(self.living))
+        limits.check("table cells", self.size * max(shape[0] * shape[1], 2 * len(used)))
+        # A model's parameters are those of scaled columns.
+        sizes = np.append(self.cells[WEIGHT], np.ones(self.size - len(self.cells)))[used]
+        steps = small_steps(sizes[:, None] * (used[:, None] == np.arange(self.size)))
+        shares = self.shares(radix, groups, profiles, age, Draws(steps), notes)
+        slopes = np.zeros((*shape, self.size))
+        if shares is None:
+            return None, slopes
+        rises = (shares[:, 1::2] - shares[:, 2::2]).swapaxes(1, 2)
+        slopes[..., used] = rises / (2 * DELTA_STEP * sizes)
+        return shares[:, :1].copy(), slopes
+
+    @property
+    def size(self) -> int:
+        return len(self.cells) + (0 if self.model is None else len(self.model.parameters))
+
     def is_estimated(self, radix: options.Radix) -> bool:
         return radix is None or options.mix_kind(radix, self.living) in ("observed", "modelled")
 
-    def used_cells(self, radix: options.Radix, age: float) -> Bools:
-        """Mark the `cells` that tables from `age` may read."""
+    def used(self, radix: options.Radix, age: float) -> Bools:
+        """Mark the estimates that tables from `age` may read."""
         starts = self.cells[AGE].to_numpy()
         at_age = (starts <= age + 1e-3) & (starts + self.width > age + 1e-3)
-        return np.asarray((at_age | (self.window is not None)) & self.is_estimated(radix))
+        cells = (at_age | (self.window is not None)) & self.is_estimated(radix)
+        return np.append(cells, np.ones(self.size - len(cells), dtype=bool))
 
     def _observed(
         self,
@@ -177,8 +205,8 @@ class StartingMix:
                     warn("no-starting-mix", f"{problem}, so the `all` rows are left out. {remedy}")
                 )
                 return None
-            own = draws.part(0, len(cells))
-            totals = own.totals(cells[WEIGHT].to_numpy(), (states & chosen) * 1.0)
+            own = replace(draws, deviations=draws.deviations[:, np.flatnonzero(chosen)])
+            totals = own.totals(cells[WEIGHT].to_numpy()[chosen], states[:, chosen] * 1.0)
             # A replicate that has drawn none of these people says nothing new about them.
             totals = np.where(totals.any(axis=1, keepdims=True), totals, totals[0])
             found[group] = to_true(totals[None] / totals.sum(axis=1, keepdims=True))[0]
@@ -259,8 +287,7 @@ class MixAndErrors:
 
     def used(self, radix: options.Radix, age: float) -> Bools:
         """Mark the estimates that tables from `age` may read. Those of the mix come last."""
-        cells, model = self.mix.used_cells(radix, age), self.mix.model
-        own = np.append(cells, np.ones(0 if model is None else len(model.parameters), dtype=bool))
+        own = self.mix.used(radix, age)
         return np.append(np.ones(self.errors.size - len(own), dtype=bool), own)
 
     def seed_of(self, draws: Draws, seed: int | None) -> int | None:

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from mslt import options
+from mslt import limits, options
 from mslt.arrays import Bools, Floats
 from mslt.core import parallel
 from mslt.errors import MsltError
@@ -15,11 +15,14 @@ from mslt.notes import Note, warn
 from mslt.options import IntervalKind
 from mslt.phrases import choose, count
 from mslt.stats.delta import independent_parts, small_steps
+from mslt.stats.influence import Influence
 from mslt.stats.resampling import Totals, keep_positive, normal_draws
 
-# Past this many estimates, their covariance is kept as random projections.
+# Past this many estimates, normal draws come from random projections of their covariance.
 MOST_ESTIMATES = 2000
 PROJECTIONS = 1000
+# Clusters that add to more totals than this are kept apart: their products would join most groups.
+LARGE_UNIT = 50
 _NORMAL, _PRIOR = 202, 203
 ANALYTIC = "come from analytic errors (the delta method), and keep to each value's possible range."
 
@@ -38,11 +41,14 @@ class ErrorPart:
         Without them, `linear` is moved by each replicate's factors.
     prior : (K, K), optional
         A covariance that resampling cannot see, such as a penalty's.
+    is_counted
+        Whether they are totals, of which a unit adds to few.
     """
 
     linear: Totals
     deviations: Floats | None = None
     prior: Floats | None = None
+    is_counted: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,8 +88,9 @@ class Draws:
 class Uncertainty:
     """What intervals need, for the estimates of every `ErrorPart` laid end to end.
 
-    Normal draws are made on request, from `covariance` or from projections of it in
-    `deviations`. Replicates and posterior draws were made with the fit.
+    Normal draws are made on request, from `covariance`, from projections of it in `deviations`,
+    or from the `influence` that the delta method keeps of counted totals. Replicates and posterior
+    draws were made with the fit.
     """
 
     kind: IntervalKind
@@ -95,13 +102,15 @@ class Uncertainty:
     covariance: Floats | None = None
     deviations: Floats | None = None
     refusal: str = ""
+    influence: Influence | None = None
 
     def sample(
         self, draws: int | None, seed: int | None, notes: list[Note], used: Bools | None = None
     ) -> Draws:
         """Return the draws that `life_table` asks for; None means as the fit was told.
 
-        The delta method takes steps only in the estimates that are `used`.
+        The delta method takes steps only in the estimates that are `used`, and none where there
+        is an `influence`.
         """
         wanted = self.draws if draws is None else options.draws(draws)
         if not wanted or self.refusal:
@@ -110,6 +119,8 @@ class Uncertainty:
             raise MsltError("This model was fitted with --draws 0. Refit it to get intervals.")
         if self.kind == "delta" and draws is None:
             notes.append(Note("intervals", f"Intervals {ANALYTIC} They are {self.wording}."))
+            if self.influence is not None:
+                return Draws(np.zeros((0, self.size)), is_analytic=True)
             used = np.ones(self.size, dtype=bool) if used is None else used
             return Draws(small_steps(self._sources(used)), is_analytic=True)
         if self.kind in ("normal", "delta"):
@@ -142,21 +153,21 @@ class Uncertainty:
     def variants(self, drawn: Draws) -> tuple[str, ...]:
         """Name the kind of a table's intervals, if it has any."""
         kind = "normal" if self.kind == "delta" and not drawn.is_analytic else self.kind
-        return (kind,) if len(drawn) else ()
+        return (kind,) if len(drawn) or drawn.is_analytic else ()
 
     def _normal(self, draws: int, seed: int) -> Floats:
         random = parallel.generator(seed, _NORMAL)
         if self.covariance is not None:
             return normal_draws(self.covariance, draws, random)
+        if self.influence is not None:
+            return self.influence.draws(draws, random)
         assert self.deviations is not None
         size = len(self.deviations)
         return random.standard_normal((draws, size)) @ self.deviations / np.sqrt(size)
 
     def _sources(self, used: Bools) -> Floats:
         """Return how far each independent source of error moves the estimates, (sources, K)."""
-        if self.covariance is None:
-            assert self.deviations is not None
-            return self.deviations / np.sqrt(len(self.deviations))
+        assert self.covariance is not None
         spread = np.sqrt(np.maximum(np.diag(self.covariance), 0.0))
         used = used & (spread > 0)
         own = self.covariance[np.ix_(used, used)] / np.outer(spread[used], spread[used])
@@ -176,6 +187,7 @@ class Uncertainty:
             "covariance": self.covariance,
             "deviations": self.deviations,
             "refusal": self.refusal,
+            "influence": self.influence and self.influence.record(),
         }
 
     @classmethod
@@ -190,6 +202,7 @@ class Uncertainty:
             record["covariance"],
             record["deviations"],
             record["refusal"],
+            Influence.from_record(record["influence"]) if record.get("influence") else None,
         )
 
 
@@ -206,7 +219,10 @@ def combine(
         return bare
     if kind in ("normal", "delta"):
         wording = survey.basis
-        if size <= MOST_ESTIMATES:
+        if kind == "delta" and parts[0].is_counted:
+            return replace(bare, wording=wording, influence=_influence(survey, parts))
+        if kind == "delta" or size <= MOST_ESTIMATES:
+            limits.check("table cells", size**2, "The covariance of these estimates")
             return replace(bare, wording=wording, covariance=covariance(survey, parts))
         projected = replace(survey, resampling=replace(resampling, draws=PROJECTIONS, seed=0))
         wording += f", kept as {PROJECTIONS:,} random projections"
@@ -243,6 +259,13 @@ def covariance(survey: Survey, parts: Sequence[ErrorPart]) -> Floats:
         own = slice(first, first := first + part.linear.shape[1])
         total[own, own] += 0.0 if part.prior is None else part.prior
     return total
+
+
+def _influence(survey: Survey, parts: Sequence[ErrorPart]) -> Influence:
+    found = Influence.of_totals(*survey.resampling.sparse_roots([part.linear for part in parts]))
+    is_pooled = survey.unit == "clusters" or survey.resampling.supplied is not None
+    is_large = is_pooled and found.own.nnz > LARGE_UNIT * found.own.shape[0]
+    return found if is_large else found.without_records()
 
 
 def _deviations(survey: Survey, parts: Sequence[ErrorPart]) -> Floats:

@@ -25,6 +25,7 @@ from mslt.phrases import fold, listing, number, pairs
 from mslt.results.calibration import IN_STEPS
 from mslt.results.course import has_rates, unmixed
 from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.nudging import in_small_steps
 from mslt.results.reliability import evidence
 from mslt.results.rows import row_codes
 from mslt.results.scenarios import check_changed, scalable
@@ -110,11 +111,7 @@ def birth_cohorts(
             "birth-death method give only the number in each state. Build the table from rates, "
             "probabilities or a panel."
         )
-    if data.is_nudged:
-        raise MsltError(
-            "--cohort joins the rates of several years, which --interval delta cannot follow in a "
-            "table of counted rates. Give --draws 1000 in its place."
-        )
+    data = in_small_steps(data, "--cohort joins the rates of several years")
     if data.draws and data.interval == "delta":
         raise MsltError("--cohort joins the years draw by draw, so it needs random draws.")
     name, times = _calendar(data.groups, base_year)

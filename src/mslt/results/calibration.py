@@ -17,6 +17,7 @@ from mslt.phrases import listing, number
 from mslt.results.course import chain_of, has_rates, unmixed
 from mslt.results.data import Block, TableData
 from mslt.results.evaluate import without_gaps
+from mslt.results.nudging import in_small_steps
 from mslt.results.scenarios import ChangedSource, check_changed, parts_of, scalable
 
 # Survivors who miss the life table's by this share of the first age's are worth a warning.
@@ -69,11 +70,7 @@ def calibrate(data: TableData, life: LifeTables) -> TableData:
     """Return the table with the mortality of `life`. The comparison is the detail "calibration"."""
     if not data.absorbing:
         raise MsltError("--calibrate scales mortality, and this table has no absorbing state.")
-    if data.is_nudged:
-        raise MsltError(
-            "--calibrate makes each age's rates depend on those before, which --interval delta "
-            "cannot follow in a table of counted rates. Give --draws 1000 in its place."
-        )
+    data = in_small_steps(data, "--calibrate makes each age's rates depend on those before")
     data, cells = without_gaps(scalable(data), None, None), life.require(data.groups)
     name, by = life.name, list(life.cells.columns)
     blocks, frames, notes = [], [], []

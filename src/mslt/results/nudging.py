@@ -11,9 +11,11 @@ from mslt.arrays import Bools, Floats, Ints
 from mslt.core.cohorts import Cohort
 from mslt.core.durations import DurationSchedule
 from mslt.core.schedules import ProbabilitySchedule, staying
+from mslt.errors import MsltError
 from mslt.results.data import Redrawn, Source, TableData
 from mslt.results.loadings import Loadings
 from mslt.results.sampling import Sampling
+from mslt.stats.delta import small_steps
 from mslt.stats.influence import Influence
 
 # A rate or probability is lowered by this much, or by this share of itself if that is less. Both
@@ -100,6 +102,50 @@ def with_analytic_errors(
         interval="analytic",
         sampling=replace(sampling, loadings=Loadings(tuple(places), tuple(factors), influence)),
     )
+
+
+@dataclass(frozen=True)
+class _Stepped(Redrawn):
+    """The `steps` (draws, estimates) of a table of probabilities that has so many `nudges`."""
+
+    inner: Source
+    nudges: int
+    loadings: Loadings
+    steps: Floats
+
+    def sample(self, groups: slice, draws: slice) -> Cohort:
+        cohort: Any = self.estimate(groups)
+        nudged: Any = self.inner.sample(groups, slice(0, 1 + self.nudges))
+        changes, own = (
+            nudged.schedule.flows[:, 1:] - cohort.schedule.flows,
+            self.loadings.take(groups),
+        )
+        amounts = (self.steps[draws][:, np.array(own.places)] * own.factors).swapaxes(0, 1)
+        by_step, by_mix = np.split(amounts, [self.nudges * changes.shape[2]], axis=-1)
+        by_step = by_step.reshape(*by_step.shape[:2], self.nudges, -1)
+        flows = cohort.schedule.flows + np.einsum("gdna,gnaij->gdaij", by_step, changes)
+        schedule = replace(cohort.schedule, flows=flows.clip(min=0.0))
+        radix = None if cohort.radix is None else cohort.radix + by_mix
+        return replace(cohort, schedule=schedule, radix=radix)
+
+
+def in_small_steps(data: TableData, change: str) -> TableData:
+    """Trade nudged copies for `small_steps`, which can follow a `change` that links ages."""
+    if data.sampling is None or (loadings := data.sampling.loadings) is None:
+        return data
+    if loadings.influence is None or loadings.influence.has_knots:
+        raise MsltError(
+            f"{change}, which --interval delta cannot follow in a table of counted rates. Give "
+            "--draws 1000 in its place."
+        )
+    sources = loadings.influence.sources()
+    steps = small_steps(sources if len(sources) else np.zeros((1, sources.shape[1])))
+    blocks = tuple(
+        replace(b, source=_Stepped(b.source, data.draws - 1, loadings.take(b.groups), steps))
+        for b in data.blocks
+    )
+    sampling = replace(data.sampling, loadings=None)
+    return replace(data, blocks=blocks, draws=len(steps), sampling=sampling)
 
 
 def _flows(cohort: Any) -> Floats:

@@ -12,7 +12,9 @@ NEGLIGIBLE = 1e-12
 
 def small_steps(changes: Floats) -> Floats:
     """Return the deviations (2 K, ...) of draws, given what each standard error changes."""
-    return DELTA_STEP * np.stack([changes, -changes], axis=1).reshape(-1, *changes.shape[1:])
+    return DELTA_STEP * np.stack([changes, -changes], axis=1).reshape(
+        2 * len(changes), *changes.shape[1:]
+    )
 
 
 def independent_parts(covariance: Floats) -> Floats:

@@ -231,6 +231,10 @@ class Resampling:
         effects = np.sqrt(self.scale) * _moved(totals, self.supplied)[0]
         return effects, 0 * effects[:1]
 
+    def sparse_roots(self, parts: Sequence[Totals]) -> tuple[Totals, Totals, bool]:
+        """Return the `roots` of several blocks of totals, and whether `U` is already squared."""
+        return *self.roots(side_by_side(parts)), False
+
     def squared_roots(
         self, totals: Callable[[slice], Totals], spans: Sequence[slice], jobs: int | None = None
     ) -> tuple[Totals, Totals]:
@@ -336,6 +340,12 @@ def products(parts: Sequence[Totals]) -> Floats:
     size = range(len(parts))
     upper = {(i, j): _dense(parts[i].T @ parts[j]) for i in size for j in size[i:]}
     return np.block([[upper[i, j] if i <= j else upper[j, i].T for j in size] for i in size])
+
+
+def side_by_side(parts: Sequence[Totals]) -> Totals:
+    from scipy import sparse
+
+    return sparse.hstack(list(map(sparse.csr_array, parts)), format="csr")
 
 
 def tally(unit: Ints, cell: Ints, weights: Floats, units: int, cells: int) -> Totals:

@@ -11,8 +11,8 @@ from scipy import sparse
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core import parallel
 from mslt.inputs.streaming.partitioning import Parts
-from mslt.inputs.streaming.people import NOBODY, PeopleOnDisk
-from mslt.stats.resampling import Clusters, Resampling, Totals, products, tally
+from mslt.inputs.streaming.people import NOBODY, Matrix, PeopleOnDisk
+from mslt.stats.resampling import Clusters, Resampling, Totals, products, side_by_side, tally
 
 # The numbers that one thread holds of people's scores.
 SCORES_AT_ONCE = 4_000_000
@@ -78,9 +78,16 @@ class ByPerson(Resampling):
             squares, centres = self.people.squared(self._matrix, partial(_products, per_weight))
         else:
             self.squared[:] = self.squared or self.people.squared(self._matrix)
-            scores = sparse.hstack(list(map(sparse.csr_array, per_weight)), format="csr")
+            scores = side_by_side(per_weight)
             squares, centres = scores.T @ (scores.T @ self.squared[0].toarray()).T, self.squared[1]
         return squares - products([centres @ each for each in per_weight])
+
+    def sparse_roots(self, parts: Sequence[Totals]) -> tuple[Totals, Totals, bool]:
+        per_weight = sparse.diags_array(1 / self.weights) @ side_by_side(parts)
+        scores = partial(_scores, self._matrix, per_weight)
+        if self.people.given.cluster:
+            return *self.people.squared(scores, sparse.csr_array), False
+        return *self.people.squared(scores), True
 
     @property
     def _matrix(self) -> Any:
@@ -93,6 +100,10 @@ class ByPerson(Resampling):
         )
         settings = self.scheme, self.draws, self.seed, self.corrected
         return Resampling(drawn, *settings, lonely=self.lonely)
+
+
+def _scores(steps: Matrix, per_weight: Totals, part: int) -> Totals:
+    return steps(part) @ per_weight
 
 
 def _products(per_weight: Sequence[Totals], matrix: Any) -> Floats:

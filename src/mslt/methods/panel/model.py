@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from mslt import commands, options
 from mslt.arrays import Bools, Floats
@@ -118,15 +119,22 @@ class PanelModel(Model):
         years = when.years(grid.widths, given)
         possible = np.ones(years.shape[-2:], dtype=bool)
         possible[:, : len(self._states.names)] = self._predictor.possible
+        probabilities = self._probabilities(chosen, grid, drawn.part(0, size), notes)
+        asked = request.radix, groups.labels, chosen, grid.ages[0]
+        if (influence := sampled.errors.influence if drawn.is_analytic else None) is None:
+            radix = sampled.mix.shares(*asked, drawn.part(size), notes)
+        else:
+            assert isinstance(probabilities, ShareProbabilities)
+            radix, by_mix = sampled.mix.with_slopes(*asked, notes)
+            slopes = probabilities.slopes(), sparse.csr_array(np.concatenate(by_mix))
+            influence = influence.through(sparse.block_diag(slopes, "csr"))
         source = PanelSource(
-            self._probabilities(chosen, grid, drawn.part(0, size), notes),
+            probabilities,
             grid,
             possible,
             dying,
             years.reshape(-1, *years.shape[-3:]),
-            sampled.mix.shares(
-                request.radix, groups.labels, chosen, grid.ages[0], drawn.part(size), notes
-            ),
+            radix,
             self._start(request.start_duration, notes),
             groups.shares,
             np.broadcast_to(when.dated(exact), years.shape).reshape(-1, *years.shape[-3:]),
@@ -146,6 +154,7 @@ class PanelModel(Model):
             has_mix=sampled.mix.is_estimated(request.radix),
             timing=when,
             is_analytic=drawn.is_analytic,
+            counted=None if influence is None else (source.counted(), influence),
         )
 
     def _counted(self, shape: tuple[int, ...]) -> Bools | None:

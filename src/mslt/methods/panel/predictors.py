@@ -211,10 +211,11 @@ class Shares:
                     )
                 )
             classes = np.minimum(classes, oldest)
-        totals = draws.totals(self.estimates, self._sums(profiles, classes, oldest))
+        sums = self._sums(profiles, classes, oldest)
+        totals = draws.totals(self.estimates, sums)
         totals = totals.reshape(len(totals), len(profiles), oldest + 1, *self.possible.shape)
         return ShareProbabilities(
-            totals.swapaxes(0, 1), np.minimum(np.arange(len(grid.ages)), oldest)
+            totals.swapaxes(0, 1), np.minimum(np.arange(len(grid.ages)), oldest), sums
         )
 
     def _sums(self, profiles: Sequence[Profile], classes: Ints, oldest: int) -> Any:
@@ -273,7 +274,7 @@ def keep_shares(counts: StepCounts, survey: Survey) -> tuple[Shares, ErrorPart]:
     possible[counts.origin[cell], destination] = True
     moves = counts.age[cell], counts.origin[cell], destination, totals[cell, destination]
     by_unit = survey.by_unit_and_cell(places[entries.cell, entries.outcome], len(cell))
-    return Shares(groups, *moves, possible), ErrorPart(by_unit)
+    return Shares(groups, *moves, possible), ErrorPart(by_unit, is_counted=True)
 
 
 def value_of(profile: Profile, name: str, needs: str) -> Any:

@@ -18,6 +18,7 @@ from mslt.inputs.states import States
 from mslt.notes import Note
 from mslt.phrases import number, pairs
 from mslt.results.data import Gap, Source
+from mslt.results.nudging import Counted, Estimated
 
 # A chance of leaving that is below this is a limit of 0, as far as Newton's method went.
 NEGLIGIBLE_EXIT = 1e-8
@@ -83,10 +84,26 @@ class LogitProbabilities:
 
 @dataclass(frozen=True)
 class ShareProbabilities:
-    """Probabilities from `totals` (G, 1 + draws, classes, S, S + K), by each age's class (A,)."""
+    """Probabilities from `totals` (G, 1 + draws, classes, S, S + K), by each age's class (A,).
+
+    The sparse `sums` (G * classes * S * (S + K), estimates) give the totals.
+    """
 
     totals: Floats
     classes: Ints
+    sums: Any
+
+    def slopes(self) -> Any:
+        """Return the sparse derivatives of the shares by the estimates, laid out like `sums`."""
+        from scipy import sparse
+
+        size = self.totals.shape[-1]
+        totals = self.totals[:, 0].reshape(-1, size, 1)
+        whole = totals.sum(axis=1, keepdims=True)
+        whole[whole == 0] = np.inf
+        places = np.arange(len(totals) + 1)
+        blocks = sparse.bsr_array(((np.eye(size) - totals / whole) / whole, places[:-1], places))
+        return blocks.tocsr() @ self.sums
 
     def at(self, groups: slice, draws: slice) -> Floats:
         totals = self.totals[groups, draws]
@@ -151,6 +168,18 @@ class PanelSource(Source):
             row = flows[((gap.group - groups.start) * self.kinds + kind, 0, *cell)]
             row[:] = (row + self._stand_in(0.2, 0.1)[cell[-1]]) / 2
         return self._cohort(groups, ESTIMATE, flows)
+
+    def counted(self) -> Counted:
+        """Say where the observed shares enter. Their places are followed by those of the mix."""
+        shares = self.probabilities
+        assert isinstance(shares, ShareProbabilities)
+        own = np.arange(shares.totals[:, 0].size).reshape(shares.totals[:, 0].shape)
+        places, mix = own[:, shares.classes], np.arange(own[:, 0, :, 0].size).reshape(len(own), -1)
+        factors = 1.0 * (shares.totals[:, 0, shares.classes] > 0)
+        if self.dying is not None:
+            factors *= 1 - self.dying[..., None, None]
+            places, factors = (np.pad(v, [(0, 0)] * 3 + [(0, 1)]) for v in (places, factors))
+        return Counted(Estimated(places, factors), Estimated(own.size + mix, np.ones(mix.shape)))
 
     def flows(self, groups: slice, draws: slice) -> tuple[Floats, Bools, Bools]:
         """Return probabilities (kinds, draws, A, U, S, S + K), and where they are stand-ins.

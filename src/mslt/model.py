@@ -222,8 +222,9 @@ class Model(ABC):
         durations = points["duration"].to_numpy() if "duration" in points else np.zeros(len(points))
         times = form.times(points["age"].to_numpy(dtype=float), durations)
         predictor, freedom = Predictor(form, self.coefficients, covariance), self._fit.freedom
+        level = options.level(level)
         found = [
-            predictor.at(profile, times, freedom.of_profile(profile.fixed), options.level(level))
+            predictor.at(profile, times, freedom.of_profile(profile.fixed), level, notes)
             for profile in groups.profiles
         ]
         names = ["state"] if form.link == "probit" else ["from", "to"]

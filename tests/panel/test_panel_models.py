@@ -349,6 +349,23 @@ def test_a_covariance_too_large_to_keep_gives_the_same_errors(panel, monkeypatch
     np.testing.assert_allclose(errors(), expected, rtol=4 * np.sqrt(2 / 4000 + 1 / 2000))
 
 
+@pytest.mark.parametrize("span", [12, 30])
+def test_a_cubic_in_calendar_year_needs_no_centring(panel, span):
+    rows = panel.assign(year=2000 + panel["id"] % span)
+    raw, centred = (
+        fit_panel(rows, f"age + I({x}) + I(({x})**2) + I(({x})**3)", interval="delta")
+        for x in ("year", "year - 2005")
+    )
+    found, expected = (model.life_table("year=2008").expectancy() for model in (raw, centred))
+    np.testing.assert_allclose(found["years"], expected["years"], 1e-6)
+    np.testing.assert_allclose(found["se"], expected["se"], 1e-3)
+    found, expected = (model.predict("year=2008", at=75) for model in (raw, centred))
+    np.testing.assert_allclose(found["value"], expected["value"], 1e-6)
+    assert found["se"].isna().all()
+    assert noted(found.attrs["notes"], "Centre the covariate")
+    assert (expected["se"] > 0).all()
+
+
 def test_a_person_drawn_twice_has_two_histories(panel):
     times = 1 + panel["id"] % 2
     twice = pd.concat([panel, panel[times == 2].assign(id=lambda d: -d["id"])])

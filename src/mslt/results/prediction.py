@@ -45,6 +45,15 @@ def _numbers(name: str, given: At, default: Floats) -> Floats:
     return found
 
 
+# A variance below this share of the terms that it sums has under three digits left.
+LEAST_LEFT = 1e-13
+LOST_DIGITS = Note(
+    "blank-errors",
+    "Some standard errors and intervals are blank: the terms are so alike that rounding hides "
+    "them. Centre the covariate, as in I((year - 2000)**3).",
+)
+
+
 @dataclass(frozen=True)
 class Predictor:
     """A model's `form`, with the estimates and the covariance of its coefficients."""
@@ -54,7 +63,7 @@ class Predictor:
     covariance: pd.DataFrame
 
     def at(
-        self, profile: Profile, times: pd.DataFrame, freedom: float, level: float
+        self, profile: Profile, times: pd.DataFrame, freedom: float, level: float, notes: list[Note]
     ) -> dict[str, Floats]:
         """Return "value", "se", "lower" and "upper", each (times, equations)."""
         form, estimates = self.form, self.coefficients["estimate"].to_numpy(dtype=float)
@@ -69,6 +78,10 @@ class Predictor:
             linear, x = _log_odds(linear, x, origins, form.allowed(profile, times))
         covariance = self.covariance.to_numpy()
         spread = np.sqrt(((x @ np.nan_to_num(covariance)) * x).sum(axis=-1).clip(min=0))
+        sizes = ((np.abs(x) @ np.abs(np.nan_to_num(covariance))) * np.abs(x)).sum(axis=-1)
+        if (is_lost := spread**2 < LEAST_LEFT * sizes).any():
+            spread[is_lost] = np.nan
+            notes.append(LOST_DIGITS)
         spread[(x[..., np.isnan(np.diag(covariance))] != 0).any(axis=-1) | (freedom == 0)] = np.nan
         invert = {"log": np.exp, "logit": special.expit, "probit": special.ndtr}[form.link]
         value = invert(linear)

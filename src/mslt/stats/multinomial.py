@@ -12,13 +12,16 @@ import numpy as np
 
 from mslt.arrays import Bools, Floats, Ints
 from mslt.core.parallel import spans
-from mslt.stats.newton import LEAST_GAIN, Solution, identified, newton
+from mslt.stats.newton import LEAST_GAIN, Solution, identified, independent, newton, triangle
 
 # If the last Newton step still moves a log odds by this much, the maximum lies at infinity.
 SEPARATION = 0.1
 # Cells are taken in runs whose products stay in the processor's cache.
 RUN_NUMBERS = 100_000
 LEAST_SURVIVAL = 1e-300
+# Columns as alike as the powers of a calendar year leave the information too few digits. They have
+# an eigenvalue this far below the largest, and are made orthogonal.
+ALIKE = 1e-9
 MANY_CELLS, THINNING = 20_000, 11
 
 
@@ -198,17 +201,38 @@ def prepare(
     start = np.zeros((outcomes - 1, size))
     start[:, intercepts] = np.log(counts[1:].sum(axis=1) / counts[0].sum())[:, None]
 
-    if barred is None:
-        # Every cell has some weight, so the weights do not change what can be told apart.
-        gram = np.kron(np.eye(outcomes - 1), columns @ columns.T)
-        information = gram + np.diag(logit.precision)
-    else:
-        information = logit.derivatives(np.zeros((1, len(every))), counts[None])[2][0]
-    free, aliased = identified(information)
+    gram = columns @ columns.T
+    free, aliased = _identified(logit, counts, gram)
+    kept = independent(design) if not penalty and _are_alike(gram) else None
+    if kept is not None and _are_alike(gram[np.ix_(kept, kept)]):
+        other = _orthogonal(logit, kept, shares)
+        found = _identified(other, counts, other.columns @ other.columns.T)
+        # Leaving out an orthogonal column would not leave out its coefficient.
+        if len(found[0]) == kept.sum() * (outcomes - 1):
+            logit, (free, aliased) = other, found
     logit = replace(
         logit, free=free, precision=logit.precision[free], aliased=aliased, living=living
     )
     return logit, start.ravel()[free]
+
+
+def _are_alike(gram: Floats) -> bool:
+    values = np.linalg.eigvalsh(gram)
+    return bool(len(values) and values[0] < ALIKE * values[-1])
+
+
+def _identified(logit: Logit, counts: Floats, gram: Floats) -> tuple[Ints, Floats]:
+    if logit.barred is not None:
+        return identified(logit.derivatives(np.zeros((1, len(logit.free))), counts[None])[2][0])
+    # Every cell has some weight, so the weights do not change what can be told apart.
+    return identified(np.kron(np.eye(logit.outcomes - 1), gram) + np.diag(logit.precision))
+
+
+def _orthogonal(logit: Logit, kept: Bools, shares: Floats) -> Logit:
+    """Make the `kept` columns orthogonal, with a mean square of 1."""
+    root, turn = triangle((logit.columns[kept] * np.sqrt(shares)).T), np.eye(len(kept))
+    turn[np.ix_(kept, kept)] = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
+    return replace(logit, columns=turn.T @ logit.columns, unscale=logit.unscale @ turn)
 
 
 def rough_maximum(logit: Logit, counts: Floats, start: Floats) -> Floats:

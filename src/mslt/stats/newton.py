@@ -92,10 +92,15 @@ def triangle(x: Floats) -> Floats:
     return root
 
 
+def independent(x: Floats) -> Bools:
+    """Mark the columns of a design (rows, P) that those before them do not determine."""
+    root = triangle(x)
+    return _independent(root, ALIASED_IN_DESIGN * np.linalg.norm(root, axis=0))
+
+
 def first_aliased(x: Floats) -> int | None:
     """Return the first column of a design (rows, P) that those before it determine, if any."""
-    root = triangle(x)
-    kept = _independent(root, ALIASED_IN_DESIGN * np.linalg.norm(root, axis=0))
+    kept = independent(x)
     return None if kept.all() else int(kept.argmin())
 
 

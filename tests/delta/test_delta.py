@@ -169,7 +169,24 @@ def test_a_model_keeps_its_errors_through_calibration_and_scenarios(model):
     found, drawn = errors(), errors(draws=1000, seed=1)
     is_known = found.index.droplevel(0) == ("all", "total")
     np.testing.assert_allclose(found[~is_known], drawn[~is_known], 0.15)
-    assert (found[is_known].fillna(0) < 0.01).all()
+    assert (found[is_known] < 0.01).all()
+
+
+@pytest.mark.parametrize("name", ["panel", "shares"])
+def test_a_calibrated_total_is_fixed_also_once_saved(tmp_path, name):
+    life = mslt.datasets.load("us_qx_2014_sex")
+    model = mslt.fit_panel(
+        mslt.datasets.load("panel"),
+        "age + sex" if name == "panel" else None,
+        by="sex",
+        interval="delta",
+    )
+    table = model.life_table(ages="70:80").calibrate(life)
+    table.save(tmp_path / "table.mslt")
+    for own in table, mslt.load(tmp_path / "table.mslt"):
+        found = own.expectancy().query("start == 'all'")
+        assert ((found["se"] < 1e-6) == (found["state"] == "total")).all()
+        assert not noted(found.attrs["notes"], "are blank")
 
 
 def test_what_it_cannot_follow_is_one_clear_error(run, cli, write):

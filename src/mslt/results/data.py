@@ -73,6 +73,15 @@ class Source(ABC):
         """Return the estimate with other values in `gaps`: what changes depends on them."""
         raise NotImplementedError
 
+    def moved(self, groups: slice, sampling: Sampling) -> Cohort | None:
+        """Return the table with all that was estimated moved, before any change is made to it."""
+        return sampling.moved(self.estimate(groups))
+
+    @property
+    def is_changed(self) -> bool:
+        """Whether `moved` is other than the moved `estimate`."""
+        return False
+
 
 class Redrawn(Source):
     """The estimate and the gaps of an `inner` source. A subclass gives them other draws."""

@@ -222,7 +222,10 @@ def _decompose_pair(
     sampling = data.sampling_of(groups)
     if draws is not None:
         blank, remarks = sampling.take(np.argsort(sampling.freedom)[:1]).unknown(
-            first.cohort, lambda moved: parts_of(_Side(moved)), estimate[None], draws[:, None]
+            lambda own: own.moved(first.cohort),
+            lambda moved: parts_of(_Side(moved)),
+            estimate[None],
+            draws[:, None],
         )
         draws, notes = np.where(blank, np.nan, draws)[:, keep], [*notes, *remarks]
     summary = summarise(estimate[keep], draws, data.interval, level, sampling.freedom.min())

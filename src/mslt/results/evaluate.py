@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -271,8 +272,7 @@ def _estimate(chunk: _Chunk, with_slopes: bool = False) -> Estimates:
         return np.broadcast_to(drawn.flat(), shape), drawn.notes
 
     with parallel.expecting(chunk.job_cells):
-        estimate = source.estimate(groups)
-        answer = chunk.question.answer(estimate, chunk.view)
+        answer = chunk.question.answer(source.estimate(groups), chunk.view)
         values = answer.flat()
         missing, failing = gaps.examine(source, groups, compute, values, chunk.view.until)
         for _, message in () if chunk.keeps_going else failing:
@@ -295,7 +295,9 @@ def _estimate(chunk: _Chunk, with_slopes: bool = False) -> Estimates:
 
     values, freedom = np.where(missing, np.nan, values)[:, 0], np.full(missing[:, 0].shape, np.inf)
     if sampled is not None:
-        blank, remarks = chunk.sampling.unknown(estimate, compute, values, sampled)
+        blank, remarks = chunk.sampling.unknown(
+            partial(source.moved, groups), compute, values, sampled
+        )
         undefined = (np.isnan(sampled) & ~np.isnan(values) & ~blank).mean(axis=0).max(initial=0)
         if undefined > MOST_UNDEFINED:
             remarks += (warn(UNDEFINED_DRAWS.code, MANY_UNDEFINED),)

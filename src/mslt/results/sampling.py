@@ -2,6 +2,7 @@
 
 A value that is the same in every draw is either fixed by construction, as survival is at the
 first age, or rests on a cell with no events. Moving all that was estimated tells the two apart.
+Like a draw, the moved table is then calibrated or scaled, since that can fix a value too.
 """
 
 from collections.abc import Callable, Mapping
@@ -24,6 +25,8 @@ from mslt.results.summaries import differs, rounding_sizes, slopes
 
 # Draws closer than this, relative to their size, differ by rounding error alone.
 STILL = 1e-12
+# Calibration holds a value no closer than this.
+FIXED = 1e-9
 NO_SPREAD = Note(
     "blank-errors",
     "Some standard errors and intervals are blank: the sample shows no variation behind them, as "
@@ -76,20 +79,24 @@ class Sampling:
             return np.where(part > 0, freedom * (squares.sum(axis=0) / part) ** 2, np.inf)
 
     def unknown(
-        self, estimate: Cohort, compute: Callable[[Cohort], Floats], values: Floats, draws: Floats
+        self,
+        move: Callable[[Self], Cohort | None],
+        compute: Callable[[Cohort], Floats],
+        values: Floats,
+        draws: Floats,
     ) -> tuple[Bools, tuple[Note, ...]]:
         """Mark the `values` (G, ...) that have no error, given their `draws` (D, G, ...)."""
         blank = np.zeros(values.shape, dtype=bool)
         blank[self.freedom == 0] = True
         spread = np.fmax.reduce(draws) - np.fmin.reduce(draws)
         still = spread <= STILL * rounding_sizes(values) + 1e-20
-        moved = self._moved(estimate) if (still & ~blank).any() else None
+        moved = move(self) if (still & ~blank).any() else None
         if moved is None:
             return blank, ()
-        unseen = still & ~blank & ~np.isnan(values) & differs(values, compute(moved)[:, 0])
+        unseen = still & ~blank & ~np.isnan(values) & differs(values, compute(moved)[:, 0], FIXED)
         return blank | unseen, (NO_SPREAD,) if unseen.any() else ()
 
-    def _moved(self, cohort: Cohort) -> Cohort | None:
+    def moved(self, cohort: Cohort) -> Cohort | None:
         if isinstance(cohort, StationaryCohort) and self.moves is not None:
             return _moved_population(cohort, self.moves)
         if not isinstance(cohort, MarkovCohort | DurationCohort):

@@ -25,6 +25,7 @@ from mslt.notes import Note
 from mslt.phrases import listing, number, position
 from mslt.results.course import FROM_PROBABILITIES, chain_of, in_steps, unmixed
 from mslt.results.data import Block, Gap, Source, TableData
+from mslt.results.sampling import Sampling
 
 AgeWindow = str | Sequence[float | None] | None
 CELLS_CHECKED_AT_ONCE = 50_000
@@ -68,6 +69,14 @@ class ChangedSource(Source):
 
     def probe(self, groups: slice, gaps: Sequence[Gap]) -> Cohort:
         return self.change(self.source.probe(groups, gaps), groups)
+
+    def moved(self, groups: slice, sampling: Sampling) -> Cohort | None:
+        moved = self.source.moved(groups, sampling)
+        return None if moved is None else self.change(moved, groups)
+
+    @property
+    def is_changed(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)

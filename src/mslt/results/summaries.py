@@ -141,8 +141,8 @@ def rounding_sizes(values: Floats) -> Floats:
     return np.where(sizes < ROUNDING * largest, largest, sizes)
 
 
-def differs(first: Floats, second: Floats) -> Bools:
-    return ~np.isclose(first, second, rtol=1e-11, atol=1e-13, equal_nan=True)
+def differs(first: Floats, second: Floats, share: float = 1e-11) -> Bools:
+    return ~np.isclose(first, second, rtol=share, atol=1e-13, equal_nan=True)
 
 
 def slopes(draws: Floats) -> Floats:

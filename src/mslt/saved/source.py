@@ -11,6 +11,7 @@ import numpy as np
 
 from mslt.core.cohorts import Cohort
 from mslt.results.data import Gap, Source
+from mslt.results.sampling import Sampling
 from mslt.saved.archive import Archive, require
 from mslt.saved.cohorts import KINDS, Arrays, check_shapes
 
@@ -125,6 +126,7 @@ class SavedSource(Source):
     samples: Series | None
     probed: Series | None
     all_gaps: tuple[Gap, ...]
+    moved_estimates: Series | None = None
 
     @property
     def cells(self) -> int:
@@ -136,6 +138,15 @@ class SavedSource(Source):
     def sample(self, groups: slice, draws: slice) -> Cohort:
         assert self.samples is not None
         return self.samples.cohort(self.samples.arrays(groups, draws))
+
+    def moved(self, groups: slice, sampling: Sampling) -> Cohort | None:
+        if (kept := self.moved_estimates) is None:
+            return super().moved(groups, sampling)
+        return kept.cohort(kept.arrays(groups, slice(0, 1)))
+
+    @property
+    def is_changed(self) -> bool:
+        return self.moved_estimates is not None
 
     def gaps(self, groups: slice) -> Sequence[Gap]:
         return [gap for gap in self.all_gaps if groups.start <= gap.group < groups.stop]

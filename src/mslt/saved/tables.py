@@ -41,7 +41,7 @@ def write_table(data: TableData, encode: Encoder) -> dict[str, Any]:
         parallel.expecting(cells * max(data.draws, 1)),
         progress("Saving", (len(data.groups) - len(data.blanks)) * (data.draws + 1)) as advance,
     ):
-        blocks = [_write_block(block, data.draws, encode, advance) for block in data.blocks]
+        blocks = [_write_block(block, data, encode, advance) for block in data.blocks]
     record = {
         "method": data.method,
         "living": data.living,
@@ -157,9 +157,9 @@ def _stored_cells(source: Source) -> int:
 
 
 def _write_block(
-    block: Block, draws: int, encode: Encoder, advance: Callable[[int], None]
+    block: Block, data: TableData, encode: Encoder, advance: Callable[[int], None]
 ) -> dict[str, Any]:
-    source, grid, size = block.source, block.grid, len(block.groups)
+    source, grid, size, draws = block.source, block.grid, len(block.groups), data.draws
     cells = max(source.cells, _stored_cells(source))
 
     def series(batches: Sequence[slice], make: Callable[[slice, slice], Flat]) -> dict[str, Any]:
@@ -177,7 +177,11 @@ def _write_block(
                 advance((groups.stop - groups.start) * (batch.stop - batch.start))
         return {"kind": flat.kind, "settings": encode(flat.settings), "parts": parts}
 
+    def moved(groups: slice) -> Any:
+        return source.moved(groups, data.sampling_of(block.groups[groups]))
+
     one = [slice(0, 1)]
+    has_moved = draws and data.sampling and source.is_changed and moved(one[0]) is not None
     gaps = list(source.gaps(slice(0, size)))
     record = {
         "groups": block.groups.tolist(),
@@ -193,6 +197,7 @@ def _write_block(
         if draws
         else None,
         "probed": series(one, lambda groups, _: _probed(source, groups, gaps)) if gaps else None,
+        "moved": series(one, lambda groups, _: flatten(moved(groups))) if has_moved else None,
     }
 
 
@@ -255,6 +260,7 @@ def _read_block(
         series("draws", draws) if draws else None,
         series("probed", 1) if gaps else None,
         gaps,
+        series("moved", 1) if record.get("moved") else None,
     )
     return Block(groups, Grid(ages, widths, record["close"], shown), source)
 

@@ -13,7 +13,7 @@ import pytest
 
 import mslt
 from mslt import MsltError, datasets
-from mslt.core import birth_death, cohorts, durations, mixtures, schedules, splitting
+from mslt.core import birth_death, cohorts, durations, log_linear, mixtures, schedules, splitting
 from mslt.results import data
 from mslt.results import summaries as links
 from mslt.saved import archive, tables
@@ -283,4 +283,5 @@ def test_every_field_and_kind_of_cohort_has_a_place_in_the_format():
     kinds = [cohorts.Cohort]
     for kind in kinds:
         kinds += kind.__subclasses__()
-    assert set(kinds[1:]) <= set(SAVED_FIELDS)
+    # These members last only while the draws of an expectancy are worked out.
+    assert set(kinds[1:]) <= {*SAVED_FIELDS, log_linear.LogLinearMembers}

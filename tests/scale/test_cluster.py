@@ -72,9 +72,10 @@ def sent(monkeypatch, workers):
 
     def recorded(client, work, tasks, advance):
         inner = work.args[1]
-        # Every bootstrap goes through one driver, whose last argument is what it repeats.
-        for each in (inner, *getattr(inner, "args", ())[-1:]):
-            names.add(getattr(getattr(each, "func", each), "__name__", ""))
+        # Every bootstrap goes through one driver, which repeats its statistic.
+        for each in (inner, getattr(inner, "statistic", inner)):
+            function = getattr(each, "func", each)
+            names.add(getattr(function, "__name__", type(function).__name__))
         return map_on(client, work, tasks, advance)
 
     monkeypatch.setattr(cluster, "map_on", recorded)
@@ -113,11 +114,11 @@ def slow(*case):
         ("durations durations.csv --radix single", ""),
         ("birth-death rates.csv --by sex", ""),
         ("sullivan prevalence.csv --by sex", ""),
-        (f"spells spells.csv --ages 70:90 --width 5 {DRAWS}", "_replicate"),
-        (f"spells spells.csv --ages 75 --until 85 --method aalen-johansen {DRAWS}", "_replicate"),
+        (f"spells spells.csv --ages 70:90 --width 5 {DRAWS}", "_Replicator"),
+        (f"spells spells.csv --ages 75 --until 85 --method aalen-johansen {DRAWS}", "_Replicator"),
         (
             f"spells spells.csv --ages 70:90 --max-duration 2 --first-spell new {DRAWS}",
-            "_replicate",
+            "_Replicator",
         ),
         (f"panel panel.csv --formula age --interval bootstrap {DRAWS}", "_refit_batch _moved"),
         (f"panel panel.csv --formula age+sex --interval bayes --average {DRAWS}", "log_posterior"),

@@ -28,6 +28,8 @@ from mslt.notes import Note
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any
 Roles: TypeAlias = str | Mapping[str, str] | list[str] | None
+# From here on, a column is too large for the memory that is reused unasked.
+MANY_ROWS = 16_000
 MORTALITY = "mortality_"
 
 
@@ -179,6 +181,8 @@ def _load(
     missing = tuple(options.names([listed] if isinstance(listed, int | float) else listed))
     empty = Sheet(pd.DataFrame(), A_FRAME, missing=missing, notes=notes, settings=settings)
     sheet, separator = _cells(data, empty, hashed=not as_frame)
+    if isinstance(data, Dataset) or len(sheet) > MANY_ROWS:
+        keep_freed_memory()
     if deaths_across and not (settings.across or sheet.candidates(deaths_across)):
         settings = replace(settings, across=deaths_across, values="exposure")
         sheet = replace(sheet, settings=settings)
@@ -215,7 +219,6 @@ def _with_marks(sheet: Sheet, separator: str | None) -> Sheet:
 
 
 def _cells(data: Data, empty: Sheet, hashed: bool) -> tuple[Sheet, str | None]:
-    keep_freed_memory()
     unused = empty.settings.refuse_unused
     if isinstance(data, Dataset):
         unused(data.name, "streamed", "across", "values")

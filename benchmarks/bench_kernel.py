@@ -4,9 +4,11 @@ import numpy as np
 from numba import njit
 
 from mslt.core import exponential, kernels, parallel
+from mslt.core.cohorts import MarkovCohort
 from mslt.core.lanes import LANES, load, spread, store
+from mslt.core.schedules import RateSchedule
 
-from bench_tables import AGES, TABLES, simulated_rates, with_mslt
+from bench_tables import AGES, TABLES, simulated_rates
 from harness import median_time, report
 
 # For 3 states: 7 products and 4 cubics of 27 multiply-adds each, and 2 products a doubling.
@@ -58,7 +60,8 @@ def main(scale=1):
     report("this core's limit", peak / 1e9, "GFLOP/s")
 
     print(f"{len(rates):,} whole tables, on all cores")
-    ours, _ = median_time(lambda: with_mslt(rates), 9)
+    schedule = RateSchedule(rates, widths, "open")
+    ours, _ = median_time(lambda: MarkovCohort(schedule).by_start(None), 9)
     floor, _ = median_time(lambda: move_the_same_bytes(rates), 9)
     report("mslt", ours, "s")
     report("only moving the same bytes", floor, "s")

@@ -25,9 +25,9 @@ NEAR_IDENTITY, LOG_TERMS = 0.4, 13
 MOST_ROOTS = 60
 
 
-def use_kernel(matrices: Floats) -> bool:
+def use_kernel(matrices: Floats, effort: int = 1) -> bool:
     """Say whether a stack of matrices (..., S, any) should go to the compiled kernels."""
-    return matrices.shape[-2] <= KERNEL_STATES and worth_compiling(matrices.size)
+    return matrices.shape[-2] <= KERNEL_STATES and worth_compiling(matrices.size, effort)
 
 
 def generator_matrix(rates: Floats) -> Floats:

@@ -152,7 +152,7 @@ def _continuous(rates: Floats, width: float, pay: Payments, values: Floats) -> F
     if series > MOST_SERIES:
         return values[..., :size, :] + _integral(drift, width, drift(values))
     terms = _terms(norm / series) + order
-    if pay.per_move is None and use_kernel(rates):
+    if pay.per_move is None and use_kernel(rates, effort=2 * order):
         from mslt.core.kernels import moments_back
 
         return moments_back(generator, pay.per_year, pay.force, width, series, terms, values)

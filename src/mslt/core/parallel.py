@@ -86,9 +86,12 @@ def expecting(cells: int) -> Iterator[None]:
         _expected_cells.reset(token)
 
 
-def worth_compiling(cells: int) -> bool:
-    """Say whether an array of this size, or the job it belongs to, repays loading Numba."""
-    return max(cells, _expected_cells.get()) >= COMPILE_FROM_CELLS
+def worth_compiling(cells: int, effort: int = 1) -> bool:
+    """Say whether an array of this size, or the job it belongs to, repays loading Numba.
+
+    `effort` is the work that each cell takes, as a multiple of that in a plain table.
+    """
+    return max(cells, _expected_cells.get()) * effort >= COMPILE_FROM_CELLS
 
 
 def generator(seed: int, *key: int) -> "np.random.Generator":

@@ -21,7 +21,8 @@ from mslt.io.sheet import Sheet
 
 Plan = TypeVar("Plan")
 Result = TypeVar("Result")
-MOST_THREADS = 8
+# Each holds a part of some 200 MB, and more would mostly wait for the interpreter.
+MOST_THREADS = 6
 
 
 @contextmanager

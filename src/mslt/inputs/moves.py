@@ -8,9 +8,9 @@ import numpy as np
 
 from mslt import limits, options
 from mslt.arrays import Bools, Floats, Ints
-from mslt.grouping import times_of
 from mslt.inputs.grid import Grid, grid_of_rows, read_ages, read_widths
 from mslt.inputs.groups import Groups, read_groups
+from mslt.inputs.records import occurring
 from mslt.inputs.states import States, read_moves
 from mslt.io.ages import Ages
 from mslt.io.selection import refuse_repeats
@@ -124,7 +124,7 @@ def gather(moves: Moves, close: Close | None, last_width: float | None) -> list[
         )
         key = (grid.ages.tobytes(), grid.widths.tobytes(), grid.close)
         alike.setdefault(key, (grid, []))[1].append(rows)
-    for group in np.flatnonzero(times_of(codes, len(moves.groups.frame)) == 0).tolist():
+    for group in np.flatnonzero(~occurring(codes, len(moves.groups.frame))).tolist():
         sheet.note(
             "empty-group", f"There is no table{moves.groups.phrase(group)}: it has no usable rows."
         )

@@ -246,8 +246,7 @@ class Resampling:
         def square(some: slice) -> tuple[Totals, Totals]:
             own = totals(some)
             sums = members(stratum[some], len(corrections)) @ own
-            if (scales[some] != 1).any():
-                own.data *= scales[some].repeat(np.diff(own.indptr))
+            scale_rows(own, scales[some])
             return own.T @ own, sums
 
         squares, sums = map(sum, zip(*parallel.map_threads(square, spans, jobs), strict=True))
@@ -361,6 +360,12 @@ def members(group: Ints, groups: int) -> Totals:
 
     entries = np.ones(len(group)), group, np.arange(len(group) + 1)
     return sparse.csc_array(entries, shape=(groups, len(group))).tocsr()
+
+
+def scale_rows(totals: Totals, factors: Floats) -> None:
+    """Multiply the rows of a compressed sparse row matrix, in place."""
+    if (factors != 1).any():
+        totals.data *= factors.repeat(np.diff(totals.indptr))
 
 
 def normal_draws(covariance: Floats, draws: int, random: np.random.Generator) -> Floats:

@@ -14,11 +14,12 @@ import pandas as pd
 from mslt.arrays import Floats, Ints
 from mslt.core import parallel
 from mslt.core.ordering import begins_run
+from mslt.grouping import collapse
 from mslt.inputs.records import read_people
 from mslt.inputs.streaming.partitioning import Parts
 from mslt.inputs.survey import Survey, SurveyOptions, read_survey
 from mslt.io.sheet import Sheet
-from mslt.stats.resampling import Clusters, Resampling, members
+from mslt.stats.resampling import Clusters, Resampling, members, scale_rows
 
 Matrix = Callable[[int], Any]
 TASKS = 16
@@ -75,14 +76,11 @@ def _few_rows(
 def _gram(matrix: Any) -> Any:
     """Sum the outer products of the rows. Those of people who live alike are multiplied once."""
     marks = matrix @ np.random.default_rng(0).random(matrix.shape[1])
-    kind, distinct = pd.factorize(marks, use_na_sentinel=False)
-    if 2 * len(distinct) >= len(kind):
+    kind, examples = collapse([marks])
+    if 2 * len(examples) >= len(kind):
         return matrix.T @ matrix
-    examples = np.empty(len(distinct), dtype=np.int64)
-    examples[kind] = np.arange(len(kind))
     few = matrix[examples]
-    times = few.copy()
-    times.data *= np.bincount(kind).repeat(np.diff(few.indptr))
+    scale_rows(times := few.copy(), 1.0 * np.bincount(kind))
     return few.T @ times
 
 
@@ -159,7 +157,6 @@ class PeopleOnDisk:
                 sums += sparse.csr_array(np.bincount(own.indices, own.data, own.shape[1])[None])
             else:
                 sums += members(stratum, len(scales)) @ own
-            if (scales != 1).any():
-                own.data *= scales[stratum].repeat(np.diff(own.indptr))
+            scale_rows(own, scales[stratum])
             squares += square(own)
         return squares, sums

@@ -9,7 +9,7 @@ import numpy as np
 from mslt import options
 from mslt.arrays import Bools, Floats, Ints
 from mslt.errors import MsltError
-from mslt.grouping import collapse, largest_alike, times_of
+from mslt.grouping import collapse, largest_alike
 from mslt.inputs.grid import read_ages
 from mslt.inputs.groups import read_groups
 from mslt.inputs.moves import Moves, checked_moves, fill_blanks
@@ -21,6 +21,7 @@ from mslt.inputs.rates import (
     read_probabilities,
     read_values,
 )
+from mslt.inputs.records import occurring
 from mslt.inputs.small_areas.request import SmallAreas
 from mslt.inputs.states import DEAD, States, classify
 from mslt.io.ages import Ages
@@ -59,7 +60,7 @@ class DurationRows:
     def timed(self) -> Bools:
         """Mark the living states (S,) that have a duration in some row."""
         origins = self.moves.origin[~np.isnan(self.durations.start)]
-        return times_of(origins, len(self.moves.states.living)) > 0
+        return occurring(origins, len(self.moves.states.living))
 
 
 def value_role(sheet: Sheet) -> str:

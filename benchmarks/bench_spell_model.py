@@ -49,7 +49,7 @@ def main(scale=1):
     report("survSplit at each birthday and glm, without reading", theirs, "s")
     report("fit_spells, without reading", fitted, "s")
     report("ratio", theirs / fitted, "times faster", least=10)
-    report("ratio to our whole command", theirs / seconds, "times faster")
+    report("ratio to our whole command", theirs / seconds, "times faster", least=10)
 
 
 if __name__ == "__main__":
